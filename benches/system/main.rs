@@ -1,0 +1,32 @@
+//! The measurements that `benches/run.py` cannot take from outside. Each prints one line of JSON.
+//!
+//! Arguments: `churn`, `scoring`, `daemon` or `soak`, and a folder that `make_rules.py` wrote.
+
+mod daemon;
+mod engine;
+
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn lines<T: DeserializeOwned>(file: &Path) -> Vec<T> {
+    std::fs::read_to_string(file).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let [what, workload] = &arguments[..] else { return eprintln!("these are run by benches/run.py") };
+    let (workload, runtime) =
+        (Path::new(workload), || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
+    let figures = match what.as_str() {
+        "churn" => engine::churn(workload),
+        "scoring" => engine::scoring(workload),
+        "daemon" => runtime().block_on(daemon::speed(workload)),
+        "soak" => runtime().block_on(daemon::soak(workload)),
+        other => panic!("there is no measurement named {other}"),
+    };
+    println!("{figures}");
+}

@@ -1,0 +1,146 @@
+//! What goes out when an item matches a profile.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::item::{Document, Field, Item, Role, hex};
+use crate::rule::Found;
+use crate::text::{Passage, shorten};
+
+/// Sizes in characters, which keep any alert far below a NATS message's limit.
+const MAX_TITLE: usize = 500;
+const MAX_SNIPPET: usize = 240;
+const MAX_REASON: usize = 200;
+const MAX_URL: usize = 8192;
+const MAX_REASONS: usize = 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Alert {
+    pub id: String,
+    pub item: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+    pub profile: String,
+    pub score: f32,
+    pub title: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    pub snippet: String,
+    pub why: Vec<Reason>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Reason {
+    pub text: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub field: Option<String>,
+    /// Offsets in the field as it was sent, markup included, in Unicode code points.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub end: Option<usize>,
+    /// How much a learned term added to the score.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<f32>,
+}
+
+/// The same for every retry, replay and replica.
+fn id(item: &Item, profile: &str) -> String {
+    let source = item.source().unwrap_or_default();
+    let mut hash = Sha256::new();
+    for part in [&source, item.id(), profile] {
+        hash.update((part.len() as u64).to_le_bytes());
+        hash.update(part);
+    }
+    hex(&hash.finalize()[..16])
+}
+
+/// To three places, which is all that a probability or a weight is good for.
+pub fn rounded(number: f32) -> f32 {
+    (number * 1000.0).round() / 1000.0
+}
+
+impl Alert {
+    /// `evidence` is what the rule found, and then the terms that weighed most, with their weights.
+    pub fn new(document: &Document, profile: &str, rule: &str, score: f32, evidence: &[(Found, Option<f32>)]) -> Self {
+        let item = &document.item;
+        let is_something = |(found, _): &&(Found, _)| !matches!(found, Found::Nothing(_));
+        let shown = evidence.iter().filter(is_something).take(MAX_REASONS).collect::<Vec<_>>();
+        let shown = if shown.is_empty() { evidence.iter().take(MAX_REASONS).collect() } else { shown };
+        let mut why: Vec<Reason> = Vec::new();
+        for (found, weight) in shown {
+            let reason = Reason { weight: weight.map(rounded), ..Reason::new(found, document, rule) };
+            if !why.contains(&reason) {
+                why.push(reason);
+            }
+        }
+        let in_body = evidence.iter().find_map(|(found, _)| match found {
+            Found::Text(Field::Role(Role::Body), _, bytes) => Some(bytes.clone()),
+            _ => None,
+        });
+        Self {
+            id: id(item, profile),
+            item: item.id().to_owned(),
+            source: item.source().map(String::from),
+            profile: profile.to_owned(),
+            score,
+            title: title(document),
+            url: item.url().filter(|url| url.len() <= MAX_URL).map(str::to_owned),
+            snippet: snippet(&document.text[1], in_body.unwrap_or_default()),
+            why,
+        }
+    }
+}
+
+impl Reason {
+    fn new(found: &Found, document: &Document, rule: &str) -> Self {
+        let name = |field: &Field| match field {
+            Field::Role(role) => Some(document.item.key(*role).to_owned()),
+            Field::Path(path) => Some(shorten(path, MAX_REASON)),
+        };
+        match found {
+            Found::Text(field, passage, bytes) => {
+                // In a field of several values, offsets would not say which.
+                let place = (document.passages(Some(field)).len() == 1).then(|| passage.origin(bytes.clone()));
+                let (start, end) = place.map(|place| (place.start, place.end)).unzip();
+                Self {
+                    text: shorten(&passage.text[bytes.clone()], MAX_REASON),
+                    field: name(field),
+                    start,
+                    end,
+                    weight: None,
+                }
+            }
+            Found::Value(field, value) => {
+                Self { text: shorten(value, MAX_REASON), field: field.as_ref().and_then(name), ..Self::default() }
+            }
+            Found::Nothing(span) => Self { text: shorten(&rule[span.clone()], MAX_REASON), ..Self::default() },
+        }
+    }
+}
+
+fn one_line(text: &str, limit: usize) -> String {
+    let mut line = String::with_capacity(limit);
+    for word in text[..text.floor_char_boundary(8 * limit)].split_whitespace() {
+        if line.len() > 4 * limit || line.len() > limit && line.is_ascii() {
+            break;
+        }
+        line.extend([if line.is_empty() { "" } else { " " }, word]);
+    }
+    shorten(&line, limit)
+}
+
+pub fn title(document: &Document) -> String {
+    one_line(&document.text[0].text, MAX_TITLE)
+}
+
+/// The body from a little before `around`.
+pub fn snippet(body: &Passage, around: Range<usize>) -> String {
+    let lead = body.tokens.partition_point(|token| (token.start as usize) + MAX_SNIPPET / 3 < around.start);
+    match body.tokens.get(lead).filter(|_| around.end > MAX_SNIPPET - 20) {
+        Some(token) if lead > 0 => format!("…{}", one_line(&body.text[token.start as usize..], MAX_SNIPPET - 1)),
+        _ => one_line(&body.text, MAX_SNIPPET),
+    }
+}

@@ -1,0 +1,87 @@
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::Value;
+
+use super::client::{Client, elements, text};
+use super::{Done, complain, say, warn};
+use crate::alert::Alert;
+use crate::text::shorten;
+
+const POLL: Duration = Duration::from_millis(300);
+
+/// Show the latest alerts, and follow new ones
+#[derive(Args)]
+pub struct Options {
+    /// Only this profile's
+    #[arg(long, short, value_name = "ID")]
+    profile: Option<String>,
+    /// Keep printing alerts as they come
+    #[arg(long, short)]
+    follow: bool,
+    /// How many of the latest to start with
+    #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
+    last: u32,
+    /// Start with the first alert ever
+    #[arg(long, conflicts_with = "last")]
+    all: bool,
+    /// Print JSON, one alert a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+impl Options {
+    pub fn run(self) -> Result<Done> {
+        let query = [("profile", self.profile.clone()), ("last", (!self.all).then(|| self.last.to_string()))];
+        let (mut after, mut shown, mut is_cut_off) = (None, 0, false);
+        loop {
+            let outcome = self.client.pages("/v1/alerts", &query, after.clone(), |page| {
+                after = Some(text(&page["next"]));
+                elements(&page["alerts"]).iter().inspect(|_| shown += 1).try_for_each(|alert| show(alert, self.json))
+            });
+            match outcome {
+                Ok(_) if !self.follow => break,
+                Ok(_) => is_cut_off = false,
+                // A follower outlasts a restart of the daemon.
+                Err(error) if self.follow && after.is_some() && !error.is::<std::io::Error>() => {
+                    (!std::mem::replace(&mut is_cut_off, true)).then(|| warn(format_args!("{error:#}; still trying")));
+                }
+                Err(error) => return Err(error),
+            }
+            std::thread::sleep(POLL);
+        }
+        if shown == 0 {
+            self.profile.map(|id| self.client.get(&Client::profile_path(&id, "")?, &())).transpose()?;
+            complain("no alerts yet");
+        }
+        Ok(Done::Fully)
+    }
+}
+
+/// The words that raised an alert, each once.
+pub fn why(alert: &Alert) -> String {
+    let mut words: Vec<String> = Vec::new();
+    for reason in &alert.why {
+        let word = shorten(&reason.text.split_whitespace().collect::<Vec<_>>().join(" "), 40);
+        words.extend(words.iter().all(|other| other.to_lowercase() != word.to_lowercase()).then_some(word));
+    }
+    words[..words.len().min(4)].join(", ")
+}
+
+pub fn show(alert: &Value, as_json: bool) -> Result<()> {
+    if as_json {
+        return Ok(say(alert)?);
+    }
+    let alert: Alert = serde_json::from_value(alert.clone())?;
+    let headline = shorten(if alert.title.is_empty() { &alert.snippet } else { &alert.title }, 70);
+    Ok(say(format_args!(
+        "{:<12} {:.2}  {}  {headline}  [{}]",
+        alert.profile,
+        alert.score,
+        alert.item.replace('\n', " "),
+        why(&alert)
+    ))?)
+}

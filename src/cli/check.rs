@@ -1,0 +1,57 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::load::{Findings, count, empty, load};
+use super::{ConfigFile, Done, misuse, say};
+
+/// Check profiles for errors and for likely mistakes, as in CI
+///
+/// Warns of a rule that can never match, matches everything, or has to be run on every item.
+/// Exits with 2 if there is an error.
+#[derive(Args)]
+pub struct Options {
+    /// Profile files or folders [default: the `profiles` setting, or profiles]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// The same, named as `serve` and `match` name it
+    #[arg(long, value_name = "PATH")]
+    profiles: Option<PathBuf>,
+    /// Count warnings as errors
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Options {
+    pub fn run(mut self) -> Result<Done> {
+        let settings = self.config.settings(Vec::new())?;
+        self.paths.extend(self.profiles);
+        if self.paths.is_empty() {
+            self.paths.push(settings.profiles.clone().unwrap_or("profiles".into()));
+        }
+        let (mut engine, mut findings) = (empty(&settings)?, Findings::default());
+        let mut unfiled = Vec::new();
+        for path in &self.paths {
+            load(&mut engine, path, &mut findings, |at, profile, compiled, findings| {
+                let Some((text, rule)) = compiled.rule() else { return };
+                let warnings = rule.warnings(text);
+                if warnings.is_empty() {
+                    let cause =
+                        "this rule cannot be prefiltered, so it is run on every item; AND it with a word that it needs";
+                    unfiled.push((profile.id.clone(), at.message(&profile.id, cause)));
+                }
+                warnings.into_iter().for_each(|warning| findings.warn(at.message(&profile.id, warning)));
+            })?;
+        }
+        unfiled.into_iter().filter(|(id, _)| engine.keys(id).is_none()).for_each(|(_, warning)| findings.warn(warning));
+        let summary = format!("{}, {}", count(findings.errors, "error"), count(findings.warnings, "warning"));
+        if findings.errors > 0 || self.strict && findings.warnings > 0 {
+            return Err(misuse(summary));
+        }
+        say(format_args!("{} checked: {summary}", count(engine.profile_count(), "profile")))?;
+        Ok(Done::Fully)
+    }
+}

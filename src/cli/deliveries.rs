@@ -1,0 +1,73 @@
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use reqwest::Method;
+
+use super::client::{Client, elements, text};
+use super::{Done, complain, say, say_table};
+
+/// List the webhook deliveries that were given up on, and retry them
+#[derive(Args)]
+pub struct Options {
+    #[command(subcommand)]
+    action: Option<Action>,
+    /// List the deliveries that are still being tried instead
+    #[arg(long)]
+    waiting: bool,
+    /// Print JSON, one delivery a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Queue a dead letter again, or all of them
+    Retry {
+        /// As the list shows it [default: all]
+        id: Option<u64>,
+    },
+    /// Drop a dead letter; its alert stays
+    Discard {
+        /// As the list shows it
+        id: u64,
+    },
+}
+
+impl Options {
+    pub fn run(self) -> Result<Done> {
+        match self.action {
+            Some(Action::Retry { id }) => {
+                let path = id.map_or("/v1/deliveries/retry".into(), |id| format!("/v1/deliveries/{id}/retry"));
+                say(format_args!("{} queued again", self.client.call(Method::POST, &path, None)?["retried"]))?;
+            }
+            Some(Action::Discard { id }) => {
+                _ = self.client.call(Method::DELETE, &format!("/v1/deliveries/{id}"), None)?
+            }
+            None => self.list()?,
+        }
+        Ok(Done::Fully)
+    }
+
+    fn list(&self) -> Result<()> {
+        const COLUMNS: [&str; 6] = ["id", "profile", "destination", "queued", "attempts", "error"];
+        let (state, mut rows) =
+            (if self.waiting { "waiting" } else { "dead" }, vec![COLUMNS.map(str::to_uppercase).to_vec()]);
+        self.client.pages("/v1/deliveries", &[("state", Some(state.into()))], None, |page| {
+            for delivery in elements(&page["deliveries"]) {
+                if self.json {
+                    say(delivery)?
+                } else {
+                    rows.push(COLUMNS.map(|column| text(&delivery[column])).to_vec())
+                }
+            }
+            Ok(())
+        })?;
+        match rows.len() {
+            _ if self.json => {}
+            1 => complain(if self.waiting { "nothing is waiting" } else { "no dead letters" }),
+            _ => say_table(&rows)?,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! The command line: one file for each command.
+
+mod alerts;
+mod check;
+mod client;
+mod deliveries;
+mod demo;
+mod eval;
+mod explain;
+mod feedback;
+mod inputs;
+mod load;
+mod r#match;
+mod profiles;
+mod secret;
+mod send;
+mod serve;
+
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+#[cfg(test)]
+pub use self::load::inline_examples;
+use crate::settings::Settings;
+
+/// Say once what you care about, and hear of it as it happens.
+///
+/// Tidings matches a stream of items against stored profiles, sends alerts, and learns from
+/// feedback. To see it work, run `tidings demo`.
+#[derive(Parser)]
+#[command(name = "tidings", version, after_help = EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXIT_CODES: &str = "Exit status: 0 done; 1 some input was refused and the rest processed; 2 bad usage, settings or \
+    profile, and nothing was done; 3 failed while running.";
+
+#[derive(Subcommand)]
+enum Command {
+    Serve(serve::Options),
+    Demo(demo::Options),
+    Match(r#match::Options),
+    Check(check::Options),
+    Explain(explain::Options),
+    Eval(eval::Options),
+    Send(send::Options),
+    Profiles(profiles::Options),
+    Alerts(alerts::Options),
+    Feedback(feedback::Options),
+    Deliveries(deliveries::Options),
+    Secret(secret::Options),
+}
+
+/// How a command that ran to its end went.
+#[derive(Clone, Copy, PartialEq)]
+enum Done {
+    Fully,
+    WithRefusals,
+}
+
+impl Done {
+    fn with(refusals: usize) -> Self {
+        if refusals == 0 { Self::Fully } else { Self::WithRefusals }
+    }
+}
+
+/// An error in what was asked, found before anything was done.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Misuse(String);
+
+fn misuse(cause: impl std::fmt::Display) -> anyhow::Error {
+    Misuse(format!("{cause:#}")).into()
+}
+
+#[derive(Args, Default)]
+struct ConfigFile {
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE", env = "TIDINGS_CONFIG")]
+    config: Option<PathBuf>,
+}
+
+type Flags = Vec<(&'static str, Option<String>)>;
+
+impl ConfigFile {
+    fn load(&self, flags: Flags) -> anyhow::Result<(Settings, Vec<String>)> {
+        let variables = std::env::vars_os()
+            .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
+        Settings::load(self.config.as_deref(), variables, flags).map_err(misuse)
+    }
+
+    /// For commands that have no log.
+    fn settings(&self, flags: Flags) -> anyhow::Result<Settings> {
+        let (settings, warnings) = self.load(flags)?;
+        warnings.iter().for_each(warn);
+        Ok(settings)
+    }
+}
+
+fn path_flag(path: &Option<PathBuf>) -> Option<String> {
+    path.as_ref().map(|path| path.to_string_lossy().into_owned())
+}
+
+/// Items and profiles come from anywhere, and must not be able to work the terminal.
+fn printable(text: &str) -> String {
+    text.replace(|c: char| c.is_control() && c != '\n', " ")
+}
+
+fn complain(message: impl std::fmt::Display) {
+    _ = writeln!(std::io::stderr(), "{}", printable(&message.to_string()));
+}
+
+fn warn(message: impl std::fmt::Display) {
+    complain(format_args!("warning: {message}"));
+}
+
+/// Prints a line of results. Unlike `println!`, it fails rather than panics when the reader has gone.
+fn say(line: impl std::fmt::Display) -> std::io::Result<()> {
+    writeln!(std::io::stdout(), "{}", printable(&line.to_string()))
+}
+
+/// Prints rows in aligned columns.
+fn say_table(rows: &[Vec<String>]) -> std::io::Result<()> {
+    use unicode_width::UnicodeWidthStr;
+    let width =
+        |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.width()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
+    rows.iter().try_for_each(|row| {
+        let padded = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{0}{2:1$}", cell.replace('\n', " "), width + 2 - cell.width(), ""));
+        say(padded.collect::<String>().trim_end())
+    })
+}
+
+/// Sizes the pool that matches items. 0 is one thread for each core.
+fn use_threads(threads: usize) -> anyhow::Result<()> {
+    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(crate::rule::STACK).build_global()?)
+}
+
+/// reqwest and async-nats must agree on one provider of cryptography.
+#[expect(deprecated, reason = "async-nats is built on ring, and two providers in one binary panic")]
+pub fn install_tls() {
+    _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    install_tls();
+    let outcome = match Cli::parse().command {
+        Command::Serve(options) => options.run(),
+        Command::Demo(options) => options.run(),
+        Command::Match(options) => options.run(),
+        Command::Check(options) => options.run(),
+        Command::Explain(options) => options.run(),
+        Command::Eval(options) => options.run(),
+        Command::Send(options) => options.run(),
+        Command::Profiles(options) => options.run(),
+        Command::Alerts(options) => options.run(),
+        Command::Feedback(options) => options.run(),
+        Command::Deliveries(options) => options.run(),
+        Command::Secret(options) => options.run(),
+    };
+    ExitCode::from(match outcome {
+        Ok(Done::Fully) => 0,
+        Ok(Done::WithRefusals) => 1,
+        Err(error)
+            if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            0
+        }
+        Err(error) => {
+            complain(format_args!("error: {error:#}"));
+            if error.is::<Misuse>() { 2 } else { 3 }
+        }
+    })
+}

@@ -1,0 +1,69 @@
+use anyhow::Result;
+use clap::Args;
+
+use super::alerts::show;
+use super::client::{Client, elements, text};
+use super::inputs::{Inputs, report};
+use super::load::count;
+use super::{ConfigFile, Done, complain, misuse};
+use crate::item::Item;
+
+/// Send items to the daemon, and show the alerts that they raise
+///
+/// A daemon that uses NATS answers before it has matched them; follow those with `tidings alerts -f`.
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    inputs: Inputs,
+    /// Send this text as one item, in place of files
+    #[arg(long, conflicts_with = "paths")]
+    text: Option<String>,
+    /// Print alerts as JSON, one a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    client: Client,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Options {
+    pub fn run(self) -> Result<Done> {
+        let settings = self.config.settings(Vec::new())?;
+        let (mut accepted, mut refused, mut warned) = (0, 0, 0);
+        let mut send = |name: &str, outcomes: Vec<(usize, Result<Item, String>)>| {
+            let (mut lines, mut body) = (Vec::new(), String::new());
+            for (line, outcome) in &outcomes {
+                report(name, *line, outcome.as_ref(), &mut warned);
+                lines.extend(outcome.as_ref().map(|item| body += &(item.to_json() + "\n")).map(|()| *line));
+            }
+            refused += outcomes.len() - lines.len();
+            if !lines.is_empty() {
+                let receipt = self.client.submit("/v1/items", body)?;
+                for refusal in elements(&receipt["refused"]) {
+                    let line = refusal["index"].as_u64().and_then(|index| lines.get(index as usize)).unwrap_or(&0);
+                    complain(format_args!("{name}:{line}: {}", text(&refusal["reason"])));
+                }
+                let taken = receipt["accepted"].as_u64().unwrap_or(0) as usize;
+                (accepted, refused) = (accepted + taken, refused + lines.len().saturating_sub(taken));
+                elements(&receipt["alerts"]).iter().try_for_each(|alert| show(alert, self.json))?;
+            }
+            anyhow::Ok(())
+        };
+        match &self.text {
+            Some(text) => send("--text", vec![(1, Ok(Item::from_text(text).map_err(misuse)?))])?,
+            None => self.inputs.open(&settings.fields)?.try_for_each(|stretch| {
+                send(
+                    &stretch.name,
+                    stretch
+                        .records
+                        .into_iter()
+                        .map(|record| (record.line, record.into_item(&settings.fields)))
+                        .collect(),
+                )
+            })?,
+        }
+        complain(format_args!("{} accepted, {refused} refused", count(accepted, "item")));
+        Ok(Done::with(refused))
+    }
+}

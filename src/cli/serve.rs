@@ -1,0 +1,115 @@
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use axum::serve::ListenerExt;
+use clap::Args;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+use tracing_subscriber::EnvFilter;
+
+use super::{ConfigFile, Done, misuse, path_flag, use_threads};
+use crate::daemon::Daemon;
+use crate::settings::{LogFormat, Settings};
+
+/// Run the daemon
+///
+/// It takes items over HTTP and, with --nats, from JetStream. SIGTERM finishes the work in hand and
+/// stops; SIGHUP reads the profile files again at once. Flags override TIDINGS_* variables, which
+/// override the settings file.
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    config: ConfigFile,
+    /// The folder for the database [default: data]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A loopback address for the HTTP API [default: 127.0.0.1:7400]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// A NATS server with JetStream, such as nats://127.0.0.1:4222
+    #[arg(long, value_name = "URL")]
+    nats: Option<String>,
+    /// A profile file, or a folder of them, to keep in force as it changes [default: profiles, if that exists]
+    #[arg(long, value_name = "PATH")]
+    profiles: Option<PathBuf>,
+}
+
+impl Options {
+    pub fn run(self) -> Result<Done> {
+        let listen = self.listen.map(|listen| listen.replace("localhost", "127.0.0.1"));
+        let flags = vec![
+            ("data", path_flag(&self.data)),
+            ("listen", listen),
+            ("nats", self.nats),
+            ("profiles", path_flag(&self.profiles)),
+        ];
+        let (mut settings, warnings) = self.config.load(flags)?;
+        settings.profiles = settings.profiles.or_else(|| Path::new("profiles").is_dir().then(|| "profiles".into()));
+        start_log(&settings)?;
+        warnings.iter().for_each(|warning| warn!("{warning}"));
+        serve(&settings, |_, _| ())?;
+        Ok(Done::Fully)
+    }
+}
+
+pub fn start_log(settings: &Settings) -> Result<()> {
+    let is_level = |directive: &str| {
+        directive.contains('=') || directive.trim().parse::<tracing::level_filters::LevelFilter>().is_ok()
+    };
+    let filter = EnvFilter::try_new(format!("async_nats=off,{}", settings.log))
+        .ok()
+        .filter(|_| settings.log.split(',').all(is_level));
+    let filter = filter.ok_or_else(|| misuse("`log` must be error, warn, info, debug or trace"))?;
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    match settings.log_format {
+        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
+    Ok(())
+}
+
+/// Runs a daemon until it is stopped. `started` is told of it, and of its address, once it listens.
+pub fn serve(settings: &Settings, started: impl FnOnce(Arc<Daemon>, std::net::SocketAddr)) -> Result<()> {
+    if !settings.listen.ip().is_loopback() {
+        return Err(misuse(format!(
+            "cannot listen on {}: the API has no accounts, so it serves loopback only; reach it through NATS, or a proxy that checks who calls",
+            settings.listen
+        )));
+    }
+    if let Some(path) = &settings.profiles {
+        path.metadata().map_err(|error| misuse(format!("profiles: {}: {error}", path.display())))?;
+    }
+    use_threads(settings.threads)?;
+    let engine = settings.engine(|news| info!("{news}")).map_err(misuse)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async {
+        let [terminate, interrupt, hangup] =
+            [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+        let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+        let listener = TcpListener::bind(settings.listen)
+            .await
+            .with_context(|| format!("cannot listen on {}", settings.listen))?;
+        let (daemon, address) = (Daemon::open(settings, &engine).await?, listener.local_addr()?);
+        info!(data = %settings.data.display(), "listening on http://{address}");
+        let signalled = daemon.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::select! {
+                    _ = terminate.recv() => signalled.stopping.cancel(),
+                    _ = interrupt.recv() => signalled.stopping.cancel(),
+                    _ = hangup.recv() => signalled.reload.notify_one(),
+                }
+            }
+        });
+        started(daemon.clone(), address);
+        let listener = listener.tap_io(|connection| _ = connection.set_nodelay(true));
+        let server = axum::serve(listener, crate::web::router(daemon.clone()))
+            .with_graceful_shutdown(daemon.stopping.clone().cancelled_owned());
+        daemon.run(async { Ok(server.await?) }).await
+    });
+    runtime.shutdown_background();
+    outcome
+}

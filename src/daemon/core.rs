@@ -1,0 +1,183 @@
+//! The one thread that holds the engine and writes to the store, so that the two always agree.
+
+use std::collections::BTreeSet;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use tokio::sync::{oneshot, watch};
+use tracing::error;
+
+use crate::engine::Engine;
+use crate::notify::Guard;
+use crate::settings::Settings;
+use crate::store::Store;
+use crate::text::{Language, Word};
+
+/// How often new models are stored. One that a crash loses is trained again.
+const SAVE_MODELS: Duration = Duration::from_secs(5);
+/// The statistics are stored every so many items, which is the most that a start has to replay.
+const SAVE_STATISTICS: u64 = 20_000;
+
+/// Why something asked of the daemon was not done.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    /// It may yet be on its way over NATS.
+    #[error("{0}")]
+    NoItem(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("{0:#}")]
+    Failed(#[from] anyhow::Error),
+}
+
+impl From<rusqlite::Error> for Refusal {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+type Call = Box<dyn FnOnce(&mut Core) + Send>;
+
+pub struct Core {
+    pub engine: Engine,
+    pub store: Store,
+    pub(super) guard: Guard,
+    /// The language whose statistics are kept even while no profile needs them.
+    pub(super) language: Language,
+    /// Touched when there are new alerts, and when there are new webhook deliveries.
+    pub(super) alerts: watch::Sender<()>,
+    pub deliveries: watch::Sender<()>,
+    calls: Sender<Call>,
+    trainers: rayon::ThreadPool,
+    in_training: usize,
+    waiters: Vec<(Vec<String>, u64, oneshot::Sender<()>)>,
+    unsaved_models: BTreeSet<Word>,
+    pub(super) statistics_saved: u64,
+    closed: bool,
+}
+
+pub struct Handle {
+    calls: Sender<Call>,
+    pub alerts: watch::Receiver<()>,
+    pub deliveries: watch::Receiver<()>,
+}
+
+impl Handle {
+    pub fn start(engine: &Engine, store: Store, guard: Guard, settings: &Settings) -> Result<Self> {
+        let (calls, queue) = mpsc::channel();
+        let seen = store.last_item()?;
+        let core = Core {
+            engine: engine.afresh(seen),
+            store,
+            guard,
+            language: settings.language,
+            alerts: watch::Sender::new(()),
+            deliveries: watch::Sender::new(()),
+            calls: calls.clone(),
+            trainers: rayon::ThreadPoolBuilder::new()
+                .num_threads(settings.threads)
+                .thread_name(|n| format!("train-{n}"))
+                .build()?,
+            in_training: 0,
+            waiters: Vec::new(),
+            unsaved_models: BTreeSet::new(),
+            statistics_saved: seen,
+            closed: false,
+        };
+        let handle = Self { calls, alerts: core.alerts.subscribe(), deliveries: core.deliveries.subscribe() };
+        std::thread::Builder::new()
+            .name("core".into())
+            .stack_size(crate::rule::STACK)
+            .spawn(move || core.run(&queue))?;
+        Ok(handle)
+    }
+
+    pub async fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        _ = self.calls.send(Box::new(|core| _ = reply.send(work(core))));
+        answer.await.ok().context("the matching thread has stopped")
+    }
+
+    pub async fn ended(&self) {
+        let mut alerts = self.alerts.clone();
+        while alerts.changed().await.is_ok() {}
+    }
+}
+
+impl Core {
+    fn run(mut self, queue: &Receiver<Call>) {
+        let mut saved = Instant::now();
+        while !self.closed {
+            match queue.recv_timeout(SAVE_MODELS) {
+                Ok(call) => call(&mut self),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            self.hand_out_training();
+            if saved.elapsed() >= SAVE_MODELS {
+                saved = Instant::now();
+                _ = self
+                    .save(SAVE_STATISTICS)
+                    .inspect_err(|error| error!("cannot store models or statistics: {error:#}"));
+            }
+        }
+    }
+
+    /// Jobs are made as late as can be, so that each sees the latest judgements.
+    fn hand_out_training(&mut self) {
+        while self.in_training <= self.trainers.current_num_threads()
+            && let Some(job) = self.engine.next_job()
+        {
+            self.in_training += 1;
+            let calls = self.calls.clone();
+            self.trainers.spawn_fifo(move || {
+                let trained = job.run();
+                _ = calls.send(Box::new(|core| {
+                    core.in_training -= 1;
+                    core.unsaved_models.extend(core.engine.accept(trained));
+                }));
+            });
+        }
+        for (profiles, revision, _) in &mut self.waiters {
+            while profiles.pop_if(|id| self.engine.is_trained(id, *revision)).is_some() {}
+        }
+        self.waiters
+            .extract_if(.., |(profiles, _, reply)| profiles.is_empty() || reply.is_closed())
+            .for_each(|(.., reply)| _ = reply.send(()));
+    }
+
+    pub(super) fn when_trained(&mut self, profiles: Vec<String>) -> oneshot::Receiver<()> {
+        let (reply, answer) = oneshot::channel();
+        self.waiters.push((profiles, self.engine.revision(), reply));
+        answer
+    }
+
+    /// Stores new models, and the statistics if `items` have come since they last were.
+    fn save(&mut self, items: u64) -> Result<()> {
+        let seen = self.engine.seen();
+        let with_statistics = seen >= self.statistics_saved + items;
+        if !with_statistics && self.unsaved_models.is_empty() {
+            return Ok(());
+        }
+        self.store.transaction(|| {
+            for id in self.unsaved_models.iter().filter(|id| self.engine.is_trained(id, u64::MAX)) {
+                self.engine.model(id).map(|(_, model)| self.store.save_model(id, model)).transpose()?;
+            }
+            let mut corpora = self.engine.corpora().iter().filter(|_| with_statistics);
+            corpora.try_for_each(|corpus| self.store.save_statistics(corpus.language, seen, &corpus.vocabulary))
+        })?;
+        self.unsaved_models.clear();
+        self.statistics_saved = if with_statistics { seen } else { self.statistics_saved };
+        Ok(())
+    }
+
+    pub(super) fn close(&mut self) -> Result<()> {
+        self.closed = true;
+        self.save(0)
+    }
+}

@@ -1,0 +1,155 @@
+//! Changing profiles and lists: checked, then stored, then put in force.
+
+use anyhow::Result;
+
+use super::{Core, Refusal};
+use crate::engine::{Compiled, History};
+use crate::item::Item;
+use crate::profile::{Example, Profile, check_id};
+use crate::store::StoredProfile;
+use crate::text::shorten;
+
+/// A change that has been stored, to be installed once that is committed.
+pub(super) struct Staged(Compiled, History);
+
+pub(super) fn no_profile(id: &str) -> Refusal {
+    Refusal::NotFound(format!("there is no profile `{}`", shorten(id, 130)))
+}
+
+fn owned_by(what: &str, name: &str, file: &str) -> Refusal {
+    Refusal::Conflict(format!("the {what} `{name}` belongs to the file {file}; change it there"))
+}
+
+impl Core {
+    pub fn stored_profile(&self, id: &str) -> Result<StoredProfile, Refusal> {
+        self.store.profile(id)?.ok_or_else(|| no_profile(id))
+    }
+
+    /// Makes or replaces a profile on behalf of the API. Says whether it is new.
+    pub fn put_profile(&mut self, profile: Profile) -> Result<bool, Refusal> {
+        self.put_profile_after(profile, |_| Ok(()))
+    }
+
+    /// As [`Self::put_profile`], in one transaction with `first`.
+    pub(super) fn put_profile_after(
+        &mut self,
+        profile: Profile,
+        first: impl FnOnce(&Self) -> Result<()>,
+    ) -> Result<bool, Refusal> {
+        let old = self.store.profile(&profile.id)?;
+        if let Some(file) = old.as_ref().and_then(|old| old.file.as_ref()) {
+            return Err(owned_by("profile", &profile.id, file));
+        }
+        profile.check().map_err(Refusal::Invalid)?;
+        for destination in &profile.notify {
+            self.guard.check(destination).map_err(|cause| Refusal::Invalid(format!("`notify`: {cause}")))?;
+        }
+        let is_new = old.is_none();
+        let staged = self.store.transaction(|| {
+            first(self)?;
+            self.stage(profile, None, old)
+        })?;
+        self.install(staged)?;
+        Ok(is_new)
+    }
+
+    /// Call within a transaction. A profile that is refused has written nothing.
+    pub(super) fn stage(
+        &self,
+        profile: Profile,
+        file: Option<String>,
+        old: Option<StoredProfile>,
+    ) -> Result<Staged, Refusal> {
+        let resolve = |example: &Example| {
+            let mut known = old.iter().flat_map(|old| old.profile.examples.iter().zip(&old.examples));
+            match (example, known.find(|(known, _)| *known == example)) {
+                (Example::Inline(item), _) => Ok((**item).clone()),
+                (_, Some((_, item))) => Ok(item.clone()),
+                (Example::Stored(id), None) => {
+                    self.find_item(id, None).map(|stored| stored.item).map_err(|refusal| match refusal {
+                        Refusal::NoItem(cause) => Refusal::NoItem(format!("`examples`: {cause}")),
+                        Refusal::Invalid(_) => Refusal::Invalid(format!(
+                            "`examples`: several items have the id `{id}`; give the example inline"
+                        )),
+                        other => other,
+                    })
+                }
+            }
+        };
+        let examples = profile.examples.iter().map(resolve).collect::<Result<Vec<Item>, _>>()?;
+        let stored =
+            StoredProfile { profile, file, examples, born: old.as_ref().map_or(self.engine.seen(), |old| old.born) };
+        let compiled = self.compile(&stored)?;
+        self.store.save_profile(&stored)?;
+        Ok(Staged(compiled, self.history(&stored)?))
+    }
+
+    pub(super) fn compile(&self, stored: &StoredProfile) -> Result<Compiled, Refusal> {
+        let numbered = |item: &Item| {
+            let arrived = self.store.items_named(item.id(), Some(&item.source().unwrap_or_default()))?;
+            Ok((arrived.first().map_or(0, |stored| stored.seq), item.clone()))
+        };
+        let mut examples = stored.examples.iter().map(numbered).collect::<Result<Vec<_>>>()?;
+        self.understand(examples.iter_mut().map(|(number, item)| (*number, item)))?;
+        self.engine.compile(&stored.profile, &examples, stored.file.is_some()).map_err(Refusal::Invalid)
+    }
+
+    pub(super) fn install(&mut self, Staged(compiled, history): Staged) -> Result<()> {
+        compiled.learns_in().map(|language| self.restore_corpus(language)).transpose()?;
+        self.engine.install(compiled, history);
+        Ok(())
+    }
+
+    pub(super) fn reinstall(&mut self, stored: &StoredProfile) -> Result<(), Refusal> {
+        let staged = Staged(self.compile(stored)?, self.history(stored)?);
+        Ok(self.install(staged)?)
+    }
+
+    /// Its judgements go with it. Its alerts stay, and those not yet delivered still go out.
+    pub fn delete_profile(&mut self, id: &str) -> Result<(), Refusal> {
+        if let Some(file) = self.stored_profile(id)?.file {
+            return Err(owned_by("profile", id, &file));
+        }
+        self.store.transaction(|| self.store.delete_profile(id).and_then(|()| self.store.delete_judgements(id)))?;
+        self.engine.remove(id);
+        Ok(())
+    }
+
+    /// Says whether the list is new. Only a file may replace a file's list.
+    pub fn put_list(&mut self, name: &str, entries: Vec<String>, file: Option<&str>) -> Result<bool, Refusal> {
+        check_id(name).map_err(Refusal::Invalid)?;
+        let name = name.to_lowercase();
+        let old = self.store.list(&name)?;
+        match (old.as_ref().map(|old| old.file.as_deref()), file) {
+            (Some(Some(owner)), None) => return Err(owned_by("list", &name, owner)),
+            (Some(None), Some(_)) => {
+                return Err(Refusal::Conflict(format!(
+                    "a list `{name}` was made through the API; delete that one first"
+                )));
+            }
+            _ => {}
+        }
+        if old.as_ref().is_none_or(|old| old.entries != entries || old.file.as_deref() != file) {
+            self.store.save_list(&name, file, &entries)?;
+            self.engine.set_list(&name, entries);
+        }
+        Ok(old.is_none())
+    }
+
+    pub fn delete_list(&mut self, name: &str, by_file: bool) -> Result<(), Refusal> {
+        let name = name.to_lowercase();
+        let list = self
+            .store
+            .list(&name)?
+            .ok_or_else(|| Refusal::NotFound(format!("there is no list `{}`", shorten(&name, 130))))?;
+        if let Some(file) = list.file.filter(|_| !by_file) {
+            return Err(owned_by("list", &name, &file));
+        }
+        if let Some(user) = self.engine.user_of_list(&name) {
+            return Err(Refusal::Conflict(format!("the list `{name}` stays, since the profile `{user}` uses it")));
+        }
+        self.store.delete_list(&name)?;
+        self.engine.remove_list(&name);
+        Ok(())
+    }
+}

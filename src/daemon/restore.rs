@@ -1,0 +1,117 @@
+//! From the store back into the engine.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use rayon::prelude::*;
+use tracing::error;
+
+use super::outlets::PUBLISHED;
+use super::{Core, Refusal};
+use crate::engine::{History, Tally};
+use crate::index::{Bag, SAMPLE};
+use crate::item::Document;
+use crate::learn::REMEMBERED;
+use crate::store::{Position, StoredProfile};
+use crate::text::Language;
+
+const PAGE: usize = 256;
+/// How many stored items the choice of keys starts from.
+const PRIMING: usize = 1024;
+
+impl Core {
+    pub(super) fn restore(&mut self, with_nats: bool) -> Result<()> {
+        // Alerts from before NATS was first used are not news to anyone there.
+        if with_nats && self.store.position(PUBLISHED)?.is_none() {
+            self.store.set_position(
+                PUBLISHED,
+                &Position { epoch: String::new(), sequence: self.store.cursor_before_last(0, None)? },
+            )?;
+        }
+        self.restore_corpus(self.language)?;
+        for list in self.store.lists()? {
+            self.engine.set_list(&list.name, list.entries);
+        }
+        let mut after = String::new();
+        while let page @ [.., last] = &self.store.profiles_after(&after, PAGE)?[..] {
+            for stored in page {
+                match self.reinstall(stored) {
+                    Err(Refusal::Failed(error)) => return Err(error),
+                    Err(refusal) => {
+                        error!(profile = stored.profile.id, "this stored profile is not in force: {refusal}")
+                    }
+                    Ok(()) => {}
+                }
+            }
+            after.clone_from(&last.profile.id);
+        }
+        Ok(())
+    }
+
+    /// Shows the matcher the latest items, and names the profiles that cannot deliver until they are trained.
+    pub(super) fn prime(&mut self) -> Result<Vec<String>> {
+        for start in (self.engine.seen().saturating_sub(PRIMING as u64)..self.engine.seen()).step_by(PAGE) {
+            for stored in self.store.items_after(start, PAGE)? {
+                self.engine.prime(&Document::new(stored.item, stored.arrived));
+            }
+        }
+        Ok(self.engine.untrained().map(String::from).collect())
+    }
+
+    /// Brings a language's statistics up to date from their last snapshot. A language that has none
+    /// starts from the latest items, so no start ever reads the whole archive.
+    pub(super) fn restore_corpus(&mut self, language: Language) -> Result<()> {
+        if self.engine.corpus(language).is_some() {
+            return Ok(());
+        }
+        const MOST_REPLAYED: u64 = 200_000;
+        let seen = self.engine.seen();
+        let sample = seen.saturating_sub(SAMPLE as u64);
+        let first = if language == self.language { seen.saturating_sub(MOST_REPLAYED) } else { sample };
+        let (counted, vocabulary) = self.store.statistics(language)?.unwrap_or((first, Default::default()));
+        self.engine.corpus_mut(language).vocabulary = vocabulary;
+        let mut after = counted.min(sample).max(seen.saturating_sub(MOST_REPLAYED));
+        loop {
+            let mut page = self.store.items_after(after, PAGE)?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after = last.seq;
+            self.understand(
+                page.iter_mut().filter(|stored| stored.seq > sample).map(|stored| (stored.seq, &mut stored.item)),
+            )?;
+            let corpus = self.engine.corpus_mut(language);
+            let bags: Vec<_> = page
+                .into_par_iter()
+                .map(|stored| (stored.seq, Bag::of(&Document::new(stored.item, stored.arrived), language)))
+                .collect();
+            bags.into_iter().for_each(|(number, bag)| corpus.add(number, Arc::new(bag), number > counted));
+        }
+    }
+
+    pub(super) fn history(&self, stored: &StoredProfile) -> Result<History> {
+        let id = &stored.profile.id;
+        if !stored.profile.learns() {
+            return Ok(History::default());
+        }
+        let latest = self.store.latest_alerts(id, stored.profile.daily_cap.unwrap_or(1) as usize)?;
+        let day = Tally::day_of(latest.first().map_or(Timestamp::UNIX_EPOCH, |(_, time)| *time));
+        let tally = Tally {
+            alerts: self.store.alert_count(id, stored.born)?,
+            last: latest.first().map_or(0, |(item, _)| *item).max(stored.born),
+            day,
+            today: latest.iter().filter(|(_, time)| Tally::day_of(*time) == day).count() as u32,
+        };
+        let mut judgements = self.store.judgements(id, None, REMEMBERED)?;
+        self.understand(judgements.iter_mut().map(|judged| (judged.arrival, &mut judged.item)))?;
+        let (relevant, not_relevant) = self.store.judgement_counts(id)?;
+        Ok(History {
+            tally,
+            judgements: judgements
+                .into_iter()
+                .map(|judged| (judged.item, judged.arrival, judged.verdict, judged.reading))
+                .collect(),
+            judged: (relevant + not_relevant) as u32,
+            model: self.store.model(id)?,
+        })
+    }
+}

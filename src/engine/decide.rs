@@ -1,0 +1,195 @@
+//! The way of a batch of items: decided without changing anything, then absorbed once it is safely stored.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use jiff::Timestamp;
+use rayon::prelude::*;
+
+use super::corpus::PASSAGE_DISCOUNT;
+use super::{Corpus, Engine, Tally};
+use crate::alert::rounded;
+use crate::index::Bag;
+use crate::item::{Document, Item};
+use crate::learn::Opinion;
+use crate::matcher::Slot;
+
+pub struct Arrival {
+    pub item: Item,
+    pub time: Timestamp,
+    /// False for an edit of an item that has been counted already.
+    pub is_new: bool,
+}
+
+pub struct Hit {
+    pub slot: Slot,
+    /// `None` if a rule alone decided.
+    pub learned: Option<Box<Learned>>,
+}
+
+pub struct Learned {
+    pub opinion: Opinion,
+    /// The tokens of the body that scored best, if that was not the whole item.
+    pub passage: Option<Range<usize>>,
+}
+
+impl Hit {
+    pub fn score(&self) -> f32 {
+        self.learned.as_ref().map_or(1.0, |learned| rounded(learned.opinion.probability))
+    }
+}
+
+pub struct Decided {
+    pub document: Document,
+    /// In order of slot.
+    pub hits: Vec<Hit>,
+    /// How many profiles were looked at in full.
+    pub candidates: usize,
+    is_new: bool,
+    /// One for each corpus.
+    bags: Vec<Arc<Bag>>,
+}
+
+pub struct Batch {
+    pub items: Vec<Decided>,
+    tallies: HashMap<Slot, Tally>,
+}
+
+impl Engine {
+    /// How many items the next batch may have, for each item's fate to be the same however the stream is cut up.
+    pub fn room(&self) -> usize {
+        let due = self.corpora.iter().filter_map(Corpus::next_refresh).min();
+        due.map_or(usize::MAX, |due| due.saturating_sub(self.seen).max(1) as usize)
+    }
+
+    pub fn decide(&self, arrivals: Vec<Arrival>) -> Batch {
+        let mut items: Vec<_> = arrivals
+            .into_par_iter()
+            .with_min_len(if self.embedder.is_some() { 1 } else { 8 })
+            .map(|arrival| self.consider(arrival))
+            .collect();
+        // Whether a model delivers depends on what it has just delivered, so this part goes in order.
+        let (mut tallies, mut arrival) = (HashMap::default(), self.seen);
+        for decided in items.iter_mut().filter(|_| !self.corpora.is_empty()) {
+            arrival += u64::from(decided.is_new);
+            let day = Tally::day_of(decided.document.arrived);
+            decided.hits.retain(|hit| {
+                hit.learned
+                    .as_ref()
+                    .is_none_or(|learned| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies))
+            });
+        }
+        Batch { items, tallies }
+    }
+
+    fn delivers(
+        &self,
+        slot: Slot,
+        opinion: Opinion,
+        arrival: u64,
+        day: i64,
+        tallies: &mut HashMap<Slot, Tally>,
+    ) -> bool {
+        let Some((topic, model)) = self
+            .entry(slot)
+            .and_then(|entry| entry.topic.as_ref())
+            .and_then(|topic| Some((topic, topic.model.as_ref()?)))
+        else {
+            return false;
+        };
+        let tally = tallies.get(&slot).unwrap_or(&topic.tally);
+        let delivers = opinion.probability > model.threshold(opinion.reading, topic.appetite(tally, arrival))
+            && topic.daily_cap.is_none_or(|cap| tally.on(day) < cap);
+        if delivers {
+            tallies.insert(slot, Tally { alerts: tally.alerts + 1, last: arrival, day, today: tally.on(day) + 1 });
+        }
+        delivers
+    }
+
+    /// The rules that match, and the models that might deliver.
+    fn consider(&self, Arrival { item, time, is_new }: Arrival) -> Decided {
+        let document = self.document(item, time);
+        let (ruled, mut candidates) = self.matcher.matches(&document);
+        let is_rule_alone =
+            |slot: &&Slot| self.entry(**slot).is_some_and(|entry| entry.topic.is_none() && !entry.paused);
+        let mut hits: Vec<_> = ruled.iter().filter(is_rule_alone).map(|&slot| Hit { slot, learned: None }).collect();
+        let bags: Vec<_> = self.corpora.iter().map(|corpus| Arc::new(Bag::of(&document, corpus.language))).collect();
+        for (corpus, bag) in self.corpora.iter().zip(&bags).filter(|(corpus, _)| !corpus.topics.is_empty()) {
+            let passages = corpus
+                .passages(&document)
+                .map(|tokens| (Bag::of_tokens(&document.text[1], tokens.clone(), corpus.language), tokens));
+            let (mut best, starts) = (HashMap::<Slot, Learned>::default(), self.dense_scores(corpus, bag));
+            self.score(corpus, bag, None, &starts, &mut best);
+            passages.for_each(|(bag, tokens)| self.score(corpus, &bag, Some(tokens), &starts, &mut best));
+            candidates += best.len();
+            let passes_rule = |slot: &Slot| {
+                self.entry(*slot).is_some_and(|entry| entry.rule.is_none()) || ruled.binary_search(slot).is_ok()
+            };
+            hits.extend(
+                best.into_iter()
+                    .filter(|(slot, _)| passes_rule(slot))
+                    .map(|(slot, learned)| Hit { slot, learned: Some(Box::new(learned)) }),
+            );
+            hits.sort_by_key(|hit| hit.slot);
+        }
+        Decided { document, hits, candidates, is_new, bags }
+    }
+
+    /// What the item's embedding adds to each model's score.
+    fn dense_scores(&self, corpus: &Corpus, bag: &Bag) -> Vec<(Slot, f32)> {
+        let Some(meaning) = corpus.background.centred(bag) else { return Vec::new() };
+        corpus
+            .topics
+            .iter()
+            .filter_map(|&slot| Some((slot, self.entry(slot)?.topic.as_ref()?.model.as_ref()?.dense.score(&meaning))))
+            .collect()
+    }
+
+    /// An item, analysed, and with its embedding if those are on.
+    pub fn document(&self, mut item: Item, arrived: Timestamp) -> Document {
+        self.embedder.as_ref().filter(|_| !self.corpora.is_empty()).inspect(|embedder| embedder.understand(&mut item));
+        Document::new(item, arrived)
+    }
+
+    /// Keeps in `best` each model's highest opinion so far.
+    fn score(
+        &self,
+        corpus: &Corpus,
+        bag: &Bag,
+        passage: Option<Range<usize>>,
+        starts: &[(Slot, f32)],
+        best: &mut HashMap<Slot, Learned>,
+    ) {
+        let weighed = corpus.background.weigh(bag);
+        let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
+        let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
+        for (slot, score) in corpus.weights.above_floor(vector(), starts) {
+            let opinion =
+                self.entry(slot).and_then(|entry| entry.topic.as_ref()?.model.as_ref()?.opinion(score, vector));
+            if let Some(opinion) = opinion
+                .filter(|opinion| best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability))
+            {
+                best.insert(slot, Learned { opinion, passage: passage.clone() });
+            }
+        }
+    }
+
+    /// Counts a batch's new items in the running statistics. No profile may have changed since it was decided.
+    pub fn absorb(&mut self, batch: &Batch) {
+        for decided in batch.items.iter().filter(|decided| decided.is_new) {
+            self.seen += 1;
+            self.matcher.observe(&decided.document);
+            self.corpora
+                .iter_mut()
+                .zip(&decided.bags)
+                .for_each(|(corpus, bag)| corpus.add(self.seen, bag.clone(), true));
+        }
+        for (slot, tally) in &batch.tallies {
+            if let Some(topic) = self.topic_mut(*slot) {
+                topic.tally = *tally;
+            }
+        }
+        self.keep_up();
+    }
+}

@@ -1,0 +1,242 @@
+//! Saying why: in an alert, and for any profile and item on request.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::corpus::PASSAGE_DISCOUNT;
+use super::decide::{Hit, Learned};
+use super::{Corpus, Engine, Entry, Tally};
+use crate::alert::{Alert, rounded};
+use crate::index::{Bag, each_term};
+use crate::item::{Document, Field, Role};
+use crate::learn::{Model, Opinion, Reading};
+use crate::rule::{Found, Verdict};
+use crate::text::Word;
+
+const FINDS_PER_TERM: usize = 3;
+const TERMS_SHOWN: usize = 6;
+/// Stands among the terms for the part of a score that came from the embedding.
+const BY_MEANING: &str = "(similar meaning)";
+
+#[derive(Serialize, Deserialize)]
+pub struct Explanation {
+    pub profile: String,
+    pub item: String,
+    /// Whether the profile, as it stands now, would deliver the item.
+    pub matched: bool,
+    pub reason: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<Verdict>,
+    /// What the rule is filed under: it is run only on items that have one of these. None if it is run on every item.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keys: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<Scoring>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scoring {
+    pub score: f32,
+    pub threshold: f32,
+    /// What the item's terms added or took away.
+    pub terms: Vec<Term>,
+    /// The profile's heaviest terms that the item lacks.
+    pub missing: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Term {
+    pub text: String,
+    pub weight: f32,
+}
+
+/// A learned profile, ready to look at one item on its own.
+struct Learner<'a> {
+    corpus: &'a Corpus,
+    model: &'a Model,
+}
+
+impl<'a> Learner<'a> {
+    fn bag(&self, document: &Document, passage: Option<Range<usize>>) -> Bag {
+        let language = self.corpus.language;
+        passage
+            .map_or_else(|| Bag::of(document, language), |tokens| Bag::of_tokens(&document.text[1], tokens, language))
+    }
+
+    fn contributions(&self, bag: &Bag) -> Vec<(&'a Word, f32)> {
+        self.model
+            .contributions(self.corpus.background.weigh(bag).into_iter().map(|((term, _), weight)| (term, weight)))
+    }
+
+    /// What the embedding in `bag` adds to the score.
+    fn dense_score(&self, bag: &Bag) -> f32 {
+        self.corpus.background.centred(bag).map_or(0.0, |meaning| self.model.dense.score(&meaning))
+    }
+
+    fn opinion(&self, bag: &Bag, factor: f32, dense: f32) -> Option<Opinion> {
+        let score: f32 = self.contributions(bag).iter().map(|(_, weight)| weight).sum();
+        let vector =
+            || self.corpus.background.weigh(bag).into_iter().map(|((term, _), weight)| (term, factor * weight));
+        self.model.opinion(factor * score + dense, vector)
+    }
+
+    /// The best opinion of the whole item and its passages, with no index.
+    fn best(&self, document: &Document) -> Option<Learned> {
+        let dense = self.dense_score(&self.bag(document, None));
+        let parts = [None].into_iter().chain(self.corpus.passages(document).map(Some));
+        let opinions = parts.filter_map(|passage| {
+            let opinion = self.opinion(
+                &self.bag(document, passage.clone()),
+                if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 },
+                dense,
+            )?;
+            Some(Learned { opinion, passage })
+        });
+        opinions.max_by(|a, b| a.opinion.probability.total_cmp(&b.opinion.probability))
+    }
+
+    fn by_meaning(&self, document: &Document) -> Option<f32> {
+        (!self.model.dense.is_empty())
+            .then(|| self.dense_score(&self.bag(document, None)))
+            .filter(|weight| *weight >= 0.001)
+    }
+
+    /// Where each of `terms` first stands, in their order.
+    fn locate<'d>(
+        &self,
+        document: &'d Document,
+        passage: Option<Range<usize>>,
+        terms: &[(&Word, f32)],
+    ) -> Vec<(Found<'d>, Option<f32>)> {
+        let [title, body] = &document.text;
+        let parts = match passage {
+            Some(tokens) => vec![(Role::Body, body, tokens)],
+            None => vec![(Role::Title, title, 0..title.tokens.len()), (Role::Body, body, 0..body.tokens.len())],
+        };
+        let mut found: Vec<_> = terms.iter().map(|_| None).collect();
+        for (role, passage, tokens) in parts {
+            each_term(passage, tokens, self.corpus.language, |term, bytes| {
+                if let Some(at) = terms.iter().position(|(wanted, _)| **wanted == term) {
+                    found[at].get_or_insert((Found::Text(Field::Role(role), passage, bytes), Some(terms[at].1)));
+                }
+            });
+        }
+        found.into_iter().flatten().collect()
+    }
+}
+
+impl Engine {
+    fn learner<'a>(&'a self, entry: &'a Entry) -> Option<Learner<'a>> {
+        Some(Learner { model: entry.topic.as_ref()?.model.as_ref()?, corpus: self.corpus(entry.language)? })
+    }
+
+    pub fn alert(&self, document: &Document, hit: &Hit) -> Alert {
+        let entry = self.entry(hit.slot);
+        let rule = entry.and_then(|entry| self.tree(entry));
+        let mut evidence: Vec<_> =
+            rule.iter().flat_map(|rule| rule.evidence(document, FINDS_PER_TERM)).map(|found| (found, None)).collect();
+        if let Some((learner, learned)) = entry.and_then(|entry| self.learner(entry)).zip(hit.learned.as_ref()) {
+            let mut terms = learner.contributions(&learner.bag(document, learned.passage.clone()));
+            let slight = terms.first().map_or(0.0, |(_, most)| most / 10.0);
+            terms.truncate(terms.partition_point(|(_, weight)| *weight >= slight.max(0.001)).clamp(1, TERMS_SHOWN));
+            evidence.truncate(TERMS_SHOWN);
+            evidence.extend(learner.locate(document, learned.passage.clone(), &terms));
+            evidence.extend(
+                learner.by_meaning(document).map(|weight| (Found::Value(None, BY_MEANING.into()), Some(weight))),
+            );
+        }
+        Alert::new(
+            document,
+            self.id_of(hit.slot),
+            entry.and_then(|entry| entry.rule.as_deref()).unwrap_or_default(),
+            hit.score(),
+            &evidence,
+        )
+    }
+
+    /// What a profile's model now makes of an item that it did not deliver, if it came near to delivering it.
+    /// One that it was nowhere near says nothing of where the threshold should be.
+    pub fn near_miss(&self, id: &str, document: &Document) -> Option<Reading> {
+        let opinion = self.learner(self.named(id)?.1)?.best(document)?.opinion;
+        (opinion.probability > 0.02).then_some(opinion.reading)
+    }
+
+    /// The arrival numbers of recent items with their probabilities, those nearest to even odds first.
+    pub fn least_sure(&self, id: &str) -> Vec<(u64, f32)> {
+        let Some(learner) = self.named(id).and_then(|(_, entry)| self.learner(entry)) else { return Vec::new() };
+        let weights: foldhash::HashMap<_, _> =
+            learner.model.weights.iter().map(|(term, weight)| (term, *weight)).collect();
+        let opinion = |(arrival, bag): &(u64, std::sync::Arc<Bag>)| {
+            let weighed = learner.corpus.background.weigh(bag);
+            let vector = || weighed.iter().map(|((term, _), weight)| (*term, *weight));
+            let score = learner.dense_score(bag)
+                + vector().filter_map(|(term, value)| Some(value * weights.get(term)?)).sum::<f32>();
+            Some((*arrival, learner.model.opinion(score, vector)?.probability))
+        };
+        let mut items: Vec<_> = learner.corpus.recent().rev().filter_map(opinion).collect();
+        items.sort_by(|a, b| (a.1 - 0.5).abs().total_cmp(&(b.1 - 0.5).abs()));
+        items
+    }
+
+    /// Whether an item satisfies a profile's rule, if it has one.
+    pub fn passes_rule(&self, id: &str, document: &Document) -> bool {
+        self.named(id).and_then(|(_, entry)| self.tree(entry)).is_none_or(|rule| rule.matches(document))
+    }
+
+    /// `None` if the rule has to be run on every item.
+    pub fn keys(&self, id: &str) -> Option<Vec<String>> {
+        self.matcher.keys(self.named(id)?.0)
+    }
+
+    /// `None` if there is no such profile.
+    pub fn explain(&self, id: &str, document: &Document) -> Option<Explanation> {
+        let (_, entry) = self.named(id)?;
+        let rule = self.tree(entry).zip(entry.rule.as_deref()).map(|(rule, text)| rule.explain(text, document));
+        let model = self.scoring(entry, document);
+        let is_capped = entry.topic.as_ref().is_some_and(|topic| {
+            topic.daily_cap.is_some_and(|cap| topic.tally.on(Tally::day_of(document.arrived)) >= cap)
+        });
+        let (matched, reason) = match (&rule, &model) {
+            (Some(rule), _) if !rule.matched => (false, "the item does not satisfy the rule"),
+            (_, Some((false, _))) => (false, "the item scores below the threshold"),
+            (_, None) if entry.topic.is_some() => (false, "the profile's first model is still being trained"),
+            _ if entry.paused => (false, "the item fits, but the profile is paused"),
+            _ if is_capped => (false, "the item fits, but the profile has reached its daily cap"),
+            (Some(_), Some(_)) => (true, "the item satisfies the rule and scores above the threshold"),
+            (None, Some(_)) => (true, "the item scores above the threshold"),
+            (_, None) => (true, "the item satisfies the rule"),
+        };
+        let (profile, item, model) = (id.to_owned(), document.item.id().to_owned(), model.map(|(_, scoring)| scoring));
+        Some(Explanation { profile, item, matched, reason: reason.into(), rule, keys: self.keys(id), model })
+    }
+
+    fn scoring(&self, entry: &Entry, document: &Document) -> Option<(bool, Scoring)> {
+        let (learner, topic) = (self.learner(entry)?, entry.topic.as_ref()?);
+        let best = learner.best(document);
+        let (probability, reading) = best
+            .as_ref()
+            .map_or((0.0, Reading { evidence: 0.0 }), |best| (best.opinion.probability, best.opinion.reading));
+        let threshold = learner.model.threshold(reading, topic.appetite(&topic.tally, self.seen + 1));
+        let passage = best.and_then(|best| best.passage);
+        let mut terms = learner.contributions(&learner.bag(document, passage.clone()));
+        let lacks = |(term, weight): &&(Word, f32)| *weight > 0.0 && terms.iter().all(|(held, _)| *held != term);
+        let missing =
+            learner.model.weights.iter().filter(lacks).take(TERMS_SHOWN).map(|(term, _)| term.to_string()).collect();
+        terms.sort_by(|a, b| b.1.abs().total_cmp(&a.1.abs()));
+        terms.truncate(2 * TERMS_SHOWN);
+        let term = |(found, weight): (Found, Option<f32>)| match found {
+            Found::Text(_, passage, bytes) => {
+                Some(Term { text: passage.text[bytes].to_owned(), weight: rounded(weight?) })
+            }
+            _ => None,
+        };
+        let meaning =
+            learner.by_meaning(document).map(|weight| Term { text: BY_MEANING.into(), weight: rounded(weight) });
+        let terms = learner.locate(document, passage, &terms).into_iter().filter_map(term).chain(meaning).collect();
+        Some((
+            probability > threshold,
+            Scoring { score: rounded(probability), threshold: rounded(threshold), terms, missing },
+        ))
+    }
+}

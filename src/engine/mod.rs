@@ -1,0 +1,278 @@
+//! Items, judgements and profile changes in; alerts and new state out.
+//!
+//! The engine is synchronous and deterministic, and does no I/O. `serve`, `match` and `eval` all run it.
+
+mod corpus;
+mod decide;
+mod explain;
+mod topic;
+mod training;
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+pub use corpus::Corpus;
+pub use decide::{Arrival, Decided};
+pub use explain::Explanation;
+pub use topic::{History, Tally};
+
+use self::topic::Topic;
+use crate::item::Item;
+use crate::matcher::{Matcher, Prefilter, Slot};
+use crate::meaning::Embedder;
+use crate::profile::Profile;
+use crate::rule::{self, Clause, Lists};
+use crate::text::{Language, Word};
+
+/// A rule this long keeps its tree, rather than be parsed again to explain each alert.
+const KEPT_RULE: usize = 2048;
+
+/// A profile that has been checked, and can be installed without fail.
+pub struct Compiled {
+    entry: Entry,
+    rule: Option<Clause>,
+}
+
+impl Compiled {
+    /// The language in which it learns, if it does.
+    pub fn learns_in(&self) -> Option<Language> {
+        self.entry.topic.as_ref().map(|_| self.entry.language)
+    }
+
+    pub fn rule(&self) -> Option<(&str, &Clause)> {
+        self.entry.rule.as_deref().zip(self.rule.as_ref())
+    }
+}
+
+/// A profile in force. Small, since there may be millions.
+struct Entry {
+    id: Word,
+    rule: Option<Box<str>>,
+    tree: Option<Box<Clause>>,
+    language: Language,
+    paused: bool,
+    /// Whether its webhooks may be at any address.
+    trusted: bool,
+    notify: Box<[String]>,
+    topic: Option<Box<Topic>>,
+}
+
+#[derive(Default)]
+pub struct Engine {
+    /// For profiles that name none.
+    language: Language,
+    embedder: Option<Arc<Embedder>>,
+    lists: Lists,
+    list_users: HashMap<Word, BTreeSet<Slot>>,
+    matcher: Matcher,
+    entries: Vec<Option<Entry>>,
+    slots: HashMap<Word, Slot>,
+    free: Vec<Slot>,
+    corpora: Vec<Corpus>,
+    /// How many items have arrived.
+    seen: u64,
+    /// Counts changes to what models are trained from.
+    revision: u64,
+    /// Topics to train: those that someone changed, and those that the stream has moved on from.
+    urgent: VecDeque<Slot>,
+    upkeep: VecDeque<Slot>,
+}
+
+impl Engine {
+    /// With an `embedder`, learned profiles go by meaning as well as by words.
+    pub fn new(language: Language, prefilter: Prefilter, embedder: Option<Arc<Embedder>>) -> Self {
+        Self { language, embedder, matcher: Matcher::new(prefilter), ..Self::default() }
+    }
+
+    /// An engine with the same settings, and no profiles, at the point where `seen` items have arrived.
+    pub fn afresh(&self, seen: u64) -> Self {
+        Self { seen, ..Self::new(self.language, self.matcher.prefilter, self.embedder.clone()) }
+    }
+
+    pub fn embedder(&self) -> Option<&Embedder> {
+        self.embedder.as_deref()
+    }
+
+    pub fn seen(&self) -> u64 {
+        self.seen
+    }
+
+    pub fn profile_count(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn has_profile(&self, id: &str) -> bool {
+        self.slots.contains_key(id)
+    }
+
+    fn entry(&self, slot: Slot) -> Option<&Entry> {
+        self.entries[slot.index()].as_ref()
+    }
+
+    fn named(&self, id: &str) -> Option<(Slot, &Entry)> {
+        let slot = *self.slots.get(id)?;
+        Some((slot, self.entry(slot)?))
+    }
+
+    pub fn id_of(&self, slot: Slot) -> &str {
+        self.entry(slot).map_or("", |entry| &entry.id)
+    }
+
+    /// A profile's webhooks, and whether they may be at any address.
+    pub fn destinations(&self, slot: Slot) -> (&[String], bool) {
+        self.entry(slot).map_or((&[], false), |entry| (&entry.notify, entry.trusted))
+    }
+
+    /// `examples` are the profile's own as whole items, each with its arrival number or 0.
+    pub fn compile(&self, profile: &Profile, examples: &[(u64, Item)], trusted: bool) -> Result<Compiled, String> {
+        profile.check()?;
+        let language = profile.language.as_deref().map_or(Ok(self.language), str::parse)?;
+        let rule = profile
+            .rule
+            .as_deref()
+            .map(|rule| rule::parse(rule, language, &self.lists))
+            .transpose()
+            .map_err(|error| error.to_string())?;
+        let topic = profile
+            .learns()
+            .then(|| Topic::new(profile, examples, language, self.embedder()).map(Box::new))
+            .transpose()?;
+        let mut notify = profile.notify.clone();
+        notify.sort();
+        notify.dedup();
+        let (id, text) = (profile.id.as_str().into(), profile.rule.as_deref().map(Box::from));
+        Ok(Compiled {
+            entry: Entry {
+                id,
+                rule: text,
+                tree: None,
+                language,
+                paused: profile.paused,
+                trusted,
+                notify: notify.into(),
+                topic,
+            },
+            rule,
+        })
+    }
+
+    /// Adds a profile, or replaces the one with its id. One that learns keeps delivering by any model
+    /// that it had until the next is trained.
+    pub fn install(&mut self, Compiled { mut entry, rule }: Compiled, history: History) {
+        let old = self.take(&entry.id);
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.entries.push(None);
+            Slot(self.entries.len() as u32 - 1)
+        });
+        if let Some(rule) = rule {
+            self.file_rule(slot, &mut entry, rule);
+        }
+        let language = entry.language;
+        let fits = |topic: &Topic| history.model.as_ref().is_some_and(|model| model.embedder == topic.lesson.embedder);
+        let is_current = entry.topic.as_deref().is_some_and(fits);
+        if let Some(topic) = &mut entry.topic {
+            let old_model = old.filter(|old| old.language == language).and_then(|old| old.topic?.model);
+            topic.resume(
+                History { model: history.model.filter(|_| is_current).or(old_model), ..history },
+                language,
+                self.revision,
+            );
+        }
+        let learns = entry.topic.is_some();
+        self.slots.insert(entry.id.clone(), slot);
+        self.entries[slot.index()] = Some(entry);
+        if learns {
+            let seen = self.seen;
+            self.corpus_mut(language).join(slot, seen);
+            self.index_model(slot);
+            if !is_current {
+                self.outdate(slot, true);
+            }
+        }
+    }
+
+    fn file_rule(&mut self, slot: Slot, entry: &mut Entry, rule: Clause) {
+        self.matcher.insert(slot, &rule);
+        let text = entry.rule.as_deref().unwrap_or_default();
+        for name in if text.contains('@') { rule.lists() } else { Vec::new() } {
+            self.list_users.entry(name).or_default().insert(slot);
+        }
+        // Compiling a regular expression costs far more than keeping it.
+        entry.tree = (text.len() >= KEPT_RULE || text.contains('/') && rule.has_regex()).then(|| Box::new(rule));
+    }
+
+    pub fn remove(&mut self, id: &str) {
+        self.take(id);
+    }
+
+    fn take(&mut self, id: &str) -> Option<Entry> {
+        let slot = self.slots.remove(id)?;
+        let entry = self.entries[slot.index()].take()?;
+        self.matcher.remove(slot);
+        if entry.rule.as_ref().is_some_and(|rule| rule.contains('@')) {
+            self.list_users.values_mut().for_each(|users| _ = users.remove(&slot));
+        }
+        if entry.topic.is_some() {
+            self.corpus_mut(entry.language).leave(slot);
+        }
+        self.free.push(slot);
+        Some(entry)
+    }
+
+    /// The tree of a profile's rule. A rule in force always parses, since a list in use cannot be removed.
+    fn tree<'a>(&self, entry: &'a Entry) -> Option<std::borrow::Cow<'a, Clause>> {
+        match &entry.tree {
+            Some(tree) => Some(std::borrow::Cow::Borrowed(tree)),
+            None => rule::parse(entry.rule.as_deref()?, entry.language, &self.lists).ok().map(std::borrow::Cow::Owned),
+        }
+    }
+
+    /// Sets a named list, and with it every rule that uses it.
+    pub fn set_list(&mut self, name: &str, entries: Vec<String>) {
+        self.lists.set(name, entries);
+        for slot in self.list_users.get(name.to_lowercase().as_str()).cloned().unwrap_or_default() {
+            let Some(mut entry) = self.entries[slot.index()].take() else { continue };
+            if let Some(Ok(rule)) = entry.rule.as_deref().map(|rule| rule::parse(rule, entry.language, &self.lists)) {
+                self.file_rule(slot, &mut entry, rule);
+            }
+            self.entries[slot.index()] = Some(entry);
+        }
+    }
+
+    /// A profile whose rule uses this list.
+    pub fn user_of_list(&self, name: &str) -> Option<&str> {
+        Some(self.id_of(*self.list_users.get(name.to_lowercase().as_str())?.first()?))
+    }
+
+    /// The list must have no user.
+    pub fn remove_list(&mut self, name: &str) {
+        self.lists.remove(name);
+    }
+
+    pub fn corpora(&self) -> &[Corpus] {
+        &self.corpora
+    }
+
+    pub fn corpus(&self, language: Language) -> Option<&Corpus> {
+        self.corpora.iter().find(|corpus| corpus.language == language)
+    }
+
+    /// From the first call for a language on, every item is counted in it.
+    pub fn corpus_mut(&mut self, language: Language) -> &mut Corpus {
+        let at = self.corpora.iter().position(|corpus| corpus.language == language).unwrap_or_else(|| {
+            self.corpora.push(Corpus::new(language));
+            self.corpora.len() - 1
+        });
+        &mut self.corpora[at]
+    }
+
+    /// Lets the choice of keys start from items that arrived before this engine was made.
+    pub fn prime(&mut self, document: &crate::item::Document) {
+        self.matcher.observe(document);
+    }
+}

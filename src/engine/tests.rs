@@ -1,0 +1,207 @@
+//! Learned profiles as their owners meet them.
+
+use clap::ValueEnum;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::learn::{Classifier, Features, REMEMBERED, Update, Verdict};
+
+const TOPICS: [&str; 4] = [
+    "wheat harvest barley farmers crop drought tonnes silo yield acres",
+    "striker goal league coach match referee penalty season stadium fans",
+    "election ballot voters senate campaign poll candidate party turnout seats",
+    "software server outage patch database network latency cloud backup kernel",
+];
+
+/// Story `n` is on topic `n % 4`, in six of that topic's words and some that mean nothing.
+fn story(n: usize) -> Item {
+    let words: Vec<_> = TOPICS[n % 4].split(' ').collect();
+    let own: Vec<_> = (0..6).map(|at| words[(n / 4 + at * [1, 3, 7, 9][n / 40 % 4]) % 10]).collect();
+    let filler: String = (0..12).map(|at| format!(" filler{}", (n * 31 + at * at * 17) % 400)).collect();
+    json!({"id": n, "body": format!("the {} and a{filler}", own.join(" "))}).try_into().unwrap()
+}
+
+fn install(engine: &mut Engine, profile: Value) {
+    let profile: Profile = serde_json::from_value(profile).unwrap();
+    engine.install(engine.compile(&profile, &crate::cli::inline_examples(&profile), true).unwrap(), History::default());
+    engine.train_all();
+}
+
+fn engine_with(profile: Value) -> Engine {
+    let mut engine = Engine::default();
+    install(&mut engine, profile);
+    engine
+}
+
+/// The score with which the item is delivered, if it is, and its reading. The index must agree with the plain scorer.
+fn offer(engine: &mut Engine, item: Item) -> Option<(f32, Option<crate::learn::Reading>)> {
+    let explained = engine.explain("p", &engine.document(item.clone(), Timestamp::UNIX_EPOCH)).unwrap();
+    let batch = engine.decide(vec![Arrival { item, time: Timestamp::UNIX_EPOCH, is_new: true }]);
+    let hit = batch.items[0]
+        .hits
+        .first()
+        .map(|hit| (hit.score(), hit.learned.as_ref().map(|learned| learned.opinion.reading)));
+    assert_eq!(hit.is_some(), explained.matched);
+    engine.absorb(&batch);
+    engine.train_all();
+    hit
+}
+
+fn delivers(engine: &mut Engine, text: &str) -> bool {
+    offer(engine, Item::from_text(text).unwrap()).is_some()
+}
+
+/// Plays stories to an owner who wants the first topic, and gives the hits and the false alarms.
+fn play(engine: &mut Engine, stories: std::ops::Range<usize>, judges: bool) -> (usize, usize) {
+    let mut counts = (0, 0);
+    for n in stories {
+        let Some((_, reading)) = offer(engine, story(n)) else { continue };
+        *if n % 4 == 0 { &mut counts.0 } else { &mut counts.1 } += 1;
+        if judges {
+            engine.judge("p", story(n), engine.seen(), Some((n % 4 == 0).into()), reading);
+            engine.train_all();
+        }
+    }
+    counts
+}
+
+#[test]
+fn the_very_first_item_is_delivered_only_if_it_fits() {
+    for profile in [
+        json!({"id": "p", "about": "crude oil production"}),
+        json!({"id": "p", "examples": [{"title": "Crude oil production rises"}]}),
+    ] {
+        assert!(delivers(&mut engine_with(profile.clone()), "Saudi Arabia raises its production of crude oil"));
+        assert!(!delivers(&mut engine_with(profile), "The home team won the cup in a late rally"));
+    }
+}
+
+#[test]
+fn every_method_learns_a_topic_from_its_statement() {
+    let choices = Classifier::value_variants().iter().map(|choice| ("classifier", json!(choice)));
+    let choices = choices.chain(Update::value_variants().iter().map(|choice| ("update", json!(choice))));
+    let untaught = play(&mut engine_with(json!({"id": "p", "about": "wheat harvest"})), 0..120, false).0;
+    for (key, choice) in choices.chain(Features::value_variants().iter().map(|choice| ("features", json!(choice)))) {
+        let (hits, false_alarms) =
+            play(&mut engine_with(json!({"id": "p", "about": "wheat harvest", key: choice})), 0..120, true);
+        assert!(
+            hits >= 26 && hits > untaught && false_alarms <= 3,
+            "{key} = {choice}: {hits} hits against {untaught}, {false_alarms} false alarms"
+        );
+    }
+}
+
+#[test]
+fn the_same_replay_gives_the_same_model() {
+    let [first, second] = [(); 2].map(|()| {
+        let mut engine = engine_with(json!({"id": "p", "about": "wheat harvest"}));
+        play(&mut engine, 0..80, true);
+        engine.model("p").unwrap().1.clone()
+    });
+    assert_eq!(first, second);
+    assert_eq!(serde_json::from_str::<crate::learn::Model>(&serde_json::to_string(&first).unwrap()).unwrap(), first);
+}
+
+fn weight(engine: &Engine, term: &str) -> f32 {
+    engine.model("p").unwrap().1.weights.iter().find(|(other, _)| other == term).map_or(0.0, |(_, weight)| *weight)
+}
+
+#[test]
+fn noes_alone_teach_and_never_drop_the_statement() {
+    let mut engine = engine_with(json!({"id": "p", "about": "wheat"}));
+    let before = engine.model("p").unwrap().1.clone();
+    (0..40).for_each(|n| engine.judge("p", story(4 * n), 0, Some(Verdict::NotRelevant), None));
+    engine.train_all();
+    assert!(weight(&engine, "wheat") > 0.5 && weight(&engine, "barley") < 0.0);
+    (0..40).for_each(|n| engine.judge("p", story(4 * n), 0, None, None));
+    engine.train_all();
+    assert_eq!(engine.model("p").unwrap().1, &before);
+}
+
+#[test]
+fn an_opened_alert_counts_for_less_than_a_yes() {
+    let [opened, wanted] = [Verdict::Opened, Verdict::Relevant].map(|verdict| {
+        let mut engine = engine_with(json!({"id": "p", "about": "grain"}));
+        engine.judge("p", story(0), 0, Some(verdict), None);
+        engine.train_all();
+        weight(&engine, "barley")
+    });
+    assert!(0.0 < opened && opened < wanted);
+}
+
+#[test]
+fn pinned_terms_lead_and_banned_ones_vanish() {
+    let mut engine = engine_with(json!({"id": "p", "about": "wheat", "pin": ["locusts"], "ban": ["Barley"]}));
+    play(&mut engine, 0..120, true);
+    assert_eq!(
+        (weight(&engine, "locust"), weight(&engine, "barley")),
+        (engine.model("p").unwrap().1.weights[0].1, 0.0)
+    );
+    assert!(weight(&engine, "harvest") > 0.0);
+}
+
+#[test]
+fn the_dial_and_the_cap_set_how_much_is_delivered() {
+    let sent = |more: Value| {
+        let mut profile = json!({"id": "p", "about": "wheat harvest prices in the north"});
+        more.as_object().unwrap().iter().for_each(|(key, value)| profile[key] = value.clone());
+        play(&mut engine_with(profile), 0..200, false).0
+    };
+    let [surest, usual, all] = [0.0, 0.5, 1.0].map(|dial| sent(json!({ "dial": dial })));
+    assert!(surest < usual && usual < all, "{surest} {usual} {all}");
+    assert_eq!((sent(json!({"dial": 1.0, "daily_cap": 3})), sent(json!({"paused": true}))), (3, 0));
+}
+
+#[test]
+fn a_rule_gates_the_model() {
+    let mut engine = engine_with(json!({"id": "p", "about": "wheat harvest", "rule": "NOT recipe"}));
+    assert!(delivers(&mut engine, "The wheat harvest is in"));
+    assert!(!delivers(&mut engine, "A wheat harvest recipe") && !delivers(&mut engine, "The election is over"));
+}
+
+#[test]
+fn one_relevant_paragraph_in_a_long_report_is_found() {
+    let mut engine = engine_with(json!({"id": "p", "about": "wheat harvest drought"}));
+    play(&mut engine, 0..200, true);
+    let padding = |from: usize| (from..from + 2000).map(|n| format!("clause{n} ")).collect::<String>();
+    assert!(!delivers(&mut engine, &(padding(0) + &padding(2000))));
+    let report = Item::from_text(&format!("{}{}. {}{}", padding(0), TOPICS[0], TOPICS[0], padding(2000))).unwrap();
+    let batch = engine.decide(vec![Arrival { item: report, time: Timestamp::UNIX_EPOCH, is_new: true }]);
+    let hit = &batch.items[0].hits[0];
+    assert!(hit.learned.as_ref().unwrap().passage.as_ref().is_some_and(|tokens| tokens.contains(&2005)));
+    assert!(engine.alert(&batch.items[0].document, hit).snippet.contains("farmers"));
+}
+
+#[test]
+fn what_is_remembered_and_the_model_stay_bounded() {
+    let mut engine = engine_with(json!({"id": "p", "about": "wheat", "classifier": "none"}));
+    (0..3 * REMEMBERED).for_each(|n| engine.judge("p", story(n), 0, Some((n % 2 == 0).into()), None));
+    engine.train_all();
+    let lesson = &engine.named("p").unwrap().1.topic.as_ref().unwrap().lesson;
+    assert_eq!((lesson.judgements.len(), lesson.judged as usize), (2 * REMEMBERED, 3 * REMEMBERED));
+    assert!(engine.model("p").unwrap().1.weights.len() <= 201);
+}
+
+#[test]
+fn a_model_trained_for_a_profile_since_replaced_is_not_used() {
+    let mut engine = engine_with(json!({"id": "p", "about": "wheat"}));
+    engine.judge("p", story(0), 0, Some(Verdict::Relevant), None);
+    let stale = engine.next_job().unwrap();
+    install(&mut engine, json!({"id": "p", "about": "election"}));
+    assert!(engine.accept(stale.run()).is_none());
+    assert_eq!(weight(&engine, "wheat"), 0.0);
+}
+
+#[test]
+fn changing_a_list_changes_its_rules() {
+    let mut engine = Engine::default();
+    engine.set_list("Rivals", vec!["Acme Corp".into()]);
+    install(&mut engine, json!({"id": "p", "rule": "@rivals NEAR/2 sued"}));
+    assert!(delivers(&mut engine, "Acme Corp is sued") && !delivers(&mut engine, "Zenith is sued"));
+    engine.set_list("rivals", vec!["Zenith".into()]);
+    assert!(!delivers(&mut engine, "Acme Corp is sued") && delivers(&mut engine, "Zenith is sued"));
+    assert_eq!(engine.user_of_list("rivals"), Some("p"));
+    engine.remove("p");
+    assert_eq!(engine.user_of_list("rivals"), None);
+}

@@ -1,0 +1,160 @@
+//! The part of a profile that learns.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::index::Bag;
+use crate::item::{Document, Item};
+use crate::learn::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading, Verdict};
+use crate::meaning::Embedder;
+use crate::profile::Profile;
+use crate::text::Language;
+
+/// What a profile has delivered.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub alerts: u64,
+    /// The arrival number of the last item delivered, or of the last before the profile was made.
+    pub last: u64,
+    /// A day in UTC, counted from 1970, and the alerts on it.
+    pub day: i64,
+    pub today: u32,
+}
+
+impl Tally {
+    pub fn day_of(time: Timestamp) -> i64 {
+        time.as_second().div_euclid(86_400)
+    }
+
+    pub(super) fn on(&self, day: i64) -> u32 {
+        if day == self.day { self.today } else { 0 }
+    }
+}
+
+/// What a profile brings with it from the store.
+#[derive(Default)]
+pub struct History {
+    pub tally: Tally,
+    /// Oldest first: the item, its arrival number, and what was said of it.
+    pub judgements: Vec<(Item, u64, Verdict, Option<Reading>)>,
+    /// How many there are in all.
+    pub judged: u32,
+    /// Only a model that is up to date with the profile and its judgements.
+    pub model: Option<Model>,
+}
+
+#[derive(Default)]
+pub struct Topic {
+    pub lesson: Lesson,
+    /// The source and id of each of the lesson's judgements.
+    judged_items: Vec<(String, String)>,
+    pub model: Option<Model>,
+    pub dial: f32,
+    pub daily_cap: Option<u32>,
+    pub tally: Tally,
+    /// The engine's revision when the lesson last changed, and the one that the model was trained at.
+    pub wanted: u64,
+    pub trained: u64,
+    pub in_training: bool,
+    /// Whether it waits in the urgent queue, or in the other.
+    pub queued: Option<bool>,
+}
+
+fn bag(item: Item, language: Language) -> Arc<Bag> {
+    Arc::new(Bag::of(&Document::new(item, Timestamp::UNIX_EPOCH), language))
+}
+
+impl Topic {
+    pub fn new(
+        profile: &Profile,
+        examples: &[(u64, Item)],
+        language: Language,
+        embedder: Option<&Embedder>,
+    ) -> Result<Self, String> {
+        if profile.meaning == Some(true) && embedder.is_none() {
+            return Err("`meaning` needs a model: name one as `embeddings` in the settings".into());
+        }
+        let embedder = embedder.filter(|_| profile.meaning != Some(false));
+        let about = profile.about.as_deref().unwrap_or_default();
+        let mut statement = Bag::of_text(about, language);
+        statement.meaning = embedder.and_then(|embedder| embedder.embed(about));
+        let mut examples = examples.to_vec();
+        embedder
+            .inspect(|embedder| embedder.understand_all(examples.iter_mut().map(|(_, item)| item).collect::<Vec<_>>()));
+        let of_text = |text: &str| Arc::new(Bag::of_text(text, language));
+        let example = |(arrival, item): &(u64, Item)| Judged {
+            bag: bag(item.clone(), language),
+            arrival: *arrival,
+            verdict: Verdict::Relevant,
+            reading: None,
+        };
+        let lesson = Lesson {
+            statement: Arc::new(statement),
+            embedder: embedder.map(|embedder| embedder.name.clone()),
+            examples: examples.iter().map(example).collect(),
+            pinned: of_text(&profile.pin.join(" ")),
+            banned: of_text(&profile.ban.join(" ")),
+            update: profile.update,
+            features: profile.features,
+            classifier: profile.classifier,
+            ..Lesson::default()
+        };
+        let has_terms = |bag: &Bag| !bag.terms().is_empty();
+        if !has_terms(&lesson.statement)
+            && profile.examples.len() == examples.len()
+            && !lesson.examples.iter().any(|example| has_terms(&example.bag))
+        {
+            return Err(
+                "there is nothing to learn from: `about` and the examples' titles and bodies have no words".into()
+            );
+        }
+        if let Some((term, _)) =
+            lesson.pinned.terms().iter().find(|(term, _)| lesson.banned.terms().iter().any(|(other, _)| other == term))
+        {
+            return Err(format!("`{term}` is both pinned and banned"));
+        }
+        Ok(Self { lesson, dial: profile.dial.unwrap_or(0.5) as f32, daily_cap: profile.daily_cap, ..Self::default() })
+    }
+
+    pub fn resume(&mut self, history: History, language: Language, revision: u64) {
+        for (item, arrival, verdict, reading) in history.judgements {
+            self.judge(item, arrival, Some(verdict), reading, language);
+        }
+        (self.tally, self.model, self.lesson.judged) = (history.tally, history.model, history.judged);
+        (self.wanted, self.trained) = (revision, revision);
+    }
+
+    /// Replaces whatever was said of the item; with no verdict, just takes it back.
+    pub fn judge(
+        &mut self,
+        item: Item,
+        arrival: u64,
+        verdict: Option<Verdict>,
+        reading: Option<Reading>,
+        language: Language,
+    ) {
+        let name = (item.source().unwrap_or_default().into_owned(), item.id().to_owned());
+        if let Some(earlier) = self.judged_items.iter().position(|other| *other == name) {
+            let counted = self.forget(earlier) != Verdict::Opened;
+            self.lesson.judged = self.lesson.judged.saturating_sub(counted.into());
+        }
+        let Some(verdict) = verdict else { return };
+        let alike = || self.lesson.judgements.iter().enumerate().filter(|(_, judged)| judged.verdict == verdict);
+        if let Some((oldest, _)) = alike().next().filter(|_| alike().count() >= REMEMBERED) {
+            self.forget(oldest);
+        }
+        self.lesson.judgements.push(Judged { bag: bag(item, language), arrival, verdict, reading });
+        self.lesson.judged += u32::from(verdict != Verdict::Opened);
+        self.judged_items.push(name);
+    }
+
+    fn forget(&mut self, at: usize) -> Verdict {
+        self.judged_items.remove(at);
+        self.lesson.judgements.remove(at).verdict
+    }
+
+    pub fn appetite(&self, tally: &Tally, arrival: u64) -> Appetite {
+        Appetite { dial: self.dial, alerts: tally.alerts, quiet: arrival.saturating_sub(tally.last) }
+    }
+}

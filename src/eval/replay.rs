@@ -1,0 +1,185 @@
+//! The analyst who judges what is delivered, and never sees another label.
+
+use std::hash::BuildHasher;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use foldhash::HashMap;
+use jiff::Timestamp;
+use rayon::prelude::*;
+use serde_json::{Map, Value, json};
+
+use super::{Measures, Stream};
+use crate::engine::{Arrival, Engine, History, Tally};
+use crate::input::typed;
+use crate::item::Item;
+use crate::profile::{Example, Profile};
+
+#[derive(Clone, Copy)]
+pub struct Protocol {
+    /// Profiles get their statement and no examples.
+    pub cold: bool,
+    /// The warm-up is skipped, so that the engine has seen nothing.
+    pub empty: bool,
+    /// The share of alerts that are judged.
+    pub judged: f64,
+    /// How many items arrive between rounds of feedback.
+    pub batch: usize,
+}
+
+pub struct Delivered {
+    /// In [`Stream::items`].
+    pub place: usize,
+    pub score: f32,
+    pub relevant: bool,
+}
+
+pub struct Run<'a> {
+    pub stream: &'a Stream,
+    /// The settings that it differs by.
+    pub label: String,
+    /// By topic, in order of arrival.
+    pub delivered: Vec<Vec<Delivered>>,
+    pub trainings: u32,
+    pub training_time: Duration,
+}
+
+impl Run<'_> {
+    /// A topic's hits, false alarms and relevant items among these places.
+    pub fn counts(&self, topic: usize, places: std::ops::Range<usize>) -> (usize, usize, usize) {
+        let sent = |relevant| {
+            self.delivered[topic]
+                .iter()
+                .filter(|sent| sent.relevant == relevant && places.contains(&sent.place))
+                .count()
+        };
+        (
+            sent(true),
+            sent(false),
+            self.stream.topics[topic].relevant.iter().filter(|place| places.contains(place)).count(),
+        )
+    }
+
+    /// The mean over the topics that have a relevant item before `end`.
+    pub fn measures_until(&self, end: usize) -> Measures {
+        let counts =
+            (0..self.delivered.len()).map(|topic| self.counts(topic, 0..end)).filter(|(.., relevant)| *relevant > 0);
+        Measures::mean(counts.map(|(hits, false_alarms, relevant)| Measures::new(hits, false_alarms, relevant)))
+    }
+
+    pub fn measures(&self) -> Measures {
+        self.measures_until(usize::MAX)
+    }
+
+    pub fn scores(&self) -> impl Iterator<Item = (f32, bool)> {
+        self.delivered.iter().flatten().map(|sent| (sent.score, sent.relevant))
+    }
+
+    pub fn milliseconds_per_training(&self) -> f64 {
+        self.training_time.as_secs_f64() * 1e3 / f64::from(self.trainings.max(1))
+    }
+
+    fn train(&mut self, engine: &mut Engine) {
+        let jobs: Vec<_> = std::iter::from_fn(|| engine.next_job()).collect();
+        let timed = jobs.into_par_iter().map(|job| {
+            let started = Instant::now();
+            (job.run(), started.elapsed())
+        });
+        for (trained, time) in timed.collect::<Vec<_>>() {
+            engine.accept(trained);
+            (self.trainings, self.training_time) = (self.trainings + 1, self.training_time + time);
+        }
+    }
+}
+
+/// `changes` are keys to set in every profile. `progress` is told of each further count of items.
+pub fn replay<'a>(
+    stream: &'a Stream,
+    label: &str,
+    changes: &Map<String, Value>,
+    protocol: Protocol,
+    like: &Engine,
+    progress: impl Fn(usize),
+) -> Result<Run<'a>> {
+    let mut engine = like.afresh(0);
+    let skipped = if protocol.empty { stream.warmup } else { 0 };
+    let number = |place: usize| (place + 1).saturating_sub(skipped) as u64;
+    // Items come a minute apart, which only a daily cap or a date range can tell.
+    let arrival = |place: usize| Arrival {
+        item: stream.items[place].clone(),
+        time: Timestamp::UNIX_EPOCH + Duration::from_secs(60 * place as u64),
+        is_new: true,
+    };
+    let places: HashMap<_, _> = stream.items.iter().enumerate().map(|(place, item)| (item.id(), place)).collect();
+    let mut compiled = Vec::new();
+    for topic in &stream.topics {
+        let compile = || {
+            let mut fields = json!(topic.profile);
+            changes.iter().for_each(|(key, value)| fields[key] = value.clone());
+            let mut profile: Profile = typed(&fields)?;
+            profile.examples.retain(|_| !protocol.cold);
+            let resolve = |example: &Example| match example {
+                Example::Inline(item) => Ok((0, Item::clone(item))),
+                Example::Stored(id) => places
+                    .get(id.as_str())
+                    .map(|&place| (number(place), stream.items[place].clone()))
+                    .ok_or(format!("its example `{id}` is not among the items")),
+            };
+            engine.compile(&profile, &profile.examples.iter().map(resolve).collect::<Result<Vec<_>, _>>()?, true)
+        };
+        let profile = compile().map_err(|cause| anyhow!("{}: topic {}: {cause}", stream.name, topic.profile.id))?;
+        profile.learns_in().map(|language| engine.corpus_mut(language));
+        compiled.push(profile);
+    }
+    for start in (skipped..stream.warmup).step_by(512) {
+        engine.absorb(&engine.decide((start..stream.warmup.min(start + 512)).map(arrival).collect()));
+    }
+    progress(stream.warmup);
+    for profile in compiled {
+        engine.install(
+            profile,
+            History { tally: Tally { last: engine.seen(), ..Tally::default() }, ..History::default() },
+        );
+    }
+    let topics: HashMap<_, _> =
+        stream.topics.iter().enumerate().map(|(at, topic)| (topic.profile.id.as_str(), at)).collect();
+    let mut run = Run {
+        stream,
+        label: label.into(),
+        delivered: stream.topics.iter().map(|_| Vec::new()).collect(),
+        trainings: 0,
+        training_time: Duration::ZERO,
+    };
+    for start in (stream.warmup..stream.items.len()).step_by(protocol.batch) {
+        let (mut next, end, mut judgements) = (start, stream.items.len().min(start + protocol.batch), Vec::new());
+        while next < end {
+            run.train(&mut engine);
+            let batch = engine.decide((next..end).take(engine.room()).map(arrival).collect());
+            for (place, hit) in
+                (next..).zip(&batch.items).flat_map(|(place, decided)| decided.hits.iter().map(move |hit| (place, hit)))
+            {
+                let topic = topics[engine.id_of(hit.slot)];
+                let relevant = stream.topics[topic].relevant.contains(&place);
+                run.delivered[topic].push(Delivered { place, score: hit.score(), relevant });
+                let draw = foldhash::quality::FixedState::default().hash_one((topic, place)) as f64 / u64::MAX as f64;
+                judgements
+                    .extend((draw < protocol.judged).then(|| {
+                        (topic, place, relevant, hit.learned.as_ref().map(|learned| learned.opinion.reading))
+                    }));
+            }
+            engine.absorb(&batch);
+            next += batch.items.len();
+        }
+        for (topic, place, relevant, reading) in judgements {
+            engine.judge(
+                &stream.topics[topic].profile.id,
+                stream.items[place].clone(),
+                number(place),
+                Some(relevant.into()),
+                reading,
+            );
+        }
+        progress(end - start);
+    }
+    Ok(run)
+}

@@ -1,0 +1,107 @@
+//! A labelled stream: a folder in TREC's manner, or one profile's export.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail};
+use foldhash::{HashMap, HashSet};
+use serde::Deserialize;
+
+use crate::daemon::Export;
+use crate::files::{read_json, read_text, stem};
+use crate::input::{Hints, Record, Shape, read_all, typed};
+use crate::item::{Item, Mapping};
+use crate::learn::Verdict;
+use crate::profile::Profile;
+
+pub struct Stream {
+    pub name: String,
+    /// In order of arrival.
+    pub items: Vec<Item>,
+    /// How many arrive before the profiles exist.
+    pub warmup: usize,
+    /// Only those with a relevant item after the warm-up, since the others have no score.
+    pub topics: Vec<Topic>,
+}
+
+pub struct Topic {
+    pub profile: Profile,
+    /// Places in [`Stream::items`], all past the warm-up.
+    pub relevant: HashSet<usize>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct About {
+    warmup: usize,
+    language: Option<String>,
+}
+
+/// The records of `folder/name.jsonl`, gzipped or not.
+fn read<T>(folder: &Path, name: &str, parse: impl Fn(Record) -> Result<T, String>) -> Result<Vec<T>> {
+    let path = [".jsonl.gz", ".jsonl"]
+        .map(|ending| folder.join(format!("{name}{ending}")))
+        .into_iter()
+        .reduce(|zipped, plain| if plain.exists() || !zipped.exists() { plain } else { zipped });
+    let path = path.unwrap_or_default();
+    let bytes = fs::read(&path).with_context(|| path.display().to_string())?;
+    let (records, _) = read_all(&bytes, Hints { shape: Some(Shape::Json), ..Hints::default() }, &Mapping::default());
+    records
+        .into_iter()
+        .map(|record| (record.line, parse(record)))
+        .map(|(line, parsed)| parsed.map_err(|cause| anyhow!("{}:{line}: {cause}", path.display())))
+        .collect()
+}
+
+impl Stream {
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut stream = if path.is_dir() { Self::from_folder(path)? } else { Self::from_export(path)? };
+        stream.topics.retain(|topic| !topic.relevant.is_empty());
+        if stream.topics.is_empty() {
+            bail!("{}: no topic has a relevant item after the warm-up, so there is nothing to score", path.display());
+        }
+        Ok(stream)
+    }
+
+    fn from_folder(folder: &Path) -> Result<Self> {
+        let items = read(folder, "items", |record| record.into_item(&Mapping::default()))?;
+        let profiles: Vec<Profile> = read(folder, "topics", |record| typed(&record.into_value()?))?;
+        let settings = folder.join("stream.json");
+        let about: About = settings
+            .exists()
+            .then(|| read_json(&settings).and_then(|value| typed(&value)))
+            .transpose()
+            .map_err(anyhow::Error::msg)?
+            .unwrap_or_default();
+        let places: HashMap<_, _> =
+            items.iter().enumerate().skip(about.warmup).map(|(place, item)| (item.id(), place)).collect();
+        let qrels = folder.join("qrels.txt");
+        let (text, _) = read_text(&qrels).with_context(|| qrels.display().to_string())?;
+        let mut relevant: HashMap<&str, HashSet<usize>> = HashMap::default();
+        for (number, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
+            match line.split_whitespace().collect::<Vec<_>>()[..] {
+                [topic, _, item, grade] if let Ok(grade) = grade.parse::<i32>() => {
+                    relevant.entry(topic).or_default().extend(places.get(item).filter(|_| grade > 0))
+                }
+                _ => bail!("{}:{}: a judgement is `topic 0 item grade`", qrels.display(), number + 1),
+            }
+        }
+        let topic = |profile: Profile| Topic {
+            relevant: relevant.remove(profile.id.as_str()).unwrap_or_default(),
+            profile: Profile { language: profile.language.or(about.language.clone()), ..profile },
+        };
+        let topics = profiles.into_iter().map(topic).collect();
+        let name = folder.canonicalize()?.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        Ok(Self { name, warmup: about.warmup.min(items.len()), items, topics })
+    }
+
+    fn from_export(file: &Path) -> Result<Self> {
+        let value = read_json(file).map_err(anyhow::Error::msg)?;
+        let export: Export = typed(&value)
+            .map_err(|cause| anyhow!("{}: not what `tidings profiles export` writes: {cause}", file.display()))?;
+        let judged: Vec<_> = export.judgements.into_iter().filter(|judged| judged.verdict != Verdict::Opened).collect();
+        let relevant = (0..judged.len()).filter(|&place| judged[place].verdict == Verdict::Relevant).collect();
+        let topics = vec![Topic { profile: Profile { paused: false, daily_cap: None, ..export.profile }, relevant }];
+        Ok(Self { name: stem(file), items: judged.into_iter().map(|judged| judged.item).collect(), warmup: 0, topics })
+    }
+}

@@ -1,0 +1,92 @@
+//! Vectors with few entries among many dimensions.
+
+/// Entries by term number, each term once, in no particular order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Sparse(pub Vec<(u32, f32)>);
+
+impl Sparse {
+    pub fn entries(&self) -> impl Iterator<Item = (usize, f32)> {
+        self.0.iter().map(|&(term, weight)| (term as usize, weight))
+    }
+
+    pub fn scaled(mut self, factor: f32) -> Self {
+        self.0.iter_mut().for_each(|(_, weight)| *weight *= factor);
+        self
+    }
+
+    /// Of length 1, unless it is empty.
+    pub fn unit(self) -> Self {
+        let length = self.0.iter().map(|(_, weight)| weight * weight).sum::<f32>().sqrt();
+        if length > 0.0 { self.scaled(1.0 / length) } else { Self::default() }
+    }
+
+    /// Only the entries above zero.
+    pub fn positive(mut self) -> Self {
+        self.0.retain(|(_, weight)| *weight > 0.0);
+        self
+    }
+
+    /// Only the `count` entries furthest from zero, heaviest first.
+    pub fn heaviest(mut self, count: usize) -> Self {
+        let order = |a: &(u32, f32), b: &(u32, f32)| b.1.abs().total_cmp(&a.1.abs()).then(a.0.cmp(&b.0));
+        if self.0.len() > count {
+            self.0.select_nth_unstable_by(count, order);
+            self.0.truncate(count);
+        }
+        self.0.sort_unstable_by(order);
+        self
+    }
+
+    /// `a·self + b·other`.
+    pub fn blend(&self, a: f32, other: &Self, b: f32) -> Self {
+        Sum::default().plus(a, self).plus(b, other).into_sparse()
+    }
+}
+
+impl FromIterator<(usize, f32)> for Sparse {
+    fn from_iter<I: IntoIterator<Item = (usize, f32)>>(entries: I) -> Self {
+        Self(
+            entries
+                .into_iter()
+                .filter(|(_, weight)| *weight != 0.0)
+                .map(|(term, weight)| (term as u32, weight))
+                .collect(),
+        )
+    }
+}
+
+/// A dense vector that grows as sparse ones are added to it.
+#[derive(Clone, Debug, Default)]
+pub struct Sum(Vec<f32>);
+
+impl Sum {
+    pub fn add(&mut self, term: usize, weight: f32) {
+        if term >= self.0.len() {
+            self.0.resize((term + 1).next_power_of_two(), 0.0);
+        }
+        self.0[term] += weight;
+    }
+
+    pub fn plus(mut self, factor: f32, vector: &Sparse) -> Self {
+        vector.entries().for_each(|(term, weight)| self.add(term, factor * weight));
+        self
+    }
+
+    pub fn get(&self, term: usize) -> f32 {
+        self.0.get(term).copied().unwrap_or(0.0)
+    }
+
+    pub fn dot(&self, vector: &Sparse) -> f32 {
+        vector.entries().map(|(term, weight)| weight * self.get(term)).sum()
+    }
+
+    pub fn into_sparse(self) -> Sparse {
+        self.0.into_iter().enumerate().collect()
+    }
+}
+
+impl From<&Sparse> for Sum {
+    fn from(vector: &Sparse) -> Self {
+        Self::default().plus(1.0, vector)
+    }
+}

@@ -1,0 +1,66 @@
+//! Running document frequencies.
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::Bag;
+use crate::text::Word;
+
+/// All counts are halved when they come from this many items, so that old news fades.
+const HORIZON: f32 = 200_000.0;
+/// At this size the rarer half of the terms is forgotten, so that memory stays flat.
+const MAX_TERMS: usize = 200_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Vocabulary {
+    items: f32,
+    frequencies: HashMap<Word, f32>,
+}
+
+impl Vocabulary {
+    pub fn count(&mut self, item: &Bag) {
+        self.items += 1.0;
+        for (term, _) in item.terms() {
+            match self.frequencies.get_mut(term) {
+                Some(frequency) => *frequency += 1.0,
+                None => _ = self.frequencies.insert(term.clone(), 1.0),
+            }
+        }
+        if self.items >= HORIZON {
+            self.items /= 2.0;
+            self.frequencies.values_mut().for_each(|frequency| *frequency /= 2.0);
+        }
+        if self.frequencies.len() >= MAX_TERMS {
+            let mut frequencies: Vec<_> = self.frequencies.values().copied().collect();
+            let median = *frequencies.select_nth_unstable_by(MAX_TERMS / 2, f32::total_cmp).1;
+            self.frequencies.retain(|_, frequency| *frequency > median);
+        }
+    }
+
+    /// How many items the counts stand for.
+    pub fn items(&self) -> f32 {
+        self.items
+    }
+
+    /// How many of those hold `term`.
+    pub fn frequency(&self, term: &str) -> f32 {
+        self.frequencies.get(term).copied().unwrap_or(0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::text::Language;
+
+    #[test]
+    fn endless_new_words_leave_the_common_ones_and_a_bounded_table() {
+        let mut vocabulary = Vocabulary::default();
+        for item in 0..300 {
+            let fresh: String = (0..1000).map(|word| format!("w{item}x{word} ")).collect();
+            vocabulary.count(&Bag::of_text(&format!("oil oil {fresh}"), Language::NONE));
+        }
+        assert!(vocabulary.frequencies.len() < MAX_TERMS);
+        assert_eq!((vocabulary.items(), vocabulary.frequency("oil")), (300.0, 300.0));
+    }
+}

@@ -1,0 +1,196 @@
+//! Cutting JSON into its values, so that a broken one spoils no other.
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::{Content, Record, too_large};
+use crate::item::{MAX_BYTES, Role};
+
+fn is_remark(line: &str) -> bool {
+    line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")
+}
+
+/// Whether `text` opens as JSON does. `[ALERT] disk full` and `[1] A footnote` do not.
+pub fn starts(text: &str) -> bool {
+    let text = text.trim_start();
+    match text.strip_prefix('[').map(str::trim_start) {
+        Some(inside) if inside.is_empty() || inside.starts_with('{') => true,
+        Some(_) => serde_json::from_str::<&RawValue>(text).is_ok(),
+        None => text.starts_with('{'),
+    }
+}
+
+/// Whether a line of JSON, or a fenced block of it, follows a few that are not.
+pub fn follows_a_title(text: &str) -> bool {
+    let mut lines = text.lines().map(str::trim).filter(|line| !is_remark(line)).take(4).peekable();
+    lines.peek().is_some_and(|first| starts(first))
+        || lines.any(|line| line.starts_with('{') && serde_json::from_str::<&RawValue>(line).is_ok())
+}
+
+/// Finds where values end, in JSON Lines, in arrays, and in indented objects one after another.
+#[derive(Default)]
+pub struct Splitter {
+    /// Line ends passed.
+    lines: usize,
+    value: String,
+    value_line: usize,
+    oversized: bool,
+    depth: usize,
+    in_string: bool,
+    escaped: bool,
+    in_array: bool,
+    /// The value is not an object or an array, or it broke; it runs to the end of its line.
+    loose: bool,
+    mid_line: bool,
+}
+
+impl Splitter {
+    pub fn line(&self) -> usize {
+        self.lines + 1
+    }
+
+    pub fn feed(&mut self, text: &str, records: &mut Vec<Record>) {
+        for line in text.split_inclusive('\n') {
+            let whole = !self.mid_line && line.ends_with('\n');
+            // An object at the margin starts afresh, if the one before it was cut off.
+            if !self.mid_line
+                && self.is_inside()
+                && line.starts_with("{\"")
+                && !(self.in_array && self.value.trim_end().ends_with([',', '[', ':']))
+            {
+                self.end_value(records);
+            }
+            let trimmed = line.trim();
+            if whole && !self.is_inside() && is_one_flat_object(trimmed) {
+                records.push(Record { line: self.line(), content: Content::Json(trimmed.to_owned()) });
+            } else if self.mid_line || self.is_inside() || !is_remark(trimmed) {
+                self.scan(line, records);
+            }
+            self.mid_line = !line.ends_with('\n');
+            self.lines += usize::from(!self.mid_line);
+        }
+    }
+
+    fn is_inside(&self) -> bool {
+        self.depth > 0 || self.loose
+    }
+
+    fn scan(&mut self, line: &str, records: &mut Vec<Record>) {
+        let (bytes, mut start, mut at) = (line.as_bytes(), 0, 0);
+        while at < bytes.len() {
+            if self.in_string && !self.escaped {
+                let Some(skipped) = memchr::memchr3(b'"', b'\\', b'\n', &bytes[at..]) else { break };
+                at += skipped;
+            }
+            let byte = bytes[at];
+            at += 1;
+            if !self.is_inside() {
+                (start, self.value_line) = (at - 1, self.line());
+                match byte {
+                    b'[' if !self.in_array => self.in_array = true,
+                    b']' if self.in_array => self.in_array = false,
+                    b'{' | b'[' => self.depth = 1,
+                    b',' | b' ' | b'\t' | b'\n' | 0 | 0x1e => {}
+                    _ => (self.loose, self.in_string) = (true, byte == b'"'),
+                }
+                continue;
+            }
+            match byte {
+                b'\n' => {}
+                _ if self.escaped => self.escaped = false,
+                b'\\' => self.escaped = self.in_string,
+                b'"' => self.in_string = !self.in_string,
+                b',' | b']' if self.loose && self.in_array => {
+                    at -= 1;
+                    self.loose = false;
+                }
+                b'{' | b'[' if !self.loose => self.depth += 1,
+                b'}' | b']' if !self.loose => self.depth -= 1,
+                _ => {}
+            }
+            if !self.is_inside() {
+                self.keep(&line[start..at]);
+                self.end_value(records);
+            }
+        }
+        if self.is_inside() {
+            self.keep(&line[start..]);
+            if line.ends_with('\n') {
+                // No string spans lines. In an indented value, the lines that follow still belong to it.
+                let is_broken_line = self.in_string && self.value_line == self.line();
+                (self.in_string, self.escaped) = (false, false);
+                if self.loose || is_broken_line {
+                    self.end_value(records);
+                }
+            }
+        }
+    }
+
+    fn keep(&mut self, text: &str) {
+        self.oversized |= self.value.len() + text.len() > MAX_BYTES;
+        if !self.oversized {
+            self.value.push_str(text);
+        }
+    }
+
+    fn end_value(&mut self, records: &mut Vec<Record>) {
+        let value = std::mem::take(&mut self.value);
+        let content = if self.oversized { Content::Refused(too_large()) } else { Content::Json(value) };
+        records.push(Record { line: self.value_line, content });
+        *self = Self { lines: self.lines, in_array: self.in_array, mid_line: self.mid_line, ..Self::default() };
+    }
+
+    pub fn finish(mut self, records: &mut Vec<Record>) {
+        if self.is_inside() {
+            self.end_value(records);
+        } else if self.in_array {
+            records.push(Record::refused(self.line(), "the array is never closed: the input may have been cut short"));
+        }
+    }
+}
+
+/// True of most lines of JSON Lines, and quicker to tell than to scan.
+fn is_one_flat_object(line: &str) -> bool {
+    let inside = line.strip_prefix('{').and_then(|line| line.strip_suffix('}'));
+    inside.is_some_and(|inside| inside.len() < MAX_BYTES && memchr::memchr2(b'{', b'}', inside.as_bytes()).is_none())
+}
+
+pub fn parse(text: &str) -> Result<Value, String> {
+    let parsed = serde_json::from_str(text)
+        .or_else(|error| mend_surrogates(text).map_or(Err(error), |mended| serde_json::from_str(&mended)));
+    let mut value: Value = parsed.map_err(|error| match error.to_string() {
+        message if message.starts_with("recursion limit") => {
+            "the JSON is nested over the limit of 128 levels".to_owned()
+        }
+        message => format!("not JSON: {}", message.replace("line 1 column", "column")),
+    })?;
+    // An id with more digits than a float holds keeps them all.
+    for (key, id) in value.as_object_mut().into_iter().flatten() {
+        if id.is_f64()
+            && matches!(Role::named(key), Some((Role::Id, _)))
+            && id.as_f64().is_some_and(|id| id.abs() > 9e15)
+        {
+            let raw: std::collections::BTreeMap<String, &RawValue> = serde_json::from_str(text).unwrap_or_default();
+            raw.get(key).inspect(|digits| *id = digits.get().into());
+        }
+    }
+    Ok(value)
+}
+
+/// Text cut short in the middle of an emoji leaves half of a `\u` pair, which is no reason to lose the item.
+fn mend_surrogates(text: &str) -> Option<String> {
+    let unit = |at: usize| u16::from_str_radix(text.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok();
+    let (mut mended, mut at) = (None::<String>, 0);
+    while let Some(found) = text.as_bytes().get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
+        at += found;
+        at += match (unit(at), unit(at + 6)) {
+            (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => 12,
+            (Some(0xd800..0xe000), _) => {
+                mended.get_or_insert_with(|| text.to_owned()).replace_range(at..at + 6, "\\ufffd");
+                6
+            }
+            _ => 2,
+        };
+    }
+    mended
+}

@@ -1,0 +1,133 @@
+//! Bytes to stretches of text: decompressed, decoded, with `\n` line ends.
+
+use std::io::{self, Cursor, Read};
+
+use encoding_rs::{Encoding, UTF_8};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
+
+use crate::text::encoding::{Guesser, marked};
+
+const STRETCH: usize = 256 << 10;
+/// Reading starts this small, since most messages are.
+const FIRST_STRETCH: usize = 4 << 10;
+
+type Bytes<'a> = Box<dyn Read + Send + 'a>;
+
+pub struct Source<'a> {
+    bytes: Bytes<'a>,
+    encoding: Option<&'static Encoding>,
+    opened: bool,
+    /// Read, but not yet given out.
+    pending: Vec<u8>,
+    stretch: usize,
+    read: usize,
+    limit: Option<usize>,
+    after_carriage_return: bool,
+    guesser: Guesser,
+}
+
+/// The first bytes of `bytes`, which are left to be read again.
+fn peek<'a>(bytes: &mut Bytes<'a>) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    bytes.take(4).read_to_end(&mut start)?;
+    let rest = std::mem::replace(bytes, Box::new(io::empty()));
+    *bytes = Box::new(Cursor::new(start.clone()).chain(rest));
+    Ok(start)
+}
+
+impl<'a> Source<'a> {
+    pub fn new(bytes: Bytes<'a>, encoding: Option<&'static Encoding>, limit: Option<usize>) -> Self {
+        let (opened, pending, read, after_carriage_return, guesser) = Default::default();
+        Self { bytes, encoding, opened, pending, stretch: FIRST_STRETCH, read, limit, after_carriage_return, guesser }
+    }
+
+    pub fn take_warning(&mut self) -> Option<String> {
+        self.guesser.warning.take()
+    }
+
+    fn wrap(&mut self, wrapper: impl FnOnce(Bytes<'a>) -> Bytes<'a>) {
+        self.bytes = wrapper(std::mem::replace(&mut self.bytes, Box::new(io::empty())));
+    }
+
+    fn open(&mut self) -> io::Result<()> {
+        if peek(&mut self.bytes)?.starts_with(b"\x1f\x8b") {
+            self.wrap(|bytes| Box::new(MultiGzDecoder::new(bytes)));
+        }
+        match marked(&peek(&mut self.bytes)?) {
+            Some(encoding) if encoding == UTF_8 => self.bytes.read_exact(&mut [0; 3])?,
+            found => {
+                if let Some(encoding) = found.or(self.encoding).filter(|encoding| *encoding != UTF_8) {
+                    self.wrap(|bytes| {
+                        Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(bytes))
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whole lines where the input has them. `None` at the end.
+    pub fn next_text(&mut self) -> io::Result<Option<String>> {
+        if !std::mem::replace(&mut self.opened, true) {
+            self.open().map_err(cannot_read)?;
+        }
+        let cut = loop {
+            let fresh = self.fill()?;
+            let old = self.pending.len() - fresh;
+            match memchr::memrchr2(b'\n', b'\r', &self.pending[old..]) {
+                _ if fresh == 0 => break old,
+                // An encoding is told better from much text than from little.
+                _ if self.stretch < STRETCH
+                    && fresh == self.stretch / 4
+                    && std::str::from_utf8(&self.pending).is_err_and(|error| error.error_len().is_some()) => {}
+                Some(end) => break old + end + 1,
+                // No encoding read here has a byte this low inside a character.
+                None if self.pending.len() >= STRETCH => {
+                    match self.pending[old..].iter().rposition(|byte| *byte < b'0') {
+                        Some(end) => break old + end + 1,
+                        None if self.pending.len() > crate::item::MAX_BYTES => break self.pending.len(),
+                        None => {}
+                    }
+                }
+                None => {}
+            }
+        };
+        if cut == 0 {
+            return Ok(None);
+        }
+        let skip = usize::from(self.after_carriage_return && self.pending[0] == b'\n');
+        self.after_carriage_return = self.pending[cut - 1] == b'\r';
+        let text = self.guesser.decode(&self.pending[skip..cut]);
+        let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() };
+        self.pending.drain(..cut);
+        Ok(Some(text))
+    }
+
+    /// One read; says how many bytes came.
+    fn fill(&mut self) -> io::Result<usize> {
+        let old = self.pending.len();
+        self.pending.resize(old + self.stretch, 0);
+        let fresh = loop {
+            match self.bytes.read(&mut self.pending[old..]) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                other => break other.map_err(cannot_read)?,
+            }
+        };
+        self.pending.truncate(old + fresh);
+        if fresh == self.stretch {
+            self.stretch = STRETCH.min(4 * self.stretch);
+        }
+        self.read += fresh;
+        match self.limit.filter(|limit| self.read > *limit) {
+            Some(limit) => {
+                Err(io::Error::other(format!("the input is over the limit of {} MiB once decompressed", limit >> 20)))
+            }
+            None => Ok(fresh),
+        }
+    }
+}
+
+fn cannot_read(error: io::Error) -> io::Error {
+    io::Error::other(format!("the rest cannot be read: {error}"))
+}

@@ -1,0 +1,163 @@
+//! CSV and TSV as spreadsheets and people save them.
+//!
+//! The splitter is our own because it has to do what the `csv` crate declines to: take a quote that
+//! follows a space, and report a quote that is never closed rather than swallow the rest of the file.
+
+use serde_json::{Map, Value};
+
+use super::{Content, Record, too_large};
+use crate::item::{MAX_BYTES, Mapping, Role};
+
+pub const NO_HEADER: &str =
+    "no header row was found: name a column `title` or `body`, or map the columns under [fields] in the settings";
+/// How many rows may stand above the header.
+const PREAMBLE: usize = 20;
+const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
+
+/// A row's first line, and its cells or what is wrong with it.
+type Row = (usize, Result<Vec<String>, String>);
+
+#[derive(Default)]
+struct Splitter {
+    separator: char,
+    lines: usize,
+    row_line: usize,
+    cells: Vec<String>,
+    cell: String,
+    bytes: usize,
+    quoted: bool,
+    /// The last character closed a quotation, unless it proves to be half of a doubled quote.
+    closing: bool,
+}
+
+impl Splitter {
+    fn feed(&mut self, text: &str) -> Vec<Row> {
+        let mut rows = Vec::new();
+        for c in text.chars() {
+            self.bytes += c.len_utf8();
+            self.lines += usize::from(c == '\n');
+            let closing = std::mem::take(&mut self.closing);
+            match c {
+                '"' if self.quoted => (self.quoted, self.closing) = (false, true),
+                '"' if closing => {
+                    self.quoted = true;
+                    self.cell.push('"');
+                }
+                '"' if self.cell.len() < 16 && self.cell.trim().is_empty() => self.quoted = true,
+                '\n' if !self.quoted => rows.push(self.end_row()),
+                _ if self.bytes > MAX_BYTES => {}
+                _ if c == self.separator && !self.quoted => {
+                    self.cells.push(std::mem::take(&mut self.cell).trim().to_owned())
+                }
+                _ => self.cell.push(c),
+            }
+        }
+        rows
+    }
+
+    fn end_row(&mut self) -> Row {
+        let Self { separator, lines, row_line, mut cells, cell, bytes, quoted, .. } = std::mem::take(self);
+        *self = Self { separator, lines, row_line: lines, ..Self::default() };
+        cells.push(cell.trim().to_owned());
+        cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+        let row = match (quoted, bytes > MAX_BYTES) {
+            (true, _) => Err("a quote on this row is never closed, so the rest of the file cannot be read".into()),
+            (_, true) => Err(too_large()),
+            _ => Ok(cells),
+        };
+        (row_line + 1, row)
+    }
+}
+
+/// Every row of `text` that has something in it.
+pub fn rows(text: &str, separator: char) -> impl Iterator<Item = Row> {
+    let mut splitter = Splitter { separator, ..Splitter::default() };
+    let mut rows = splitter.feed(text);
+    rows.push(splitter.end_row());
+    rows.into_iter().filter(|(_, cells)| !cells.as_ref().is_ok_and(Vec::is_empty))
+}
+
+pub struct Table {
+    splitter: Splitter,
+    header_line: usize,
+    columns: Vec<(String, Option<Role>)>,
+}
+
+impl Table {
+    /// Takes for the header the row with the most well-known column names, under any separator.
+    /// Unless the input is `known` to be a table, that row has to be plainly more than a line of prose.
+    pub fn find(start: &str, mapping: &Mapping, known: bool) -> Option<Self> {
+        let start = &start[..start.floor_char_boundary(64 << 10)];
+        let candidates = SEPARATORS.into_iter().flat_map(|separator| {
+            let first = rows(start, separator).take(PREAMBLE).filter_map(|(line, cells)| Some((line, cells.ok()?)));
+            first.map(move |(line, cells)| (separator, line, cells))
+        });
+        let scored = candidates.filter_map(|(separator, line, cells)| {
+            let columns: Vec<_> =
+                cells.into_iter().map(|name| (mapping.role_of(&name), name)).map(|(role, name)| (name, role)).collect();
+            let named = columns.iter().filter(|(_, role)| role.is_some()).count();
+            let is_plain = named >= 2
+                && columns.iter().all(|(name, _)| name.len() <= 64)
+                && columns.iter().any(|(_, role)| is_text(*role));
+            let rank = (
+                named,
+                columns.len(),
+                std::cmp::Reverse(line),
+                separator == '\t' || separator == ',' && columns.len() > 1,
+            );
+            (is_plain || known && named > 0).then_some((rank, separator, line, columns))
+        });
+        let (_, separator, header_line, mut columns) = scored.max_by_key(|(rank, ..)| *rank)?;
+        for at in 0..columns.len() {
+            if columns[at].0.is_empty() || columns[..at].iter().any(|(name, _)| *name == columns[at].0) {
+                columns[at] = (format!("column_{}", at + 1), None);
+            }
+        }
+        Some(Self { splitter: Splitter { separator, ..Splitter::default() }, header_line, columns })
+    }
+
+    pub fn line(&self) -> usize {
+        self.splitter.row_line + 1
+    }
+
+    pub fn feed(&mut self, text: &str, records: &mut Vec<Record>) {
+        let rows = self.splitter.feed(text);
+        records.extend(rows.into_iter().filter_map(|row| self.record(row)));
+    }
+
+    pub fn finish(mut self, records: &mut Vec<Record>) {
+        let last = self.splitter.end_row();
+        records.extend(self.record(last));
+    }
+
+    fn record(&self, (line, cells): Row) -> Option<Record> {
+        let is_idle = |cells: &Vec<String>| cells.is_empty() || cells.len() == 1 && cells[0].starts_with("```");
+        if line <= self.header_line || cells.as_ref().is_ok_and(is_idle) {
+            return None;
+        }
+        let content = cells.and_then(|cells| self.fields(cells)).map_or_else(Content::Refused, Content::Fields);
+        Some(Record { line, content })
+    }
+
+    fn fields(&self, cells: Vec<String>) -> Result<Map<String, Value>, String> {
+        if cells.len() > self.columns.len() {
+            let (cells, columns, separator) = (cells.len(), self.columns.len(), self.splitter.separator);
+            return Err(format!(
+                "this row has {cells} cells under {columns} columns; a cell that holds {separator:?} needs quotes"
+            ));
+        }
+        let filled = || self.columns.iter().zip(&cells).filter(|(_, cell)| !cell.is_empty());
+        if self.columns.iter().any(|(_, role)| is_text(*role)) && !filled().any(|((_, role), _)| is_text(*role)) {
+            return Err("this row has no title or body".into());
+        }
+        let value = |role: Option<Role>, cell: &str| match role {
+            Some(Role::Tags) => cell.split([',', ';', '|']).map(str::trim).collect(),
+            _ => Value::from(cell),
+        };
+        Ok(filled().map(|((name, role), cell)| (name.clone(), value(*role, cell))).collect())
+    }
+}
+
+fn is_text(role: Option<Role>) -> bool {
+    matches!(role, Some(Role::Title | Role::Body))
+}

@@ -1,0 +1,37 @@
+//! JSON into a type, with errors that a person can act on.
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::text::{nearest, shorten};
+
+pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+    if !value.is_object() {
+        return Err(format!("this must be an object, not {}", crate::item::kind(value)));
+    }
+    // Tracking the path costs time, so it is done only once there is an error to place.
+    T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value)).map_err(|error| {
+        let (path, message) = (error.path().to_string(), error.inner().to_string());
+        if path == "." || message.starts_with("unknown field") {
+            reworded(&message)
+        } else {
+            format!("`{path}`: {}", reworded(&message))
+        }
+    })
+}
+
+/// Turns serde's "unknown field `x`, expected one of …" into a suggestion of the nearest.
+pub fn reworded(message: &str) -> String {
+    let Some((what, rest)) =
+        ["field", "variant"].iter().find_map(|what| Some((*what, message.strip_prefix(&format!("unknown {what} "))?)))
+    else {
+        return shorten(message, 300);
+    };
+    let mut names = rest.split('`').skip(1).step_by(2);
+    let (name, known): (_, Vec<_>) = (shorten(names.next().unwrap_or_default(), 60), names.collect());
+    let what = if what == "field" { "key" } else { "value" };
+    match nearest(&name, known.iter().copied()) {
+        Some(meant) => format!("unknown {what} `{name}`; did you mean `{meant}`?"),
+        None => format!("unknown {what} `{name}`; the choices are {}", known.join(", ")),
+    }
+}

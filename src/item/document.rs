@@ -1,0 +1,63 @@
+//! An item, analysed once for every profile.
+
+use std::cell::OnceCell;
+
+use jiff::Timestamp;
+
+use super::{Field, Item, Role, scalar_text};
+use crate::text::Passage;
+
+#[derive(Debug)]
+pub struct Document {
+    pub item: Item,
+    /// What `now` means to a rule.
+    pub arrived: Timestamp,
+    /// The title and the body.
+    pub text: [Passage; 2],
+    others: OnceCell<Box<Other>>,
+}
+
+/// A field analysed when a rule first named it. A chain, so that it can grow while parts are lent out.
+#[derive(Debug)]
+struct Other {
+    field: Field,
+    passages: Vec<Passage>,
+    next: OnceCell<Box<Other>>,
+}
+
+impl Document {
+    pub fn new(item: Item, arrived: Timestamp) -> Self {
+        let text = [item.title(), item.body()].map(|text| Passage::new(text, item.format()));
+        Self { item, arrived, text, others: OnceCell::new() }
+    }
+
+    /// A passage for each value of `field`; with no field, the title and the body.
+    pub fn passages(&self, field: Option<&Field>) -> &[Passage] {
+        match field {
+            None => &self.text,
+            Some(Field::Role(Role::Title)) => &self.text[..1],
+            Some(Field::Role(Role::Body)) => &self.text[1..],
+            Some(field) => self.other(field),
+        }
+    }
+
+    fn other(&self, field: &Field) -> &[Passage] {
+        let mut link = &self.others;
+        while let Some(other) = link.get() {
+            if other.field == *field {
+                return &other.passages;
+            }
+            link = &other.next;
+        }
+        let values = self.item.values(field);
+        if values.is_empty() {
+            return &[];
+        }
+        let passages = values
+            .iter()
+            .filter_map(|value| scalar_text(value))
+            .map(|text| Passage::new(&text, self.item.format()))
+            .collect();
+        &link.get_or_init(|| Box::new(Other { field: field.clone(), passages, next: OnceCell::new() })).passages
+    }
+}

@@ -1,0 +1,168 @@
+//! Naming a part of an item.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde_json::{Map, Value};
+
+use super::{Item, is_blank};
+use crate::text::Word;
+
+/// A field that Tidings itself understands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Role {
+    Id,
+    Title,
+    Body,
+    Url,
+    Source,
+    Published,
+    Tags,
+    Format,
+}
+
+impl Role {
+    pub const ALL: [Self; 8] =
+        [Self::Id, Self::Title, Self::Body, Self::Url, Self::Source, Self::Published, Self::Tags, Self::Format];
+
+    /// Its own name, then the others that it goes by, the likeliest first.
+    fn names(self) -> &'static [&'static str] {
+        match self {
+            Self::Id => &["id", "guid", "uuid"],
+            Self::Title => &["title", "headline", "subject"],
+            Self::Body => &[
+                "body",
+                "text",
+                "content",
+                "contentencoded",
+                "contenthtml",
+                "contenttext",
+                "fulltext",
+                "articlebody",
+                "html",
+                "description",
+                "summary",
+                "abstract",
+                "message",
+            ],
+            Self::Url => &["url", "link", "permalink"],
+            Self::Source => &["source"],
+            Self::Published => &[
+                "published",
+                "pubdate",
+                "publishedat",
+                "datepublished",
+                "publisheddate",
+                "date",
+                "timestamp",
+                "createdat",
+                "updated",
+            ],
+            Self::Tags => &["tags", "categories", "category", "keywords"],
+            Self::Format => &["format"],
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.names()[0]
+    }
+
+    /// The role that `key` names, ignoring case and punctuation, and how far down its names that is.
+    pub fn named(key: &str) -> Option<(Self, usize)> {
+        let letters: Word =
+            key.chars().take(32).filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase()).collect();
+        let find = |role: Self| Some((role, role.names().iter().position(|name| *name == letters)?));
+        let (role, rank) = Self::ALL.into_iter().find_map(find)?;
+        // `_id` may stand in for `id`, but is not held to its type.
+        Some((role, 2 * rank + usize::from(key.trim().len() != letters.len())))
+    }
+
+    pub(super) fn takes(self, value: &Value) -> bool {
+        match self {
+            Self::Id => value.is_string() || value.is_number(),
+            Self::Source => value.is_string() || value.is_number() || value.is_object(),
+            Self::Published | Self::Tags => true,
+            Self::Title | Self::Body | Self::Url | Self::Format => value.is_string(),
+        }
+    }
+
+    pub(super) fn expects(self) -> &'static str {
+        if matches!(self, Self::Id | Self::Source) { "a string or a number" } else { "a string" }
+    }
+}
+
+/// What a rule's `name:` refers to.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Field {
+    Role(Role),
+    /// A dotted JSON path, in lower case.
+    Path(Word),
+}
+
+impl Field {
+    pub fn new(name: &str) -> Self {
+        let name = name.trim().to_lowercase();
+        Role::ALL.into_iter().find(|role| role.name() == name).map_or_else(|| Self::Path(name.into()), Self::Role)
+    }
+
+    /// Whether its values are names, compared whole, rather than text to search.
+    pub fn is_whole_value(&self) -> bool {
+        matches!(self, Self::Role(Role::Id | Role::Source | Role::Tags))
+    }
+}
+
+impl fmt::Display for Field {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Role(role) => role.name(),
+            Self::Path(path) => path,
+        })
+    }
+}
+
+impl Item {
+    /// Every string, number and boolean at or under `field`.
+    pub fn values(&self, field: &Field) -> Vec<Cow<'_, Value>> {
+        let mut found = Vec::new();
+        match field {
+            Field::Role(Role::Id) => return vec![Cow::Owned(self.id().into())],
+            Field::Role(role) => self.role(*role).into_iter().for_each(|value| scalars(value, &mut found)),
+            Field::Path(path) => found = at_path(&self.fields, path),
+        }
+        found.into_iter().map(Cow::Borrowed).collect()
+    }
+}
+
+/// The scalars at a lower-case dotted `path`, through any arrays. A key may itself hold dots, as a
+/// column named `event.kind` does, and a space in a key is written `_`.
+pub(super) fn at_path<'a>(fields: &'a Map<String, Value>, path: &str) -> Vec<&'a Value> {
+    fn descend<'a>(value: &'a Value, path: &str, found: &mut Vec<&'a Value>) {
+        match value {
+            Value::Object(fields) => found.extend(at_path(fields, path)),
+            Value::Array(values) => values.iter().for_each(|value| descend(value, path, found)),
+            _ => {}
+        }
+    }
+    let mut found = Vec::new();
+    for (key, value) in fields {
+        let mut rest = path.chars();
+        let same = |c: char| rest.next().is_some_and(|wanted| wanted == c || wanted == '_' && c == ' ');
+        if key.trim().chars().flat_map(char::to_lowercase).all(same) {
+            match rest.next() {
+                None => scalars(value, &mut found),
+                Some('.') => descend(value, rest.as_str(), &mut found),
+                Some(_) => {}
+            }
+        }
+    }
+    found
+}
+
+fn scalars<'a>(value: &'a Value, found: &mut Vec<&'a Value>) {
+    match value {
+        Value::Array(values) => values.iter().for_each(|value| scalars(value, found)),
+        Value::Object(fields) => fields.values().for_each(|value| scalars(value, found)),
+        scalar if !is_blank(scalar) => found.push(scalar),
+        _ => {}
+    }
+}

@@ -1,0 +1,64 @@
+//! Items of other shapes.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::field::at_path;
+use super::{Field, Role, scalar_text};
+use crate::text::suggestion;
+
+/// Where each well-known field is to be found, as the `[fields]` settings give it.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Mapping(Vec<(Role, String)>);
+
+impl Mapping {
+    /// Copies each mapped value under its role's own name, so that a stored item needs no mapping to be read.
+    pub fn apply(&self, fields: &mut Map<String, Value>) {
+        let found = |(role, path): &(Role, String)| {
+            let values = at_path(fields, path);
+            let first = *values.first()?;
+            let value = match role {
+                Role::Tags => values.into_iter().cloned().collect(),
+                Role::Title | Role::Body => {
+                    values.into_iter().filter_map(scalar_text).collect::<Vec<_>>().join("\n").into()
+                }
+                _ => first.clone(),
+            };
+            Some((*role, value))
+        };
+        for (role, value) in self.0.iter().filter_map(found).collect::<Vec<_>>() {
+            // What was sent under the role's name is kept, out of the way.
+            let displaced: Vec<_> = fields.keys().filter(|key| Role::named(key) == Some((role, 0))).cloned().collect();
+            for key in displaced {
+                if let Some(old) = fields.remove(&key).filter(|old| *old != value) {
+                    fields.insert(format!("original_{}", role.name()), old);
+                }
+            }
+            fields.insert(role.name().to_owned(), value);
+        }
+    }
+
+    /// The role of a table's column, by this mapping or by its usual names.
+    pub fn role_of(&self, column: &str) -> Option<Role> {
+        let name = column.trim().to_lowercase();
+        let mapped = self.0.iter().find(|(_, path)| *path == name || *path == name.replace(' ', "_"));
+        mapped.map(|(role, _)| *role).or_else(|| Role::named(column).map(|(role, _)| role))
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Mapping {
+    type Error = String;
+
+    fn try_from(paths: BTreeMap<String, String>) -> Result<Self, String> {
+        let entry = |(name, path): (String, String)| match Field::new(&name) {
+            Field::Role(role) => Ok((role, path.trim().to_lowercase())),
+            Field::Path(_) => {
+                Err(format!("`{name}` is not a field of an item{}", suggestion(&name, Role::ALL.map(Role::name))))
+            }
+        };
+        paths.into_iter().map(entry).collect::<Result<_, _>>().map(Self)
+    }
+}

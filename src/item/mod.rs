@@ -1,0 +1,269 @@
+//! An item as it was sent, and as it is once analysed.
+
+mod document;
+mod field;
+mod mapping;
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
+
+pub use document::Document;
+pub use field::{Field, Role};
+pub use mapping::Mapping;
+
+use crate::text::{Format, date, shorten};
+
+/// The largest item, in bytes of JSON or text.
+pub const MAX_BYTES: usize = 16 << 20;
+/// The longest `id` or `source`, in bytes. Both go into every alert.
+const MAX_NAME: usize = 2048;
+
+/// A sentence embedding.
+pub type Meaning = std::sync::Arc<[f32]>;
+
+/// A JSON object with some content, whose well-known fields have the right types.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Value")]
+pub struct Item {
+    /// Everything that was sent, under the names it was sent with.
+    fields: Map<String, Value>,
+    /// The key in `fields` that plays each [`Role`], in the order of [`Role::ALL`].
+    keys: [Option<crate::text::Word>; Role::ALL.len()],
+    id: String,
+    anonymous: bool,
+    /// Of its text, once that has been worked out. It is no part of its JSON.
+    pub meaning: Option<Meaning>,
+}
+
+impl Item {
+    pub fn new(fields: Map<String, Value>) -> Result<Self, String> {
+        let mut keys: [Option<(usize, &String)>; Role::ALL.len()] = Default::default();
+        for (key, value) in fields.iter().filter(|(_, value)| !is_blank(value)) {
+            let Some((role, rank)) = Role::named(key) else { continue };
+            if role.takes(value) {
+                let best = &mut keys[role as usize];
+                *best = Some(best.map_or((rank, key), |best| best.min((rank, key))));
+            } else if rank == 0 && role != Role::Format {
+                return Err(format!("`{key}` must be {}, not {}", role.expects(), kind(value)));
+            }
+        }
+        let keys = keys.map(|best| best.map(|(_, key)| key.into()));
+        let mut item = Self { fields, keys, id: String::new(), anonymous: false, meaning: None };
+        item.check_content()?;
+        match item.name(Role::Id).map(Cow::into_owned) {
+            Some(id) => item.id = id,
+            None => (item.id, item.anonymous) = (item.digest(), true),
+        }
+        if item.id.len().max(item.source().map_or(0, |source| source.len())) > MAX_NAME {
+            return Err(format!("`id` and `source` may be at most {MAX_NAME} bytes long"));
+        }
+        Ok(item)
+    }
+
+    /// An item whose body is `text`.
+    pub fn from_text(text: &str) -> Result<Self, String> {
+        Self::new(Map::from_iter([("body".to_owned(), text.into())]))
+    }
+
+    fn check_content(&self) -> Result<(), String> {
+        if self.role(Role::Title).is_some() || self.role(Role::Body).is_some() {
+            return Ok(());
+        }
+        let has_text = |value: &Value| {
+            let mut keys = value.as_object().into_iter().flat_map(Map::keys);
+            keys.any(|key| matches!(Role::named(key), Some((Role::Title | Role::Body, _))))
+        };
+        let wrapped =
+            self.fields.iter().find(|(_, value)| value.as_array().is_some_and(|list| list.iter().any(has_text)));
+        if let Some((key, _)) = wrapped.filter(|_| self.role(Role::Id).is_none()) {
+            return Err(format!("this has no text of its own, but `{key}` holds a list of items: send that list"));
+        }
+        let is_label =
+            |key: &str| matches!(Role::named(key), Some((Role::Id | Role::Source | Role::Published | Role::Format, _)));
+        if self.fields.iter().all(|(key, value)| is_blank(value) || is_label(key)) {
+            return Err("the item has no content: give it a title, a body or some other field".into());
+        }
+        Ok(())
+    }
+
+    /// The id that was sent, or else [`Self::digest`].
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Whether it came with no id.
+    pub fn is_anonymous(&self) -> bool {
+        self.anonymous
+    }
+
+    /// Gives an anonymous item the id under which it is stored.
+    pub fn identify(&mut self, id: String) {
+        self.id = id;
+    }
+
+    /// A hash of the content, whatever the order of its keys.
+    pub fn digest(&self) -> String {
+        hex(&Sha256::digest(self.to_json())[..12])
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(&self.fields).unwrap_or_default()
+    }
+
+    pub fn role(&self, role: Role) -> Option<&Value> {
+        self.fields.get(self.keys[role as usize].as_deref()?)
+    }
+
+    /// The name under which the sender gave this role's field.
+    pub fn key(&self, role: Role) -> &str {
+        self.keys[role as usize].as_deref().unwrap_or(role.name())
+    }
+
+    fn text(&self, role: Role) -> &str {
+        self.role(role).and_then(Value::as_str).unwrap_or_default()
+    }
+
+    fn name(&self, role: Role) -> Option<Cow<'_, str>> {
+        match self.role(role)? {
+            Value::Object(source) => source.get("name").and_then(scalar_text),
+            Value::String(name) => Some(name.trim().into()),
+            other => scalar_text(other),
+        }
+    }
+
+    pub fn title(&self) -> &str {
+        self.text(Role::Title)
+    }
+
+    pub fn body(&self) -> &str {
+        self.text(Role::Body)
+    }
+
+    pub fn url(&self) -> Option<&str> {
+        Some(self.text(Role::Url).trim()).filter(|url| !url.is_empty())
+    }
+
+    pub fn source(&self) -> Option<Cow<'_, str>> {
+        self.name(Role::Source)
+    }
+
+    pub fn format(&self) -> Format {
+        match self.text(Role::Format).trim() {
+            format if format.eq_ignore_ascii_case("text") => Format::Text,
+            format if format.eq_ignore_ascii_case("html") => Format::Html,
+            _ => Format::Detect,
+        }
+    }
+
+    /// A warning if `published` is there and is not a date.
+    pub fn date_warning(&self) -> Option<String> {
+        let date = shorten(&self.role(Role::Published).filter(|value| timestamp(value).is_none())?.to_string(), 60);
+        Some(format!(
+            "item {}: the date {date} is unreadable or ambiguous, so no date range will match it; write it as 2026-03-02",
+            self.id
+        ))
+    }
+}
+
+impl TryFrom<Value> for Item {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        match value {
+            Value::Object(fields) => Self::new(fields),
+            other => Err(format!("an item is a JSON object, not {}", kind(&other))),
+        }
+    }
+}
+
+impl Serialize for Item {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.fields.serialize(serializer)
+    }
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
+}
+
+/// A string, number or boolean as text. `12.0` is `12`.
+pub fn scalar_text(value: &Value) -> Option<Cow<'_, str>> {
+    match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(number) if number.is_f64() => number.as_f64().map(|number| number.to_string().into()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+        _ => None,
+    }
+}
+
+pub fn timestamp(value: &Value) -> Option<jiff::Timestamp> {
+    let text = scalar_text(value)?;
+    date::parse(&text).or_else(|| value.as_f64().and_then(date::from_epoch))
+}
+
+fn is_blank(value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::String(text) => text.trim_start().is_empty(),
+        Value::Array(values) => values.is_empty(),
+        Value::Object(fields) => fields.is_empty(),
+        _ => false,
+    }
+}
+
+pub fn kind(value: &Value) -> &'static str {
+    match value {
+        Value::Null => "null",
+        Value::Bool(_) => "a boolean",
+        Value::Number(_) => "a number",
+        Value::String(_) => "a string",
+        Value::Array(_) => "an array",
+        Value::Object(_) => "an object",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_usual_names_are_understood_in_any_case() {
+        let item = Item::try_from(
+            json!({"GUID": 7, "Headline": "T", "summary": "short", "content": "long", "Link": "http://x/",
+            "pubDate": "2 Mar 2020", "source": {"name": "Wire"}}),
+        )
+        .unwrap();
+        assert_eq!((item.id(), item.title(), item.body(), item.url()), ("7", "T", "long", Some("http://x/")));
+        assert_eq!(item.source().as_deref(), Some("Wire"));
+        assert_eq!(item.role(Role::Published), Some(&json!("2 Mar 2020")));
+    }
+
+    #[test]
+    fn refusals_name_the_cause() {
+        for (value, cause) in [
+            (json!({"title": 5}), "`title` must be a string, not a number"),
+            (json!({"id": ["a"], "body": "x"}), "`id` must be a string or a number, not an array"),
+            (json!({"id": "a", "body": " "}), "no content"),
+            (json!({"status": "ok", "articles": [{"title": "x"}]}), "`articles` holds a list of items"),
+            (json!(3), "not a number"),
+        ] {
+            assert!(Item::try_from(value).unwrap_err().contains(cause), "{cause}");
+        }
+    }
+
+    #[test]
+    fn an_item_with_no_id_is_named_by_its_content() {
+        let id = |json: &str| serde_json::from_str::<Item>(json).unwrap().id().to_owned();
+        assert_eq!(id(r#"{"a": 1, "body": "x"}"#), id(r#"{"body":"x","a":1}"#));
+        assert_ne!(id(r#"{"a": 1, "body": "x"}"#), id(r#"{"a": 2, "body": "x"}"#));
+    }
+}

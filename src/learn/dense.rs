@@ -1,0 +1,75 @@
+//! The dense part of a model: a direction among sentence embeddings, learned as the one among terms is.
+
+use ndarray::{Array1, Array2, ArrayView1};
+use serde::{Deserialize, Serialize};
+
+use super::{Classifier, Judged, Lesson, Verdict, logistic};
+use crate::index::Background;
+
+pub fn p(name: &str, default: f32) -> f32 {
+    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
+}
+
+/// Empty for a model that goes by words alone.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Dense(Vec<f32>);
+
+impl Dense {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// What an item's centred embedding adds to its score. Cosines of embeddings spread widely about
+    /// zero, where those of terms are nearly all zero; the square gives them the same long tail.
+    pub fn score(&self, meaning: &[f32]) -> f32 {
+        if self.0.len() != meaning.len() {
+            return 0.0;
+        }
+        static P: std::sync::LazyLock<(f32, f32)> = std::sync::LazyLock::new(|| (p("DW", 0.7), p("DP", 2.0)));
+        P.0 * ArrayView1::from(&self.0).dot(&ArrayView1::from(meaning)).max(0.0).powf(P.1)
+    }
+
+    /// `unjudged` are places in the background's sample, taken as not relevant.
+    pub fn fit(lesson: &Lesson, background: &Background, unjudged: impl Iterator<Item = usize>, half_say: f32) -> Self {
+        let centred = |judged: &Judged| background.centred(&judged.bag).map(Array1::from);
+        let with = |verdict| {
+            lesson
+                .examples
+                .iter()
+                .chain(&lesson.judgements)
+                .filter(move |judged| judged.verdict == verdict)
+                .filter_map(centred)
+        };
+        let (relevant, mut others): (Vec<_>, Vec<_>) =
+            (with(Verdict::Relevant).collect(), with(Verdict::NotRelevant).collect());
+        let statement = background.centred(&lesson.statement).map(Array1::from);
+        let Some(size) = statement.iter().chain(&relevant).map(Array1::len).next() else { return Self::default() };
+        let mean = |vectors: &[Array1<f32>]| {
+            vectors.iter().fold(Array1::zeros(size), |sum, vector| sum + vector) / vectors.len().max(1) as f32
+        };
+        let count = relevant.len() as f32;
+        let feedback = unit(mean(&relevant) - mean(&others) * p("DN", 0.4));
+        let revised =
+            unit(statement.unwrap_or_else(|| Array1::zeros(size)) + feedback * (p("DR", 0.7) * count.powf(0.3)));
+        others.extend(
+            unjudged.filter_map(|item| background.meaning_of(item)).map(|meaning| Array1::from(meaning.to_vec())),
+        );
+        let rows: Vec<_> = relevant.iter().chain(&others).collect();
+        let labels: Vec<_> = (0..rows.len()).map(|row| row < relevant.len()).collect();
+        let fit = || {
+            logistic::fit(
+                Array2::from_shape_fn((rows.len(), size), |(row, column)| rows[row][column]),
+                &labels,
+                p("DC", 10.0),
+            )
+        };
+        let share = count / (count + p("DH", half_say));
+        let fitted = (lesson.classifier != Classifier::None).then(fit).flatten();
+        Self(fitted.map_or(revised.clone(), |fitted| unit(revised * (1.0 - share) + unit(fitted) * share)).to_vec())
+    }
+}
+
+fn unit(vector: Array1<f32>) -> Array1<f32> {
+    let length = vector.dot(&vector).sqrt().max(f32::MIN_POSITIVE);
+    vector / length
+}

@@ -1,0 +1,110 @@
+//! The few dimensions that a classifier is fitted in.
+
+use linfa_linalg::eigh::{EigSort, Eigh};
+use ndarray::{Array2, ArrayView1, ShapeBuilder};
+
+use crate::index::{Sparse, Sum};
+
+/// How many items do and do not hold a term, among the relevant and the rest.
+#[derive(Clone, Copy)]
+pub struct Contingency {
+    pub relevant_with: f64,
+    pub relevant_without: f64,
+    pub other_with: f64,
+    pub other_without: f64,
+}
+
+/// How strongly a term's presence depends on relevance (Pearson's χ² on the 2×2 table).
+/// Zero when a margin is empty, since such a term separates nothing.
+pub fn chi_square(table: Contingency) -> f64 {
+    let Contingency { relevant_with: a, relevant_without: b, other_with: c, other_without: d } = table;
+    let margins = (a + b) * (c + d) * (a + c) * (b + d);
+    if margins == 0.0 { 0.0 } else { (a + b + c + d) * (a * d - b * c).powi(2) / margins }
+}
+
+/// The `count` terms with the highest χ². A term that no relevant item has needs `with_foreign`: while there
+/// are relevant items to go by, its absence from a few of them is weak evidence.
+pub fn telling_terms(rows: &[&Sparse], labels: &[bool], count: usize, with_foreign: bool) -> Vec<usize> {
+    let (mut all, mut relevant) = (Sum::default(), Sum::default());
+    for (row, &label) in rows.iter().zip(labels) {
+        for (term, _) in row.entries() {
+            all.add(term, 1.0);
+            relevant.add(term, f32::from(u8::from(label)));
+        }
+    }
+    let positives = labels.iter().filter(|label| **label).count() as f64;
+    let negatives = labels.len() as f64 - positives;
+    let score = |(term, holders): (usize, f32)| {
+        let (relevant_with, other_with) = (f64::from(relevant.get(term)), f64::from(holders - relevant.get(term)));
+        let table = Contingency {
+            relevant_with,
+            relevant_without: positives - relevant_with,
+            other_with,
+            other_without: negatives - other_with,
+        };
+        (term, if relevant_with > 0.0 || with_foreign { chi_square(table) as f32 } else { 0.0 })
+    };
+    all.into_sparse().entries().map(score).collect::<Sparse>().heaviest(count).entries().map(|(term, _)| term).collect()
+}
+
+/// Local LSI: the first `count` right singular vectors of `items`, each cut to its heaviest terms.
+///
+/// There are far fewer items than terms, so this takes the eigenvectors of the items' Gram matrix.
+pub fn latent_directions(items: &[&Sparse], count: usize) -> Vec<Sparse> {
+    const TERMS_PER_DIRECTION: usize = 200;
+    let mut gram = Array2::<f64>::zeros((items.len(), items.len()));
+    for (i, item) in items.iter().enumerate() {
+        let dense = Sum::from(*item);
+        for (j, other) in items.iter().enumerate().take(i + 1) {
+            gram[(i, j)] = f64::from(dense.dot(other));
+            gram[(j, i)] = gram[(i, j)];
+        }
+    }
+    let Ok((values, vectors)) = gram.eigh().map(EigSort::sort_eig_desc) else { return Vec::new() };
+    let direction = |k: usize| {
+        let sum = items
+            .iter()
+            .zip(vectors.column(k))
+            .fold(Sum::default(), |sum, (item, share)| sum.plus(*share as f32, item));
+        sum.into_sparse().heaviest(TERMS_PER_DIRECTION).unit()
+    };
+    (0..count.min(items.len())).take_while(|&k| values[k] > 1e-6).map(direction).collect()
+}
+
+/// Features, each a linear function of an item's vector: one term, or a latent direction.
+pub struct Basis(pub Vec<Sparse>);
+
+impl Basis {
+    /// A row for each item and a column for each feature. Columns are contiguous, which suits linfa's gradient.
+    pub fn project(&self, rows: &[&Sparse]) -> Array2<f32> {
+        let terms = self.0.iter().flat_map(Sparse::entries).map(|(term, _)| term + 1).max().unwrap_or(0);
+        let mut uses: Vec<(usize, usize, f32)> = self
+            .0
+            .iter()
+            .enumerate()
+            .flat_map(|(column, feature)| feature.entries().map(move |(term, weight)| (term, column, weight)))
+            .collect();
+        uses.sort_by_key(|(term, ..)| *term);
+        let mut first = vec![u32::MAX; terms];
+        uses.iter().enumerate().rev().for_each(|(at, (term, ..))| first[*term] = at as u32);
+        let mut matrix = Array2::zeros((rows.len(), self.0.len()).f());
+        for (row, vector) in rows.iter().enumerate() {
+            for (term, value) in vector.entries() {
+                let from = first.get(term).and_then(|at| uses.get(*at as usize..)).unwrap_or_default();
+                from.iter()
+                    .take_while(|(other, ..)| *other == term)
+                    .for_each(|(_, column, weight)| matrix[(row, *column)] += weight * value);
+            }
+        }
+        matrix
+    }
+
+    /// Weights on the features as weights on terms.
+    pub fn fold(&self, weights: ArrayView1<f32>) -> Sparse {
+        self.0
+            .iter()
+            .zip(weights)
+            .fold(Sum::default(), |sum, (feature, weight)| sum.plus(*weight, feature))
+            .into_sparse()
+    }
+}

@@ -1,0 +1,115 @@
+//! A small neural network, stopped early on a validation split.
+
+use ndarray::{Array1, Array2, ArrayView1, Axis, s};
+use serde::{Deserialize, Serialize};
+
+use super::sigmoid;
+
+const MAX_EPOCHS: usize = 80;
+/// Training ends after this many epochs in which the validation loss has not fallen.
+const PATIENCE: usize = 8;
+/// One row in this many of each class is held out.
+const HELD_OUT: usize = 4;
+const STEP: f32 = 2.0;
+const MOMENTUM: f32 = 0.9;
+
+/// logit = direct·x + Σ outputⱼ·tanh(hiddenⱼ·x), up to a constant. With no hidden units it is linear.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Network {
+    pub direct: Vec<f32>,
+    /// Each unit's input weights, bias and output weight.
+    units: Vec<(Vec<f32>, f32, f32)>,
+}
+
+/// Column 0 is the output's own, and the rest are the hidden units'. Rows are the inputs, then the
+/// bias, then each unit's output weight.
+type Weights = Array2<f32>;
+
+fn outputs(weights: &Weights) -> ArrayView1<'_, f32> {
+    weights.row(weights.nrows() - 1).slice_move(s![1..])
+}
+
+struct Rows {
+    /// With a column of ones for the bias.
+    x: Array2<f32>,
+    targets: Array1<f32>,
+    /// Each class weighs a half in all, or the few relevant rows would count for nothing.
+    shares: Array1<f32>,
+}
+
+impl Rows {
+    fn new(x: &Array2<f32>, labels: &[bool], rows: &[usize]) -> Option<Self> {
+        let relevant = rows.iter().filter(|&&row| labels[row]).count();
+        let share = |label: bool| 0.5 / if label { relevant } else { rows.len() - relevant } as f32;
+        let mut with_bias = Array2::ones((rows.len(), x.ncols() + 1));
+        with_bias.slice_mut(s![.., ..-1]).assign(&x.select(Axis(0), rows));
+        (relevant > 0 && relevant < rows.len()).then(|| Self {
+            x: with_bias,
+            targets: rows.iter().map(|&row| f32::from(u8::from(labels[row]))).collect(),
+            shares: rows.iter().map(|&row| share(labels[row])).collect(),
+        })
+    }
+
+    /// The hidden units' values, and the predicted probabilities.
+    fn forward(&self, weights: &Weights) -> (Array2<f32>, Array1<f32>) {
+        let sums: Array2<f32> = self.x.dot(&weights.slice(s![..-1, ..]));
+        let hidden = sums.slice(s![.., 1..]).mapv(f32::tanh);
+        let logits = hidden.dot(&outputs(weights)) + sums.column(0);
+        (hidden, logits.mapv(sigmoid))
+    }
+
+    fn loss(&self, weights: &Weights) -> f32 {
+        let missed = (self.forward(weights).1 - &self.targets).mapv(|error| -(1.0 - error.abs()).max(1e-7).ln());
+        missed.dot(&self.shares)
+    }
+
+    fn gradient(&self, weights: &Weights) -> Weights {
+        let (hidden, predicted) = self.forward(weights);
+        let errors = (predicted - &self.targets) * &self.shares;
+        let mut slopes = Array2::ones((errors.len(), weights.ncols()));
+        slopes.slice_mut(s![.., 1..]).assign(&(hidden.mapv(|value| 1.0 - value * value) * outputs(weights)));
+        let mut gradient = Weights::zeros(weights.dim());
+        gradient.slice_mut(s![..-1, ..]).assign(&self.x.t().dot(&(slopes * errors.view().insert_axis(Axis(1)))));
+        gradient.slice_mut(s![-1, 1..]).assign(&hidden.t().dot(&errors));
+        gradient
+    }
+}
+
+impl Network {
+    /// `None` until both classes have a row to spare for validation.
+    pub fn fit(x: &Array2<f32>, labels: &[bool], units: usize) -> Option<Self> {
+        let mut met = [0; 2];
+        let (held_out, kept): (Vec<_>, Vec<_>) = (0..labels.len()).partition(|&row| {
+            met[usize::from(labels[row])] += 1;
+            met[usize::from(labels[row])] % HELD_OUT == 0
+        });
+        let (training, validation) = (Rows::new(x, labels, &kept)?, Rows::new(x, labels, &held_out)?);
+        // Hidden units have to start unlike each other, and the same on every run.
+        let start = |(row, column): (usize, usize)| {
+            if column == 0 { 0.0 } else { ((row * 131 + column * 977 + row * column * 31) as f32).sin() }
+        };
+        let mut weights = Weights::from_shape_fn((x.ncols() + 2, units + 1), start);
+        let (mut velocity, mut best) = (Weights::zeros(weights.dim()), (f32::INFINITY, 0, weights.clone()));
+        for epoch in 0..MAX_EPOCHS {
+            velocity = velocity * MOMENTUM - training.gradient(&weights) * if units == 0 { STEP } else { STEP / 4.0 };
+            weights += &velocity;
+            let loss = validation.loss(&weights);
+            if loss < best.0 {
+                best = (loss, epoch, weights.clone());
+            } else if epoch >= best.1 + PATIENCE {
+                break;
+            }
+        }
+        let (inputs, weights) = (x.ncols(), best.2);
+        let unit = |column: usize| {
+            (weights.slice(s![..inputs, column]).to_vec(), weights[(inputs, column)], weights[(inputs + 1, column)])
+        };
+        Some(Self { direct: unit(0).0, units: (1..=units).map(unit).collect() })
+    }
+
+    pub fn logit(&self, x: ArrayView1<f32>) -> f32 {
+        let hidden =
+            self.units.iter().map(|(inputs, bias, output)| output * (ArrayView1::from(inputs).dot(&x) + bias).tanh());
+        ArrayView1::from(&self.direct).dot(&x) + hidden.sum::<f32>()
+    }
+}

@@ -1,0 +1,152 @@
+//! Each formula against a value worked by hand or computed by scipy 1 and scikit-learn 1.
+
+use ndarray::{Array2, array};
+
+use super::discriminant::{self, Quadratic};
+use super::features::{Contingency, chi_square, latent_directions, telling_terms};
+use super::network::Network;
+use super::update::{Counts, Pull, croft_frequency, ide, relevance_weight, rocchio};
+use super::*;
+use crate::index::{Sparse, Sum};
+
+fn sparse(values: &[f32]) -> Sparse {
+    values.iter().copied().enumerate().collect()
+}
+
+fn dense(vector: &Sparse, size: usize) -> Vec<f32> {
+    (0..size).map(|term| Sum::from(vector).get(term)).collect()
+}
+
+#[track_caller]
+fn assert_close(got: impl IntoIterator<Item = f32>, expected: &[f32], tolerance: f32) {
+    let got: Vec<_> = got.into_iter().collect();
+    assert!(
+        got.len() == expected.len() && got.iter().zip(expected).all(|(a, b)| (a - b).abs() <= tolerance),
+        "{got:?} against {expected:?}"
+    );
+}
+
+#[test]
+fn rocchio_and_ide_give_the_textbook_vectors() {
+    let [query, a, b, other] = [[3., 0., 0., 2., 0.], [2., 4., 0., 0., 2.], [1., 3., 0., 0., 0.], [0., 0., 4., 3., 2.]]
+        .map(|values| sparse(&values));
+    let (relevant, non_relevant) = ([(&a, 1.0), (&b, 1.0)], [(&other, 1.0)]);
+    let pull = Pull { query: 1.0, relevant: 0.5, non_relevant: 0.25 };
+    assert_eq!(dense(&rocchio(&query, &relevant, &non_relevant, &pull), 5), [3.75, 1.75, 0.0, 1.25, 0.0]);
+    assert_eq!(dense(&ide(&query, &relevant, &non_relevant, &pull), 5), [4.5, 3.5, 0.0, 1.25, 0.5]);
+    assert_eq!(rocchio(&query, &[], &[], &pull), query);
+}
+
+#[test]
+fn relevance_weights_are_log_odds_ratios() {
+    // (3.5 / 1.5) / (7.5 / 89.5)
+    assert_close([relevance_weight(&Counts { r: 3.0, relevant: 4.0, n: 10.0, items: 100.0 })], &[3.3266], 1e-3);
+    assert_close([0.0, 0.5, 1.0].map(croft_frequency), &[0.3, 0.65, 1.0], 1e-6);
+}
+
+#[test]
+fn chi_square_agrees_with_scipy_whichever_class_is_the_majority() {
+    let of = |[relevant_with, relevant_without, other_with, other_without]: [f64; 4]| {
+        chi_square(Contingency { relevant_with, relevant_without, other_with, other_without }) as f32
+    };
+    // chi2_contingency(table, correction=False)
+    let tables = [[49., 27652., 141., 774_106.], [8., 2., 5., 35.], [35., 5., 2., 8.], [3., 0., 7., 0.]];
+    assert_close(tables.map(of), &[284.2863, 18.9449, 18.9449, 0.0], 1e-3);
+}
+
+#[test]
+fn the_terms_that_separate_the_classes_are_chosen() {
+    let rows = [[1., 1., 1., 0.], [1., 1., 0., 0.], [1., 0., 0., 1.], [1., 0., 0., 1.]].map(|values| sparse(&values));
+    let (rows, labels) = (rows.each_ref(), [true, true, false, false]);
+    assert_eq!(telling_terms(&rows, &labels, 9, false), [1, 2]);
+    assert_eq!(telling_terms(&rows, &labels, 2, true), [1, 3]);
+}
+
+fn items() -> (Array2<f32>, Vec<bool>) {
+    let x = array![
+        [0.9, 0.1, 0.0],
+        [0.7, 0.0, 0.3],
+        [0.4, 0.5, 0.1],
+        [0.5, 0.2, 0.6],
+        [0.1, 0.8, 0.2],
+        [0.0, 0.6, 0.7],
+        [0.2, 0.1, 0.9],
+        [0.0, 0.9, 0.0],
+        [0.3, 0.4, 0.5],
+        [0.6, 0.6, 0.2],
+    ];
+    (x, (0..10).map(|row| row < 4).collect())
+}
+
+#[test]
+fn the_classifiers_agree_with_scikit_learn_whichever_class_is_the_majority() {
+    let (x, labels) = items();
+    for sign in [1.0, -1.0] {
+        let labels: Vec<_> = labels.iter().map(|label| *label == (sign > 0.0)).collect();
+        // LogisticRegression(C=10).coef_
+        assert_close(logistic::fit(x.clone(), &labels, 10.0).unwrap() * sign, &[2.5297, -2.6737, -1.5926], 0.01);
+        // LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.3).coef_
+        assert_close(discriminant::linear(&x, &labels, 0.3).unwrap() * sign, &[5.8954, -7.8662, -5.1010], 1e-3);
+        // Differences of scipy's multivariate_normal.logpdf, under Friedman's covariances.
+        let quadratic = Quadratic::fit(&x, &labels, 0.5, 0.3).unwrap();
+        assert_close(
+            [1, 4, 9].map(|row| sign * (quadratic.logit(x.row(row)) - quadratic.logit(x.row(0)))),
+            &[-2.1403, -11.6978, -7.3245],
+            1e-2,
+        );
+    }
+}
+
+#[test]
+fn no_classifier_is_fitted_to_one_class() {
+    let (x, labels) = (items().0, [true; 10]);
+    assert!(logistic::fit(x.clone(), &labels, 10.0).is_none() && discriminant::linear(&x, &labels, 0.3).is_none());
+    assert!(Quadratic::fit(&x, &labels, 0.5, 0.3).is_none() && Network::fit(&x, &labels, 2).is_none());
+}
+
+#[test]
+fn latent_directions_are_numpys_singular_vectors() {
+    let rows: Vec<_> = items().0.rows().into_iter().map(|row| sparse(&row.to_vec())).collect();
+    let found = latent_directions(&rows.iter().collect::<Vec<_>>(), 9);
+    assert_eq!(found.len(), 3);
+    for (direction, expected) in found.iter().zip([[0.5326, 0.6433, 0.5500], [0.7098, -0.6935, 0.1237]]) {
+        let direction = dense(direction, 3);
+        assert_close(direction.iter().map(|value| value * direction[0].signum()), &expected, 1e-3);
+    }
+}
+
+#[test]
+fn a_hidden_layer_learns_what_no_line_can() {
+    let corners = [[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]];
+    let x = Array2::from_shape_fn((60, 2), |(row, column)| corners[(row + row / 8) % 4][column]);
+    let labels: Vec<_> = x.rows().into_iter().map(|row| row[0] == row[1]).collect();
+    let separates = |units| {
+        let network = Network::fit(&x, &labels, units).unwrap();
+        let [a, b, c, d] = corners.map(|corner| network.logit(ndarray::aview1(&corner)));
+        a.min(b) > c.max(d)
+    };
+    assert!(separates(8) && !separates(0));
+}
+
+fn curve(judgements: impl Iterator<Item = (f32, bool)>) -> calibrate::Curve {
+    let judged = |(evidence, relevant): (f32, bool)| Judged {
+        bag: Arc::default(),
+        arrival: 0,
+        verdict: relevant.into(),
+        reading: Some(Reading { evidence }),
+    };
+    calibrate::Curve::fit(&judgements.map(judged).collect::<Vec<_>>(), 0, 0.0)
+}
+
+#[test]
+fn the_curve_comes_to_the_share_that_was_relevant() {
+    // At evidence 0 one alert in four is relevant, and at 1 three in four.
+    let fitted = curve((0..200).map(|at| ((at % 2) as f32, (at / 2 % 4 == 0) == (at % 2 == 0))));
+    assert_close([0.0, 1.0].map(|evidence| fitted.probability(Reading { evidence })), &[0.25, 0.75], 0.06);
+}
+
+#[test]
+fn saying_only_yes_barely_moves_the_threshold() {
+    let at = |curve: calibrate::Curve| curve.probability(Reading { evidence: -0.5 });
+    assert!(at(curve((0..200).map(|_| (-0.4, true)))) < at(curve(std::iter::empty())) + 0.15);
+}

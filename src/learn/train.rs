@@ -1,0 +1,316 @@
+//! The whole recipe, as one pure function.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::calibrate::{Crowd, Curve};
+use super::dense::Dense;
+use super::discriminant::{self, Quadratic};
+use super::features::{Basis, latent_directions, telling_terms};
+use super::model::{Model, NonLinear, Rescorer};
+use super::network::Network;
+use super::{Classifier, Features, Judged, Update, Verdict, logistic, update};
+use crate::index::{Background, Bag, Sparse, Sum};
+use crate::text::Word;
+
+/// How much of a relevant item an opened alert counts as.
+const OPENED: f32 = 0.25;
+/// How many of the best unjudged items are taken as a little relevant, if that is under a fiftieth of the sample.
+const PRESUMED_POSITIVES: usize = 10;
+/// How many recent unjudged items the classifier takes as not relevant.
+const PRESUMED_NEGATIVES: usize = 200;
+/// With this many relevant items, the classifier has half the say.
+const HALF_SAY: f32 = 20.0;
+const CHI_SQUARE_TERMS: usize = 400;
+/// Fewer for the methods whose cost or variance grows with the square of the features.
+const CHI_SQUARE_TERMS_LDA: usize = 200;
+const CHI_SQUARE_TERMS_NON_LINEAR: usize = 64;
+const LSI_ITEMS: usize = 100;
+const LSI_DIRECTIONS: usize = 32;
+const HIDDEN_UNITS: usize = 8;
+const MAX_WEIGHTS: usize = 600;
+
+/// All that a model is trained from, but for the background.
+#[derive(Clone, Debug, Default)]
+pub struct Lesson {
+    pub statement: Arc<Bag>,
+    pub examples: Vec<Judged>,
+    /// Oldest first.
+    pub judgements: Vec<Judged>,
+    /// How many judgements there have been, counting those no longer remembered.
+    pub judged: u32,
+    pub pinned: Arc<Bag>,
+    pub banned: Arc<Bag>,
+    pub update: Update,
+    pub features: Features,
+    pub classifier: Classifier,
+    /// The embedding model to use as well as the words, if any.
+    pub embedder: Option<String>,
+}
+
+/// The background's numbering of terms, extended to those that only the lesson has.
+struct Space<'a> {
+    background: &'a Background,
+    banned: HashSet<&'a Word>,
+    numbers: HashMap<&'a Word, u32>,
+    terms: Vec<&'a Word>,
+}
+
+impl<'a> Space<'a> {
+    fn vector(&mut self, bag: &'a Bag) -> Sparse {
+        let weighed = self
+            .background
+            .weigh(bag)
+            .into_iter()
+            .filter(|((term, _), _)| self.banned.is_empty() || !self.banned.contains(term));
+        let entry = |((term, number), weight): ((&'a Word, Option<u32>), f32)| {
+            let fresh = || {
+                self.terms.push(term);
+                (self.background.terms().len() + self.terms.len() - 1) as u32
+            };
+            (number.unwrap_or_else(|| *self.numbers.entry(term).or_insert_with(fresh)), weight)
+        };
+        Sparse(weighed.map(entry).collect())
+    }
+
+    fn term(&self, number: usize) -> &Word {
+        let known = self.background.terms();
+        known.get(number).unwrap_or_else(|| self.terms[number - known.len()])
+    }
+
+    fn named(&self, vector: &Sparse) -> Vec<(Word, f32)> {
+        vector.entries().map(|(term, weight)| (self.term(term).clone(), weight)).collect()
+    }
+}
+
+/// A lesson as vectors.
+struct Training<'a> {
+    lesson: &'a Lesson,
+    space: Space<'a>,
+    statement: Sparse,
+    /// The examples, then the judgements.
+    judged: Vec<(Sparse, Verdict)>,
+    /// By item of the background's sample.
+    is_unjudged: Vec<bool>,
+}
+
+/// `now` is how many items have arrived.
+pub fn train(lesson: &Lesson, background: &Background, now: u64) -> Model {
+    let banned = lesson.banned.terms().iter().map(|(term, _)| term).collect();
+    let mut space = Space { background, banned, numbers: HashMap::default(), terms: Vec::new() };
+    let pinned = space.vector(&lesson.pinned).unit();
+    let statement = space.vector(&lesson.statement).unit().blend(1.0, &pinned, 1.0).unit();
+    let all = || lesson.examples.iter().chain(&lesson.judgements);
+    let judged = all().map(|judged| (space.vector(&judged.bag), judged.verdict)).collect();
+    let arrivals: HashSet<_> = all().map(|judged| judged.arrival).collect();
+    let is_unjudged = background.sample.iter().map(|(arrival, _)| !arrivals.contains(arrival)).collect();
+    let training = Training { lesson, space, statement, judged, is_unjudged };
+
+    let (direction, rescorer) = training.classified(training.revised());
+    let direction = training.finished(direction, &pinned);
+    let unjudged = || (0..background.sample.len()).filter(|&item| training.is_unjudged[item]);
+    let fit = |_| Dense::fit(lesson, background, unjudged().rev().take(PRESUMED_NEGATIVES), HALF_SAY);
+    let dense = lesson.embedder.as_ref().map(fit).unwrap_or_default();
+    let whole_score = |(score, item)| score + background.meaning_of(item).map_or(0.0, |meaning| dense.score(meaning));
+    let scores: Vec<_> = training.unjudged_scores(&direction).zip(unjudged()).map(whole_score).collect();
+    Model {
+        dense,
+        embedder: lesson.embedder.clone(),
+        weights: training.space.named(&direction),
+        trained_at: now,
+        crowd: Crowd::new(&scores),
+        curve: Curve::fit(&lesson.judgements, lesson.judged, training.breadth()),
+        rescorer: rescorer.and_then(|fitted| training.rescorer(fitted, &direction)),
+    }
+}
+
+/// A non-linear classifier, its features, and its share of the say.
+type Fitted = (NonLinear, Basis, f32);
+
+impl Training<'_> {
+    fn with_verdict(&self, wanted: Verdict) -> impl Iterator<Item = &Sparse> {
+        self.judged.iter().filter(move |(_, verdict)| *verdict == wanted).map(|(vector, _)| vector)
+    }
+
+    fn unjudged(&self) -> impl DoubleEndedIterator<Item = &Sparse> {
+        self.space
+            .background
+            .sample
+            .iter()
+            .zip(&self.is_unjudged)
+            .filter(|(_, unjudged)| **unjudged)
+            .map(|((_, vector), _)| vector)
+    }
+
+    fn unjudged_scores(&self, direction: &Sparse) -> impl Iterator<Item = f32> {
+        self.space
+            .background
+            .scores(direction)
+            .into_iter()
+            .zip(&self.is_unjudged)
+            .filter(|(_, unjudged)| **unjudged)
+            .map(|(score, _)| score)
+    }
+
+    fn revised(&self) -> Sparse {
+        let group = |verdict, weight| self.with_verdict(verdict).map(move |vector| (vector, weight));
+        let mut relevant: Vec<_> = group(Verdict::Relevant, 1.0).chain(group(Verdict::Opened, OPENED)).collect();
+        let non_relevant: Vec<_> = group(Verdict::NotRelevant, 1.0).collect();
+        let revise = |relevant: update::Group| {
+            update::revise(self.lesson.update, &self.statement, relevant, &non_relevant, self.space.background)
+        };
+        let first = revise(&relevant);
+        // Blind feedback, which counts for less the more real feedback there is.
+        let unjudged: Vec<_> = self.unjudged().collect();
+        let best = self.unjudged_scores(&first).enumerate().collect::<Sparse>().positive();
+        let best = best.heaviest(PRESUMED_POSITIVES.min(self.is_unjudged.len() / 50));
+        if best.0.is_empty() {
+            return first;
+        }
+        let known = relevant.len() as f32;
+        let mass = 2.0 * known.max(1.0) / (4.0 + known) * best.0.len() as f32 / PRESUMED_POSITIVES as f32;
+        let total: f32 = best.entries().map(|(_, score)| score).sum();
+        relevant.extend(best.entries().map(|(item, score)| (unjudged[item], mass * score / total)));
+        revise(&relevant)
+    }
+
+    /// The classifier's rows and labels. Until an item is relevant, the statement stands in for one,
+    /// so that a "no" still teaches something.
+    fn rows(&self) -> (Vec<&Sparse>, Vec<bool>) {
+        let mut rows: Vec<_> = self.with_verdict(Verdict::Relevant).collect();
+        let stands_in = rows.is_empty();
+        rows.extend(stands_in.then_some(&self.statement));
+        let relevant = rows.len();
+        rows.extend(self.with_verdict(Verdict::NotRelevant));
+        rows.extend(self.unjudged().rev().take(if stands_in { 0 } else { PRESUMED_NEGATIVES }));
+        let labels = (0..rows.len()).map(|row| row < relevant).collect();
+        (rows, labels)
+    }
+
+    /// `revised` blended with a linear classifier's direction, and the non-linear classifier if one was chosen.
+    fn classified(&self, revised: Sparse) -> (Sparse, Option<Fitted>) {
+        let (rows, labels) = self.rows();
+        let classifier = self.lesson.classifier;
+        let relevant = labels.iter().filter(|label| **label).count();
+        if classifier == Classifier::None || relevant == rows.len() {
+            return (revised, None);
+        }
+        let share = relevant as f32 / (relevant as f32 + HALF_SAY);
+        let basis = self.basis(&rows, &labels, &revised);
+        if basis.0.is_empty() {
+            return (revised, None);
+        }
+        let x = basis.project(&rows);
+        let weights = match classifier {
+            Classifier::Auto | Classifier::Logistic => logistic::fit(x, &labels, 10.0),
+            Classifier::Lda => discriminant::linear(&x, &labels, 0.8),
+            Classifier::LinearNetwork => Network::fit(&x, &labels, 0).map(|network| network.direct.into()),
+            Classifier::Rda => {
+                return (
+                    revised,
+                    Quadratic::fit(&x, &labels, 0.5, 0.8).map(|fit| (NonLinear::Quadratic(fit), basis, share)),
+                );
+            }
+            Classifier::Network => {
+                return (
+                    revised,
+                    Network::fit(&x, &labels, HIDDEN_UNITS).map(|fit| (NonLinear::Network(fit), basis, share)),
+                );
+            }
+            Classifier::None => None,
+        };
+        let direction = weights.map(|weights| revised.blend(1.0 - share, &basis.fold(weights.view()).unit(), share));
+        (direction.unwrap_or(revised), None)
+    }
+
+    fn basis(&self, rows: &[&Sparse], labels: &[bool], revised: &Sparse) -> Basis {
+        let mut features = Vec::new();
+        if self.lesson.features != Features::Lsi {
+            let count = match self.lesson.classifier {
+                Classifier::Rda | Classifier::Network => CHI_SQUARE_TERMS_NON_LINEAR,
+                Classifier::Lda => CHI_SQUARE_TERMS_LDA,
+                _ => CHI_SQUARE_TERMS,
+            };
+            let mut terms = telling_terms(rows, labels, count, self.with_verdict(Verdict::Relevant).next().is_none());
+            terms.extend(self.statement.clone().heaviest(count / 4).entries().map(|(term, _)| term));
+            terms.sort_unstable();
+            terms.dedup();
+            features.extend(terms.into_iter().map(|term| Sparse(vec![(term as u32, 1.0)])));
+        }
+        if matches!(self.lesson.features, Features::Lsi | Features::Both) {
+            let nearest: Vec<_> = self.nearest(revised, LSI_ITEMS).into_iter().map(|(_, vector)| vector).collect();
+            features.extend(latent_directions(&nearest, LSI_DIRECTIONS));
+        }
+        Basis(features)
+    }
+
+    /// The judged and unjudged items that score highest, with their scores.
+    fn nearest(&self, direction: &Sparse, count: usize) -> Vec<(f32, &Sparse)> {
+        let dense = Sum::from(direction);
+        let judged = self.judged.iter().map(|(vector, _)| (dense.dot(vector), vector));
+        let mut all: Vec<_> = judged.chain(self.unjudged_scores(direction).zip(self.unjudged())).collect();
+        all.sort_by(|a, b| b.0.total_cmp(&a.0));
+        all.truncate(count);
+        all
+    }
+
+    /// Cut to size, with banned terms out, pinned ones at the top, and the statement's never below a trace.
+    fn finished(&self, mut direction: Sparse, pinned: &Sparse) -> Sparse {
+        const TRACE: f32 = 0.02;
+        direction.0.retain(|(term, _)| !self.space.banned.contains(self.space.term(*term as usize)));
+        let direction = direction.heaviest(MAX_WEIGHTS).unit();
+        let top = direction.entries().map(|(_, weight)| weight).fold(0.0, f32::max);
+        let mut weights = Sum::from(&direction);
+        let least = self
+            .statement
+            .entries()
+            .map(|(term, weight)| (term, TRACE * weight))
+            .chain(pinned.entries().map(|(term, _)| (term, top)));
+        least.for_each(|(term, least)| weights.add(term, (least - weights.get(term)).max(0.0)));
+        weights.into_sparse().heaviest(usize::MAX).unit()
+    }
+
+    /// Gives the logits the mean and spread of the linear scores, among the items that might be rescored.
+    fn rescorer(&self, (classifier, basis, share): Fitted, direction: &Sparse) -> Option<Rescorer> {
+        let (scores, items): (Vec<_>, Vec<_>) = self.nearest(direction, 200).into_iter().unzip();
+        let scores = ndarray::Array1::from(scores);
+        let logits: ndarray::Array1<f32> =
+            basis.project(&items).rows().into_iter().map(|row| classifier.logit(row)).collect();
+        let factor = scores.std(0.0) / logits.std(0.0);
+        let offset = scores.mean()? - factor * logits.mean()?;
+        let features = basis.0.iter().map(|feature| self.space.named(feature)).collect();
+        (factor.is_finite() && offset.is_finite()).then_some(Rescorer {
+            features,
+            classifier,
+            offset,
+            factor,
+            share: share / 2.0,
+        })
+    }
+
+    /// A broad topic has many relevant items that stand out only a little, so its curve is flatter. Breadth
+    /// shows in how many of the stream's items outrank each example, under the statement and the other examples.
+    fn breadth(&self) -> f32 {
+        /// One item in this many outranks the examples of a middling topic, whose breadth is 0.
+        const TYPICAL: f32 = 70.0;
+        let examples: Vec<_> =
+            self.judged[..self.lesson.examples.len()].iter().rev().take(8).map(|(vector, _)| vector).collect();
+        let background = self.space.background;
+        let arrivals: HashSet<_> = self.lesson.examples.iter().map(|example| example.arrival).collect();
+        let log_share = |left_out: usize| {
+            let others = examples.iter().enumerate().filter(|(at, _)| *at != left_out);
+            let query = others
+                .fold(Sum::from(&self.statement), |sum, (_, other)| sum.plus(1.0 / (examples.len() - 1) as f32, other));
+            let own = query.dot(examples[left_out]);
+            let scores = background.scores(&query.into_sparse()).into_iter().zip(&background.sample);
+            let outranking =
+                scores.filter(|(score, (arrival, _))| *score >= own && !arrivals.contains(arrival)).count();
+            (TYPICAL * (outranking as f32 + 1.0) / (background.sample.len() as f32 + TYPICAL)).ln()
+        };
+        if examples.len() + usize::from(!self.statement.0.is_empty()) < 2 {
+            return 0.0;
+        }
+        (0..examples.len()).map(log_share).sum::<f32>() / examples.len() as f32
+    }
+}

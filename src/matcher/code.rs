@@ -1,0 +1,136 @@
+//! A rule as flat code, and running it.
+
+use super::facts::Facts;
+use super::lexicon::Atom;
+use crate::item::Document;
+use crate::rule::Clause;
+
+/// A set of the parts of an item.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Place(pub u8);
+
+impl Place {
+    pub const TITLE: Self = Self(1);
+    pub const BODY: Self = Self(2);
+    pub const TEXT: Self = Self(3);
+    pub const OTHER: Self = Self(4);
+    pub const ANYWHERE: Self = Self(7);
+}
+
+/// One word of code: an [`Op`] in the top 3 bits, and its argument.
+#[derive(Clone, Copy, Debug)]
+pub struct Instruction(u32);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Op {
+    /// The item has an atom. The argument is 3 bits of [`Place`] and 26 of [`Atom`].
+    Term,
+    /// Ask the plain evaluator about the clause with this number.
+    Plain,
+    // For the rest, the argument is the length of the code that follows and holds the operands.
+    All,
+    Any,
+    Not,
+    /// Terms on adjacent words.
+    Phrase,
+    /// Two terms, after a word that gives the distance.
+    Near,
+    /// Operands, after a word that gives how many must hold.
+    AtLeast,
+}
+
+impl Instruction {
+    const ATOM_BITS: u32 = 26;
+
+    pub fn new(op: Op, argument: usize) -> Self {
+        Self((op as u32) << 29 | argument as u32)
+    }
+
+    /// A bare number, marked so that it is never taken for a term.
+    pub fn number(number: usize) -> Self {
+        Self::new(Op::Plain, number)
+    }
+
+    pub fn term(atom: Atom, place: Place) -> Self {
+        Self(u32::from(place.0) << Self::ATOM_BITS | atom.0)
+    }
+
+    pub fn op(self) -> Op {
+        [Op::Term, Op::Plain, Op::All, Op::Any, Op::Not, Op::Phrase, Op::Near, Op::AtLeast][(self.0 >> 29) as usize]
+    }
+
+    pub fn argument(self) -> usize {
+        (self.0 & ((1 << 29) - 1)) as usize
+    }
+
+    pub fn atom(self) -> Atom {
+        Atom(self.0 & ((1 << Self::ATOM_BITS) - 1))
+    }
+
+    pub fn place(self) -> Place {
+        Place((self.0 >> Self::ATOM_BITS) as u8)
+    }
+}
+
+/// The code of one expression, operands and all.
+#[derive(Clone, Copy)]
+pub struct Node<'a>(pub &'a [Instruction]);
+
+impl<'a> Node<'a> {
+    pub fn head(self) -> Instruction {
+        self.0[0]
+    }
+
+    /// The distance of a NEAR, or the count of an ATLEAST.
+    pub fn number(self) -> usize {
+        self.0[1].argument()
+    }
+
+    pub fn operands(self) -> impl Iterator<Item = Node<'a>> {
+        let mut rest = &self.0[if matches!(self.head().op(), Op::Near | Op::AtLeast) { 2 } else { 1 }..];
+        std::iter::from_fn(move || {
+            let head = rest.first()?;
+            let length = if matches!(head.op(), Op::Term | Op::Plain) { 1 } else { 1 + head.argument() };
+            rest.split_off(..length).map(Node)
+        })
+    }
+}
+
+pub struct Program {
+    pub code: Box<[Instruction]>,
+    /// What the code leaves to the plain evaluator: symbols, regular expressions, ranges and the like.
+    pub clauses: Box<[Clause]>,
+}
+
+impl Program {
+    pub fn root(&self) -> Node<'_> {
+        Node(&self.code)
+    }
+
+    /// Each atom once for each time that compiling held it.
+    pub fn atoms(&self) -> impl Iterator<Item = Atom> {
+        self.code.iter().filter(|word| word.op() == Op::Term).map(|word| word.atom())
+    }
+
+    pub fn matches(&self, facts: &Facts, document: &Document) -> bool {
+        self.run(self.root(), facts, document)
+    }
+
+    fn run(&self, node: Node, facts: &Facts, document: &Document) -> bool {
+        // Most operands are terms, and those need no call.
+        let holds = |operand: Node| match operand.head().op() {
+            Op::Term => facts.has(operand.head()),
+            _ => self.run(operand, facts, document),
+        };
+        match node.head().op() {
+            Op::Term => facts.has(node.head()),
+            Op::Plain => self.clauses[node.head().argument()].matches(document),
+            Op::All => node.operands().all(holds),
+            Op::Any => node.operands().any(holds),
+            Op::Not => !node.operands().all(holds),
+            Op::AtLeast => node.operands().filter(|operand| holds(*operand)).nth(node.number() - 1).is_some(),
+            Op::Phrase => facts.has_phrase(&node.0[1..]),
+            Op::Near => facts.has_near(node.0[2], node.0[3], node.number() as u32),
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Choosing each rule's keys, and finding the rules that an item's atoms call up.
+
+use smallvec::SmallVec;
+
+use super::code::{Node, Op, Program};
+use super::facts::Facts;
+use super::frequency::Frequencies;
+use super::lexicon::{Atom, Lexicon, Rarity};
+use super::{Prefilter, Slot};
+use crate::item::Document;
+
+/// As many as fill a posting out to 16 bytes.
+const GUARDS: usize = 6;
+
+/// The low bits of a second set of atoms, of which a matching item must also have one. It rejects
+/// most postings in place, where running the rule would be a jump into cold memory.
+#[derive(Clone, Copy)]
+struct Guard {
+    atoms: [u16; GUARDS],
+    cost: f32,
+}
+
+const NO_GUARD: Guard = Guard { atoms: [Atom::ALWAYS.0 as u16; GUARDS], cost: f32::INFINITY };
+
+#[derive(Clone, Copy)]
+struct Posting {
+    slot: Slot,
+    guard: [u16; GUARDS],
+}
+
+/// How often each atom is expected to call up the rules filed under it.
+pub struct Costs<'a> {
+    lexicon: &'a Lexicon,
+    frequencies: &'a Frequencies,
+    prefilter: Prefilter,
+}
+
+impl<'a> Costs<'a> {
+    pub fn new(lexicon: &'a Lexicon, frequencies: &'a Frequencies, prefilter: Prefilter) -> Self {
+        Self { lexicon, frequencies, prefilter }
+    }
+
+    fn of_atom(&self, atom: Atom) -> f32 {
+        match self.lexicon.rarity(atom) {
+            Rarity::Word(..) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
+            Rarity::Word(cell, guess) => self.frequencies.count(cell) as f32 + guess,
+            Rarity::Counted(cell) => self.frequencies.count(cell) as f32 + 0.5,
+            Rarity::Assumed(share) => share * (self.frequencies.counted() + 100) as f32,
+        }
+    }
+
+    /// The cost of the cheapest set of atoms of which `node` needs one; infinite if there is no such set.
+    fn of(&self, node: Node) -> f32 {
+        match node.head().op() {
+            Op::Term => self.of_atom(node.head().atom()),
+            Op::Not | Op::Plain => f32::INFINITY,
+            Op::All | Op::Phrase | Op::Near => {
+                node.operands().map(|operand| self.of(operand)).fold(f32::INFINITY, f32::min)
+            }
+            Op::Any => node.operands().map(|operand| self.of(operand)).sum(),
+            Op::AtLeast => self.enough_of(node).iter().map(|(cost, _)| cost).sum(),
+        }
+    }
+
+    fn ranked<'n>(&self, nodes: impl Iterator<Item = Node<'n>>) -> SmallVec<[(f32, Node<'n>); 8]> {
+        let mut ranked: SmallVec<[_; 8]> = nodes.map(|node| (self.of(node), node)).collect();
+        ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+        ranked
+    }
+
+    /// If k of n operands hold, then so does one of any n - k + 1.
+    fn enough_of<'n>(&self, at_least: Node<'n>) -> SmallVec<[(f32, Node<'n>); 8]> {
+        let mut ranked = self.ranked(at_least.operands());
+        ranked.truncate(ranked.len() + 1 - at_least.number());
+        ranked
+    }
+
+    /// Gives `key` each atom of the cheapest set for `node`, whose cost must be finite. `guard` is the
+    /// best that the enclosing clauses offer, or `None` if no guard is wanted.
+    fn cover(&self, node: Node, guard: Option<Guard>, key: &mut impl FnMut(Atom, Guard)) {
+        match node.head().op() {
+            Op::Term => key(node.head().atom(), guard.unwrap_or(NO_GUARD)),
+            Op::Not | Op::Plain => {}
+            Op::Any => node.operands().for_each(|operand| self.cover(operand, guard, key)),
+            Op::AtLeast => self.enough_of(node).into_iter().for_each(|(_, operand)| self.cover(operand, guard, key)),
+            Op::All | Op::Phrase | Op::Near => {
+                let ranked = self.ranked(node.operands());
+                let guard = guard.map(|outer| {
+                    let mut cheaper = ranked[1..].iter().take_while(|(cost, _)| *cost < outer.cost);
+                    cheaper.find_map(|&(cost, operand)| self.guard(operand, cost)).unwrap_or(outer)
+                });
+                self.cover(ranked[0].1, guard, key);
+            }
+        }
+    }
+
+    fn guard(&self, node: Node, cost: f32) -> Option<Guard> {
+        let mut atoms = SmallVec::<[u16; 64]>::new();
+        self.cover(node, None, &mut |atom, _| atoms.push(atom.0 as u16));
+        (1..=GUARDS)
+            .contains(&atoms.len())
+            .then(|| Guard { atoms: std::array::from_fn(|at| atoms[at % atoms.len()]), cost })
+    }
+}
+
+/// The atoms that `program` would be filed under, or `None` if it is a candidate for every item.
+pub fn keys(program: &Program, costs: &Costs) -> Option<Vec<Atom>> {
+    let mut keys = Vec::new();
+    costs.of(program.root()).is_finite().then(|| costs.cover(program.root(), None, &mut |atom, _| keys.push(atom)))?;
+    keys.sort_unstable();
+    keys.dedup();
+    Some(keys)
+}
+
+/// By atom, the rules filed under it.
+#[derive(Default)]
+struct Postings(Vec<Vec<Posting>>);
+
+impl Postings {
+    fn file(&mut self, slot: Slot, program: &Program, costs: &Costs) {
+        self.0.resize_with(costs.lexicon.len(), Vec::new);
+        let mut post = |atom: Atom, guard: Guard| self.0[atom.index()].push(Posting { slot, guard: guard.atoms });
+        if costs.of(program.root()).is_finite() {
+            costs.cover(program.root(), Some(NO_GUARD), &mut post);
+        } else {
+            post(Atom::ALWAYS, NO_GUARD);
+        }
+    }
+}
+
+/// Rules, and the postings that call them up.
+///
+/// Every rule's postings are there, but so may be those of rules since removed, even ones whose slot
+/// or atoms have been used again. They only ever add a candidate, and the next refiling drops them.
+#[derive(Default)]
+pub struct Shelf {
+    programs: Vec<Option<Program>>,
+    len: usize,
+    postings: Postings,
+    removed_since_filing: usize,
+    /// New postings that are being built a little at a time, complete for the slots below this one.
+    refiling: Option<(usize, Postings)>,
+}
+
+impl Shelf {
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn get(&self, slot: Slot) -> Option<&Program> {
+        self.programs.get(slot.index())?.as_ref()
+    }
+
+    /// `slot` must be empty.
+    pub fn insert(&mut self, slot: Slot, program: Program, costs: &Costs) {
+        self.postings.file(slot, &program, costs);
+        if let Some((_, postings)) = self.refiling.as_mut().filter(|(next, _)| slot.index() < *next) {
+            postings.file(slot, &program, costs);
+        }
+        self.programs.resize_with(self.programs.len().max(slot.index() + 1), || None);
+        self.programs[slot.index()] = Some(program);
+        self.len += 1;
+    }
+
+    pub fn remove(&mut self, slot: Slot) -> Option<Program> {
+        let program = self.programs.get_mut(slot.index())?.take()?;
+        self.len -= 1;
+        self.removed_since_filing += 1;
+        if self.removed_since_filing > self.len / 4 {
+            self.start_refiling();
+        }
+        Some(program)
+    }
+
+    pub fn start_refiling(&mut self) {
+        if self.refiling.is_none() {
+            (self.refiling, self.removed_since_filing) = (Some(Default::default()), 0);
+        }
+    }
+
+    /// Carries a refiling on by so many slots.
+    pub fn refile(&mut self, slots: usize, costs: &Costs) {
+        let Some((next, mut postings)) = self.refiling.take() else { return };
+        let end = self.programs.len().min(next + slots);
+        for (at, program) in self.programs[next..end].iter().enumerate() {
+            program.as_ref().inspect(|program| postings.file(Slot((next + at) as u32), program, costs));
+        }
+        if end == self.programs.len() {
+            self.postings = postings;
+        } else {
+            self.refiling = Some((end, postings));
+        }
+    }
+
+    /// The slots whose rules match, in order, and how many rules were run.
+    pub fn matches(&self, facts: &Facts, document: &Document) -> (Vec<Slot>, usize) {
+        let mut slots = Vec::with_capacity(if self.is_empty() { 0 } else { 256 });
+        for postings in facts.atoms().iter().filter_map(|atom| self.postings.0.get(atom.index())) {
+            slots.extend(
+                postings.iter().filter(|posting| facts.may_have_any(posting.guard)).map(|posting| posting.slot),
+            );
+        }
+        slots.sort_unstable();
+        slots.dedup();
+        let candidates = slots.len();
+        slots.retain(|slot| self.get(*slot).is_some_and(|program| program.matches(facts, document)));
+        (slots, candidates)
+    }
+}

@@ -1,0 +1,151 @@
+//! Many profiles against one item.
+//!
+//! A rule is compiled to flat code over *atoms*: facts that an item has or lacks, such as a stem or
+//! a trigraph. It is filed under the least frequent atoms of which a matching item must have one.
+//! An item looks up its own atoms, and only the rules found there are run.
+
+mod code;
+mod compile;
+mod facts;
+mod filing;
+mod frequency;
+mod lexicon;
+mod trigraph;
+mod weights;
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde::Deserialize;
+
+pub use weights::WeightIndex;
+
+use self::code::Program;
+use self::facts::Facts;
+use self::filing::{Costs, Shelf};
+use self::frequency::Frequencies;
+use self::lexicon::{Atom, Lexicon};
+use crate::item::Document;
+use crate::rule::{Clause, List};
+
+/// A profile's place in the engine. Slots are dense, and are used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub u32);
+
+impl Slot {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// What rules are filed under.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Prefilter {
+    /// Whole words where a rule has them, and trigraphs otherwise
+    #[default]
+    Words,
+    /// Trigraphs only: the same answers, more slowly
+    Trigraphs,
+}
+
+/// How many rules are refiled for each item or change while a refiling is under way.
+const REFILED_AT_A_TIME: usize = 256;
+
+#[derive(Default)]
+pub struct Matcher {
+    pub prefilter: Prefilter,
+    lexicon: Lexicon,
+    frequencies: Frequencies,
+    rules: Shelf,
+    /// Each entry of each list in use, as a rule of its own whose match gives the item the list's atom.
+    entries: Shelf,
+    entry_lists: Vec<Atom>,
+    free_entries: Vec<Slot>,
+    /// Holds each list, since its address is its atom's name.
+    lists: HashMap<Atom, (Arc<List>, Vec<Slot>)>,
+}
+
+impl Matcher {
+    pub fn new(prefilter: Prefilter) -> Self {
+        Self { prefilter, ..Self::default() }
+    }
+
+    /// Puts `rule` in `slot`, in place of whatever was there. Takes time in proportion to the rule.
+    pub fn insert(&mut self, slot: Slot, rule: &Clause) {
+        let (program, lists) = compile::rule(rule, self.prefilter, &mut self.lexicon, &self.frequencies);
+        for (atom, list, field) in lists {
+            if !self.lists.contains_key(&atom) {
+                let entries =
+                    compile::list(&list, field.as_ref(), self.prefilter, &mut self.lexicon, &self.frequencies);
+                let slots = entries.into_iter().map(|entry| self.insert_entry(atom, entry)).collect();
+                self.lists.insert(atom, (list, slots));
+            }
+        }
+        self.remove(slot);
+        self.rules.insert(slot, program, &Costs::new(&self.lexicon, &self.frequencies, self.prefilter));
+    }
+
+    fn insert_entry(&mut self, list: Atom, entry: Program) -> Slot {
+        let slot = self.free_entries.pop().unwrap_or(Slot(self.entry_lists.len() as u32));
+        self.entry_lists.resize(self.entry_lists.len().max(slot.index() + 1), list);
+        self.entry_lists[slot.index()] = list;
+        self.entries.insert(slot, entry, &Costs::new(&self.lexicon, &self.frequencies, self.prefilter));
+        slot
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        if let Some(program) = self.rules.remove(slot) {
+            self.release(&program);
+            self.keep_filing();
+        }
+    }
+
+    fn release(&mut self, program: &Program) {
+        for atom in program.atoms() {
+            let unused = self.lexicon.release(atom);
+            for slot in unused.then(|| self.lists.remove(&atom)).flatten().map(|(_, slots)| slots).unwrap_or_default() {
+                self.entries.remove(slot).inspect(|entry| self.release(entry));
+                self.free_entries.push(slot);
+            }
+        }
+    }
+
+    /// Counts an item towards the frequencies that choose keys. Never changes an answer.
+    pub fn observe(&mut self, document: &Document) {
+        if self.frequencies.observe(document, &self.lexicon) {
+            self.lexicon.refile_patterns(&self.frequencies);
+            self.rules.start_refiling();
+            self.entries.start_refiling();
+        }
+        self.keep_filing();
+    }
+
+    fn keep_filing(&mut self) {
+        let costs = Costs::new(&self.lexicon, &self.frequencies, self.prefilter);
+        self.rules.refile(REFILED_AT_A_TIME, &costs);
+        self.entries.refile(REFILED_AT_A_TIME, &costs);
+    }
+
+    /// The slots whose rules the plain evaluator would accept, in order, and how many rules were run to find them.
+    pub fn matches(&self, document: &Document) -> (Vec<Slot>, usize) {
+        if self.rules.is_empty() {
+            return (Vec::new(), 0);
+        }
+        Facts::with(document, &self.lexicon, |facts| {
+            for entry in self.entries.matches(facts, document).0 {
+                facts.add(self.entry_lists[entry.index()], code::Place::OTHER);
+            }
+            self.rules.matches(facts, document)
+        })
+    }
+
+    /// What the rule in `slot` would be filed under now, or `None` if it has to be run on every item.
+    pub fn keys(&self, slot: Slot) -> Option<Vec<String>> {
+        let keys = filing::keys(self.rules.get(slot)?, &Costs::new(&self.lexicon, &self.frequencies, self.prefilter))?;
+        Some(keys.into_iter().map(|atom| self.lexicon.key(atom).to_string()).collect())
+    }
+}

@@ -1,0 +1,162 @@
+//! Runs of three characters, and which of them a term cannot be found without.
+
+use std::fmt;
+
+use regex_syntax::hir::{Class, Hir, HirKind};
+
+use crate::rule::Form;
+
+/// Three characters, 21 bits each. [`EDGE`] stands for what lies beyond a word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Trigraph(u64);
+
+const EDGE: char = '\0';
+/// A long term is told apart well enough by this many of its trigraphs.
+const MAX_PER_TERM: usize = 24;
+/// How many spellings of a part of a regular expression are followed at once.
+const MAX_SPELLINGS: usize = 8;
+
+impl Trigraph {
+    pub fn new(characters: [char; 3]) -> Self {
+        Self(characters.into_iter().fold(0, |packed, c| packed << 21 | c as u64))
+    }
+
+    /// Stands for one character wherever it is.
+    pub fn lone(c: char) -> Self {
+        Self::new([EDGE, c, EDGE])
+    }
+}
+
+impl fmt::Display for Trigraph {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let characters = [42, 21, 0].map(|shift| char::from_u32((self.0 >> shift) as u32 & 0x1f_ffff));
+        characters.into_iter().flatten().try_for_each(|c| write!(f, "{}", if c == EDGE { '␣' } else { c }))
+    }
+}
+
+fn windows(characters: impl Iterator<Item = char>) -> impl Iterator<Item = Trigraph> {
+    let slide = |packed: &mut u64, c: char| {
+        *packed = (*packed << 21 | c as u64) & (u64::MAX >> 1);
+        Some(Trigraph(*packed))
+    };
+    characters.scan(0, slide).skip(2)
+}
+
+fn padded(word: &str) -> impl Iterator<Item = char> {
+    [EDGE; 2].into_iter().chain(word.chars()).chain([EDGE; 2])
+}
+
+/// A word of n characters has n + 2, counting those that overhang its ends.
+pub fn of_word(word: &str) -> impl Iterator<Item = Trigraph> {
+    windows(padded(word))
+}
+
+/// The trigraphs of running text in one case, and each character outside ASCII on its own.
+pub fn of_text(text: &str) -> impl Iterator<Item = Trigraph> {
+    windows(text.chars().map(one_case))
+        .chain(text.chars().filter(|c| !c.is_ascii()).map(|c| Trigraph::lone(one_case(c))))
+}
+
+fn one_case(c: char) -> char {
+    if c.is_ascii() {
+        return c.to_ascii_lowercase();
+    }
+    let mut upper = c.to_uppercase();
+    let upper = if upper.len() == 1 { upper.next().unwrap_or(c) } else { c };
+    upper.to_lowercase().next().unwrap_or(c)
+}
+
+/// Trigraphs of [`of_word`], and how many of them every word with this form has. None may be needed.
+pub fn of_form(form: &Form) -> (Vec<Trigraph>, usize) {
+    let all = |trigraphs: Vec<Trigraph>| (trigraphs.len(), trigraphs);
+    let (needed, trigraphs) = match form {
+        Form::Word(_, stems) if stems.len() > 1 => (0, Vec::new()),
+        Form::Word(_, stems) => all(of_word(&stems[0]).take(MAX_PER_TERM).collect()),
+        Form::Exact { folded, .. } => all(of_word(folded).take(MAX_PER_TERM).collect()),
+        Form::Wild(pattern) => {
+            let pattern: String = padded(pattern).collect();
+            all(pattern.split(['*', '?']).flat_map(|piece| windows(piece.chars())).take(MAX_PER_TERM).collect())
+        }
+        // One edit spoils at most four: swapping two letters touches every trigraph that holds either.
+        Form::Fuzzy(word, edits) => {
+            let trigraphs: Vec<_> = of_word(word).take(MAX_PER_TERM).collect();
+            (trigraphs.len().saturating_sub(4 * usize::from(*edits)), trigraphs)
+        }
+    };
+    (trigraphs, needed)
+}
+
+/// A condition on the trigraphs of [`of_text`]. An empty `All` asks nothing.
+#[derive(Debug)]
+pub enum Need {
+    One(Trigraph),
+    All(Vec<Need>),
+    Any(Vec<Need>),
+}
+
+/// What any text that the expression matches must hold.
+pub fn of_regex(tree: &Hir) -> Need {
+    if let Some(spellings) = spellings(tree) {
+        return one_of(&spellings);
+    }
+    match tree.kind() {
+        HirKind::Capture(capture) => of_regex(&capture.sub),
+        HirKind::Repetition(repeat) if repeat.min > 0 => of_regex(&repeat.sub),
+        HirKind::Alternation(branches) => Need::Any(branches.iter().map(of_regex).collect()),
+        HirKind::Concat(parts) => {
+            let (mut needs, mut run) = (Vec::new(), vec![String::new()]);
+            for part in parts {
+                let next = spellings(part);
+                if let Some(longer) = next.as_ref().and_then(|next| joined(&run, next)) {
+                    run = longer;
+                    continue;
+                }
+                needs.push(one_of(&run));
+                needs.extend(next.is_none().then(|| of_regex(part)));
+                run = next.unwrap_or_else(|| vec![String::new()]);
+            }
+            needs.push(one_of(&run));
+            Need::All(needs)
+        }
+        _ => Need::All(Vec::new()),
+    }
+}
+
+fn one_of(spellings: &[String]) -> Need {
+    let needs = |text: &String| {
+        let lone = text.chars().filter(|c| !c.is_ascii()).map(Trigraph::lone);
+        Need::All(windows(text.chars()).chain(lone).take(MAX_PER_TERM).map(Need::One).collect())
+    };
+    Need::Any(spellings.iter().map(needs).collect())
+}
+
+fn joined(starts: &[String], ends: &[String]) -> Option<Vec<String>> {
+    let is_small = starts.len() * ends.len() <= MAX_SPELLINGS && starts.iter().all(|start| start.len() < 256);
+    is_small.then(|| starts.iter().flat_map(|start| ends.iter().map(move |end| format!("{start}{end}"))).collect())
+}
+
+/// Every text that the expression can match, in one case, if they are few.
+fn spellings(tree: &Hir) -> Option<Vec<String>> {
+    let mut found: Vec<String> = match tree.kind() {
+        HirKind::Empty | HirKind::Look(_) => vec![String::new()],
+        HirKind::Literal(literal) => vec![std::str::from_utf8(&literal.0).ok()?.chars().map(one_case).collect()],
+        HirKind::Class(Class::Unicode(class)) => {
+            let members: Vec<_> =
+                class.iter().flat_map(|range| range.start()..=range.end()).take(4 * MAX_SPELLINGS).collect();
+            (members.len() < 4 * MAX_SPELLINGS)
+                .then(|| members.into_iter().map(|c| one_case(c).to_string()).collect())?
+        }
+        HirKind::Capture(capture) => spellings(&capture.sub)?,
+        HirKind::Repetition(repeat) if (repeat.min, repeat.max) == (0, Some(1)) => {
+            [spellings(&repeat.sub)?, vec![String::new()]].concat()
+        }
+        HirKind::Concat(parts) => {
+            parts.iter().try_fold(vec![String::new()], |run, part| joined(&run, &spellings(part)?))?
+        }
+        HirKind::Alternation(branches) => branches.iter().map(spellings).collect::<Option<Vec<_>>>()?.concat(),
+        HirKind::Class(Class::Bytes(_)) | HirKind::Repetition(_) => return None,
+    };
+    found.sort_unstable();
+    found.dedup();
+    (found.len() <= MAX_SPELLINGS).then_some(found)
+}

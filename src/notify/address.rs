@@ -1,0 +1,119 @@
+//! Which addresses a destination given through the API may reach.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use url::{Host, Url};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Network(IpNet);
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| format!("`{text}` is not an address or a network such as 10.0.0.0/8"))
+    }
+}
+
+/// Admits public addresses, and private ones in these networks.
+#[derive(Clone)]
+pub struct Guard(pub Arc<[Network]>);
+
+fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => {
+            let reserved =
+                matches!(address.octets(), [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]);
+            !(reserved || address.is_private() || address.is_loopback() || address.is_link_local())
+        }
+        // NAT64 and 6to4 addresses carry an IPv4 one inside.
+        IpAddr::V6(address) => match address.segments() {
+            [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
+                is_public(Ipv4Addr::from_bits(u32::from(high) << 16 | u32::from(low)).into())
+            }
+            [first, ..] => (0x2000..0x4000).contains(&first),
+        },
+    }
+}
+
+impl Guard {
+    fn admit(&self, address: IpAddr) -> Result<(), String> {
+        if is_public(address) || self.0.iter().any(|network| network.0.contains(&address.to_canonical())) {
+            return Ok(());
+        }
+        Err(format!("{address} is a private address; to allow it, add it to `private_networks` in the settings"))
+    }
+
+    /// Checks a destination whose host is written as an address. A name is checked each time it is resolved.
+    pub fn check(&self, destination: &str) -> Result<(), String> {
+        match Url::parse(destination).map_err(|error| error.to_string())?.host() {
+            Some(Host::Ipv4(address)) => self.admit(address.into()),
+            Some(Host::Ipv6(address)) => self.admit(address.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Resolve for Guard {
+    fn resolve(&self, name: Name) -> Resolving {
+        let guard = self.clone();
+        Box::pin(async move {
+            let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+            let admitted: Vec<_> = found.iter().copied().filter(|address| guard.admit(address.ip()).is_ok()).collect();
+            if let (true, Some(refused)) = (admitted.is_empty(), found.first()) {
+                guard.admit(refused.ip())?;
+            }
+            Ok(Box::new(admitted.into_iter()) as Addrs)
+        })
+    }
+}
+
+/// An address fit for a log: no password, path or query, since any of them may be a secret.
+pub fn shown(address: &str) -> String {
+    let show = |url: Url| {
+        Some(format!(
+            "{}://{}{}",
+            url.scheme(),
+            url.host_str()?,
+            url.port().map(|port| format!(":{port}")).unwrap_or_default()
+        ))
+    };
+    Url::parse(address).ok().and_then(show).unwrap_or_else(|| address.rsplit('@').next().unwrap_or_default().to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only the verdicts are computed; nothing is contacted.
+    #[test]
+    fn private_addresses_pass_only_where_allowed() {
+        let guard = Guard(["10.1.0.0/16".parse().unwrap()].into());
+        for host in [
+            "127.0.0.1",
+            "2130706433",
+            "0.0.0.0",
+            "10.2.0.1",
+            "169.254.0.1",
+            "100.64.0.1",
+            "[::1]",
+            "[::ffff:127.0.0.1]",
+            "[fd00::1]",
+        ] {
+            assert!(guard.check(&format!("http://{host}/")).is_err(), "{host}");
+        }
+        for host in ["10.1.2.3", "203.0.113.7", "[2001:db8::1]", "example.org"] {
+            assert_eq!(guard.check(&format!("http://{host}/")), Ok(()), "{host}");
+        }
+    }
+
+    #[test]
+    fn a_shown_address_keeps_its_secrets() {
+        assert_eq!(shown("https://me:pw@example.org:8443/T0/B0/token?key=1"), "https://example.org:8443");
+    }
+}

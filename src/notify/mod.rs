@@ -1,0 +1,10 @@
+//! Alerts out to webhooks.
+
+mod address;
+pub mod retry;
+mod signature;
+mod webhook;
+
+pub use address::{Guard, Network, shown};
+pub use signature::Secret;
+pub use webhook::{Failure, Webhooks};

@@ -1,0 +1,46 @@
+//! How long to wait before trying again.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+const LONGEST: Duration = Duration::from_secs(3600);
+/// A `Retry-After` beyond this is more likely a mistake than a plan.
+const LONGEST_ASKED: Duration = Duration::from_secs(86_400);
+
+/// A second after the first failure, doubling up to an hour. `spread` stretches it by up to a
+/// quarter, so that deliveries that failed together do not all come back together.
+pub fn backoff(failures: u32, spread: u64) -> Duration {
+    let doubled = Duration::from_secs(1 << failures.saturating_sub(1).min(20)).min(LONGEST);
+    doubled + doubled * (spread % 16) as u32 / 64
+}
+
+/// A `Retry-After` header: seconds, or an HTTP date.
+pub fn asked(header: &str, now: Timestamp) -> Option<Duration> {
+    let wait = match header.trim().parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
+        Err(_) => crate::text::date::parse(header)?.duration_since(now).try_into().ok()?,
+    };
+    Some(wait.min(LONGEST_ASKED))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waits_double_from_a_second_to_an_hour() {
+        assert_eq!([1, 2, 3, 13, 1000].map(|failures| backoff(failures, 0).as_secs()), [1, 2, 4, 3600, 3600]);
+        assert_eq!(backoff(7, 15).as_secs(), 79);
+    }
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let now = "2026-03-02T09:30:00Z".parse().unwrap();
+        let seconds = |header| asked(header, now).map(|wait| wait.as_secs());
+        assert_eq!(
+            ["120", "Mon, 02 Mar 2026 09:31:00 GMT", "9999999", "-1", "soon"].map(seconds),
+            [Some(120), Some(60), Some(86_400), None, None]
+        );
+    }
+}

@@ -1,0 +1,156 @@
+//! What someone cares about, and what they said of an item.
+
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
+
+use crate::item::{Item, kind, scalar_text};
+use crate::learn::{Classifier, Features, Update, Verdict};
+use crate::text::shorten;
+
+const MAX_EXAMPLES: usize = 1000;
+const MAX_DESTINATIONS: usize = 100;
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Profile {
+    #[serde(skip_serializing_if = "is_default")]
+    pub id: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub name: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub rule: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub about: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub examples: Vec<Example>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub language: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub notify: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub paused: bool,
+    /// From 0, only the surest, to 1, miss nothing.
+    #[serde(skip_serializing_if = "is_default")]
+    pub dial: Option<f64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub daily_cap: Option<u32>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pin: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub ban: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub classifier: Classifier,
+    #[serde(skip_serializing_if = "is_default")]
+    pub update: Update,
+    #[serde(skip_serializing_if = "is_default")]
+    pub features: Features,
+    /// Whether to use embeddings; with none given, it does if the daemon has a model.
+    #[serde(skip_serializing_if = "is_default")]
+    pub meaning: Option<bool>,
+}
+
+/// Profiles and lists are named alike: each name is a NATS subject token and a URL segment as it stands.
+pub fn check_id(id: &str) -> Result<(), String> {
+    let fits = (1..=128).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-');
+    if fits { Ok(()) } else { Err(format!("the id {:?} must be 1 to 128 of A-Z, a-z, 0-9, _ and -", shorten(id, 140))) }
+}
+
+impl Profile {
+    pub fn learns(&self) -> bool {
+        self.about.as_ref().is_some_and(|about| !about.trim().is_empty()) || !self.examples.is_empty()
+    }
+
+    /// Checks everything but the rule.
+    pub fn check(&self) -> Result<(), String> {
+        check_id(&self.id)?;
+        if self.rule.is_none() && !self.learns() {
+            return Err("a profile needs a `rule`, an `about` or `examples`".into());
+        }
+        if self.examples.len() > MAX_EXAMPLES || self.notify.len() > MAX_DESTINATIONS {
+            return Err(format!(
+                "a profile may have {MAX_EXAMPLES} examples and {MAX_DESTINATIONS} destinations at most"
+            ));
+        }
+        if self.dial.is_some_and(|dial| !(0.0..=1.0).contains(&dial)) {
+            return Err("`dial` runs from 0 (only the surest) to 1 (miss nothing)".into());
+        }
+        if self.daily_cap == Some(0) {
+            return Err("`daily_cap` must be 1 or more; `paused = true` stops a profile".into());
+        }
+        let tuned = self.dial.is_some() || self.daily_cap.is_some() || !self.pin.is_empty() || !self.ban.is_empty();
+        if !self.learns() && (tuned || !is_default(&(self.classifier, self.update, self.features, self.meaning))) {
+            return Err(
+                "a rule alone delivers exactly what it matches; the learning keys need `about` or `examples`".into()
+            );
+        }
+        for (at, address) in self.notify.iter().enumerate() {
+            // The address is left out of the message, since it may hold a token.
+            if !url::Url::parse(address).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
+                return Err(format!("`notify` entry {} is not an http:// or https:// address", at + 1));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged, try_from = "Value")]
+pub enum Example {
+    /// The id of a stored item.
+    Stored(String),
+    Inline(Box<Item>),
+}
+
+impl TryFrom<Value> for Example {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        match value {
+            Value::Object(fields) => Item::new(fields).map(|item| Self::Inline(Box::new(item))),
+            other => item_id(&other).map(Self::Stored),
+        }
+    }
+}
+
+fn item_id(value: &Value) -> Result<String, String> {
+    let id = scalar_text(value).filter(|_| !value.is_boolean());
+    id.map(|id| id.trim().to_owned())
+        .ok_or_else(|| format!("an item's id is a string or a number, not {}", kind(value)))
+}
+
+/// Feedback, as it is sent.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Feedback {
+    pub profile: String,
+    #[serde(deserialize_with = "id")]
+    pub item: String,
+    pub source: Option<String>,
+    /// `null` withdraws a judgement, which leaving the key out must not do.
+    #[serde(default, deserialize_with = "given")]
+    relevant: Option<Option<bool>>,
+    #[serde(default)]
+    opened: bool,
+}
+
+fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    item_id(&Value::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+}
+
+fn given<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Option<bool>>, D::Error> {
+    Option::deserialize(deserializer).map(Some)
+}
+
+impl Feedback {
+    /// `None` withdraws what was said before.
+    pub fn verdict(&self) -> Result<Option<Verdict>, String> {
+        match (self.relevant, self.opened) {
+            (Some(relevant), _) => Ok(relevant.map(Verdict::from)),
+            (None, true) => Ok(Some(Verdict::Opened)),
+            (None, false) => Err("give `relevant` as true or false, or as null to withdraw a judgement".into()),
+        }
+    }
+}

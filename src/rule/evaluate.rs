@@ -1,0 +1,268 @@
+//! The plain evaluator: one rule against one item, with no index of rules.
+//!
+//! This is the specification of the matcher, and the source of highlights and explanations.
+
+use std::ops::Range;
+
+use super::phrase::Part;
+use super::{Clause, Form, Joint, Phrase, Test, Words};
+use crate::item::{Document, Field, Role, scalar_text};
+use crate::text::fold::{fold_value, is_invisible, written};
+use crate::text::{Language, Passage};
+
+/// Token numbers, from the first of a match to one past its last.
+type Run = (u32, u32);
+
+/// A chained NEAR keeps about this many pairings of its inner sides, and at least 4 for each place.
+const MAX_PAIRINGS: usize = 1_000_000;
+
+/// Something in an item that a clause asked for.
+pub enum Found<'a> {
+    /// These bytes of a passage, which is one value of the field.
+    Text(Field, &'a Passage, Range<usize>),
+    /// A whole value of a field, or with no field a remark on the item as a whole.
+    Value(Option<Field>, String),
+    /// The clause holds though there is nothing to point at, as a NOT does.
+    Nothing(super::Span),
+}
+
+impl Clause {
+    pub fn matches(&self, document: &Document) -> bool {
+        match &self.test {
+            Test::Everything => true,
+            Test::All(parts) => parts.iter().all(|part| part.matches(document)),
+            Test::Any(parts) => parts.iter().any(|part| part.matches(document)),
+            Test::AtLeast(count, parts) => {
+                parts.iter().filter(|part| part.matches(document)).take(*count).count() == *count
+            }
+            Test::Not(inner) => !inner.matches(document),
+            leaf => !leaf.find(document, 1).is_empty(),
+        }
+    }
+
+    /// What makes this clause hold, up to `limit` finds for each of its terms. Empty if it does not hold.
+    pub fn evidence<'a>(&self, document: &'a Document, limit: usize) -> Vec<Found<'a>> {
+        let (needed, parts) = match &self.test {
+            Test::All(parts) => (parts.len(), parts),
+            Test::Any(parts) => (1, parts),
+            Test::AtLeast(count, parts) => (*count, parts),
+            Test::Everything | Test::Not(_) => {
+                return self.matches(document).then(|| Found::Nothing(self.span.clone())).into_iter().collect();
+            }
+            leaf => return leaf.find(document, limit),
+        };
+        let held: Vec<_> =
+            parts.iter().map(|part| part.evidence(document, limit)).filter(|found| !found.is_empty()).collect();
+        if held.len() >= needed { held.into_iter().flatten().collect() } else { Vec::new() }
+    }
+}
+
+impl Test {
+    fn find<'a>(&self, document: &'a Document, limit: usize) -> Vec<Found<'a>> {
+        let in_text = |field: &Option<Field>, search: &dyn Fn(&Passage) -> Vec<Range<usize>>| {
+            let named = |at: usize| field.clone().unwrap_or(Field::Role([Role::Title, Role::Body][at.min(1)]));
+            let passages = document.passages(field.as_ref()).iter().enumerate();
+            let finds = passages.flat_map(|(at, passage)| {
+                search(passage).into_iter().map(move |bytes| Found::Text(named(at), passage, bytes))
+            });
+            finds.take(limit).collect()
+        };
+        let in_values = |field: &Field, holds: &dyn Fn(&serde_json::Value, &str) -> bool| {
+            let values = document.item.values(field);
+            let held = values.iter().filter_map(|value| scalar_text(value).filter(|text| holds(value, text)));
+            held.take(limit).map(|text| Found::Value(Some(field.clone()), text.into_owned())).collect()
+        };
+        match self {
+            Self::Words(field, words) => in_text(field, &|passage| {
+                let bytes = |(first, end): Run| {
+                    passage.tokens[first as usize].start as usize..passage.tokens[end as usize - 1].end as usize
+                };
+                words.runs(passage, false).into_iter().take(limit).map(bytes).collect()
+            }),
+            Self::Regex(field, regex) => in_text(field, &|passage| {
+                // An absent title is not an empty line for `^$` to find.
+                regex.find_in(&passage.text).take(if passage.text.is_empty() { 0 } else { limit }).collect()
+            }),
+            Self::Value(field, form) => in_values(field, &|_, text| form.accepts_whole(&fold_value(text), text.trim())),
+            Self::ValueIn(field, list) => in_values(field, &|_, text| list.values.contains(&fold_value(text))),
+            Self::Range(field, range) => in_values(field, &|value, _| range.holds(value, document.arrived)),
+            Self::Exists(field) => in_values(field, &|_, _| true),
+            Self::Everything | Self::All(_) | Self::Any(_) | Self::AtLeast(..) | Self::Not(_) => Vec::new(),
+        }
+    }
+}
+
+impl Words {
+    /// Where these words stand, in order. Unless `every`, a NEAR gives one run for each place of its first side.
+    fn runs(&self, passage: &Passage, every: bool) -> Vec<Run> {
+        let mut runs: Vec<Run> = match self {
+            Self::Phrase(phrase) => return phrase.runs(passage),
+            Self::Any(branches) => branches.iter().flat_map(|branch| branch.runs(passage, every)).collect(),
+            Self::List(list) => {
+                let stems = passage.concordance(list.language);
+                let possible =
+                    stems.keys().filter_map(|stem| list.by_first_stem.get(stem)).flatten().chain(&list.others);
+                possible.flat_map(|&at| list.phrases[at].runs(passage)).collect()
+            }
+            Self::Near(sides, distance) => {
+                near(&sides[0].runs(passage, true), &sides[1].runs(passage, true), *distance, passage, every)
+            }
+            Self::Within(phrases, distance) => within(phrases, *distance, passage),
+        };
+        runs.sort_unstable();
+        runs.dedup();
+        runs
+    }
+}
+
+/// How many whole words lie between a run that ends at `end` and one that starts at `start`.
+fn words_between(passage: &Passage, end: u32, start: u32) -> u32 {
+    passage.tokens[start as usize].place.saturating_sub(passage.tokens[end as usize - 1].place + 1)
+}
+
+fn near(left: &[Run], right: &[Run], distance: u32, passage: &Passage, every: bool) -> Vec<Run> {
+    let mut by_end = right.to_vec();
+    by_end.sort_unstable_by_key(|run| run.1);
+    let partners = if every { (MAX_PAIRINGS / left.len().max(1)).max(4) } else { 1 };
+    let pairings = |&(start, end): &Run| {
+        let later = right[right.partition_point(|run| run.0 < end)..].iter();
+        let later =
+            later.take_while(move |run| words_between(passage, end, run.0) <= distance).map(move |run| (start, run.1));
+        let earlier = by_end[..by_end.partition_point(|run| run.1 <= start)].iter().rev();
+        let earlier = earlier
+            .take_while(move |run| words_between(passage, run.1, start) <= distance)
+            .map(move |run| (run.0, end));
+        later.take(partners).chain(earlier.take(partners))
+    };
+    left.iter().flat_map(pairings).collect()
+}
+
+/// From each place where a phrase starts, takes the next free run of every phrase, and counts the words left among them.
+fn within(phrases: &[Phrase], distance: u32, passage: &Passage) -> Vec<Run> {
+    let mut places: Vec<_> = phrases.iter().map(|phrase| phrase.runs(passage)).collect();
+    // The choosiest goes first, so that `b*` does not take the only "bank" from `bank`.
+    places.sort_by_key(Vec::len);
+    let window = |&(from, _): &Run| {
+        let mut taken: Vec<Run> = Vec::with_capacity(places.len());
+        for runs in &places {
+            let free = |run: &&Run| taken.iter().all(|other| run.1 <= other.0 || other.1 <= run.0);
+            let run = *runs[runs.partition_point(|run| run.0 < from)..].iter().find(free)?;
+            taken.push(run);
+        }
+        taken.sort_unstable();
+        let others: u32 = taken.windows(2).map(|pair| words_between(passage, pair[0].1, pair[1].0)).sum();
+        (others <= distance).then(|| (taken[0].0, taken[taken.len() - 1].1))
+    };
+    places.iter().flatten().filter_map(window).collect()
+}
+
+impl Phrase {
+    fn runs(&self, passage: &Passage) -> Vec<Run> {
+        let length = self.parts.len();
+        let stands_at = |&start: &u32| {
+            let start = start as usize;
+            start + length <= passage.tokens.len()
+                && self.parts.iter().enumerate().all(|(at, part)| part.stands_at(passage, start + at))
+        };
+        self.parts[0]
+            .form
+            .places(passage)
+            .into_iter()
+            .filter(stands_at)
+            .map(|start| (start, start + length as u32))
+            .collect()
+    }
+}
+
+impl Part {
+    fn stands_at(&self, passage: &Passage, at: usize) -> bool {
+        let token = &passage.tokens[at];
+        let has_form = match &self.form {
+            Form::Word(language, stems) => passage.stems(at, *language).iter().any(|stem| stems.contains(stem)),
+            other => other.accepts_whole(&token.folded, token.raw(&passage.text)),
+        };
+        has_form
+            && self.symbols.as_ref().is_none_or(|symbols| {
+                let before = passage.gap_before(at);
+                symbols.joint.accepts(before)
+                    && (symbols.prefix.is_empty() || written(before).ends_with(symbols.prefix.as_str()))
+                    && (symbols.suffix.is_empty()
+                        || written(passage.gap_before(at + 1)).starts_with(symbols.suffix.as_str()))
+            })
+    }
+}
+
+impl Joint {
+    fn accepts(&self, gap: &str) -> bool {
+        match self {
+            Self::Loose => true,
+            // A line may be wrapped anywhere in text that has no spaces.
+            Self::Tight => gap.chars().all(is_invisible) || gap == "\n" || gap == "\r\n",
+            Self::Symbol(symbol) if matches!(symbol.as_str(), "." | "'" | ":") => written(gap) == *symbol,
+            Self::Symbol(symbol) => written(gap).trim() == *symbol,
+        }
+    }
+}
+
+impl Form {
+    /// The tokens that may have this form, in order.
+    fn places(&self, passage: &Passage) -> Vec<u32> {
+        let (language, keys) = match self {
+            Self::Word(language, stems) => (*language, &stems[..]),
+            Self::Exact { folded, .. } => (Language::NONE, std::slice::from_ref(folded)),
+            Self::Wild(_) | Self::Fuzzy(..) => (Language::NONE, &[][..]),
+        };
+        let concordance = passage.concordance(language);
+        let mut places: Vec<u32> = match keys {
+            [] => concordance
+                .iter()
+                .filter(|(word, _)| self.accepts_whole(word, word))
+                .flat_map(|(_, places)| places)
+                .copied()
+                .collect(),
+            keys => keys.iter().filter_map(|key| concordance.get(key)).flatten().copied().collect(),
+        };
+        places.sort_unstable();
+        places.dedup();
+        places
+    }
+
+    /// Whether an unstemmed word or value, given folded and as it was written, has this form.
+    pub fn accepts_whole(&self, folded: &str, raw: &str) -> bool {
+        match self {
+            Self::Word(_, words) => words.iter().any(|word| word == folded),
+            Self::Exact { folded: word, written: wanted } => word == folded && written(raw) == *wanted,
+            Self::Wild(pattern) => wildcard_matches(pattern, folded),
+            Self::Fuzzy(word, edits) => {
+                let edits = usize::from(*edits);
+                word.chars().count().abs_diff(folded.chars().count()) <= edits
+                    && strsim::osa_distance(word, folded) <= edits
+            }
+        }
+    }
+}
+
+/// `*` stands for any characters and `?` for one.
+fn wildcard_matches(pattern: &str, word: &str) -> bool {
+    let (mut pattern, mut word) = (pattern.chars(), word.chars());
+    // What follows the last `*`, and the point in the word from which that is being tried.
+    let mut star = None;
+    loop {
+        let here = word.clone();
+        match (pattern.next(), word.next()) {
+            (Some('*'), _) => {
+                word = here;
+                star = Some((pattern.clone(), word.clone()));
+            }
+            (None, None) => return true,
+            (Some(wanted), Some(c)) if wanted == c || wanted == '?' => {}
+            _ => {
+                let Some((after, from)) = &mut star else { return false };
+                if from.next().is_none() {
+                    return false;
+                }
+                (pattern, word) = (after.clone(), from.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Why a rule did or did not match, clause by clause.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Clause, Found, Test};
+use crate::item::Document;
+use crate::text::shorten;
+
+/// Each level of a rule is two levels of JSON, and readers of JSON stop at 128.
+const MAX_LEVELS: usize = 40;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Verdict {
+    pub clause: String,
+    pub matched: bool,
+    /// What was found, or what is lacking.
+    pub note: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub weight: Option<f32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub parts: Vec<Verdict>,
+}
+
+impl Clause {
+    /// `rule` is the text that this clause was parsed from.
+    pub fn explain(&self, rule: &str, document: &Document) -> Verdict {
+        self.verdict(rule, document, 0)
+    }
+
+    fn verdict(&self, rule: &str, document: &Document, level: usize) -> Verdict {
+        let matched = self.matches(document);
+        let count = |parts: &[Clause], needed: usize| {
+            format!(
+                "{} of {} hold, {needed} needed",
+                parts.iter().filter(|part| part.matches(document)).count(),
+                parts.len()
+            )
+        };
+        let (note, parts) = match &self.test {
+            Test::Everything => ("holds for every item".to_owned(), &[][..]),
+            Test::Any(parts) if parts[0].span == parts[1].span => (self.finding(document), &[][..]),
+            Test::All(parts) => (count(parts, parts.len()), &parts[..]),
+            Test::Any(parts) => (count(parts, 1), &parts[..]),
+            Test::AtLeast(needed, parts) => (count(parts, *needed), &parts[..]),
+            Test::Not(inner) => (
+                if matched { "nothing to exclude" } else { "excludes the item" }.to_owned(),
+                std::slice::from_ref(&**inner),
+            ),
+            _ => (self.finding(document), &[][..]),
+        };
+        let parts =
+            parts.iter().filter(|_| level < MAX_LEVELS).map(|part| part.verdict(rule, document, level + 1)).collect();
+        let clause = shorten(&rule[self.span.clone()], 200).split_whitespace().collect::<Vec<_>>().join(" ");
+        Verdict { clause, matched, note, weight: (self.weight != 1.0).then_some(self.weight), parts }
+    }
+
+    fn finding(&self, document: &Document) -> String {
+        match self.evidence(document, 1).first() {
+            Some(Found::Text(field, passage, bytes)) => {
+                format!("{:?} in {field}", shorten(&passage.text[bytes.clone()], 80))
+            }
+            Some(Found::Value(Some(field), value)) => format!("{field} is {:?}", shorten(value, 80)),
+            _ => self.test.lack(document),
+        }
+    }
+}
+
+impl Test {
+    fn lack(&self, document: &Document) -> String {
+        let field = match self {
+            Self::Words(field, _) | Self::Regex(field, _) => field.as_ref(),
+            Self::Value(field, _) | Self::ValueIn(field, _) | Self::Range(field, _) | Self::Exists(field) => {
+                Some(field)
+            }
+            Self::Any(readings) => return readings[0].test.lack(document),
+            _ => None,
+        };
+        let place = field.map_or("title or body".to_owned(), ToString::to_string);
+        let values = field.map(|field| document.item.values(field));
+        let found = |words: &super::Words| {
+            Clause { test: Self::Words(field.cloned(), words.clone()), span: 0..0, weight: 1.0 }.matches(document)
+        };
+        match (self, values) {
+            (_, Some(values)) if values.is_empty() => format!("the item has no {place}"),
+            (Self::Words(_, super::Words::Near(sides, _)), _) => match [found(&sides[0]), found(&sides[1])] {
+                [true, true] => format!("both sides are in {place}, but not that close together"),
+                [true, false] => format!("the second side is not in {place}"),
+                [false, true] => format!("the first side is not in {place}"),
+                [false, false] => format!("neither side is in {place}"),
+            },
+            (Self::Words(..) | Self::Regex(..), _) | (_, None) => format!("not in {place}"),
+            (_, Some(values)) => {
+                let shown: Vec<_> = values.iter().take(5).map(|value| shorten(&value.to_string(), 60)).collect();
+                format!("{place} is {}", shown.join(", "))
+            }
+        }
+    }
+}

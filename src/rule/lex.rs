@@ -1,0 +1,204 @@
+//! A rule's text, cut into operators and operands.
+
+use super::{Fault, Span, fault};
+use crate::text::fold::{is_hyphen, is_invisible};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind<'a> {
+    Open,
+    Close,
+    And,
+    Or,
+    /// The word NOT, in any case.
+    Not,
+    /// A `-` or `!` against its operand.
+    Minus,
+    Plus,
+    Near(u32),
+    AtLeast(usize),
+    /// An `=` against its operand.
+    Exact,
+    Comma,
+    Field(&'a str),
+    Bare(&'a str),
+    Quoted(&'a str),
+    Regex(&'a str),
+    Range(&'a str),
+    List(&'a str),
+    /// `~`, and the number after it.
+    Tilde(Option<u32>),
+    Weight(f32),
+    End,
+}
+
+#[derive(Clone, Debug)]
+pub struct Lexeme<'a> {
+    pub kind: Kind<'a>,
+    pub span: Span,
+}
+
+/// The distance of a NEAR that gives none.
+const USUAL_DISTANCE: u32 = 10;
+const MAX_DISTANCE: u32 = 1000;
+
+/// The lexemes of `rule`, the last of which is [`Kind::End`].
+pub fn lex(rule: &str) -> Result<Vec<Lexeme<'_>>, Fault> {
+    let mut lexemes: Vec<Lexeme> = Vec::with_capacity(rule.len() / 4 + 2);
+    let mut at = 0;
+    loop {
+        let rest = rule[at..].trim_start_matches(|c: char| c.is_whitespace() || !c.is_ascii() && is_invisible(c));
+        at = rule.len() - rest.len();
+        let before = lexemes.last().map_or(Kind::Open, |last| last.kind);
+        let (kind, length) = next(rest, before).map_err(|Fault(offset, cause)| Fault(at + offset, cause))?;
+        lexemes.push(Lexeme { kind, span: at..at + length });
+        if kind == Kind::End {
+            return Ok(lexemes);
+        }
+        at += length;
+    }
+}
+
+fn closing_quotes(open: char) -> Option<&'static [char]> {
+    Some(match open {
+        '"' | '“' | '”' | '„' | '＂' => &['"', '”', '“', '＂'],
+        '«' => &['»'],
+        '「' => &['」'],
+        _ => return None,
+    })
+}
+
+fn ends_word(c: char) -> bool {
+    !c.is_ascii_alphanumeric()
+        && (c.is_whitespace()
+            || matches!(c, '(' | ')' | '（' | '）' | '^' | '~' | '|' | '，' | '、')
+            || closing_quotes(c).is_some())
+}
+
+fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
+    let Some(first) = rest.chars().next() else { return Ok((Kind::End, 0)) };
+    if first.is_ascii_alphanumeric() {
+        return word(rest, before);
+    }
+    let (width, after) = (first.len_utf8(), &rest[first.len_utf8()..]);
+    let touches = after.starts_with(|c: char| !c.is_whitespace() && c != ')');
+    let in_field = matches!(before, Kind::Field(_));
+    let number = || &after[..after.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(after.len())];
+    Ok(match first {
+        '(' | '（' => (Kind::Open, width),
+        ')' | '）' => (Kind::Close, width),
+        ',' | ';' | '，' | '、' => (Kind::Comma, width),
+        '|' => (Kind::Or, 1 + usize::from(after.starts_with('|'))),
+        '&' if after.starts_with('&') => (Kind::And, 2),
+        '=' if touches => (Kind::Exact, 1),
+        '+' if touches => (Kind::Plus, 1),
+        '!' if touches => (Kind::Minus, 1),
+        _ if is_hyphen(first) && touches && !(in_field && after.starts_with(|c: char| c.is_ascii_digit())) => {
+            (Kind::Minus, width)
+        }
+        '^' => match number().parse::<f32>() {
+            Ok(weight) if weight > 0.0 && weight.is_finite() => (Kind::Weight(weight), 1 + number().len()),
+            _ => return fault(0, "a weight is a number above zero, as in oil^3"),
+        },
+        '~' if number().is_empty() => (Kind::Tilde(None), 1),
+        '~' => (Kind::Tilde(Some(distance(number())?)), 1 + number().len()),
+        '/' => return regex(rest),
+        '[' | '{' => match rest.find([']', '}']) {
+            Some(end) => (Kind::Range(&rest[..=end]), end + 1),
+            None => return fault(0, "this range is never closed; write it as price:[10 TO 20]"),
+        },
+        '<' | '>' => {
+            let bound = rest.trim_start_matches(['<', '>', '=']).trim_start();
+            let length = match bound.strip_prefix('"').and_then(|quoted| quoted.find('"')) {
+                Some(end) => end + 2,
+                None => bound.find(ends_word).unwrap_or(bound.len()),
+            };
+            let end = rest.len() - bound.len() + length;
+            (Kind::Range(&rest[..end]), end)
+        }
+        '\'' | '‘' => match single_quoted(after) {
+            Some((text, length)) => (Kind::Quoted(text), width + length),
+            None => return word(rest, before),
+        },
+        _ => match closing_quotes(first).map(|closing| unescaped(after, closing)) {
+            Some(Some((end, closer))) => (Kind::Quoted(&after[..end]), width + end + closer.len_utf8()),
+            Some(None) => return fault(0, "this quotation is never closed"),
+            None if ends_word(first) => return fault(0, format!("`{first}` does not belong here")),
+            None => return word(rest, before),
+        },
+    })
+}
+
+/// The first of `wanted` in `text` that no backslash protects.
+fn unescaped(text: &str, wanted: &[char]) -> Option<(usize, char)> {
+    let mut escaped = false;
+    text.char_indices().find(|&(_, c)| {
+        let found = !escaped && wanted.contains(&c);
+        escaped = !escaped && c == '\\';
+        found
+    })
+}
+
+/// `'crude oil'` is a phrase, but the apostrophe of `'90s` opens nothing.
+fn single_quoted(after: &str) -> Option<(&str, usize)> {
+    let nearby = &after[..after.floor_char_boundary(1000)];
+    let closes = |&(at, mark): &(usize, &str)| after[at + mark.len()..].chars().next().is_none_or(ends_word);
+    nearby.match_indices(['\'', '’']).find(closes).map(|(at, mark)| (&after[..at], at + mark.len()))
+}
+
+fn regex(rest: &str) -> Result<(Kind<'_>, usize), Fault> {
+    let Some((length, _)) = unescaped(&rest[1..], &['/']) else {
+        return fault(0, "this regular expression is never closed; to search for a slash, quote the word");
+    };
+    let end = length + 2 + usize::from(rest[length + 2..].starts_with('i'));
+    if rest[end..].starts_with(|c| !ends_word(c) && c != ',') {
+        return fault(
+            length + 1,
+            "this slash ends the regular expression; write \\/ for a slash inside one, or quote a path",
+        );
+    }
+    Ok((Kind::Regex(&rest[1..=length]), end))
+}
+
+fn distance(digits: &str) -> Result<u32, Fault> {
+    match digits.parse() {
+        Ok(distance) if distance <= MAX_DISTANCE => Ok(distance),
+        _ => fault(0, format!("a distance is a whole number from 0 to {MAX_DISTANCE}")),
+    }
+}
+
+fn word<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
+    let mut text = &rest[..rest.find(ends_word).unwrap_or(rest.len())];
+    if text.contains(':') && text.contains("://") {
+        text = &rest[..rest.find(|c| c != '~' && ends_word(c)).unwrap_or(rest.len())];
+    }
+    // After a colon or an equals sign comes a value, whatever it looks like.
+    let is_value = matches!(before, Kind::Field(_) | Kind::Exact);
+    if let Some((name, _)) =
+        text.split_once(':').filter(|(name, value)| !is_value && is_field(name) && !value.starts_with("//"))
+    {
+        return Ok((Kind::Field(name), name.len() + 1));
+    }
+    if text.len() > 1 && text.ends_with([',', ';']) {
+        text = &text[..text.len() - 1];
+    }
+    let (name, number) = text.split_once('/').map_or((text, None), |(name, number)| (name, Some(number)));
+    let is = |operator: &str| name.eq_ignore_ascii_case(operator) && !is_value;
+    let kind = match number {
+        None if is("and") => Kind::And,
+        None if is("or") => Kind::Or,
+        None if is("not") => Kind::Not,
+        None if is("near") => Kind::Near(USUAL_DISTANCE),
+        Some(number) if is("near") => Kind::Near(distance(number)?),
+        _ if is("atleast") => match number.and_then(|number| number.parse().ok()) {
+            Some(count @ 1..) => Kind::AtLeast(count),
+            _ => return fault(0, "ATLEAST needs a count of 1 or more, as in ATLEAST/2(a b c)"),
+        },
+        _ => text.strip_prefix('@').filter(|_| before != Kind::Exact).map_or(Kind::Bare(text), Kind::List),
+    };
+    Ok((kind, text.len()))
+}
+
+fn is_field(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_alphabetic() || c == '_' || c == '@')
+        && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '.' | '-' | '@'))
+}

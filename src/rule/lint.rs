@@ -1,0 +1,101 @@
+//! Rules that parse, but can hardly be what their writer meant.
+
+use super::{Clause, Error, Form, Test, Words};
+use crate::item::{Field, Role};
+use crate::text::nearest;
+
+/// How many terms of a rule get every combination of true and false tried.
+const MAX_TRIED: usize = 12;
+
+/// Terms that ask for the same thing have the same name.
+fn name(test: &Test) -> String {
+    match test {
+        Test::Words(field, Words::List(list)) => format!("{field:?} @{}", list.name),
+        Test::ValueIn(field, list) => format!("{field} in @{}", list.name),
+        Test::Regex(field, regex) => format!("{field:?} /{}/", regex.tree),
+        other => format!("{other:?}"),
+    }
+}
+
+impl Clause {
+    /// `rule` is the text that this clause was parsed from.
+    pub fn warnings(&self, rule: &str) -> Vec<Error> {
+        let mut warnings = Vec::new();
+        let mut warn = |clause: &Clause, cause: String| warnings.push(Error::new(rule, clause.span.start, cause));
+        match self.constant() {
+            Some(true) => warn(self, "this rule matches every item".into()),
+            Some(false) => warn(self, "this rule can never match".into()),
+            None => {}
+        }
+        self.walk(&mut |clause| match &clause.test {
+            Test::Words(_, Words::List(list)) | Test::ValueIn(_, list) if list.values.is_empty() => {
+                warn(clause, "this list is empty".into())
+            }
+            Test::Range(_, range) if range.is_empty() => warn(clause, "this range is empty".into()),
+            Test::Words(Some(Field::Path(path)), _) | Test::Range(Field::Path(path), _) => {
+                let known = Role::ALL.map(Role::name);
+                if let Some(meant) =
+                    nearest(path, known).filter(|meant| strsim::osa_distance(meant, path) == 1 && path.len() > 2)
+                {
+                    warn(clause, format!("few items have a field `{path}`; did you mean `{meant}`?"));
+                }
+            }
+            _ => {}
+        });
+        warnings.dedup();
+        warnings
+    }
+
+    /// The answer for every item, if that is provably the same.
+    fn constant(&self) -> Option<bool> {
+        let mut terms = Vec::new();
+        self.walk(&mut |clause| {
+            if !matches!(clause.test, Test::All(_) | Test::Any(_) | Test::AtLeast(..) | Test::Not(_)) {
+                terms.push(name(&clause.test));
+            }
+        });
+        // Only a term that stands twice can contradict itself. The rest stay unknown.
+        let mut sorted = terms.clone();
+        sorted.sort_unstable();
+        let mut repeated: Vec<_> = sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| &pair[0]).collect();
+        repeated.dedup();
+        repeated.truncate(MAX_TRIED);
+        let bits: Vec<_> = terms.iter().map(|term| repeated.iter().position(|other| *other == term)).collect();
+        let mut answers = (0..1_u32 << repeated.len())
+            .map(|truths| self.assuming(&mut bits.iter().map(|bit| bit.map(|bit| truths >> bit & 1 == 1))));
+        let first = answers.next()??;
+        answers.all(|answer| answer == Some(first)).then_some(first)
+    }
+
+    /// Three-valued logic, with `terms` giving what is assumed of each term in turn.
+    fn assuming(&self, terms: &mut dyn Iterator<Item = Option<bool>>) -> Option<bool> {
+        let (needed, parts) = match &self.test {
+            Test::All(parts) => (parts.len(), parts),
+            Test::Any(parts) => (1, parts),
+            Test::AtLeast(count, parts) => (*count, parts),
+            Test::Not(inner) => return inner.assuming(terms).map(|holds| !holds),
+            leaf => return leaf.constant().or(terms.next().flatten()),
+        };
+        let answers: Vec<_> = parts.iter().map(|part| part.assuming(terms)).collect();
+        let count = |wanted| answers.iter().filter(|answer| **answer == wanted).count();
+        (count(Some(true)) >= needed).then_some(true).or((count(Some(true)) + count(None) < needed).then_some(false))
+    }
+}
+
+impl Test {
+    fn constant(&self) -> Option<bool> {
+        let is_any_word = |form: &Form| matches!(form, Form::Wild(pattern) if pattern.trim_matches('*').len() <= 1 && pattern.contains('*') && pattern.trim_matches(['*', '?']).is_empty());
+        match self {
+            Self::Everything | Self::Exists(Field::Role(Role::Id)) => Some(true),
+            Self::Regex(None, regex) if regex.matches_any_text() => Some(true),
+            Self::Words(None, Words::Phrase(phrase))
+                if phrase.parts.len() == 1 && is_any_word(&phrase.parts[0].form) =>
+            {
+                Some(true)
+            }
+            Self::Range(_, range) if range.is_empty() => Some(false),
+            Self::Words(_, Words::List(list)) | Self::ValueIn(_, list) if list.values.is_empty() => Some(false),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Named lists that many rules share.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use foldhash::{HashMap, HashSet};
+
+use super::phrase::Reading;
+use super::{Form, Phrase};
+use crate::text::fold::fold_value;
+use crate::text::{Language, Word};
+
+/// A list as the rules of one language read it.
+#[derive(Debug)]
+pub struct List {
+    pub name: Word,
+    pub phrases: Vec<Phrase>,
+    /// The entries as whole values, for `source:@name`.
+    pub values: HashSet<Word>,
+    pub language: Language,
+    /// The phrases that begin with each stem, so that a search need not try them all.
+    pub(super) by_first_stem: HashMap<Word, Vec<usize>>,
+    /// The phrases that begin with anything else.
+    pub(super) others: Vec<usize>,
+}
+
+impl List {
+    /// Each entry is a phrase, with no operators or wildcards; `=` before it asks for that exact form.
+    fn new(name: &str, entries: &[String], language: Language) -> Self {
+        let phrase = |entry: &String| match entry.strip_prefix('=') {
+            Some(exact) => Phrase::new(exact, Reading::Exact, language),
+            None => Phrase::new(entry, Reading::Plain, language),
+        };
+        let phrases: Vec<_> = entries.iter().filter_map(phrase).collect();
+        let (mut by_first_stem, mut others) = (HashMap::<_, Vec<_>>::default(), Vec::new());
+        for (at, phrase) in phrases.iter().enumerate() {
+            match &phrase.parts[0].form {
+                Form::Word(of, stems) if *of == language => {
+                    stems.iter().for_each(|stem| by_first_stem.entry(stem.clone()).or_default().push(at))
+                }
+                _ => others.push(at),
+            }
+        }
+        let values = entries.iter().map(|entry| fold_value(entry.strip_prefix('=').unwrap_or(entry))).collect();
+        Self { name: name.into(), phrases, values, language, by_first_stem, others }
+    }
+}
+
+/// Every list, by its name in lower case.
+#[derive(Debug, Default)]
+pub struct Lists(BTreeMap<String, Source>);
+
+#[derive(Debug)]
+struct Source {
+    entries: Vec<String>,
+    read: Mutex<HashMap<Language, Arc<List>>>,
+}
+
+impl Lists {
+    /// Rules parsed before keep the list as it was.
+    pub fn set(&mut self, name: &str, entries: Vec<String>) {
+        self.0.insert(name.to_lowercase(), Source { entries, read: Mutex::default() });
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.0.remove(&name.to_lowercase());
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
+    pub(super) fn get(&self, name: &str, language: Language) -> Option<Arc<List>> {
+        let (name, source) = self.0.get_key_value(&name.to_lowercase())?;
+        let mut read = source.read.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        Some(read.entry(language).or_insert_with(|| Arc::new(List::new(name, &source.entries, language))).clone())
+    }
+}

@@ -1,0 +1,165 @@
+//! The rule language: its tree, its parser, and the plain evaluator that says what a rule means.
+
+mod evaluate;
+mod explain;
+mod lex;
+mod lint;
+mod list;
+mod parse;
+mod phrase;
+mod range;
+mod regex;
+
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use evaluate::Found;
+pub use explain::Verdict;
+pub use list::{List, Lists};
+pub use phrase::{Form, Joint, Phrase};
+pub use range::Range;
+pub use regex::Regex;
+
+use crate::item::Field;
+use crate::text::{Language, Word};
+
+/// The longest rule, in bytes.
+pub const MAX_BYTES: usize = 1 << 20;
+/// How deep parentheses and NOTs may nest.
+pub const MAX_DEPTH: usize = 200;
+/// The stack for a thread that parses or runs rules: ample for that depth.
+pub const STACK: usize = 8 << 20;
+
+/// Byte offsets in a rule's text.
+pub type Span = std::ops::Range<usize>;
+
+/// A rule, or any part of one.
+#[derive(Clone, Debug)]
+pub struct Clause {
+    pub test: Test,
+    pub span: Span,
+    pub weight: f32,
+}
+
+/// A field of `None` is the title or the body.
+#[derive(Clone, Debug)]
+pub enum Test {
+    Everything,
+    All(Vec<Clause>),
+    Any(Vec<Clause>),
+    AtLeast(usize, Vec<Clause>),
+    Not(Box<Clause>),
+    Words(Option<Field>, Words),
+    Regex(Option<Field>, Arc<Regex>),
+    /// A whole value of the field has this form.
+    Value(Field, Form),
+    /// A whole value of the field is in this list.
+    ValueIn(Field, Arc<List>),
+    Range(Field, Range),
+    Exists(Field),
+}
+
+/// What can be found at a place in one passage.
+#[derive(Clone, Debug)]
+pub enum Words {
+    Phrase(Phrase),
+    Any(Vec<Words>),
+    List(Arc<List>),
+    /// Two sides in either order, with at most so many other words between.
+    Near(Box<[Words; 2]>, u32),
+    /// Three or more phrases in any order, with at most so many other words among them.
+    Within(Vec<Phrase>, u32),
+}
+
+impl Clause {
+    /// Visits this clause and every clause within it.
+    pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Clause)) {
+        visit(self);
+        match &self.test {
+            Test::All(parts) | Test::Any(parts) | Test::AtLeast(_, parts) => {
+                parts.iter().for_each(|part| part.walk(visit))
+            }
+            Test::Not(inner) => inner.walk(visit),
+            _ => {}
+        }
+    }
+
+    pub fn has_regex(&self) -> bool {
+        let mut found = false;
+        self.walk(&mut |clause| found |= matches!(clause.test, Test::Regex(..)));
+        found
+    }
+
+    /// The names of the lists that it uses.
+    pub fn lists(&self) -> Vec<Word> {
+        fn among(words: &Words, names: &mut Vec<Word>) {
+            match words {
+                Words::List(list) => names.push(list.name.clone()),
+                Words::Any(branches) => branches.iter().for_each(|branch| among(branch, names)),
+                Words::Near(sides, _) => sides.iter().for_each(|side| among(side, names)),
+                Words::Phrase(_) | Words::Within(..) => {}
+            }
+        }
+        let mut names = Vec::new();
+        self.walk(&mut |clause| match &clause.test {
+            Test::Words(_, words) => among(words, &mut names),
+            Test::ValueIn(_, list) => names.push(list.name.clone()),
+            _ => {}
+        });
+        names
+    }
+}
+
+pub fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Error> {
+    parse::parse(text, language, lists).map_err(|Fault(at, cause)| Error::new(text, at, cause))
+}
+
+/// A cause, and the byte of the rule that it concerns.
+struct Fault(usize, String);
+
+fn fault<T>(at: usize, cause: impl Into<String>) -> Result<T, Fault> {
+    Err(Fault(at, cause.into()))
+}
+
+/// What is wrong with a rule, shown with a caret under the place.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Error {
+    /// Counted from 1; `None` in a rule of one line.
+    line: Option<usize>,
+    /// In characters, counted from 1.
+    column: usize,
+    cause: String,
+    excerpt: String,
+    caret: usize,
+}
+
+impl Error {
+    fn new(rule: &str, at: usize, cause: String) -> Self {
+        const CONTEXT: usize = 50;
+        let (before, after) = rule.split_at(rule.floor_char_boundary(at));
+        let start = before.rsplit('\n').next().unwrap_or_default();
+        let column = start.chars().count() + 1;
+        let lead: String = start.chars().skip(column.saturating_sub(CONTEXT + 1)).collect();
+        let lead = if lead.len() < start.len() { format!("…{lead}") } else { lead };
+        let tail = crate::text::shorten(after.lines().next().unwrap_or_default(), CONTEXT);
+        let printable = |text: &str| text.replace(char::is_control, " ");
+        Self {
+            line: rule.trim_end().contains('\n').then(|| before.matches('\n').count() + 1),
+            column,
+            cause,
+            excerpt: printable(&(lead.clone() + &tail)),
+            caret: unicode_width::UnicodeWidthStr::width(printable(&lead).as_str()),
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let line = self.line.map(|line| format!("line {line}, ")).unwrap_or_default();
+        let Self { column, cause, excerpt, caret, .. } = self;
+        write!(f, "rule, {line}column {column}: {cause}\n  {excerpt}\n  {:caret$}^", "")
+    }
+}

@@ -1,0 +1,216 @@
+//! Settings, in layers: flags over `TIDINGS_*` variables over a TOML file over the defaults.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use config::{Config, ConfigError, File, FileFormat};
+use serde::{Deserialize, Deserializer};
+
+use crate::engine::Engine;
+use crate::input::reworded;
+use crate::item::Mapping;
+use crate::matcher::Prefilter;
+use crate::meaning::hub;
+use crate::notify::{Network, Secret};
+use crate::store::Durability;
+use crate::text::Language;
+
+/// Variables that are read elsewhere than here.
+const OTHER_VARIABLES: [&str; 2] = ["config", "url"];
+
+/// Each is described in `deploy/tidings.toml`.
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub data: PathBuf,
+    pub listen: SocketAddr,
+    pub profiles: Option<PathBuf>,
+    #[serde(deserialize_with = "parsed")]
+    pub language: Language,
+    pub embeddings: Option<String>,
+    pub prefilter: Prefilter,
+    pub threads: usize,
+    pub durability: Durability,
+    pub log: String,
+    pub log_format: LogFormat,
+    pub nats: Option<String>,
+    pub items_stream: Option<String>,
+    pub items_subject: Option<String>,
+    pub consumer: String,
+    pub stream_megabytes: u32,
+    pub webhook_secret: Option<Secret>,
+    #[serde(deserialize_with = "duration")]
+    pub webhook_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub webhook_retry_for: Duration,
+    #[serde(deserialize_with = "networks")]
+    pub private_networks: Vec<Network>,
+    pub fields: Mapping,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            data: "data".into(),
+            listen: ([127, 0, 0, 1], 7400).into(),
+            profiles: None,
+            language: Language::default(),
+            embeddings: None,
+            prefilter: Prefilter::default(),
+            threads: 0,
+            durability: Durability::default(),
+            log: "info".into(),
+            log_format: LogFormat::Text,
+            nats: None,
+            items_stream: None,
+            items_subject: None,
+            consumer: "tidings".into(),
+            stream_megabytes: 1024,
+            webhook_secret: None,
+            webhook_timeout: Duration::from_secs(15),
+            webhook_retry_for: Duration::from_secs(3 * 86_400),
+            private_networks: Vec::new(),
+            fields: Mapping::default(),
+        }
+    }
+}
+
+fn parsed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Language, D::Error> {
+    String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+}
+
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let length =
+        text.parse::<jiff::Span>().and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
+    let length = length.ok().and_then(|length| Duration::try_from(length).ok()).filter(|length| !length.is_zero());
+    length.ok_or_else(|| {
+        serde::de::Error::custom(format!("`{text}` is not a length of time such as \"15s\" or \"3 days\""))
+    })
+}
+
+/// A list, or one string with commas, as a variable gives it.
+fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
+    let value = config::Value::deserialize(deserializer)?;
+    let values = value.clone().into_array().unwrap_or_else(|_| vec![value]);
+    let text = values.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+    text.split(',')
+        .map(str::trim)
+        .filter(|network| !network.is_empty())
+        .map(str::parse)
+        .collect::<Result<_, _>>()
+        .map_err(serde::de::Error::custom)
+}
+
+fn read(config: Config) -> Result<Settings, String> {
+    config.try_deserialize().map_err(|error| match error {
+        ConfigError::At { error, key: Some(key), .. } => format!("`{key}`: {}", reworded(&error.to_string())),
+        other => reworded(&other.to_string()),
+    })
+}
+
+impl Settings {
+    /// An engine as these settings describe it, which may mean downloading a model; `tell` hears of that.
+    pub fn engine(&self, tell: impl Fn(String)) -> Result<Engine> {
+        let embedder = self.embeddings.as_deref().map(|name| hub::load(name, tell).map(Arc::new)).transpose()?;
+        Ok(Engine::new(self.language, self.prefilter, embedder))
+    }
+
+    /// Also gives warnings, since logging cannot start until the settings are known.
+    pub fn load(
+        file: Option<&Path>,
+        variables: impl IntoIterator<Item = (String, String)>,
+        flags: impl IntoIterator<Item = (&'static str, Option<String>)>,
+    ) -> Result<(Self, Vec<String>)> {
+        let (mut layers, mut warnings) = (Config::builder(), Vec::new());
+        if let Some(path) = file {
+            let (text, warning) = crate::files::read_toml(path).with_context(|| path.display().to_string())?;
+            warnings.extend(warning.map(|warning| format!("{}: {warning}", path.display())));
+            layers = layers.add_source(File::from_str(&text, FileFormat::Toml));
+            let checked = layers.build_cloned().map_err(|error| error.to_string()).and_then(read);
+            checked.map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
+        }
+        for (variable, value) in variables {
+            let Some(key) = variable.strip_prefix("TIDINGS_").map(|key| key.to_lowercase().replace("__", ".")) else {
+                continue;
+            };
+            if value.is_empty() || OTHER_VARIABLES.contains(&key.as_str()) {
+                continue;
+            }
+            let alone = Config::builder().set_override(&key, value.as_str()).and_then(|alone| alone.build());
+            match alone.map_err(|_| "unknown key".to_owned()).and_then(read) {
+                Ok(_) => layers = layers.set_override(&key, value)?,
+                Err(cause) if cause.starts_with("unknown key") => {
+                    warnings.push(format!(
+                        "{variable} is ignored: {}",
+                        cause.split("; the choices").next().unwrap_or_default()
+                    ));
+                }
+                Err(cause) => bail!("{variable}: {cause}"),
+            }
+        }
+        for (key, value) in flags {
+            layers = layers.set_override_option(key, value)?;
+        }
+        Ok((read(layers.build()?).map_err(anyhow::Error::msg)?, warnings))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(file: &[u8], variables: &[(&str, &str)], listen: Option<&str>) -> Result<(Settings, Vec<String>)> {
+        let path = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&path, file).unwrap();
+        let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+        Settings::load(Some(path.path()), variables, [("listen", listen.map(String::from))])
+    }
+
+    #[test]
+    fn flags_beat_variables_which_beat_the_file() {
+        let file = b"\xef\xbb\xbflisten = '127.0.0.1:1'\r\nthreads = 1\r\nconsumer = 'file'\r\n";
+        let variables = [
+            ("TIDINGS_LISTEN", "127.0.0.1:2"),
+            ("TIDINGS_THREADS", "2"),
+            ("TIDINGS_PRIVATE_NETWORKS", "10.0.0.0/8, ::1"),
+        ];
+        let (settings, warnings) = load(file, &variables, Some("127.0.0.1:3")).unwrap();
+        assert_eq!(
+            (settings.listen.port(), settings.threads, settings.consumer.as_str(), settings.log.as_str()),
+            (3, 2, "file", "info")
+        );
+        assert_eq!((settings.private_networks.len(), warnings.len()), (2, 0));
+    }
+
+    #[test]
+    fn an_unknown_key_is_an_error_and_an_unknown_variable_a_warning() {
+        let error = |file, variables| load(file, variables, None).err().unwrap().to_string();
+        assert!(error(b"lisen = 'x'", &[]).contains("unknown key `lisen`; did you mean `listen`?"));
+        assert!(error(b"[fields]\ntitel = 'x'", &[]).contains("did you mean `title`?"));
+        assert!(error(b"", &[("TIDINGS_WEBHOOK_TIMEOUT", "soon")]).contains("TIDINGS_WEBHOOK_TIMEOUT"));
+        let (_, warnings) =
+            load(b"", &[("TIDINGS_PORT", "tcp://x:1"), ("TIDINGS_PORT_7400_TCP", "x"), ("PATH", "/")], None).unwrap();
+        assert_eq!(warnings.len(), 2);
+    }
+
+    #[test]
+    fn every_line_of_the_sample_file_is_a_valid_setting() {
+        let sample = include_str!("../deploy/tidings.toml");
+        let is_setting = |line: &&str| line.starts_with('#') && !line.starts_with("# ") && line.len() > 1;
+        let uncommented: Vec<_> = sample.lines().filter(is_setting).map(|line| &line[1..]).collect();
+        let (settings, _) = load(uncommented.join("\n").as_bytes(), &[], None).unwrap();
+        assert_eq!(settings.webhook_retry_for, Settings::default().webhook_retry_for);
+        assert_eq!(settings.items_stream.as_deref(), Some("NEWS"));
+    }
+}

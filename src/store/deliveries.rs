@@ -1,0 +1,105 @@
+use anyhow::Result;
+use jiff::Timestamp;
+use rusqlite::Row;
+
+use super::Store;
+
+const COLUMNS: &str =
+    "SELECT deliveries.seq, destination, trusted, attempts, queued, error, profile, json ->> 'id', json
+    FROM deliveries JOIN alerts ON alerts.seq = alert";
+
+/// One alert on its way to one destination.
+pub struct Delivery {
+    pub seq: u64,
+    pub destination: String,
+    pub trusted: bool,
+    pub attempts: u32,
+    pub queued: Timestamp,
+    pub error: Option<String>,
+    pub profile: String,
+    pub alert_id: String,
+    pub alert: String,
+}
+
+fn delivery(row: &Row) -> rusqlite::Result<Delivery> {
+    Ok(Delivery {
+        seq: row.get(0)?,
+        destination: row.get(1)?,
+        trusted: row.get(2)?,
+        attempts: row.get(3)?,
+        queued: Timestamp::from_millisecond(row.get(4)?).unwrap_or_default(),
+        error: row.get(5)?,
+        profile: row.get(6)?,
+        alert_id: row.get(7)?,
+        alert: row.get(8)?,
+    })
+}
+
+impl Store {
+    pub fn queue_delivery(&self, alert: u64, destination: &str, trusted: bool, now: Timestamp) -> Result<()> {
+        let sql = "INSERT INTO deliveries (alert, destination, trusted, queued, due) VALUES (?, ?, ?, ?4, ?4)";
+        self.execute(sql, (alert, destination, trusted, now.as_millisecond())).map(drop)
+    }
+
+    /// Each destination that has something waiting, and when its first delivery is due.
+    pub fn waiting_destinations(&self) -> Result<Vec<(String, Timestamp)>> {
+        // Hops from one destination to the next in the index, so that a long queue costs no more than a short one.
+        let sql = "SELECT destination, due FROM deliveries WHERE due IS NOT NULL AND destination > ? ORDER BY destination, due LIMIT 1";
+        let mut found: Vec<(String, Timestamp)> = Vec::new();
+        let read = |row: &Row| Ok((row.get(0)?, Timestamp::from_millisecond(row.get(1)?).unwrap_or_default()));
+        while let Some(next) = self.one(sql, [found.last().map_or("", |(destination, _)| destination)], read)? {
+            found.push(next);
+        }
+        Ok(found)
+    }
+
+    pub fn due_deliveries(&self, destination: &str, now: Timestamp, limit: usize) -> Result<Vec<Delivery>> {
+        let sql = format!("{COLUMNS} WHERE destination = ? AND due <= ? ORDER BY due, deliveries.seq LIMIT ?");
+        self.all(&sql, (destination, now.as_millisecond(), limit), delivery)
+    }
+
+    pub fn finish_delivery(&self, seq: u64) -> Result<()> {
+        self.execute("DELETE FROM deliveries WHERE seq = ?", [seq]).map(drop)
+    }
+
+    /// With no `due`, the delivery becomes a dead letter.
+    pub fn fail_delivery(&self, seq: u64, error: &str, due: Option<Timestamp>) -> Result<()> {
+        let sql = "UPDATE deliveries SET attempts = attempts + 1, error = ?, due = ? WHERE seq = ?";
+        self.execute(sql, (error, due.map(Timestamp::as_millisecond), seq)).map(drop)
+    }
+
+    /// Sends nothing that is waiting for `destination` before `until`.
+    pub fn hold_deliveries(&self, destination: &str, until: Timestamp) -> Result<()> {
+        self.execute(
+            "UPDATE deliveries SET due = ?2 WHERE destination = ?1 AND due < ?2",
+            (destination, until.as_millisecond()),
+        )
+        .map(drop)
+    }
+
+    /// Makes dead letters of what has waited for `destination` since before `queued`, and counts them.
+    pub fn expire_deliveries(&self, destination: &str, queued: Timestamp, error: &str) -> Result<usize> {
+        let sql = "UPDATE deliveries SET due = NULL, error = coalesce(error, ?) WHERE destination = ? AND due IS NOT NULL AND queued < ?";
+        self.execute(sql, (error, destination, queued.as_millisecond()))
+    }
+
+    pub fn deliveries(&self, dead: bool, after: u64, limit: usize) -> Result<Vec<Delivery>> {
+        let state = if dead { "IS NULL" } else { "IS NOT NULL" };
+        self.all(
+            &format!("{COLUMNS} WHERE due {state} AND deliveries.seq > ? ORDER BY deliveries.seq LIMIT ?"),
+            (after, limit),
+            delivery,
+        )
+    }
+
+    /// Queues one dead letter afresh, or all of them, and counts them.
+    pub fn retry_dead_letters(&self, seq: Option<i64>, now: Timestamp) -> Result<usize> {
+        let sql =
+            "UPDATE deliveries SET due = ?1, queued = ?1, attempts = 0 WHERE due IS NULL AND (?2 IS NULL OR seq = ?2)";
+        self.execute(sql, (now.as_millisecond(), seq))
+    }
+
+    pub fn drop_dead_letter(&self, seq: i64) -> Result<usize> {
+        self.execute("DELETE FROM deliveries WHERE due IS NULL AND seq = ?", [seq])
+    }
+}

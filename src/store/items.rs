@@ -1,0 +1,74 @@
+use anyhow::Result;
+use jiff::Timestamp;
+use rusqlite::Row;
+
+use super::{Store, json};
+use crate::item::{Item, Meaning};
+
+const COLUMNS: &str = "SELECT seq, arrived, id, json FROM items";
+
+pub struct StoredItem {
+    pub seq: u64,
+    pub arrived: Timestamp,
+    pub item: Item,
+}
+
+fn stored(row: &Row) -> rusqlite::Result<StoredItem> {
+    let mut item: Item = json(row, 3)?;
+    item.identify(row.get(2)?);
+    Ok(StoredItem { seq: row.get(0)?, arrived: Timestamp::from_millisecond(row.get(1)?).unwrap_or_default(), item })
+}
+
+impl Store {
+    /// Gives the item's number, or `None` if one with its source and id is stored already.
+    pub fn add_item(&self, item: &Item, json: &str, arrived: Timestamp) -> Result<Option<u64>> {
+        let source = item.source().unwrap_or_default();
+        if self.one("SELECT 1 FROM items WHERE id = ? AND source = ?", (item.id(), &source), |_| Ok(()))?.is_some() {
+            return Ok(None);
+        }
+        self.execute(
+            "INSERT INTO items (id, source, arrived, json) VALUES (?, ?, ?, ?)",
+            (item.id(), &source, arrived.as_millisecond(), json),
+        )?;
+        Ok(Some(self.connection.last_insert_rowid() as u64))
+    }
+
+    /// Replaces a stored item's content. Gives its number, or `None` if that changed nothing.
+    pub fn edit_item(&self, item: &Item, json: &str) -> Result<Option<u64>> {
+        let sql = "UPDATE items SET json = ?3 WHERE id = ?1 AND source = ?2 AND json != ?3 RETURNING seq";
+        let edited = self.one(sql, (item.id(), item.source().unwrap_or_default(), json), |row| row.get(0))?;
+        edited.map(|seq: u64| self.execute("DELETE FROM meanings WHERE item = ?", [seq])).transpose()?;
+        Ok(edited)
+    }
+
+    pub fn meaning(&self, item: u64, model: &str) -> Result<Option<Meaning>> {
+        self.one("SELECT vector FROM meanings WHERE item = ? AND model = ?", (item, model), |row| {
+            Ok(row.get_ref(0)?.as_blob()?.as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect())
+        })
+    }
+
+    pub fn save_meaning(&self, item: u64, model: &str, meaning: &[f32]) -> Result<()> {
+        let vector: Vec<_> = meaning.iter().flat_map(|value| value.to_le_bytes()).collect();
+        self.execute("REPLACE INTO meanings VALUES (?, ?, ?)", (item, model, vector)).map(drop)
+    }
+
+    /// The id and arrival of the latest item whose id is `digest`, or `digest` and a time.
+    pub fn latest_with_digest(&self, digest: &str) -> Result<Option<(String, i64)>> {
+        let sql = "SELECT id, arrived FROM items WHERE id >= ?1 AND id < ?1 || '.' ORDER BY id DESC LIMIT 1";
+        self.one(sql, [digest], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
+    /// A few of the items with this id: one for each source, unless a source is given.
+    pub fn items_named(&self, id: &str, source: Option<&str>) -> Result<Vec<StoredItem>> {
+        self.all(&format!("{COLUMNS} WHERE id = ?1 AND (?2 IS NULL OR source = ?2) LIMIT 10"), (id, source), stored)
+    }
+
+    pub fn items_after(&self, seq: u64, limit: usize) -> Result<Vec<StoredItem>> {
+        self.all(&format!("{COLUMNS} WHERE seq > ? ORDER BY seq LIMIT ?"), (seq, limit), stored)
+    }
+
+    /// How many items have ever arrived.
+    pub fn last_item(&self) -> Result<u64> {
+        self.number("SELECT seq FROM sqlite_sequence WHERE name = 'items'", [])
+    }
+}

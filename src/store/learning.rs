@@ -1,0 +1,104 @@
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::{Store, json};
+use crate::index::Vocabulary;
+use crate::item::Item;
+use crate::learn::{Model, Reading, Verdict};
+use crate::text::Language;
+
+/// A judgement with all that training needs, as it is stored and exported.
+#[derive(Serialize, Deserialize)]
+pub struct StoredJudgement {
+    /// The item's id, which an item sent with none does not hold itself.
+    pub id: String,
+    pub verdict: Verdict,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reading: Option<Reading>,
+    /// The item's number on this daemon.
+    #[serde(skip)]
+    pub arrival: u64,
+    pub item: Item,
+}
+
+impl Store {
+    /// Says whether it was kept: opening an alert never overrules what someone said of it.
+    pub fn save_judgement(&self, profile: &str, judgement: &StoredJudgement) -> Result<bool> {
+        let StoredJudgement { id, verdict, reading, arrival, item } = judgement;
+        let conflict = if *verdict == Verdict::Opened { "IGNORE" } else { "REPLACE" };
+        let sql = format!(
+            "INSERT OR {conflict} INTO judgements (profile, id, source, arrival, verdict, reading, item) VALUES (?, ?, ?, ?, ? ->> '$', ?, ?)"
+        );
+        let (verdict, reading) =
+            (serde_json::to_string(verdict)?, reading.as_ref().map(serde_json::to_string).transpose()?);
+        let kept = self.execute(
+            &sql,
+            (profile, id, item.source().unwrap_or_default(), arrival, verdict, reading, item.to_json()),
+        )? > 0;
+        if kept {
+            self.drop_model(profile)?;
+        }
+        Ok(kept)
+    }
+
+    pub fn delete_judgement(&self, profile: &str, id: &str, source: &str) -> Result<()> {
+        self.execute("DELETE FROM judgements WHERE profile = ? AND id = ? AND source = ?", (profile, id, source))?;
+        self.drop_model(profile)
+    }
+
+    pub fn delete_judgements(&self, profile: &str) -> Result<()> {
+        self.execute("DELETE FROM judgements WHERE profile = ?", [profile])?;
+        self.drop_model(profile)
+    }
+
+    /// In the order given: the latest `limit` of each verdict, of one item or of all.
+    pub fn judgements(&self, profile: &str, id: Option<&str>, limit: usize) -> Result<Vec<StoredJudgement>> {
+        let only = if id.is_some() { "id = ?2" } else { "?2 IS NULL" };
+        let sql = format!(
+            "SELECT id, json_quote(verdict), reading, arrival, item FROM judgements WHERE seq IN (
+                SELECT seq FROM (SELECT seq, row_number() OVER (PARTITION BY verdict ORDER BY seq DESC) AS age
+                    FROM judgements WHERE profile = ?1 AND {only}) WHERE age <= ?3) ORDER BY seq"
+        );
+        self.all(&sql, (profile, id, limit.min(i64::MAX as usize)), |row| {
+            let (id, mut item): (String, Item) = (row.get(0)?, json(row, 4)?);
+            item.identify(id.clone());
+            Ok(StoredJudgement { id, verdict: json(row, 1)?, reading: json(row, 2)?, arrival: row.get(3)?, item })
+        })
+    }
+
+    /// How many items were judged relevant, and how many not.
+    pub fn judgement_counts(&self, profile: &str) -> Result<(u64, u64)> {
+        let count = |verdict| {
+            self.number("SELECT count(*) FROM judgements WHERE profile = ? AND verdict = ?", (profile, verdict))
+        };
+        Ok((count("relevant")?, count("not_relevant")?))
+    }
+
+    /// A model that this version cannot read counts as none, and is trained again.
+    pub fn model(&self, profile: &str) -> Result<Option<Model>> {
+        Ok(self.one("SELECT json FROM models WHERE profile = ?", [profile], |row| Ok(json(row, 0).ok()))?.flatten())
+    }
+
+    pub fn save_model(&self, profile: &str, model: &Model) -> Result<()> {
+        self.execute("REPLACE INTO models VALUES (?, ?)", (profile, serde_json::to_string(model)?)).map(drop)
+    }
+
+    pub(super) fn drop_model(&self, profile: &str) -> Result<()> {
+        self.execute("DELETE FROM models WHERE profile = ?", [profile]).map(drop)
+    }
+
+    /// The last item counted, and the counts.
+    pub fn statistics(&self, language: Language) -> Result<Option<(u64, Vocabulary)>> {
+        self.one("SELECT through, json FROM statistics WHERE language = ?", [language.to_string()], |row| {
+            Ok((row.get(0)?, json(row, 1)?))
+        })
+    }
+
+    pub fn save_statistics(&self, language: Language, through: u64, vocabulary: &Vocabulary) -> Result<()> {
+        self.execute(
+            "REPLACE INTO statistics VALUES (?, ?, ?)",
+            (language.to_string(), through, serde_json::to_string(vocabulary)?),
+        )
+        .map(drop)
+    }
+}

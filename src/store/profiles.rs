@@ -1,0 +1,82 @@
+use anyhow::Result;
+use rusqlite::Row;
+
+use super::{Store, json};
+use crate::item::Item;
+use crate::profile::Profile;
+
+const COLUMNS: &str = "SELECT file, json, examples, born FROM profiles";
+
+pub struct StoredProfile {
+    pub profile: Profile,
+    /// The file that owns it; `None` if it was made through the API.
+    pub file: Option<String>,
+    /// One for each of the profile's examples, as it was when the profile was saved.
+    pub examples: Vec<Item>,
+    /// How many items had arrived when it was made or reset.
+    pub born: u64,
+}
+
+pub struct StoredList {
+    pub name: String,
+    pub file: Option<String>,
+    pub entries: Vec<String>,
+}
+
+fn stored(row: &Row) -> rusqlite::Result<StoredProfile> {
+    Ok(StoredProfile { file: row.get(0)?, profile: json(row, 1)?, examples: json(row, 2)?, born: row.get(3)? })
+}
+
+fn list(row: &Row) -> rusqlite::Result<StoredList> {
+    Ok(StoredList { name: row.get(0)?, file: row.get(1)?, entries: json(row, 2)? })
+}
+
+impl Store {
+    pub fn profile(&self, id: &str) -> Result<Option<StoredProfile>> {
+        self.one(&format!("{COLUMNS} WHERE id = ?"), [id], stored)
+    }
+
+    /// In order of id.
+    pub fn profiles_after(&self, id: &str, limit: usize) -> Result<Vec<StoredProfile>> {
+        self.all(&format!("{COLUMNS} WHERE id > ? ORDER BY id LIMIT ?"), (id, limit), stored)
+    }
+
+    pub fn save_profile(&self, stored: &StoredProfile) -> Result<()> {
+        let (json, examples) = (serde_json::to_string(&stored.profile)?, serde_json::to_string(&stored.examples)?);
+        self.execute(
+            "REPLACE INTO profiles VALUES (?, ?, ?, ?, ?)",
+            (&stored.profile.id, &stored.file, json, examples, stored.born),
+        )?;
+        self.drop_model(&stored.profile.id)
+    }
+
+    /// Leaves its judgements, its alerts, and its deliveries under way.
+    pub fn delete_profile(&self, id: &str) -> Result<()> {
+        self.execute("DELETE FROM profiles WHERE id = ?", [id])?;
+        self.drop_model(id)
+    }
+
+    pub fn profile_files(&self) -> Result<Vec<String>> {
+        self.all("SELECT DISTINCT file FROM profiles WHERE file IS NOT NULL", [], |row| row.get(0))
+    }
+
+    pub fn profiles_of_file(&self, file: &str) -> Result<Vec<String>> {
+        self.all("SELECT id FROM profiles WHERE file = ?", [file], |row| row.get(0))
+    }
+
+    pub fn list(&self, name: &str) -> Result<Option<StoredList>> {
+        self.one("SELECT name, file, entries FROM lists WHERE name = ?", [name], list)
+    }
+
+    pub fn lists(&self) -> Result<Vec<StoredList>> {
+        self.all("SELECT name, file, entries FROM lists ORDER BY name", [], list)
+    }
+
+    pub fn save_list(&self, name: &str, file: Option<&str>, entries: &[String]) -> Result<()> {
+        self.execute("REPLACE INTO lists VALUES (?, ?, ?)", (name, file, serde_json::to_string(entries)?)).map(drop)
+    }
+
+    pub fn delete_list(&self, name: &str) -> Result<()> {
+        self.execute("DELETE FROM lists WHERE name = ?", [name]).map(drop)
+    }
+}

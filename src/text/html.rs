@@ -1,0 +1,234 @@
+//! HTML reduced to what a reader sees, with a way back to the source.
+
+use std::convert::Infallible;
+use std::ops::Range;
+
+use html5gum::emitters::callback::{CallbackEmitter, CallbackEvent};
+use html5gum::{Span, Tokenizer};
+
+/// Elements that sit within a line, and so may stand in the middle of a word.
+const INLINE: &str = "a abbr b bdi bdo big cite code data del dfn em font i ins kbd mark nobr q ruby s samp small span strike \
+    strong sub time tt u var wbr";
+const BLOCK: &str = "address article aside audio blockquote body button caption center dd details div dl dt fieldset figcaption \
+    figure footer form h1 h2 h3 h4 h5 h6 head header html label li main nav ol option p picture pre section select summary sup \
+    svg table tbody td textarea tfoot th thead tr ul video";
+const UNSEEN: &str = "script style template title noscript iframe rt rp";
+/// Elements whose end tag may not be left out, so that hiding one cannot swallow the rest of the page.
+const HIDEABLE: &str = "a aside div form nav section span table ul";
+
+fn among(names: &str, name: &[u8]) -> bool {
+    names.split_ascii_whitespace().any(|known| known.as_bytes().eq_ignore_ascii_case(name))
+}
+
+/// Whether `text` holds a known element's closing tag, a `<br>` or a character entity.
+pub fn looks_like_html(text: &str) -> bool {
+    memchr::memchr2_iter(b'<', b'&', text.as_bytes()).any(|at| {
+        if text.as_bytes()[at] == b'&' {
+            let entity = entity_at(&text[at..]);
+            return entity.ends_with(';') && !decode(entity).ends_with(';');
+        }
+        let tag = &text.as_bytes()[at + 1..];
+        let (closing, tag) = tag.strip_prefix(b"/").map_or((false, tag), |tag| (true, tag));
+        let (name, rest) = tag.split_at(tag.iter().take_while(|b| b.is_ascii_alphanumeric()).count());
+        match rest.trim_ascii_start() {
+            [b'>', ..] if closing => [INLINE, BLOCK, UNSEEN].iter().any(|names| among(names, name)),
+            [b'>', ..] | [b'/', b'>', ..] => name.eq_ignore_ascii_case(b"br"),
+            _ => false,
+        }
+    })
+}
+
+/// The most that could be an entity at the `&` that starts `text`.
+fn entity_at(text: &str) -> &str {
+    let end = 1 + text.bytes().skip(1).take(32).take_while(|b| b.is_ascii_alphanumeric() || *b == b'#').count();
+    &text[..end + usize::from(text[end..].starts_with(';'))]
+}
+
+fn decode(entity: &str) -> String {
+    let mut decoded = String::new();
+    events(entity, |event, _| {
+        if let CallbackEvent::String { value } = event {
+            decoded.push_str(&String::from_utf8_lossy(value));
+        }
+    });
+    decoded
+}
+
+fn events(html: &str, mut handle: impl FnMut(CallbackEvent, Range<usize>)) {
+    let mut emitter = CallbackEmitter::new(|event: CallbackEvent, span: Span<usize>| -> Option<Infallible> {
+        handle(event, span.start..span.end);
+        None
+    });
+    emitter.naively_switch_states(true);
+    let Ok(()) = Tokenizer::new_with_emitter(html, emitter).finish();
+}
+
+/// Where each stretch of the visible text came from.
+#[derive(Debug, Default)]
+pub struct Origins(Vec<Stretch>);
+
+#[derive(Debug)]
+struct Stretch {
+    visible: usize,
+    source: Range<usize>,
+    /// Copied byte for byte, so that offsets within it carry over.
+    verbatim: bool,
+}
+
+impl Origins {
+    pub fn of(&self, bytes: Range<usize>) -> Range<usize> {
+        let holding = |byte: usize| self.0[..self.0.partition_point(|stretch| stretch.visible <= byte)].last();
+        let (Some(first), Some(last)) = (holding(bytes.start), holding(bytes.end.saturating_sub(1))) else {
+            return bytes;
+        };
+        let start = first.source.start + if first.verbatim { bytes.start - first.visible } else { 0 };
+        let end = if last.verbatim { last.source.start + bytes.end - last.visible } else { last.source.end };
+        start..end.max(start)
+    }
+}
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    origins: Origins,
+    tag: Vec<u8>,
+    in_style: bool,
+    /// The element being skipped, and how many of its name are open.
+    hidden: Option<(Vec<u8>, usize)>,
+}
+
+impl Page {
+    fn push(&mut self, text: &str, source: Range<usize>, verbatim: bool) {
+        if !text.is_empty() {
+            self.origins.0.push(Stretch { visible: self.text.len(), source, verbatim });
+            self.text.push_str(text);
+        }
+    }
+
+    fn characters(&mut self, html: &str, value: &[u8], span: Range<usize>) {
+        let value = String::from_utf8_lossy(value);
+        let (kept, stretches) = (self.text.len(), self.origins.0.len());
+        let (mut rest, mut at) = (html.get(span.clone()).unwrap_or_default(), span.start);
+        while !rest.is_empty() {
+            let length = match rest.as_bytes()[0] {
+                b'&' => entity_at(rest).len(),
+                b'\r' => 1 + usize::from(rest.starts_with("\r\n")),
+                _ => rest.find(['&', '\r']).unwrap_or(rest.len()),
+            };
+            match rest.as_bytes()[0] {
+                b'&' => self.push(&decode(&rest[..length]), at..at + length, false),
+                b'\r' => self.push("\n", at..at + length, false),
+                _ => self.push(&rest[..length], at..at + length, true),
+            }
+            (rest, at) = (&rest[length..], at + length);
+        }
+        // The tokenizer has the last word on the text; failing exact offsets, the whole run stands in.
+        if self.text[kept..] != value {
+            self.text.truncate(kept);
+            self.origins.0.truncate(stretches);
+            self.push(&value, span, false);
+        }
+    }
+
+    fn boundary(&mut self, name: &[u8], at: usize) {
+        if !among(INLINE, name) && !among("rt rp", name) && !self.text.is_empty() && !self.text.ends_with('\n') {
+            self.push("\n", at..at, false);
+        }
+    }
+
+    fn hide_if(&mut self, hide: bool) {
+        if hide && self.hidden.is_none() {
+            self.hidden = Some((self.tag.clone(), 1));
+        }
+    }
+
+    fn handle(&mut self, html: &str, event: CallbackEvent, span: Range<usize>) {
+        match (event, &mut self.hidden) {
+            (CallbackEvent::OpenStartTag { name }, Some((hidden, open))) => *open += usize::from(hidden == name),
+            (CallbackEvent::EndTag { name }, Some((hidden, open))) => {
+                *open -= usize::from(hidden == name);
+                if *open == 0 || name == b"ruby" && among("rt rp", hidden) {
+                    self.hidden = None;
+                }
+            }
+            (_, Some(_)) => {}
+            (CallbackEvent::OpenStartTag { name }, None) => {
+                self.boundary(name, span.start);
+                self.tag = name.to_vec();
+                self.hide_if(among(UNSEEN, name));
+            }
+            (CallbackEvent::AttributeName { name }, None) => {
+                self.in_style = name == b"style";
+                self.hide_if(name == b"hidden" && among(HIDEABLE, &self.tag));
+            }
+            (CallbackEvent::AttributeValue { value }, None) if self.in_style => {
+                let style = String::from_utf8_lossy(value).to_ascii_lowercase().replace(' ', "");
+                self.hide_if(style.contains("display:none") && among(HIDEABLE, &self.tag));
+            }
+            (CallbackEvent::EndTag { name }, None) => self.boundary(name, span.start),
+            (CallbackEvent::String { value }, None) => self.characters(html, value, span),
+            _ => {}
+        }
+    }
+}
+
+pub fn visible_text(html: &str) -> (String, Origins) {
+    let mut page = Page::default();
+    events(html, |event, span| page.handle(html, event, span));
+    (page.text, page.origins)
+}
+
+/// The text of a page's `<title>`.
+pub fn title(html: &str) -> Option<String> {
+    let (mut inside, mut title) = (false, None);
+    events(html, |event, _| match event {
+        CallbackEvent::OpenStartTag { name } => inside = name == b"title",
+        CallbackEvent::EndTag { .. } => inside = false,
+        CallbackEvent::String { value } if inside && title.is_none() => {
+            title = Some(String::from_utf8_lossy(value).trim().to_owned())
+        }
+        _ => {}
+    });
+    title
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_real_markup_makes_text_html() {
+        for text in ["a</p>", "one<BR>two", "one<br />two", "AT&amp;T", "it&#8217;s", "x&nbsp;y"] {
+            assert!(looks_like_html(text), "{text}");
+        }
+        for text in ["USAir <U> rose", "load < 5 and x > 2", "AT&T; R&D;", "?a=1&copy=2", "</shrug>", "a&b", "&notes;"]
+        {
+            assert!(!looks_like_html(text), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_a_browser_would_not_show_is_dropped() {
+        for (html, text) in [
+            ("<p>cru<b>de</b></p><p>oil</p>", "crude\noil\n"),
+            ("<script>if (a<b) x('</p>')</script>News<!-- note -->", "News"),
+            ("<div style='display: none'><div>a</div>b</div><span hidden>c</span>d", "d"),
+            ("<a href='casino' title=x>link</a> 1 < 2", "link 1 < 2"),
+            ("<ruby>東<rt>とう</rt></ruby>京", "東京"),
+        ] {
+            assert_eq!(visible_text(html).0, text);
+        }
+    }
+
+    #[test]
+    fn visible_words_lead_back_to_their_source() {
+        let html = "<p>&Eacute;té\r\nat <b>AT&amp;T</b> &lt; caf&eacute; now</p>";
+        let (text, origins) = visible_text(html);
+        for (word, source) in
+            [("Été", "&Eacute;té"), ("at", "at"), ("AT&T", "AT&amp;T"), ("café", "caf&eacute;"), ("now", "now")]
+        {
+            let at = text.find(word).unwrap();
+            assert_eq!(&html[origins.of(at..at + word.len())], source);
+        }
+    }
+}

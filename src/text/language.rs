@@ -1,0 +1,130 @@
+//! Languages, and the stems that they give a word.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::str::FromStr;
+
+use foldhash::HashMap;
+use frostem::{Algorithm, Stemmer};
+use smallvec::{SmallVec, smallvec};
+
+use super::fold::{fold, lower};
+use super::{Token, Word, suggestion};
+
+/// A Snowball stemmer, or none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Language(Option<Algorithm>);
+
+/// One or two stems; two words are the same if they share one.
+///
+/// A stemmer needs accents (`sécurité` gives `secur`), but people leave them off (`securite` gives
+/// `securit`). So an accented word also has the stem of its plain spelling, which comes last.
+pub type Stems = SmallVec<[Word; 1]>;
+
+/// Languages for which Snowball has no stemmer. Their words are compared whole.
+const UNSTEMMED: &str = "none zh chinese ja japanese ko korean th thai vi vietnamese he hebrew lo lao km khmer my burmese \
+    af am az be bg bn bs cy gl gu is ka kk kn lv mk ml mn mr ms mt pa si sk sl so sq sw te tl ur uz";
+/// No language has words this long, and a stemmer's time grows with length.
+const LONGEST_STEMMED: usize = 96;
+const CACHED_STEMS: usize = 100_000;
+
+thread_local! {
+    static STEMS: RefCell<HashMap<(Language, Word), Stems>> = RefCell::default();
+}
+
+impl Language {
+    pub const NONE: Self = Self(None);
+    pub const ENGLISH: Self = Self(Some(Algorithm::English));
+
+    /// The stems of a token of `text`.
+    pub fn stems(self, token: &Token, text: &str) -> Stems {
+        let Some(algorithm) = self.0.filter(|_| !token.unspaced && token.folded.len() <= LONGEST_STEMMED) else {
+            return smallvec![token.folded.clone()];
+        };
+        STEMS.with_borrow_mut(|cache| {
+            if cache.len() >= CACHED_STEMS {
+                cache.clear();
+            }
+            let stem = |word: &str| match fold(&Stemmer::new(algorithm).stem(word)) {
+                stem if stem.is_empty() => token.folded.clone(),
+                stem => stem,
+            };
+            let stems = cache.entry((self, token.spelling(text).into())).or_insert_with(|| {
+                let mut stems: Stems = smallvec![stem(&token.folded)];
+                if !token.ascii {
+                    stems.insert(0, stem(&lower(token.raw(text))));
+                    stems.dedup();
+                }
+                stems
+            });
+            stems.clone()
+        })
+    }
+}
+
+impl Default for Language {
+    fn default() -> Self {
+        Self::ENGLISH
+    }
+}
+
+impl FromStr for Language {
+    type Err = String;
+
+    /// Takes an ISO 639 code, with or without a region (`pt-BR`), or an English name.
+    fn from_str(name: &str) -> Result<Self, String> {
+        let whole = name.trim().to_ascii_lowercase();
+        let code = match whole.split(['-', '_']).next().unwrap_or_default() {
+            "nb" | "nn" => "no",
+            "hr" => "sr",
+            code => code,
+        };
+        if UNSTEMMED.split_whitespace().any(|known| known == code) {
+            return Ok(Self::NONE);
+        }
+        Algorithm::from_name(&whole).or_else(|_| Algorithm::from_name(code)).map(|found| Self(Some(found))).map_err(
+            |_| {
+                let hint = suggestion(name, Algorithm::all().iter().map(|known| known.name()));
+                format!(
+                    "`{name}` is not a known language (use a code such as \"en\", or \"none\" for no stemming){hint}"
+                )
+            },
+        )
+    }
+}
+
+impl fmt::Display for Language {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.0.map_or("none", Algorithm::name))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::text::token::tokenize;
+
+    fn same(language: &str, a: &str, b: &str) -> bool {
+        let stems = |word| language.parse::<Language>().unwrap().stems(&tokenize(word)[0], word);
+        stems(a).iter().any(|stem| stems(b).contains(stem))
+    }
+
+    #[test]
+    fn inflections_and_missing_accents_both_meet() {
+        assert!(same("en-GB", "dying", "dies"));
+        assert!(same("fr", "sécurité", "securite"));
+        assert!(same("fr", "fermé", "fermées"));
+        assert!(same("es", "información", "informaciones"));
+        assert!(same("pl", "kotami", "kotem"));
+        assert!(!same("none", "merger", "mergers"));
+    }
+
+    #[test]
+    fn every_language_is_read_back_from_its_stored_name() {
+        for &algorithm in Algorithm::all() {
+            let language = Language(Some(algorithm));
+            assert_eq!(language.to_string().parse(), Ok(language));
+        }
+        assert!("englsh".parse::<Language>().unwrap_err().contains("did you mean `english`"));
+    }
+}

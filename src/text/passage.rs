@@ -1,0 +1,80 @@
+//! One field's text, analysed.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::html::{self, Origins};
+use super::token::tokenize;
+use super::{Language, Stems, Token, Word};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Format {
+    #[default]
+    Detect,
+    Text,
+    Html,
+}
+
+/// For each stem, the tokens that have it, in order.
+pub type Concordance = HashMap<Word, SmallVec<[u32; 4]>>;
+
+#[derive(Debug)]
+pub struct Passage {
+    /// What a reader sees: no markup.
+    pub text: String,
+    pub tokens: Vec<Token>,
+    /// The original, if it was HTML.
+    markup: Option<(String, Origins)>,
+    concordances: RefCell<Vec<(Language, Arc<Concordance>)>>,
+}
+
+impl Passage {
+    pub fn new(original: &str, format: Format) -> Self {
+        let is_html = format == Format::Html || format == Format::Detect && html::looks_like_html(original);
+        let (text, markup) = match is_html.then(|| html::visible_text(original)) {
+            Some((text, origins)) => (text, Some((original.to_owned(), origins))),
+            None => (original.to_owned(), None),
+        };
+        Self { tokens: tokenize(&text), text, markup, concordances: RefCell::default() }
+    }
+
+    pub fn stems(&self, at: usize, language: Language) -> Stems {
+        language.stems(&self.tokens[at], &self.text)
+    }
+
+    pub fn concordance(&self, language: Language) -> Arc<Concordance> {
+        let mut made = self.concordances.borrow_mut();
+        if let Some((_, concordance)) = made.iter().find(|(known, _)| *known == language) {
+            return concordance.clone();
+        }
+        let mut concordance = Concordance::with_capacity_and_hasher(self.tokens.len().min(1024), Default::default());
+        for at in 0..self.tokens.len() {
+            for stem in self.stems(at, language) {
+                concordance.entry(stem).or_default().push(at as u32);
+            }
+        }
+        let concordance = Arc::new(concordance);
+        made.push((language, concordance.clone()));
+        concordance
+    }
+
+    /// The text between token `at` and the one before. One past the last token gives the text's tail.
+    pub fn gap_before(&self, at: usize) -> &str {
+        let start = at.checked_sub(1).map_or(0, |before| self.tokens[before].end as usize);
+        &self.text[start..self.tokens.get(at).map_or(self.text.len(), |token| token.start as usize)]
+    }
+
+    /// The characters of the original that became these bytes of [`Self::text`].
+    pub fn origin(&self, bytes: Range<usize>) -> Range<usize> {
+        let (original, bytes) = match &self.markup {
+            Some((original, origins)) => (original, origins.of(bytes)),
+            None => (&self.text, bytes),
+        };
+        let characters = |byte: usize| original[..original.floor_char_boundary(byte)].chars().count();
+        characters(bytes.start)..characters(bytes.end)
+    }
+}

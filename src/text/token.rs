@@ -1,0 +1,223 @@
+//! Word breaking.
+//!
+//! A word is a run of letters, digits and their marks, as in Unicode's word boundaries (UAX #29),
+//! except that it also ends at a full stop, colon, apostrophe or underscore between letters. So
+//! `amazon` is found in "Amazon.com", and a rule that cares about the symbol checks the gap for it.
+
+use unicode_normalization::char::is_combining_mark;
+
+use super::Word;
+use super::fold::{fold, is_apostrophe, is_invisible};
+
+#[derive(Clone, Debug)]
+pub struct Token {
+    pub folded: Word,
+    /// Byte offsets in the text.
+    pub start: u32,
+    pub end: u32,
+    /// How many words come before. The characters of one Korean or katakana word share a place.
+    pub place: u32,
+    /// One character of a script in which spaces do not mark off words.
+    pub unspaced: bool,
+    /// Written in ASCII, so that `folded` says all there is to know.
+    pub ascii: bool,
+}
+
+impl Token {
+    pub fn raw<'a>(&self, text: &'a str) -> &'a str {
+        &text[self.start as usize..self.end as usize]
+    }
+
+    /// The shortest spelling from which every other form of this word follows: a key for caches.
+    pub fn spelling<'a>(&'a self, text: &'a str) -> &'a str {
+        if self.ascii { &self.folded } else { self.raw(text) }
+    }
+}
+
+/// The words of `text`, which must be under 4 GiB.
+pub fn tokenize(text: &str) -> Vec<Token> {
+    Scanner::<false> { text }.tokens()
+}
+
+/// As [`tokenize`], with `*` and `?` counting as letters.
+pub fn tokenize_pattern(text: &str) -> Vec<Token> {
+    Scanner::<true> { text }.tokens()
+}
+
+fn is_hangul(c: char) -> bool {
+    matches!(c, '\u{1100}'..='\u{11ff}' | '\u{3130}'..='\u{318f}' | '\u{ac00}'..='\u{d7ff}')
+}
+
+fn is_katakana(c: char) -> bool {
+    matches!(c, '\u{30a0}'..='\u{30ff}' | '\u{31f0}'..='\u{31ff}' | '\u{ff66}'..='\u{ff9f}')
+}
+
+/// Thai, Lao, Burmese, Khmer, kana, Han and Hangul.
+fn is_unspaced(c: char) -> bool {
+    is_hangul(c)
+        || is_katakana(c)
+        || matches!(c,
+            '\u{e00}'..='\u{eff}' | '\u{1000}'..='\u{109f}' | '\u{1780}'..='\u{17ff}' | '\u{3005}'..='\u{3007}'
+            | '\u{3040}'..='\u{309f}' | '\u{3100}'..='\u{312f}' | '\u{3400}'..='\u{9fff}' | '\u{f900}'..='\u{faff}'
+            | '\u{20000}'..='\u{3ffff}')
+}
+
+/// Whether `c` is part of the character before it: a mark, the vowel or final of a Hangul syllable
+/// stored in pieces, or a half-width voicing mark.
+fn extends(c: char) -> bool {
+    !c.is_ascii() && (is_combining_mark(c) || matches!(c, '\u{1160}'..='\u{11ff}' | '\u{ff9e}' | '\u{ff9f}'))
+}
+
+struct Scanner<'a, const WILD: bool> {
+    text: &'a str,
+}
+
+impl<const WILD: bool> Scanner<'_, WILD> {
+    fn tokens(&self) -> Vec<Token> {
+        let mut tokens: Vec<Token> = Vec::with_capacity(self.text.len() / 5);
+        let mut at = 0;
+        while let Some(first) = self.char_at(at) {
+            if !Self::is_letter(first) {
+                at += if first == '\x1b' { self.colour_code(at) } else { first.len_utf8() };
+                continue;
+            }
+            let unspaced = !first.is_ascii() && is_unspaced(first);
+            let (end, next) = if unspaced { self.character(at + first.len_utf8()) } else { self.word(at) };
+            let place =
+                tokens.last().map_or(0, |last| last.place + u32::from(!(unspaced && self.continues(last, at, first))));
+            let raw = &self.text[at..end];
+            tokens.push(Token {
+                folded: fold(raw),
+                start: at as u32,
+                end: end as u32,
+                place,
+                unspaced,
+                ascii: raw.is_ascii(),
+            });
+            at = next;
+        }
+        tokens
+    }
+
+    fn char_at(&self, at: usize) -> Option<char> {
+        match *self.text.as_bytes().get(at)? {
+            byte @ ..0x80 => Some(byte as char),
+            _ => self.text[at..].chars().next(),
+        }
+    }
+
+    fn is_letter(c: char) -> bool {
+        if c.is_ascii() {
+            return c.is_ascii_alphanumeric() || WILD && matches!(c, '*' | '?');
+        }
+        c.is_alphanumeric() && !is_apostrophe(c) && !is_invisible(c) && !is_combining_mark(c)
+    }
+
+    fn is_spaced_letter(c: char) -> bool {
+        Self::is_letter(c) && !is_unspaced(c)
+    }
+
+    fn continues(&self, last: &Token, at: usize, c: char) -> bool {
+        let before = last.raw(self.text).chars().next().unwrap_or(' ');
+        last.end as usize == at && (is_hangul(before) && is_hangul(c) || is_katakana(before) && is_katakana(c))
+    }
+
+    /// The length of the terminal escape at `at`, whose `31m` must not join the word that it colours.
+    fn colour_code(&self, at: usize) -> usize {
+        let Some(code) = self.text.as_bytes()[at + 1..].strip_prefix(b"[") else { return 1 };
+        let digits = code.iter().take_while(|b| b.is_ascii_digit() || **b == b';').count();
+        if code.get(digits).is_some_and(u8::is_ascii_alphabetic) { digits + 3 } else { 1 }
+    }
+
+    fn character(&self, from: usize) -> (usize, usize) {
+        let end = from + self.text[from..].chars().take_while(|&c| extends(c)).map(char::len_utf8).sum::<usize>();
+        (end, end)
+    }
+
+    /// Where the word at `start` ends, and where to look for the next: past a possessive, if one follows.
+    fn word(&self, start: usize) -> (usize, usize) {
+        let bytes = self.text.as_bytes();
+        let (mut end, mut at) = (start, start);
+        loop {
+            let run = bytes[at..].iter().take_while(|b| b.is_ascii_alphanumeric()).count();
+            if run > 0 {
+                at += run;
+                end = at;
+            }
+            let Some(c) = self.char_at(at).filter(|&c| c != ' ') else { return (end, at) };
+            let after = at + c.len_utf8();
+            if is_invisible(c) {
+                at = after;
+            } else if Self::is_spaced_letter(c) || extends(c) || self.is_inside_number(at, c) {
+                (end, at) = (after, after);
+            } else if is_apostrophe(c) {
+                let ends_in = |letter: u8| {
+                    bytes.get(after).is_some_and(|b| b.eq_ignore_ascii_case(&letter))
+                        && !self.char_at(after + 1).is_some_and(Self::is_spaced_letter)
+                };
+                // "won't" is not the Korean won.
+                let negation = bytes[end - 1].eq_ignore_ascii_case(&b'n') && ends_in(b't');
+                return match (negation, ends_in(b's')) {
+                    (true, _) => (after + 1, after + 1),
+                    (_, true) => (end, after + 1),
+                    _ => (end, after),
+                };
+            } else {
+                let sign = self.language_sign(start, at);
+                return if sign > 0 { (at + sign, at + sign) } else { (end, at) };
+            }
+        }
+    }
+
+    fn is_inside_number(&self, at: usize, c: char) -> bool {
+        let digit = |at: usize| {
+            self.text.as_bytes().get(at).is_some_and(|b| b.is_ascii_digit() || WILD && matches!(b, b'*' | b'?'))
+        };
+        let plain = |at: usize| self.text.as_bytes()[at].is_ascii_digit();
+        matches!(c, '.' | ',') && digit(at - 1) && digit(at + 1) && (plain(at - 1) || plain(at + 1))
+    }
+
+    /// The length of the `++` or `#` that makes a lone letter another word: C++ is not C.
+    fn language_sign(&self, start: usize, at: usize) -> usize {
+        let bytes = self.text.as_bytes();
+        let length = match bytes[at..] {
+            [b'+', b'+', ..] => 2,
+            [b'#', ..] => 1,
+            _ => return 0,
+        };
+        let lone = at == start + 1
+            && bytes[start].is_ascii_alphabetic()
+            && !bytes.get(at + length).is_some_and(u8::is_ascii_alphabetic);
+        if lone { length } else { 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn words_break_where_a_reader_would() {
+        for (text, words) in [
+            ("Oil, gas and coal.", "oil|gas|and|coal"),
+            ("Boeing's order; l’économie", "boeing|order|l|economie"),
+            ("It won’t rise", "it|won't|rise"),
+            ("5.93 mln, 155,221 bags. 7", "5.93|mln|155,221|bags|7"),
+            ("C++17, C#, C and Notepad++", "c++|17|c#|c|and|notepad"),
+            ("Amazon.com snake_case", "amazon|com|snake|case"),
+            ("pipe\u{200b}line\u{200e} x", "pipeline|x"),
+            ("\x1b[1;31mERROR\x1b[0m disk", "error|disk"),
+            ("NATO首脳 ｶﾞス", "nato|首|脳|ガ|ス"),
+            ("\u{1100}\u{1173}\u{11b7}리", "금|리"),
+        ] {
+            let found: Vec<_> = tokenize(text).into_iter().map(|token| token.folded).collect();
+            assert_eq!(found.join("|"), words);
+        }
+    }
+
+    #[test]
+    fn a_korean_word_takes_one_place() {
+        let places: Vec<_> = tokenize("금리 인상 利率").iter().map(|token| token.place).collect();
+        assert_eq!(places, [0, 0, 1, 1, 2, 3]);
+    }
+}

@@ -1,0 +1,26 @@
+//! The first line is a rule and the rest an item. The matcher must agree with the plain evaluator.
+#![no_main]
+
+use tidings_fuzz::item::{Document, Item};
+use tidings_fuzz::matcher::{Matcher, Prefilter, Slot};
+use tidings_fuzz::rule::{Lists, parse};
+
+libfuzzer_sys::fuzz_target!(|input: &str| {
+    let (text, body) = input.split_once('\n').unwrap_or((input, input));
+    let (mut lists, language) = (Lists::default(), ["en", "none", "fr", "ru", "tr", "ar", "el"][input.len() % 7].parse().unwrap());
+    lists.set("l", body.split(',').map(String::from).collect());
+    let rule = match parse(text, language, &lists) {
+        Ok(rule) => rule,
+        Err(error) => return assert!(error.to_string().contains('^')),
+    };
+    let item = serde_json::json!({"title": text, "body": body, "source": body, "n": [body], "published": body});
+    let Ok(item) = Item::try_from(item) else { return };
+    let document = Document::new(item, Default::default());
+    let expected = rule.explain(text, &document).matched;
+    rule.warnings(text);
+    for prefilter in [Prefilter::Words, Prefilter::Trigraphs] {
+        let mut matcher = Matcher::new(prefilter);
+        matcher.insert(Slot(0), &rule);
+        assert_eq!(!matcher.matches(&document).0.is_empty(), expected);
+    }
+});

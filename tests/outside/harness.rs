@@ -1,0 +1,189 @@
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use reqwest::blocking::{Client, RequestBuilder};
+use serde_json::Value;
+use tempfile::TempDir;
+
+#[expect(deprecated, reason = "the provider that the product uses")]
+static HTTP: LazyLock<Client> = LazyLock::new(|| {
+    _ = rustls::crypto::ring::default_provider().install_default();
+    Client::builder().no_proxy().timeout(Duration::from_secs(120)).pool_max_idle_per_host(0).build().unwrap()
+});
+
+/// Polls until `attempt` gives something. The deadline only keeps a failure from hanging.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(90);
+    loop {
+        if let Some(found) = attempt() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, || holds().then_some(()));
+}
+
+pub struct Folder(TempDir);
+
+impl Folder {
+    pub fn with(files: &[(&str, &str)]) -> Self {
+        let folder = Self(TempDir::new().unwrap());
+        files.iter().for_each(|(name, text)| folder.write(name, text));
+        folder
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    /// Runs a command here, and gives its exit code, its output and its complaints.
+    pub fn run(&self, arguments: &[&str], input: &str) -> (i32, String, String) {
+        let mut command = tidings(self.0.path());
+        let mut child = command
+            .args(arguments)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        _ = child.stdin.take().unwrap().write_all(input.as_bytes());
+        let output = child.wait_with_output().unwrap();
+        (
+            output.status.code().unwrap(),
+            String::from_utf8(output.stdout).unwrap(),
+            String::from_utf8(output.stderr).unwrap(),
+        )
+    }
+}
+
+pub fn tidings(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tidings"));
+    std::env::vars()
+        .filter(|(name, _)| name.starts_with("TIDINGS_"))
+        .for_each(|(name, _)| _ = command.env_remove(name));
+    command.current_dir(folder);
+    command
+}
+
+/// Killed when dropped, so that a failed test leaves nothing running.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+pub struct Daemon<'a> {
+    process: Process,
+    folder: &'a Folder,
+    pub url: String,
+}
+
+impl<'a> Daemon<'a> {
+    /// `settings` are variables, without their `TIDINGS_`.
+    pub fn start(folder: &'a Folder, settings: &[(&str, &str)]) -> Self {
+        let daemon = Self::spawn(folder, settings);
+        until("ready", || daemon.status("/readyz") == 200);
+        daemon
+    }
+
+    pub fn spawn(folder: &'a Folder, settings: &[(&str, &str)]) -> Self {
+        let mut command = tidings(&folder.path(""));
+        command
+            .args(["serve", "--listen", "127.0.0.1:0"])
+            .envs(settings.iter().map(|(name, value)| (format!("TIDINGS_{name}"), value)));
+        let mut process = Process(command.stderr(fs::File::create(folder.path("log")).unwrap()).spawn().unwrap());
+        let url = eventually("listening", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "{}", folder.read("log"));
+            let log = folder.read("log");
+            Some(log.split_once("listening on ")?.1.split_once(' ')?.0.to_owned())
+        });
+        Self { process, folder, url }
+    }
+
+    pub fn log(&self) -> String {
+        self.folder.read("log")
+    }
+
+    /// Sends SIGTERM, and expects a clean exit.
+    pub fn stop(mut self) {
+        assert!(
+            Command::new("sh").args(["-c", &format!("kill -TERM {}", self.process.0.id())]).status().unwrap().success()
+        );
+        assert!(eventually("exit", || self.process.0.try_wait().unwrap()).success(), "{}", self.log());
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
+        HTTP.request(method.parse().unwrap(), format!("{}{path}", self.url))
+    }
+
+    pub fn status(&self, path: &str) -> u16 {
+        self.request("GET", path).send().unwrap().status().as_u16()
+    }
+
+    pub fn call(&self, method: &str, path: &str, body: &Value) -> (u16, Value) {
+        answer(self.request(method, path).json(body))
+    }
+
+    #[track_caller]
+    pub fn ok(&self, method: &str, path: &str, body: Value) -> Value {
+        let (status, answer) = self.call(method, path, &body);
+        assert!(status < 300, "{method} {path}: {answer}");
+        answer
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        self.ok("GET", path, Value::Null)
+    }
+
+    /// The profiles that these items alert.
+    #[track_caller]
+    pub fn alerted(&self, items: Value) -> Vec<String> {
+        column(&self.ok("POST", "/v1/items", items)["alerts"], "profile")
+    }
+
+    /// Runs a client command against this daemon.
+    pub fn client(&self, arguments: &[&str]) -> (i32, String, String) {
+        self.folder.run(&[arguments, &["--url", &self.url]].concat(), "")
+    }
+}
+
+/// Every error must be a problem document.
+pub fn answer(request: RequestBuilder) -> (u16, Value) {
+    let response = request.send().unwrap();
+    let status = response.status().as_u16();
+    assert!(status < 400 || response.headers()["content-type"] == "application/problem+json");
+    (status, response.json().unwrap_or_default())
+}
+
+pub fn column(rows: &Value, name: &str) -> Vec<String> {
+    rows.as_array().unwrap().iter().map(|row| row[name].as_str().unwrap().to_owned()).collect()
+}
+
+#[track_caller]
+pub fn assert_has(text: impl ToString, part: &str) {
+    let text = text.to_string();
+    assert!(text.contains(part), "{part:?} is not in: {text}");
+}

@@ -1,0 +1,150 @@
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::http::{HeaderMap, StatusCode};
+use base64::prelude::*;
+use hmac::{Hmac, KeyInit, Mac};
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+struct Call {
+    headers: HeaderMap,
+    body: String,
+    time: Instant,
+}
+
+/// Answers each call with the status that `reply` gives for the number of calls before it; 0 hangs.
+struct Receiver {
+    url: String,
+    calls: Arc<Mutex<Vec<Call>>>,
+    _runtime: tokio::runtime::Runtime,
+}
+
+impl Receiver {
+    fn start(reply: impl Fn(usize, &str) -> u16 + Clone + Send + Sync + 'static) -> Self {
+        let (runtime, calls) = (tokio::runtime::Runtime::new().unwrap(), Arc::<Mutex<Vec<Call>>>::default());
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let (url, kept) = (format!("http://{}/hook?token=s3cret", listener.local_addr().unwrap()), calls.clone());
+        let handle = async move |headers: HeaderMap, body: String| {
+            let status = reply(kept.lock().unwrap().len(), &body);
+            kept.lock().unwrap().push(Call { headers, body, time: Instant::now() });
+            if status == 0 {
+                std::future::pending::<()>().await;
+            }
+            (
+                StatusCode::from_u16(status).unwrap(),
+                axum::response::AppendHeaders((status == 429).then_some(("retry-after", "3"))),
+            )
+        };
+        runtime.spawn(axum::serve(listener, axum::Router::new().fallback(handle)).into_future());
+        Self { url, calls, _runtime: runtime }
+    }
+
+    fn count(&self) -> usize {
+        self.calls.lock().unwrap().len()
+    }
+
+    fn is_signed_with(&self, secret: &str) -> bool {
+        self.calls.lock().unwrap().iter().all(|Call { headers, body, .. }| {
+            let header = |name: &str| headers[name].to_str().unwrap();
+            let mut mac =
+                Hmac::<sha2::Sha256>::new_from_slice(&BASE64_STANDARD.decode(&secret.trim()[6..]).unwrap()).unwrap();
+            mac.update(format!("{}.{}.{body}", header("webhook-id"), header("webhook-timestamp")).as_bytes());
+            assert_eq!(body.parse::<Value>().unwrap()["id"], header("webhook-id"));
+            header("webhook-signature") == format!("v1,{}", BASE64_STANDARD.encode(mac.finalize().into_bytes()))
+        })
+    }
+}
+
+fn folder(receivers: &[&Receiver]) -> Folder {
+    Folder::with(&[(
+        "profiles/p.toml",
+        &format!("rule = 'oil'\nnotify = {}", receivers.iter().map(|receiver| json!(receiver.url)).collect::<Value>()),
+    )])
+}
+
+fn waiting(daemon: &Daemon) -> Value {
+    daemon.get("/v1/deliveries?state=waiting")["deliveries"].take()
+}
+
+#[test]
+fn a_webhook_is_signed_and_retried_no_sooner_than_it_asks() {
+    let receiver = Receiver::start(|calls, _| [500, 429, 204][calls]);
+    let folder = folder(&[&receiver]);
+    let daemon = Daemon::start(&folder, &[]);
+    daemon.alerted(json!({"body": "oil"}));
+    until("delivery", || receiver.count() == 3 && waiting(&daemon) == json!([]));
+    assert!(receiver.is_signed_with(&folder.run(&["secret"], "").1));
+    let calls = receiver.calls.lock().unwrap();
+    assert!(calls[2].time - calls[1].time >= Duration::from_millis(2990) && calls[0].body == calls[2].body);
+    assert!(!daemon.log().contains("s3cret"));
+}
+
+#[test]
+fn a_hanging_destination_delays_no_other_and_a_kill_loses_nothing() {
+    let (hanging, prompt) = (Receiver::start(|calls, _| if calls < 1 { 0 } else { 200 }), Receiver::start(|_, _| 200));
+    let folder = folder(&[&hanging, &prompt]);
+    let daemon = Daemon::start(&folder, &[("WEBHOOK_TIMEOUT", "1h")]);
+    daemon.alerted(json!({"body": "oil"}));
+    until("the first call", || hanging.count() == 1);
+    daemon.alerted((0..20).map(|id| json!({"id": id, "body": "oil"})).collect());
+    until("the prompt destination", || waiting(&daemon).as_array().unwrap().len() == 21);
+    assert_eq!((hanging.count(), prompt.count()), (1, 21));
+    drop(daemon);
+    let daemon = Daemon::start(&folder, &[]);
+    until("the backlog", || waiting(&daemon) == json!([]));
+    assert_eq!((hanging.count(), prompt.count()), (22, 21));
+}
+
+#[test]
+fn a_refused_alert_blocks_no_other_and_becomes_a_dead_letter_that_can_be_retried() {
+    let mended = Arc::new(Mutex::new(false));
+    let is_mended = mended.clone();
+    let receiver =
+        Receiver::start(move |_, body| if body.contains("poison") && !*is_mended.lock().unwrap() { 400 } else { 200 });
+    let folder = folder(&[&receiver]);
+    let daemon = Daemon::start(&folder, &[("WEBHOOK_RETRY_FOR", "1s")]);
+    daemon.alerted(json!([{"id": "poison", "body": "oil"}, {"id": "fine", "body": "oil"}]));
+    until("giving up", || waiting(&daemon) == json!([]));
+    let dead = daemon.get("/v1/deliveries")["deliveries"].take();
+    assert_eq!((dead.as_array().unwrap().len(), &dead[0]["alert"]["item"]), (1, &json!("poison")));
+    assert_has(daemon.client(&["deliveries"]).1, "answered 400");
+    *mended.lock().unwrap() = true;
+    let calls = receiver.count();
+    assert_has(daemon.client(&["deliveries", "retry"]).1, "1 queued again");
+    until("the retry", || receiver.count() == calls + 1 && waiting(&daemon) == json!([]));
+    assert_eq!(daemon.get("/v1/deliveries")["deliveries"], json!([]));
+}
+
+#[test]
+fn a_stop_finishes_the_deliveries_that_are_due() {
+    let receiver = Receiver::start(|_, _| 200);
+    let folder = folder(&[&receiver]);
+    let daemon = Daemon::start(&folder, &[]);
+    daemon.alerted((0..100).map(|id| json!({"id": id, "body": "oil"})).collect());
+    daemon.stop();
+    assert_eq!(receiver.count(), 100);
+}
+
+#[test]
+fn a_profile_from_the_api_reaches_loopback_only_where_allowed_and_has_its_own_secret() {
+    let (receiver, folder) = (Receiver::start(|_, _| 200), Folder::with(&[]));
+    let by_name = receiver.url.replace("127.0.0.1", "localhost");
+    let daemon = Daemon::start(&folder, &[]);
+    assert_has(
+        daemon.call("PUT", "/v1/profiles/p", &json!({"rule": "oil", "notify": [receiver.url]})).1,
+        "private_networks",
+    );
+    daemon.ok("PUT", "/v1/profiles/p", json!({"rule": "oil", "notify": [by_name]}));
+    daemon.alerted(json!({"body": "oil"}));
+    until("the refusal", || waiting(&daemon).to_string().contains("is a private address"));
+    daemon.stop();
+    assert_eq!(receiver.count(), 0);
+    let _daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.0/8")]);
+    until("delivery", || receiver.count() == 1);
+    assert!(
+        receiver.is_signed_with(&folder.run(&["secret", "p", &by_name], "").1)
+            && !receiver.is_signed_with(&folder.run(&["secret"], "").1)
+    );
+}
