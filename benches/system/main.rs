@@ -1,4 +1,4 @@
-//! The measurements that `benches/run.py` cannot take from outside. Each prints one line of JSON.
+//! The measurements that `benches/run` cannot take from outside. Each prints one line of JSON.
 //!
 //! Arguments: `churn`, `scoring`, `daemon` or `soak`, and a folder that `make_rules.py` wrote.
 
@@ -18,7 +18,7 @@ fn lines<T: DeserializeOwned>(file: &Path) -> Vec<T> {
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    let [what, workload] = &arguments[..] else { return eprintln!("these are run by benches/run.py") };
+    let [what, workload] = &arguments[..] else { return eprintln!("these are run by benches/run") };
     let (workload, runtime) =
         (Path::new(workload), || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
     let figures = match what.as_str() {

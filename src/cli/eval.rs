@@ -124,26 +124,6 @@ impl Options {
         if let Some(embedder) = engine.embedder() {
             bar.set_message("embedding");
             bar.inc_length(streams.iter().map(|stream| stream.items.len() as u64).sum());
-            for stream in &mut streams {
-                // TEMP
-                let path = format!("/tmp/emb-{}.bin", stream.name);
-                if let Ok(bytes) = std::fs::read(&path) {
-                    for (item, b) in stream.items.iter_mut().zip(bytes.chunks(384 * 4)) {
-                        item.meaning = Some(b.chunks(4).map(|b| f32::from_le_bytes(b.try_into().unwrap())).collect());
-                    }
-                } else {
-                    embedder.understand_all(&mut stream.items);
-                    std::fs::write(
-                        &path,
-                        stream
-                            .items
-                            .iter()
-                            .flat_map(|i| i.meaning.clone().unwrap().to_vec())
-                            .flat_map(f32::to_le_bytes)
-                            .collect::<Vec<_>>(),
-                    )?;
-                }
-            } // TEMP
             for items in streams.iter_mut().flat_map(|stream| stream.items.chunks_mut(64)) {
                 bar.inc(items.len() as u64);
                 embedder.understand_all(items);

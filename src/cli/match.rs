@@ -109,12 +109,13 @@ impl Filter<'_> {
                 Err(_) => self.refused += 1,
             }
         }
-        let mut arrivals = arrivals.into_iter();
+        // Small enough that a batch stays in each core's cache from analysis to printing.
+        let (mut arrivals, size) = (arrivals.into_iter(), 48 * rayon::current_num_threads());
         while arrivals.len() > 0 {
-            let mut batch = self.engine.decide(arrivals.by_ref().take(self.engine.room()).collect());
+            let mut batch = self.engine.decide(arrivals.by_ref().take(self.engine.room().min(size)).collect());
             let print =
                 |items: &mut [Decided]| items.iter().try_fold(Vec::new(), |lines, decided| self.print(decided, lines));
-            let printed: Vec<_> = batch.items.par_chunks_mut(32).map(print).collect::<io::Result<_>>()?;
+            let printed: Vec<_> = batch.items.par_chunks_mut(16).map(print).collect::<io::Result<_>>()?;
             printed.iter().try_for_each(|lines| io::stdout().write_all(lines))?;
             self.stats.items += batch.items.len();
             self.stats.matches += batch.items.iter().map(|decided| decided.hits.len()).sum::<usize>();

@@ -91,7 +91,7 @@ impl Engine {
 
     /// An engine with the same settings, and no profiles, at the point where `seen` items have arrived.
     pub fn afresh(&self, seen: u64) -> Self {
-        Self { seen, ..Self::new(self.language, self.matcher.prefilter, self.embedder.clone()) }
+        Self { seen, ..Self::new(self.language, self.matcher.prefilter(), self.embedder.clone()) }
     }
 
     pub fn embedder(&self) -> Option<&Embedder> {
@@ -173,7 +173,12 @@ impl Engine {
             self.file_rule(slot, &mut entry, rule);
         }
         let language = entry.language;
-        let fits = |topic: &Topic| history.model.as_ref().is_some_and(|model| model.embedder == topic.lesson.embedder);
+        let fits = |topic: &Topic| {
+            history
+                .model
+                .as_ref()
+                .is_some_and(|model| model.embedder == topic.lesson.embedder && model.language == language.to_string())
+        };
         let is_current = entry.topic.as_deref().is_some_and(fits);
         if let Some(topic) = &mut entry.topic {
             let old_model = old.filter(|old| old.language == language).and_then(|old| old.topic?.model);

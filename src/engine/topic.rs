@@ -90,6 +90,7 @@ impl Topic {
             reading: None,
         };
         let lesson = Lesson {
+            language,
             statement: Arc::new(statement),
             embedder: embedder.map(|embedder| embedder.name.clone()),
             examples: examples.iter().map(example).collect(),

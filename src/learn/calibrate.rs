@@ -52,6 +52,11 @@ impl Crowd {
         Self { mean, deviation: (squares / count + Self::LEAST_DEVIATION.powi(2)).sqrt().min(Self::MOST_DEVIATION) }
     }
 
+    /// Near neighbours in meaning are often not relevant, so with embeddings an item has to stand out further.
+    pub fn with_meaning(self) -> Self {
+        Self { deviation: 1.4 * self.deviation, ..self }
+    }
+
     /// `None` for an item that does not stand out at all.
     pub fn reading(&self, score: f32) -> Option<Reading> {
         (score > self.mean.max(0.0))

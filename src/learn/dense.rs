@@ -6,9 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::{Classifier, Judged, Lesson, Verdict, logistic};
 use crate::index::Background;
 
-pub fn p(name: &str, default: f32) -> f32 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
+/// What a perfect match of meaning adds to a score, where one of words adds about 1.
+const WEIGHT: f32 = 0.9;
 
 /// Empty for a model that goes by words alone.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -25,8 +24,7 @@ impl Dense {
         if self.0.len() != meaning.len() {
             return 0.0;
         }
-        static P: std::sync::LazyLock<(f32, f32)> = std::sync::LazyLock::new(|| (p("DW", 0.7), p("DP", 2.0)));
-        P.0 * ArrayView1::from(&self.0).dot(&ArrayView1::from(meaning)).max(0.0).powf(P.1)
+        WEIGHT * ArrayView1::from(&self.0).dot(&ArrayView1::from(meaning)).max(0.0).powi(2)
     }
 
     /// `unjudged` are places in the background's sample, taken as not relevant.
@@ -48,22 +46,17 @@ impl Dense {
             vectors.iter().fold(Array1::zeros(size), |sum, vector| sum + vector) / vectors.len().max(1) as f32
         };
         let count = relevant.len() as f32;
-        let feedback = unit(mean(&relevant) - mean(&others) * p("DN", 0.4));
-        let revised =
-            unit(statement.unwrap_or_else(|| Array1::zeros(size)) + feedback * (p("DR", 0.7) * count.powf(0.3)));
+        let feedback = unit(mean(&relevant) - mean(&others) * 0.4);
+        let revised = unit(statement.unwrap_or_else(|| Array1::zeros(size)) + feedback * (0.7 * count.powf(0.3)));
         others.extend(
             unjudged.filter_map(|item| background.meaning_of(item)).map(|meaning| Array1::from(meaning.to_vec())),
         );
         let rows: Vec<_> = relevant.iter().chain(&others).collect();
         let labels: Vec<_> = (0..rows.len()).map(|row| row < relevant.len()).collect();
         let fit = || {
-            logistic::fit(
-                Array2::from_shape_fn((rows.len(), size), |(row, column)| rows[row][column]),
-                &labels,
-                p("DC", 10.0),
-            )
+            logistic::fit(Array2::from_shape_fn((rows.len(), size), |(row, column)| rows[row][column]), &labels, 10.0)
         };
-        let share = count / (count + p("DH", half_say));
+        let share = count / (count + half_say);
         let fitted = (lesson.classifier != Classifier::None).then(fit).flatten();
         Self(fitted.map_or(revised.clone(), |fitted| unit(revised * (1.0 - share) + unit(fitted) * share)).to_vec())
     }

@@ -15,7 +15,8 @@ pub struct Model {
     /// Heaviest first.
     pub weights: Vec<(Word, f32)>,
     pub dense: Dense,
-    /// The embedding model in use when it was trained, without which it does not hold.
+    /// The language and the embedding model that it was trained with, without which it does not hold.
+    pub language: String,
     pub embedder: Option<String>,
     /// How many items had arrived when it was trained.
     pub trained_at: u64,

@@ -12,7 +12,7 @@ use super::model::{Model, NonLinear, Rescorer};
 use super::network::Network;
 use super::{Classifier, Features, Judged, Update, Verdict, logistic, update};
 use crate::index::{Background, Bag, Sparse, Sum};
-use crate::text::Word;
+use crate::text::{Language, Word};
 
 /// How much of a relevant item an opened alert counts as.
 const OPENED: f32 = 0.25;
@@ -34,6 +34,7 @@ const MAX_WEIGHTS: usize = 600;
 /// All that a model is trained from, but for the background.
 #[derive(Clone, Debug, Default)]
 pub struct Lesson {
+    pub language: Language,
     pub statement: Arc<Bag>,
     pub examples: Vec<Judged>,
     /// Oldest first.
@@ -114,12 +115,14 @@ pub fn train(lesson: &Lesson, background: &Background, now: u64) -> Model {
     let dense = lesson.embedder.as_ref().map(fit).unwrap_or_default();
     let whole_score = |(score, item)| score + background.meaning_of(item).map_or(0.0, |meaning| dense.score(meaning));
     let scores: Vec<_> = training.unjudged_scores(&direction).zip(unjudged()).map(whole_score).collect();
+    let crowd = if dense.is_empty() { Crowd::new(&scores) } else { Crowd::new(&scores).with_meaning() };
     Model {
         dense,
+        language: lesson.language.to_string(),
         embedder: lesson.embedder.clone(),
         weights: training.space.named(&direction),
         trained_at: now,
-        crowd: Crowd::new(&scores),
+        crowd,
         curve: Curve::fit(&lesson.judgements, lesson.judged, training.breadth()),
         rescorer: rescorer.and_then(|fitted| training.rescorer(fitted, &direction)),
     }

@@ -17,32 +17,15 @@ use crate::text::Language;
 /// A list that a rule looks for in a field, and the atom that says it was found.
 pub type ListUse = (Atom, Arc<List>, Option<Field>);
 
-pub fn rule(
-    rule: &Clause,
-    prefilter: Prefilter,
-    lexicon: &mut Lexicon,
-    frequencies: &Frequencies,
-) -> (Program, Vec<ListUse>) {
-    let mut compiler = Compiler {
-        prefilter,
-        lexicon,
-        frequencies,
-        code: Vec::with_capacity(32),
-        clauses: Vec::new(),
-        lists: Vec::new(),
-    };
+pub fn rule(rule: &Clause, lexicon: &mut Lexicon, frequencies: &Frequencies) -> (Program, Vec<ListUse>) {
+    let mut compiler =
+        Compiler { lexicon, frequencies, code: Vec::with_capacity(32), clauses: Vec::new(), lists: Vec::new() };
     compiler.clause(rule);
     (Program { code: compiler.code.as_slice().into(), clauses: compiler.clauses.into() }, compiler.lists)
 }
 
 /// A program for each entry.
-pub fn list(
-    list: &List,
-    field: Option<&Field>,
-    prefilter: Prefilter,
-    lexicon: &mut Lexicon,
-    frequencies: &Frequencies,
-) -> Vec<Program> {
+pub fn list(list: &List, field: Option<&Field>, lexicon: &mut Lexicon, frequencies: &Frequencies) -> Vec<Program> {
     let tests: Vec<_> = match field.filter(|field| field.is_whole_value()) {
         Some(field) => list
             .values
@@ -51,14 +34,10 @@ pub fn list(
             .collect(),
         None => list.phrases.iter().map(|phrase| Test::Words(field.cloned(), Words::Phrase(phrase.clone()))).collect(),
     };
-    tests
-        .into_iter()
-        .map(|test| rule(&Clause { test, span: 0..0, weight: 1.0 }, prefilter, lexicon, frequencies).0)
-        .collect()
+    tests.into_iter().map(|test| rule(&Clause { test, span: 0..0, weight: 1.0 }, lexicon, frequencies).0).collect()
 }
 
 struct Compiler<'a> {
-    prefilter: Prefilter,
     lexicon: &'a mut Lexicon,
     frequencies: &'a Frequencies,
     code: Vec<Instruction>,
@@ -173,7 +152,7 @@ impl Compiler<'_> {
                 this.term(key, place);
             }
         };
-        let is_direct = place != Place::OTHER && self.prefilter == Prefilter::Words;
+        let is_direct = place != Place::OTHER && self.lexicon.prefilter == Prefilter::Words;
         match words {
             Words::Phrase(word) if is_direct && is_simple(word) && word.parts.len() == 1 => terms(self, word),
             Words::Phrase(phrase) if is_direct && is_simple(phrase) => {
@@ -245,7 +224,7 @@ impl Compiler<'_> {
     fn word(&mut self, form: &Form, place: Place) {
         self.group(Op::All, |this| {
             sole_key(form).map(|key| this.term(key, place));
-            if this.prefilter == Prefilter::Trigraphs {
+            if this.lexicon.prefilter == Prefilter::Trigraphs {
                 this.trigraphs(form);
             }
         });

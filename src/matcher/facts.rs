@@ -14,6 +14,7 @@ use crate::text::{Passage, Word};
 
 /// The cache starts afresh at this size, which keeps memory flat when new words never stop coming.
 const CACHED_WORDS: usize = 1 << 17;
+const LONGEST_CACHED: usize = 64;
 const NONE: u32 = u32::MAX;
 
 thread_local! {
@@ -119,8 +120,13 @@ impl Facts {
         let mut cache = std::mem::take(&mut self.cache);
         for token in &passage.tokens {
             let spelling = token.spelling(&passage.text);
+            let uncached;
             let atoms = match cache.get(spelling) {
                 Some((version, atoms)) if *version == lexicon.version() => atoms,
+                _ if spelling.len() > LONGEST_CACHED => {
+                    uncached = lexicon.atoms_of(token, &passage.text);
+                    &uncached
+                }
                 _ => {
                     if cache.len() >= CACHED_WORDS {
                         cache.clear();

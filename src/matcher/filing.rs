@@ -2,15 +2,16 @@
 
 use smallvec::SmallVec;
 
+use super::Slot;
 use super::code::{Node, Op, Program};
 use super::facts::Facts;
-use super::frequency::Frequencies;
-use super::lexicon::{Atom, Lexicon, Rarity};
-use super::{Prefilter, Slot};
+use super::lexicon::Atom;
 use crate::item::Document;
 
 /// As many as fill a posting out to 16 bytes.
 const GUARDS: usize = 6;
+/// Running a rule costs about as much as passing over this many guarded postings.
+const RUN_COST: f32 = 8.0;
 
 /// The low bits of a second set of atoms, of which a matching item must also have one. It rejects
 /// most postings in place, where running the rule would be a jump into cold memory.
@@ -28,31 +29,14 @@ struct Posting {
     guard: [u16; GUARDS],
 }
 
-/// How often each atom is expected to call up the rules filed under it.
-pub struct Costs<'a> {
-    lexicon: &'a Lexicon,
-    frequencies: &'a Frequencies,
-    prefilter: Prefilter,
-}
+/// By atom, how often it is expected to call up the rules filed under it.
+pub struct Costs<'a>(pub &'a [f32]);
 
-impl<'a> Costs<'a> {
-    pub fn new(lexicon: &'a Lexicon, frequencies: &'a Frequencies, prefilter: Prefilter) -> Self {
-        Self { lexicon, frequencies, prefilter }
-    }
-
-    fn of_atom(&self, atom: Atom) -> f32 {
-        match self.lexicon.rarity(atom) {
-            Rarity::Word(..) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
-            Rarity::Word(cell, guess) => self.frequencies.count(cell) as f32 + guess,
-            Rarity::Counted(cell) => self.frequencies.count(cell) as f32 + 0.5,
-            Rarity::Assumed(share) => share * (self.frequencies.counted() + 100) as f32,
-        }
-    }
-
+impl Costs<'_> {
     /// The cost of the cheapest set of atoms of which `node` needs one; infinite if there is no such set.
     fn of(&self, node: Node) -> f32 {
         match node.head().op() {
-            Op::Term => self.of_atom(node.head().atom()),
+            Op::Term => self.0[node.head().atom().index()],
             Op::Not | Op::Plain => f32::INFINITY,
             Op::All | Op::Phrase | Op::Near => {
                 node.operands().map(|operand| self.of(operand)).fold(f32::INFINITY, f32::min)
@@ -84,7 +68,16 @@ impl<'a> Costs<'a> {
             Op::Any => node.operands().for_each(|operand| self.cover(operand, guard, key)),
             Op::AtLeast => self.enough_of(node).into_iter().for_each(|(_, operand)| self.cover(operand, guard, key)),
             Op::All | Op::Phrase | Op::Near => {
-                let ranked = self.ranked(node.operands());
+                let mut ranked = self.ranked(node.operands());
+                // When only the cheapest is small enough to be a guard, it is of more use as that than as the key.
+                if let (Some(outer), [first, second, ..]) = (guard, &mut ranked[..])
+                    && outer.cost.is_infinite()
+                    && second.0 < RUN_COST * first.0
+                    && second.1.0.len() > 2 * GUARDS
+                    && self.guard(first.1, first.0).is_some()
+                {
+                    std::mem::swap(first, second);
+                }
                 let guard = guard.map(|outer| {
                     let mut cheaper = ranked[1..].iter().take_while(|(cost, _)| *cost < outer.cost);
                     cheaper.find_map(|&(cost, operand)| self.guard(operand, cost)).unwrap_or(outer)
@@ -118,7 +111,7 @@ struct Postings(Vec<Vec<Posting>>);
 
 impl Postings {
     fn file(&mut self, slot: Slot, program: &Program, costs: &Costs) {
-        self.0.resize_with(costs.lexicon.len(), Vec::new);
+        self.0.resize_with(costs.0.len(), Vec::new);
         let mut post = |atom: Atom, guard: Guard| self.0[atom.index()].push(Posting { slot, guard: guard.atoms });
         if costs.of(program.root()).is_finite() {
             costs.cover(program.root(), Some(NO_GUARD), &mut post);
@@ -194,16 +187,24 @@ impl Shelf {
 
     /// The slots whose rules match, in order, and how many rules were run.
     pub fn matches(&self, facts: &Facts, document: &Document) -> (Vec<Slot>, usize) {
-        let mut slots = Vec::with_capacity(if self.is_empty() { 0 } else { 256 });
-        for postings in facts.atoms().iter().filter_map(|atom| self.postings.0.get(atom.index())) {
-            slots.extend(
-                postings.iter().filter(|posting| facts.may_have_any(posting.guard)).map(|posting| posting.slot),
-            );
+        // Nearly every step here is a jump into cold memory. So each is taken for all postings, or all
+        // rules, before the next: the processor then has many loads under way at once.
+        let lists = facts.atoms().iter().filter_map(|atom| self.postings.0.get(atom.index())).map(Vec::as_slice);
+        let lists: Vec<_> = lists.collect();
+        std::hint::black_box(
+            lists.iter().filter_map(|postings| postings.first()).fold(0, |sum, first| sum ^ first.slot.0),
+        );
+        let (mut slots, mut passed) = (vec![Slot(0); lists.iter().map(|postings| postings.len()).sum()], 0);
+        for posting in lists.iter().copied().flatten() {
+            slots[passed] = posting.slot;
+            passed += usize::from(facts.may_have_any(posting.guard));
         }
+        slots.truncate(passed);
         slots.sort_unstable();
         slots.dedup();
-        let candidates = slots.len();
-        slots.retain(|slot| self.get(*slot).is_some_and(|program| program.matches(facts, document)));
-        (slots, candidates)
+        let programs: Vec<_> = slots.iter().filter_map(|slot| Some((*slot, self.get(*slot)?))).collect();
+        std::hint::black_box(programs.iter().fold(0, |sum, (_, program)| sum ^ program.root().head().argument()));
+        let matching = programs.iter().filter(|(_, program)| program.matches(facts, document));
+        (matching.map(|(slot, _)| *slot).collect(), slots.len())
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::Prefilter;
 use super::frequency::{Cell, Frequencies};
 use super::trigraph::{self, Trigraph};
 use crate::item::Field;
@@ -72,7 +73,7 @@ impl fmt::Display for Key {
 
 /// How to estimate an atom's frequency.
 #[derive(Clone, Copy)]
-pub enum Rarity {
+enum Rarity {
     /// A word, with a guess that breaks ties: long words are rare.
     Word(Cell, f32),
     Counted(Cell),
@@ -94,6 +95,9 @@ pub struct Lexicon {
     keys: Vec<Key>,
     uses: Vec<u32>,
     rarities: Vec<Rarity>,
+    /// The estimates as of the last refiling, side by side since filing reads little else.
+    costs: Vec<f32>,
+    pub prefilter: Prefilter,
     free: Vec<Atom>,
     /// Changes whenever [`Self::atoms_of`] might answer differently.
     version: u64,
@@ -114,6 +118,8 @@ impl Default for Lexicon {
             keys: vec![Key::Always],
             uses: vec![1],
             rarities: vec![Rarity::Assumed(1.0)],
+            costs: vec![1.0],
+            prefilter: Prefilter::default(),
             free: Vec::new(),
             version: VERSIONS.fetch_add(1, Ordering::Relaxed),
             languages: Vec::new(),
@@ -127,6 +133,10 @@ impl Default for Lexicon {
 }
 
 impl Lexicon {
+    pub fn new(prefilter: Prefilter) -> Self {
+        Self { prefilter, ..Self::default() }
+    }
+
     /// The atom for `key`, held until a matching [`Self::release`].
     pub fn hold(&mut self, key: Key, frequencies: &Frequencies) -> Atom {
         if let Some(&atom) = self.atoms.get(&key) {
@@ -142,6 +152,7 @@ impl Lexicon {
         let atom = self.free.pop().unwrap_or_else(|| {
             self.keys.push(Key::Always);
             self.uses.push(0);
+            self.costs.push(0.0);
             self.rarities.push(rarity);
             Atom(self.keys.len() as u32 - 1)
         });
@@ -155,6 +166,7 @@ impl Lexicon {
             _ => {}
         }
         self.atoms.insert(key, atom);
+        self.costs[atom.index()] = self.estimate(atom.index(), frequencies);
         atom
     }
 
@@ -212,10 +224,21 @@ impl Lexicon {
         self.filed_under.insert(atom, keys);
     }
 
-    pub fn refile_patterns(&mut self, frequencies: &Frequencies) {
+    /// Takes in the latest frequencies: for the patterns' trigraphs, and for each atom's cost.
+    pub fn reassess(&mut self, frequencies: &Frequencies) {
         self.patterns.clear();
         for atom in std::mem::take(&mut self.filed_under).into_keys() {
             self.file_pattern(atom, frequencies);
+        }
+        self.costs = (0..self.keys.len()).map(|atom| self.estimate(atom, frequencies)).collect();
+    }
+
+    fn estimate(&self, atom: usize, frequencies: &Frequencies) -> f32 {
+        match self.rarities[atom] {
+            Rarity::Word(..) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
+            Rarity::Word(cell, guess) => frequencies.count(cell) as f32 + guess,
+            Rarity::Counted(cell) => frequencies.count(cell) as f32 + 0.5,
+            Rarity::Assumed(share) => share * (frequencies.counted() + 100) as f32,
         }
     }
 
@@ -261,8 +284,9 @@ impl Lexicon {
         &self.keys[atom.index()]
     }
 
-    pub fn rarity(&self, atom: Atom) -> Rarity {
-        self.rarities[atom.index()]
+    /// By atom, how often it is expected to call up the rules filed under it. Infinite for one that may not be a key.
+    pub fn costs(&self) -> &[f32] {
+        &self.costs
     }
 
     /// One more than the highest atom.

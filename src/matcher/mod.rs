@@ -57,7 +57,6 @@ const REFILED_AT_A_TIME: usize = 256;
 
 #[derive(Default)]
 pub struct Matcher {
-    pub prefilter: Prefilter,
     lexicon: Lexicon,
     frequencies: Frequencies,
     rules: Shelf,
@@ -71,29 +70,32 @@ pub struct Matcher {
 
 impl Matcher {
     pub fn new(prefilter: Prefilter) -> Self {
-        Self { prefilter, ..Self::default() }
+        Self { lexicon: Lexicon::new(prefilter), ..Self::default() }
+    }
+
+    pub fn prefilter(&self) -> Prefilter {
+        self.lexicon.prefilter
     }
 
     /// Puts `rule` in `slot`, in place of whatever was there. Takes time in proportion to the rule.
     pub fn insert(&mut self, slot: Slot, rule: &Clause) {
-        let (program, lists) = compile::rule(rule, self.prefilter, &mut self.lexicon, &self.frequencies);
+        let (program, lists) = compile::rule(rule, &mut self.lexicon, &self.frequencies);
         for (atom, list, field) in lists {
             if !self.lists.contains_key(&atom) {
-                let entries =
-                    compile::list(&list, field.as_ref(), self.prefilter, &mut self.lexicon, &self.frequencies);
+                let entries = compile::list(&list, field.as_ref(), &mut self.lexicon, &self.frequencies);
                 let slots = entries.into_iter().map(|entry| self.insert_entry(atom, entry)).collect();
                 self.lists.insert(atom, (list, slots));
             }
         }
         self.remove(slot);
-        self.rules.insert(slot, program, &Costs::new(&self.lexicon, &self.frequencies, self.prefilter));
+        self.rules.insert(slot, program, &Costs(self.lexicon.costs()));
     }
 
     fn insert_entry(&mut self, list: Atom, entry: Program) -> Slot {
         let slot = self.free_entries.pop().unwrap_or(Slot(self.entry_lists.len() as u32));
         self.entry_lists.resize(self.entry_lists.len().max(slot.index() + 1), list);
         self.entry_lists[slot.index()] = list;
-        self.entries.insert(slot, entry, &Costs::new(&self.lexicon, &self.frequencies, self.prefilter));
+        self.entries.insert(slot, entry, &Costs(self.lexicon.costs()));
         slot
     }
 
@@ -117,7 +119,7 @@ impl Matcher {
     /// Counts an item towards the frequencies that choose keys. Never changes an answer.
     pub fn observe(&mut self, document: &Document) {
         if self.frequencies.observe(document, &self.lexicon) {
-            self.lexicon.refile_patterns(&self.frequencies);
+            self.lexicon.reassess(&self.frequencies);
             self.rules.start_refiling();
             self.entries.start_refiling();
         }
@@ -125,7 +127,7 @@ impl Matcher {
     }
 
     fn keep_filing(&mut self) {
-        let costs = Costs::new(&self.lexicon, &self.frequencies, self.prefilter);
+        let costs = Costs(self.lexicon.costs());
         self.rules.refile(REFILED_AT_A_TIME, &costs);
         self.entries.refile(REFILED_AT_A_TIME, &costs);
     }
@@ -145,7 +147,7 @@ impl Matcher {
 
     /// What the rule in `slot` would be filed under now, or `None` if it has to be run on every item.
     pub fn keys(&self, slot: Slot) -> Option<Vec<String>> {
-        let keys = filing::keys(self.rules.get(slot)?, &Costs::new(&self.lexicon, &self.frequencies, self.prefilter))?;
+        let keys = filing::keys(self.rules.get(slot)?, &Costs(self.lexicon.costs()))?;
         Some(keys.into_iter().map(|atom| self.lexicon.key(atom).to_string()).collect())
     }
 }

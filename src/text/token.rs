@@ -86,13 +86,14 @@ impl<const WILD: bool> Scanner<'_, WILD> {
             let place =
                 tokens.last().map_or(0, |last| last.place + u32::from(!(unspaced && self.continues(last, at, first))));
             let raw = &self.text[at..end];
+            let is_plain = raw.bytes().all(|byte| byte.is_ascii_lowercase());
             tokens.push(Token {
-                folded: fold(raw),
+                folded: if is_plain { Word::new(raw) } else { fold(raw) },
                 start: at as u32,
                 end: end as u32,
                 place,
                 unspaced,
-                ascii: raw.is_ascii(),
+                ascii: is_plain || raw.is_ascii(),
             });
             at = next;
         }

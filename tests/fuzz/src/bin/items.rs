@@ -14,7 +14,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             assert_eq!(serde_json::from_str::<Item>(&item.to_json()).unwrap().id(), item.id());
             item.date_warning();
             for passage in Document::new(item, Default::default()).text {
-                assert!(passage.tokens.iter().take(50).all(|token| !passage.origin(token.start as usize..token.end as usize).is_empty()));
+                assert!(
+                    passage
+                        .tokens
+                        .iter()
+                        .take(50)
+                        .all(|token| !passage.origin(token.start as usize..token.end as usize).is_empty())
+                );
             }
         }
     }
