@@ -54,9 +54,15 @@ fn learning(c: &mut Criterion) {
     c.bench_function("take the background of 4,000 items", |b| b.iter(|| Background::new(&vocabulary, recent.iter())));
 
     // Each judgement goes through the engine, which keeps what it would in the daemon.
-    for classifier in [Classifier::None, Classifier::Logistic, Classifier::Lda, Classifier::Rda, Classifier::Network] {
+    let methods = [
+        ("classifier", "none logistic lda rda linear-network network"),
+        ("update", "ide ide-dec-hi rsj croft"),
+        ("features", "lsi both"),
+    ];
+    for (key, method) in methods.into_iter().flat_map(|(key, all)| all.split(' ').map(move |method| (key, method))) {
         let mut engine = Engine::default();
-        let profile = Profile { id: "p".into(), about: Some("w900 w901".into()), classifier, ..Profile::default() };
+        let profile = serde_json::json!({"id": "p", "about": "w900 w901", key: method});
+        let profile: Profile = serde_json::from_value(profile).unwrap();
         engine.install(engine.compile(&profile, &[], true).unwrap(), History::default());
         for _ in 0..40 {
             let arrivals =
@@ -79,7 +85,7 @@ fn learning(c: &mut Criterion) {
         };
         (0..1000).for_each(|number| judge(&mut engine, number));
         let mut number = 0;
-        c.bench_function(&format!("retrain at 1,000 judgements: {classifier:?}"), |b| {
+        c.bench_function(&format!("retrain at 1,000 judgements: {key} = {method}"), |b| {
             b.iter(|| {
                 number += 1;
                 judge(&mut engine, number);
@@ -92,7 +98,7 @@ fn learning(c: &mut Criterion) {
 
 criterion_group! {
     name = benches;
-    config = Criterion::default().sample_size(20).warm_up_time(std::time::Duration::from_millis(500)).measurement_time(std::time::Duration::from_secs(2));
+    config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(200)).measurement_time(std::time::Duration::from_secs(1));
     targets = rules, learning
 }
 criterion_main!(benches);

@@ -33,7 +33,7 @@ pub mod internals {
     pub use crate::engine::{Arrival, Engine, History};
     pub use crate::index::{Background, Bag, Vocabulary};
     pub use crate::item::{Document, Item};
-    pub use crate::learn::{Classifier, Reading};
+    pub use crate::learn::Reading;
     pub use crate::matcher::{Matcher, Slot, WeightIndex};
     pub use crate::profile::Profile;
     pub use crate::rule::{Lists, parse};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use async_nats::connection::State;
+use async_nats::jetstream::consumer::{self, DeliverPolicy};
 use async_nats::jetstream::context::{GetStreamByNameErrorKind, PublishAckFuture};
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::{Config, DiscardPolicy, RetentionPolicy, Stream};
@@ -177,8 +178,7 @@ impl Nats {
         let Ok(stream) = self.jetstream.get_stream(own_name(inlet)).await else { return Ok(()) };
         let info = stream.cached_info();
         if info.config.max_bytes > 0 && info.state.bytes > info.config.max_bytes as u64 / 2 {
-            let floors: Vec<_> =
-                stream.consumers().map_ok(|consumer| consumer.ack_floor.stream_sequence).try_collect().await?;
+            let floors: Vec<_> = stream.consumers().map_ok(|consumer| handled(&consumer)).try_collect().await?;
             if let Some(floor) = floors.into_iter().min().filter(|floor| *floor >= info.state.first_sequence) {
                 stream.purge().sequence(floor + 1).await?;
             }
@@ -193,7 +193,7 @@ impl Nats {
             loop {
                 let consumer = stream.consumer_info(self.consumer_name(Inlet::Items)).await?;
                 let is_idle = consumer.num_pending == 0 && consumer.num_ack_pending == 0;
-                if is_idle || consumer.ack_floor.stream_sequence >= stream.cached_info().state.last_sequence {
+                if is_idle || handled(&consumer) >= stream.cached_info().state.last_sequence {
                     return anyhow::Ok(());
                 }
                 tokio::time::sleep(Duration::from_millis(20)).await;
@@ -259,6 +259,15 @@ impl Nats {
     pub async fn flush(&self) {
         _ = self.client.flush().await;
     }
+}
+
+/// The stream's last message that a consumer is done with, or was told to start after.
+fn handled(consumer: &consumer::Info) -> u64 {
+    let skipped = match consumer.config.deliver_policy {
+        DeliverPolicy::ByStartSequence { start_sequence } => start_sequence.saturating_sub(1),
+        _ => 0,
+    };
+    consumer.ack_floor.stream_sequence.max(skipped)
 }
 
 fn own_name(inlet: Inlet) -> String {
