@@ -25,6 +25,7 @@ const ARTICLES: usize = 50;
 const ARTICLES_AT_FIRST: usize = 10;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(6 * 3600);
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const AGAIN: Duration = Duration::from_secs(2);
 /// How long a caller is held for a poll. It goes on without them.
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -37,7 +38,12 @@ pub async fn poll_feeds(daemon: Arc<Daemon>) -> Result<()> {
     let mut polls = JoinSet::new();
     loop {
         let (now, mut wait) = (Timestamp::now(), LONGEST_WAIT);
-        for (id, due) in daemon.read(|store| store.next_feeds(4 * POLLS_AT_ONCE)).await? {
+        let feeds = daemon.read(|store| store.next_feeds(4 * POLLS_AT_ONCE)).await.unwrap_or_else(|error| {
+            error!("cannot read which feeds are due, and will keep trying: {error:#}");
+            wait = AGAIN;
+            Vec::new()
+        });
+        for (id, due) in feeds {
             if due > now {
                 wait = wait.min(due.duration_since(now).unsigned_abs());
             } else if polls.len() < POLLS_AT_ONCE
@@ -158,6 +164,13 @@ impl Daemon {
             feed.health.warning =
                 self.read_articles(&mut entries, if is_first { ARTICLES_AT_FIRST } else { ARTICLES }).await;
         }
+        if entries.iter().any(|entry| entry.is_url_private) {
+            feed.health.warning = Some(
+                "its relative links are left out of its items, since they would repeat a part of its address that may \
+                 be a secret"
+                    .into(),
+            );
+        }
         let (url, now) = (Url::parse(&feed.url)?, Timestamp::now());
         let site = url.host_str().context("the feed's address has no host")?.trim_start_matches("www.");
         feed.plan.title = feed.plan.title.take().or(title.map(|title| shorten(&title, 200)));
@@ -165,7 +178,8 @@ impl Daemon {
         // The same entry in two feeds is two items, or one feed's silent first fetch could swallow the other's alert.
         let item = |mut entry: Entry| {
             entry.key = format!("{id}-{}", entry.key);
-            entry.into_item(source, site, now).ok()
+            let item = entry.into_item(source, site, now);
+            item.inspect_err(|cause| warn!(feed = id, "an entry of a feed is refused: {cause}")).ok()
         };
         let items: Vec<_> = entries.into_iter().filter_map(item).collect();
         let count = items.len() as u64;

@@ -24,6 +24,8 @@ pub struct Entry {
     pub title: String,
     /// Absolute, and http(s).
     pub url: Option<String>,
+    /// Whether `url` may repeat a secret from the feed's own address, and so is left out of the item.
+    pub is_url_private: bool,
     /// The title is only a link's text, which may well be "Read more".
     pub(super) is_link: bool,
     pub(super) body: String,
@@ -54,7 +56,7 @@ impl Entry {
             ("site", site.to_owned()),
             ("title", self.title),
             ("body", self.body),
-            ("url", self.url.unwrap_or_default()),
+            ("url", self.url.filter(|_| !self.is_url_private).unwrap_or_default()),
             ("published", self.published.map(|published| published.min(now).to_string()).unwrap_or_default()),
             ("author", self.author),
             ("format", "text".to_owned()),

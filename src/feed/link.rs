@@ -39,6 +39,21 @@ pub fn resolve(base: &Url, reference: &str) -> Option<Url> {
     Some(url)
 }
 
+/// The folders at the start of `base`'s path that `url` repeats, as a relative link does.
+pub fn shared_folders<'a>(url: &Url, base: &'a Url) -> Vec<&'a str> {
+    let folders = base.path().rsplit_once('/').filter(|_| url.origin() == base.origin()).unwrap_or_default().0;
+    let pairs = folders.split('/').zip(url.path().split('/')).skip(1);
+    pairs.take_while(|(own, other)| own == other).map(|(own, _)| own).collect()
+}
+
+/// Whether a folder's name is made of words and short numbers, as `world-news` is and a key is not.
+pub fn is_plain_name(folder: &str) -> bool {
+    folder.split(['-', '_', '.', '~']).all(|part| {
+        let is_word = part.len() <= 15 && part.bytes().skip(1).all(|byte| byte.is_ascii_lowercase());
+        is_word || part.len() <= 4 && part.bytes().all(|byte| byte.is_ascii_digit())
+    })
+}
+
 /// `url` with the credentials of `from`, if it is on the same origin or that origin's HTTPS twin.
 pub fn with_credentials(mut url: Url, from: &Url) -> Url {
     let is_upgrade = url.scheme() == "https" && url.host() == from.host() && url.port().or(from.port()).is_none();

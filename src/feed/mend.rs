@@ -27,8 +27,9 @@ pub fn json(text: &str) -> Result<String, String> {
     Ok(feed.to_string())
 }
 
-/// Escapes bare ampersands, and drops the declaration, whose encoding no longer holds.
+/// Escapes bare ampersands and inline markup, and drops the declaration, whose encoding no longer holds.
 pub fn xml(text: &str) -> Result<String, String> {
+    let text: &str = &super::inline::escape_markup(text);
     let mut rest =
         text.trim_start().strip_prefix("<?xml").and_then(|rest| rest.split_once("?>")).map_or(text, |(_, rest)| rest);
     let (mut text, mut in_person) = (String::with_capacity(rest.len()), false);

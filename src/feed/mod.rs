@@ -8,6 +8,7 @@ mod discover;
 mod entry;
 mod fetcher;
 mod http;
+mod inline;
 mod key;
 mod link;
 mod markup;

@@ -31,6 +31,14 @@ pub fn read(html: &str, address: &Url) -> Page {
     }
     scan.end_link();
     scan.entries.reverse();
+    for entry in &mut scan.entries {
+        let url = entry.url.as_deref().and_then(|url| Url::parse(url).ok());
+        entry.is_url_private = url.is_some_and(|url| {
+            // A link that is only a query repeats the page's own name too.
+            let name = address.path().rsplit('/').next().filter(|_| url.path() == address.path());
+            !link::shared_folders(&url, address).into_iter().chain(name).all(link::is_plain_name)
+        });
+    }
     let title = html::title(html).map(|title| markup::line(&title)).filter(|title| !title.is_empty());
     Page { listing: Listing { title, entries: scan.entries }, feeds: scan.feeds }
 }

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use feed_rs::model::{self, FeedType, Text};
 use feed_rs::parser::Builder;
+use foldhash::HashSet;
 use html5gum::Token;
 use jiff::Timestamp;
 use url::Url;
@@ -37,6 +38,7 @@ pub fn read(text: &str, address: &Url) -> Result<Listing, String> {
     if entries.iter().all(|(_, entry)| entry.published.is_some()) {
         entries.sort_by_key(|(_, entry)| entry.published);
     }
+    hide_private_links(&mut entries, text, address)?;
     let homes = feed.links.iter().map(|link| link.href.as_str()).chain(["/"]);
     let mut keys = Keys::new(homes.filter_map(|home| link::resolve(address, home)));
     let keyed = entries.into_iter().filter_map(|(given, entry)| {
@@ -45,6 +47,31 @@ pub fn read(text: &str, address: &Url) -> Result<Listing, String> {
         Some(Entry { key: keys.next(&given.id, link.as_ref(), &entry)?, ..entry })
     });
     Ok(Listing { title: feed.title.as_ref().and_then(|title| reader.title(title)), entries: keyed.collect() })
+}
+
+/// A relative link takes on the folders of the feed's address, one of which may be a secret. Those folders are known
+/// to be public only if the feed's home page is in them, or if the feed writes the link out with them.
+fn hide_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, address: &Url) -> Result<(), String> {
+    let url_of = |entry: &Entry| Url::parse(entry.url.as_deref()?).ok();
+    if entries.iter().filter_map(|(_, entry)| url_of(entry)).all(|url| link::shared_folders(&url, address).is_empty()) {
+        return Ok(());
+    }
+    // Read as if it came from the site's root, the feed gives only those folders that it writes itself.
+    let root = address.join("/").map_err(|error| error.to_string())?;
+    let feed = parse(text, &root)?;
+    let reader = Reader { address: &root, format: &feed.feed_type };
+    let written: HashSet<_> = feed.entries.iter().filter_map(|given| reader.url(given)).collect();
+    let homes = feed.links.iter().filter(|link| link.rel.as_ref().is_none_or(|rel| rel == "alternate"));
+    let homes = homes.filter_map(|home| link::resolve(&root, &home.href)).filter(|home| home != address);
+    let public = homes.map(|home| link::shared_folders(&home, address).len()).max().unwrap_or(0);
+    for (_, entry) in entries {
+        entry.is_url_private = url_of(entry).is_some_and(|url| {
+            let folders = link::shared_folders(&url, address);
+            let is_plain = folders.iter().all(|folder| link::is_plain_name(folder));
+            !(folders.len() <= public && is_plain || written.contains(&url))
+        });
+    }
+    Ok(())
 }
 
 fn parse(text: &str, address: &Url) -> Result<model::Feed, String> {
@@ -76,18 +103,22 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn entry(&self, given: &model::Entry) -> Entry {
         let media_titles = given.media.iter().filter_map(|media| media.title.as_ref());
-        let permalink = || link::parse(&given.id).ok().and_then(|url| self.resolve(url.as_str()));
         let authors = given.authors.iter().filter_map(|person| person.name.as_ref().or(person.email.as_ref()));
         let tags = given.categories.iter().map(|category| category.label.as_ref().unwrap_or(&category.term));
         Entry {
             title: given.title.iter().chain(media_titles).find_map(|title| self.title(title)).unwrap_or_default(),
-            url: self.alternate(given).or_else(permalink).or_else(|| self.recording(given)).map(String::from),
+            url: self.url(given).map(String::from),
             body: self.body(given).unwrap_or_default(),
             published: given.published.or(given.updated).and_then(|time| SystemTime::from(time).try_into().ok()),
             author: names(authors.map(|name| unbracketed(name))).join(", "),
             tags: names(tags.map(String::as_str)),
             ..Entry::default()
         }
+    }
+
+    fn url(&self, given: &model::Entry) -> Option<Url> {
+        let permalink = || link::parse(&given.id).ok().and_then(|url| self.resolve(url.as_str()));
+        self.alternate(given).or_else(permalink).or_else(|| self.recording(given))
     }
 
     fn plain(&self, text: &str, media_type: &str) -> String {

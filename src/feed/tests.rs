@@ -425,3 +425,64 @@ fn deep_or_huge_markup_is_survived() {
     assert!(groups(50_000).unwrap_err().contains("nested more than 128 deep"));
     assert!(entries(&"{\"a\":".repeat(50_000)).is_err());
 }
+
+#[test]
+fn words_inside_child_elements_are_kept() {
+    let rss = |inside| format!("<rss version='2.0'><channel><title>T</title><item>{inside}</item></channel></rss>");
+    let atom = |inside| format!("<feed xmlns='http://www.w3.org/2005/Atom'><entry>{inside}</entry></feed>");
+    for (feed, title, body) in [
+        (rss("<title>Eggs with <i>Salmonella</i> sold</title>"), "Eggs with Salmonella sold", ""),
+        (rss("<title>CO<sub>2</sub> &lt; 2% & <italic>falling</italic></title>"), "CO2 < 2% & falling", ""),
+        (rss("<title>1 < 2</title><description>one<br>two<p>three</p></description>"), "1 < 2", "one\ntwo\nthree"),
+        (rss("<description><![CDATA[<b>bold</b>]]> and <em>more</em></description>"), "", "bold and more"),
+        (rss("<title><![CDATA[USAir <U> falls]]><!-- <b> --></title>"), "USAir <U> falls", ""),
+        (
+            atom("<title>A <b>bold</b> plan</title><summary type='html'><p>Its text</p></summary>"),
+            "A bold plan",
+            "Its text",
+        ),
+        (
+            atom("<content type='xhtml'><div><svg><title>x</title></svg><p>Kept &lt;b&gt;</p></div></content>"),
+            "",
+            "Kept <b>",
+        ),
+    ] {
+        let entry = entries(&feed).unwrap().remove(0);
+        assert_eq!((entry.title.as_str(), entry.body.as_str()), (title, body), "{feed}");
+    }
+    let unclosed = rss("<title>One</item><item><title>Two</title>");
+    assert!(entries(&unclosed).unwrap_err().contains("malformed"));
+}
+
+#[test]
+fn a_link_that_may_repeat_a_secret_of_the_feeds_address_is_left_out_of_the_item() {
+    let url_of = |entry: Entry| entry.into_item("s", "s", Default::default()).unwrap().url().map(String::from);
+    for (path, home, link, expected) in [
+        ("/hush/feed.xml", "/", "1.html", None),
+        ("/hush/feed.xml", ".", "1.html", None),
+        ("/u/k3y9x/feeds/all.xml", "/u/k3y9x/", "../1.html", None),
+        ("/hush/feed.xml", "/", "../1.html", Some("/1.html")),
+        ("/hush/feed.xml", "/", "/news/1.html", Some("/news/1.html")),
+        ("/blog/feed.xml", "/blog/", "1.html", Some("/blog/1.html")),
+        ("/blog/feed.xml", "/", "https://example.org/blog/1.html", Some("/blog/1.html")),
+        ("/blog/feed.xml", "/", "https://example.org/blog/café", Some("/blog/caf%C3%A9")),
+        ("/blog/feed.xml", "/", "//example.org/blog/l'eau &amp; [1]", Some("/blog/l'eau%20&%20[1]")),
+    ] {
+        let feed = format!(
+            "<rss version='2.0'><channel><link>{home}</link><item><title>T</title><link>{link}</link></item></channel></rss>"
+        );
+        let mut listing = syndication::read(&feed, &format!("https://example.org{path}").parse().unwrap()).unwrap();
+        assert_eq!(
+            url_of(listing.entries.remove(0)),
+            expected.map(|path| format!("https://example.org{path}")),
+            "{feed}"
+        );
+    }
+    for (folder, is_kept) in [("world-news/2026", true), ("k3y9x", false), ("aBcDeF", false)] {
+        let mut page =
+            page::read("<a href='1.html'>One</a>", &format!("https://example.org/{folder}/").parse().unwrap());
+        assert_eq!(url_of(page.listing.entries.remove(0)).is_some(), is_kept, "{folder}");
+        let mut page = page::read("<a href='?p=2'>Two</a>", &format!("https://example.org/{folder}").parse().unwrap());
+        assert_eq!(url_of(page.listing.entries.remove(0)).is_some(), is_kept, "{folder}");
+    }
+}

@@ -118,3 +118,16 @@ fn opml_goes_in_and_comes_out() {
     assert_has(folder.read("out.opml"), "A &amp; B");
     assert_eq!(daemon.client(&["feeds", "import", "out.opml"]).1.trim(), "0 added, 1 known already");
 }
+
+#[test]
+fn a_failed_read_of_the_database_does_not_stop_the_polling() {
+    let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
+    let mut daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1"), ("FEED_INTERVAL", "1s")]);
+    site.feed("/feed", &["<title>Old</title>"]);
+    daemon.ok("POST", "/v1/feeds", json!({"url": format!("{}/feed", site.url)}));
+    folder.sql("ALTER TABLE feeds RENAME TO away");
+    until("the failure", || daemon.ended().is_some() || daemon.log().contains("cannot read which feeds are due"));
+    folder.sql("ALTER TABLE away RENAME TO feeds");
+    site.feed("/feed", &["<title>Newer</title>"]);
+    until("the next poll", || daemon.get("/v1/items?find=Newer")["items"][0].is_object());
+}

@@ -71,6 +71,11 @@ impl Folder {
         fs::read_to_string(self.path(name)).unwrap_or_default()
     }
 
+    /// Runs statements on the database, behind the daemon's back.
+    pub fn sql(&self, statements: &str) {
+        rusqlite::Connection::open(self.path("data/tidings.db")).unwrap().execute_batch(statements).unwrap();
+    }
+
     /// Runs a command here, and gives its exit code, its output and its complaints.
     pub fn run(&self, arguments: &[&str], input: &str) -> (i32, String, String) {
         let mut command = tidings(self.0.path());
