@@ -7,7 +7,8 @@ use clap::Args;
 use serde_json::json;
 
 use super::client::{Client, elements, text};
-use super::serve::{serve, start_log};
+use super::log::start_log;
+use super::serve::serve;
 use super::{Done, say};
 use crate::alert::Alert;
 use crate::settings::Settings;

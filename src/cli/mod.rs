@@ -16,6 +16,7 @@ mod feedback;
 mod feeds;
 mod inputs;
 mod load;
+mod log;
 mod manual;
 mod r#match;
 mod profiles;

@@ -1,4 +1,3 @@
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,13 +8,13 @@ use clap::Args;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
-use tracing_subscriber::EnvFilter;
 
+use super::log::start_log;
 use super::{ConfigFile, Done, misuse, path_flag, service, use_threads};
 use crate::channel::Channels;
 use crate::daemon::Daemon;
 use crate::notify::Guard;
-use crate::settings::{LogFormat, Settings};
+use crate::settings::Settings;
 use crate::source::Nats;
 use crate::store::Store;
 
@@ -63,24 +62,6 @@ impl Options {
         serve(&settings, |_, _| ())?;
         Ok(Done::Fully)
     }
-}
-
-pub fn start_log(settings: &Settings) -> Result<()> {
-    let is_level = |directive: &str| {
-        directive.contains('=') || directive.trim().parse::<tracing::level_filters::LevelFilter>().is_ok()
-    };
-    let filter = EnvFilter::try_new(format!("async_nats=off,{}", settings.log))
-        .ok()
-        .filter(|_| settings.log.split(',').all(is_level));
-    let filter = filter.ok_or_else(|| misuse("`log` must be error, warn, info, debug or trace"))?;
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    // On a full disk the log cannot be written either, and saying so would panic.
-    let log = log.log_internal_errors(false);
-    match settings.log_format {
-        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
-    }
-    Ok(())
 }
 
 /// Runs a daemon until it is stopped. `started` is told of it, and of its address, once it listens.

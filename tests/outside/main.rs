@@ -6,6 +6,7 @@ mod archive;
 mod browser;
 mod cluster;
 mod commands;
+mod errors;
 mod faults;
 mod feeds;
 mod files;

@@ -65,7 +65,9 @@ pub async fn list(State(daemon): Shared, caller: Caller, Query(query): Query<Inb
 }
 
 /// A spreadsheet would run a cell that starts like a formula. An apostrophe keeps it text.
+/// Control characters, which cut an import short or work a terminal, become spaces.
 fn inert(text: &str) -> String {
+    let text = text.replace(|c: char| c.is_control() && !matches!(c, '\t' | '\r' | '\n'), " ");
     let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     format!("{}{text}", if is_formula || text.starts_with(['\t', '\r']) { "'" } else { "" })
 }

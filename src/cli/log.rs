@@ -1,0 +1,46 @@
+//! The daemon's log, on standard error.
+
+use std::fmt::{self, Write};
+use std::io::IsTerminal;
+
+use anyhow::Result;
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::field::RecordFields;
+use tracing_subscriber::fmt::FormatFields;
+use tracing_subscriber::fmt::format::{DefaultFields, Writer};
+
+use super::misuse;
+use crate::settings::{LogFormat, Settings};
+
+pub fn start_log(settings: &Settings) -> Result<()> {
+    let is_level = |directive: &str| {
+        directive.contains('=') || directive.trim().parse::<tracing::level_filters::LevelFilter>().is_ok()
+    };
+    let filter = EnvFilter::try_new(format!("async_nats=off,{}", settings.log))
+        .ok()
+        .filter(|_| settings.log.split(',').all(is_level));
+    let filter = filter.ok_or_else(|| misuse("`log` must be error, warn, info, debug or trace"))?;
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    // On a full disk the log cannot be written either, and saying so would panic.
+    let log = log.log_internal_errors(false);
+    match settings.log_format {
+        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).fmt_fields(EscapedFields).init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
+    Ok(())
+}
+
+/// Formats an event so that no text in it can pass for another event, or work the terminal.
+struct EscapedFields;
+
+impl<'w> FormatFields<'w> for EscapedFields {
+    fn format_fields<R: RecordFields>(&self, mut writer: Writer<'w>, fields: R) -> fmt::Result {
+        let mut text = String::new();
+        DefaultFields::new().format_fields(Writer::new(&mut text), fields)?;
+        text.chars().try_for_each(|c| match c {
+            '\n' => Write::write_str(&mut writer, "\n  | "),
+            _ if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') => write!(writer, "{}", c.escape_default()),
+            _ => writer.write_char(c),
+        })
+    }
+}
