@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use super::{ConfigFile, Done, complain, misuse, path_flag, say, say_table, warn};
 use crate::account::{OPERATOR, Scope, User, check_token, hash_password, user_name};
 use crate::store::Store;
+use crate::text::count;
 
 /// List accounts, add one, set a password, or make an API token
 ///
@@ -35,8 +36,13 @@ enum Action {
         #[arg(long)]
         admin: bool,
     },
-    /// Set a new password, and sign the user out everywhere
-    Password { name: String },
+    /// Set a new password, sign the user out everywhere, and revoke their API tokens
+    Password {
+        name: String,
+        /// Leave their API tokens valid
+        #[arg(long)]
+        keep_tokens: bool,
+    },
     /// Print a new API token, which the settings page can revoke
     Token {
         /// The user that it acts as
@@ -106,9 +112,15 @@ impl Options {
                     complain(format_args!("calls now need a sign-in, or a token from `tidings users token {name}`"));
                 }
             }
-            Action::Password { name } => {
+            Action::Password { name, keep_tokens } => {
                 let (user, hash) = (find(&store()?, &name)?, new_password_hash()?);
-                store()?.set_password(user.id, &hash, None)?;
+                let revoked = store()?.set_password(user.id, &hash, None, keep_tokens)?;
+                if revoked > 0 {
+                    complain(format_args!(
+                        "revoked {}; make new ones with `tidings users token`",
+                        count(revoked, "API token")
+                    ));
+                }
             }
             Action::Token { name, scope, label } => {
                 let store = store()?;

@@ -71,11 +71,13 @@ impl Store {
         Ok(self.one("SELECT password FROM users WHERE id = ?", [user], |row| row.get(0))?.flatten())
     }
 
-    /// Signs out every browser but the one whose session is `kept`.
-    pub fn set_password(&self, user: UserId, hash: &str, kept: Option<u64>) -> Result<()> {
+    /// Ends every session of the user and, unless `keep_tokens`, revokes every API token. The session or token
+    /// numbered `current` is spared. Gives how many API tokens were revoked.
+    pub fn set_password(&self, user: UserId, hash: &str, current: Option<u64>, keep_tokens: bool) -> Result<usize> {
         self.transaction(|| {
             self.execute("UPDATE users SET password = ? WHERE id = ?", (hash, user))?;
-            self.execute("DELETE FROM tokens WHERE user = ? AND name IS NULL AND id IS NOT ?", (user, kept)).map(drop)
+            self.execute("DELETE FROM tokens WHERE user = ? AND name IS NULL AND id IS NOT ?", (user, current))?;
+            self.execute("DELETE FROM tokens WHERE user = ? AND id IS NOT ? AND NOT ?", (user, current, keep_tokens))
         })
     }
 

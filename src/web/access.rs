@@ -3,13 +3,16 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use axum::Json;
+use axum::body::to_bytes;
 use axum::extract::{ConnectInfo, FromRequestParts, Path, Request, State};
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use axum::middleware::Next;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use jiff::Timestamp;
+use serde_json::{Map, Value};
 
 use super::forward::is_from_afar;
 use super::{Answer, PROBES, Problem, Shared};
@@ -27,19 +30,28 @@ pub struct Caller {
     key: Option<String>,
     /// The id of their session, if they signed in with a password.
     pub session: Option<u64>,
+    /// The id of the session or API token that they came with.
+    pub credential: Option<u64>,
 }
 
 impl Caller {
     fn find(store: &Store, key: Option<String>) -> anyhow::Result<Option<Self>> {
         if !store.has_accounts()? {
-            let operator = |user: User| Self { scopes: user.scopes().into(), user, key: None, session: None };
+            let operator =
+                |user: User| Self { scopes: user.scopes().into(), user, key: None, session: None, credential: None };
             return Ok(store.user(OPERATOR)?.map(operator));
         }
         let Some(token) = key.as_ref().map(|key| store.token(key, Timestamp::now())).transpose()?.flatten() else {
             return Ok(None);
         };
         let session = token.name.is_none().then_some(token.id);
-        Ok(store.user(token.user)?.map(|user| Self { user, scopes: token.scopes, key, session }))
+        Ok(store.user(token.user)?.map(|user| Self {
+            user,
+            scopes: token.scopes,
+            key,
+            session,
+            credential: Some(token.id),
+        }))
     }
 
     /// For a connection that lasts, since a token may be revoked meanwhile.
@@ -190,8 +202,11 @@ pub fn scope_for(method: &Method, path: &str) -> Scope {
 }
 
 pub async fn require(caller: Caller, request: Request, next: Next) -> Answer<Response> {
-    let scope = scope_for(request.method(), request.uri().path());
-    if !caller.has(scope) {
+    let path = request.uri().path();
+    let scope = scope_for(request.method(), path);
+    // The address of an Atom feed is a key to the profile's alerts.
+    let reads_too = request.method() == Method::POST && path.starts_with("/v1/profiles/") && path.ends_with("/atom");
+    if let Some(scope) = [scope].into_iter().chain(reads_too.then_some(Scope::Read)).find(|scope| !caller.has(*scope)) {
         let is_for_admins = !caller.user.scopes().contains(&scope);
         let why = if is_for_admins {
             "only an admin may do this".into()
@@ -200,5 +215,21 @@ pub async fn require(caller: Caller, request: Request, next: Next) -> Answer<Res
         };
         return Err(Problem::new(StatusCode::FORBIDDEN, why));
     }
-    Ok(next.run(request).await)
+    // These three answer only with what the call itself made.
+    let is_receipt = matches!(path, "/v1/feedback" | "/v1/tokens" | "/v1/feeds/opml");
+    let is_blind = scope == Scope::Write && !caller.has(Scope::Read) && !is_receipt;
+    let response = next.run(request).await;
+    if is_blind { without_contents(response).await } else { Ok(response) }
+}
+
+/// A change is usually answered with the thing changed. A token that may not read gets only its id, and any count.
+async fn without_contents(response: Response) -> Answer<Response> {
+    if !response.status().is_success() || response.status() == StatusCode::NO_CONTENT {
+        return Ok(response);
+    }
+    let status = response.status();
+    let body = to_bytes(response.into_body(), usize::MAX).await.map_err(anyhow::Error::from)?;
+    let mut fields: Map<String, Value> = serde_json::from_slice(&body).map_err(anyhow::Error::from)?;
+    fields.retain(|name, _| matches!(name.as_str(), "id" | "retried"));
+    Ok((status, Json(fields)).into_response())
 }

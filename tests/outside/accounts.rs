@@ -252,3 +252,66 @@ fn a_secret_in_an_address_is_never_shown_and_survives_an_edit() {
     edited["id"] = "q".into();
     assert_has(daemon.call("PUT", "/v1/profiles/q", &edited).1, "write it in full");
 }
+
+#[test]
+fn a_new_password_revokes_the_users_tokens_unless_they_are_to_be_kept() {
+    let folder = Folder::with(&[]);
+    let [root, ann] = ["root", "ann"].map(|name| add(&folder, name));
+    let mut daemon = Daemon::start(&folder, &[]);
+    let mut status = |token: &Option<String>| {
+        daemon.token.clone_from(token);
+        daemon.status("/v1/me")
+    };
+    folder.run(&["users", "password", "ann", "--keep-tokens"], PASSWORD);
+    assert_eq!(status(&ann), 200);
+    assert_has(folder.run(&["users", "password", "ann"], PASSWORD).2, "revoked 1 API token");
+    assert_eq!([status(&ann), status(&root)], [401, 200]);
+
+    let other = daemon.ok("POST", "/v1/tokens", json!({"name": "other", "scopes": ["read"]}))["token"].take();
+    daemon.ok("PUT", "/v1/me/password", json!({"current": PASSWORD, "password": "another password"}));
+    assert_eq!(daemon.status("/v1/me"), 200);
+    daemon.token = other.as_str().map(String::from);
+    assert_eq!(daemon.status("/v1/me"), 401);
+}
+
+#[test]
+fn a_token_that_only_writes_reads_nothing_back() {
+    let folder = Folder::with(&[]);
+    let root = add(&folder, "root");
+    let mut daemon = Daemon::start(&folder, &[]);
+    daemon.token = root;
+    daemon.ok("PUT", "/v1/profiles/p", json!({"rule": "takeover", "best": 1}));
+    daemon.ok(
+        "POST",
+        "/v1/destinations",
+        json!({"address": "ntfy+https://ntfy.example/t", "name": "takeover", "paused": true}),
+    );
+    daemon.alerted(json!({"title": "A takeover"}));
+    daemon.token = Some(folder.run(&["users", "token", "root", "--scope", "write"], "").1.trim().into());
+    for (method, path, answer) in [
+        ("PATCH", "/v1/profiles/p", json!({"id": "p"})),
+        ("POST", "/v1/profiles/p/reset", json!({"id": "p"})),
+        ("POST", "/v1/profiles/p/run", json!({})),
+        ("PATCH", "/v1/destinations/1", json!({"id": 1})),
+    ] {
+        assert_eq!(daemon.ok(method, path, json!({})), answer, "{path}");
+    }
+    assert_eq!(daemon.call("POST", "/v1/profiles/p/atom", &json!({})).0, 403);
+}
+
+#[test]
+fn with_scripts_off_no_form_puts_a_secret_in_the_address() {
+    let folder = Folder::with(&[]);
+    let (daemon, browser) = (Daemon::start(&folder, &[]), crate::browser::Browser::start());
+    for page in ["/settings", "/sources", "/deliveries", "/new"] {
+        let html = daemon.text(page);
+        assert!(html.contains("<form") && html.split("<form").skip(1).all(|form| form.starts_with(" method=\"post\"")));
+    }
+    browser.command("Emulation.setScriptExecutionDisabled", json!({"value": true}));
+    browser.open(&format!("{}/settings", daemon.url));
+    browser.write("#user [name=name]", "ann");
+    browser.write("#user [name=password]", PASSWORD);
+    browser.click("#user button");
+    browser.sees("main", "this form needs JavaScript");
+    assert_eq!(browser.evaluate("location.search"), "");
+}

@@ -1,6 +1,7 @@
 //! Headless Chromium, driven over WebDriver.
 
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 
 use base64::prelude::*;
@@ -23,14 +24,17 @@ impl Browser {
             lines.find_map(|line| Some(line.split_once("successfully on port ")?.1.trim_end_matches('.').to_owned()));
         let mut browser = Self { session: format!("http://127.0.0.1:{}/session", port.unwrap()), _driver: driver };
         // No name resolves, so the browser can reach nothing but loopback.
-        let flags = [
+        let mut flags = vec![
             "--headless",
-            "--no-sandbox",
             "--disable-gpu",
             "--disable-dev-shm-usage",
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
+        // Chromium refuses to run as root with its sandbox on.
+        if std::fs::metadata("/proc/self").unwrap().uid() == 0 {
+            flags.push("--no-sandbox");
+        }
         let wanted = json!({"goog:chromeOptions": {"args": flags}, "goog:loggingPrefs": {"browser": "SEVERE"}});
         let made = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}})).unwrap();
         browser.session += &format!("/{}", made["sessionId"].as_str().unwrap());
@@ -45,7 +49,7 @@ impl Browser {
         if is_done { Ok(value) } else { Err(value) }
     }
 
-    fn command(&self, name: &str, params: Value) -> Value {
+    pub fn command(&self, name: &str, params: Value) -> Value {
         self.post("/goog/cdp/execute", json!({"cmd": name, "params": params})).unwrap()
     }
 

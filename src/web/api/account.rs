@@ -46,21 +46,24 @@ fn name_of(caller: &Caller) -> Answer<String> {
 pub struct PasswordChange {
     current: String,
     password: String,
+    /// Leave their API tokens valid.
+    #[serde(default)]
+    keep_tokens: bool,
 }
 
-/// Change the caller's password, and sign out their other browsers
+/// Change the caller's password, sign out their other browsers, and revoke their other API tokens
 #[utoipa::path(put, path = "/v1/me/password", request_body = PasswordChange, responses((status = 204)))]
 pub async fn set_password(
     State(daemon): Shared,
     Extension(throttle): Extension<Arc<Throttle>>,
     Extension(Peer(peer)): Extension<Peer>,
     caller: Caller,
-    Sent(PasswordChange { current, password }): Sent<PasswordChange>,
+    Sent(PasswordChange { current, password, keep_tokens }): Sent<PasswordChange>,
 ) -> Answer<StatusCode> {
     let checked = throttle.check(&daemon, peer, name_of(&caller)?, current).await?;
     let user = checked.ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "that is not the current password"))?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
-    daemon.change(move |core| core.store.set_password(user.id, &hash, caller.session)).await?;
+    daemon.change(move |core| core.store.set_password(user.id, &hash, caller.credential, keep_tokens)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -56,6 +56,12 @@ pub fn public() -> Router<Arc<Daemon>> {
         .route("/vote/{alerts}/{way}/{seal}", get(signed::vote).post(signed::vote))
         .route("/unsubscribe/{id}/{seal}", get(signed::unsubscribe).post(signed::unsubscribe))
         .route("/atom/{key}", get(signed::atom))
+        .route("/no-script", post(no_script))
+}
+
+/// Where a form goes when no script takes it over. With no action, its fields would go into the page's address.
+async fn no_script() -> Problem {
+    Problem::invalid("nothing was changed, because this form needs JavaScript; turn that on, and try again")
 }
 
 pub async fn asset(Path(name): Path<String>, headers: HeaderMap) -> Response {
