@@ -6,12 +6,35 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use reqwest::blocking::Client;
+use reqwest::redirect::Policy;
+use sha2::{Digest, Sha256};
 
 use super::Embedder;
+use crate::item::hex;
 
 const FILES: [&str; 3] = ["config.json", "tokenizer.json", "model.safetensors"];
+const TIMEOUT: Duration = Duration::from_secs(600);
 
-/// `name` is a folder, or `owner/model`. `tell` hears of each download. Must not be called from async code.
+struct Release {
+    name: &'static str,
+    commit: &'static str,
+    /// SHA-256, in the order of [`FILES`].
+    checksums: [&'static str; 3],
+}
+
+/// The model that the manual recommends, as it was measured.
+const PINNED: Release = Release {
+    name: "sentence-transformers/all-MiniLM-L6-v2",
+    commit: "1110a243fdf4706b3f48f1d95db1a4f5529b4d41",
+    checksums: [
+        "953f9c0d463486b10a6871cc2fd59f223b2c70184f49815e7efbcab5d8908b41",
+        "be50c3628f2bf5bb5e3a7f17b1f74611b2561a3a27eeab05e5aa30f411572037",
+        "53aa51172d142c89d9012cce15ae4d6cc0ca6895895114379cacb4fab128d9db",
+    ],
+};
+
+/// `name` is a folder, `owner/model` or `owner/model@commit`. `tell` hears of each download. Must not be called from async code.
 pub fn load(name: &str, tell: impl Fn(String)) -> Result<Embedder> {
     let load = || {
         let folder = if Path::new(name).is_dir() { name.into() } else { download(name, tell)? };
@@ -33,20 +56,61 @@ fn download(name: &str, tell: impl Fn(String)) -> Result<PathBuf> {
         part.starts_with(|c: char| c.is_ascii_alphanumeric())
             && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
     };
+    let (model, commit) = name.split_once('@').map_or((name, None), |(model, commit)| (model, Some(commit)));
     ensure!(
-        name.split_once('/').is_some_and(|(owner, model)| is_part(owner) && is_part(model)),
-        "it is not a folder, nor a name such as sentence-transformers/all-MiniLM-L6-v2"
+        model.split_once('/').is_some_and(|(owner, model)| is_part(owner) && is_part(model)),
+        "it is not a folder, nor a name such as {}",
+        PINNED.name
     );
-    let (folder, hub) = (cache()?.join(name), std::env::var("HF_ENDPOINT").unwrap_or("https://huggingface.co".into()));
-    for file in FILES.into_iter().filter(|file| !folder.join(file).exists()) {
-        tell(format!("downloading {name}/{file} to {}", folder.display()));
-        let client = reqwest::blocking::Client::builder().timeout(Duration::from_secs(600)).build()?;
-        let mut answer = client.get(format!("{hub}/{name}/resolve/main/{file}")).send()?.error_for_status()?;
+    ensure!(commit.is_none_or(|commit| is_hex(commit, 40)), "what follows the @ must be a commit's 40 hex digits");
+    let hub = std::env::var("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
+    let (folder, base) = (cache()?.join(name), format!("{hub}/{model}/resolve"));
+    let is_pinned = model == PINNED.name && commit.is_none_or(|commit| commit == PINNED.commit);
+    let mut commit = commit.or(is_pinned.then_some(PINNED.commit)).map(String::from);
+    for (file, pinned) in FILES.into_iter().zip(PINNED.checksums) {
+        let (path, mut checksum) = (folder.join(file), is_pinned.then(|| pinned.to_owned()));
+        if path.exists() && (!is_pinned || sha256(&path)? == pinned) {
+            continue;
+        }
+        if !is_pinned {
+            let (latest, stated) = describe(&format!("{base}/{}/{file}", commit.as_deref().unwrap_or("main")))?;
+            if commit.is_none() {
+                tell(format!("`{model}` names no commit; to get the same files everywhere, write {model}@{latest}"));
+                commit = Some(latest);
+            }
+            checksum = stated;
+        }
+        tell(format!("downloading {model}/{file} to {}", folder.display()));
         fs::create_dir_all(&folder)?;
         // A download that is cut off leaves nothing behind.
         let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
-        answer.copy_to(&mut draft)?;
-        draft.persist(folder.join(file))?;
+        let url = format!("{base}/{}/{file}", commit.as_deref().unwrap_or("main"));
+        Client::builder().timeout(TIMEOUT).build()?.get(url).send()?.error_for_status()?.copy_to(&mut draft)?;
+        if let Some(expected) = checksum {
+            let found = sha256(draft.path())?;
+            ensure!(found == expected, "{file} came with the SHA-256 checksum {found}, and should have {expected}");
+        }
+        draft.persist(path)?;
     }
     Ok(folder)
+}
+
+/// The commit that the hub has a file at, and its SHA-256 checksum, which the hub states only for a large file.
+fn describe(url: &str) -> Result<(String, Option<String>)> {
+    let answer =
+        Client::builder().timeout(TIMEOUT).redirect(Policy::none()).build()?.head(url).send()?.error_for_status()?;
+    let header = |name: &str, digits: usize| {
+        let value = answer.headers().get(name)?.to_str().ok()?.trim_matches('"');
+        is_hex(value, digits).then(|| value.to_owned())
+    };
+    let commit = header("x-repo-commit", 40).context("the hub does not say which commit it serves")?;
+    Ok((commit, header("x-linked-etag", 64).or_else(|| header("etag", 64))))
+}
+
+fn is_hex(text: &str, digits: usize) -> bool {
+    text.len() == digits && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+fn sha256(path: &Path) -> Result<String> {
+    Ok(hex(&Sha256::digest(fs::read(path)?)))
 }

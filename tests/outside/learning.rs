@@ -116,3 +116,26 @@ fn with_the_real_embedding_model_a_profile_finds_what_shares_no_word_with_it() {
     }
     assert!(Daemon::start(&folder, &[]).alerted(json!({"title": "Car crash"})).is_empty());
 }
+
+#[test]
+fn a_model_is_fetched_at_one_commit_and_refused_if_its_checksum_differs() {
+    let (folder, hub) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let (commit, checksum) = ("c".repeat(40), "0".repeat(64));
+    let pinned = "sentence-transformers/all-MiniLM-L6-v2/resolve/1110a243fdf4706b3f48f1d95db1a4f5529b4d41";
+    for path in [pinned, "some/model/resolve/main", &format!("some/model/resolve/{commit}")] {
+        hub.reply(
+            &format!("/{path}/config.json"),
+            200,
+            &[("x-repo-commit", &commit), ("x-linked-etag", &checksum)],
+            "{}",
+        );
+    }
+    for model in ["sentence-transformers/all-MiniLM-L6-v2", "some/model"] {
+        let mut serve = tidings(&folder.path(""));
+        serve.args(["serve", "--listen", "127.0.0.1:0"]).env("TIDINGS_EMBEDDINGS", model).env("HF_ENDPOINT", &hub.url);
+        let output = serve.env("XDG_CACHE_HOME", folder.path("cache")).env("NO_PROXY", "127.0.0.1").output().unwrap();
+        assert_has(String::from_utf8(output.stderr).unwrap(), "config.json came with the SHA-256 checksum 44136fa3");
+        assert!(!folder.path(&format!("cache/tidings/models/{model}/config.json")).exists());
+    }
+    assert_eq!(hub.visits(&format!("/some/model/resolve/{commit}/config.json")).len(), 1);
+}
