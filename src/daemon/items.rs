@@ -12,7 +12,7 @@ use tracing::warn;
 use super::alerts::{Likeness, Raised};
 use super::{Core, Daemon, Refusal};
 use crate::alert::Alert;
-use crate::engine::{Arrival, Decided, Kind};
+use crate::engine::{Arrival, Decided, Kind, Version};
 use crate::explore::threads::Gist;
 use crate::failpoint::failpoint;
 use crate::index::Sketch;
@@ -94,7 +94,12 @@ impl Core {
             let (numbers, mut arrivals): (Vec<u64>, Vec<Arrival>) =
                 admitted.collect::<Result<Vec<_>>>()?.into_iter().unzip();
             core.understand(numbers.iter().copied().zip(arrivals.iter_mut().map(|arrival| &mut arrival.item)))?;
-            let (mut batch, engine) = (core.engine.decide(arrivals), &core.engine);
+            let mut versions = Vec::with_capacity(numbers.len());
+            for (&item, arrival) in numbers.iter().zip(&arrivals) {
+                let alerted = if arrival.kind == Kind::Edit { core.store.profiles_alerted(item)? } else { Vec::new() };
+                versions.push(Version { item, alerted });
+            }
+            let (mut batch, engine) = (core.engine.decide_after(arrivals, &versions), &core.engine);
             let explain = |Decided { document, hits, bag, .. }: &mut Decided| {
                 let alerts = hits.iter().map(|hit| engine.alert(document, hit));
                 let alerts = alerts.map(|alert| serde_json::to_string(&alert).map(|json| (alert, json)));

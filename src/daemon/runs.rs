@@ -30,15 +30,16 @@ fn due(store: &Store, now: Timestamp) -> Result<Vec<String>> {
 pub async fn run_on_schedule(daemon: Arc<Daemon>) -> Result<()> {
     let work = async {
         loop {
-            let round = async {
-                for id in daemon.read(|store| due(store, Timestamp::now())).await? {
-                    daemon.change(move |core| core.run_profile(&id)).await?;
+            let due = daemon.read(|store| due(store, Timestamp::now())).await.unwrap_or_else(|error| {
+                error!("cannot read which profiles are due to run, and will keep trying: {error:#}");
+                Vec::new()
+            });
+            for profile in due {
+                let id = profile.clone();
+                if let Err(error) = daemon.change(move |core| core.run_profile(&id)).await {
+                    error!(profile, "cannot run a scheduled profile, and will keep trying: {error}");
                 }
-                anyhow::Ok(())
-            };
-            _ = round
-                .await
-                .inspect_err(|error| error!("cannot run a scheduled profile, and will keep trying: {error:#}"));
+            }
             tokio::time::sleep(LOOK).await;
         }
     };

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 use rayon::prelude::*;
 
@@ -19,6 +19,13 @@ pub struct Arrival {
     pub item: Item,
     pub time: Timestamp,
     pub kind: Kind,
+}
+
+/// Which stored item an arrival is a version of.
+pub struct Version {
+    pub item: u64,
+    /// The profiles that its earlier versions alerted.
+    pub alerted: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -92,6 +99,12 @@ impl Engine {
     }
 
     pub fn decide(&self, arrivals: Vec<Arrival>) -> Batch {
+        self.decide_after(arrivals, &[])
+    }
+
+    /// As [`Self::decide`], with what is known of each item's earlier versions, in the order of `arrivals`.
+    /// A learned profile that has delivered one version passes over the rest, so they do not count towards its cap.
+    pub fn decide_after(&self, arrivals: Vec<Arrival>, versions: &[Version]) -> Batch {
         let (mut items, counts): (Vec<_>, Vec<_>) = arrivals
             .into_par_iter()
             .with_min_len(if self.embedder.is_some() { 1 } else { 8 })
@@ -99,13 +112,20 @@ impl Engine {
             .unzip();
         // Whether a model delivers depends on what it has just delivered, so this part goes in order.
         let (mut tallies, mut arrival) = (HashMap::default(), self.seen);
-        for (decided, counts) in items.iter_mut().zip(&counts).filter(|_| !self.corpora.is_empty()) {
+        let earlier = |version: &Version| -> Vec<_> {
+            version.alerted.iter().filter_map(|id| Some((version.item, *self.slots.get(id.as_str())?))).collect()
+        };
+        let mut delivered: HashSet<_> = versions.iter().flat_map(earlier).collect();
+        for (at, (decided, counts)) in items.iter_mut().zip(&counts).enumerate().filter(|_| !self.corpora.is_empty()) {
             arrival += u64::from(counts.is_some());
             let day = Tally::day_of(decided.document.arrived);
             decided.hits.retain(|hit| {
-                hit.learned
-                    .as_ref()
-                    .is_none_or(|learned| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies))
+                let Some(learned) = &hit.learned else { return true };
+                let pair = versions.get(at).map(|version| (version.item, hit.slot));
+                let delivers = pair.is_none_or(|pair| !delivered.contains(&pair))
+                    && self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies);
+                delivered.extend(pair.filter(|_| delivers));
+                delivers
             });
         }
         Batch { items, growth: Growth { items: counts, tallies } }

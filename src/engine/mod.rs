@@ -18,7 +18,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 pub use corpus::Corpus;
-pub use decide::{Arrival, Decided, Growth, Hit, Kind};
+pub use decide::{Arrival, Decided, Growth, Hit, Kind, Version};
 pub use explain::Explanation;
 pub use topic::{History, Tally};
 pub use trial::{Past, Trial};

@@ -38,7 +38,7 @@ impl Clause {
         };
         let (note, parts) = match &self.test {
             Test::Everything => ("holds for every item".to_owned(), &[][..]),
-            Test::Any(parts) if parts[0].span == parts[1].span => (self.finding(document), &[][..]),
+            Test::Any(_) if self.operands().is_none() => (self.finding(document), &[][..]),
             Test::All(parts) => (count(parts, parts.len()), &parts[..]),
             Test::Any(parts) => (count(parts, 1), &parts[..]),
             Test::AtLeast(needed, parts) => (count(parts, *needed), &parts[..]),

@@ -71,7 +71,7 @@ impl Clause {
     /// Its operands, if it has any. The two readings of one written term are not operands.
     pub fn operands(&self) -> Option<&[Clause]> {
         match &self.test {
-            Test::Any(parts) if parts[0].span == parts[1].span => None,
+            Test::Any(parts) if matches!(&parts[..], [first, second, ..] if first.span == second.span) => None,
             Test::All(parts) | Test::Any(parts) | Test::AtLeast(_, parts) => Some(parts),
             _ => None,
         }

@@ -120,6 +120,10 @@ impl Store {
         Ok(self.number("SELECT 1 FROM alerts WHERE item = ?", [item])? > 0)
     }
 
+    pub fn profiles_alerted(&self, item: u64) -> Result<Vec<String>> {
+        self.all("SELECT profile FROM alerts WHERE item = ?", [item], |row| row.get(0))
+    }
+
     /// The item number and score of a profile's latest alerts.
     pub fn alert_scores(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(u64, f32)>> {
         let sql = "SELECT item, json ->> 'score' FROM alerts INDEXED BY alerts_by_profile

@@ -16,9 +16,11 @@ pub struct Pending {
 
 impl Store {
     /// Keeps the profile's `best` by merit, the newest of equals. An item that it has delivered is not held again.
+    /// Every row takes the time of the first since the last run, so that pushing that one out does not put the run off.
     pub fn hold(&self, pending: &Pending, merit: f32, now: Timestamp, best: u32) -> Result<()> {
         let (Pending { item, alert, reading }, profile) = (pending, &pending.alert.profile);
-        let sql = "REPLACE INTO held SELECT ?1, ?2, ?3, ?4, ?5, ?6
+        let sql =
+            "REPLACE INTO held SELECT ?1, ?2, ?3, coalesce((SELECT min(time) FROM held WHERE profile = ?1), ?4), ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM alerts WHERE item = ?2 AND profile = ?1)";
         let (reading, json) = (reading.as_ref().map(serde_json::to_string).transpose()?, serde_json::to_string(alert)?);
         self.execute(sql, (profile, item, merit, now.as_millisecond(), reading, json))?;

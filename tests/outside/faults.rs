@@ -43,7 +43,7 @@ fn a_damaged_missing_or_newer_database_is_refused_untouched() {
 }
 
 /// A daemon whose clock of the day is off by what the file `clock` says, such as `+2d`.
-fn with_clock<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
+pub fn with_clock<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
     let (library, file) = (found_by("find-faketime"), folder.path("clock"));
     let variables = [
         ("LD_PRELOAD", library.as_str()),
@@ -57,7 +57,7 @@ fn with_clock<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
     daemon
 }
 
-fn set_clock(folder: &Folder, offset: &str) {
+pub fn set_clock(folder: &Folder, offset: &str) {
     folder.write("clock.new", offset);
     std::fs::rename(folder.path("clock.new"), folder.path("clock")).unwrap();
 }

@@ -15,6 +15,7 @@ mod inbox;
 mod learning;
 mod manual;
 mod messages;
+mod missing;
 mod nats;
 mod nats_access;
 mod operating;
