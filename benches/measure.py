@@ -210,8 +210,12 @@ def search(stream: Path) -> None:
     print("search", system("search", workload(stream, "alerts", 10_000)))
 
 
+def lists(stream: Path) -> None:
+    print("lists", system("lists", workload(stream, "alerts", 10_000)))
+
+
 def main() -> None:
-    every = (rules, text, threads, scoring, churn, daemon, soak, flood, cluster, search)
+    every = (rules, text, threads, scoring, churn, daemon, soak, flood, cluster, search, lists)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds items.jsonl or items.jsonl.gz: thousands of English stories")

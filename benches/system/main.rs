@@ -1,11 +1,12 @@
 //! The measurements that `benches/run` cannot take from outside. Each prints one line of JSON.
 //!
-//! Arguments: `churn`, `scoring`, `daemon`, `soak`, `flood`, `cluster` or `search`, and a folder that `make_rules.py` wrote.
+//! Arguments: `churn`, `scoring`, `daemon`, `soak`, `flood`, `cluster`, `search` or `lists`, and a folder that `make_rules.py` wrote.
 
 mod cluster;
 mod daemon;
 mod engine;
 mod flood;
+mod lists;
 mod search;
 
 use std::path::Path;
@@ -32,6 +33,7 @@ fn main() {
         "flood" => runtime().block_on(flood::both_ways(workload)),
         "cluster" => runtime().block_on(cluster::against_one(workload)),
         "search" => search::latencies(workload),
+        "lists" => lists::latencies(workload),
         other => panic!("there is no measurement named {other}"),
     };
     println!("{figures}");

@@ -120,7 +120,7 @@ impl Core {
         let store = &self.store;
         store.transaction(|| {
             let Some(mut destination) = store.destination(id)? else { return Ok(()) };
-            let (total, cadence) = (store.waiting_stories(id)?, destination.plan.schedule);
+            let (total, cadence) = (store.waiting_stories(id, None)?, destination.plan.schedule);
             let are_few = cadence == Cadence::Immediate && total <= SEPARATE.min(destination.pace.room(now));
             let mut gathered = store.gather(id, STORIES_PER_MESSAGE)?.into_iter().peekable();
             while let Some((lead, _)) = gathered.peek().and_then(|story| story.alerts.first()) {

@@ -19,6 +19,7 @@ mod preview;
 mod profiles;
 mod publish;
 mod questions;
+mod readers;
 mod restore;
 mod retention;
 mod runs;
@@ -33,7 +34,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use foldhash::HashMap;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -53,6 +54,7 @@ use self::cluster::Cluster;
 use self::core::Handle;
 use self::explore::Explorer;
 use self::metrics::Metrics;
+use self::readers::Readers;
 use self::retention::Retention;
 use crate::channel::Channels;
 use crate::engine::Engine;
@@ -66,8 +68,6 @@ use crate::store::{Ledger, Store};
 /// How long deliveries under way get to finish at a stop. What is left goes out after the next start.
 const DRAIN: Duration = Duration::from_secs(10);
 
-/// How many reads of the store run at once.
-const READERS: usize = 8;
 /// How long a caller is held for an item that may be on its way over NATS.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 const FEED_TIMEOUT: Duration = Duration::from_secs(30);
@@ -75,8 +75,8 @@ const FEED_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Daemon {
     core: Handle,
     data: PathBuf,
-    idle_readers: Arc<Mutex<Vec<Store>>>,
-    readers: Arc<Semaphore>,
+    own_readers: Readers,
+    callers_readers: Readers,
     pub nats: Option<Nats>,
     pub cluster: Option<Cluster>,
     pub metrics: Arc<Metrics>,
@@ -128,8 +128,8 @@ impl Daemon {
         let guard = Guard(settings.private_networks.clone().into());
         Ok(Arc::new(Self {
             data: settings.data.clone(),
-            idle_readers: Arc::default(),
-            readers: Arc::new(Semaphore::new(READERS)),
+            own_readers: Readers::new(&settings.data),
+            callers_readers: Readers::new(&settings.data),
             explorer: Arc::new(Explorer::new(settings, &store)?),
             core: Handle::start(engine, store, guard.clone(), metrics.clone(), settings)?,
             cluster,
@@ -276,19 +276,14 @@ impl Daemon {
         self.core.call(work).await?
     }
 
-    /// Reads the store without holding up the matching.
+    /// Reads the store for the daemon's own work.
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce(&Store) -> Result<T> + Send + 'static) -> Result<T> {
-        let (turn, idle, data) =
-            (self.readers.clone().acquire_owned().await?, self.idle_readers.clone(), self.data.clone());
-        let read = move || {
-            let (_turn, idle) = (turn, || idle.lock().unwrap_or_else(PoisonError::into_inner));
-            let spare = idle().pop();
-            let store = spare.map_or_else(|| Store::open_to_read(&data), Ok).context("cannot open the database")?;
-            let outcome = work(&store);
-            idle().push(store);
-            outcome
-        };
-        tokio::task::spawn_blocking(read).await?
+        self.own_readers.read(work).await
+    }
+
+    /// Reads the store for a caller. However many callers do so, deliveries and probes do not wait for them.
+    pub async fn query<T: Send + 'static>(&self, work: impl FnOnce(&Store) -> Result<T> + Send + 'static) -> Result<T> {
+        self.callers_readers.read(work).await
     }
 
     /// Changes whenever there are new alerts.

@@ -71,7 +71,7 @@ impl Daemon {
             })
             .await?;
         let model = trial.embedder().filter(|_| profile.learns()).map(String::from);
-        let sample = self.read(move |store| {
+        let sample = self.query(move |store| {
             let last = store.last_item()?;
             recent(store, &mut (last.saturating_sub(STREAM as u64) + 1..=last).rev(), model.as_deref())
         });

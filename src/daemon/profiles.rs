@@ -60,6 +60,9 @@ impl Core {
         }
         let is_new = old.is_none();
         let staged = self.store.transaction(|| {
+            if is_new {
+                self.store.clear_id(&profile.id)?;
+            }
             first(self)?;
             if old
                 .as_ref()
@@ -145,8 +148,9 @@ impl Core {
         if let Some(file) = self.stored_profile(id)?.file {
             return Err(owned_by("profile", id, &file));
         }
-        self.store.transaction(|| self.store.delete_profile(id).and_then(|()| self.store.delete_judgements(id)))?;
+        self.store.transaction(|| self.store.delete_profile(id).and_then(|()| self.store.clear_id(id)))?;
         self.engine.remove(id);
+        self.unfit.remove(id);
         Ok(())
     }
 

@@ -52,10 +52,29 @@ impl Whose {
             (None, None) => "?1 IS NULL AND ?2 IS NULL",
         }
     }
+
+    /// As [`Self::filter`], less the alerts of a deleted profile that had the same id.
+    pub(super) fn filter_since_start(&self) -> String {
+        let start = if self.profile.is_some() { format!(" AND {}", since_start("?2")) } else { String::new() };
+        format!("{}{start}", self.filter())
+    }
+}
+
+/// A condition on `seq`: the alert was raised by the present holder of the id that `profile` gives.
+pub(super) fn since_start(profile: &str) -> String {
+    format!("seq > coalesce((SELECT alert FROM profile_starts WHERE profile_starts.profile = {profile}), 0)")
+}
+
+/// The `profile` column of an alert that has made way for a later profile's has a space and its number after the id.
+fn profile_id(mut column: String) -> String {
+    column.truncate(column.find(' ').unwrap_or(column.len()));
+    column
 }
 
 /// An alert's JSON starts with its id, which spares parsing the rest.
 const ID: &str = "substr(json, 8, 32)";
+/// The index of `UNIQUE (item, profile)`. Left to choose, SQLite may walk all of a profile's or an owner's alerts.
+pub(super) const BY_ITEM: &str = "sqlite_autoindex_alerts_1";
 
 impl Store {
     /// Gives the alert's number, or `None` if the item has alerted this profile already.
@@ -64,15 +83,46 @@ impl Store {
         let sql = "INSERT OR IGNORE INTO alerts (item, profile, owner, raised, reading, original, json)
             VALUES (?, ?, ?, ?, ?, ?, ?)";
         let reading = reading.map(serde_json::to_string).transpose()?;
-        let added = self.execute(sql, (item, profile, owner, raised.as_millisecond(), reading, original, json))?;
-        Ok((added > 0).then(|| self.connection.last_insert_rowid() as u64))
+        let insert = || self.execute(sql, (item, profile, owner, raised.as_millisecond(), &reading, original, json));
+        if insert()? == 0 {
+            // An edited item may have alerted a deleted profile that had this id.
+            let sql = format!(
+                "UPDATE alerts SET profile = profile || ' ' || seq WHERE item = ? AND profile = ?2 AND raised < ? AND NOT {}",
+                since_start("?2")
+            );
+            if self.execute(&sql, (item, profile, raised.as_millisecond()))? == 0 {
+                return Ok(None);
+            }
+            insert()?;
+        }
+        let number = self.connection.last_insert_rowid() as u64;
+        self.count_alert(profile, *owner)?;
+        Ok(Some(number))
+    }
+
+    pub(super) fn count_alert(&self, profile: &str, owner: UserId) -> Result<()> {
+        let sql = "INSERT INTO alert_counts VALUES (?, ?, 1) ON CONFLICT DO UPDATE SET alerts = alerts + 1";
+        self.execute(sql, (profile, owner)).map(drop)
+    }
+
+    /// The last alert under this id that is not the present profile's. 0 if no profile has the id.
+    pub fn profile_start(&self, profile: &str) -> Result<u64> {
+        self.number("SELECT alert FROM profile_starts JOIN profiles ON id = profile WHERE profile = ?", [profile])
+    }
+
+    /// Whatever takes this id next has none of the alerts so far.
+    pub(super) fn restart_alerts(&self, profile: &str) -> Result<()> {
+        let sql =
+            "REPLACE INTO profile_starts SELECT profile, seq FROM alerts WHERE profile = ? ORDER BY seq DESC LIMIT 1";
+        self.execute(sql, [profile]).map(drop)
     }
 
     /// The number and id of a profile's first alert for a story, if it had one for any of the early copies.
     pub fn first_alert(&self, story: u64, profile: &str, owner: UserId) -> Result<Option<(u64, String)>> {
         let sql = format!(
             "SELECT seq, {ID} FROM (SELECT ?1 AS copy UNION ALL SELECT item FROM copies WHERE story = ?1 LIMIT 100)
-            CROSS JOIN alerts ON item = copy AND profile = ?2 WHERE owner = ?3 AND original IS NULL LIMIT 1"
+            CROSS JOIN alerts INDEXED BY {BY_ITEM} ON item = copy AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT 1",
+            since_start("?2")
         );
         self.one(&sql, (story, profile, owner), |row| Ok((row.get(0)?, row.get(1)?)))
     }
@@ -83,7 +133,7 @@ impl Store {
         let sql =
             format!("SELECT seq, profile, {ID}, json FROM alerts WHERE {filter} AND seq > ?3 ORDER BY seq LIMIT ?4");
         self.all(&sql, (whose.owner, &whose.profile, seq, limit), |row| {
-            Ok(StoredAlert { seq: row.get(0)?, profile: row.get(1)?, id: row.get(2)?, json: row.get(3)? })
+            Ok(StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? })
         })
     }
 
@@ -96,14 +146,16 @@ impl Store {
              WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
         );
         self.all(&sql, (after, through, limit), |row| {
-            let alert = StoredAlert { seq: row.get(0)?, profile: row.get(1)?, id: row.get(2)?, json: row.get(3)? };
+            let alert =
+                StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? };
             let (owner, raised, reading, original) = (row.get(4)?, time(row, 5)?, json(row, 6)?, row.get(7)?);
             Ok((alert, AlertFacts { number: row.get(0)?, owner, raised, reading, original, thread: row.get(8)? }))
         })
     }
 
+    /// Counts no further than 100,000.
     pub fn count_alerts_after(&self, number: u64) -> Result<u64> {
-        self.number("SELECT count(*) FROM alerts WHERE seq > ?", [number])
+        self.number("SELECT count(*) FROM (SELECT 1 FROM alerts WHERE seq > ? LIMIT 100000)", [number])
     }
 
     /// The cursor from which the last `count` alerts follow.
@@ -121,14 +173,18 @@ impl Store {
     }
 
     pub fn profiles_alerted(&self, item: u64) -> Result<Vec<String>> {
-        self.all("SELECT profile FROM alerts WHERE item = ?", [item], |row| row.get(0))
+        let sql = format!("SELECT profile FROM alerts WHERE item = ? AND {}", since_start("alerts.profile"));
+        self.all(&sql, [item], |row| row.get(0))
     }
 
     /// The item number and score of a profile's latest alerts.
     pub fn alert_scores(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(u64, f32)>> {
-        let sql = "SELECT item, json ->> 'score' FROM alerts INDEXED BY alerts_by_profile
-            WHERE profile = ? AND owner = ? ORDER BY seq DESC LIMIT ?";
-        self.all(sql, (profile, owner, limit), |row| Ok((row.get(0)?, row.get(1)?)))
+        let sql = format!(
+            "SELECT item, json ->> 'score' FROM alerts INDEXED BY alerts_by_profile
+            WHERE profile = ? AND owner = ? AND {} ORDER BY seq DESC LIMIT ?",
+            since_start("?1")
+        );
+        self.all(&sql, (profile, owner, limit), |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub fn alert_owner(&self, number: u64) -> Result<Option<UserId>> {
@@ -137,7 +193,8 @@ impl Store {
 
     /// `None` if the item raised no alert for this profile, and `Some(None)` if a rule alone raised it.
     pub fn reading(&self, item: u64, profile: &str) -> Result<Option<Option<Reading>>> {
-        self.one("SELECT reading FROM alerts WHERE item = ? AND profile = ?", (item, profile), |row| json(row, 0))
+        let sql = format!("SELECT reading FROM alerts WHERE item = ? AND profile = ? AND {}", since_start("?2"));
+        self.one(&sql, (item, profile), |row| json(row, 0))
     }
 
     /// How many alerts a profile has had for items after the one numbered `item`.
@@ -150,13 +207,15 @@ impl Store {
 
     /// How many alerts a profile has had under its present owner.
     pub fn own_alert_count(&self, profile: &str, owner: UserId) -> Result<u64> {
-        let sql = "SELECT count(*) FROM alerts INDEXED BY alerts_by_profile WHERE profile = ? AND owner = ?";
-        self.number(sql, (profile, owner))
+        self.number("SELECT alerts FROM alert_counts WHERE profile = ? AND owner = ?", (profile, owner))
     }
 
     /// The item number and time of a profile's latest alerts, newest first.
     pub fn latest_alerts(&self, profile: &str, limit: usize) -> Result<Vec<(u64, Timestamp)>> {
-        let sql = "SELECT item, raised FROM alerts WHERE profile = ? ORDER BY seq DESC LIMIT ?";
-        self.all(sql, (profile, limit), |row| Ok((row.get(0)?, time(row, 1)?)))
+        let sql = format!(
+            "SELECT item, raised FROM alerts WHERE profile = ? AND {} ORDER BY seq DESC LIMIT ?",
+            since_start("?1")
+        );
+        self.all(&sql, (profile, limit), |row| Ok((row.get(0)?, time(row, 1)?)))
     }
 }

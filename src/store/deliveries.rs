@@ -8,11 +8,13 @@ use crate::channel::Message;
 use crate::engine::Audience;
 
 const COLUMNS: &str =
-    "SELECT deliveries.seq, destination, trusted, attempts, queued, error, profile, json ->> 'id', json, message
-    FROM deliveries JOIN alerts ON alerts.seq = alert";
+    "SELECT deliveries.seq, destination, trusted, attempts, queued, error, json ->> 'profile', json ->> 'id', json, message
+    FROM deliveries CROSS JOIN alerts ON alerts.seq = alert";
 
-/// Takes a user as `?1`, or NULL for everyone.
-const IS_THEIRS: &str = "deliveries.owner = coalesce(?1, deliveries.owner)";
+/// A condition that takes a user as `?1`, or NULL for everyone, worded so that an index serves it.
+fn is_theirs(owner: Option<UserId>) -> &'static str {
+    if owner.is_some() { "deliveries.owner = ?1" } else { "?1 IS NULL" }
+}
 
 /// One alert on its way to a webhook, or one message on its way to a person.
 pub struct Delivery {
@@ -104,19 +106,24 @@ impl Store {
     }
 
     pub fn deliveries(&self, owner: Option<UserId>, dead: bool, after: u64, limit: usize) -> Result<Vec<Delivery>> {
-        let state = if dead { "IS NULL" } else { "IS NOT NULL" };
+        let (state, index) = if dead { ("IS NULL", "deliveries_dead") } else { ("IS NOT NULL", "deliveries_owed") };
         let sql = format!(
-            "{COLUMNS} WHERE {IS_THEIRS} AND due {state} AND deliveries.seq > ? ORDER BY deliveries.seq LIMIT ?"
+            "{COLUMNS} WHERE deliveries.seq IN (SELECT seq FROM deliveries INDEXED BY {index}{}
+            WHERE {} AND due {state} AND seq > ?2 ORDER BY seq LIMIT ?3) ORDER BY deliveries.seq",
+            if owner.is_some() { "_by_owner" } else { "" },
+            is_theirs(owner)
         );
         self.all(&sql, (owner, after, limit), delivery)
     }
 
-    /// Those that have failed at least once: the dead letters, or the rest.
-    pub fn failed_deliveries(&self, owner: Option<UserId>, dead: bool, limit: usize) -> Result<Vec<Delivery>> {
+    /// Those that have failed, and are being tried again.
+    pub fn failing_deliveries(&self, owner: Option<UserId>, limit: usize) -> Result<Vec<Delivery>> {
         let sql = format!(
-            "{COLUMNS} WHERE error IS NOT NULL AND {IS_THEIRS} AND (due IS NULL) = ? ORDER BY deliveries.seq LIMIT ?"
+            "{COLUMNS} WHERE deliveries.seq IN (SELECT seq FROM deliveries INDEXED BY deliveries_failing
+            WHERE {} AND due IS NOT NULL AND error IS NOT NULL LIMIT ?2) ORDER BY deliveries.seq",
+            is_theirs(owner)
         );
-        self.all(&sql, (owner, dead, limit), delivery)
+        self.all(&sql, (owner, limit), delivery)
     }
 
     /// How many are waiting, and how many are dead letters.
@@ -126,25 +133,27 @@ impl Store {
     }
 
     pub fn has_failing_delivery(&self, owner: Option<UserId>) -> Result<bool> {
-        Ok(self.number(&format!("SELECT 1 FROM deliveries WHERE error IS NOT NULL AND {IS_THEIRS}"), [owner])? > 0)
+        Ok(!self.failing_deliveries(owner, 1)?.is_empty() || !self.deliveries(owner, true, 0, 1)?.is_empty())
     }
 
     /// Queues one dead letter afresh, or all of them, and counts them.
     pub fn retry_dead_letters(&self, owner: Option<UserId>, seq: Option<i64>, now: Timestamp) -> Result<usize> {
         let sql = format!(
-            "UPDATE deliveries SET due = ?2, queued = ?2, attempts = 0
-            WHERE due IS NULL AND {IS_THEIRS} AND (?3 IS NULL OR seq = ?3)"
+            "UPDATE deliveries SET due = ?2, queued = ?2, attempts = 0 WHERE due IS NULL AND {} AND {}",
+            is_theirs(owner),
+            if seq.is_some() { "seq = ?3" } else { "?3 IS NULL" }
         );
         self.execute(&sql, (owner, now.as_millisecond(), seq))
     }
 
     /// Makes one waiting delivery due now, and says whether there is one.
     pub fn hasten_delivery(&self, owner: Option<UserId>, seq: i64, now: Timestamp) -> Result<bool> {
-        let sql = format!("UPDATE deliveries SET due = ?2 WHERE {IS_THEIRS} AND seq = ?3 AND due IS NOT NULL");
+        let sql = format!("UPDATE deliveries SET due = ?2 WHERE {} AND seq = ?3 AND due IS NOT NULL", is_theirs(owner));
         Ok(self.execute(&sql, (owner, now.as_millisecond(), seq))? > 0)
     }
 
     pub fn drop_dead_letter(&self, owner: Option<UserId>, seq: i64) -> Result<usize> {
-        self.execute(&format!("DELETE FROM deliveries WHERE {IS_THEIRS} AND due IS NULL AND seq = ?2"), (owner, seq))
+        let sql = format!("DELETE FROM deliveries WHERE {} AND due IS NULL AND seq = ?2", is_theirs(owner));
+        self.execute(&sql, (owner, seq))
     }
 }

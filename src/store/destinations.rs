@@ -132,8 +132,11 @@ impl Store {
         })
     }
 
-    pub fn waiting_stories(&self, destination: i64) -> Result<usize> {
-        Ok(self.number("SELECT count(DISTINCT story) FROM notices WHERE destination = ?", [destination])? as usize)
+    /// Among its first `notices`, or with none given among all.
+    pub fn waiting_stories(&self, destination: i64, notices: Option<u32>) -> Result<usize> {
+        let sql =
+            "SELECT count(DISTINCT story) FROM (SELECT story FROM notices WHERE destination = ? LIMIT coalesce(?, -1))";
+        Ok(self.number(sql, (destination, notices))? as usize)
     }
 
     /// The best of the waiting stories: by score, then by how widely they ran and how many profiles they fit.

@@ -19,6 +19,7 @@ const MIGRATIONS: &[M] = &[
     M::up(include_str!("../../migrations/002-people.sql")),
     M::up(include_str!("../../migrations/003-archive.sql")),
     M::up(include_str!("../../migrations/004-operating.sql")),
+    M::up(include_str!("../../migrations/005-faults.sql")),
 ];
 pub(super) const FILE: &str = "tidings.db";
 /// A file up to this size is read through for damage at each start.
@@ -117,7 +118,7 @@ impl Store {
 
     fn around(connection: Connection, lock: Option<File>) -> Result<Self> {
         connection.busy_timeout(PATIENCE)?;
-        connection.set_prepared_statement_cache_capacity(96);
+        connection.set_prepared_statement_cache_capacity(128);
         Ok(Self { connection, _lock: lock })
     }
 

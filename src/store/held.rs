@@ -3,6 +3,7 @@
 use anyhow::Result;
 use jiff::Timestamp;
 
+use super::alerts::since_start;
 use super::{Store, json, time};
 use crate::alert::Alert;
 use crate::learn::Reading;
@@ -19,11 +20,13 @@ impl Store {
     /// Every row takes the time of the first since the last run, so that pushing that one out does not put the run off.
     pub fn hold(&self, pending: &Pending, merit: f32, now: Timestamp, best: u32) -> Result<()> {
         let (Pending { item, alert, reading }, profile) = (pending, &pending.alert.profile);
-        let sql =
+        let sql = format!(
             "REPLACE INTO held SELECT ?1, ?2, ?3, coalesce((SELECT min(time) FROM held WHERE profile = ?1), ?4), ?5, ?6
-            WHERE NOT EXISTS (SELECT 1 FROM alerts WHERE item = ?2 AND profile = ?1)";
+            WHERE NOT EXISTS (SELECT 1 FROM alerts WHERE item = ?2 AND profile = ?1 AND {})",
+            since_start("?1")
+        );
         let (reading, json) = (reading.as_ref().map(serde_json::to_string).transpose()?, serde_json::to_string(alert)?);
-        self.execute(sql, (profile, item, merit, now.as_millisecond(), reading, json))?;
+        self.execute(&sql, (profile, item, merit, now.as_millisecond(), reading, json))?;
         let sql = "DELETE FROM held WHERE rowid IN
             (SELECT rowid FROM held WHERE profile = ? ORDER BY merit DESC, item DESC LIMIT -1 OFFSET ?)";
         self.execute(sql, (profile, best)).map(drop)

@@ -1,11 +1,14 @@
 //! Alerts as a person goes through them: read or not, judged or not, with copies folded.
 
+use std::collections::hash_map::Entry;
+
 use anyhow::Result;
+use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::alerts::Whose;
+use super::alerts::{BY_ITEM, Whose, since_start};
 use super::{Store, json, time};
 use crate::account::UserId;
 use crate::alert::Alert;
@@ -13,6 +16,8 @@ use crate::alert::Alert;
 /// One call looks through no more alerts than this, so that a page is quick however many there are.
 const WINDOW: usize = 5000;
 const COPIES_LISTED: usize = 20;
+/// A running story's alerts are counted no further than this.
+pub const STORY_COUNTED: u64 = 200;
 
 const IS_READ: &str =
     "coalesce((SELECT read FROM marks WHERE alert = alerts.seq), seq <= (SELECT coalesce(max(through), 0)
@@ -51,7 +56,7 @@ pub struct InboxEntry {
     /// How many later alerts were for other copies of the story, and the first few of them.
     pub copy_count: u64,
     pub copies: Vec<Alert>,
-    /// The number of the running story that it is part of, and how many alerts the profile has had on that.
+    /// The number of the running story that it is part of, and how many alerts the profile has had on that, up to 200.
     pub story: u64,
     pub story_alerts: u64,
 }
@@ -72,16 +77,22 @@ pub struct InboxPage {
     pub more: bool,
 }
 
+/// How many alerts a profile has had on a running story, for the stories and profiles met so far on one page.
+type StorySizes = HashMap<(u64, String), u64>;
+
 /// The first items of the running story that a parameter names.
 fn in_thread(parameter: &str) -> String {
-    format!("SELECT {parameter} UNION ALL SELECT item FROM threads WHERE thread = {parameter} LIMIT 1000")
+    format!("SELECT {parameter} AS member UNION ALL SELECT item FROM threads WHERE thread = {parameter} LIMIT 1000")
 }
 
 impl Store {
     /// `after` is 0, or the `next` of the page before: an alert's number.
     pub fn inbox(&self, whose: &Whose, view: View, after: u64, limit: usize) -> Result<InboxPage> {
         let View { show, order, story } = view;
-        let is_within = if story.is_some() { format!("item IN ({})", in_thread("?4")) } else { "?4 IS NULL".into() };
+        let (index, is_within) = match story {
+            Some(_) => (format!("INDEXED BY {BY_ITEM}"), format!("item IN ({})", in_thread("?4"))),
+            None => (String::new(), "?4 IS NULL".into()),
+        };
         let is_shown = match show {
             Show::Unread => format!("NOT {IS_READ}"),
             Show::All => "true".into(),
@@ -92,9 +103,9 @@ impl Store {
             Order::Newest => ("0", if after == 0 { i64::MAX as u64 } else { after }),
         };
         let sql = format!(
-            "SELECT seq, {score}, original IS NULL AND {is_shown} FROM alerts WHERE {} AND seq < ?3
+            "SELECT seq, {score}, original IS NULL AND {is_shown} FROM alerts {index} WHERE {} AND seq < ?3
             AND {is_within} ORDER BY seq DESC LIMIT {WINDOW}",
-            whose.filter()
+            whose.filter_since_start()
         );
         let mut statement = self.connection.prepare_cached(&sql)?;
         let mut rows = statement.query((whose.owner, &whose.profile, before, story))?;
@@ -111,36 +122,55 @@ impl Store {
         let (is_full, is_cut) = (found.len() > limit, order == Order::Newest && looked_at == WINDOW);
         found.truncate(limit);
         let next = found.last().filter(|_| is_full || !is_cut).map_or(last, |(_, number)| *number).to_string();
-        let entries =
-            found.into_iter().filter_map(|(_, number)| self.entry(number).transpose()).collect::<Result<_>>()?;
+        let (mut entries, mut sizes) = (Vec::with_capacity(found.len()), StorySizes::default());
+        for (_, number) in found {
+            entries.extend(self.entry_among(number, &mut sizes)?);
+        }
         Ok(InboxPage { entries, next, more: is_full || is_cut })
     }
 
     pub fn entry(&self, number: u64) -> Result<Option<InboxEntry>> {
+        self.entry_among(number, &mut StorySizes::default())
+    }
+
+    fn entry_among(&self, number: u64, sizes: &mut StorySizes) -> Result<Option<InboxEntry>> {
+        let sql = format!("SELECT raised, {IS_READ}, {IS_RELEVANT}, json, item, owner FROM alerts WHERE seq = ?");
+        let found = self.one(&sql, [number], |row| {
+            Ok((time(row, 0)?, row.get(1)?, row.get(2)?, json::<Alert>(row, 3)?, row.get(4)?, row.get(5)?))
+        })?;
+        let Some((raised, read, relevant, alert, item, owner)) = found else { return Ok(None) };
         let sql = format!("SELECT json FROM alerts WHERE original = ? ORDER BY seq LIMIT {COPIES_LISTED}");
         let copies = self.all(&sql, [number], |row| json(row, 0))?;
         let copy_count = self.number("SELECT count(*) FROM alerts WHERE original = ?", [number])?;
-        let story = self.thread_of(self.number("SELECT item FROM alerts WHERE seq = ?", [number])?)?;
-        let sql = format!(
-            "SELECT count(*) FROM alerts AS own CROSS JOIN alerts USING (profile, owner)
-            WHERE own.seq = ?1 AND alerts.original IS NULL AND alerts.item IN ({})",
-            in_thread("?2")
-        );
-        let story_alerts = self.number(&sql, [number, story])?;
-        self.one(&format!("SELECT raised, {IS_READ}, {IS_RELEVANT}, json FROM alerts WHERE seq = ?"), [number], |row| {
-            let (raised, read, relevant, alert) = (time(row, 0)?, row.get(1)?, row.get(2)?, json(row, 3)?);
-            Ok(InboxEntry { number, raised, read, relevant, alert, copy_count, copies, story, story_alerts })
-        })
+        let story = self.thread_of(item)?;
+        let story_alerts = match sizes.entry((story, alert.profile.clone())) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(place) => *place.insert(self.story_size(story, &alert.profile, owner)?.max(1)),
+        };
+        Ok(Some(InboxEntry { number, raised, read, relevant, alert, copy_count, copies, story, story_alerts }))
     }
 
-    /// Among the latest `window` alerts.
-    pub fn unread_count(&self, whose: &Whose, window: usize) -> Result<u64> {
+    fn story_size(&self, story: u64, profile: &str, owner: UserId) -> Result<u64> {
         let sql = format!(
-            "SELECT sum(unread) FROM (SELECT original IS NULL AND NOT {IS_READ} AS unread FROM alerts WHERE {}
-            ORDER BY seq DESC LIMIT ?3)",
-            whose.filter()
+            "SELECT count(*) FROM (SELECT 1 FROM ({}) AS story CROSS JOIN alerts INDEXED BY {BY_ITEM}
+                ON alerts.item = story.member AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT {STORY_COUNTED})",
+            in_thread("?1"),
+            since_start("?2")
         );
-        self.number(&sql, (whose.owner, &whose.profile, window))
+        self.number(&sql, (story, profile, owner))
+    }
+
+    /// Among one profile's latest `window` alerts, counting no further than `most`.
+    pub fn unread_count(&self, profile: &str, owner: UserId, window: usize, most: usize) -> Result<u64> {
+        let sql = "SELECT max(through) FROM caught_up WHERE owner = ? AND profile IN ('', ?)";
+        let caught_up = self.number(sql, (owner, profile))?;
+        let sql = format!(
+            "SELECT count(*) FROM (SELECT 1 FROM (SELECT seq, original FROM alerts INDEXED BY alerts_by_profile
+                WHERE profile = ?1 AND owner = ?2 AND {} ORDER BY seq DESC LIMIT ?3)
+            LEFT JOIN marks ON alert = seq WHERE original IS NULL AND NOT coalesce(read, seq <= ?4) LIMIT ?5)",
+            since_start("?1")
+        );
+        self.number(&sql, (profile, owner, window, caught_up, most))
     }
 
     /// Says whether there is such an alert, of this owner if one is given.
@@ -161,10 +191,17 @@ impl Store {
         })
     }
 
-    /// When each of the latest alerts was raised, newest first, and whether it was judged relevant.
-    pub fn alert_history(&self, whose: &Whose, limit: usize) -> Result<Vec<(Timestamp, Option<bool>)>> {
-        let sql =
-            format!("SELECT raised, {IS_RELEVANT} FROM alerts WHERE {} ORDER BY seq DESC LIMIT ?3", whose.filter());
-        self.all(&sql, (whose.owner, &whose.profile, limit), |row| Ok((time(row, 0)?, row.get(1)?)))
+    /// When each of a profile's latest alerts was raised, newest first, and whether it was judged relevant.
+    pub fn alert_history(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(Timestamp, Option<bool>)>> {
+        let sql = "SELECT items.seq, verdict = 'relevant' FROM judgements CROSS JOIN items USING (id, source)
+            WHERE profile = ? AND verdict != 'opened'";
+        let judged = self.all(sql, [profile], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        let judged: HashMap<u64, bool> = judged.into_iter().collect();
+        let sql = format!(
+            "SELECT raised, item FROM alerts INDEXED BY alerts_by_profile WHERE profile = ?1 AND owner = ?2 AND {}
+            ORDER BY seq DESC LIMIT ?3",
+            since_start("?1")
+        );
+        self.all(&sql, (profile, owner, limit), |row| Ok((time(row, 0)?, judged.get(&row.get(1)?).copied())))
     }
 }

@@ -33,7 +33,7 @@ const fn table(ledger: Ledger, name: &'static str, key: &'static [&'static str])
     Table { name, key, ledger }
 }
 
-pub(super) const TABLES: [Table; 15] = [
+pub(super) const TABLES: [Table; 16] = [
     table(Ledger::Accounts, "users", &["id"]),
     table(Ledger::Accounts, "tokens", &["id"]),
     table(Ledger::Accounts, "atom_keys", &["profile"]),
@@ -43,6 +43,7 @@ pub(super) const TABLES: [Table; 15] = [
     table(Ledger::Desk, "destinations", &["id"]),
     table(Ledger::Desk, "feeds", &["id"]),
     table(Ledger::Desk, "feed_entries", &["feed", "key"]),
+    table(Ledger::Desk, "profile_starts", &["profile"]),
     table(Ledger::Desk, "marks", &["alert"]),
     table(Ledger::Desk, "caught_up", &["owner", "profile"]),
     table(Ledger::Desk, "deliveries", &["seq"]),

@@ -35,7 +35,7 @@ pub use destinations::{Destination, Gathered, Notice};
 pub use feeds::{Feed, FeedPlan};
 pub use file::{Durability, is_damage, with_remedy};
 pub use held::Pending;
-pub use inbox::{InboxEntry, InboxPage, Order, Show, View};
+pub use inbox::{InboxEntry, InboxPage, Order, STORY_COUNTED, Show, View};
 pub use items::StoredItem;
 pub use journal::{Change, Ledger, too_large};
 pub use learning::StoredJudgement;

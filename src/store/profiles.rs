@@ -70,7 +70,9 @@ impl Store {
             name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).take(4).collect();
         let stem = if words.is_empty() { "profile".into() } else { shorten(&words.join("-"), 100).replace('…', "") };
         let (mut id, mut number) = (stem.clone(), 1);
-        while self.profile_owner(&id)?.is_some() || self.has_judgements(&id)? || !self.latest_alerts(&id, 1)?.is_empty()
+        while self.profile_owner(&id)?.is_some()
+            || self.has_judgements(&id)?
+            || self.number("SELECT 1 FROM alerts WHERE profile = ?", [&id])? > 0
         {
             number += 1;
             id = format!("{stem}-{number}");
@@ -93,6 +95,17 @@ impl Store {
         self.release(id)?;
         self.drop_atom_key(id)?;
         self.drop_model(id)
+    }
+
+    /// Leaves nothing under an id for the next profile that takes it: no judgements, no alerts of its own, and no
+    /// destination that has chosen it.
+    pub fn clear_id(&self, id: &str) -> Result<()> {
+        self.delete_judgements(id)?;
+        self.restart_alerts(id)?;
+        let sql = "UPDATE destinations INDEXED BY destinations_choosing SET plan = json_set(plan, '$.profiles',
+                json((SELECT json_group_array(value) FROM json_each(plan, '$.profiles') WHERE value != ?1)))
+            WHERE plan ->> 'profiles' IS NOT '[]' AND ?1 IN (SELECT value FROM json_each(plan, '$.profiles'))";
+        self.execute(sql, [id]).map(drop)
     }
 
     /// Replaces the key of the profile's private feed with a new one, which is never seen again.

@@ -66,7 +66,9 @@ impl Store {
         let sql = "INSERT OR IGNORE INTO alerts (seq, item, profile, owner, raised, reading, original, json)
             VALUES (?1, ?2, ?7 ->> 'profile', ?3, ?4, ?5, (SELECT seq FROM alerts WHERE seq = ?6), ?7)";
         let (raised, reading) = (facts.raised.as_millisecond(), reading.transpose()?);
-        self.execute(sql, (facts.number, item, facts.owner, raised, reading, facts.original, json))?;
+        if self.execute(sql, (facts.number, item, facts.owner, raised, reading, facts.original, json))? > 0 {
+            self.count_alert(&serde_json::from_str::<Alert>(json)?.profile, facts.owner)?;
+        }
         for (table, first) in [("copies", facts.original), ("threads", facts.thread)] {
             let sql = || format!("INSERT OR IGNORE INTO {table} SELECT ?, item FROM alerts WHERE seq = ?");
             first.map(|first| self.execute(&sql(), (item, first))).transpose()?;
@@ -121,6 +123,9 @@ impl Store {
             self.drop_model(change.name(0))?;
         }
         let Some(mut row) = change.row.clone() else {
+            if table.name == "profiles" {
+                self.restart_alerts(change.name(0))?;
+            }
             let parts: Vec<_> =
                 table.key.iter().enumerate().map(|(at, part)| format!("{part} = ?1 ->> {at}")).collect();
             let sql = format!("DELETE FROM {} WHERE {}", table.name, parts.join(" AND "));

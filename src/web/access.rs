@@ -165,9 +165,11 @@ pub async fn screen(
     let headers = request.headers().clone();
     let (host, origin) = (text(&headers, header::HOST), text(&headers, header::ORIGIN));
     let key = bearer(&headers).or(cookie(&headers)).map(String::from);
-    let caller = daemon.read(move |store| Caller::find(store, key)).await?;
     // With no accounts calls need no token, so nobody may point a name of their own at this machine.
     let is_local = host.is_none_or(is_loopback) && peer.ip().to_canonical().is_loopback() && !is_from_afar(&headers);
+    // A probe from this machine needs no account, and so does not wait for the database.
+    let is_probe = is_local && PROBES.contains(&request.uri().path());
+    let caller = if is_probe { None } else { daemon.read(move |store| Caller::find(store, key)).await? };
     if !is_local && caller.as_ref().is_some_and(|caller| caller.key.is_none()) {
         return refuse("with no account, the Host header must name this machine: localhost or a loopback address");
     }

@@ -41,3 +41,37 @@ fn every_soft_model_takes_a_rule_that_only_excludes() {
         assert_eq!(daemon.get("/v1/profiles/p/backtest")["matches"], 1);
     }
 }
+
+#[test]
+fn a_profile_that_takes_a_deleted_ones_id_inherits_nothing() {
+    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
+    let profile = json!({"about": "crude oil production", "daily_cap": 3, "dial": 1});
+    let story = |id: &str| json!({"id": id, "source": id, "title": "Crude oil production rises"});
+    daemon.ok("PUT", "/v1/profiles/p", profile.clone());
+    daemon.ok("POST", "/v1/destinations", json!({"address": format!("slack+{}/hook", site.url), "profiles": ["p"]}));
+    assert_eq!(daemon.alerted(json!([story("a"), story("b"), story("c")])).len(), 3);
+    daemon.ok("POST", "/v1/feedback", json!({"profile": "p", "item": "a", "relevant": true}));
+    let message = eventually("the message", || site.visits("/hook").pop()).body;
+    let vote = format!("/vote/{}", message.split_once("/vote/").unwrap().1.split_once('|').unwrap().0);
+    assert_eq!(daemon.status(&vote), 200);
+    daemon.ok("DELETE", "/v1/profiles/p", json!(null));
+    let listed = |query: &str| column(&daemon.get(&format!("/v1/alerts?profile=p{query}"))["alerts"], "item");
+    assert_eq!(listed(""), ["a", "b", "c"]);
+
+    let status = daemon.ok("PUT", "/v1/profiles/p", profile)["status"].take();
+    assert_eq!((&status["alerts"], &status["relevant"]), (&json!(0), &json!(0)));
+    assert_eq!(daemon.get("/v1/inbox?profile=p&show=all")["entries"], json!([]));
+    assert_eq!(daemon.get("/v1/profiles/p/history")["days"][29]["alerts"], 0);
+    assert_eq!(daemon.get("/v1/profiles/p/explain?item=a")["delivered"], false);
+    assert_eq!(daemon.get("/v1/destinations")["destinations"][0]["profiles"], json!([]));
+    assert_eq!(daemon.status(&vote), 410);
+    let alerts = daemon.ok("POST", "/v1/items", story("d"))["alerts"].take();
+    assert!(alerts[0].is_object() && alerts[0]["duplicate_of"].is_null(), "{alerts}");
+    assert_eq!(daemon.alerted(json!({"id": "b", "source": "b", "title": "Crude oil production falls"})), ["p"]);
+    assert_eq!(
+        (listed(""), listed("&after=2")),
+        (vec!["d".into(), "b".into()], vec!["c".into(), "d".into(), "b".into()])
+    );
+    assert_eq!((daemon.alerts().len(), &daemon.get("/v1/profiles/p")["status"]["alerts"]), (5, &json!(2)));
+}

@@ -75,7 +75,7 @@ pub struct Tokens {
 /// List the caller's API tokens, without their keys
 #[utoipa::path(get, path = "/v1/tokens", responses((status = 200, body = Tokens)))]
 pub async fn tokens(State(daemon): Shared, caller: Caller) -> Answer<Json<Tokens>> {
-    Ok(Json(Tokens { tokens: daemon.read(move |store| store.tokens(caller.user.id)).await? }))
+    Ok(Json(Tokens { tokens: daemon.query(move |store| store.tokens(caller.user.id)).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -10,6 +10,7 @@ use axum::response::sse::{Event, KeepAlive, Sse};
 use futures_util::{Stream, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, cursor};
@@ -45,9 +46,12 @@ impl AlertQuery {
 }
 
 fn start(store: &Store, whose: &Whose, after: Option<u64>, last: Option<u32>) -> anyhow::Result<u64> {
+    // A caller with a cursor goes on from it, even through the alerts of a profile that has been deleted and made again.
+    let first = whose.profile.as_ref().map_or(Ok(0), |profile| store.profile_start(profile))?;
     match (after, last) {
-        (None, Some(last)) => store.cursor_before_last(last as usize, whose),
-        _ => Ok(after.unwrap_or(0)),
+        (None, Some(last)) => Ok(store.cursor_before_last(last as usize, whose)?.max(first)),
+        (None | Some(0), _) => Ok(first),
+        (Some(after), _) => Ok(after),
     }
 }
 
@@ -63,7 +67,7 @@ pub struct AlertPage {
 #[utoipa::path(get, path = "/v1/alerts", params(AlertQuery), responses((status = 200, body = AlertPage)))]
 pub async fn list(State(daemon): Shared, caller: Caller, Query(query): Query<AlertQuery>) -> Answer<Json<AlertPage>> {
     let (after, limit, whose) = (cursor(query.after.as_deref())?, query.limit.or(100)?, query.whose(&caller));
-    let page = daemon.read(move |store| {
+    let page = daemon.query(move |store| {
         let after = start(store, &whose, after, query.last)?;
         let mut alerts = store.alerts_after(after, &whose, limit + 1)?;
         let paging = Paging::of(&mut alerts, limit, after, |alert| alert.seq);
@@ -87,16 +91,17 @@ pub async fn stream(
     let resumed = headers.get("last-event-id").map(|id| id.to_str().unwrap_or("?")).filter(|id| !id.is_empty());
     let (after, whose) = (cursor(resumed.or(query.after.as_deref()))?, query.whose(&caller));
     let (scope, stopping) = (whose.clone(), daemon.stopping.clone());
-    let after = daemon.read(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
+    let after = daemon.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
     let batches = stream::unfold((after, daemon.new_alerts()), move |(after, mut fresh)| {
         let (daemon, caller, whose) = (daemon.clone(), caller.clone(), whose.clone());
         async move {
             fresh.mark_unchanged();
-            let found = daemon.read(move |store| {
+            let found = daemon.query(move |store| {
                 let (end, alerts) = (store.last_alert()?, store.alerts_after(after, &whose, STREAMED_AT_ONCE)?);
                 Ok(caller.is_still_admitted(store)?.then_some((end, alerts)))
             });
-            let (end, alerts) = found.await.ok()??;
+            let found = found.await.inspect_err(|error| error!("a stream of alerts was cut off: {error:#}"));
+            let (end, alerts) = found.ok()??;
             if alerts.is_empty() {
                 _ = tokio::time::timeout(RECHECK, fresh.changed()).await;
             }

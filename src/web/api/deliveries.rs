@@ -74,7 +74,7 @@ pub async fn list(
 ) -> Answer<Json<DeliveryPage>> {
     let (after, limit) = (cursor(query.after.as_deref())?.unwrap_or(0), query.limit.or(100)?);
     let is_dead = query.state == Stage::Dead;
-    let mut found = daemon.read(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
+    let mut found = daemon.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
     let paging = Paging::of(&mut found, limit, after, |delivery| delivery.seq);
     Ok(Json(DeliveryPage { deliveries: found.into_iter().map(Into::into).collect(), paging }))
 }

@@ -15,6 +15,8 @@ use crate::store::{Destination, Store};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 
+const ALERTS_COUNTED: u32 = 10_000;
+
 #[derive(Serialize, ToSchema)]
 #[schema(as = Destination)]
 pub struct DestinationView {
@@ -27,7 +29,7 @@ pub struct DestinationView {
     #[serde(flatten)]
     #[schema(value_type = Object)]
     pub plan: Plan,
-    /// How many stories wait for its next message, and when that is due.
+    /// How many stories wait for its next message, among the first 10,000 alerts that do, and when that is due.
     pub waiting: usize,
     #[schema(value_type = Option<String>, format = DateTime)]
     pub due: Option<Timestamp>,
@@ -40,7 +42,15 @@ fn view(
     let (owner, person) = store.user(owner)?.map(|user| (user.name, user.preferences)).unwrap_or_default();
     let due = store.oldest_notice(id)?.map(|oldest| plan.due(oldest, pace, Timestamp::now(), &person));
     let channel = address.parse::<Address>().map_or("unknown", |address| address.channel());
-    Ok(DestinationView { id, owner, channel, address: named(&address), plan, waiting: store.waiting_stories(id)?, due })
+    Ok(DestinationView {
+        id,
+        owner,
+        channel,
+        address: named(&address),
+        plan,
+        waiting: store.waiting_stories(id, Some(ALERTS_COUNTED))?,
+        due,
+    })
 }
 
 #[derive(Serialize, ToSchema)]
@@ -52,7 +62,7 @@ pub struct Destinations {
 #[utoipa::path(get, path = "/v1/destinations", responses((status = 200, body = Destinations)))]
 pub async fn list(State(daemon): Shared, caller: Caller) -> Answer<Json<Destinations>> {
     let all =
-        daemon.read(move |store| store.destinations(caller.only())?.into_iter().map(|one| view(store, one)).collect());
+        daemon.query(move |store| store.destinations(caller.only())?.into_iter().map(|one| view(store, one)).collect());
     Ok(Json(Destinations { destinations: all.await? }))
 }
 

@@ -72,7 +72,7 @@ fn own(feed: Option<Feed>, id: i64, caller: &Caller) -> Answer<Feed> {
 }
 
 async fn find(daemon: &Daemon, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
-    Ok(Json(view(own(daemon.read(move |store| store.feed(id)).await?, id, caller)?, caller)))
+    Ok(Json(view(own(daemon.query(move |store| store.feed(id)).await?, id, caller)?, caller)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -83,7 +83,7 @@ pub struct Feeds {
 /// List the feeds, with their health
 #[utoipa::path(get, path = "/v1/feeds", responses((status = 200, body = Feeds)))]
 pub async fn list(State(daemon): Shared, caller: Caller) -> Answer<Json<Feeds>> {
-    Ok(Json(Feeds { feeds: daemon.read(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect() }))
+    Ok(Json(Feeds { feeds: daemon.query(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect() }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -106,7 +106,7 @@ pub async fn add(
     Sent(new): Sent<NewFeed>,
 ) -> Answer<(StatusCode, Json<FeedView>)> {
     let (id, is_new) = daemon.subscribe(caller.user.id, &new.url, new.full_text).await?;
-    let feed = daemon.read(move |store| store.feed(id)?.context("the feed is gone")).await?;
+    let feed = daemon.query(move |store| store.feed(id)?.context("the feed is gone")).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view(feed, &caller))))
 }
 
@@ -165,7 +165,7 @@ pub async fn export(State(daemon): Shared, caller: Caller) -> Answer<impl IntoRe
         url.set_username("").and(url.set_password(None)).ok()?;
         Some(Outline { url: url.into(), title: feed.plan.title })
     };
-    let outlines: Vec<_> = daemon.read(Store::feeds).await?.into_iter().filter_map(outline).collect();
+    let outlines: Vec<_> = daemon.query(Store::feeds).await?.into_iter().filter_map(outline).collect();
     let headers = [
         (header::CONTENT_TYPE, "text/x-opml; charset=utf-8"),
         (header::CONTENT_DISPOSITION, "attachment; filename=\"feeds.opml\""),

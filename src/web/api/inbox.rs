@@ -61,7 +61,7 @@ async fn whose(daemon: &Daemon, caller: &Caller, profile: Option<&str>) -> Answe
 pub async fn list(State(daemon): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<Json<InboxPage>> {
     let (after, limit) = (cursor(query.after.as_deref())?.unwrap_or(0), query.limit.or(50)?);
     let whose = whose(&daemon, &caller, query.profile.as_deref()).await?;
-    Ok(Json(daemon.read(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
+    Ok(Json(daemon.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
 }
 
 /// A spreadsheet would run a cell that starts like a formula. An apostrophe keeps it text.
@@ -114,7 +114,7 @@ pub async fn export(
         let (daemon, whose) = (daemon.clone(), whose.clone());
         async move {
             let Some(after) = after else { return anyhow::Ok(None) };
-            let page = daemon.read(move |store| store.inbox(&whose, view, after, 500)).await?;
+            let page = daemon.query(move |store| store.inbox(&whose, view, after, 500)).await?;
             Ok(Some((rows(page.entries)?, page.next.parse().ok().filter(|_| page.more))))
         }
     });

@@ -16,7 +16,7 @@ use crate::engine::Explanation;
 use crate::input::{Record, read_all};
 use crate::item::Item;
 use crate::profile::Profile;
-use crate::store::{StoredItem, Whose};
+use crate::store::StoredItem;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 
@@ -31,7 +31,7 @@ pub const DAYS: usize = 30;
 #[utoipa::path(post, path = "/v1/preview", request_body = Profile, responses((status = 200, body = Preview)))]
 pub async fn preview(State(daemon): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<Preview>> {
     let id = changes["id"].as_str().unwrap_or_default().to_owned();
-    let old = daemon.read(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
+    let old = daemon.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
     let is_stored = old.is_some();
     let profile: Profile = patched(&old.map(|old| old.profile).unwrap_or_default(), &changes)?;
     Ok(Json(daemon.preview(Profile { notify: Vec::new(), ..profile }, is_stored).await?))
@@ -143,7 +143,7 @@ pub struct FoundItems {
 /// Those with that id; or else recent ones that hold the text, first those that have it in their link or title.
 pub async fn look_up(daemon: &Daemon, text: &str) -> Answer<Vec<FoundItem>> {
     let text = text.trim().to_owned();
-    let found = daemon.read(move |store| {
+    let found = daemon.query(move |store| {
         let mut found = store.items_named(&text, None)?;
         if found.is_empty() && !text.is_empty() {
             // A link is known whatever its scheme, query and last slash.
@@ -189,8 +189,8 @@ pub struct History {
 /// Count a profile's alerts and their judgements for each of the last 30 days
 #[utoipa::path(get, path = "/v1/profiles/{id}/history", responses((status = 200, body = History)))]
 pub async fn history(State(daemon): Shared, caller: Caller, Own { id, owner }: Own) -> Answer<Json<History>> {
-    let (whose, zone) = (Whose { owner: Some(owner), profile: Some(id) }, caller.user.preferences.zone());
-    let alerts = daemon.read(move |store| store.alert_history(&whose, ALERTS_COUNTED)).await?;
+    let zone = caller.user.preferences.zone();
+    let alerts = daemon.query(move |store| store.alert_history(&id, owner, ALERTS_COUNTED)).await?;
     let date = |time: Timestamp| zone.to_datetime(time).date();
     let known_from = alerts.get(ALERTS_COUNTED - 1).map_or(Date::MIN, |(oldest, _)| date(*oldest));
     let dates = date(Timestamp::now()).series(Span::new().days(-1)).take(DAYS).filter(|date| *date >= known_from);

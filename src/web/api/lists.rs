@@ -28,7 +28,7 @@ struct ListSize {
 /// List the named lists
 #[utoipa::path(get, path = "/v1/lists", responses((status = 200, body = Lists)))]
 pub async fn list(State(daemon): Shared) -> Answer<Json<Lists>> {
-    let lists = daemon.read(Store::lists).await?.into_iter();
+    let lists = daemon.query(Store::lists).await?.into_iter();
     let lists = lists.map(|list| ListSize { name: list.name, file: list.file, size: list.entries.len() }).collect();
     Ok(Json(Lists { lists }))
 }
@@ -44,7 +44,7 @@ pub struct List {
 #[utoipa::path(get, path = "/v1/lists/{name}", responses((status = 200, body = List)))]
 pub async fn show(State(daemon): Shared, Path(name): Path<String>) -> Answer<Json<List>> {
     let missing = Problem::new(StatusCode::NOT_FOUND, format!("there is no list `{}`", shorten(&name, 130)));
-    let list = daemon.read(move |store| store.list(&name.to_lowercase())).await?.ok_or(missing)?;
+    let list = daemon.query(move |store| store.list(&name.to_lowercase())).await?.ok_or(missing)?;
     Ok(Json(List { name: list.name, file: list.file, entries: list.entries }))
 }
 

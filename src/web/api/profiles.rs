@@ -53,7 +53,7 @@ fn view(
 
 pub async fn find(daemon: &Daemon, id: &str) -> Answer<ProfileView> {
     let name = id.to_owned();
-    let found = daemon.read(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
+    let found = daemon.query(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
     Ok(found.await?.ok_or_else(|| daemon::no_profile(id))?)
 }
 
@@ -119,7 +119,7 @@ pub struct ProfilePage {
 pub async fn list(State(daemon): Shared, caller: Caller, Query(page): Query<Page>) -> Answer<Json<ProfilePage>> {
     let (limit, after) = (page.limit.or(100)?, page.after.unwrap_or_default());
     let problems = if caller.user.admin { daemon.problems() } else { Vec::new() };
-    let answer = daemon.read(move |store| {
+    let answer = daemon.query(move |store| {
         let mut found = store.profiles_after(caller.only(), &after, limit + 1)?;
         let paging = Paging::of(&mut found, limit, after, |stored| stored.profile.id.clone());
         let profiles = found.into_iter().map(|stored| view(store, stored)).collect::<anyhow::Result<_>>()?;

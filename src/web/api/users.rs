@@ -22,7 +22,7 @@ pub struct Users {
 /// List the accounts
 #[utoipa::path(get, path = "/v1/users", responses((status = 200, body = Users)))]
 pub async fn list(State(daemon): Shared) -> Answer<Json<Users>> {
-    Ok(Json(Users { users: daemon.read(Store::users).await? }))
+    Ok(Json(Users { users: daemon.query(Store::users).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -95,7 +95,7 @@ pub async fn preview(State(daemon): Shared, caller: Caller, Sent(sent): Sent) ->
     let mentioning = if is_name { try_out(literal.clone()).await.map_or(0, |preview| preview.matches) } else { 0 };
     let mentions =
         literal["rule"].as_str().filter(|_| mentioning > found.matches).map(|rule| (rule.into(), mentioning));
-    let cards = daemon.read(move |store| {
+    let cards = daemon.query(move |store| {
         // Only a profile that exists can be taught, and only its own alerts carry its id.
         let card = |card: Card| match card.profile == id {
             true => Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, ..card }),

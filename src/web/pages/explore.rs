@@ -149,7 +149,7 @@ async fn view(daemon: &Arc<Daemon>, caller: Caller, place: &Place, frame: &Frame
         let card = move |store: &crate::store::Store, card: Card| {
             Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, profile: id.clone(), ..card })
         };
-        daemon.read(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
+        daemon.query(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
     };
     Ok(match place.get("view") {
         "stories" => {

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::card::{Card, by_story, web_link};
 use super::{Frame, Page, query, render};
 use crate::item::Document;
-use crate::store::{Order, Show, Store, Whose};
+use crate::store::{Order, Show, Store};
 use crate::web::Shared;
 use crate::web::access::Caller;
 use crate::web::api::inbox::{self, InboxQuery};
@@ -16,6 +16,8 @@ use crate::web::api::insight::ItemName;
 /// The side lists so many profiles, and counts the unread among so many of each one's latest alerts.
 const LISTED: usize = 200;
 const COUNTED: usize = 500;
+/// This many are shown as "99+".
+const MOST_UNREAD: usize = 100;
 
 struct Listed {
     id: String,
@@ -82,10 +84,9 @@ fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
     let mut all = Vec::new();
     for one in stored {
         let is_own = one.owner == caller.user.id;
-        let whose = Whose { owner: Some(one.owner), profile: Some(one.profile.id.clone()) };
         all.push(Listed {
             label: one.profile.label().into(),
-            unread: if is_own { store.unread_count(&whose, COUNTED)? } else { 0 },
+            unread: if is_own { store.unread_count(&one.profile.id, one.owner, COUNTED, MOST_UNREAD)? } else { 0 },
             owner: if is_own { None } else { store.user(one.owner)?.and_then(|user| user.name) },
             is_paused: one.profile.paused,
             id: one.profile.id,
@@ -97,7 +98,7 @@ fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
 
 pub async fn inbox(State(daemon): Shared, caller: Caller, frame: Frame, Query(view): Query<InboxQuery>) -> Page {
     let (reader, profile) = (caller.clone(), view.profile.clone().unwrap_or_default());
-    let around = daemon.read(move |store| {
+    let around = daemon.query(move |store| {
         let has_destination = !store.destinations(Some(reader.user.id))?.is_empty();
         Ok((store.last_alert()?, listed(store, &reader)?, store.last_item()? > 0, has_destination))
     });

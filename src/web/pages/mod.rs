@@ -99,7 +99,7 @@ impl FromRequestParts<Arc<Daemon>> for Frame {
         let caller = Caller::from_request_parts(parts, daemon).await?;
         let (owner, user) = (caller.only(), caller.user);
         let trouble =
-            daemon.read(move |store| Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?)));
+            daemon.query(move |store| Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?)));
         let (source_trouble, delivery_trouble) = trouble.await?;
         Ok(Self { zone: user.preferences.zone(), user, source_trouble, delivery_trouble })
     }

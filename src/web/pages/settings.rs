@@ -19,7 +19,7 @@ struct Settings {
 }
 
 pub async fn settings(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
-    let found = daemon.read(move |store| {
+    let found = daemon.query(move |store| {
         Ok((store.tokens(caller.user.id)?, if caller.has(Scope::Admin) { store.users()? } else { Vec::new() }))
     });
     let (tokens, users) = found.await?;

@@ -26,12 +26,14 @@ pub async fn vote(
     Path((numbers, way, _)): Path<(String, String, String)>,
 ) -> Page {
     check(&daemon, &uri)?;
-    let alerts = daemon.read(move |store| {
+    let alerts = daemon.query(move |store| {
         let mut alerts = Vec::new();
         for number in numbers.split('-').filter_map(|number| number.parse().ok()) {
             let Some(InboxEntry { alert, .. }) = store.entry(number)? else { continue };
-            // The profile may be gone, and its id another's.
-            if store.profile_owner(&alert.profile)? == store.alert_owner(number)? {
+            // The profile may be gone, and its id a later one's.
+            if store.profile_owner(&alert.profile)? == store.alert_owner(number)?
+                && number > store.profile_start(&alert.profile)?
+            {
                 alerts.push(alert);
             }
         }
@@ -80,7 +82,7 @@ pub async fn unsubscribe(State(daemon): Shared, method: Method, uri: Uri, Path((
 
 pub async fn atom(State(daemon): Shared, Path(key): Path<String>) -> Answer<impl IntoResponse> {
     let links = daemon.links.clone();
-    let feed = daemon.read(move |store| {
+    let feed = daemon.query(move |store| {
         let Some(stored) = store.profile_with_atom_key(&key)? else { return Ok(None) };
         let whose = Whose { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
         let told = |InboxEntry { number, raised, alert, copy_count, .. }| {

@@ -36,7 +36,7 @@ pub async fn sources(State(daemon): Shared, caller: Caller, frame: Frame) -> Pag
     let mut feeds = feeds::list(State(daemon.clone()), caller).await?.0.feeds;
     feeds.sort_by_key(|feed| feed.error.is_none());
     let known =
-        daemon.read(move |store| Ok((store.last_item()?, !store.profiles_after(Some(user), "", 1)?.is_empty())));
+        daemon.query(move |store| Ok((store.last_item()?, !store.profiles_after(Some(user), "", 1)?.is_empty())));
     let (items, has_profiles) = known.await?;
     render(&Sources {
         frame,
@@ -100,11 +100,11 @@ impl Deliveries {
 pub async fn deliveries(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
     let (user, owner) = (caller.user.id, caller.only());
     let destinations = destinations::list(State(daemon.clone()), caller).await?.0.destinations;
-    let found = daemon.read(move |store| {
-        let failures = |dead| {
-            store.failed_deliveries(owner, dead, FAILURES_SHOWN).map(|all| all.into_iter().map(Into::into).collect())
-        };
-        Ok((store.profiles_after(Some(user), "", 200)?, failures(false)?, failures(true)?))
+    let found = daemon.query(move |store| {
+        let (waiting, dead) =
+            (store.failing_deliveries(owner, FAILURES_SHOWN)?, store.deliveries(owner, true, 0, FAILURES_SHOWN)?);
+        let [waiting, dead] = [waiting, dead].map(|all| all.into_iter().map(Into::into).collect());
+        Ok((store.profiles_after(Some(user), "", 200)?, waiting, dead))
     });
     let (profiles, waiting, dead) = found.await?;
     let profiles = profiles.into_iter().map(|stored| stored.profile).collect();
