@@ -23,6 +23,7 @@ mod learn;
 mod matcher;
 mod meaning;
 mod notify;
+mod panics;
 mod profile;
 mod rule;
 mod rule_set;

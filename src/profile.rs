@@ -130,6 +130,26 @@ impl Profile {
         })
     }
 
+    /// Limits on what a daemon stores. A key that is as it was in `old` is let through, whatever its size.
+    pub fn check_sizes(&self, old: Option<&Self>) -> Result<(), String> {
+        let (blank, length) =
+            (Self::default(), |text: &Option<String>| text.as_ref().map_or(0, |text| text.chars().count()));
+        let (old, words) = (old.unwrap_or(&blank), |words: &[String]| words.iter().map(|word| word.len() + 1).sum());
+        let examples = serde_json::to_string(&self.examples).map_or(0, |json| json.len());
+        for (key, is_changed, size, limit, unit) in [
+            ("name", self.name != old.name, length(&self.name), 200, "characters"),
+            ("about", self.about != old.about, length(&self.about), 100_000, "characters"),
+            ("pin", self.pin != old.pin, words(&self.pin), 20_000, "bytes"),
+            ("ban", self.ban != old.ban, words(&self.ban), 20_000, "bytes"),
+            ("examples", self.examples != old.examples, examples >> 20, 16, "MiB"),
+        ] {
+            if is_changed && size > limit {
+                return Err(format!("`{key}` has {size} {unit}, and the limit is {limit}"));
+            }
+        }
+        Ok(())
+    }
+
     /// Checks everything but the rule.
     pub fn check(&self) -> Result<(), String> {
         check_id(&self.id)?;

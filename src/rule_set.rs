@@ -56,10 +56,14 @@ impl RuleSet {
     /// The ids of the rules that a JSON object satisfies, in order of id. `now` in a rule is the present.
     ///
     /// It counts the item's words, so that rules stay filed under their rarest. That never changes an answer.
+    /// If a rule exceeds its budget for this item, the error names that rule.
     pub fn matches(&mut self, item: &serde_json::Value) -> Result<Vec<&str>, Error> {
         let item = Item::try_from(item.clone()).map_err(Error)?;
         let batch = self.0.decide(vec![Arrival { item, time: Timestamp::now(), kind: Kind::New }]);
         self.0.absorb(batch.growth);
+        if let Some((slot, why)) = batch.items.iter().flat_map(|item| &item.undecided).next() {
+            return Err(Error(format!("the rule `{}` could not decide this item: {why}", self.0.id_of(*slot))));
+        }
         let mut ids: Vec<_> =
             batch.items.iter().flat_map(|item| &item.hits).map(|hit| self.0.id_of(hit.slot)).collect();
         ids.sort_unstable();

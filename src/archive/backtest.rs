@@ -1,5 +1,8 @@
 //! Trying a profile on past items.
 
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
 use anyhow::Result;
 use foldhash::HashMap;
 use jiff::Timestamp;
@@ -81,6 +84,18 @@ impl Archive<'_> {
         recent(store, &mut numbers.into_iter(), trial.embedder().filter(|_| profile.learns()))
     }
 
+    /// Each item that the adopted profile would deliver, by its place in `items`, with its alert.
+    pub(super) fn try_on(&mut self, items: &[Past]) -> Result<Vec<(usize, Alert)>> {
+        let (deadline, abandoned) = (self.deadline, self.abandoned.clone());
+        let run = self.watched()?.trial.run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
+        if run.warning().is_some() {
+            self.cut_short("the profile could not decide some items; its preview says why");
+        } else if run.tried < items.len() {
+            self.cut_short("this took too long, and was cut short");
+        }
+        Ok(run.matches.into_iter().map(|(at, _, alert)| (at, alert)).collect())
+    }
+
     pub(super) fn spans(&self, times: Vec<Timestamp>) -> Result<Vec<Span>> {
         let span = |([from, to], matches): (Period, usize)| {
             Ok(Span { from, to, matches, items: self.catalogue.count_in([from, to])? })
@@ -103,7 +118,7 @@ impl Archive<'_> {
         }
         let (stream, trial) = (self.stream(period)?, &mut self.watched()?.trial);
         trial.adopt(&profile, &stream).map_err(unclear)?;
-        items.extend(trial.run(&stream).into_iter().map(|(at, _, alert)| (stream[at].0, alert.score)));
+        items.extend(self.try_on(&stream)?.into_iter().map(|(at, alert)| (stream[at].0, alert.score)));
         let mut items: Vec<_> = items.into_iter().collect();
         items.sort_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
@@ -140,7 +155,7 @@ impl Archive<'_> {
             }
             let trial = &mut self.watched()?.trial;
             let items = recent(store, &mut rest, trial.embedder().filter(|_| profile.learns()))?;
-            found.extend(trial.run(&items).into_iter().map(|(at, _, alert)| (items[at].0, alert)));
+            found.extend(self.try_on(&items)?.into_iter().map(|(at, alert)| (items[at].0, alert)));
         }
         let (mut delivered, mut verdicts, mut times) = (0, Vec::new(), Vec::new());
         for (number, alert) in &found {

@@ -82,7 +82,13 @@ impl Archive<'_> {
             let Some(stored) = self.item(number)? else { continue };
             let (date, document) = (stored.date(), Document::new(stored.item, stored.arrived));
             let mut evidence = self.best_passage(found, number, &document);
-            evidence.extend(found.rule.iter().flat_map(|rule| rule.evidence(&document, 3)));
+            // A hit whose evidence costs too much is listed without any.
+            evidence.extend(
+                found
+                    .rule
+                    .iter()
+                    .flat_map(|rule| document.evaluate(|| rule.evidence(&document, 3)).unwrap_or_default()),
+            );
             let evidence: Vec<_> =
                 evidence.into_iter().filter(|it| !matches!(it, rule::Found::Nothing(_))).map(|it| (it, None)).collect();
             let Alert { item, source, title, url, snippet, why, .. } = Alert::new(&document, "", "", score, &evidence);

@@ -18,6 +18,8 @@ mod tests;
 use std::cell::Cell;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -81,7 +83,7 @@ pub struct Setting {
     pub language: Language,
     pub lists: Lists,
     pub methods: Methods,
-    pub thesauri: std::sync::Arc<Thesauri>,
+    pub thesauri: Arc<Thesauri>,
     /// Whose past searches may suggest words.
     pub asker: UserId,
 }
@@ -96,6 +98,8 @@ pub struct Archive<'a> {
     texts: HashMap<u64, Rc<Text>>,
     models: related::Models,
     deadline: Instant,
+    /// Set once the asker has gone.
+    pub abandoned: Arc<AtomicBool>,
     bytes_read: Cell<usize>,
     coverage: Coverage,
 }
@@ -115,6 +119,7 @@ impl<'a> Archive<'a> {
             texts,
             models,
             deadline: Instant::now(),
+            abandoned: Arc::default(),
             bytes_read,
             coverage,
         })
@@ -138,11 +143,21 @@ impl<'a> Archive<'a> {
 
     /// Whether the question's time or memory is used up. If so, the answer will say that.
     fn is_spent(&mut self) -> bool {
-        let is_spent = Instant::now() > self.deadline || self.bytes_read.get() > MOST_BYTES;
+        let is_spent = Instant::now() > self.deadline
+            || self.abandoned.load(Ordering::Relaxed)
+            || self.bytes_read.get() > MOST_BYTES;
         if is_spent {
             self.cut_short("this took too long, and was cut short; ask for a rarer word or a shorter period");
         }
         is_spent
+    }
+
+    /// Runs a rule's `work` on an item. If the rule cannot decide the item, the answer will say that.
+    fn evaluate<T>(&mut self, document: &Document, work: impl FnOnce() -> Option<T>) -> Option<T> {
+        document.evaluate(work).unwrap_or_else(|why| {
+            self.cut_short(format!("some items could not be decided: {why}"));
+            None
+        })
     }
 
     /// Ends a question. `lack` is said if it has found nothing, and no other reason is known.

@@ -170,7 +170,7 @@ impl Archive<'_> {
             }
             let before = self.bytes_read.get();
             let document = self.document(number)?.filter(|it| sieve.as_ref().is_none_or(|sieve| sieve.passes(it)));
-            match document.and_then(|document| Some((test(&document)?, document))) {
+            match document.and_then(|document| Some((self.evaluate(&document, || test(&document))?, document))) {
                 Some((outcome, document)) => found.push((number, self.text_of(number, &document), outcome)),
                 None => self.bytes_read.set(before),
             }
@@ -208,7 +208,10 @@ impl Archive<'_> {
             }
             let text = match rule {
                 None => self.text(number)?,
-                Some(rule) => self.document(number)?.filter(|it| rule.matches(it)).map(|it| self.text_of(number, &it)),
+                Some(rule) => self.document(number)?.and_then(|document| {
+                    self.evaluate(&document, || rule.matches(&document).then_some(()))?;
+                    Some(self.text_of(number, &document))
+                }),
             };
             pool.extend(text.map(|text| (number, text)));
         }

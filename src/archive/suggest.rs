@@ -146,8 +146,10 @@ impl Archive<'_> {
 
     /// `None` if the profile would be refused.
     fn taken(&mut self, profile: &Profile, stream: &[Past]) -> Result<Option<HashSet<usize>>> {
-        let trial = &mut self.watched()?.trial;
-        Ok(trial.adopt(profile, stream).ok().map(|()| trial.run(stream).into_iter().map(|(at, ..)| at).collect()))
+        if self.watched()?.trial.adopt(profile, stream).is_err() {
+            return Ok(None);
+        }
+        Ok(Some(self.try_on(stream)?.into_iter().map(|(at, _)| at).collect()))
     }
 
     /// The term of a rule whose items are most nearly those of `word`, by Dice's coefficient.

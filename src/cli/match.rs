@@ -102,6 +102,8 @@ struct Part {
     lines: Vec<u8>,
     /// The records that there is something to say about.
     remarkable: Vec<(usize, Result<Item, String>)>,
+    /// A line for each item that a profile could not decide.
+    undecided: Vec<String>,
     stats: Stats,
     growth: Growth,
 }
@@ -118,7 +120,9 @@ impl Filter<'_> {
                 records.into_par_iter().chunks(PART).with_max_len(1).map(|records| self.part(records, time)).collect()
             };
             for part in parts {
-                let Part { lines, remarkable, stats, growth } = part?;
+                let Part { lines, remarkable, undecided, stats, growth } = part?;
+                self.refused += undecided.len();
+                undecided.into_iter().for_each(complain);
                 for (line, outcome) in remarkable {
                     report(&name, line, outcome.as_ref(), &mut self.warned);
                     self.refused += usize::from(outcome.is_err());
@@ -154,7 +158,14 @@ impl Filter<'_> {
         };
         let lines = Vec::with_capacity(64 * stats.matches);
         let lines = batch.items.iter().try_fold(lines, |lines, decided| self.print(decided, lines))?;
-        Ok(Part { lines, remarkable, stats, growth: batch.growth })
+        let mut undecided = Vec::new();
+        for decided in &batch.items {
+            for (slot, why) in &decided.undecided {
+                let (profile, item) = (self.engine.id_of(*slot), decided.document.item.id());
+                undecided.push(format!("profile {profile} could not decide the item {item:?}: {why}"));
+            }
+        }
+        Ok(Part { lines, remarkable, undecided, stats, growth: batch.growth })
     }
 
     fn print(&self, decided: &Decided, mut lines: Vec<u8>) -> io::Result<Vec<u8>> {

@@ -11,6 +11,7 @@ use tracing::error;
 
 use super::alerts::Recent;
 use super::metrics::Metrics;
+use super::regex_budget::RegexBudget;
 use crate::engine::Engine;
 use crate::notify::Guard;
 use crate::settings::Settings;
@@ -64,6 +65,7 @@ pub struct Core {
     pub(super) shard: Shard,
     /// Stored profiles that are not in force, which a list that comes later may mend.
     pub(super) unfit: BTreeSet<String>,
+    pub(super) regex_budget: RegexBudget,
     pub(super) metrics: Arc<Metrics>,
     pub(super) quiet_after: Duration,
     pub(super) guard: Guard,
@@ -106,6 +108,7 @@ impl Handle {
             recent: Recent::default(),
             shard: settings.shard.unwrap_or(Shard::WHOLE),
             unfit: BTreeSet::new(),
+            regex_budget: RegexBudget::new(settings.regex_megabytes),
             metrics,
             quiet_after: settings.quiet_after,
             guard,

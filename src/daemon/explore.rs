@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use tokio::sync::Semaphore;
+use anyhow::Result;
 use tracing::{error, warn};
 
+use super::workers::Workers;
 use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
 use crate::archive::{Archive, Selection, Setting, Unclear, Watched};
@@ -17,8 +17,6 @@ use crate::settings::Settings;
 use crate::store::{Store, StoredProfile, is_damage};
 use crate::text::Language;
 
-/// How many questions are worked on at once.
-const AT_ONCE: usize = 2;
 const LOOK: Duration = Duration::from_secs(1);
 /// While items are coming in, the indexer rests this many times as long as it works.
 const REST: u32 = 3;
@@ -28,20 +26,17 @@ const HOPELESS: u64 = 50_000;
 pub struct Explorer {
     data: PathBuf,
     indexer: Mutex<Indexer>,
-    threads: rayon::ThreadPool,
-    turns: Arc<Semaphore>,
+    workers: Workers,
     setting: Setting,
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 impl Explorer {
     pub fn new(settings: &Settings, store: &Store) -> Result<Self> {
-        let threads = rayon::ThreadPoolBuilder::new().num_threads(AT_ONCE).stack_size(rule::STACK);
         Ok(Self {
             data: settings.data.clone(),
             indexer: Mutex::new(Indexer::open(&settings.data, store)?),
-            threads: threads.thread_name(|n| format!("explore-{n}")).panic_handler(drop).build()?,
-            turns: Arc::new(Semaphore::new(AT_ONCE)),
+            workers: Workers::new("explore")?,
             setting: settings.archive(|warning| warn!("{warning}"))?,
             timeout: settings.search_timeout,
         })
@@ -131,8 +126,7 @@ impl Daemon {
         work: impl FnOnce(&mut Archive, &Selection) -> Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
         let (explorer, id) = (self.explorer.clone(), selection.profile.clone());
-        let turn = tokio::time::timeout(explorer.timeout.max(LOOK), explorer.turns.clone().acquire_owned()).await;
-        let turn = turn.map_err(|_| Refusal::Busy("too many searches are under way; try again shortly".into()))?;
+        let turn = explorer.workers.turn(asker, explorer.timeout.max(LOOK)).await?;
         let (lists, watched) = self
             .change(move |core| {
                 let watched = id.map(|id| Ok::<_, Refusal>(core.watch(core.stored_profile(&id)?, true)?));
@@ -143,15 +137,13 @@ impl Daemon {
         let language =
             language.as_deref().map_or(Ok(explorer.setting.language), str::parse).map_err(Refusal::Invalid)?;
         let setting = Setting { language, lists, asker, ..explorer.setting.clone() };
-        let (reply, answer) = tokio::sync::oneshot::channel();
-        self.explorer.threads.spawn(move || {
-            _ = reply.send(explorer.answer(setting, |archive| {
-                archive.watched = watched;
+        let answer = turn.run(move |abandoned| {
+            explorer.answer(setting, |archive| {
+                (archive.watched, archive.abandoned) = (watched, abandoned);
                 work(archive, &selection)
-            }));
-            drop(turn);
+            })
         });
-        answer.await.context("the search failed")?.map_err(|error| match error.downcast::<Unclear>() {
+        answer.await?.map_err(|error| match error.downcast::<Unclear>() {
             Ok(cause) => Refusal::Invalid(cause.to_string()),
             Err(error) => error.into(),
         })

@@ -20,12 +20,14 @@ mod profiles;
 mod publish;
 mod questions;
 mod readers;
+mod regex_budget;
 mod restore;
 mod retention;
 mod runs;
 mod split;
 mod teach;
 mod watch;
+mod workers;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -56,6 +58,7 @@ use self::explore::Explorer;
 use self::metrics::Metrics;
 use self::readers::Readers;
 use self::retention::Retention;
+use self::workers::Workers;
 use crate::channel::Channels;
 use crate::engine::Engine;
 use crate::feed::Fetcher;
@@ -97,9 +100,7 @@ pub struct Daemon {
     feed_interval: Duration,
     feed_turns: Mutex<HashMap<i64, Arc<tokio::sync::Mutex<()>>>>,
     pub feeds_changed: Notify,
-    /// Previews take turns on a thread of their own.
-    previewing: Arc<tokio::sync::Mutex<()>>,
-    previewer: rayon::ThreadPool,
+    previewers: Workers,
     explorer: Arc<Explorer>,
     /// What is wrong with the profile files just now.
     problems: Mutex<Vec<Problem>>,
@@ -150,8 +151,7 @@ impl Daemon {
             feed_interval: settings.feed_interval,
             feed_turns: Mutex::default(),
             feeds_changed: Notify::new(),
-            previewing: Default::default(),
-            previewer: rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(crate::rule::STACK).build()?,
+            previewers: Workers::new("preview")?,
             retry_for: settings.webhook_retry_for,
             problems: Mutex::default(),
             loaded: AtomicBool::new(false),

@@ -1,18 +1,23 @@
 //! Trying a profile on recent items, away from the matching.
 
-use anyhow::{Context, Result};
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
 use foldhash::HashMap;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Daemon, Refusal};
+use crate::account::UserId;
 use crate::alert::Alert;
 use crate::archive::{STREAM, Watched, recent};
 use crate::engine::Past;
 use crate::index::{Sketch, Stories};
 use crate::item::{Document, Role, timestamp};
 use crate::profile::Profile;
+use crate::text::count;
 
 const SHOWN: usize = 20;
 /// Items that span less time than this say nothing of a rate.
@@ -27,7 +32,7 @@ pub struct Preview {
     pub per_day: Option<f64>,
     /// The best and newest of the matches, less copies of a story.
     pub alerts: Vec<Alert>,
-    /// Likely mistakes in the rule.
+    /// Likely mistakes in the rule, and why any items were not tried or not decided.
     pub warnings: Vec<String>,
 }
 
@@ -59,15 +64,18 @@ fn first_copies(matches: Vec<(usize, Document, Alert)>) -> Vec<(usize, Option<Al
 
 impl Daemon {
     /// What `profile` would have delivered. If it is an edit of the stored one, that one's judgements count.
-    pub async fn preview(&self, mut profile: Profile, is_edit: bool) -> Result<Preview, Refusal> {
-        let turn = self.previewing.clone().lock_owned().await;
-        let (Watched { profile, mut trial, .. }, warnings) = self
+    pub async fn preview(&self, mut profile: Profile, is_edit: bool, asker: UserId) -> Result<Preview, Refusal> {
+        let timeout = self.explorer.timeout;
+        let turn = self.previewers.turn(asker, timeout.max(Duration::from_secs(1))).await?;
+        let Watched { profile, mut trial, .. } = self
             .change(move |core| {
                 let old = core.store.profile(&profile.id)?.filter(|_| is_edit);
-                old.is_none().then(|| profile.id = "preview".into());
+                if old.is_none() {
+                    profile.id = "preview".into();
+                }
+                profile.check_sizes(old.as_ref().map(|old| &old.profile)).map_err(Refusal::Invalid)?;
                 let draft = core.draft(profile, old.as_ref())?;
-                let warnings = core.compile(&draft)?.rule().map(|(text, rule)| rule.warnings(text)).unwrap_or_default();
-                Ok::<_, Refusal>((core.watch(draft, old.is_some())?, warnings))
+                Ok::<_, Refusal>(core.watch(draft, old.is_some())?)
             })
             .await?;
         let model = trial.embedder().filter(|_| profile.learns()).map(String::from);
@@ -81,13 +89,17 @@ impl Daemon {
             (item.source().unwrap_or_default().into_owned(), time, false)
         };
         let mut dated: Vec<_> = sample.iter().map(dated).collect();
-        let (reply, answer) = tokio::sync::oneshot::channel();
-        self.previewer.spawn(move || {
-            // The turn is held to the end even if the caller has gone, so that abandoned previews cannot pile up.
-            _ = reply.send(trial.adopt(&profile, &sample).map(|()| first_copies(trial.run(&sample))));
-            drop(turn);
+        let job = turn.run(move |abandoned| {
+            let started = Instant::now();
+            let mut warnings = trial.adopt(&profile, &sample)?;
+            let run = trial.run(&sample, || abandoned.load(Ordering::Relaxed) || started.elapsed() > timeout);
+            let is_cut_short = run.tried < sample.len();
+            let slow = || format!("the preview took too long, and tried only {}", count(run.tried, "item"));
+            warnings.extend(run.warning().or(is_cut_short.then(slow)));
+            Ok((first_copies(run.matches), run.tried, warnings))
         });
-        let mut found = answer.await.context("the preview failed")?.map_err(Refusal::Invalid)?;
+        let (mut found, tried, warnings) = job.await?.map_err(Refusal::Invalid)?;
+        dated.truncate(tried);
         found.iter().for_each(|(at, _)| dated[*at].2 = true);
         let score = |alert: &Option<Alert>| alert.as_ref().map_or(0.0, |alert| alert.score);
         found.sort_by(|(a, one), (b, other)| score(other).total_cmp(&score(one)).then(dated[*b].1.cmp(&dated[*a].1)));

@@ -11,6 +11,9 @@ use crate::profile::{Example, Profile, check_id, is_webhook};
 use crate::store::StoredProfile;
 use crate::text::shorten;
 
+/// Each word of the stream is tried against a rule's patterns once, outside the budget for an item.
+const MOST_PATTERNS: usize = 5000;
+
 /// A change that has been stored, to be installed once that is committed.
 pub(super) struct Staged(Compiled, History);
 
@@ -84,8 +87,18 @@ impl Core {
         owner: UserId,
         old: Option<StoredProfile>,
     ) -> Result<Staged, Refusal> {
+        profile.check_sizes(old.as_ref().map(|old| &old.profile)).map_err(Refusal::Invalid)?;
         let stored = StoredProfile { file, owner, ..self.draft(profile, old.as_ref())? };
         let compiled = self.compile(&stored)?;
+        if let Some((owner, bytes)) = compiled.regex_use() {
+            self.regex_budget.check(compiled.id(), owner, bytes).map_err(Refusal::Invalid)?;
+        }
+        let is_new_rule = old.is_none_or(|old| old.profile.rule != stored.profile.rule);
+        if is_new_rule && compiled.rule().is_some_and(|(_, rule)| rule.pattern_count() > MOST_PATTERNS) {
+            return Err(Refusal::Invalid(format!(
+                "a rule may have {MOST_PATTERNS} words with a wildcard or `~`; split it"
+            )));
+        }
         self.store.save_profile(&stored)?;
         Ok(Staged(compiled, self.history(&stored)?))
     }
@@ -130,6 +143,9 @@ impl Core {
     }
 
     pub(super) fn install(&mut self, Staged(compiled, history): Staged) -> Result<()> {
+        if let Some((owner, bytes)) = compiled.regex_use() {
+            self.regex_budget.set(compiled.id(), owner, bytes);
+        }
         if !self.shard.holds(compiled.id()) {
             return Ok(());
         }
@@ -151,6 +167,7 @@ impl Core {
         self.store.transaction(|| self.store.delete_profile(id).and_then(|()| self.store.clear_id(id)))?;
         self.engine.remove(id);
         self.unfit.remove(id);
+        self.regex_budget.remove(id);
         Ok(())
     }
 

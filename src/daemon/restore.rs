@@ -51,7 +51,10 @@ impl Core {
 
     pub(super) fn put_in_force(&mut self, stored: &StoredProfile) -> Result<()> {
         let id = &stored.profile.id;
-        match self.shard.holds(id).then(|| self.reinstall(stored)) {
+        // The first shard counts every profile's regular expressions against its owner's budget.
+        let may_have_regex =
+            self.shard.is_desk() && stored.profile.rule.as_ref().is_some_and(|rule| rule.contains('/'));
+        match (self.shard.holds(id) || may_have_regex).then(|| self.reinstall(stored)) {
             Some(Err(Refusal::Failed(error))) => return Err(error),
             Some(Err(refusal)) => {
                 error!(profile = id, "this stored profile is not in force: {refusal}");

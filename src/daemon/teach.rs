@@ -109,7 +109,7 @@ impl Core {
                 continue;
             }
             let document = Document::new(stored.item, stored.arrived);
-            if self.engine.passes_rule(id, &document) {
+            if self.engine.passes_rule(id, &document).map_err(|why| Refusal::Conflict(why.to_string()))? {
                 let (item, source) = (document.item.id().to_owned(), document.item.source().map(String::from));
                 doubts.push(Doubt {
                     item,

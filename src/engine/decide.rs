@@ -11,9 +11,10 @@ use super::corpus::PASSAGE_DISCOUNT;
 use super::{Corpus, Engine, Tally};
 use crate::alert::rounded;
 use crate::index::Bag;
-use crate::item::{Document, Item};
+use crate::item::{Document, Item, Undecided};
 use crate::learn::Opinion;
 use crate::matcher::{Matches, Sighting, Slot};
+use crate::panics::contain;
 
 pub struct Arrival {
     pub item: Item,
@@ -62,6 +63,8 @@ pub struct Decided {
     pub document: Document,
     /// In order of slot.
     pub hits: Vec<Hit>,
+    /// The profiles that could not say whether it matches, which the caller must report.
+    pub undecided: Vec<(Slot, Undecided)>,
     /// Its terms in the first language that is counted.
     pub bag: Option<Arc<Bag>>,
     /// How many profiles were looked at in full.
@@ -123,7 +126,12 @@ impl Engine {
                 let Some(learned) = &hit.learned else { return true };
                 let pair = versions.get(at).map(|version| (version.item, hit.slot));
                 let delivers = pair.is_none_or(|pair| !delivered.contains(&pair))
-                    && self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies);
+                    && contain(|| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies)).unwrap_or_else(
+                        |panic| {
+                            decided.undecided.push((hit.slot, panic.into()));
+                            false
+                        },
+                    );
                 delivered.extend(pair.filter(|_| delivers));
                 delivers
             });
@@ -158,13 +166,16 @@ impl Engine {
     /// The rules that match, and the models that might deliver.
     fn consider(&self, Arrival { item, time, kind }: Arrival) -> (Decided, Option<Counts>) {
         let document = self.document(item, time);
-        let Matches { slots: mut ruled, mut candidates, sighting } = self.matcher.matches(&document);
+        let Matches { slots: mut ruled, mut undecided, mut candidates, sighting } = self.matcher.matches(&document);
         let mut near_misses = Vec::new();
         if !self.soft.is_empty() {
             ruled.retain(|slot| {
                 let soft = self.soft.get(slot).and_then(|slot| self.entry(*slot)?.soft.as_ref());
                 soft.is_none_or(|soft| {
-                    let degree = soft.degree(&document);
+                    let degree = document.evaluate(|| soft.degree(&document)).unwrap_or_else(|why| {
+                        undecided.push((*slot, why));
+                        0.0
+                    });
                     near_misses.push((*slot, rounded(degree)));
                     degree >= soft.threshold
                 })
@@ -181,8 +192,9 @@ impl Engine {
                 .passages(&document)
                 .map(|tokens| (Bag::of_tokens(&document.text[1], tokens.clone(), corpus.language), tokens));
             let (mut best, starts) = (HashMap::<Slot, Learned>::default(), self.dense_scores(corpus, bag));
-            self.score(corpus, bag, None, &starts, &mut best);
-            passages.for_each(|(bag, tokens)| self.score(corpus, &bag, Some(tokens), &starts, &mut best));
+            self.score(corpus, bag, None, &starts, &mut best, &mut undecided);
+            passages
+                .for_each(|(bag, tokens)| self.score(corpus, &bag, Some(tokens), &starts, &mut best, &mut undecided));
             candidates += best.len();
             let passes_rule = |slot: &Slot| {
                 self.entry(*slot).is_some_and(|entry| entry.rule.is_none()) || ruled.binary_search(slot).is_ok()
@@ -196,9 +208,13 @@ impl Engine {
         }
         if kind == Kind::Backlog {
             hits.clear();
+            undecided.clear();
         }
         let bag = bags.first().cloned();
-        (Decided { document, hits, bag, candidates }, (kind != Kind::Edit).then_some(Counts { sighting, bags }))
+        (
+            Decided { document, hits, undecided, bag, candidates },
+            (kind != Kind::Edit).then_some(Counts { sighting, bags }),
+        )
     }
 
     /// What the item's embedding adds to each model's score.
@@ -225,13 +241,17 @@ impl Engine {
         passage: Option<Range<usize>>,
         starts: &[(Slot, f32)],
         best: &mut HashMap<Slot, Learned>,
+        undecided: &mut Vec<(Slot, Undecided)>,
     ) {
         let weighed = corpus.background.weigh(bag);
         let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
         let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
         for (slot, score) in corpus.weights.above_floor(vector(), starts) {
-            let opinion =
-                self.entry(slot).and_then(|entry| entry.topic.as_ref()?.model.as_ref()?.opinion(score, vector));
+            let opinion = contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.opinion(score, vector));
+            let opinion = opinion.unwrap_or_else(|panic| {
+                undecided.push((slot, panic.into()));
+                None
+            });
             if let Some(opinion) = opinion
                 .filter(|opinion| best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability))
             {

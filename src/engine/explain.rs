@@ -10,7 +10,7 @@ use super::decide::{Hit, Learned};
 use super::{Corpus, Engine, Entry, Tally};
 use crate::alert::{Alert, rounded};
 use crate::index::{Bag, each_term};
-use crate::item::{Document, Field, Role};
+use crate::item::{Document, Field, Role, Undecided};
 use crate::learn::{Model, Opinion, Reading};
 use crate::rule::{Found, Verdict};
 use crate::text::Word;
@@ -134,7 +134,14 @@ impl Engine {
         Some(Learner { model: entry.topic.as_ref()?.model.as_ref()?, corpus: self.corpus(entry.language)? })
     }
 
+    /// If finding the evidence fails or costs too much, the alert goes out without any.
     pub fn alert(&self, document: &Document, hit: &Hit) -> Alert {
+        let rule = self.entry(hit.slot).and_then(|entry| entry.rule.as_deref()).unwrap_or_default();
+        let alert = |evidence: &[_]| Alert::new(document, self.id_of(hit.slot), rule, hit.score(), evidence);
+        document.evaluate(|| alert(&self.evidence(document, hit))).unwrap_or_else(|_| alert(&[]))
+    }
+
+    fn evidence<'d>(&self, document: &'d Document, hit: &Hit) -> Vec<(Found<'d>, Option<f32>)> {
         let entry = self.entry(hit.slot);
         let rule = entry.and_then(|entry| self.tree(entry));
         let mut evidence: Vec<_> =
@@ -149,13 +156,7 @@ impl Engine {
                 learner.by_meaning(document).map(|weight| (Found::Value(None, BY_MEANING.into()), Some(weight))),
             );
         }
-        Alert::new(
-            document,
-            self.id_of(hit.slot),
-            entry.and_then(|entry| entry.rule.as_deref()).unwrap_or_default(),
-            hit.score(),
-            &evidence,
-        )
+        evidence
     }
 
     /// What a profile's model now makes of an item that it did not deliver, if it came near to delivering it.
@@ -183,8 +184,9 @@ impl Engine {
     }
 
     /// Whether an item satisfies a profile's rule, if it has one.
-    pub fn passes_rule(&self, id: &str, document: &Document) -> bool {
-        self.named(id).is_none_or(|(_, entry)| {
+    pub fn passes_rule(&self, id: &str, document: &Document) -> Result<bool, Undecided> {
+        let Some((_, entry)) = self.named(id) else { return Ok(true) };
+        document.evaluate(|| {
             self.tree(entry).is_none_or(|rule| rule.matches(document))
                 && entry.soft.as_ref().is_none_or(|soft| soft.degree(document) >= soft.threshold)
         })
@@ -198,9 +200,19 @@ impl Engine {
     /// `None` if there is no such profile.
     pub fn explain(&self, id: &str, document: &Document) -> Option<Explanation> {
         let (_, entry) = self.named(id)?;
-        let (tree, passes) = (self.tree(entry), self.passes_rule(id, document));
+        let (profile, item, keys) = (id.to_owned(), document.item.id().to_owned(), self.keys(id));
+        let passes = match self.passes_rule(id, document) {
+            Ok(passes) => passes,
+            Err(why) => {
+                let reason = format!("the item could not be decided: {why}");
+                return Some(Explanation { profile, item, matched: false, reason, rule: None, keys, model: None });
+            }
+        };
+        let tree = self.tree(entry);
         let strict = entry.soft.as_ref().and_then(|soft| soft.strict.as_ref()).or(tree.as_deref());
-        let rule = strict.zip(entry.rule.as_deref()).map(|(rule, text)| rule.explain(text, document));
+        let rule = strict
+            .zip(entry.rule.as_deref())
+            .and_then(|(rule, text)| document.evaluate(|| rule.explain(text, document)).ok());
         let is_near_miss = rule.as_ref().is_some_and(|rule| !rule.matched);
         let model = self.scoring(entry, document);
         let is_capped = entry.topic.as_ref().is_some_and(|topic| {
@@ -222,8 +234,7 @@ impl Engine {
         });
         let pace = (matched && entry.best > 0).then(|| format!("; only the best {} go out at each run", entry.best));
         let reason = [Some(reason.into()), degree.filter(|_| matched || !passes), pace].into_iter().flatten().collect();
-        let (profile, item, model) = (id.to_owned(), document.item.id().to_owned(), model.map(|(_, scoring)| scoring));
-        Some(Explanation { profile, item, matched, reason, rule, keys: self.keys(id), model })
+        Some(Explanation { profile, item, matched, reason, rule, keys, model: model.map(|(_, scoring)| scoring) })
     }
 
     fn scoring(&self, entry: &Entry, document: &Document) -> Option<(bool, Scoring)> {

@@ -28,6 +28,7 @@ use crate::account::{OPERATOR, UserId};
 use crate::item::{Document, Item};
 use crate::matcher::{Matcher, Prefilter, Slot};
 use crate::meaning::Embedder;
+use crate::panics::panic_point;
 use crate::profile::Profile;
 use crate::rule::{self, Clause, Lists, Soft};
 use crate::text::{Language, Word};
@@ -67,6 +68,11 @@ impl Compiled {
         self.entry.topic.as_ref().map(|_| self.entry.language)
     }
 
+    /// Its owner, and the memory that its regular expressions take. `None` for one from the operator's own files.
+    pub fn regex_use(&self) -> Option<(UserId, usize)> {
+        (!self.entry.trusted).then(|| (self.entry.owner, self.rule.as_ref().map_or(0, Clause::regex_bytes)))
+    }
+
     pub fn rule(&self) -> Option<(&str, &Clause)> {
         self.entry.rule.as_deref().zip(self.rule.as_ref())
     }
@@ -102,6 +108,11 @@ impl Softness {
     }
 }
 
+/// How fully an item satisfies a rule that it matches. If that cannot be worked out, the item ranks last.
+fn fullness(rule: &Clause, document: &Document) -> f32 {
+    document.evaluate(|| rule.degree(Soft::Pnorm, document)).unwrap_or(0.0)
+}
+
 #[derive(Default)]
 pub struct Engine {
     /// For profiles that name none.
@@ -135,7 +146,11 @@ impl Engine {
 
     /// An engine with the same settings, and no profiles, at the point where `seen` items have arrived.
     pub fn afresh(&self, seen: u64) -> Self {
-        Self { seen, ..Self::new(self.language, self.matcher.prefilter(), self.embedder.clone()) }
+        Self {
+            seen,
+            revision: self.revision,
+            ..Self::new(self.language, self.matcher.prefilter(), self.embedder.clone())
+        }
     }
 
     pub fn embedder(&self) -> Option<&Embedder> {
@@ -186,7 +201,7 @@ impl Engine {
         let strict = entry.soft.as_ref().and_then(|soft| soft.strict.as_ref()).or(rule.as_deref());
         Some((
             entry.best.into(),
-            hit.score() + strict.filter(|_| rule.is_some()).map_or(0.0, |rule| rule.degree(Soft::Pnorm, document)),
+            hit.score() + strict.filter(|_| rule.is_some()).map_or(0.0, |rule| fullness(rule, document)),
         ))
     }
 
@@ -195,7 +210,7 @@ impl Engine {
         let language = profile.language.as_deref().and_then(|name| name.parse().ok()).unwrap_or(self.language);
         let rule = profile.rule.as_deref().filter(|_| !profile.learns());
         let rule = rule.and_then(|rule| rule::parse(rule, language, &self.lists).ok());
-        score + rule.map_or(0.0, |rule| rule.degree(Soft::Pnorm, document))
+        score + rule.map_or(0.0, |rule| fullness(&rule, document))
     }
 
     /// `examples` are the profile's own as whole items, each with its arrival number or 0.
@@ -237,6 +252,7 @@ impl Engine {
     /// Adds a profile, or replaces the one with its id. One that learns keeps delivering by any model
     /// that it had until the next is trained.
     pub fn install(&mut self, Compiled { id, mut entry, rule }: Compiled, history: History) {
+        panic_point("installing", &id);
         let old = self.take(&id);
         let slot = self.free.pop().unwrap_or_else(|| {
             self.entries.push(None);

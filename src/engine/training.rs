@@ -10,6 +10,7 @@ use crate::index::Background;
 use crate::item::Item;
 use crate::learn::{Lesson, Model, Reading, Verdict, train};
 use crate::matcher::Slot;
+use crate::panics::panic_point;
 use crate::text::Word;
 
 /// A model that no feedback has touched is trained again once the stream has grown by a quarter, or by this many items.
@@ -30,7 +31,12 @@ pub struct Trained {
 }
 
 impl Job {
+    pub fn profile(&self) -> &str {
+        &self.id
+    }
+
     pub fn run(self) -> Trained {
+        panic_point("training", &self.id);
         Trained { id: self.id, revision: self.revision, model: train(&self.lesson, &self.background, self.seen) }
     }
 }

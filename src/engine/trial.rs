@@ -5,8 +5,13 @@ use std::sync::Arc;
 use super::{Arrival, Decided, Engine, History, Kind, Tally};
 use crate::alert::Alert;
 use crate::index::Bag;
-use crate::item::{Document, Item};
+use crate::item::{Document, Item, Undecided};
 use crate::profile::Profile;
+use crate::text::count;
+
+/// How many items are tried between two chances to stop.
+const PART: usize = 16;
+const MOST_UNDECIDED: usize = 10;
 
 pub struct Trial {
     engine: Engine,
@@ -32,7 +37,8 @@ impl Trial {
     }
 
     /// Puts a profile in force. The first one that learns gets to know the stream from `stream`, oldest first.
-    pub fn adopt(&mut self, profile: &Profile, stream: &[Past]) -> Result<(), String> {
+    /// Gives the likely mistakes in its rule.
+    pub fn adopt(&mut self, profile: &Profile, stream: &[Past]) -> Result<Vec<String>, String> {
         let compiled = self.engine.compile(&Profile { paused: false, ..profile.clone() }, &self.examples, false)?;
         if let Some(language) = compiled.learns_in().filter(|language| self.engine.corpus(*language).is_none()) {
             let corpus = self.engine.corpus_mut(language);
@@ -40,20 +46,45 @@ impl Trial {
                 corpus.add(*number, Arc::new(Bag::of(&Document::new(item.clone(), *time), language)), true);
             }
         }
+        let warnings = compiled.rule().map(|(text, rule)| rule.warnings(text)).unwrap_or_default();
         self.engine.install(compiled, self.history.clone());
         self.engine.train_all();
-        Ok(())
+        Ok(warnings.iter().map(ToString::to_string).collect())
     }
 
-    /// Each match's place in `items`, with the item and its alert.
-    pub fn run(&mut self, items: &[Past]) -> Vec<(usize, Document, Alert)> {
+    /// Goes through `items` in order, until `should_stop` says so or the profile has failed to decide too many.
+    pub fn run(&mut self, items: &[Past], should_stop: impl Fn() -> bool) -> TrialRun {
         let arrival = |(_, time, item): &Past| Arrival { item: item.clone(), time: *time, kind: Kind::Edit };
-        let batch = self.engine.decide(items.iter().map(arrival).collect());
-        self.engine.absorb(batch.growth);
-        let outcome = |(at, Decided { document, hits, .. }): (usize, Decided)| {
-            let alert = self.engine.alert(&document, hits.first()?);
-            Some((at, document, alert))
-        };
-        batch.items.into_iter().enumerate().filter_map(outcome).collect()
+        let mut run = TrialRun::default();
+        for part in items.chunks(PART) {
+            if should_stop() || run.undecided.len() >= MOST_UNDECIDED {
+                break;
+            }
+            let batch = self.engine.decide(part.iter().map(arrival).collect());
+            self.engine.absorb(batch.growth);
+            for Decided { document, hits, undecided, .. } in batch.items {
+                run.undecided.extend(undecided.into_iter().map(|(_, why)| why));
+                if let Some(alert) = hits.first().map(|hit| self.engine.alert(&document, hit)) {
+                    run.matches.push((run.tried, document, alert));
+                }
+                run.tried += 1;
+            }
+        }
+        run
+    }
+}
+
+#[derive(Default)]
+pub struct TrialRun {
+    /// Each match's place among the items, with the item and its alert.
+    pub matches: Vec<(usize, Document, Alert)>,
+    pub tried: usize,
+    undecided: Vec<Undecided>,
+}
+
+impl TrialRun {
+    pub fn warning(&self) -> Option<String> {
+        let why = self.undecided.first()?;
+        Some(format!("{} of the {} tried could not be decided: {why}", self.undecided.len(), count(self.tried, "item")))
     }
 }

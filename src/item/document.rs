@@ -4,7 +4,9 @@ use std::cell::OnceCell;
 
 use jiff::Timestamp;
 
+use super::budget::Budget;
 use super::{Field, Item, Role, scalar_text};
+use crate::panics::panic_point;
 use crate::text::Passage;
 
 #[derive(Debug)]
@@ -15,6 +17,7 @@ pub struct Document {
     /// The title and the body.
     pub text: [Passage; 2],
     others: OnceCell<Box<Other>>,
+    pub(super) budget: Budget,
 }
 
 /// A field analysed when a rule first named it. A chain, so that it can grow while parts are lent out.
@@ -27,8 +30,9 @@ struct Other {
 
 impl Document {
     pub fn new(item: Item, arrived: Timestamp) -> Self {
+        panic_point("analysing", item.title());
         let text = [item.title(), item.body()].map(|text| Passage::new(text, item.format()));
-        Self { item, arrived, text, others: OnceCell::new() }
+        Self { item, arrived, text, others: OnceCell::new(), budget: Budget::default() }
     }
 
     /// A passage for each value of `field`; with no field, the title and the body.

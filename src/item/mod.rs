@@ -1,5 +1,6 @@
 //! An item as it was sent, and as it is once analysed.
 
+mod budget;
 mod document;
 mod field;
 mod mapping;
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
+pub use budget::Undecided;
 pub use document::Document;
 pub use field::{Field, Role};
 pub use mapping::Mapping;

@@ -160,6 +160,11 @@ impl Program {
         self.root().0.iter().filter(|word| word.op() == Op::Term).map(|word| word.atom())
     }
 
+    /// Whether it is so short and plain that it cannot use up an item's budget.
+    pub fn is_small(&self) -> bool {
+        self.spilled.is_none()
+    }
+
     pub fn matches(&self, facts: &Facts, document: &Document) -> bool {
         self.run(self.root(), facts, document)
     }
@@ -182,8 +187,8 @@ impl Program {
             Op::Any => node.operands().any(holds),
             Op::Not => !node.operands().all(holds),
             Op::AtLeast => node.operands().filter(|operand| holds(*operand)).nth(node.number() - 1).is_some(),
-            Op::Phrase => facts.has_phrase(&node.0[1..]),
-            Op::Near => facts.has_near(node.0[2], node.0[3], node.number() as u32),
+            Op::Phrase => facts.has_phrase(&node.0[1..], document),
+            Op::Near => facts.has_near(node.0[2], node.0[3], node.number() as u32, document),
         }
     }
 }

@@ -172,7 +172,8 @@ impl Facts {
         self.places[term.atom().index()] & term.place().0 != 0
     }
 
-    fn positions_of(&self, term: Instruction) -> impl Iterator<Item = usize> {
+    /// From the last to the first.
+    fn positions_of(&self, term: Instruction) -> impl Iterator<Item = usize> + Clone {
         let first = self.occurrences.get(self.last[term.atom().index()] as usize);
         std::iter::successors(first, |occurrence| self.occurrences.get(occurrence.earlier as usize))
             .map(|occurrence| occurrence.position as usize)
@@ -187,22 +188,28 @@ impl Facts {
     }
 
     /// The blank after each passage keeps a phrase within one.
-    pub fn has_phrase(&self, terms: &[Instruction]) -> bool {
+    pub fn has_phrase(&self, terms: &[Instruction], document: &Document) -> bool {
+        let follows =
+            |start: usize| (1..terms.len()).all(|at| self.stands_at(terms[at], start + at) && document.spend(1));
         terms.iter().all(|term| self.has(*term))
-            && self.positions_of(terms[0]).any(|start| (1..terms.len()).all(|at| self.stands_at(terms[at], start + at)))
+            && self.positions_of(terms[0]).take_while(|_| document.spend(1)).any(follows)
     }
 
-    pub fn has_near(&self, a: Instruction, b: Instruction, distance: u32) -> bool {
-        self.has(b)
-            && self.positions_of(a).any(|at| {
-                let here = self.positions[at];
-                let is_close = |&other: &usize| {
-                    let other = self.positions[other];
-                    other.place == here.place && other.ordinal.abs_diff(here.ordinal) <= distance + 1
-                };
-                let mut around =
-                    (0..at).rev().take_while(is_close).chain((at + 1..self.positions.len()).take_while(is_close));
-                around.any(|other| self.stands_at(b, other))
+    /// Walks both terms' positions together, since only the nearest `b` on each side of an `a` can matter.
+    pub fn has_near(&self, a: Instruction, b: Instruction, distance: u32, document: &Document) -> bool {
+        if !self.has(b) {
+            return false;
+        }
+        let (mut earlier, mut later) = (self.positions_of(b).peekable(), None);
+        self.positions_of(a).take_while(|_| document.spend(1)).any(|at| {
+            while let Some(passed) = earlier.next_if(|other| *other > at && document.spend(1)) {
+                later = Some(passed);
+            }
+            let here = self.positions[at];
+            later.into_iter().chain(earlier.clone().find(|other| *other != at)).any(|other| {
+                let other = self.positions[other];
+                other.place == here.place && other.ordinal.abs_diff(here.ordinal) <= distance + 1
             })
+        })
     }
 }

@@ -6,7 +6,6 @@ use super::code::{Node, Op, Program};
 use super::facts::Facts;
 use super::lexicon::Atom;
 use super::{Slot, touch};
-use crate::item::Document;
 
 /// As many as fill a posting out to 16 bytes.
 const GUARDS: usize = 6;
@@ -189,8 +188,8 @@ impl Shelf {
         }
     }
 
-    /// The slots whose rules match, in order, and how many rules were run.
-    pub fn matches(&self, facts: &Facts, document: &Document) -> (Vec<Slot>, usize) {
+    /// The candidates that `holds` accepts, in order, and how many candidates there were.
+    pub fn matches(&self, facts: &Facts, mut holds: impl FnMut(Slot, &Program) -> bool) -> (Vec<Slot>, usize) {
         // Nearly every step here is a jump into cold memory. So each is taken for all postings, or all
         // rules, before the next: the processor then has many loads under way at once.
         let mut lists = Vec::with_capacity(facts.atoms().len());
@@ -210,7 +209,7 @@ impl Shelf {
         let long = slots.iter().map(|slot| self.programs[slot.index()].root().0).filter(|code| code.len() > 16);
         touch(long.flat_map(|code| code.iter().step_by(16).take(8)).map(|word| word.argument()));
         let run = slots.len();
-        slots.retain(|slot| self.programs[slot.index()].matches(facts, document));
+        slots.retain(|slot| holds(*slot, &self.programs[slot.index()]));
         (slots.to_vec(), run)
     }
 }

@@ -33,7 +33,7 @@ use self::facts::Facts;
 use self::filing::{Costs, Shelf};
 use self::frequency::{Due, Schedule};
 use self::lexicon::{Atom, Lexicon};
-use crate::item::Document;
+use crate::item::{Document, Undecided};
 use crate::rule::{Clause, List};
 
 /// A profile's place in the engine. Slots are dense, and are used again.
@@ -70,6 +70,8 @@ fn touch(values: impl Iterator<Item = usize>) {
 pub struct Matches {
     /// The slots whose rules the plain evaluator would accept, in order.
     pub slots: Vec<Slot>,
+    /// The rules that gave no answer, which the caller must report.
+    pub undecided: Vec<(Slot, Undecided)>,
     /// How many rules were run to find them.
     pub candidates: usize,
     pub sighting: Sighting,
@@ -168,14 +170,23 @@ impl Matcher {
         }
         Facts::with(document, &self.lexicon, |facts| {
             if self.entries.len() > 0 {
-                for entry in self.entries.matches(facts, document).0 {
+                for entry in self.entries.matches(facts, |_, entry| entry.matches(facts, document)).0 {
                     facts.add(self.entry_lists[entry.index()], code::Place::OTHER);
                 }
             }
-            let (slots, candidates) = self.rules.matches(facts, document);
+            let mut undecided = Vec::new();
+            let (slots, candidates) = self.rules.matches(facts, |slot, rule| {
+                if rule.is_small() {
+                    return rule.matches(facts, document);
+                }
+                document.evaluate(|| rule.matches(facts, document)).unwrap_or_else(|why| {
+                    undecided.push((slot, why));
+                    false
+                })
+            });
             let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
             let sighting = Sighting { atoms: facts.atoms().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
-            Matches { slots, candidates, sighting }
+            Matches { slots, undecided, candidates, sighting }
         })
     }
 

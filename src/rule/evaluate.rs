@@ -2,6 +2,7 @@
 //!
 //! This is the specification of the matcher, and the source of highlights and explanations.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use super::phrase::Part;
@@ -13,8 +14,22 @@ use crate::text::{Language, Passage};
 /// Token numbers, from the first of a match to one past its last.
 type Run = (u32, u32);
 
-/// A chained NEAR keeps about this many pairings of its inner sides, and at least 4 for each place.
-const MAX_PAIRINGS: usize = 1_000_000;
+/// The most runs that one NEAR within another may hold, which bounds its memory.
+const MAX_PAIRINGS: usize = 8_000_000;
+/// What some kinds of work cost, in steps of the item's budget.
+const PAIRING: usize = 4;
+const WORD_TRIED: usize = 4;
+const FUZZY_WORD_TRIED: usize = 16;
+
+/// One passage being searched.
+struct Scan<'a> {
+    passage: &'a Passage,
+    document: &'a Document,
+    /// With how many of the nearest runs on either side a NEAR within another pairs each run.
+    partners: usize,
+    /// Whether such a NEAR has left a pairing out.
+    is_partial: Cell<bool>,
+}
 
 /// Something in an item that a clause asked for.
 pub enum Found<'a> {
@@ -68,7 +83,8 @@ impl Test {
             finds.take(limit).collect()
         };
         let in_values = |field: &Field, holds: &dyn Fn(&serde_json::Value, &str) -> bool| {
-            let values = document.item.values(field);
+            let values = if document.spend(1) { document.item.values(field) } else { Vec::new() };
+            document.spend(values.len() * WORD_TRIED);
             let held = values.iter().filter_map(|value| scalar_text(value).filter(|text| holds(value, text)));
             held.take(limit).map(|text| Found::Value(Some(field.clone()), text.into_owned())).collect()
         };
@@ -77,11 +93,12 @@ impl Test {
                 let bytes = |(first, end): Run| {
                     passage.tokens[first as usize].start as usize..passage.tokens[end as usize - 1].end as usize
                 };
-                words.runs(passage, false).into_iter().take(limit).map(bytes).collect()
+                words.search(passage, document).into_iter().take(limit).map(bytes).collect()
             }),
             Self::Regex(field, regex) => in_text(field, &|passage| {
                 // An absent title is not an empty line for `^$` to find.
-                regex.find_in(&passage.text).take(if passage.text.is_empty() { 0 } else { limit }).collect()
+                let is_searched = !passage.text.is_empty() && document.spend(regex.steps(passage.text.len()));
+                if is_searched { regex.find_in(&passage.text, limit) } else { Vec::new() }
             }),
             Self::Value(field, form) => in_values(field, &|_, text| form.accepts_whole(&fold_value(text), text.trim())),
             Self::ValueIn(field, list) => in_values(field, &|_, text| list.values.contains(&fold_value(text))),
@@ -93,21 +110,38 @@ impl Test {
 }
 
 impl Words {
-    /// Where these words stand, in order. Unless `every`, a NEAR gives one run for each place of its first side.
-    fn runs(&self, passage: &Passage, every: bool) -> Vec<Run> {
+    /// Some of the places where these words stand, and at least one if there is any.
+    ///
+    /// Every pairing within a chain of NEARs would take time in the square of the text's length. The nearest pairings
+    /// usually settle it, so more are tried only while nothing is found and some were left out.
+    fn search(&self, passage: &Passage, document: &Document) -> Vec<Run> {
+        let mut scan = Scan { passage, document, partners: 1, is_partial: Cell::new(false) };
+        loop {
+            let runs = self.runs(&scan, false);
+            if !runs.is_empty() || !scan.is_partial.take() || !document.spend(1) {
+                return runs;
+            }
+            scan.partners *= 8;
+        }
+    }
+
+    /// Where these words stand, in order. Unless `is_inner`, a NEAR gives one run for each place of its first side.
+    fn runs(&self, scan: &Scan, is_inner: bool) -> Vec<Run> {
         let mut runs: Vec<Run> = match self {
-            Self::Phrase(phrase) => return phrase.runs(passage),
-            Self::Any(branches) => branches.iter().flat_map(|branch| branch.runs(passage, every)).collect(),
+            _ if !scan.document.spend(1) => return Vec::new(),
+            Self::Phrase(phrase) => return phrase.runs(scan),
+            Self::Any(branches) => branches.iter().flat_map(|branch| branch.runs(scan, is_inner)).collect(),
             Self::List(list) => {
-                let stems = passage.concordance(list.language);
+                let stems = scan.passage.concordance(list.language);
+                scan.document.spend(stems.len() + list.others.len());
                 let possible =
                     stems.keys().filter_map(|stem| list.by_first_stem.get(stem)).flatten().chain(&list.others);
-                possible.flat_map(|&at| list.phrases[at].runs(passage)).collect()
+                possible.flat_map(|&at| list.phrases[at].runs(scan)).collect()
             }
             Self::Near(sides, distance) => {
-                near(&sides[0].runs(passage, true), &sides[1].runs(passage, true), *distance, passage, every)
+                near(&sides[0].runs(scan, true), &sides[1].runs(scan, true), *distance, scan, is_inner)
             }
-            Self::Within(phrases, distance) => within(phrases, *distance, passage),
+            Self::Within(phrases, distance) => within(phrases, *distance, scan),
         };
         runs.sort_unstable();
         runs.dedup();
@@ -120,26 +154,32 @@ fn words_between(passage: &Passage, end: u32, start: u32) -> u32 {
     passage.tokens[start as usize].place.saturating_sub(passage.tokens[end as usize - 1].place + 1)
 }
 
-fn near(left: &[Run], right: &[Run], distance: u32, passage: &Passage, every: bool) -> Vec<Run> {
+fn near(left: &[Run], right: &[Run], distance: u32, scan: &Scan, is_inner: bool) -> Vec<Run> {
     let mut by_end = right.to_vec();
     by_end.sort_unstable_by_key(|run| run.1);
-    let partners = if every { (MAX_PAIRINGS / left.len().max(1)).max(4) } else { 1 };
-    let pairings = |&(start, end): &Run| {
+    let (mut runs, partners) = (Vec::new(), if is_inner { scan.partners } else { 1 });
+    for &(start, end) in left {
         let later = right[right.partition_point(|run| run.0 < end)..].iter();
-        let later =
-            later.take_while(move |run| words_between(passage, end, run.0) <= distance).map(move |run| (start, run.1));
+        let mut later = later.take_while(|run| words_between(scan.passage, end, run.0) <= distance).fuse();
         let earlier = by_end[..by_end.partition_point(|run| run.1 <= start)].iter().rev();
-        let earlier = earlier
-            .take_while(move |run| words_between(passage, run.1, start) <= distance)
-            .map(move |run| (run.0, end));
-        later.take(partners).chain(earlier.take(partners))
-    };
-    left.iter().flat_map(pairings).collect()
+        let mut earlier = earlier.take_while(|run| words_between(scan.passage, run.1, start) <= distance).fuse();
+        let known = runs.len();
+        runs.extend(later.by_ref().take(partners).map(|run| (start, run.1)));
+        runs.extend(earlier.by_ref().take(partners).map(|run| (run.0, end)));
+        if is_inner && later.next().or(earlier.next()).is_some() {
+            scan.is_partial.set(true);
+        }
+        let steps = if is_inner && runs.len() > MAX_PAIRINGS { usize::MAX } else { PAIRING * (1 + runs.len() - known) };
+        if !scan.document.spend(steps) {
+            return Vec::new();
+        }
+    }
+    runs
 }
 
 /// From each place where a phrase starts, takes the next free run of every phrase, and counts the words left among them.
-fn within(phrases: &[Phrase], distance: u32, passage: &Passage) -> Vec<Run> {
-    let mut places: Vec<_> = phrases.iter().map(|phrase| phrase.runs(passage)).collect();
+fn within(phrases: &[Phrase], distance: u32, scan: &Scan) -> Vec<Run> {
+    let mut places: Vec<_> = phrases.iter().map(|phrase| phrase.runs(scan)).collect();
     // The choosiest goes first, so that `b*` does not take the only "bank" from `bank`.
     places.sort_by_key(Vec::len);
     let window = |&(from, _): &Run| {
@@ -150,23 +190,27 @@ fn within(phrases: &[Phrase], distance: u32, passage: &Passage) -> Vec<Run> {
             taken.push(run);
         }
         taken.sort_unstable();
-        let others: u32 = taken.windows(2).map(|pair| words_between(passage, pair[0].1, pair[1].0)).sum();
+        let others: u32 = taken.windows(2).map(|pair| words_between(scan.passage, pair[0].1, pair[1].0)).sum();
         (others <= distance).then(|| (taken[0].0, taken[taken.len() - 1].1))
     };
-    places.iter().flatten().filter_map(window).collect()
+    places.iter().flatten().take_while(|_| scan.document.spend(PAIRING * places.len())).filter_map(window).collect()
 }
 
 impl Phrase {
-    fn runs(&self, passage: &Passage) -> Vec<Run> {
+    fn runs(&self, Scan { passage, document, .. }: &Scan) -> Vec<Run> {
         let length = self.parts.len();
         let stands_at = |&start: &u32| {
             let start = start as usize;
             start + length <= passage.tokens.len()
-                && self.parts.iter().enumerate().all(|(at, part)| part.stands_at(passage, start + at))
+                && self
+                    .parts
+                    .iter()
+                    .enumerate()
+                    .all(|(at, part)| document.spend(WORD_TRIED) && part.stands_at(passage, start + at))
         };
         self.parts[0]
             .form
-            .places(passage)
+            .places(passage, document)
             .into_iter()
             .filter(stands_at)
             .map(|start| (start, start + length as u32))
@@ -206,13 +250,17 @@ impl Joint {
 
 impl Form {
     /// The tokens that may have this form, in order.
-    fn places(&self, passage: &Passage) -> Vec<u32> {
+    fn places(&self, passage: &Passage, document: &Document) -> Vec<u32> {
         let (language, keys) = match self {
             Self::Word(language, stems) => (*language, &stems[..]),
             Self::Exact { folded, .. } => (Language::NONE, std::slice::from_ref(folded)),
             Self::Wild(_) | Self::Fuzzy(..) => (Language::NONE, &[][..]),
         };
         let concordance = passage.concordance(language);
+        let each_word = if matches!(self, Self::Fuzzy(..)) { FUZZY_WORD_TRIED } else { WORD_TRIED };
+        if !document.spend(if keys.is_empty() { each_word * concordance.len() } else { 1 }) {
+            return Vec::new();
+        }
         let mut places: Vec<u32> = match keys {
             [] => concordance
                 .iter()

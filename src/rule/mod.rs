@@ -101,6 +101,17 @@ impl Clause {
         found
     }
 
+    /// The memory that its regular expressions take once compiled.
+    pub fn regex_bytes(&self) -> usize {
+        let mut bytes = 0;
+        self.walk(&mut |clause| {
+            if let Test::Regex(_, regex) = &clause.test {
+                bytes += regex.bytes();
+            }
+        });
+        bytes
+    }
+
     /// The names of the lists that it uses.
     pub fn lists(&self) -> Vec<Word> {
         fn among(words: &Words, names: &mut Vec<Word>) {

@@ -68,6 +68,18 @@ impl Clause {
         }
     }
 
+    /// How many of its words have a wildcard or are fuzzy.
+    pub fn pattern_count(&self) -> usize {
+        let mut count = 0;
+        self.walk(&mut |clause| {
+            if let Test::Words(_, words) = &clause.test {
+                count +=
+                    words.need().forms().iter().filter(|form| matches!(form, Form::Wild(_) | Form::Fuzzy(..))).count();
+            }
+        });
+        count
+    }
+
     /// Its operands, if it has any. The two readings of one written term are not operands.
     pub fn operands(&self) -> Option<&[Clause]> {
         match &self.test {

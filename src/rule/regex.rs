@@ -1,12 +1,18 @@
 //! Regular expressions: case-insensitive, and matched in linear time.
 
-use regex_automata::meta;
-use regex_syntax::hir::Hir;
+use std::sync::{Mutex, PoisonError};
+
+use regex_automata::meta::{self, Cache};
+use regex_automata::util::iter::Searcher;
+use regex_syntax::hir::{Hir, HirKind};
 
 use super::{Fault, fault};
+use crate::panics::panic_point;
 
 const MAX_PATTERN: usize = 64 << 10;
 const MAX_COMPILED: usize = 8 << 20;
+/// A cache is kept between searches if it takes no more than this and twice the compiled size.
+const SMALL_CACHE: usize = 16 << 10;
 pub const MAX_BYTES_PER_RULE: usize = 32 << 20;
 
 #[derive(Debug)]
@@ -14,6 +20,22 @@ pub struct Regex {
     /// The syntax tree, in which the matcher looks for required text.
     pub tree: Hir,
     compiled: meta::Regex,
+    width: usize,
+    /// The states that earlier searches worked out. The library would keep megabytes of them for every thread.
+    cache: Mutex<Option<Box<Cache>>>,
+}
+
+/// About how many places in the pattern a search can be at at once, which is what each byte costs at worst.
+fn width(tree: &Hir) -> usize {
+    match tree.kind() {
+        HirKind::Empty | HirKind::Look(_) | HirKind::Literal(_) | HirKind::Class(_) => 1,
+        HirKind::Capture(group) => width(&group.sub),
+        HirKind::Repetition(repeat) => {
+            width(&repeat.sub).saturating_mul(repeat.max.unwrap_or(repeat.min).max(1) as usize)
+        }
+        HirKind::Concat(parts) => parts.iter().map(width).fold(0, usize::saturating_add),
+        HirKind::Alternation(branches) => branches.iter().map(width).max().unwrap_or(0),
+    }
 }
 
 impl Regex {
@@ -32,7 +54,7 @@ impl Regex {
             .configure(meta::Config::new().nfa_size_limit(Some(MAX_COMPILED)))
             .build_from_hir(&tree)
         {
-            Ok(compiled) => Ok(Self { tree, compiled }),
+            Ok(compiled) => Ok(Self { width: width(&tree), tree, compiled, cache: Mutex::default() }),
             Err(_) => {
                 fault(0, "this regular expression compiles to over the limit of 8 MiB; use smaller repeat counts")
             }
@@ -43,8 +65,23 @@ impl Regex {
         self.compiled.memory_usage()
     }
 
-    pub fn find_in<'a>(&'a self, text: &'a str) -> impl Iterator<Item = std::ops::Range<usize>> + 'a {
-        self.compiled.find_iter(text).map(|found| found.range())
+    /// What a search of so many bytes takes from an item's budget.
+    pub fn steps(&self, bytes: usize) -> usize {
+        1 + bytes.saturating_mul(self.width.saturating_add(2)) / 64
+    }
+
+    pub fn find_in(&self, text: &str, limit: usize) -> Vec<std::ops::Range<usize>> {
+        panic_point("evaluating", text);
+        let kept = || self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let spare = kept().take();
+        let mut cache = spare.unwrap_or_else(|| Box::new(self.compiled.create_cache()));
+        let finds =
+            Searcher::new(text.into()).into_matches_iter(|input| Ok(self.compiled.search_with(&mut cache, input)));
+        let finds = finds.infallible().take(limit).map(|found| found.range()).collect();
+        if cache.memory_usage() <= 2 * self.bytes() + SMALL_CACHE {
+            *kept() = Some(cache);
+        }
+        finds
     }
 
     pub fn matches_any_text(&self) -> bool {

@@ -34,7 +34,7 @@ pub async fn preview(State(daemon): Shared, caller: Caller, Sent(changes): Sent)
     let old = daemon.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
     let is_stored = old.is_some();
     let profile: Profile = patched(&old.map(|old| old.profile).unwrap_or_default(), &changes)?;
-    Ok(Json(daemon.preview(Profile { notify: Vec::new(), ..profile }, is_stored).await?))
+    Ok(Json(daemon.preview(Profile { notify: Vec::new(), ..profile }, is_stored, caller.user.id).await?))
 }
 
 #[derive(Deserialize, IntoParams)]

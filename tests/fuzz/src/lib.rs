@@ -6,6 +6,8 @@ pub mod input;
 pub mod item;
 #[path = "../../../src/matcher/mod.rs"]
 pub mod matcher;
+#[path = "../../../src/panics.rs"]
+pub mod panics;
 #[path = "../../../src/rule/mod.rs"]
 pub mod rule;
 #[path = "../../../src/text/mod.rs"]

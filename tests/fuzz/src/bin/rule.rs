@@ -22,6 +22,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
     for prefilter in [Prefilter::Words, Prefilter::Trigraphs] {
         let mut matcher = Matcher::new(prefilter);
         matcher.insert(Slot(0), &rule);
-        assert_eq!(!matcher.matches(&document).slots.is_empty(), expected);
+        let matches = matcher.matches(&document);
+        assert!(!matches.undecided.is_empty() || matches.slots.is_empty() != expected);
     }
 });

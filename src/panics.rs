@@ -1,0 +1,33 @@
+//! Containing a panic, so that a bug that one item or profile sets off stops nothing else.
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// A panic that was caught, with its message.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("a bug in Tidings was set off ({0})")]
+pub struct Panic(String);
+
+impl From<Box<dyn Any + Send>> for Panic {
+    fn from(payload: Box<dyn Any + Send>) -> Self {
+        let message = payload.downcast_ref::<&str>().copied().or(payload.downcast_ref::<String>().map(String::as_str));
+        Self(message.unwrap_or("no message").chars().take(200).collect())
+    }
+}
+
+/// Whatever `work` was changing when it panicked may be half changed, and the caller must discard or rebuild that.
+pub fn contain<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(Panic::from)
+}
+
+/// For tests: `PANIC_AT=STEP:TEXT` panics at that step for every subject that holds the text.
+/// Without the feature `internals` this compiles to nothing.
+#[inline]
+pub fn panic_point(step: &str, subject: &str) {
+    static PLAN: std::sync::LazyLock<Option<String>> = std::sync::LazyLock::new(|| std::env::var("PANIC_AT").ok());
+    if cfg!(feature = "internals")
+        && let Some((chosen, text)) = PLAN.as_ref().and_then(|plan| plan.split_once(':'))
+    {
+        assert!(chosen != step || !subject.contains(text), "panic point {step}");
+    }
+}
