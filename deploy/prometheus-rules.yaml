@@ -30,6 +30,42 @@ groups:
         annotations:
           summary: Items wait in NATS, and the node takes none. Run tidings doctor.
 
+      # Items that come and match nothing are no news, and fire neither of these two.
+      - alert: TidingsNothingComingIn
+        expr: tidings_nothing_coming_in == 1 unless tidings_standby == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No item has come for quiet_after. Check the sources, and whatever sends items.
+
+      - alert: TidingsNothingGoingOut
+        expr: tidings_nothing_going_out == 1 unless tidings_standby == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Alerts are waiting, and none is leaving. See the status page.
+
+      - alert: TidingsProfileFaulty
+        expr: tidings_faulty_profiles > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A profile could not decide some items, or is set aside. See the status page.
+
+      - alert: TidingsDestinationStopped
+        expr: tidings_stopped_destinations > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A destination refuses for good, and gets nothing. See the status page.
+
+      - alert: TidingsInputSetAside
+        expr: tidings_rejects > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Items or messages are set aside. See the status page.
+
       # A backlog that is shrinking needs nobody.
       - alert: TidingsFallingBehind
         expr: tidings_stream_lag_items > 1000 and deriv(tidings_stream_lag_items[10m]) > 0 unless tidings_standby == 1

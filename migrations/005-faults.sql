@@ -34,3 +34,29 @@ CREATE INDEX deliveries_owed ON deliveries (seq) WHERE due IS NOT NULL;
 CREATE INDEX deliveries_owed_by_owner ON deliveries (owner) WHERE due IS NOT NULL;
 CREATE INDEX deliveries_dead_by_owner ON deliveries (owner) WHERE due IS NULL;
 CREATE INDEX deliveries_failing ON deliveries (owner) WHERE due IS NOT NULL AND error IS NOT NULL;
+
+-- Profiles that could not decide some items. A row goes when its profile is saved again.
+CREATE TABLE profile_faults (
+    profile   TEXT PRIMARY KEY,
+    reason    TEXT NOT NULL,
+    item      TEXT,             -- the id of the latest such item
+    items     INTEGER NOT NULL, -- how many there have been
+    strikes   INTEGER NOT NULL, -- how many of those count towards setting it aside
+    since     INTEGER NOT NULL, -- the items.seq from which they are counted
+    time      INTEGER NOT NULL,
+    set_aside INTEGER NOT NULL  -- 1 if it is out of force
+) STRICT;
+
+-- Input that was taken, and could be neither matched nor put on NATS as a dead letter.
+CREATE TABLE rejects (
+    seq     INTEGER PRIMARY KEY AUTOINCREMENT,
+    digest  TEXT NOT NULL UNIQUE, -- of the payload
+    subject TEXT,                 -- a refused message's; NULL for an item that set off a bug
+    reason  TEXT NOT NULL,
+    time    INTEGER NOT NULL,
+    payload BLOB NOT NULL
+) STRICT;
+
+-- 1 on a dead letter that its destination refused for good. While there is one, nothing is sent there.
+ALTER TABLE deliveries ADD COLUMN stops INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX deliveries_stopping ON deliveries (destination) WHERE stops;

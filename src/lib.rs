@@ -34,6 +34,7 @@ mod source;
 mod store;
 mod text;
 mod thesaurus;
+mod unavailable;
 mod web;
 
 pub use cli::run;

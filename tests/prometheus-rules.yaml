@@ -245,3 +245,67 @@ tests:
           - exp_labels: {instance: bad, severity: critical}
             exp_annotations:
               summary: Under 512 MiB is free, and on a full disk no item can be stored.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tidings_nothing_coming_in{instance="bad"}', values: 1x60}
+      - {series: 'tidings_nothing_coming_in{instance="good"}', values: 0x60}
+      - {series: 'tidings_nothing_coming_in{instance="standby"}', values: 1x60}
+      - {series: 'tidings_standby{instance="standby"}', values: 1x60}
+    alert_rule_test:
+      - alertname: TidingsNothingComingIn
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: No item has come for quiet_after. Check the sources, and whatever sends items.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tidings_nothing_going_out{instance="bad"}', values: 1x60}
+      - {series: 'tidings_nothing_going_out{instance="good"}', values: 0x60}
+      - {series: 'tidings_nothing_going_out{instance="standby"}', values: 1x60}
+      - {series: 'tidings_standby{instance="standby"}', values: 1x60}
+    alert_rule_test:
+      - alertname: TidingsNothingGoingOut
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations:
+              summary: Alerts are waiting, and none is leaving. See the status page.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tidings_faulty_profiles{instance="bad"}', values: 1x60}
+      - {series: 'tidings_faulty_profiles{instance="good"}', values: 0x60}
+    alert_rule_test:
+      - alertname: TidingsProfileFaulty
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: A profile could not decide some items, or is set aside. See the status page.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tidings_stopped_destinations{instance="bad"}', values: 1x60}
+      - {series: 'tidings_stopped_destinations{instance="good"}', values: 0x60}
+    alert_rule_test:
+      - alertname: TidingsDestinationStopped
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: A destination refuses for good, and gets nothing. See the status page.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tidings_rejects{instance="bad"}', values: 1x60}
+      - {series: 'tidings_rejects{instance="good"}', values: 0x60}
+    alert_rule_test:
+      - alertname: TidingsInputSetAside
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: Items or messages are set aside. See the status page.

@@ -170,9 +170,11 @@ impl Indexer {
         for stored in items {
             if connection.prepare_cached("DELETE FROM dates WHERE item = ?")?.execute([stored.seq])? > 0 {
                 connection.prepare_cached("DELETE FROM postings WHERE rowid = ?")?.execute([stored.seq])?;
-                let (number, document) = (stored.seq, Document::new(stored.item, stored.arrived));
-                uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
-                counts.add(number, &document);
+                let number = stored.seq;
+                stored.analyse(|document| {
+                    uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
+                    counts.add(number, document);
+                });
                 gone += 1;
             }
         }
@@ -216,9 +218,11 @@ impl Indexer {
     fn file(&self, batch: Vec<StoredItem>) -> Result<usize> {
         let (mut counts, mut rows, mut uses) = (Counts::default(), Vec::new(), 0);
         for stored in batch {
-            let (number, time, document) = (stored.seq, stored.date(), Document::new(stored.item, stored.arrived));
-            uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
-            rows.push((number, time.as_millisecond(), counts.add(number, &document)));
+            let (number, time) = (stored.seq, stored.date());
+            rows.extend(stored.analyse(|document| {
+                uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
+                (number, time.as_millisecond(), counts.add(number, document))
+            }));
         }
         let mut find = self.connection.prepare_cached("SELECT id FROM words WHERE word = ?")?;
         let mut add = self.connection.prepare_cached("INSERT INTO words VALUES (NULL, ?, ?, ?, ?)")?;

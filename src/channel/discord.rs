@@ -30,6 +30,7 @@ pub const SERVICE: Service = Service {
     target,
     body: |message: &Message, _| fit(message, MOST_EMBEDS, render),
     wait: |reply| reply["retry_after"].as_f64(),
+    gone: |_| None,
 };
 
 fn target(mut endpoint: Url) -> Option<Target> {

@@ -16,7 +16,7 @@ use url::{Host, Url};
 use super::layout::{LESS, MORE, Page, fit, lines};
 use super::wording::{inert, link, redacted};
 use super::{Message, outage, refusal};
-use crate::notify::Failure;
+use crate::notify::{Failure, FailureKind};
 
 const FORM: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 for STARTTLS, \
                     or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";
@@ -109,11 +109,12 @@ impl Mailer {
         };
         outcome.map(drop).map_err(|error| {
             let reason = format!("mail server: {}", redacted(&error.to_string(), &self.password));
-            // A server without SMTPUTF8 can still reach everybody else.
-            if error.is_permanent() || error.is_client() && !to.user().is_ascii() {
-                refusal(reason)
-            } else {
-                outage(reason)
+            match error.status().map(u16::from) {
+                Some(550 | 551 | 553 | 556) => Failure::new(FailureKind::Gone, reason),
+                Some(552 | 554) => Failure::new(FailureKind::Rejected, reason),
+                // The operator can mend a wrong password. A server without SMTPUTF8 can still reach everybody else.
+                _ if error.is_permanent() || error.is_client() && !to.user().is_ascii() => refusal(reason),
+                _ => outage(reason),
             }
         })
     }

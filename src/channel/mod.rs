@@ -23,7 +23,7 @@ pub use address::Address;
 pub use atom::atom;
 pub use mail::MailSettings;
 
-use crate::notify::{Clients, Failure, Guard};
+use crate::notify::{Clients, Failure, FailureKind, Guard};
 use address::Route;
 use mail::Mailer;
 use service::Service;
@@ -102,9 +102,9 @@ impl Channels {
 }
 
 fn refusal(reason: String) -> Failure {
-    Failure { reason, is_down: false, retry_after: None }
+    Failure::new(FailureKind::Refused, reason)
 }
 
 fn outage(reason: String) -> Failure {
-    Failure { reason, is_down: true, retry_after: None }
+    Failure::new(FailureKind::Down, reason)
 }

@@ -27,6 +27,7 @@ pub const SERVICE: Service = Service {
         42900..43000 => Some(PACE.as_secs_f64()),
         _ => None,
     },
+    gone: |_| None,
 };
 
 /// JSON goes to the server's root, and names the topic inside.
@@ -51,6 +52,10 @@ fn body(message: &Message, topic: &str) -> Value {
         }
         if page.left > 0 {
             text.push(format!("{}: {}", page.rest(), page.inbox));
+        }
+        // ntfy would show its own word in place of an empty message.
+        if text.is_empty() {
+            text.push(page.inbox.into());
         }
         actions.push(json!({ "action": "view", "label": "Inbox", "url": page.inbox }));
         let body = json!({ "topic": topic, "title": page.heading, "message": lines(text), "click": click, "actions": actions });

@@ -11,7 +11,7 @@ use url::{Position, Url};
 
 use super::wording::redacted;
 use super::{Message, outage};
-use crate::notify::{Failure, retry};
+use crate::notify::{Failure, FailureKind, retry};
 
 /// How much of an error's body is read, in bytes.
 const LONGEST_REPLY: usize = 8192;
@@ -29,6 +29,8 @@ pub struct Service {
     pub body: fn(&Message, &str) -> Value,
     /// The seconds that the JSON of an error asks us to wait.
     pub wait: fn(&Value) -> Option<f64>,
+    /// What to do instead, if the JSON of an error says that the recipient is gone though its status does not.
+    pub gone: fn(&Value) -> Option<String>,
 }
 
 #[derive(Clone)]
@@ -56,12 +58,19 @@ impl Service {
         let reply = beginning(answer).await;
         let json = serde_json::from_str(&reply).unwrap_or(Value::Null);
         let said = ["description", "error", "message"].into_iter().find_map(|key| json[key].as_str());
-        // Markup is some proxy's page, which says no more than the status.
+        // Markup is some proxy's page, which says no more than the status, and nothing of the destination.
+        let (is_markup, advice) =
+            (reply.trim().starts_with('<'), (self.gone)(&json).map(|advice| format!("; {advice}")));
         let said = said.or(Some(reply.trim()).filter(|reply| !reply.is_empty() && !reply.starts_with(['<', '{'])));
         let said = said.map(|said| format!(": {}", redacted(said, &target.secrets()))).unwrap_or_default();
         Err(Failure {
-            reason: format!("answered {status}{said}"),
-            is_down: matches!(status.as_u16(), 408 | 429 | 502..),
+            reason: format!("answered {status}{said}{}", advice.as_deref().unwrap_or_default()),
+            kind: match status.as_u16() {
+                401 | 403 | 404 | 410 if !is_markup => FailureKind::Gone,
+                _ if advice.is_some() => FailureKind::Gone,
+                408 | 429 | 502.. => FailureKind::Down,
+                _ => FailureKind::Refused,
+            },
             retry_after: header.max((self.wait)(&json).and_then(|seconds| retry::asked(&seconds.to_string(), now))),
         })
     }

@@ -21,6 +21,7 @@ pub const SERVICE: Service = Service {
     },
     body,
     wait: |_| None,
+    gone: |_| None,
 };
 
 const MARKUP: Markup = Markup { text, link: |label, url| format!("<{}|{}>", entities(url), text(label)) };

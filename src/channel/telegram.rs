@@ -24,7 +24,16 @@ pub const SERVICE: Service = Service {
     target,
     body,
     wait: |reply| reply["parameters"]["retry_after"].as_f64(),
+    gone,
 };
+
+/// Telegram answers both of these with 400.
+fn gone(reply: &Value) -> Option<String> {
+    match reply["parameters"]["migrate_to_chat_id"].as_i64() {
+        Some(chat) => Some(format!("add a destination with the chat's new id, {chat}")),
+        None => reply["description"].as_str()?.contains("chat not found").then(|| "check the chat's id".into()),
+    }
+}
 
 const HTML: Markup = Markup {
     text: |text| entities(&inert(text)),

@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Done, path_flag, say};
 use crate::channel::{Address, Channels};
-use crate::daemon::{check_folder, vacant_shards};
+use crate::daemon::{check_folder, named, vacant_shards};
 use crate::notify::{Guard, shown};
 use crate::settings::Settings;
 use crate::source::Nats;
@@ -125,6 +125,16 @@ fn database(report: &mut Report, settings: &Settings) -> Result<Vec<(String, boo
     if store.has_failing_delivery(None)? {
         let finding = format!("some are failing: {waiting} waiting, {dead} given up on; see `tidings deliveries`");
         report.warn("deliveries", finding)?;
+    }
+    for stop in store.stops(None)? {
+        report.warn("deliveries", format!("sending to {} is stopped: {}", named(&stop.destination), stop.reason))?;
+    }
+    for fault in store.profile_faults(None, MOST_PROBED)? {
+        let state = if fault.set_aside { "is set aside" } else { "could not decide some items" };
+        report.warn("profiles", format!("{} {state}: {}", fault.profile, fault.reason))?;
+    }
+    if let rejects @ 1.. = store.reject_count()? {
+        report.warn("input", format!("{rejects} set aside; see the status page"))?;
     }
     if failing > 0 {
         report.warn("feeds", format!("{failing} failing; see `tidings feeds`"))?;

@@ -1,9 +1,12 @@
 //! The daemon's log, on standard error.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 use std::io::IsTerminal;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
+use tracing::error;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::field::RecordFields;
 use tracing_subscriber::fmt::FormatFields;
@@ -27,7 +30,19 @@ pub fn start_log(settings: &Settings) -> Result<()> {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).fmt_fields(EscapedFields).init(),
         LogFormat::Json => log.json().flatten_event(true).init(),
     }
+    log_panics();
     Ok(())
+}
+
+/// Logs each place in the code once, however often it panics. Whatever contains the panic reports what was set aside.
+fn log_panics() {
+    static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    std::panic::set_hook(Box::new(|panic| {
+        let place = panic.location().map(ToString::to_string).unwrap_or_default();
+        if KNOWN.lock().unwrap_or_else(PoisonError::into_inner).insert(place.clone()) {
+            error!(place, "a bug in Tidings, which is worth reporting: {}", panic.payload_as_str().unwrap_or_default());
+        }
+    }));
 }
 
 /// Formats an event so that no text in it can pass for another event, or work the terminal.

@@ -258,6 +258,10 @@ impl Options {
             Ok(())
         })?;
         elements(&last["problems"]).iter().for_each(|problem| warn(text(&problem["detail"])));
+        for fault in profiles.iter().map(|profile| &profile["status"]["fault"]).filter(|fault| fault.is_object()) {
+            let state = if fault["set_aside"] == true { "is set aside" } else { "could not decide some items" };
+            warn(format_args!("profile {} {state}: {}", text(&fault["profile"]), text(&fault["reason"])));
+        }
         self.summarise(&profiles)
     }
 

@@ -34,7 +34,8 @@ pub async fn report(daemon: Arc<Daemon>, starting: Starting) {
         _ = notify(&[NotifyState::Ready]);
         let watchdog = sd_notify::watchdog_enabled();
         while !daemon.is_loaded() || daemon.change(|_| anyhow::Ok(())).await.is_ok() {
-            let status = NotifyState::Status(daemon.unready().unwrap_or("matching"));
+            let trouble = daemon.unready().map(|trouble| trouble.replace('\n', " "));
+            let status = NotifyState::Status(trouble.as_deref().unwrap_or("matching"));
             _ = notify(&[status].into_iter().chain(watchdog.map(|_| NotifyState::Watchdog)).collect::<Vec<_>>());
             sleep(watchdog.map_or(Duration::MAX, |limit| limit / 4).min(Duration::from_secs(2))).await;
         }

@@ -11,6 +11,7 @@ use crate::explore::threads::{Gist, Threads};
 use crate::index::{Bag, Sketch, Stories};
 use crate::item::Document;
 use crate::learn::Reading;
+use crate::panics::contain;
 use crate::store::{NewAlert, Notice, Pending};
 
 /// The recent items that have raised alerts, as copies of stories and as parts of running ones.
@@ -43,12 +44,13 @@ pub struct Placed {
 
 impl Core {
     /// Runs `work` in one transaction, and then wakes whoever has something to send. Gives each new alert's JSON.
+    /// A panic in `work` becomes an error, and changes nothing.
     pub(super) fn raising<T>(
         &mut self,
         work: impl FnOnce(&Self, &mut Raised) -> Result<T>,
     ) -> Result<(T, Vec<String>)> {
         let mut raised = Raised { recent: std::mem::take(&mut self.recent), ..Raised::default() };
-        let outcome = self.store.transaction(|| work(self, &mut raised));
+        let outcome = self.store.transaction(|| contain(|| work(self, &mut raised))?);
         self.recent = raised.recent;
         let outcome = outcome.inspect_err(|_| {
             self.recent.stories.forget_after(self.engine.seen());

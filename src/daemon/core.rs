@@ -5,24 +5,34 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::{oneshot, watch};
 use tracing::error;
 
 use super::alerts::Recent;
 use super::metrics::Metrics;
 use super::regex_budget::RegexBudget;
-use crate::engine::Engine;
+use super::troubles::Troubles;
+use crate::account::UserId;
+use crate::engine::{Engine, Trained};
 use crate::notify::Guard;
+use crate::panics::{Panic, contain};
 use crate::settings::Settings;
 use crate::shard::Shard;
 use crate::store::{Store, too_large};
 use crate::text::{Language, Word};
+use crate::unavailable::unavailable;
 
 /// How often new models are stored. One that a crash loses is trained again.
 const SAVE_MODELS: Duration = Duration::from_secs(5);
 /// The statistics are stored every so many items, which is the most that a start has to replay.
 const SAVE_STATISTICS: u64 = 20_000;
+
+/// How often a database that could not be written is tried again.
+const PROBE: Duration = Duration::from_millis(500);
+const WRITING: &str = "write to the database";
+const RELOADING: &str = "load the profiles again";
 
 /// Why something asked of the daemon was not done.
 #[derive(Debug, thiserror::Error)]
@@ -66,6 +76,11 @@ pub struct Core {
     /// Stored profiles that are not in force, which a list that comes later may mend.
     pub(super) unfit: BTreeSet<String>,
     pub(super) regex_budget: RegexBudget,
+    /// Whether a panic may have left the engine half changed. No item is matched until it is loaded again.
+    pub(super) needs_reload: bool,
+    troubles: Arc<Troubles>,
+    /// Headings of messages for owners, about what has stopped working for them.
+    pub(super) warnings: UnboundedSender<(UserId, String)>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) quiet_after: Duration,
     pub(super) guard: Guard,
@@ -90,6 +105,8 @@ pub struct Handle {
     pub alerts: watch::Receiver<()>,
     pub deliveries: watch::Receiver<()>,
     pub notices: watch::Receiver<()>,
+    pub warnings: tokio::sync::Mutex<UnboundedReceiver<(UserId, String)>>,
+    pub troubles: Arc<Troubles>,
 }
 
 impl Handle {
@@ -101,7 +118,7 @@ impl Handle {
         settings: &Settings,
     ) -> Result<Self> {
         let (calls, queue) = mpsc::channel();
-        let seen = store.last_item()?;
+        let (seen, (warnings, warned)) = (store.last_item()?, unbounded_channel());
         let core = Core {
             engine: engine.afresh(seen),
             store,
@@ -109,6 +126,9 @@ impl Handle {
             shard: settings.shard.unwrap_or(Shard::WHOLE),
             unfit: BTreeSet::new(),
             regex_budget: RegexBudget::new(settings.regex_megabytes),
+            needs_reload: false,
+            troubles: Arc::default(),
+            warnings,
             metrics,
             quiet_after: settings.quiet_after,
             guard,
@@ -133,6 +153,8 @@ impl Handle {
             alerts: core.alerts.subscribe(),
             deliveries: core.deliveries.subscribe(),
             notices: core.notices.subscribe(),
+            warnings: warned.into(),
+            troubles: core.troubles.clone(),
         };
         std::thread::Builder::new()
             .name("core".into())
@@ -143,8 +165,13 @@ impl Handle {
 
     pub async fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Core) -> T + Send + 'static) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        _ = self.calls.send(Box::new(|core| _ = reply.send(work(core))));
-        answer.await.ok().context("the matching thread has stopped")
+        // If the thread has ended, the call is dropped with `reply`. If the caller has gone, nobody needs the answer.
+        _ = self.calls.send(Box::new(|core| {
+            let outcome = contain(|| work(core));
+            core.needs_reload |= outcome.is_err();
+            _ = reply.send(outcome);
+        }));
+        Ok(answer.await.map_err(|_| unavailable("the daemon is stopping"))??)
     }
 
     pub async fn ended(&self) {
@@ -155,22 +182,55 @@ impl Handle {
 
 impl Core {
     fn run(mut self, queue: &Receiver<Call>) {
-        let mut saved = Instant::now();
+        let (mut saved, mut probed) = (Instant::now(), Instant::now());
         while !self.closed {
-            match queue.recv_timeout(SAVE_MODELS) {
+            match queue.recv_timeout(PROBE) {
                 Ok(call) => call(&mut self),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
+            if let Some(cause) = self.store.take_outage() {
+                self.troubles.report(WRITING, cause, true);
+            } else if probed.elapsed() >= PROBE {
+                probed = Instant::now();
+                if self.troubles.has(WRITING) && self.store.try_writing().is_ok() {
+                    self.troubles.clear(WRITING);
+                }
+            }
+            self.reload_if_needed();
             self.hand_out_training();
             self.metrics.profiles.set(self.engine.profile_count() as i64);
             self.metrics.training_queue.set((self.engine.jobs_waiting() + self.in_training) as i64);
             if saved.elapsed() >= SAVE_MODELS {
                 saved = Instant::now();
-                _ = self
-                    .save(SAVE_STATISTICS)
-                    .inspect_err(|error| error!("cannot store models or statistics: {error:#}"));
+                if let Err(error) = self.save(SAVE_STATISTICS) {
+                    error!("cannot store models or statistics: {error:#}");
+                }
             }
+        }
+    }
+
+    /// Loading may itself set a profile aside and ask for another, which then leaves that profile out.
+    fn reload_if_needed(&mut self) {
+        while std::mem::take(&mut self.needs_reload) {
+            if let Err(error) = contain(|| self.restore(false)).unwrap_or_else(|panic| Err(panic.into())) {
+                self.needs_reload = true;
+                return self.troubles.report(RELOADING, &format!("{error:#}"), true);
+            }
+            self.troubles.clear(RELOADING);
+        }
+    }
+
+    /// Puts a new model in force, or sets aside the profile whose training panicked.
+    fn finish_training(&mut self, profile: &str, trained: Result<Trained, Panic>) {
+        self.in_training -= 1;
+        let outcome = match trained {
+            Ok(trained) => self.change_engine(profile, |core| core.unsaved_models.extend(core.engine.accept(trained))),
+            Err(panic) => self.set_aside(profile, &panic.to_string()),
+        };
+        if let Err(error) = outcome {
+            self.needs_reload = true;
+            error!(profile, "cannot set aside a profile whose training failed: {error:#}");
         }
     }
 
@@ -182,12 +242,11 @@ impl Core {
             self.in_training += 1;
             let (calls, times) = (self.calls.clone(), self.metrics.training.clone());
             self.trainers.spawn_fifo(move || {
-                let (start, trained) = (Instant::now(), job.run());
+                let (start, profile) = (Instant::now(), job.profile().to_owned());
+                let trained = contain(|| job.run());
                 times.observe(start.elapsed().as_secs_f64());
-                _ = calls.send(Box::new(|core| {
-                    core.in_training -= 1;
-                    core.unsaved_models.extend(core.engine.accept(trained));
-                }));
+                // Once the daemon has stopped, the model is trained again at the next start.
+                _ = calls.send(Box::new(move |core| core.finish_training(&profile, trained)));
             });
         }
         for (profiles, revision, _) in &mut self.waiters {
@@ -208,7 +267,7 @@ impl Core {
     fn save(&mut self, items: u64) -> Result<()> {
         let seen = self.engine.seen();
         let with_statistics = seen >= self.statistics_saved + items;
-        if !with_statistics && self.unsaved_models.is_empty() {
+        if self.needs_reload || !with_statistics && self.unsaved_models.is_empty() {
             return Ok(());
         }
         self.store.transaction(|| {

@@ -10,13 +10,14 @@ use tracing::warn;
 
 use super::Daemon;
 use super::cluster;
-use super::items::Incoming;
+use super::items::{Incoming, Origin};
 use crate::failpoint::failpoint;
 use crate::input::{Hints, Record, Shape, read_all};
 use crate::item::{MAX_BYTES, Mapping};
 use crate::source::{Inlet, Letter, Nats, Subscription};
 use crate::store::{Ledger, Position, REREAD};
 use crate::text::{encoding, plainly};
+use crate::unavailable::unavailable;
 
 const RETRY: Duration = Duration::from_millis(250);
 /// The same trouble is logged this often.
@@ -148,14 +149,14 @@ impl Daemon {
             {
                 return Ok(());
             }
-            ensure!(!self.stopping.is_cancelled(), "the daemon is stopping");
+            ensure!(!self.stopping.is_cancelled(), unavailable("the daemon is stopping"));
         }
     }
 
     /// As [`Self::catch_up`], for someone who can wait only so long.
     pub(super) async fn catch_up_within(&self, nats: &Nats, patience: Duration) -> Result<()> {
         let outcome = timeout(patience, self.catch_up(nats, || std::future::ready(Ok(false)))).await.ok();
-        outcome.context("the item has not come yet, but may be among those that wait on NATS")?
+        outcome.context(unavailable("the item has not come yet, but may be among those that wait on NATS"))?
     }
 }
 
@@ -207,14 +208,16 @@ async fn take_items(daemon: &Daemon, nats: &Nats, letters: Vec<Letter>, reread: 
     let mut all = VecDeque::new();
     for letter in &letters {
         let (mut items, reason) = items_in(daemon, letter);
-        items.iter_mut().for_each(|item| item.is_reread = letter.position.sequence <= reread);
+        if letter.position.sequence <= reread {
+            items.iter_mut().for_each(Incoming::reread);
+        }
         all.extend(items);
         // Before the position moves past it, so that a crash in between loses none.
         if let Some(reason) = reason.filter(|_| daemon.shard().is_desk()) {
             nats.publish_dead(Inlet::Items, letter, &reason).await?;
         }
     }
-    daemon.take(all, Some(position)).await.map(drop)
+    daemon.take(all, Origin::Stream(Some((Inlet::Items.name().into(), position)))).await.map(drop)
 }
 
 async fn take_feedback(daemon: &Daemon, nats: &Nats, letters: Vec<Letter>) -> Result<()> {

@@ -1,13 +1,14 @@
 //! Items in: one transaction holds a batch's items, their alerts, their deliveries and the stream's position.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use foldhash::HashMap;
 use jiff::Timestamp;
 use rayon::prelude::*;
-use tracing::warn;
+use tracing::{error, warn};
 
 use super::alerts::{Likeness, Raised};
 use super::{Core, Daemon, Refusal};
@@ -17,9 +18,10 @@ use crate::explore::threads::Gist;
 use crate::failpoint::failpoint;
 use crate::index::Sketch;
 use crate::item::{Item, REPEAT_MILLISECONDS, recurrence};
-use crate::source::Inlet;
+use crate::panics::{Panic, contain};
 use crate::store::{NewAlert, Pending, Position, StoredItem};
 use crate::text::shorten;
+use crate::unavailable::unavailable;
 
 /// The most items in one transaction, so that other work gets a turn.
 const BATCH: usize = 512;
@@ -28,58 +30,89 @@ const UPKEEP_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Incoming {
     item: Item,
-    json: String,
+    sent: Sent,
+}
+
+/// All of an item that is needed to take it again, cheap to copy.
+#[derive(Clone)]
+struct Sent {
+    json: Arc<str>,
     time: Timestamp,
     /// Whether it only fills the archive.
     is_backlog: bool,
-    /// Whether it is matched even if it is stored already, since that may have been against other profiles.
-    pub is_reread: bool,
+    is_reread: bool,
 }
 
 impl Incoming {
     pub fn new(item: Item, time: Timestamp, is_backlog: bool) -> Self {
-        item.date_warning().inspect(|warning| warn!("{warning}"));
-        Self { json: item.to_json(), item, time, is_backlog, is_reread: false }
+        if let Ok(Some(warning)) = contain(|| item.date_warning()) {
+            warn!("{warning}");
+        }
+        Self { sent: Sent { json: item.to_json().into(), time, is_backlog, is_reread: false }, item }
+    }
+
+    /// Has it matched even if it is stored already, since that may have been against other profiles.
+    pub fn reread(&mut self) {
+        self.sent.is_reread = true;
     }
 }
 
+/// What came of taking items.
+#[derive(Default)]
+pub struct Taken {
+    /// The JSON of each alert that they raised.
+    pub alerts: Vec<String>,
+    /// The place of each item that was set aside, and why.
+    pub set_aside: Vec<(usize, String)>,
+}
+
+/// Where items come from.
+#[derive(Clone)]
+pub enum Origin {
+    /// A caller is paced by the retraining that the stream's growth brings, so that the same calls give the same
+    /// alerts. Matching itself never waits for training.
+    Caller,
+    /// A stream, with the name and value of its position once these items are taken, unless they end within a message.
+    Stream(Option<(String, Position)>),
+}
+
 impl Daemon {
-    /// Stores and matches items, and gives the JSON of each alert that they raised.
-    ///
-    /// With no `position` the caller is paced by the retraining that the stream's growth brings, so that
-    /// the same calls give the same alerts. Matching itself never waits for training.
-    pub(super) async fn take(&self, mut items: VecDeque<Incoming>, position: Option<Position>) -> Result<Vec<String>> {
-        let mut alerts = Vec::new();
+    /// Stores and matches items.
+    pub(super) async fn take(&self, mut items: VecDeque<Incoming>, origin: Origin) -> Result<Taken> {
+        let (mut taken, count) = (Taken::default(), items.len());
         loop {
-            let at = position.clone();
-            let (rest, raised, upkeep) = self
+            let (origin, first) = (origin.clone(), count - items.len());
+            let (rest, batch, upkeep) = self
                 .change(move |core| {
                     let revision = core.engine.revision();
                     let batch = items.drain(..items.len().min(core.engine.room()).min(BATCH)).collect();
-                    let raised = core.ingest(batch, at.as_ref().filter(|_| items.is_empty()))?;
-                    let is_paced = at.is_none() && core.engine.revision() > revision;
+                    let position = if let Origin::Stream(position) = &origin { position.as_ref() } else { None };
+                    let batch = core.ingest(batch, position.filter(|_| items.is_empty()))?;
+                    let is_paced = matches!(origin, Origin::Caller) && core.engine.revision() > revision;
                     let upkeep = is_paced.then(|| core.engine.in_upkeep().map(String::from).collect());
-                    anyhow::Ok((items, raised, upkeep.map(|profiles| core.when_trained(profiles))))
+                    anyhow::Ok((items, batch, upkeep.map(|profiles| core.when_trained(profiles))))
                 })
                 .await?;
-            alerts.extend(raised);
+            taken.alerts.extend(batch.alerts);
+            taken.set_aside.extend(batch.set_aside.into_iter().map(|(at, why)| (first + at, why)));
             if let Some(upkeep) = upkeep {
+                // Slow training is no reason to fail: the items are stored.
                 _ = tokio::time::timeout(UPKEEP_WAIT, upkeep).await;
             }
             if rest.is_empty() {
-                return Ok(alerts);
+                return Ok(taken);
             }
             items = rest;
         }
     }
 
-    pub async fn take_items(&self, items: Vec<Item>, is_backlog: bool) -> Result<Vec<String>> {
+    pub async fn take_items(&self, items: Vec<Item>, is_backlog: bool) -> Result<Taken> {
         let now = Timestamp::now();
         let items = tokio::task::spawn_blocking(move || {
             items.into_iter().map(|item| Incoming::new(item, now, is_backlog)).collect()
         })
         .await?;
-        self.take(items, None).await
+        self.take(items, Origin::Caller).await
     }
 }
 
@@ -87,9 +120,38 @@ impl Daemon {
 type Explained = (Vec<(Alert, String)>, Option<Likeness>);
 
 impl Core {
+    /// If the batch sets off a panic, its items are taken one by one, and each that does so again is set aside.
+    pub(super) fn ingest(&mut self, items: Vec<Incoming>, position: Option<&(String, Position)>) -> Result<Taken> {
+        ensure!(!self.needs_reload, unavailable("the profiles are being loaded again"));
+        let copies: Vec<_> = items.iter().map(|incoming| incoming.sent.clone()).collect();
+        match self.ingest_together(items, position) {
+            Err(error) if error.is::<Panic>() => {}
+            outcome => return Ok(Taken { alerts: outcome?, set_aside: Vec::new() }),
+        }
+        let mut taken = Taken::default();
+        for (at, sent) in copies.into_iter().enumerate() {
+            let (item, json): (Item, _) = (serde_json::from_str(&sent.json)?, sent.json.clone());
+            let id = item.id().to_owned();
+            match self.ingest_together(vec![Incoming { item, sent }], None) {
+                Ok(alerts) => taken.alerts.extend(alerts),
+                Err(error) => {
+                    let reason = format!("the item {id:?} is set aside: {}", error.downcast::<Panic>()?);
+                    if self.store.add_reject(None, &reason, json.as_bytes())? {
+                        error!("{reason}");
+                    }
+                    taken.set_aside.push((at, reason));
+                }
+            }
+        }
+        if let Some((name, position)) = position {
+            self.store.set_position(name, position)?;
+        }
+        Ok(taken)
+    }
+
     /// The engine learns of the items only once they are committed, so a failure leaves it as it was.
-    pub(super) fn ingest(&mut self, items: Vec<Incoming>, position: Option<&Position>) -> Result<Vec<String>> {
-        let ((growth, decided), alerts) = self.raising(|core, raised| {
+    fn ingest_together(&mut self, items: Vec<Incoming>, position: Option<&(String, Position)>) -> Result<Vec<String>> {
+        let ((growth, decided, faults), alerts) = self.raising(|core, raised| {
             let admitted = items.into_iter().filter_map(|incoming| core.admit(incoming).transpose());
             let (numbers, mut arrivals): (Vec<u64>, Vec<Arrival>) =
                 admitted.collect::<Result<Vec<_>>>()?.into_iter().unzip();
@@ -111,13 +173,17 @@ impl Core {
             for ((item, decided), explained) in numbers.into_iter().zip(&batch.items).zip(explained) {
                 core.conclude(item, decided, explained, raised)?;
             }
-            position.map(|position| core.store.set_position(Inlet::Items.name(), position)).transpose()?;
+            if let Some((name, position)) = position {
+                core.store.set_position(name, position)?;
+            }
+            let faults = core.record_undecided(&batch.items)?;
             core.note_sources(&batch.items)?;
             failpoint("committing")?;
-            Ok((batch.growth, batch.items))
+            Ok((batch.growth, batch.items, faults))
         })?;
         self.engine.absorb(growth);
         self.metrics.matched(&decided, self.engine.profile_count());
+        self.report_faults(faults)?;
         failpoint("committed")?;
         Ok(alerts)
     }
@@ -162,7 +228,7 @@ impl Core {
 
     /// Stores an item, and gives its number. `None` for a repeat, which changes nothing.
     pub(super) fn admit(&self, incoming: Incoming) -> Result<Option<(u64, Arrival)>> {
-        let Incoming { mut item, json, time, is_backlog, is_reread } = incoming;
+        let Incoming { mut item, sent: Sent { json, time, is_backlog, is_reread } } = incoming;
         if item.is_anonymous()
             && let Some((id, arrived)) = self.store.latest_with_digest(item.id())?
         {
@@ -228,7 +294,7 @@ mod tests {
                 Timestamp::from_second(1_800_000_000 + 60 * minute).unwrap(),
                 false,
             );
-            let raised = daemon.take([item].into(), None).await.unwrap();
+            let raised = daemon.take([item].into(), Origin::Caller).await.unwrap().alerts;
             assert_eq!(raised.len(), expected, "minute {minute}");
             alerts.extend(raised.iter().map(|json| serde_json::from_str::<Alert>(json).unwrap().id));
         }

@@ -5,16 +5,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use tracing::error;
+use tracing::{error, warn};
 
 use super::{Core, Daemon, Links, Refusal};
-use crate::account::digest;
+use crate::account::{UserId, digest};
 use crate::alert::Alert;
 use crate::channel::{Address, Message, Story};
+use crate::panics::contain;
 use crate::schedule::Cadence;
 use crate::store::{Destination, Gathered, Store};
 use crate::text::{count, shorten};
 
+/// A warning goes to no more than so many of its owner's destinations.
+const WARNED: usize = 5;
 const STORIES_PER_MESSAGE: usize = 50;
 /// Up to this many stories that come together get a message each.
 const SEPARATE: usize = 3;
@@ -37,6 +40,18 @@ pub async fn compose_messages(daemon: Arc<Daemon>) -> Result<()> {
         }
     };
     daemon.stopping.run_until_cancelled(work).await.unwrap_or(Ok(()))
+}
+
+/// Tells owners what has stopped working for them, at the destinations of theirs that still work. Each is tried once,
+/// since the pages go on showing the trouble.
+pub async fn warn_owners(daemon: Arc<Daemon>) -> Result<()> {
+    let mut warnings = daemon.core.warnings.lock().await;
+    while let Some(Some((owner, heading))) = daemon.stopping.run_until_cancelled(warnings.recv()).await {
+        if let Err(error) = daemon.tell(owner, heading).await {
+            error!("cannot warn an owner: {error:#}");
+        }
+    }
+    Ok(())
 }
 
 /// An item as a reader sees it, from its alerts with their numbers, the best first.
@@ -83,11 +98,42 @@ impl Daemon {
                 continue;
             }
             let links = self.links.clone();
-            if let Err(error) = self.change(move |core| core.compose(id, &links, now)).await {
+            if let Err(error) = self.change(move |core| contain(|| core.compose(id, &links, now))?).await {
                 error!(destination = id, "cannot make a message, and will keep trying: {error:#}");
             }
         }
         Ok(wait)
+    }
+
+    async fn tell(&self, owner: UserId, heading: String) -> Result<()> {
+        // Through the writer, so that what the warning is about has been committed.
+        let working = self.change(move |core| {
+            let mut working = Vec::new();
+            for destination in core.store.destinations(Some(owner))? {
+                if working.len() < WARNED
+                    && !destination.plan.paused
+                    && core.store.stop_reason(&destination.address)?.is_none()
+                {
+                    working.push(destination);
+                }
+            }
+            anyhow::Ok(working)
+        });
+        for destination in working.await? {
+            let message = Message {
+                id: digest(&format!("{} {}", Timestamp::now(), destination.id))[..32].to_owned(),
+                heading: heading.clone(),
+                stories: Vec::new(),
+                omitted: 0,
+                inbox: format!("{}/", self.links.base()),
+                unsubscribe: Some(self.links.unsubscribe(destination.id)),
+            };
+            let address = destination.address.parse::<Address>().map_err(anyhow::Error::msg)?;
+            if let Err(failure) = self.channels.send(&address, &message, destination.trusted).await {
+                warn!(destination = address.shown(), "a warning for its owner did not arrive: {}", failure.reason);
+            }
+        }
+        Ok(())
     }
 
     /// Sends a message at once, past the outbox, so that the caller learns how it went.
@@ -115,6 +161,11 @@ impl Daemon {
 }
 
 impl Core {
+    pub(super) fn warn_owner(&self, owner: UserId, heading: String) {
+        // The receiver goes only with the daemon.
+        _ = self.warnings.send((owner, heading));
+    }
+
     /// One transaction moves a destination's waiting alerts into the outbox, so each is in exactly one message.
     fn compose(&self, id: i64, links: &Links, now: Timestamp) -> Result<()> {
         let store = &self.store;

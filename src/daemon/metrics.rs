@@ -30,6 +30,14 @@ pub struct Metrics {
     pub profiles: Gauge,
     pub training_queue: Gauge,
     pub index_lag: Gauge,
+    /// In milliseconds since 1970, or 0 if it has not happened since the start.
+    last_item: Gauge,
+    last_delivery: Gauge,
+    last_published: Gauge,
+}
+
+fn moment(gauge: &Gauge) -> Option<Timestamp> {
+    Timestamp::from_millisecond(gauge.get()).ok().filter(|_| gauge.get() > 0)
 }
 
 impl Default for Metrics {
@@ -53,6 +61,9 @@ impl Default for Metrics {
             profiles,
             training_queue,
             index_lag,
+            last_item: Gauge::default(),
+            last_delivery: Gauge::default(),
+            last_published: Gauge::default(),
         }
     }
 }
@@ -67,10 +78,32 @@ impl Metrics {
         }
         self.pairs.inc_by((items.len() * profiles) as u64);
         self.items.inc_by(items.len() as u64);
+        if !items.is_empty() {
+            self.last_item.set(now.as_millisecond());
+        }
     }
 
     pub fn delivered(&self, is_sent: bool) {
         self.deliveries.get_or_create(&[("outcome", if is_sent { "sent" } else { "failed" })]).inc();
+        if is_sent {
+            self.last_delivery.set(Timestamp::now().as_millisecond());
+        }
+    }
+
+    pub fn published(&self) {
+        self.last_published.set(Timestamp::now().as_millisecond());
+    }
+
+    pub fn last_item(&self) -> Option<Timestamp> {
+        moment(&self.last_item)
+    }
+
+    pub fn last_delivery(&self) -> Option<Timestamp> {
+        moment(&self.last_delivery)
+    }
+
+    pub fn last_published(&self) -> Option<Timestamp> {
+        moment(&self.last_published)
     }
 
     fn register(&self, registry: &mut Registry) {
@@ -113,6 +146,13 @@ impl Daemon {
                 ("unpublished_alerts", "Alerts that NATS is yet to be sent", unpublished),
                 ("quiet_sources", "Regular sources that have fallen silent", quiet),
                 ("failing_feeds", "Feeds whose last poll failed", store.failing_feeds()?),
+                (
+                    "faulty_profiles",
+                    "Profiles that could not decide an item, or are set aside",
+                    store.faulty_profiles()?,
+                ),
+                ("rejects", "Items and messages that are set aside", store.reject_count()?),
+                ("stopped_destinations", "Destinations that refuse for good", store.stops(None)?.len() as u64),
                 ("database_bytes", "The size of the database and the search index", used),
                 ("disk_free_bytes", "The room left on the data folder's disk", free),
             ])
@@ -124,6 +164,14 @@ impl Daemon {
         };
         gauges
             .extend(lag.map(|lag| ("stream_lag_items", "Messages of the item stream that are yet to be handled", lag)));
+        let flow = self.flow().await?;
+        gauges.push(("nothing_coming_in", "Whether no item has come for quiet_after", flow.nothing_coming_in.into()));
+        gauges.push(("nothing_going_out", "Whether alerts wait, and none is leaving", flow.nothing_going_out.into()));
+        gauges.push((
+            "no_news",
+            "Whether items are matched, and none has alerted for quiet_after",
+            flow.no_news.into(),
+        ));
         gauges.push(("ready", "Whether items can be taken", self.unready().is_none().into()));
         gauges.push(("standby", "Whether this node waits for another's shard", self.is_standby().into()));
 

@@ -7,6 +7,7 @@ mod core;
 mod deliver;
 mod destinations;
 mod explore;
+mod faults;
 mod feedback;
 mod feeds;
 mod inlets;
@@ -25,7 +26,9 @@ mod restore;
 mod retention;
 mod runs;
 mod split;
+mod status;
 mod teach;
+mod troubles;
 mod watch;
 mod workers;
 
@@ -35,7 +38,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use jiff::Timestamp;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -49,6 +53,7 @@ pub use links::Links;
 pub use messages::story;
 pub use preview::Preview;
 pub use profiles::no_profile;
+pub use status::Flow;
 pub use teach::{Doubt, LearnedTerm};
 pub use watch::Problem;
 
@@ -92,6 +97,9 @@ pub struct Daemon {
     webhooks: Webhooks,
     channels: Channels,
     retry_for: Duration,
+    /// Destinations that someone has asked to have tried at once.
+    retried: Arc<Mutex<HashSet<String>>>,
+    started: Timestamp,
     pub links: Links,
     pub has_mail: bool,
     pub guard: Guard,
@@ -153,6 +161,8 @@ impl Daemon {
             feeds_changed: Notify::new(),
             previewers: Workers::new("preview")?,
             retry_for: settings.webhook_retry_for,
+            retried: Arc::default(),
+            started: Timestamp::now(),
             problems: Mutex::default(),
             loaded: AtomicBool::new(false),
             reading: Default::default(),
@@ -204,6 +214,8 @@ impl Daemon {
             let (profiles, items) =
                 self.change(|core| anyhow::Ok((core.engine.profile_count(), core.engine.seen()))).await?;
             info!(profiles, items, "loaded");
+            inputs.spawn(status::watch_matching(self.clone()));
+            inputs.spawn(messages::warn_owners(self.clone()));
             if is_desk {
                 inputs.spawn(watcher.run(self.clone()));
                 inputs.spawn(feeds::poll_feeds(self.clone()));
@@ -247,20 +259,6 @@ impl Daemon {
 
     pub fn is_loaded(&self) -> bool {
         self.loaded.load(Ordering::Acquire)
-    }
-
-    /// Why items cannot be taken just now, if they cannot.
-    pub fn unready(&self) -> Option<&'static str> {
-        let is_reading = |nats: &Nats| nats.is_connected() && self.reading.borrow().len() == self.inlets().len();
-        match () {
-            () if self.stopping.is_cancelled() => Some("the daemon is stopping"),
-            () if self.is_standby() => Some("this node is standing by, until it can have its shard; the log says why"),
-            () if !self.is_loaded() => Some("profiles are still being loaded"),
-            () if !self.nats.as_ref().is_none_or(is_reading) => {
-                Some("NATS cannot be reached, or its streams cannot be read; the log says which")
-            }
-            () => None,
-        }
     }
 
     pub fn problems(&self) -> Vec<Problem> {

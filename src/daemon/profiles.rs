@@ -7,6 +7,7 @@ use crate::account::{OPERATOR, UserId};
 use crate::engine::{Compiled, History};
 use crate::item::Item;
 use crate::notify::{HIDDEN, masked};
+use crate::panics::contain;
 use crate::profile::{Example, Profile, check_id, is_webhook};
 use crate::store::StoredProfile;
 use crate::text::shorten;
@@ -138,20 +139,21 @@ impl Core {
     }
 
     pub(super) fn compile(&self, stored: &StoredProfile) -> Result<Compiled, Refusal> {
-        let compiled = self.engine.compile(&stored.profile, &self.examples(stored)?, stored.file.is_some());
-        Ok(compiled.map_err(Refusal::Invalid)?.owned_by(stored.owner))
+        let examples = self.examples(stored)?;
+        let compiled = contain(|| self.engine.compile(&stored.profile, &examples, stored.file.is_some()));
+        Ok(compiled.unwrap_or_else(|panic| Err(panic.to_string())).map_err(Refusal::Invalid)?.owned_by(stored.owner))
     }
 
     pub(super) fn install(&mut self, Staged(compiled, history): Staged) -> Result<()> {
         if let Some((owner, bytes)) = compiled.regex_use() {
             self.regex_budget.set(compiled.id(), owner, bytes);
         }
-        if !self.shard.holds(compiled.id()) {
+        let id = compiled.id().to_owned();
+        if !self.shard.holds(&id) || self.store.profile_fault(&id)?.is_some_and(|fault| fault.set_aside) {
             return Ok(());
         }
         compiled.learns_in().map(|language| self.restore_corpus(language)).transpose()?;
-        self.engine.install(compiled, history);
-        Ok(())
+        self.change_engine(&id, |core| core.engine.install(compiled, history))
     }
 
     pub(super) fn reinstall(&mut self, stored: &StoredProfile) -> Result<(), Refusal> {

@@ -96,6 +96,7 @@ impl Publisher<'_> {
             let through = alerts.get(PAGE - 1).map_or(last.alert, |(alert, _)| alert.seq);
             self.may_send("publishing")?;
             self.nats.publish_alerts(alerts).await?;
+            self.daemon.metrics.published();
             failpoint("published")?;
             self.sent.alert = through;
         }

@@ -27,14 +27,19 @@ impl Core {
         if with_nats && published(&self.store)?.is_none() {
             set_published(&self.store, self.store.last_alert()?)?;
         }
-        self.engine = self.engine.afresh(self.store.last_item()?);
+        (self.engine, self.recent) = (self.engine.afresh(self.store.last_item()?), Default::default());
         self.restore_corpus(self.language)?;
         let firsts = self.store.first_copies(Timestamp::now() - STORY_LIFE.max(THREAD_LIFE), STORIES)?;
         for (age, number) in firsts.into_iter().rev().enumerate().rev() {
             let Some(stored) = self.store.item(number)? else { continue };
-            let (time, document) = (stored.arrived, Document::new(stored.item, stored.arrived));
-            Sketch::of(&document).into_iter().for_each(|sketch| self.recent.stories.add(number, time, sketch));
-            if let Some(gist) = (age < THREADS).then(|| self.gist(&document)).flatten() {
+            let time = stored.arrived;
+            let likeness =
+                |document: &Document| (Sketch::of(document), (age < THREADS).then(|| self.gist(document)).flatten());
+            let (sketch, gist) = stored.analyse(likeness).unwrap_or_default();
+            if let Some(sketch) = sketch {
+                self.recent.stories.add(number, time, sketch);
+            }
+            if let Some(gist) = gist {
                 self.recent.threads.restore(self.store.thread_of(number)?, time, &gist);
             }
         }
@@ -69,7 +74,7 @@ impl Core {
     pub(super) fn prime(&mut self) -> Result<Vec<String>> {
         for start in (self.engine.seen().saturating_sub(PRIMING as u64)..self.engine.seen()).step_by(PAGE) {
             for stored in self.store.items_after(start, PAGE)? {
-                self.engine.prime(&Document::new(stored.item, stored.arrived));
+                stored.analyse(|document| self.engine.prime(document));
             }
         }
         Ok(self.engine.untrained().map(String::from).collect())
@@ -98,7 +103,7 @@ impl Core {
             let corpus = self.engine.corpus_mut(language);
             let bags: Vec<_> = page
                 .into_par_iter()
-                .map(|stored| (stored.seq, Bag::of(&Document::new(stored.item, stored.arrived), language)))
+                .filter_map(|stored| Some((stored.seq, stored.analyse(|document| Bag::of(document, language))?)))
                 .collect();
             bags.into_iter().for_each(|(number, bag)| corpus.add(number, Arc::new(bag), number > counted));
         }

@@ -21,6 +21,7 @@ pub use corpus::Corpus;
 pub use decide::{Arrival, Decided, Growth, Hit, Kind, Version};
 pub use explain::Explanation;
 pub use topic::{History, Tally};
+pub use training::Trained;
 pub use trial::{Past, Trial};
 
 use self::topic::Topic;

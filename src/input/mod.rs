@@ -20,6 +20,7 @@ pub use typed::{listed, reworded, typed};
 use self::source::Source;
 use self::table::Table;
 use crate::item::{Item, MAX_BYTES, Mapping};
+use crate::panics::{contain, panic_point};
 use crate::text::html;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -87,11 +88,14 @@ impl Record {
     }
 
     pub fn into_item(self, mapping: &Mapping) -> Result<Item, String> {
-        let mut value = self.into_value()?;
-        if let Some(fields) = value.as_object_mut() {
-            mapping.apply(fields);
-        }
-        Item::try_from(value)
+        let read = || {
+            let mut value = self.into_value()?;
+            if let Some(fields) = value.as_object_mut() {
+                mapping.apply(fields);
+            }
+            Item::try_from(value).inspect(|item| panic_point("reading", item.title()))
+        };
+        contain(read).unwrap_or_else(|panic| Err(panic.to_string()))
     }
 
     /// For JSON that is not an item, such as a profile.
@@ -146,14 +150,14 @@ impl<'a> Reader<'a> {
             return None;
         }
         let mut records = Vec::new();
-        let outcome = self.source.next_text().and_then(|text| match text {
+        let outcome = contain(|| match self.source.next_text()? {
             Some(text) => self.feed(text, &mut records),
             None => {
                 self.finish(&mut records);
                 Ok(())
             }
         });
-        if let Err(error) = outcome {
+        if let Err(error) = outcome.unwrap_or_else(|panic| Err(io::Error::other(panic))) {
             let line = match &self.state {
                 State::Json(splitter) => splitter.line(),
                 State::Table(table) => table.line(),

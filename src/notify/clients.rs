@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use reqwest::{Client, redirect};
 
-use super::{Failure, Guard};
+use super::{Failure, FailureKind, Guard};
 
 pub struct Clients {
     trusting: Client,
@@ -34,7 +34,7 @@ impl Clients {
         if trusted {
             return Ok(&self.trusting);
         }
-        self.guard.check(url).map_err(|reason| Failure { reason, is_down: false, retry_after: None })?;
+        self.guard.check(url).map_err(|reason| Failure::new(FailureKind::Refused, reason))?;
         Ok(&self.guarded)
     }
 }

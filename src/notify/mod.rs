@@ -2,11 +2,13 @@
 
 mod address;
 mod clients;
+mod failure;
 pub mod retry;
 mod signature;
 mod webhook;
 
 pub use address::{Guard, HIDDEN, Network, masked, masked_query, shown};
 pub use clients::Clients;
+pub use failure::{Failure, FailureKind};
 pub use signature::Secret;
-pub use webhook::{Failure, Post, Webhooks};
+pub use webhook::{Post, Webhooks};

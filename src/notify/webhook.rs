@@ -6,14 +6,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 
-use super::{Clients, Guard, Secret, retry};
-
-pub struct Failure {
-    pub reason: String,
-    /// The destination as a whole is in trouble, rather than objecting to this alert.
-    pub is_down: bool,
-    pub retry_after: Option<Duration>,
-}
+use super::{Clients, Failure, FailureKind, Guard, Secret, retry};
 
 pub struct Post<'a> {
     pub destination: &'a str,
@@ -51,7 +44,7 @@ impl Webhooks {
             .body(post.alert.to_owned());
         let answer = request.send().await.map_err(|error| {
             let reason = anyhow::Error::from(error.without_url()).root_cause().to_string();
-            Failure { reason, is_down: true, retry_after: None }
+            Failure::new(FailureKind::Down, reason)
         })?;
         let status = answer.status();
         if status.is_success() {
@@ -61,7 +54,11 @@ impl Webhooks {
             answer.headers().get(RETRY_AFTER).and_then(|header| retry::asked(header.to_str().ok()?, Timestamp::now()));
         Err(Failure {
             reason: format!("answered {status}"),
-            is_down: matches!(status.as_u16(), 408 | 429 | 502..=504),
+            kind: match status.as_u16() {
+                410 => FailureKind::Gone,
+                408 | 429 | 502..=504 => FailureKind::Down,
+                _ => FailureKind::Refused,
+            },
             retry_after,
         })
     }

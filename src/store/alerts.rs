@@ -164,6 +164,15 @@ impl Store {
         self.number(&sql, (whose.owner, &whose.profile, count))
     }
 
+    /// When the first alert after the one with this number was raised.
+    pub fn raised_after(&self, number: u64) -> Result<Option<Timestamp>> {
+        self.one("SELECT raised FROM alerts WHERE seq > ? ORDER BY seq", [number], |row| time(row, 0))
+    }
+
+    pub fn last_raised(&self) -> Result<Option<Timestamp>> {
+        self.one("SELECT raised FROM alerts ORDER BY seq DESC", [], |row| time(row, 0))
+    }
+
     pub fn last_alert(&self) -> Result<u64> {
         self.last_number("alerts")
     }

@@ -8,7 +8,7 @@ use crate::channel::Message;
 use crate::engine::Audience;
 
 const COLUMNS: &str =
-    "SELECT deliveries.seq, destination, trusted, attempts, queued, error, json ->> 'profile', json ->> 'id', json, message
+    "SELECT deliveries.seq, destination, trusted, attempts, queued, error, json ->> 'profile', json ->> 'id', json, message, deliveries.owner
     FROM deliveries CROSS JOIN alerts ON alerts.seq = alert";
 
 /// A condition that takes a user as `?1`, or NULL for everyone, worded so that an index serves it.
@@ -29,6 +29,15 @@ pub struct Delivery {
     /// For a message, its first.
     pub alert: String,
     pub message: Option<Message>,
+    pub owner: UserId,
+}
+
+/// A destination that has refused a delivery for good, and gets nothing until one is retried.
+pub struct Stop {
+    /// The dead letter that stopped it.
+    pub delivery: u64,
+    pub destination: String,
+    pub reason: String,
 }
 
 fn delivery(row: &Row) -> rusqlite::Result<Delivery> {
@@ -43,6 +52,7 @@ fn delivery(row: &Row) -> rusqlite::Result<Delivery> {
         alert_id: row.get(7)?,
         alert: row.get(8)?,
         message: json(row, 9)?,
+        owner: row.get(10)?,
     })
 }
 
@@ -146,10 +156,52 @@ impl Store {
         self.execute(&sql, (owner, now.as_millisecond(), seq))
     }
 
-    /// Makes one waiting delivery due now, and says whether there is one.
+    /// Makes one waiting delivery due now, and after it the rest that wait for its destination. Says whether there is one.
     pub fn hasten_delivery(&self, owner: Option<UserId>, seq: i64, now: Timestamp) -> Result<bool> {
-        let sql = format!("UPDATE deliveries SET due = ?2 WHERE {} AND seq = ?3 AND due IS NOT NULL", is_theirs(owner));
+        let sql = format!(
+            "UPDATE deliveries SET due = min(due, ?2 - (seq = ?3)) WHERE due IS NOT NULL AND destination =
+            (SELECT destination FROM deliveries WHERE {} AND seq = ?3 AND due IS NOT NULL)",
+            is_theirs(owner)
+        );
         Ok(self.execute(&sql, (owner, now.as_millisecond(), seq))? > 0)
+    }
+
+    /// The destinations of one delivery, or of all dead letters.
+    pub fn destinations_of(&self, owner: Option<UserId>, seq: Option<i64>) -> Result<Vec<String>> {
+        let which = if seq.is_some() { "seq = ?2" } else { "?2 IS NULL AND due IS NULL" };
+        let sql = format!("SELECT DISTINCT destination FROM deliveries WHERE {} AND {which}", is_theirs(owner));
+        self.all(&sql, (owner, seq), |row| row.get(0))
+    }
+
+    /// Makes a dead letter of a delivery, which then stops its destination.
+    pub fn stop_destination(&self, seq: u64, error: &str) -> Result<()> {
+        let sql = "UPDATE deliveries SET attempts = attempts + 1, error = ?, due = NULL, stops = 1 WHERE seq = ?";
+        self.execute(sql, (error, seq)).map(drop)
+    }
+
+    pub fn resume_destination(&self, destination: &str) -> Result<()> {
+        self.execute("UPDATE deliveries SET stops = 0 WHERE stops AND destination = ?", [destination]).map(drop)
+    }
+
+    /// Why nothing is sent to a destination, if it is stopped.
+    pub fn stop_reason(&self, destination: &str) -> Result<Option<String>> {
+        self.one("SELECT error FROM deliveries WHERE stops AND destination = ?", [destination], |row| row.get(0))
+    }
+
+    /// Those stopped by one owner's deliveries, or by anyone's.
+    pub fn stops(&self, owner: Option<UserId>) -> Result<Vec<Stop>> {
+        let sql = "SELECT min(seq), destination, error FROM deliveries INDEXED BY deliveries_stopping
+            WHERE stops AND owner = coalesce(?, owner) GROUP BY destination LIMIT 1000";
+        self.all(sql, [owner], |row| Ok(Stop { delivery: row.get(0)?, destination: row.get(1)?, reason: row.get(2)? }))
+    }
+
+    /// When the delivery that has waited longest was queued.
+    pub fn oldest_waiting(&self) -> Result<Option<Timestamp>> {
+        self.one(
+            "SELECT queued FROM deliveries INDEXED BY deliveries_owed WHERE due IS NOT NULL ORDER BY seq",
+            [],
+            |row| time(row, 0),
+        )
     }
 
     pub fn drop_dead_letter(&self, owner: Option<UserId>, seq: i64) -> Result<usize> {

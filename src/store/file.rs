@@ -119,7 +119,7 @@ impl Store {
     fn around(connection: Connection, lock: Option<File>) -> Result<Self> {
         connection.busy_timeout(PATIENCE)?;
         connection.set_prepared_statement_cache_capacity(128);
-        Ok(Self { connection, _lock: lock })
+        Ok(Self { connection, outage: Default::default(), _lock: lock })
     }
 
     /// Whether it needs no migration. Fails if it is from a newer version.
@@ -140,6 +140,25 @@ impl Store {
         }
     }
 
+    pub(super) fn watched<T>(&self, write: rusqlite::Result<T>) -> rusqlite::Result<T> {
+        write.inspect_err(|error| self.outage.update(|known| cause_of_outage(error).or(known)))
+    }
+
+    /// Why a write has failed since the last call, if that was for the state of the file or the disk.
+    pub fn take_outage(&self) -> Option<&'static str> {
+        self.outage.take()
+    }
+
+    /// Writes about as much as a batch of items does, and takes it back. It does not wait for a lock.
+    pub fn try_writing(&self) -> Result<()> {
+        self.connection.busy_timeout(Duration::ZERO)?;
+        let written = self
+            .execute("REPLACE INTO positions (name, epoch, sequence) VALUES ('probe', hex(zeroblob(250000)), 0)", []);
+        let outcome = written.and_then(|_| self.forget_position("probe"));
+        self.connection.busy_timeout(PATIENCE)?;
+        outcome
+    }
+
     /// The bytes that the folder's databases take, and those that its disk has free.
     pub fn room(folder: &Path) -> Result<(u64, u64)> {
         let is_database = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().contains(".db");
@@ -147,6 +166,23 @@ impl Store {
         let disk = rustix::fs::statvfs(folder)?;
         Ok((files.filter_map(|file| Some(file.metadata().ok()?.len())).sum(), disk.f_bavail * disk.f_frsize))
     }
+}
+
+fn cause_of_outage(error: &rusqlite::Error) -> Option<&'static str> {
+    Some(match error.sqlite_error_code()? {
+        ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked => "the database is locked by another process",
+        ErrorCode::DiskFull => "the disk is full",
+        ErrorCode::SystemIoFailure => "the disk reports an I/O error, and may be full",
+        ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied => {
+            "the database cannot be opened for writing"
+        }
+        _ => return None,
+    })
+}
+
+/// The cause in plain words, if an error comes from a state of the file or the disk that may pass.
+pub fn outage(error: &anyhow::Error) -> Option<&'static str> {
+    error.downcast_ref().and_then(cause_of_outage)
 }
 
 /// Whether SQLite has found that a file is not as it wrote it.

@@ -1,9 +1,11 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
+use tracing::warn;
 
 use super::{Store, json, time};
-use crate::item::{Item, Meaning, REPEAT_MILLISECONDS, Role, digest_in, timestamp};
+use crate::item::{Document, Item, Meaning, REPEAT_MILLISECONDS, Role, digest_in, timestamp};
+use crate::panics::contain;
 
 const COLUMNS: &str = "SELECT seq, arrived, id, json FROM items";
 
@@ -16,6 +18,13 @@ pub struct StoredItem {
 }
 
 impl StoredItem {
+    /// `None`, with a line in the log, if analysing it or `work` panics. An item that an earlier version stored must
+    /// not keep the daemon from starting.
+    pub fn analyse<T>(self, work: impl FnOnce(&Document) -> T) -> Option<T> {
+        let outcome = contain(|| work(&Document::new(self.item, self.arrived)));
+        outcome.inspect_err(|panic| warn!(number = self.seq, "a stored item is passed over: {panic}")).ok()
+    }
+
     /// When it was published, or else arrived.
     pub fn date(&self) -> Timestamp {
         self.item.role(Role::Published).and_then(timestamp).unwrap_or(self.arrived)
@@ -158,6 +167,10 @@ impl Store {
             "SELECT seq FROM (SELECT DISTINCT item FROM alerts ORDER BY item DESC LIMIT ?) JOIN items ON seq = item
             WHERE arrived > ? AND seq NOT IN (SELECT item FROM copies) ORDER BY seq";
         self.all(sql, (window, since.as_millisecond()), |row| row.get(0))
+    }
+
+    pub fn last_arrival(&self) -> Result<Option<Timestamp>> {
+        self.one("SELECT arrived FROM items ORDER BY seq DESC", [], |row| time(row, 0))
     }
 
     /// How many items have ever arrived.

@@ -5,6 +5,7 @@ mod backup;
 mod clock;
 mod deliveries;
 mod destinations;
+mod faults;
 mod feeds;
 mod file;
 mod held;
@@ -20,20 +21,22 @@ mod sources;
 mod users;
 mod wordings;
 
+use std::cell::Cell;
 use std::fs::File;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use rusqlite::{Connection, OptionalExtension, Params, Row};
+use rusqlite::{Connection, OptionalExtension, Params, Row, Transaction, TransactionBehavior};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use alerts::{AlertFacts, NewAlert, StoredAlert, Whose};
 pub use backup::{back_up, check_backup, restore};
-pub use deliveries::Delivery;
+pub use deliveries::{Delivery, Stop};
 pub use destinations::{Destination, Gathered, Notice};
+pub use faults::{ProfileFault, Reject};
 pub use feeds::{Feed, FeedPlan};
-pub use file::{Durability, is_damage, with_remedy};
+pub use file::{Durability, is_damage, outage, with_remedy};
 pub use held::Pending;
 pub use inbox::{InboxEntry, InboxPage, Order, STORY_COUNTED, Show, View};
 pub use items::StoredItem;
@@ -54,6 +57,8 @@ pub struct Position {
 
 pub struct Store {
     connection: Connection,
+    /// Why the file could not be written, if that has happened since it was last asked.
+    outage: Cell<Option<&'static str>>,
     _lock: Option<File>,
 }
 
@@ -63,10 +68,9 @@ impl Store {
         if !self.connection.is_autocommit() {
             return work();
         }
-        let transaction =
-            rusqlite::Transaction::new_unchecked(&self.connection, rusqlite::TransactionBehavior::Immediate)?;
+        let transaction = self.watched(Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate))?;
         let result = work()?;
-        transaction.commit()?;
+        self.watched(transaction.commit())?;
         Ok(result)
     }
 
@@ -77,7 +81,7 @@ impl Store {
     }
 
     fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
-        Ok(self.connection.prepare_cached(sql)?.execute(params)?)
+        Ok(self.watched(self.connection.prepare_cached(sql)?.execute(params))?)
     }
 
     fn one<T>(

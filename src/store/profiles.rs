@@ -86,6 +86,7 @@ impl Store {
             "REPLACE INTO profiles VALUES (?, ?, ?, ?, ?, ?)",
             (&stored.profile.id, &stored.file, json, examples, stored.born, stored.owner),
         )?;
+        self.clear_fault(&stored.profile.id)?;
         self.drop_model(&stored.profile.id)
     }
 
@@ -93,6 +94,7 @@ impl Store {
     pub fn delete_profile(&self, id: &str) -> Result<()> {
         self.execute("DELETE FROM profiles WHERE id = ?", [id])?;
         self.release(id)?;
+        self.clear_fault(id)?;
         self.drop_atom_key(id)?;
         self.drop_model(id)
     }

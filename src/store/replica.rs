@@ -27,7 +27,7 @@ impl Store {
     pub fn clear_for_replica(&self, published: u64) -> Result<()> {
         self.stop_journal()?;
         let tables = TABLES.iter().map(|table| table.name).filter(|name| *name != "users");
-        for table in tables.chain(["models", "journal"]) {
+        for table in tables.chain(["models", "journal", "profile_faults"]) {
             self.execute(&format!("DELETE FROM {table}"), [])?;
         }
         self.execute("DELETE FROM users WHERE id != 0", [])?;
@@ -121,6 +121,9 @@ impl Store {
         let table = change.table()?;
         if matches!(table.name, "profiles" | "judgements") {
             self.drop_model(change.name(0))?;
+        }
+        if table.name == "profiles" {
+            self.clear_fault(change.name(0))?;
         }
         let Some(mut row) = change.row.clone() else {
             if table.name == "profiles" {

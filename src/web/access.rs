@@ -194,7 +194,7 @@ pub async fn screen(
 /// The scope that a call needs.
 pub fn scope_for(method: &Method, path: &str) -> Scope {
     match path.split('/').skip(1).collect::<Vec<_>>()[..] {
-        ["v1", "users", ..] => Scope::Admin,
+        ["v1", "users" | "rejects", ..] => Scope::Admin,
         _ if method.is_safe() => Scope::Read,
         ["v1", "items"] => Scope::Items,
         ["v1", "lists", ..] => Scope::Admin,

@@ -1,15 +1,22 @@
 //! Errors as `application/problem+json`.
 
+use std::hash::{BuildHasher, RandomState};
+use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use axum::extract::Request;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tracing::error;
 
 use crate::daemon::Refusal;
+use crate::panics::Panic;
+use crate::store::{is_damage, outage};
+use crate::text::plainly;
+use crate::unavailable::Unavailable;
 
 const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -46,11 +53,18 @@ impl From<Refusal> for Problem {
     }
 }
 
-/// A full disk or an unreachable NATS may pass, and every call is safe to repeat.
+/// The caller gets plain words, and an id under which the log has the rest. An outage is a 503, since it may pass and
+/// every call is safe to repeat.
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
-        error!("a request failed: {error:#}");
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
+        let id = format!("{:012x}", RandomState::new().hash_one(()) >> 16);
+        error!(error_id = %id, "a request failed: {}", plainly(&error));
+        let (status, cause) = match outage(&error).or(error.downcast_ref().map(|Unavailable(why)| why.as_str())) {
+            Some(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause),
+            None if is_damage(&error) => (StatusCode::INTERNAL_SERVER_ERROR, "the database is damaged"),
+            None => (StatusCode::INTERNAL_SERVER_ERROR, "something went wrong inside Tidings"),
+        };
+        Self { more: json!({"error_id": id}), ..Self::new(status, format!("{cause}; the log has more under {id}")) }
     }
 }
 
@@ -71,10 +85,13 @@ impl IntoResponse for Problem {
     }
 }
 
-/// Gives the same form to the errors that the framework answers by itself.
+/// Gives the same form to the errors that the framework answers by itself, and to a panic.
 pub async fn for_every_error(request: Request, next: Next) -> Response {
     let (method, path) = (request.method().clone(), crate::text::shorten(request.uri().path(), 200));
-    let response = next.run(request).await;
+    let response = match AssertUnwindSafe(next.run(request)).catch_unwind().await {
+        Ok(response) => response,
+        Err(payload) => return Problem::from(anyhow::Error::from(Panic::from(payload))).into_response(),
+    };
     let status = response.status();
     let is_meant = |kind: &HeaderValue| kind == MEDIA_TYPE || kind.as_bytes().starts_with(b"text/html");
     if status.as_u16() < 400 || response.headers().get(header::CONTENT_TYPE).is_some_and(is_meant) {

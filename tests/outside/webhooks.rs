@@ -153,3 +153,43 @@ fn a_profile_from_the_api_reaches_loopback_only_where_allowed_and_has_its_own_se
             && !receiver.is_signed_with(&folder.run(&["secret"], "").1)
     );
 }
+
+#[test]
+fn a_retry_on_request_does_not_wait_out_a_retry_after() {
+    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
+    site.reply("/hook", 503, &[("retry-after", "3600")], "");
+    let daemon = Daemon::start(&folder, &[]);
+    daemon.alerted(json!([{"id": 1, "body": "oil"}, {"id": 2, "body": "oil"}]));
+    until("the refusals", || waiting(&daemon)[1]["attempts"] == 1);
+    site.reply("/hook", 200, &[], "");
+    daemon.ok("POST", "/v1/deliveries/2/retry", json!({}));
+    until("both deliveries", || waiting(&daemon) == json!([]));
+    assert_eq!((site.visits("/hook").len(), daemon.metric("dead_letters")), (4, 0.0));
+}
+
+#[test]
+fn a_destination_that_is_gone_is_stopped_with_its_alerts_kept_and_its_owner_told() {
+    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
+    site.reply("/hook", 410, &[], "");
+    let settings = [("PRIVATE_NETWORKS", "127.0.0.1")];
+    let daemon = Daemon::start(&folder, &settings);
+    daemon.ok("POST", "/v1/destinations", json!({"address": format!("slack+{}/chat", site.url), "profiles": []}));
+    daemon.alerted((0..30).map(|id| json!({"id": id, "body": "oil"})).collect());
+    until("the dead letters", || daemon.metric("dead_letters") == 30.0);
+    assert_has(eventually("the warning", || site.visits("/chat").pop()).body, "has stopped sending to");
+    let calls = site.visits("/hook").len();
+    daemon.stop();
+
+    let daemon = Daemon::start(&folder, &settings);
+    daemon.alerted(json!({"id": "later", "body": "oil"}));
+    until("another dead letter", || daemon.metric("dead_letters") == 31.0);
+    assert!(calls <= 8 && (site.visits("/hook").len(), site.visits("/chat").len()) == (calls, 1));
+    assert_has(&daemon.get("/v1/status")["stopped"][0]["reason"], "410 Gone");
+    assert_has(daemon.text("/"), "Sending to a destination has stopped");
+    site.reply("/hook", 200, &[], "");
+    daemon.ok("POST", "/v1/deliveries/retry", json!({}));
+    until("the deliveries", || site.visits("/hook").len() == calls + 31 && waiting(&daemon) == json!([]));
+    assert_eq!((daemon.metric("dead_letters"), daemon.metric("stopped_destinations")), (0.0, 0.0));
+}

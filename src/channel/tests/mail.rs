@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::{HOSTILE, INBOX, address, channels, filled, message, story};
 use crate::channel::{Channels, MailSettings, Message};
+use crate::notify::FailureKind::{Down, Gone, Refused, Rejected};
 use crate::notify::{Failure, Guard};
 
 struct Server {
@@ -121,13 +122,14 @@ async fn a_huge_digest_is_cut_before_a_client_would_clip_it() {
 #[tokio::test]
 async fn a_deferral_is_an_outage_and_a_rejection_is_not() {
     let (_server, channels) = Server::plain();
-    for (to, said, is_down) in [
-        ("busy@example.org", "Try again later", true),
-        ("nobody@example.org", "No such user", false),
-        ("žofie@example.org", "SMTPUTF8", false),
+    for (to, said, kind) in [
+        ("busy@example.org", "Try again later", Down),
+        ("nobody@example.org", "No such user", Gone),
+        ("small@example.org", "Too large", Rejected),
+        ("žofie@example.org", "SMTPUTF8", Refused),
     ] {
         let failure = failure(&channels, to).await;
-        assert!(failure.reason.contains(said) && failure.is_down == is_down, "{}", failure.reason);
+        assert!(failure.reason.contains(said) && failure.kind == kind, "{}", failure.reason);
     }
 }
 
@@ -137,7 +139,7 @@ async fn a_server_that_never_greets_is_down() {
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let settings = settings(&format!("smtp://{}?tls=none", listener.local_addr().unwrap()), None);
     let channels = Channels::new(Guard([].into()), Duration::from_millis(200), settings).unwrap();
-    assert!(failure(&channels, "ann@example.org").await.is_down);
+    assert!(failure(&channels, "ann@example.org").await.kind == Down);
 }
 
 #[tokio::test]
@@ -160,9 +162,9 @@ async fn tls_needs_a_trusted_certificate_and_the_right_password() {
             );
         assert_eq!(deliver(&right, &mut server, &message([story(0)])).await["headers"]["subject"], "Oil supply");
         let refused = failure(&mistaken, "ann@example.org").await;
-        assert!(refused.reason.ends_with("Wrong password …") && !refused.is_down, "{}", refused.reason);
+        assert!(refused.reason.ends_with("Wrong password …") && refused.kind == Refused, "{}", refused.reason);
         let distrusted = failure(&suspicious, "ann@example.org").await;
-        assert!(distrusted.reason.contains("certificate") && distrusted.is_down, "{}", distrusted.reason);
+        assert!(distrusted.reason.contains("certificate") && distrusted.kind == Down, "{}", distrusted.reason);
     }
 }
 
@@ -170,7 +172,7 @@ async fn tls_needs_a_trusted_certificate_and_the_right_password() {
 async fn mail_is_not_sent_in_the_clear_unless_the_url_says_so() {
     let (server, _) = Server::plain();
     let failure = failure(&channels(settings(&format!("smtp://{}", server.host), None)), "ann@example.org").await;
-    assert!(failure.reason.contains("STARTTLS") && failure.is_down, "{}", failure.reason);
+    assert!(failure.reason.contains("STARTTLS") && failure.kind == Down, "{}", failure.reason);
 }
 
 #[tokio::test]

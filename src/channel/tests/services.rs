@@ -16,6 +16,7 @@ use tokio::runtime::Runtime;
 
 use super::{HOSTILE, INBOX, address, channels, filled, message, story};
 use crate::channel::{Channels, Message, Story};
+use crate::notify::FailureKind::{Down, Gone, Refused};
 use crate::notify::{Failure, Guard};
 
 const ADDRESSES: [&str; 4] = [
@@ -267,24 +268,29 @@ async fn failure(to: &str, router: Router) -> Failure {
 #[tokio::test]
 async fn a_refusal_says_why_and_how_long_to_wait_but_no_secret() {
     let [slack, discord, telegram, ntfy] = ADDRESSES;
-    for (to, status, header, reply, said, is_down, wait) in [
-        (slack, 429, "30", "rate_limited", ": rate_limited", true, Some(30.0)),
-        (discord, 429, "", r#"{"message":"Slow down.","retry_after":64.5}"#, ": Slow down.", true, Some(64.5)),
-        (discord, 429, "65", r#"{"retry_after":-1e300}"#, "Requests", true, Some(65.0)),
-        (telegram, 429, "", r#"{"description":"Wait","parameters":{"retry_after":9}}"#, ": Wait", true, Some(9.0)),
-        (ntfy, 429, "", r#"{"code":42901,"error":"limit reached"}"#, ": limit reached", true, Some(5.0)),
-        (ntfy, 429, "", r#"{"code":42908,"error":"daily quota"}"#, ": daily quota", true, Some(3600.0)),
-        (slack, 410, "", "channel_is_archived", "410 Gone: channel_is_archived", false, None),
-        (slack, 502, "", "<html>SECRET</html>", "502 Bad Gateway", true, None),
-        (slack, 404, "", "Cannot POST /hooks/SECRET", ": Cannot POST …", false, None),
-        (slack, 400, "", r#"{"message":"No webhook id=SECRET\nhere"}"#, ": No webhook … here", false, None),
-        (telegram, 401, "", r#"{"description":"bad token 12:SECRET"}"#, ": bad token …", false, None),
-        (ntfy, 403, "", r#"{"error":"tk_SECRET may not write to oil"}"#, ": … may not write to …", false, None),
+    for (to, status, header, reply, said, kind, wait) in [
+        (slack, 429, "30", "rate_limited", ": rate_limited", Down, Some(30.0)),
+        (discord, 429, "", r#"{"message":"Slow down.","retry_after":64.5}"#, ": Slow down.", Down, Some(64.5)),
+        (discord, 429, "65", r#"{"retry_after":-1e300}"#, "Requests", Down, Some(65.0)),
+        (telegram, 429, "", r#"{"description":"Wait","parameters":{"retry_after":9}}"#, ": Wait", Down, Some(9.0)),
+        (ntfy, 429, "", r#"{"code":42901,"error":"limit reached"}"#, ": limit reached", Down, Some(5.0)),
+        (ntfy, 429, "", r#"{"code":42908,"error":"daily quota"}"#, ": daily quota", Down, Some(3600.0)),
+        (slack, 410, "", "channel_is_archived", "410 Gone: channel_is_archived", Gone, None),
+        (slack, 502, "", "<html>SECRET</html>", "502 Bad Gateway", Down, None),
+        (slack, 404, "", "Cannot POST /hooks/SECRET", ": Cannot POST …", Gone, None),
+        (slack, 400, "", r#"{"message":"No webhook id=SECRET\nhere"}"#, ": No webhook … here", Refused, None),
+        (telegram, 401, "", r#"{"description":"bad token 12:SECRET"}"#, ": bad token …", Gone, None),
+        (ntfy, 403, "", r#"{"error":"tk_SECRET may not write to oil"}"#, ": … may not write to …", Gone, None),
+        (discord, 404, "", r#"{"message":"Unknown Webhook","code":10015}"#, ": Unknown Webhook", Gone, None),
+        (discord, 403, "", "<html>A proxy</html>", "403 Forbidden", Refused, None),
+        (telegram, 403, "", r#"{"description":"Forbidden: bot was blocked"}"#, "bot was blocked", Gone, None),
+        (telegram, 400, "", r#"{"description":"Bad Request: chat not found"}"#, "check the chat's id", Gone, None),
+        (telegram, 400, "", r#"{"parameters":{"migrate_to_chat_id":-1007}}"#, "new id, -1007", Gone, None),
     ] {
         let answer = move || async move { (StatusCode::from_u16(status).unwrap(), [("retry-after", header)], reply) };
         let failure = failure(to, Router::new().fallback(answer)).await;
         assert!(failure.reason.ends_with(said), "{}", failure.reason);
-        assert_eq!((failure.is_down, failure.retry_after), (is_down, wait.map(Duration::from_secs_f64)), "{reply}");
+        assert_eq!((failure.kind, failure.retry_after), (kind, wait.map(Duration::from_secs_f64)), "{reply}");
     }
 }
 
@@ -324,5 +330,5 @@ async fn a_silent_server_is_down() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = address(&ADDRESSES[2].replace("HOST", &listener.local_addr().unwrap().to_string()));
     let failure = channels.send(&address, &message([story(0)]), true).await.unwrap_err();
-    assert!(failure.is_down && !failure.reason.contains("SECRET"), "{}", failure.reason);
+    assert!(failure.kind == Down && !failure.reason.contains("SECRET"), "{}", failure.reason);
 }

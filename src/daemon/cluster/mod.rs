@@ -24,6 +24,7 @@ use crate::settings::Settings;
 use crate::shard::Shard;
 use crate::source::{Inlet, Nats};
 use crate::store::{Ledger, Membership, Position, SETTLED, Store};
+use crate::unavailable::unavailable;
 
 /// How long a change may take to reach NATS before its maker is told that it has not.
 const SHARING: Duration = Duration::from_secs(15);
@@ -129,6 +130,6 @@ impl Daemon {
         let (last, mut published) = (self.read(Store::last_entry).await?, self.entries_published.subscribe());
         self.to_publish.notify_one();
         let wait = tokio::time::timeout(SHARING, published.wait_for(|entry| *entry >= last)).await.map(drop);
-        wait.ok().context("the change is stored on shard 1, but NATS has not confirmed it yet")
+        wait.ok().context(unavailable("the change is stored on shard 1, but NATS has not confirmed it yet"))
     }
 }

@@ -89,18 +89,11 @@ pub struct Retried {
 }
 
 async fn requeue(daemon: &Daemon, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
-    let retried = daemon.change(move |core| {
-        let (owner, now) = (caller.only(), Timestamp::now());
-        let hastened = id.map(|id| core.store.hasten_delivery(owner, id, now)).transpose()?.unwrap_or(false);
-        let retried = core.store.retry_dead_letters(owner, id, now)? + usize::from(hastened);
-        core.deliveries.send_replace(());
-        anyhow::Ok(retried)
-    });
-    let retried = retried.await?;
+    let retried = daemon.retry_deliveries(caller.only(), id).await?;
     id.filter(|_| retried == 0).map_or(Ok(Json(Retried { retried })), |id| Err(no_dead_letter(id)))
 }
 
-/// Queue a dead letter again, or cut short a delivery's wait
+/// Queue a dead letter again, or cut short a delivery's wait; either resumes a stopped destination
 #[utoipa::path(post, path = "/v1/deliveries/{id}/retry", responses((status = 200, body = Retried)))]
 pub async fn retry(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<Retried>> {
     requeue(&daemon, caller, Some(id)).await

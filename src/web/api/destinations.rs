@@ -33,6 +33,9 @@ pub struct DestinationView {
     pub waiting: usize,
     #[schema(value_type = Option<String>, format = DateTime)]
     pub due: Option<Timestamp>,
+    /// Why nothing is sent to it, if it has refused a message for good. Retrying a delivery to it resumes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stopped: Option<String>,
 }
 
 fn view(
@@ -50,6 +53,7 @@ fn view(
         plan,
         waiting: store.waiting_stories(id, Some(ALERTS_COUNTED))?,
         due,
+        stopped: store.stop_reason(&address)?,
     })
 }
 

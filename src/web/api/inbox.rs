@@ -5,8 +5,9 @@ use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
+use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Sent, cursor};
@@ -118,6 +119,7 @@ pub async fn export(
             Ok(Some((rows(page.entries)?, page.next.parse().ok().filter(|_| page.more))))
         }
     });
+    let pages = pages.inspect_err(|error| error!("an export was cut short: {error:#}"));
     let headers = [
         (header::CONTENT_TYPE, "text/csv; charset=utf-8"),
         (header::CONTENT_DISPOSITION, "attachment; filename=\"alerts.csv\""),

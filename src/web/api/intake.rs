@@ -81,7 +81,7 @@ pub fn hints(headers: &HeaderMap) -> Hints {
 #[utoipa::path(post, path = "/v1/items", request_body = Value,
     responses((status = 200, body = Receipt), (status = 202, body = Receipt)))]
 pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> Answer<(StatusCode, Json<Receipt>)> {
-    if let Some(why) = daemon.unready() {
+    if let Some(why) = daemon.cannot_take_items() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
     let (mapping, room) = (daemon.mapping.clone(), daemon.nats.as_ref().map(|nats| nats.max_payload()));
@@ -115,7 +115,9 @@ pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> An
         nats.publish_items(items.iter().map(Item::to_json).collect(), false).await?;
         return Ok((StatusCode::ACCEPTED, Json(receipt)));
     }
-    receipt.alerts = Some(super::alerts::raw(daemon.take_items(items, false).await?)?);
+    let taken = daemon.take_items(items, false).await?;
+    receipt.warnings.extend(taken.set_aside.into_iter().map(|(_, why)| why));
+    receipt.alerts = Some(super::alerts::raw(taken.alerts)?);
     Ok((StatusCode::OK, Json(receipt)))
 }
 

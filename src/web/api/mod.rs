@@ -11,6 +11,7 @@ pub mod insight;
 pub mod intake;
 mod lists;
 pub mod profiles;
+pub mod status;
 mod users;
 
 use std::sync::Arc;
@@ -45,6 +46,7 @@ pub fn router() -> (Router<Arc<Daemon>>, Value) {
         .routes(routes!(profiles::list, profiles::create))
         .routes(routes!(profiles::show, profiles::put, profiles::patch, profiles::delete))
         .routes(routes!(profiles::reset))
+        .routes(routes!(profiles::retry))
         .routes(routes!(profiles::export))
         .routes(routes!(profiles::import))
         .routes(routes!(profiles::open_feed, profiles::close_feed))
@@ -75,6 +77,8 @@ pub fn router() -> (Router<Arc<Daemon>>, Value) {
         .routes(routes!(deliveries::retry_all))
         .routes(routes!(deliveries::retry))
         .routes(routes!(deliveries::discard))
+        .routes(routes!(status::show))
+        .routes(routes!(status::reject, status::discard))
         .routes(routes!(account::show, account::patch))
         .routes(routes!(account::set_password))
         .routes(routes!(account::tokens, account::add_token))
@@ -90,7 +94,8 @@ fn completed(mut description: Value) -> Value {
     description["info"] = json!({"title": "Tidings", "version": env!("CARGO_PKG_VERSION")});
     description["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer", "description": "Not needed while there are no accounts."}});
     description["components"]["schemas"]["Problem"] = json!({"type": "object", "required": ["status", "title", "detail"],
-        "properties": {"status": {"type": "integer"}, "title": {"type": "string"}, "detail": {"type": "string"}}});
+        "properties": {"status": {"type": "integer"}, "title": {"type": "string"}, "detail": {"type": "string"},
+            "error_id": {"type": "string", "description": "For a failure of the daemon: what to look for in its log."}}});
     for (path, operations) in description["paths"].as_object_mut().into_iter().flatten() {
         let parts: Vec<_> = path.split(['/', '.']).skip(2).collect();
         for (method, operation) in operations.as_object_mut().into_iter().flatten() {

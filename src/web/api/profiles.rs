@@ -12,7 +12,7 @@ use crate::daemon::{self, Core, Daemon, Export, Refusal};
 use crate::input::typed;
 use crate::notify::masked;
 use crate::profile::Profile;
-use crate::store::{Store, StoredProfile};
+use crate::store::{ProfileFault, Store, StoredProfile};
 use crate::text::shorten;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
@@ -38,6 +38,9 @@ pub struct Status {
     pub not_relevant: u64,
     /// Whether it has a private Atom feed.
     pub atom: bool,
+    /// Present if it could not decide some items, or has been set aside.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fault: Option<ProfileFault>,
 }
 
 fn view(
@@ -47,7 +50,15 @@ fn view(
     profile.notify.iter_mut().for_each(|address| *address = masked(address));
     let (id, owner) = (&profile.id, store.user(user)?.and_then(|user| user.name));
     let ((relevant, not_relevant), alerts) = (store.judgement_counts(id)?, store.own_alert_count(id, user)?);
-    let status = Status { file, owner, alerts, relevant, not_relevant, atom: store.has_atom_key(id)? };
+    let status = Status {
+        file,
+        owner,
+        alerts,
+        relevant,
+        not_relevant,
+        atom: store.has_atom_key(id)?,
+        fault: store.profile_fault(id)?,
+    };
     Ok(ProfileView { profile, status })
 }
 
@@ -182,6 +193,12 @@ pub async fn delete(State(daemon): Shared, own: Own) -> Answer<StatusCode> {
 #[utoipa::path(post, path = "/v1/profiles/{id}/reset", responses((status = 200, body = ProfileView)))]
 pub async fn reset(State(daemon): Shared, own: Own) -> Saved {
     save_as(&daemon, own.id, |core, id| core.reset_profile(id).map(|()| false)).await
+}
+
+/// Forget a profile's fault, and put it in force again if it was set aside
+#[utoipa::path(post, path = "/v1/profiles/{id}/retry", responses((status = 200, body = ProfileView)))]
+pub async fn retry(State(daemon): Shared, own: Own) -> Saved {
+    save_as(&daemon, own.id, |core, id| core.retry_profile(id).map(|()| false)).await
 }
 
 /// Export a profile with its examples and judgements

@@ -11,6 +11,7 @@ mod session;
 mod settings;
 mod signed;
 mod sources;
+mod status;
 
 use std::sync::Arc;
 
@@ -45,6 +46,7 @@ pub fn private() -> Router<Arc<Daemon>> {
         .route("/profiles/{id}/edit", get(editor::edit))
         .route("/sources", get(sources::sources))
         .route("/deliveries", get(sources::deliveries))
+        .route("/status", get(status::status))
         .route("/settings", get(settings::settings))
 }
 
@@ -90,6 +92,8 @@ pub struct Frame {
     /// Whether a feed or a delivery of theirs is failing.
     source_trouble: bool,
     delivery_trouble: bool,
+    /// The gravest reason why alerts of theirs may not be coming.
+    alarm: Option<&'static str>,
 }
 
 impl FromRequestParts<Arc<Daemon>> for Frame {
@@ -98,10 +102,20 @@ impl FromRequestParts<Arc<Daemon>> for Frame {
     async fn from_request_parts(parts: &mut Parts, daemon: &Arc<Daemon>) -> Answer<Self> {
         let caller = Caller::from_request_parts(parts, daemon).await?;
         let (owner, user) = (caller.only(), caller.user);
-        let trouble =
-            daemon.query(move |store| Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?)));
-        let (source_trouble, delivery_trouble) = trouble.await?;
-        Ok(Self { zone: user.preferences.zone(), user, source_trouble, delivery_trouble })
+        let trouble = daemon.query(move |store| {
+            let stopped = [!store.profile_faults(owner, 1)?.is_empty(), !store.stops(owner)?.is_empty()];
+            Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?, stopped))
+        });
+        let ((source_trouble, delivery_trouble, [has_fault, has_stop]), flow) = (trouble.await?, daemon.flow().await?);
+        let alarms = [
+            (daemon.unready().is_some(), "Tidings is not ready, so alerts may be late."),
+            (flow.nothing_going_out, "Nothing is going out."),
+            (flow.nothing_coming_in, "Nothing is coming in."),
+            (has_fault, "A profile is missing items."),
+            (has_stop, "Sending to a destination has stopped."),
+        ];
+        let alarm = alarms.into_iter().find(|(is_so, _)| *is_so).map(|(_, words)| words);
+        Ok(Self { zone: user.preferences.zone(), user, source_trouble, delivery_trouble, alarm })
     }
 }
 

@@ -155,7 +155,7 @@ pub async fn profile(
     }
     let days = insight::history(State(daemon.clone()), caller, own).await?.0.days;
     let (mut terms, mut doubts) = Default::default();
-    if view.profile.learns() {
+    if view.profile.learns() && view.status.fault.as_ref().is_none_or(|fault| !fault.set_aside) {
         daemon.trained(vec![id.clone()]).await?;
         match tokio::try_join!(daemon.learned_terms(&id, TERMS), daemon.doubts(&id, DOUBTS)) {
             // The rest of the page needs nothing of a shard that is down.

@@ -25,7 +25,7 @@ struct Sources {
     items: u64,
     /// Whether NATS is in use, and why items cannot be taken if they cannot.
     has_nats: bool,
-    trouble: Option<&'static str>,
+    trouble: Option<String>,
     problems: Vec<Problem>,
     quiet: Vec<Quiet>,
     has_profiles: bool,

@@ -1,0 +1,123 @@
+//! Profiles and items that could not be matched, kept so that they are reported and not tried for ever.
+
+use anyhow::Result;
+use jiff::Timestamp;
+use rusqlite::Row;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Store, time};
+use crate::account::{UserId, digest};
+
+/// A profile is set aside once it has failed on this many items, within this many of the stream.
+const STRIKES: u64 = 10;
+const WINDOW: u64 = 1000;
+/// Of the refused messages. Items that set off a bug are all kept.
+const MESSAGES_KEPT: u64 = 1000;
+
+const COLUMNS: &str = "SELECT profile, reason, item, items, time, set_aside FROM profile_faults";
+
+#[derive(Serialize, ToSchema)]
+pub struct ProfileFault {
+    pub profile: String,
+    pub reason: String,
+    /// The latest item that it could not decide, and how many there have been.
+    pub item: Option<String>,
+    pub items: u64,
+    #[schema(value_type = String, format = DateTime)]
+    pub time: Timestamp,
+    /// Whether it is out of force until it is changed or retried.
+    pub set_aside: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Reject {
+    pub id: u64,
+    /// The NATS subject of a refused message. Null for an item that set off a bug.
+    pub subject: Option<String>,
+    pub reason: String,
+    #[schema(value_type = String, format = DateTime)]
+    pub time: Timestamp,
+}
+
+fn fault(row: &Row) -> rusqlite::Result<ProfileFault> {
+    let (profile, reason, item, items) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
+    Ok(ProfileFault { profile, reason, item, items, time: time(row, 4)?, set_aside: row.get(5)? })
+}
+
+impl Store {
+    /// Notes that a profile could not decide an item. Unless `is_strike`, the item is to blame.
+    /// Gives the fault if it is the profile's first, or if the profile is now set aside.
+    pub fn note_undecided(
+        &self,
+        profile: &str,
+        item: &str,
+        reason: &str,
+        is_strike: bool,
+    ) -> Result<Option<ProfileFault>> {
+        let sql = "INSERT INTO profile_faults VALUES (?1, ?2, ?3, 1, ?4, ?5, ?6, 0) ON CONFLICT DO UPDATE
+            SET reason = ?2, item = ?3, items = items + 1, time = ?6, strikes = iif(?5 > since + ?7, 0, strikes) + ?4,
+                since = iif(?5 > since + ?7, ?5, since)";
+        let now = Timestamp::now().as_millisecond();
+        self.execute(sql, (profile, reason, item, is_strike, self.last_item()?, now, WINDOW))?;
+        let sql = "UPDATE profile_faults SET set_aside = 1 WHERE profile = ? AND strikes >= ? AND NOT set_aside";
+        let is_set_aside = self.execute(sql, (profile, STRIKES))? > 0;
+        Ok(self.profile_fault(profile)?.filter(|fault| is_set_aside || fault.items == 1))
+    }
+
+    pub fn set_profile_aside(&self, profile: &str, reason: &str) -> Result<()> {
+        let sql = "REPLACE INTO profile_faults VALUES (?, ?, NULL, 0, 0, 0, ?, 1)";
+        self.execute(sql, (profile, reason, Timestamp::now().as_millisecond())).map(drop)
+    }
+
+    pub fn profile_fault(&self, profile: &str) -> Result<Option<ProfileFault>> {
+        self.one(&format!("{COLUMNS} WHERE profile = ?"), [profile], fault)
+    }
+
+    /// Of one owner's profiles, or of anyone's. Those that are set aside come first.
+    pub fn profile_faults(&self, owner: Option<UserId>, limit: usize) -> Result<Vec<ProfileFault>> {
+        let sql = format!(
+            "{COLUMNS} CROSS JOIN profiles ON id = profile WHERE owner = coalesce(?, owner) ORDER BY set_aside DESC, time DESC LIMIT ?"
+        );
+        self.all(&sql, (owner, limit), fault)
+    }
+
+    pub fn faulty_profiles(&self) -> Result<u64> {
+        self.number("SELECT count(*) FROM profile_faults", [])
+    }
+
+    pub(super) fn clear_fault(&self, profile: &str) -> Result<()> {
+        self.execute("DELETE FROM profile_faults WHERE profile = ?", [profile]).map(drop)
+    }
+
+    /// Says whether the payload is new here.
+    pub fn add_reject(&self, subject: Option<&str>, reason: &str, payload: &[u8]) -> Result<bool> {
+        let sql = "INSERT OR IGNORE INTO rejects (digest, subject, reason, time, payload) VALUES (?, ?, ?, ?, ?)";
+        let values =
+            (digest(&String::from_utf8_lossy(payload)), subject, reason, Timestamp::now().as_millisecond(), payload);
+        let is_new = self.execute(sql, values)? > 0;
+        let oldest = self.last_number("rejects")?.saturating_sub(MESSAGES_KEPT);
+        self.execute("DELETE FROM rejects WHERE seq <= ? AND subject IS NOT NULL", [oldest])?;
+        Ok(is_new)
+    }
+
+    /// Newest first.
+    pub fn rejects(&self, limit: usize) -> Result<Vec<Reject>> {
+        self.all("SELECT seq, subject, reason, time FROM rejects ORDER BY seq DESC LIMIT ?", [limit], |row| {
+            Ok(Reject { id: row.get(0)?, subject: row.get(1)?, reason: row.get(2)?, time: time(row, 3)? })
+        })
+    }
+
+    pub fn reject_count(&self) -> Result<u64> {
+        self.number("SELECT count(*) FROM rejects", [])
+    }
+
+    pub fn reject_payload(&self, id: i64) -> Result<Option<Vec<u8>>> {
+        self.one("SELECT payload FROM rejects WHERE seq = ?", [id], |row| row.get(0))
+    }
+
+    /// Says whether there was one.
+    pub fn delete_reject(&self, id: i64) -> Result<bool> {
+        Ok(self.execute("DELETE FROM rejects WHERE seq = ?", [id])? > 0)
+    }
+}

@@ -1,0 +1,74 @@
+//! Whether alerts are flowing, and all that keeps any from coming.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::account::Scope;
+use crate::daemon::{Flow, named};
+use crate::store::{ProfileFault, Reject, Stop};
+use crate::web::access::Caller;
+use crate::web::{Answer, Problem, Shared};
+
+const LISTED: usize = 100;
+
+#[derive(Serialize, ToSchema)]
+pub struct DaemonStatus {
+    /// Why `/readyz` answers 503, if it does.
+    pub trouble: Option<String>,
+    #[serde(flatten)]
+    pub flow: Flow,
+    /// The caller's profiles that could not decide some items, or are set aside.
+    pub faults: Vec<ProfileFault>,
+    pub stopped: Vec<StoppedDestination>,
+    /// For admins: the latest input that is set aside.
+    pub rejects: Vec<Reject>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct StoppedDestination {
+    /// Less any secret.
+    pub destination: String,
+    pub reason: String,
+    /// The dead letter to retry, which resumes it.
+    pub delivery: u64,
+}
+
+/// Say whether items are coming in and alerts going out, and what is set aside or stopped
+#[utoipa::path(get, path = "/v1/status", responses((status = 200, body = DaemonStatus)))]
+pub async fn show(State(daemon): Shared, caller: Caller) -> Answer<Json<DaemonStatus>> {
+    let (owner, is_admin) = (caller.only(), caller.has(Scope::Admin));
+    let found = daemon.query(move |store| {
+        let rejects = if is_admin { store.rejects(LISTED)? } else { Vec::new() };
+        Ok((store.profile_faults(owner, LISTED)?, store.stops(owner)?, rejects))
+    });
+    let (faults, stops, rejects) = found.await?;
+    let stopped = |Stop { delivery, destination, reason }| StoppedDestination {
+        destination: named(&destination),
+        reason,
+        delivery,
+    };
+    let stopped = stops.into_iter().take(LISTED).map(stopped).collect();
+    Ok(Json(DaemonStatus { trouble: daemon.unready(), flow: daemon.flow().await?, faults, stopped, rejects }))
+}
+
+fn no_reject(id: i64) -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, format!("there is no reject {id}"))
+}
+
+/// Download an item or a message that is set aside, to send it again
+#[utoipa::path(get, path = "/v1/rejects/{id}", responses((status = 200, body = String, content_type = "application/octet-stream")))]
+pub async fn reject(State(daemon): Shared, Path(id): Path<i64>) -> Answer<impl IntoResponse> {
+    let payload = daemon.query(move |store| store.reject_payload(id)).await?.ok_or_else(|| no_reject(id))?;
+    Ok(([(header::CONTENT_TYPE, "application/octet-stream")], payload))
+}
+
+/// Drop an item or a message that is set aside
+#[utoipa::path(delete, path = "/v1/rejects/{id}", responses((status = 204)))]
+pub async fn discard(State(daemon): Shared, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let was_there = daemon.change(move |core| core.store.delete_reject(id)).await?;
+    was_there.then_some(StatusCode::NO_CONTENT).ok_or_else(|| no_reject(id))
+}

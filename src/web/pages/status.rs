@@ -1,0 +1,32 @@
+//! Whether a quiet inbox means no news, or that something has stopped.
+
+use askama::Template;
+use axum::extract::State;
+use jiff::Timestamp;
+
+use super::{Frame, Page, count, render, sentence};
+use crate::web::Shared;
+use crate::web::access::Caller;
+use crate::web::api::status::{self, DaemonStatus};
+
+#[derive(Template)]
+#[template(path = "status.html")]
+struct Status {
+    frame: Frame,
+    status: DaemonStatus,
+}
+
+impl Status {
+    fn times(&self) -> [(&str, Option<Timestamp>); 3] {
+        let flow = &self.status.flow;
+        [
+            ("Last item", flow.last_item),
+            ("Last alert", flow.last_alert),
+            ("Last delivery since the start", flow.last_delivery),
+        ]
+    }
+}
+
+pub async fn status(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
+    render(&Status { frame, status: status::show(State(daemon), caller).await?.0 })
+}

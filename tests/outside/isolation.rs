@@ -1,0 +1,91 @@
+//! One item, rule or caller does not stop the rest.
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+use crate::nats::oil;
+
+/// Its first eight words are all over the text of [`story`], and its last is too far from any to count.
+const COSTLY: &str =
+    "*e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1 oil";
+
+fn story(id: usize) -> Value {
+    json!({"id": id, "body": "these seven ferries were delayed ".repeat(100) + "a b c oil"})
+}
+
+#[test]
+fn a_rule_over_its_budget_is_reported_and_then_set_aside_until_it_is_retried() {
+    let folder = oil();
+    let daemon = Daemon::start(&folder, &[]);
+    daemon.ok("PUT", "/v1/profiles/costly", json!({ "rule": COSTLY }));
+    daemon.ok("PUT", "/v1/profiles/dense", json!({"rule": (["*e*"; 9].join(" NEAR/1000 "))}));
+    assert_eq!(daemon.alerted(story(0)), ["oil", "dense"]);
+    let fault = |daemon: &Daemon| daemon.get("/v1/profiles/costly")["status"]["fault"].take();
+    assert_eq!((&fault(&daemon)["item"], &fault(&daemon)["set_aside"]), (&json!("0"), &json!(false)));
+    assert_has(&daemon.get("/v1/profiles/costly/explain?item=0")["reason"], "more work than is allowed");
+    assert_has(&daemon.ok("POST", "/v1/preview", json!({ "rule": COSTLY }))["warnings"], "could not be decided");
+    assert_eq!(daemon.get(&format!("/v1/search?rule=NOT ({COSTLY})"))["complete"], false);
+
+    assert_eq!(daemon.alerted((1..12).map(story).collect()).len(), 22);
+    assert_eq!(["could not decide an item", "is set aside"].map(|line| daemon.log().matches(line).count()), [1, 1]);
+    daemon.stop();
+    let daemon = Daemon::start(&folder, &[]);
+    assert_eq!((daemon.metric("profiles"), daemon.metric("faulty_profiles")), (2.0, 1.0));
+    assert_has(daemon.text("/profiles/costly"), "This profile is set aside");
+    assert_has(daemon.client(&["profiles"]).2, "profile costly is set aside");
+    daemon.ok("POST", "/v1/profiles/costly/retry", json!({}));
+    assert!(
+        fault(&daemon).is_null() && daemon.alerted(json!({"body": "e e e e e e e e oil"})).contains(&"costly".into())
+    );
+}
+
+#[test]
+fn the_filter_and_the_library_report_a_rule_over_its_budget() {
+    let folder = oil();
+    folder.write("profiles/costly.toml", format!("rule = '{COSTLY}'"));
+    let (status, alerts, complaint) = folder.run(&["match", "--profiles", "profiles"], &story(7).to_string());
+    assert_eq!((status, alerts.lines().count()), (1, 1));
+    assert_has(complaint, "profile costly could not decide the item \"7\"");
+    let mut rules = tidings::RuleSet::new("en").unwrap();
+    rules.insert("costly", COSTLY).unwrap();
+    assert_has(rules.matches(&story(7)).unwrap_err(), "`costly` could not decide");
+}
+
+#[test]
+fn an_ordinary_rule_stays_within_its_budget_on_a_very_long_item() {
+    let mut rules = tidings::RuleSet::new("en").unwrap();
+    let long = json!({"body": "the price of the crude oil and the cost of the gas ".repeat(40_000) + "rose 12%"});
+    for rule in ["\"the crude\" NEAR/1000 (gas OR coal) NEAR/3 ros*", "/pri.{0,500}12%/", "\"the gas rose\"~5 AND =the"]
+    {
+        rules.insert("rule", rule).unwrap();
+        assert_eq!(rules.matches(&long).unwrap(), ["rule"], "{rule}");
+    }
+}
+
+#[test]
+fn what_a_profile_may_hold_is_limited_but_a_stored_one_stays_in_force_and_editable() {
+    let folder = Folder::with(&[]);
+    let daemon = Daemon::start(&folder, &[]);
+    let large = json!({"rule": r"oil OR /\w{30}x/"});
+    daemon.ok("PUT", "/v1/profiles/a", large.clone());
+    daemon.ok("PUT", "/v1/profiles/b", large.clone());
+    let wildcards = Vec::from_iter((0..5001).map(|n| format!("w{n}*"))).join(" OR ");
+    for (profile, cause) in [
+        (json!({"rule": "oil", "name": "n".repeat(201)}), "`name` has 201 characters"),
+        (json!({"about": "oil ".repeat(30_000)}), "`about` has"),
+        (json!({"about": "oil", "ban": vec!["gas"; 9000]}), "`ban` has"),
+        (json!({ "rule": wildcards }), "5000 words with a wildcard"),
+    ] {
+        assert_has(&daemon.call("PUT", "/v1/profiles/c", &profile).1["detail"], cause);
+    }
+    daemon.stop();
+    folder.sql("UPDATE profiles SET json = json_set(json, '$.name', hex(zeroblob(500)))");
+
+    let daemon = Daemon::start(&folder, &[("REGEX_MEGABYTES", "2")]);
+    assert_eq!(daemon.alerted(json!({"body": "oil"})), ["a", "b"]);
+    daemon.ok("PATCH", "/v1/profiles/a", json!({"paused": true}));
+    assert_has(&daemon.call("PUT", "/v1/profiles/c", &large).1["detail"], "`regex_megabytes`");
+    daemon.ok("DELETE", "/v1/profiles/a", Value::Null);
+    daemon.ok("DELETE", "/v1/profiles/b", Value::Null);
+    daemon.ok("PUT", "/v1/profiles/c", large);
+}
