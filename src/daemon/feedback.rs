@@ -13,6 +13,8 @@ use crate::notify::masked;
 use crate::profile::{Example, Feedback, Profile};
 use crate::store::{StoredJudgement, StoredProfile};
 
+const JUDGED_AT_ONCE: usize = 1000;
+
 /// A profile with all that it has learned from.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -33,16 +35,29 @@ impl Daemon {
     ) -> Result<Vec<Result<String, Refusal>>> {
         let read = |record: Record| record.into_value().and_then(|value| typed::<Feedback>(&value));
         let feedback: Vec<_> = records.into_iter().map(read).collect();
-        let attempt = |feedback: Vec<_>| self.change(move |core| core.judge(feedback, owner));
-        let outcomes = attempt(feedback.clone()).await?;
+        let outcomes = self.judge_all(&feedback, owner).await?;
         match &self.nats {
             // All are given again, not just the missed, so that the last word on an item stays the last.
             Some(nats) if outcomes.iter().any(|outcome| matches!(outcome, Err(Refusal::NoItem(_)))) => {
                 self.catch_up_within(nats, patience).await?;
-                attempt(feedback).await
+                self.judge_all(&feedback, owner).await
             }
             _ => Ok(outcomes),
         }
+    }
+
+    /// In parts, between which matching carries on.
+    async fn judge_all(
+        &self,
+        feedback: &[Result<Feedback, String>],
+        owner: Option<UserId>,
+    ) -> Result<Vec<Result<String, Refusal>>> {
+        let mut outcomes = Vec::with_capacity(feedback.len());
+        for part in feedback.chunks(JUDGED_AT_ONCE) {
+            let part = part.to_vec();
+            outcomes.extend(self.change(move |core| core.judge(part, owner)).await?);
+        }
+        Ok(outcomes)
     }
 }
 

@@ -16,6 +16,7 @@ use crate::account::UserId;
 use crate::feed::{Entry, Kind, Polled};
 use crate::item::{Item, Role};
 use crate::notify::shown;
+use crate::source::Nats;
 use crate::store::{Feed, FeedPlan};
 use crate::text::shorten;
 
@@ -183,14 +184,9 @@ impl Daemon {
         };
         let items: Vec<_> = entries.into_iter().filter_map(item).collect();
         let count = items.len() as u64;
-        match &self.nats {
-            _ if items.is_empty() => {}
-            Some(nats) => {
-                let items = items.into_iter().map(|item| fitted(item, nats.max_payload()).to_json());
-                nats.publish_items(items.collect(), is_first).await.context("its items cannot be put on NATS")?
-            }
-            None => _ = self.take_items(items, is_first).await.context("its items cannot be stored")?,
-        }
+        let room = self.item_stream().map_or(usize::MAX, Nats::max_payload);
+        let items = items.into_iter().map(|item| fitted(item, room)).collect();
+        self.accept_items(items, is_first).await.context("its items cannot be taken")?;
         let health = &mut feed.health;
         (health.validators, health.items) = (validators, health.items + count);
         health.last_item = (count > 0).then_some(now).or(health.last_item);

@@ -1,6 +1,5 @@
 //! Reading the streams of NATS. The acknowledgement follows the commit.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,13 +9,10 @@ use tracing::warn;
 
 use super::Daemon;
 use super::cluster;
-use super::items::{Incoming, Origin};
 use crate::failpoint::failpoint;
-use crate::input::{Hints, Record, Shape, read_all};
-use crate::item::{MAX_BYTES, Mapping};
 use crate::source::{Inlet, Letter, Nats, Subscription};
-use crate::store::{Ledger, Position, REREAD};
-use crate::text::{encoding, plainly};
+use crate::store::{Ledger, REREAD};
+use crate::text::plainly;
 use crate::unavailable::unavailable;
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -57,6 +53,7 @@ async fn read(daemon: &Daemon, nats: &Nats, inlet: Inlet) -> Result<()> {
         return Ok(());
     };
     let mut subscription = opened?;
+    let reread = reread.map_or(0, |mark| mark.sequence);
     let note = |sequence| daemon.reading.send_modify(|reading| _ = reading.insert(inlet, sequence));
     note(subscription.sequence());
     let work = async {
@@ -65,8 +62,8 @@ async fn read(daemon: &Daemon, nats: &Nats, inlet: Inlet) -> Result<()> {
             let ready = daemon.stopping.run_until_cancelled(wait_for_needs(daemon, nats, inlet, &letters));
             let Some(()) = ready.await.transpose()? else { break };
             match inlet {
-                Inlet::Items => take_items(daemon, nats, letters, reread.as_ref()).await?,
-                Inlet::Feedback => take_feedback(daemon, nats, letters).await?,
+                Inlet::Items => daemon.take_item_letters(nats, &letters, inlet.name(), reread).await?,
+                Inlet::Feedback => daemon.take_feedback_letters(nats, &letters).await?,
                 Inlet::Matches => daemon.change(move |core| core.take_matches(&letters)).await?,
                 Inlet::Ledger(_) | Inlet::Alerts => daemon.change(move |core| core.follow(inlet, &letters)).await?,
             }
@@ -158,81 +155,4 @@ impl Daemon {
         let outcome = timeout(patience, self.catch_up(nats, || std::future::ready(Ok(false)))).await.ok();
         outcome.context(unavailable("the item has not come yet, but may be among those that wait on NATS"))?
     }
-}
-
-fn records(letter: &Letter, shape: Option<Shape>, mapping: &Mapping) -> Vec<Record> {
-    let media_type = letter.media_type.as_deref().unwrap_or_default();
-    let hints = Hints {
-        shape: shape.or(Shape::of_media_type(media_type)),
-        encoding: encoding::declared(media_type.as_bytes()),
-        name: None,
-        limit: Some(4 * MAX_BYTES),
-    };
-    let (records, warning) = read_all(&letter.payload, hints, mapping);
-    warning.inspect(|warning| warn!(subject = letter.subject, sequence = letter.position.sequence, "{warning}"));
-    records
-}
-
-/// Why a message goes to the dead letters, given what was wrong with each of its records.
-fn reason(letter: &Letter, faults: Vec<Option<String>>) -> Option<String> {
-    if faults.len() <= 1 {
-        return if letter.payload.trim_ascii().is_empty() {
-            Some("the message is empty".into())
-        } else {
-            faults.into_iter().next()?
-        };
-    }
-    let refused: Vec<_> = faults
-        .iter()
-        .enumerate()
-        .filter_map(|(index, fault)| Some(format!("index {index}: {}", fault.as_ref()?)))
-        .collect();
-    (!refused.is_empty())
-        .then(|| format!("{} of {} refused, the rest taken; {}", refused.len(), faults.len(), refused.join("; ")))
-}
-
-/// A message's items, and why it is a dead letter if it is one.
-pub(super) fn items_in(daemon: &Daemon, letter: &Letter) -> (Vec<Incoming>, Option<String>) {
-    let (mut items, unmapped) = (Vec::new(), Mapping::default());
-    let mapping = if letter.is_mapped { &unmapped } else { &daemon.mapping };
-    let take = |record: Record| {
-        record.into_item(mapping).map(|item| items.push(Incoming::new(item, letter.time, letter.is_backlog))).err()
-    };
-    let reason = reason(letter, records(letter, None, mapping).into_iter().map(take).collect());
-    (items, reason)
-}
-
-async fn take_items(daemon: &Daemon, nats: &Nats, letters: Vec<Letter>, reread: Option<&Position>) -> Result<()> {
-    let Some(position) = letters.last().map(|letter| letter.position.clone()) else { return Ok(()) };
-    let reread = reread.filter(|mark| mark.epoch == position.epoch).map_or(0, |mark| mark.sequence);
-    let mut all = VecDeque::new();
-    for letter in &letters {
-        let (mut items, reason) = items_in(daemon, letter);
-        if letter.position.sequence <= reread {
-            items.iter_mut().for_each(Incoming::reread);
-        }
-        all.extend(items);
-        // Before the position moves past it, so that a crash in between loses none.
-        if let Some(reason) = reason.filter(|_| daemon.shard().is_desk()) {
-            nats.publish_dead(Inlet::Items, letter, &reason).await?;
-        }
-    }
-    daemon.take(all, Origin::Stream(Some((Inlet::Items.name().into(), position)))).await.map(drop)
-}
-
-async fn take_feedback(daemon: &Daemon, nats: &Nats, letters: Vec<Letter>) -> Result<()> {
-    let Some(position) = letters.last().map(|letter| letter.position.clone()) else { return Ok(()) };
-    let read: Vec<_> = letters.iter().map(|letter| records(letter, Some(Shape::Json), &daemon.mapping)).collect();
-    let counts: Vec<_> = read.iter().map(Vec::len).collect();
-    let mut outcomes =
-        daemon.take_feedback(read.into_iter().flatten().collect(), None, Duration::MAX).await?.into_iter();
-    for (letter, count) in letters.iter().zip(counts) {
-        let faults =
-            outcomes.by_ref().take(count).map(|outcome| outcome.err().map(|refusal| refusal.to_string())).collect();
-        if let Some(reason) = reason(letter, faults) {
-            nats.publish_dead(Inlet::Feedback, letter, &reason).await?;
-        }
-    }
-    // Giving the same judgements again in the same order changes nothing, so the position can follow them.
-    daemon.change(move |core| core.store.set_position(Inlet::Feedback.name(), &position)).await
 }

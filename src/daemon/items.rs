@@ -19,6 +19,7 @@ use crate::failpoint::failpoint;
 use crate::index::Sketch;
 use crate::item::{Item, REPEAT_MILLISECONDS, recurrence};
 use crate::panics::{Panic, contain};
+use crate::source::Nats;
 use crate::store::{NewAlert, Pending, Position, StoredItem};
 use crate::text::shorten;
 use crate::unavailable::unavailable;
@@ -106,7 +107,20 @@ impl Daemon {
         }
     }
 
-    pub async fn take_items(&self, items: Vec<Item>, is_backlog: bool) -> Result<Taken> {
+    /// The connection that items from callers and feeds go through, if they go through one.
+    pub fn item_stream(&self) -> Option<&Nats> {
+        self.nats.as_ref()
+    }
+
+    /// Makes items safe: on the item stream, or else stored and matched.
+    pub async fn accept_items(&self, items: Vec<Item>, is_backlog: bool) -> Result<Taken> {
+        if items.is_empty() {
+            return Ok(Taken::default());
+        }
+        if let Some(nats) = self.item_stream() {
+            nats.publish_items(items.iter().map(Item::to_json).collect(), is_backlog).await?;
+            return Ok(Taken::default());
+        }
         let now = Timestamp::now();
         let items = tokio::task::spawn_blocking(move || {
             items.into_iter().map(|item| Incoming::new(item, now, is_backlog)).collect()

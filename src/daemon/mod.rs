@@ -12,6 +12,7 @@ mod feedback;
 mod feeds;
 mod inlets;
 mod items;
+mod letters;
 mod links;
 mod meanings;
 mod messages;
@@ -82,7 +83,7 @@ const FEED_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Daemon {
     core: Handle,
-    data: PathBuf,
+    pub data: PathBuf,
     own_readers: Readers,
     callers_readers: Readers,
     pub nats: Option<Nats>,

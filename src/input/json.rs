@@ -155,7 +155,30 @@ fn is_one_flat_object(line: &str) -> bool {
     inside.is_some_and(|inside| inside.len() < MAX_BYTES && memchr::memchr2(b'{', b'}', inside.as_bytes()).is_none())
 }
 
+/// About what an object, and any other value, take in memory beyond their text.
+pub const OBJECT_BYTES: usize = 640;
+const VALUE_BYTES: usize = 32;
+const MOST_TREE_BYTES: usize = 64 << 20;
+
+/// About how much memory the values in this JSON take beyond their text. Punctuation within strings counts too.
+pub fn tree_bytes(json: impl Iterator<Item = u8>) -> usize {
+    json.map(|byte| OBJECT_BYTES * usize::from(byte == b'{') + VALUE_BYTES * usize::from(byte == b',' || byte == b'['))
+        .sum()
+}
+
+fn outside_strings(json: &str) -> impl Iterator<Item = u8> {
+    let (mut in_string, mut escaped) = (false, false);
+    json.bytes().filter(move |byte| {
+        in_string ^= *byte == b'"' && !escaped;
+        escaped = *byte == b'\\' && !escaped;
+        !in_string
+    })
+}
+
 pub fn parse(text: &str) -> Result<Value, String> {
+    if text.len() > MOST_TREE_BYTES / OBJECT_BYTES && tree_bytes(outside_strings(text)) > MOST_TREE_BYTES {
+        return Err("the JSON is over the limit of about 100,000 objects or 2,000,000 values in one record".into());
+    }
     let parsed = serde_json::from_str(text)
         .or_else(|error| mend_surrogates(text).map_or(Err(error), |mended| serde_json::from_str(&mended)));
     let mut value: Value = parsed.map_err(|error| match error.to_string() {

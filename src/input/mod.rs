@@ -2,6 +2,7 @@
 //!
 //! Cutting input into [`Record`]s is sequential and cheap. Making items of them can be done on any thread.
 
+mod batches;
 mod json;
 pub mod list;
 mod source;
@@ -15,6 +16,7 @@ use std::io::{self, Read};
 
 use serde_json::{Map, Value};
 
+pub use batches::{BATCH_BYTES, Batches, read_all};
 pub use typed::{listed, reworded, typed};
 
 use self::source::Source;
@@ -79,6 +81,8 @@ pub struct Record {
 enum Content {
     Json(String),
     Fields(Map<String, Value>),
+    /// Made into fields only when it is its turn, since each row then gets its own copy of the columns' names.
+    Row(table::Cells),
     Refused(String),
 }
 
@@ -103,7 +107,18 @@ impl Record {
         match self.content {
             Content::Json(text) => json::parse(&text),
             Content::Fields(fields) => Ok(fields.into()),
+            Content::Row(cells) => Ok(cells.into_fields().into()),
             Content::Refused(reason) => Err(reason),
+        }
+    }
+
+    /// About how many bytes of memory it takes as an item.
+    fn weight(&self) -> usize {
+        match &self.content {
+            Content::Json(text) => text.len() + json::tree_bytes(text.bytes()),
+            Content::Fields(fields) => fields.values().filter_map(Value::as_str).map(str::len).sum(),
+            Content::Row(cells) => cells.bytes() + json::OBJECT_BYTES,
+            Content::Refused(reason) => reason.len(),
         }
     }
 }
@@ -111,6 +126,9 @@ impl Record {
 fn too_large() -> String {
     format!("the item is over the limit of {} MiB", MAX_BYTES >> 20)
 }
+
+/// As much as the shape of input is recognised from.
+const SLICE: usize = 64 << 10;
 
 enum State {
     Unknown,
@@ -126,6 +144,8 @@ pub struct Reader<'a> {
     hints: Hints,
     mapping: &'a Mapping,
     state: State,
+    /// Text that has been read, and how much of it has been cut into records.
+    text: (String, usize),
 }
 
 impl<'a> Reader<'a> {
@@ -135,6 +155,7 @@ impl<'a> Reader<'a> {
             hints,
             mapping,
             state: State::Unknown,
+            text: Default::default(),
         }
     }
 
@@ -150,7 +171,7 @@ impl<'a> Reader<'a> {
             return None;
         }
         let mut records = Vec::new();
-        let outcome = contain(|| match self.source.next_text()? {
+        let outcome = contain(|| match self.next_text()? {
             Some(text) => self.feed(text, &mut records),
             None => {
                 self.finish(&mut records);
@@ -169,6 +190,21 @@ impl<'a> Reader<'a> {
         Some(records)
     }
 
+    /// Limited input is cut a little at a time, since a stretch of tiny records takes a hundred times its size.
+    fn next_text(&mut self) -> io::Result<Option<String>> {
+        if self.text.1 == self.text.0.len() {
+            match self.source.next_text()? {
+                Some(text) if self.hints.limit.is_some() && text.len() > SLICE => self.text = (text, 0),
+                short => return Ok(short),
+            }
+        }
+        let rest = &self.text.0[self.text.1..];
+        let most = &rest[..rest.floor_char_boundary(SLICE)];
+        let slice = most.rfind('\n').map_or(most, |end| &most[..=end]);
+        self.text.1 += slice.len();
+        Ok(Some(slice.into()))
+    }
+
     fn feed(&mut self, mut text: String, records: &mut Vec<Record>) -> io::Result<()> {
         if matches!(self.state, State::Unknown) {
             if text.trim().is_empty() {
@@ -177,7 +213,7 @@ impl<'a> Reader<'a> {
             // JSON shows itself at once; anything else may take a few lines, which a pipe may not have sent yet.
             while !json::starts(&text)
                 && text.len() < 16 << 10
-                && let Some(more) = self.source.next_text()?
+                && let Some(more) = self.next_text()?
             {
                 text.push_str(&more);
             }
@@ -234,11 +270,4 @@ impl<'a> Reader<'a> {
             State::Unknown | State::Done => {}
         }
     }
-}
-
-/// Every record in `bytes`, and any warning about how they were read.
-pub fn read_all(bytes: &[u8], hints: Hints, mapping: &Mapping) -> (Vec<Record>, Option<String>) {
-    let mut reader = Reader::new(bytes, hints, mapping);
-    let records = std::iter::from_fn(|| reader.next_records()).flatten().collect();
-    (records, reader.take_warning())
 }

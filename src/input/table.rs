@@ -3,6 +3,8 @@
 //! The splitter is our own because it has to do what the `csv` crate declines to: take a quote that
 //! follows a space, and report a quote that is never closed rather than swallow the rest of the file.
 
+use std::sync::Arc;
+
 use serde_json::{Map, Value};
 
 use super::{Content, Record, too_large};
@@ -13,6 +15,8 @@ pub const NO_HEADER: &str =
 /// How many rows may stand above the header.
 const PREAMBLE: usize = 20;
 const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
+/// No header has this many columns. Past it a row is split no further, and is refused for its length.
+const MOST_CELLS: usize = 100_000;
 
 /// A row's first line, and its cells or what is wrong with it.
 type Row = (usize, Result<Vec<String>, String>);
@@ -46,7 +50,7 @@ impl Splitter {
                 '"' if self.cell.len() < 16 && self.cell.trim().is_empty() => self.quoted = true,
                 '\n' if !self.quoted => rows.push(self.end_row()),
                 _ if self.bytes > MAX_BYTES => {}
-                _ if c == self.separator && !self.quoted => {
+                _ if c == self.separator && !self.quoted && self.cells.len() < MOST_CELLS => {
                     self.cells.push(std::mem::take(&mut self.cell).trim().to_owned())
                 }
                 _ => self.cell.push(c),
@@ -80,7 +84,35 @@ pub fn rows(text: &str, separator: char) -> impl Iterator<Item = Row> {
 pub struct Table {
     splitter: Splitter,
     header_line: usize,
-    columns: Vec<(String, Option<Role>)>,
+    columns: Columns,
+}
+
+type Columns = Arc<[(String, Option<Role>)]>;
+
+/// A row that fits its table.
+#[derive(Debug)]
+pub struct Cells {
+    columns: Columns,
+    cells: Vec<String>,
+}
+
+impl Cells {
+    fn filled(&self) -> impl Iterator<Item = (&(String, Option<Role>), &String)> {
+        self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty())
+    }
+
+    /// Of its cells and their columns' names.
+    pub fn bytes(&self) -> usize {
+        self.filled().map(|((name, _), cell)| name.len() + cell.len()).sum()
+    }
+
+    pub fn into_fields(self) -> Map<String, Value> {
+        let value = |role: Option<Role>, cell: &str| match role {
+            Some(Role::Tags) => cell.splitn(MOST_CELLS, [',', ';', '|']).map(str::trim).collect(),
+            _ => Value::from(cell),
+        };
+        self.filled().map(|((name, role), cell)| (name.clone(), value(*role, cell))).collect()
+    }
 }
 
 impl Table {
@@ -113,7 +145,7 @@ impl Table {
                 columns[at] = (format!("column_{}", at + 1), None);
             }
         }
-        Some(Self { splitter: Splitter { separator, ..Splitter::default() }, header_line, columns })
+        Some(Self { splitter: Splitter { separator, ..Splitter::default() }, header_line, columns: columns.into() })
     }
 
     pub fn line(&self) -> usize {
@@ -135,26 +167,22 @@ impl Table {
         if line <= self.header_line || cells.as_ref().is_ok_and(is_idle) {
             return None;
         }
-        let content = cells.and_then(|cells| self.fields(cells)).map_or_else(Content::Refused, Content::Fields);
+        let content = cells.and_then(|cells| self.check(cells)).map_or_else(Content::Refused, Content::Row);
         Some(Record { line, content })
     }
 
-    fn fields(&self, cells: Vec<String>) -> Result<Map<String, Value>, String> {
+    fn check(&self, cells: Vec<String>) -> Result<Cells, String> {
         if cells.len() > self.columns.len() {
             let (cells, columns, separator) = (cells.len(), self.columns.len(), self.splitter.separator);
             return Err(format!(
                 "this row has {cells} cells under {columns} columns; a cell that holds {separator:?} needs quotes"
             ));
         }
-        let filled = || self.columns.iter().zip(&cells).filter(|(_, cell)| !cell.is_empty());
-        if self.columns.iter().any(|(_, role)| is_text(*role)) && !filled().any(|((_, role), _)| is_text(*role)) {
+        let row = Cells { columns: self.columns.clone(), cells };
+        if self.columns.iter().any(|(_, role)| is_text(*role)) && !row.filled().any(|((_, role), _)| is_text(*role)) {
             return Err("this row has no title or body".into());
         }
-        let value = |role: Option<Role>, cell: &str| match role {
-            Some(Role::Tags) => cell.split([',', ';', '|']).map(str::trim).collect(),
-            _ => Value::from(cell),
-        };
-        Ok(filled().map(|((name, role), cell)| (name.clone(), value(*role, cell))).collect())
+        Ok(row)
     }
 }
 

@@ -152,3 +152,24 @@ proptest! {
         prop_assert_eq!(read(Drip(&bytes, 5), Some(Shape::Json)).len(), read(&bytes[..], Some(Shape::Json)).len());
     }
 }
+
+#[test]
+fn limited_input_is_cut_into_the_same_records_as_unlimited() {
+    let long = "é \"quoted\" {braced}, ".repeat(9000);
+    let items: Vec<_> = (0..3000)
+        .map(|id| serde_json::json!({"id": id, "body": if id % 999 == 0 { &long } else { "short" }}))
+        .collect();
+    let rows: String = items
+        .iter()
+        .map(|item| format!("{},\"{}\"\n", item["id"], item["body"].as_str().unwrap().replace('"', "\"\"")))
+        .collect();
+    let lines: String = items.iter().map(|item| format!("{item}\n")).collect();
+    let array = Value::from(items);
+    for text in [format!("id,body\n{rows}"), lines, array.to_string(), format!("{array:#}")] {
+        let read = |limit| {
+            let records = read_all(text.as_bytes(), Hints { limit, ..Hints::default() }, &Mapping::default()).0;
+            records.into_iter().map(|record| (record.line, record.into_value().unwrap())).collect::<Vec<_>>()
+        };
+        assert!(read(Some(64 << 20)) == read(None) && read(None).len() == 3000);
+    }
+}

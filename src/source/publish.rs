@@ -4,7 +4,6 @@ use anyhow::{Context, Result};
 use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::message::PublishMessage;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tracing::warn;
 
 use super::connection::HEADER_ROOM;
 use super::streams::MATCHES;
@@ -12,7 +11,6 @@ use super::{Inlet, Letter, Nats};
 use crate::account::digest;
 use crate::item::scalar_text;
 use crate::store::{AlertFacts, Change, Ledger, StoredAlert};
-use crate::text::shorten;
 
 /// Marks an item that came over HTTP, and so has had the field mapping applied.
 pub const MAPPED: &str = "Tidings-Mapped";
@@ -100,8 +98,6 @@ impl Nats {
 
     /// The message goes on unchanged, with the reason in a header.
     pub async fn publish_dead(&self, inlet: Inlet, letter: &Letter, reason: &str) -> Result<()> {
-        let reason = shorten(&reason.replace(char::is_control, " "), 1000);
-        warn!(subject = %letter.subject, sequence = letter.position.sequence, reason, "refused a message; it is on tidings.dead.{}", inlet.name());
         let room = self.max_payload().saturating_sub(reason.len() + letter.subject.len() + 2 * HEADER_ROOM);
         let mut message = PublishMessage::build()
             .message_id(format!("{}-{}-{}", inlet.name(), letter.position.epoch, letter.position.sequence))

@@ -3,10 +3,10 @@
 mod access;
 mod api;
 mod forward;
-mod overload;
 mod pages;
 mod problem;
 mod throttle;
+mod uploads;
 
 use std::sync::Arc;
 
@@ -36,7 +36,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
     let (api, description) = api::router();
     let description = Arc::new(description);
     api.merge(pages::private())
-        .route_layer(middleware::from_fn_with_state(daemon.clone(), overload::for_intake))
+        .route_layer(middleware::from_fn_with_state(daemon.clone(), uploads::receive))
         .route_layer(middleware::from_fn(access::require))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .merge(pages::public().layer(DefaultBodyLimit::max(MAX_FORM)))

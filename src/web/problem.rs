@@ -40,6 +40,12 @@ impl Problem {
     }
 }
 
+pub fn too_large() -> Problem {
+    let limit = super::MAX_BODY >> 20;
+    let detail = format!("the request is over the limit, which for the API is {limit} MiB; send it in parts");
+    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
+}
+
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal {
@@ -101,12 +107,7 @@ pub async fn for_every_error(request: Request, next: Next) -> Response {
     let detail = match status {
         StatusCode::NOT_FOUND => format!("there is nothing at {path}"),
         StatusCode::METHOD_NOT_ALLOWED => format!("{path} does not take {method}"),
-        StatusCode::PAYLOAD_TOO_LARGE => {
-            format!(
-                "the request is over the limit, which for the API is {} MiB; send it in parts",
-                super::MAX_BODY >> 20
-            )
-        }
+        StatusCode::PAYLOAD_TOO_LARGE => too_large().detail,
         _ => String::from_utf8_lossy(&axum::body::to_bytes(response.into_body(), 4096).await.unwrap_or_default())
             .into_owned(),
     };

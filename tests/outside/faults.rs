@@ -1,6 +1,5 @@
 //! Faults that are met with a refusal or a wait: the data folder's, the clock's, and too much input.
 
-use std::io::{Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -100,18 +99,26 @@ fn a_clock_that_leaps_ahead_does_not_empty_the_archive() {
 fn a_request_beyond_what_is_in_hand_is_told_to_come_back() {
     let folder = oil();
     let daemon = Daemon::start(&folder, &[]);
-    let mut large = std::net::TcpStream::connect(daemon.url.trim_start_matches("http://")).unwrap();
-    let head =
-        format!("POST /v1/items HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: {}", 64 << 20);
-    write!(large, "{head}\r\n\r\n").unwrap();
-    large.read_exact(&mut [0; 12]).unwrap();
+    // While the database is locked, whichever request gets the room holds it.
+    let database = rusqlite::Connection::open(folder.path("data/tidings.db")).unwrap();
+    database.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let body = format!("{}\n{}", json!({"body": "oil"}), " ".repeat(40 << 20));
+    let send = || daemon.request("POST", "/v1/items").body(body.clone()).send().unwrap();
+    let mut answers =
+        std::thread::scope(|scope| [scope.spawn(send), scope.spawn(send)].map(|sender| sender.join().unwrap()));
+    answers.sort_by_key(|answer| answer.status());
+    assert_eq!((answers[0].status().as_u16(), answers[0].headers()["retry-after"].as_bytes()), (429, &b"1"[..]));
+    assert_eq!(daemon.metric("overload_total"), 1.0);
+}
 
-    let refused = daemon.request("POST", "/v1/items").body(" ".repeat(5 << 20)).send().unwrap();
-    assert_eq!((refused.status().as_u16(), refused.headers()["retry-after"].as_bytes()), (429, &b"1"[..]));
+#[test]
+fn the_command_sends_again_when_it_is_told_to_come_back() {
+    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    site.reply("/v1/items", 429, &[("retry-after", "1")], "{}");
     std::thread::scope(|scope| {
-        let sender = scope.spawn(|| daemon.client(&["send", "--text", "oil"]));
-        until("a second refusal", || daemon.metric("overload_total") >= 2.0);
-        drop(large);
+        let sender = scope.spawn(|| folder.run(&["send", "--text", "oil", "--url", &site.url], ""));
+        until("a refusal", || !site.visits("/v1/items").is_empty());
+        site.reply("/v1/items", 202, &[], r#"{"accepted": 1, "refused": []}"#);
         assert_has(sender.join().unwrap().2, "1 item accepted");
     });
 }

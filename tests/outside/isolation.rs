@@ -1,5 +1,7 @@
 //! One item, rule or caller does not stop the rest.
 
+use std::io::Write;
+
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -88,4 +90,40 @@ fn what_a_profile_may_hold_is_limited_but_a_stored_one_stays_in_force_and_editab
     daemon.ok("DELETE", "/v1/profiles/a", Value::Null);
     daemon.ok("DELETE", "/v1/profiles/b", Value::Null);
     daemon.ok("PUT", "/v1/profiles/c", large);
+}
+
+#[test]
+fn stalled_uploads_hold_up_nobody() {
+    let folder = oil();
+    let daemon = Daemon::start(&folder, &[]);
+    let stall = |sent: usize| {
+        let mut socket = std::net::TcpStream::connect(daemon.url.trim_start_matches("http://")).unwrap();
+        write!(socket, "POST /v1/items HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", 64 << 20).unwrap();
+        socket.write_all(&vec![b' '; sent]).unwrap();
+        socket
+    };
+    let _stalled = [1, 63 << 20, 63 << 20].map(stall);
+    assert_eq!(daemon.alerted(json!({"body": "oil"})), ["oil"]);
+    assert_eq!(daemon.alerted(json!({"body": "oil", "padding": " ".repeat(5 << 20)})), ["oil"]);
+}
+
+#[test]
+fn input_that_swells_is_taken_up_to_a_limit_that_the_answer_names() {
+    let folder = oil();
+    let daemon = Daemon::start(&folder, &[]);
+    let send = |path: &str, kind: &str, text: String| {
+        let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        packed.write_all(text.as_bytes()).unwrap();
+        answer(daemon.request("POST", path).header("content-type", kind).body(packed.finish().unwrap())).1
+    };
+    let receipt =
+        send("/v1/items", "text/csv", format!("id,title,{}\n{}", "x".repeat(60_000), "1,a,b\n".repeat(100_000)));
+    assert_eq!(receipt["accepted"], (256 << 20) / 60_010);
+    assert_has(&receipt["refused"][0]["reason"], "over the limit of 256 MiB");
+    let objects = "{\"a\":0},".repeat(200_000);
+    let items = format!("{{\"list\": [{objects}0]}}\n{}", json!({ "title": "oil", "text": objects }));
+    let receipt = send("/v1/items", "application/json", items);
+    assert_eq!(receipt["accepted"], 1);
+    assert_has(&receipt["refused"][0]["reason"], "100,000 objects");
+    assert_eq!(send("/v1/feedback", "application/json", "1\n".repeat(20_000_000))["accepted"], 0);
 }

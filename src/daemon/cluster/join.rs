@@ -11,10 +11,11 @@ use super::follow::change_in;
 use super::progress::{Progress, Record, post_progress};
 use super::{Cluster, ledger_epochs};
 use crate::account::new_key;
-use crate::daemon::inlets::items_in;
+use crate::daemon::letters::LetterItems;
 use crate::daemon::publish::{published, set_published};
 use crate::daemon::{Core, Daemon};
 use crate::index::SAMPLE;
+use crate::item::Mapping;
 use crate::notify::Secret;
 use crate::shard::Shard;
 use crate::source::{Inlet, Letter, Nats, Subscription};
@@ -59,6 +60,17 @@ pub async fn join(daemon: &Daemon) -> Result<()> {
         }
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
+}
+
+/// Stores these messages' items without matching them.
+fn fill_archive(core: &Core, letters: &[Letter], mapping: &Mapping) -> Result<()> {
+    for letter in letters {
+        for (items, _) in LetterItems::new(letter, mapping) {
+            items.into_iter().try_for_each(|item| core.admit(item).map(drop))?;
+        }
+        core.store.set_position(Inlet::Items.name(), &letter.position)?;
+    }
+    Ok(())
 }
 
 fn unfit<T>(why: &str) -> Result<T> {
@@ -312,13 +324,10 @@ impl Joiner<'_> {
                 && let Some(mut letters) = subscription.next_stored().await?
             {
                 letters.retain(|letter| letter.position.sequence <= start.sequence);
-                let items: Vec<_> = letters.iter().flat_map(|letter| items_in(self.daemon, letter).0).collect();
-                let last = letters.pop().map(|letter| letter.position);
-                let admit = move |core: &Core| {
-                    items.into_iter().try_for_each(|item| core.admit(item).map(drop))?;
-                    last.map_or(Ok(()), |last| core.store.set_position(name, &last))
-                };
-                self.daemon.change(|core| core.store.transaction(|| admit(core))).await?;
+                let mapping = self.daemon.mapping.clone();
+                self.daemon
+                    .change(move |core| core.store.transaction(|| fill_archive(core, &letters, &mapping)))
+                    .await?;
             }
         }
         ensure!(self.daemon.is_in_charge(), "the shard's lease has not been renewed");

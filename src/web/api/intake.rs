@@ -7,20 +7,25 @@ use axum::http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
-use tokio::task::spawn_blocking;
+use tokio::sync::Semaphore;
+use tokio::task::block_in_place;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::alert::Alert;
 use crate::daemon::PATIENCE;
-use crate::input::{Hints, Shape, read_all};
-use crate::item::Item;
+use crate::input::{Batches, Hints, Record, Shape, read_all};
+use crate::item::{Item, Mapping};
 use crate::profile::Feedback;
+use crate::source::Nats;
 use crate::text::encoding;
 use crate::web::access::Caller;
 use crate::web::{Answer, MAX_BODY, Problem, Shared};
 
 /// A body of a million bad lines does not get a million reasons.
 const MOST_REFUSED: usize = 1000;
+const MOST_ALERT_BYTES: usize = 128 << 20;
+/// Requests take turns at this, a batch at a time, so that a large one holds up a small one only briefly.
+static TURNS: Semaphore = Semaphore::const_new(8);
 
 #[derive(Default, Serialize, ToSchema)]
 pub struct Receipt {
@@ -32,6 +37,8 @@ pub struct Receipt {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     warnings: Vec<String>,
+    #[serde(skip)]
+    first_problem: Option<Problem>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -41,27 +48,47 @@ struct Refused {
 }
 
 impl Receipt {
-    /// Fails, with the first one's status, if everything was refused.
-    fn of<T>(outcomes: impl Iterator<Item = Result<T, Problem>>, body: &[u8]) -> Answer<(Self, Vec<T>)> {
-        if body.trim_ascii().is_empty() {
-            return Err(Problem::invalid("the request has no body"));
+    fn refuse(&mut self, index: usize, problem: Problem) {
+        if self.refused.len() < MOST_REFUSED {
+            self.refused.push(Refused { index, reason: problem.detail.clone() });
+            self.first_problem.get_or_insert(problem);
+        } else {
+            self.warn(format!("only the first {MOST_REFUSED} refusals are listed"));
         }
-        let (mut receipt, mut accepted, mut first) = (Self::default(), Vec::new(), None);
-        for (index, outcome) in outcomes.enumerate() {
-            match outcome {
-                Ok(value) => accepted.push(value),
-                Err(problem) if receipt.refused.len() < MOST_REFUSED => {
-                    receipt.refused.push(Refused { index, reason: problem.detail.clone() });
-                    first.get_or_insert(problem);
-                }
-                Err(_) => receipt.warnings = vec![format!("only the first {MOST_REFUSED} refusals are listed")],
-            }
+    }
+
+    fn warn(&mut self, warning: String) {
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
         }
-        receipt.accepted = accepted.len();
-        match first.filter(|_| accepted.is_empty()) {
-            Some(first) => Err(Problem { more: json!(receipt), ..first }),
-            None => Ok((receipt, accepted)),
+    }
+
+    /// Fails, with the first refusal's status, if everything was refused.
+    fn finish(mut self) -> Answer<Json<Self>> {
+        self.refused.sort_by_key(|refused| refused.index);
+        match self.first_problem.take().filter(|_| self.accepted == 0) {
+            Some(first) => Err(Problem { more: json!(self), ..first }),
+            None => Ok(Json(self)),
         }
+    }
+}
+
+fn need_content(body: &[u8]) -> Answer<()> {
+    if body.trim_ascii().is_empty() { Err(Problem::invalid("the request has no body")) } else { Ok(()) }
+}
+
+/// `room` is the most that NATS takes, if the item is to go there.
+fn read_item(record: Record, mapping: &Mapping, room: Option<usize>) -> Answer<Item> {
+    let item = record.into_item(mapping).map_err(|reason| {
+        let is_too_large = reason.contains("is over the limit");
+        Problem::new(if is_too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST }, reason)
+    })?;
+    match room.filter(|room| item.to_json().len() > *room) {
+        Some(room) => Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the item is over the limit of {room} bytes that NATS takes; raise the server's max_payload"),
+        )),
+        None => Ok(item),
     }
 }
 
@@ -84,41 +111,49 @@ pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> An
     if let Some(why) = daemon.cannot_take_items() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
-    let (mapping, room) = (daemon.mapping.clone(), daemon.nats.as_ref().map(|nats| nats.max_payload()));
-    let read = move || {
-        let (records, warning) = read_all(&body, hints(&headers), &mapping);
-        let fits = |item: Item| match room.filter(|room| item.to_json().len() > *room) {
-            Some(room) => Err(format!(
-                "the item is over the limit of {room} bytes that NATS takes; raise the server's max_payload"
-            )),
-            None => Ok(item),
-        };
-        let problem = |reason: String| {
-            Problem::new(
-                if reason.contains("is over the limit") {
-                    StatusCode::PAYLOAD_TOO_LARGE
-                } else {
-                    StatusCode::BAD_REQUEST
-                },
-                reason,
-            )
-        };
-        let (mut receipt, items) = Receipt::of(
-            records.into_iter().map(|record| record.into_item(&mapping).and_then(fits).map_err(problem)),
-            &body,
-        )?;
-        receipt.warnings.extend(warning.into_iter().chain(items.iter().find_map(Item::date_warning)));
-        Answer::Ok((receipt, items))
-    };
-    let (mut receipt, items) = spawn_blocking(read).await.map_err(anyhow::Error::from)??;
-    if let Some(nats) = &daemon.nats {
-        nats.publish_items(items.iter().map(Item::to_json).collect(), false).await?;
-        return Ok((StatusCode::ACCEPTED, Json(receipt)));
+    need_content(&body)?;
+    let (stream, mut batches) = (daemon.item_stream(), Batches::new(&body, hints(&headers), &daemon.mapping));
+    let (mut receipt, mut alerts, mut alert_bytes, mut count) = (Receipt::default(), Vec::new(), 0, 0);
+    let mut date_warning = None;
+    loop {
+        let _turn = TURNS.acquire().await.map_err(anyhow::Error::from)?;
+        let (mut indexes, mut items, first) = (Vec::new(), Vec::new(), count);
+        block_in_place(|| {
+            for record in batches.next().unwrap_or_default().0 {
+                match read_item(record, &daemon.mapping, stream.map(Nats::max_payload)) {
+                    Ok(item) => {
+                        indexes.push(count);
+                        items.push(item);
+                    }
+                    Err(problem) => receipt.refuse(count, problem),
+                }
+                count += 1;
+            }
+        });
+        if count == first {
+            break;
+        }
+        receipt.accepted += items.len();
+        date_warning = date_warning.or_else(|| items.iter().find_map(Item::date_warning));
+        let taken = daemon.accept_items(items, false).await?;
+        for (at, why) in taken.set_aside {
+            receipt.accepted -= 1;
+            receipt.refuse(indexes[at], Problem::new(StatusCode::INTERNAL_SERVER_ERROR, why));
+        }
+        for alert in taken.alerts {
+            alert_bytes += alert.len();
+            alerts.extend((alert_bytes <= MOST_ALERT_BYTES).then_some(alert));
+        }
     }
-    let taken = daemon.take_items(items, false).await?;
-    receipt.warnings.extend(taken.set_aside.into_iter().map(|(_, why)| why));
-    receipt.alerts = Some(super::alerts::raw(taken.alerts)?);
-    Ok((StatusCode::OK, Json(receipt)))
+    receipt.warnings.extend(batches.warning.into_iter().chain(date_warning));
+    if daemon.nats.is_some() {
+        return Ok((StatusCode::ACCEPTED, receipt.finish()?));
+    }
+    if alert_bytes > MOST_ALERT_BYTES {
+        receipt.warn(format!("only the first {} alerts are listed; GET /v1/alerts has them all", alerts.len()));
+    }
+    let Json(receipt) = receipt.finish()?;
+    Ok((StatusCode::OK, Json(Receipt { alerts: Some(super::alerts::raw(alerts)?), ..receipt })))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -137,11 +172,20 @@ pub async fn feedback(
     headers: HeaderMap,
     body: Bytes,
 ) -> Answer<Json<Receipt>> {
-    let (records, _) = read_all(&body, Hints { shape: Some(Shape::Json), ..hints(&headers) }, &daemon.mapping);
-    let outcomes = daemon.take_feedback(records, caller.only(), PATIENCE).await?;
-    let (receipt, profiles) = Receipt::of(outcomes.into_iter().map(|outcome| outcome.map_err(Problem::from)), &body)?;
+    need_content(&body)?;
+    let hints = Hints { shape: Some(Shape::Json), ..hints(&headers) };
+    let (records, _) = block_in_place(|| read_all(&body, hints, &daemon.mapping));
+    let (mut receipt, mut profiles) = (Receipt::default(), Vec::new());
+    for (index, outcome) in daemon.take_feedback(records, caller.only(), PATIENCE).await?.into_iter().enumerate() {
+        match outcome {
+            Ok(profile) => profiles.push(profile),
+            Err(refusal) => receipt.refuse(index, refusal.into()),
+        }
+    }
+    receipt.accepted = profiles.len();
+    let receipt = receipt.finish()?;
     if wait {
         daemon.trained(profiles).await?;
     }
-    Ok(Json(receipt))
+    Ok(receipt)
 }

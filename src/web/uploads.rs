@@ -1,0 +1,140 @@
+//! Bounding the memory that requests' bodies take, in such a way that no caller can use up another's share by being slow.
+//!
+//! A body goes to a temporary file as it comes. Only once it is whole does it take room in memory.
+
+use std::io::{Read, Seek, Write};
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::body::{Body, HttpBody};
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::middleware::Next;
+use axum::response::Response;
+use flate2::read::MultiGzDecoder;
+use futures_util::StreamExt;
+use tempfile::SpooledTempFile;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::task::block_in_place;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::problem::too_large;
+use super::{Answer, MAX_BODY, Problem, Shared};
+use crate::daemon::Daemon;
+use crate::unavailable::unavailable;
+
+/// A body up to this size stays in memory while it comes.
+const UNSPOOLED: usize = 256 << 10;
+/// In bytes: the disk that bodies on their way may take.
+static SPOOL: Semaphore = Semaphore::const_new(16 * MAX_BODY);
+/// The bytes of the bodies in hand, decompressed. Small ones have room of their own, apart for items and for the rest.
+static LARGE: Semaphore = Semaphore::const_new(MAX_BODY);
+static SMALL_ITEMS: Semaphore = Semaphore::const_new(32 * SMALL);
+static SMALL_OTHERS: Semaphore = Semaphore::const_new(32 * SMALL);
+const SMALL: usize = 1 << 20;
+/// What a body counts for at least.
+const LEAST: usize = 64 << 10;
+/// How long a caller may send nothing, and how long a whole body waits for room.
+const SILENCE: Duration = Duration::from_secs(30);
+const WAIT: Duration = Duration::from_secs(1);
+/// In bytes a second.
+const LEAST_RATE: f64 = 256.0 * 1024.0;
+
+/// Comes after the caller has been admitted.
+pub async fn receive(State(daemon): Shared, request: Request, next: Next) -> Answer<Response> {
+    if request.method().is_safe() || request.body().is_end_stream() {
+        return Ok(next.run(request).await);
+    }
+    let (parts, body) = request.into_parts();
+    let (mut file, disk) = spool(&daemon, body).await?;
+    let size = on_disk(&mut file, decompressed_size)?.clamp(LEAST, MAX_BODY);
+    let room = match parts.uri.path() {
+        _ if size > SMALL => &LARGE,
+        "/v1/items" => &SMALL_ITEMS,
+        _ => &SMALL_OTHERS,
+    };
+    let Ok(Ok(_room)) = timeout(WAIT, room.acquire_many(size as u32)).await else { return Err(overloaded(&daemon)) };
+    let mut bytes = Vec::new();
+    on_disk(&mut file, |file| file.rewind().and_then(|()| file.read_to_end(&mut bytes)))?;
+    drop((file, disk));
+    Ok(next.run(Request::from_parts(parts, bytes.into())).await)
+}
+
+async fn spool(daemon: &Daemon, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphorePermit<'static>>)> {
+    let (mut chunks, mut file) = (body.into_data_stream(), tempfile::spooled_tempfile_in(UNSPOOLED, &daemon.data));
+    let (mut size, mut disk, mut has_room) = (0, Vec::new(), true);
+    let stalled = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body stopped coming, or came too slowly");
+    let mut deadline = Instant::now() + SILENCE;
+    while let Some(chunk) = timeout_at(deadline, chunks.next()).await.map_err(stalled)? {
+        let chunk = chunk.map_err(|_| Problem::invalid("the request's body was cut off"))?;
+        size += chunk.len();
+        let is_crowding = !disk.is_empty() && SPOOL.available_permits() < 8 * MAX_BODY;
+        deadline = next_deadline(deadline, Instant::now(), chunk.len(), is_crowding);
+        if size > MAX_BODY {
+            return Err(too_large());
+        }
+        while has_room && size > UNSPOOLED * (disk.len() + 1) {
+            match SPOOL.try_acquire_many(UNSPOOLED as u32) {
+                Ok(permit) => disk.push(permit),
+                Err(_) => has_room = false,
+            }
+        }
+        // With no room the rest is still read, since a caller that is cut off while sending never sees the answer.
+        if has_room {
+            on_disk(&mut file, |file| file.write_all(&chunk))?;
+        }
+    }
+    if has_room { Ok((file, disk)) } else { Err(overloaded(daemon)) }
+}
+
+/// While the disk's room is short, a body that takes some of it must keep up a rate, so that it gives the room back.
+fn next_deadline(deadline: Instant, now: Instant, bytes: usize, is_crowding: bool) -> Instant {
+    let earned = Duration::from_secs_f64(bytes as f64 / LEAST_RATE);
+    if is_crowding { (deadline + earned).min(now + SILENCE) } else { now + SILENCE }
+}
+
+fn on_disk<T>(
+    file: &mut SpooledTempFile,
+    work: impl FnOnce(&mut SpooledTempFile) -> std::io::Result<T>,
+) -> anyhow::Result<T> {
+    let outcome = if file.is_rolled() { block_in_place(|| work(file)) } else { work(file) };
+    outcome.context(unavailable("the request cannot be kept on the disk, which may be full"))
+}
+
+fn decompressed_size(file: &mut SpooledTempFile) -> std::io::Result<usize> {
+    let (size, mut start) = (file.stream_position()? as usize, Vec::new());
+    file.rewind()?;
+    file.take(2).read_to_end(&mut start)?;
+    if start != b"\x1f\x8b" {
+        return Ok(size);
+    }
+    file.rewind()?;
+    let mut text = MultiGzDecoder::new(file).take(MAX_BODY as u64);
+    // Whatever reads the body reports damage, and takes what comes before it.
+    _ = block_in_place(|| std::io::copy(&mut text, &mut std::io::sink()));
+    Ok(size.max(MAX_BODY - text.limit() as usize))
+}
+
+fn overloaded(daemon: &Daemon) -> Problem {
+    daemon.metrics.overload.inc();
+    let problem =
+        Problem::new(StatusCode::TOO_MANY_REQUESTS, "more is coming in than can be handled; send it again shortly");
+    Problem { retry_after: Some(Duration::from_secs(1)), ..problem }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trickle_is_cut_off_only_while_it_takes_room_that_is_short() {
+        let lasts = |bytes_a_second, is_crowding| {
+            let start = Instant::now();
+            let mut seconds = (1..100).map(|second| start + Duration::from_secs(second));
+            let step =
+                |deadline, now| (now <= deadline).then(|| next_deadline(deadline, now, bytes_a_second, is_crowding));
+            seconds.try_fold(start + SILENCE, step).is_some()
+        };
+        assert_eq!([lasts(1, false), lasts(1, true), lasts(300_000, true)], [true, false, true]);
+    }
+}
