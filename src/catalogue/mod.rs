@@ -27,7 +27,12 @@ fn file_in(folder: &Path) -> PathBuf {
 
 pub fn discard(folder: &Path) {
     for ending in ["db", "db-wal", "db-shm"] {
-        _ = std::fs::remove_file(file_in(folder).with_extension(ending));
+        let file = file_in(folder).with_extension(ending);
+        if let Some(error) =
+            std::fs::remove_file(&file).err().filter(|error| error.kind() != std::io::ErrorKind::NotFound)
+        {
+            tracing::warn!("cannot remove {}: {error}", file.display());
+        }
     }
 }
 

@@ -213,12 +213,26 @@ impl Core {
     /// Loading may itself set a profile aside and ask for another, which then leaves that profile out.
     fn reload_if_needed(&mut self) {
         while std::mem::take(&mut self.needs_reload) {
-            if let Err(error) = contain(|| self.restore(false)).unwrap_or_else(|panic| Err(panic.into())) {
+            if let Err(error) = contain(|| self.reload()).unwrap_or_else(|panic| Err(panic.into())) {
                 self.needs_reload = true;
                 return self.troubles.report(RELOADING, &format!("{error:#}"), true);
             }
             self.troubles.clear(RELOADING);
         }
+    }
+
+    /// A learned profile whose latest model was not stored is trained here, so that no item is matched without it.
+    fn reload(&mut self) -> Result<()> {
+        self.restore(false)?;
+        let mut untrained = self.prime()?;
+        while !self.needs_reload && !untrained.is_empty() {
+            let Some(job) = self.engine.next_job() else { break };
+            let profile = job.profile().to_owned();
+            untrained.retain(|id| *id != profile);
+            self.in_training += 1;
+            self.finish_training(&profile, contain(|| job.run()));
+        }
+        Ok(())
     }
 
     /// Puts a new model in force, or sets aside the profile whose training panicked.

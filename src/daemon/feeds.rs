@@ -1,9 +1,11 @@
 //! Subscribing to feeds, and polling each when it is due.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::FutureExt;
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
 use tokio::sync::OwnedMutexGuard;
@@ -16,6 +18,7 @@ use crate::account::UserId;
 use crate::feed::{Entry, Kind, Polled};
 use crate::item::{Item, Role};
 use crate::notify::shown;
+use crate::panics::Panic;
 use crate::source::Nats;
 use crate::store::{Feed, FeedPlan};
 use crate::text::shorten;
@@ -108,7 +111,8 @@ impl Daemon {
     }
 
     async fn poll_in_turn(self: Arc<Self>, id: i64, turn: OwnedMutexGuard<()>) {
-        if let Err(error) = self.poll(id).await {
+        let outcome = AssertUnwindSafe(self.poll(id)).catch_unwind().await;
+        if let Err(error) = outcome.unwrap_or_else(|payload| Err(Panic::from(payload).into())) {
             error!(feed = id, "cannot record a poll: {error:#}");
             tokio::time::sleep(LONGEST_WAIT).await;
         }

@@ -59,6 +59,11 @@ struct Parsed {
 }
 
 fn parse(file: &Path) -> Parsed {
+    let failed = |panic| Parsed { errors: vec![format!("{}: {panic}", file.display())], ..Parsed::default() };
+    crate::panics::contain(|| read_profiles(file)).unwrap_or_else(failed)
+}
+
+fn read_profiles(file: &Path) -> Parsed {
     let (mut parsed, mut ids) = (Parsed::default(), HashSet::default());
     files::read_profiles(file, |entry| match entry {
         Entry::Profile(at, profile) if !ids.insert(profile.id.clone()) => {

@@ -11,7 +11,7 @@ pub fn wire() -> Vec<(Value, bool)> {
     include_str!("../../src/cli/demo-wire.tsv").lines().enumerate().map(story).collect()
 }
 
-const WITHOUT_THE_WORD: &str = "Toxic sediment and contaminated fish close a polluted river";
+pub const WITHOUT_THE_WORD: &str = "Toxic sediment and contaminated fish close a polluted river";
 
 fn score(daemon: &Daemon, profile: &str) -> f64 {
     daemon.ok("POST", &format!("/v1/profiles/{profile}/explain"), json!({ "body": WITHOUT_THE_WORD }))["model"]["score"]
@@ -27,7 +27,7 @@ fn judge(daemon: &Daemon, items: &[&str], relevant: Value) {
     );
 }
 
-fn taught<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
+pub fn taught<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
     let daemon = Daemon::start(folder, settings);
     daemon.alerted(wire().into_iter().map(|(item, _)| item).collect());
     daemon.ok("PUT", "/v1/profiles/p", json!({"about": "mercury"}));

@@ -4,6 +4,7 @@
 use serde_json::{Value, json};
 
 use crate::harness::*;
+use crate::learning::{WITHOUT_THE_WORD, taught};
 use crate::nats::oil;
 use crate::server::Nats;
 use crate::webhooks::Receiver;
@@ -86,6 +87,16 @@ fn a_profile_is_set_aside_once_and_stays_so_after_a_restart() {
             );
         }
     }
+}
+
+#[test]
+fn a_topic_whose_model_is_not_stored_yet_misses_nothing_after_a_panic() {
+    let folder = Folder::with(&[]);
+    taught(&folder, &[]).stop();
+    let daemon = start(&folder, &[], "installing");
+    daemon.ok("POST", "/v1/feedback?wait=true", json!({"profile": "p", "item": "1", "relevant": false}));
+    daemon.call("PUT", "/v1/profiles/poison", &json!({"rule": "oil"}));
+    assert_eq!(daemon.alerted(json!({ "body": WITHOUT_THE_WORD })), ["p"]);
 }
 
 #[test]
