@@ -66,6 +66,13 @@ groups:
         annotations:
           summary: Items or messages are set aside. See the status page.
 
+      - alert: TidingsNatsAmiss
+        expr: tidings_nats_warnings > 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: A consumer or a limit on NATS needs a look. See the status page.
+
       # A backlog that is shrinking needs nobody.
       - alert: TidingsFallingBehind
         expr: tidings_stream_lag_items > 1000 and deriv(tidings_stream_lag_items[10m]) > 0 unless tidings_standby == 1

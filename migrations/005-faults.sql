@@ -60,3 +60,6 @@ CREATE TABLE rejects (
 -- 1 on a dead letter that its destination refused for good. While there is one, nothing is sent there.
 ALTER TABLE deliveries ADD COLUMN stops INTEGER NOT NULL DEFAULT 0;
 CREATE INDEX deliveries_stopping ON deliveries (destination) WHERE stops;
+
+-- When the stream took the message at `sequence`, in nanoseconds. If that differs, the stream has another history.
+ALTER TABLE positions ADD COLUMN time INTEGER;

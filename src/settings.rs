@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, ConfigError, File, FileFormat};
+use jiff::Timestamp;
 use serde::{Deserialize, Deserializer};
 use url::Url;
 
@@ -21,7 +22,7 @@ use crate::meaning::hub;
 use crate::notify::{Network, Secret};
 use crate::shard::Shard;
 use crate::store::Durability;
-use crate::text::Language;
+use crate::text::{Language, date};
 
 /// Variables that are read elsewhere than here.
 const OTHER_VARIABLES: [&str; 3] = ["config", "url", "token"];
@@ -55,8 +56,10 @@ pub struct Settings {
     pub nats_root_certificate: Option<PathBuf>,
     pub nats_certificate: Option<PathBuf>,
     pub nats_key: Option<PathBuf>,
+    pub nats_domain: Option<String>,
     pub items_stream: Option<String>,
     pub items_subject: Option<String>,
+    pub items_start: Option<Start>,
     pub consumer: String,
     pub stream_megabytes: u32,
     pub replicas: usize,
@@ -97,6 +100,30 @@ pub enum LogFormat {
     Json,
 }
 
+/// Where in a stream a daemon starts, the first time that it reads it.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Start {
+    New,
+    All,
+    Time(Timestamp),
+}
+
+impl TryFrom<String> for Start {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let time = date::parse(&text).filter(|time| i64::try_from(time.as_nanosecond()).is_ok());
+        match text.to_lowercase().as_str() {
+            "new" => Ok(Self::New),
+            "all" => Ok(Self::All),
+            _ => time
+                .map(Self::Time)
+                .ok_or_else(|| format!("`{text}` is not \"new\", \"all\" or a time such as \"2026-03-02T09:30:00Z\"")),
+        }
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -118,6 +145,8 @@ impl Default for Settings {
             nats_root_certificate: None,
             nats_certificate: None,
             nats_key: None,
+            nats_domain: None,
+            items_start: None,
             items_stream: None,
             items_subject: None,
             consumer: "tidings".into(),

@@ -309,3 +309,15 @@ tests:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations:
               summary: Items or messages are set aside. See the status page.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tidings_nats_warnings{instance="bad"}', values: 1x60}
+      - {series: 'tidings_nats_warnings{instance="passing"}', values: 0x30 1x30}
+    alert_rule_test:
+      - alertname: TidingsNatsAmiss
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: info}
+            exp_annotations:
+              summary: A consumer or a limit on NATS needs a look. See the status page.

@@ -13,8 +13,8 @@ use crate::channel::{Address, Channels};
 use crate::daemon::{check_folder, named, vacant_shards};
 use crate::notify::{Guard, shown};
 use crate::settings::Settings;
-use crate::source::Nats;
-use crate::store::{Store, with_remedy};
+use crate::source::{Inlet, Nats};
+use crate::store::{Ledger, Store, with_remedy};
 use crate::text::{count, plainly};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -24,7 +24,7 @@ const GIGABYTE: u64 = 1 << 30;
 /// Check the settings, the disk, the database, NATS and each destination
 ///
 /// Run this where the daemon runs, with its settings, whether or not it is running. It connects to each
-/// destination's host, and sends nothing. It exits with 3 if a check fails.
+/// destination's host, and sends nothing. On NATS it makes any missing stream, as the daemon would. It exits with 3 if a check fails.
 #[derive(Args)]
 pub struct Options {
     /// The daemon's data folder [default: data]
@@ -148,8 +148,8 @@ fn database(report: &mut Report, settings: &Settings) -> Result<Vec<(String, boo
 async fn nats(report: &mut Report, settings: &Settings) -> Result<()> {
     let Some(urls) = &settings.nats else { return report.check("NATS", Ok("not in use".into())) };
     let examine = async {
-        let (nats, start) = (Nats::connect(urls, settings).await?, Instant::now());
-        while !nats.is_connected() && start.elapsed() < PATIENCE {
+        let (nats, start) = (Nats::connect(urls, settings)?.for_trial(), Instant::now());
+        while !nats.has_tried() && start.elapsed() < 6 * PATIENCE {
             sleep(PATIENCE / 100).await;
         }
         let (version, stored, room) =
@@ -161,6 +161,13 @@ async fn nats(report: &mut Report, settings: &Settings) -> Result<()> {
         Err(error) => return report.check("NATS", Err(error)),
     };
     report.check("NATS", Ok(finding))?;
+    let of_cluster =
+        [Inlet::Matches].into_iter().chain(Ledger::ALL.map(Inlet::Ledger)).filter(|_| settings.shard.is_some());
+    for inlet in [Inlet::Items, Inlet::Feedback].into_iter().chain(of_cluster) {
+        report.check(&format!("NATS {}", inlet.name()), nats.try_inlet(inlet).await)?;
+    }
+    report.check("NATS publishing", nats.try_outlets().await)?;
+    nats.warnings().iter().try_for_each(|warning| report.warn("NATS", warning))?;
     let Some(shard) = settings.shard else { return Ok(()) };
     let staffed = vacant_shards(&nats, shard).await.and_then(|vacant| match &vacant[..] {
         [] => Ok(format!("{} running", count(shard.count as usize, "shard"))),

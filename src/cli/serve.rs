@@ -98,7 +98,7 @@ pub fn serve(settings: &Settings, started: impl FnOnce(Arc<Daemon>, SocketAddr))
             .with_context(|| format!("cannot listen on {}", settings.listen))?;
         let address = listener.local_addr()?;
         let nats = match &settings.nats {
-            Some(urls) => Some(Nats::connect(urls, settings).await.map_err(misuse)?),
+            Some(urls) => Some(Nats::connect(urls, settings).map_err(misuse)?),
             None => None,
         };
         let daemon = Daemon::open(&Settings { listen: address, ..settings.clone() }, &engine, nats).await?;

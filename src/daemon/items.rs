@@ -107,9 +107,10 @@ impl Daemon {
         }
     }
 
-    /// The connection that items from callers and feeds go through, if they go through one.
+    /// The connection that items from callers and feeds go through, if they go through one. They are kept out of a
+    /// stream that is someone else's, except in a cluster, where it is the only way to every shard.
     pub fn item_stream(&self) -> Option<&Nats> {
-        self.nats.as_ref()
+        self.nats.as_ref().filter(|nats| nats.has_own_items() || self.cluster.is_some())
     }
 
     /// Makes items safe: on the item stream, or else stored and matched.

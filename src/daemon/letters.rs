@@ -118,7 +118,7 @@ impl Daemon {
         self.take(waiting, Origin::Stream(Some((name.into(), last.position.clone())))).await.map(drop)
     }
 
-    pub(super) async fn take_feedback_letters(&self, nats: &Nats, letters: &[Letter]) -> Result<()> {
+    pub(super) async fn take_feedback_letters(&self, nats: &Nats, letters: &[Letter], name: String) -> Result<()> {
         let Some(position) = letters.last().map(|letter| letter.position.clone()) else { return Ok(()) };
         let (mut rest, mut dead) = (letters.iter(), Vec::new());
         while rest.len() > 0 {
@@ -142,7 +142,7 @@ impl Daemon {
         }
         self.keep_dead_letters(nats, Inlet::Feedback, dead).await?;
         // Giving the same judgements again in the same order changes nothing, so the position can follow them.
-        self.change(move |core| core.store.set_position(Inlet::Feedback.name(), &position)).await
+        self.change(move |core| core.store.set_position(&name, &position)).await
     }
 
     /// Puts refused messages on NATS. If NATS will not have them they go in the database, and hold nothing up.

@@ -164,6 +164,8 @@ impl Daemon {
         };
         gauges
             .extend(lag.map(|lag| ("stream_lag_items", "Messages of the item stream that are yet to be handled", lag)));
+        let warnings = self.nats.as_ref().map_or(0, |nats| nats.warnings().len() as u64);
+        gauges.push(("nats_warnings", "Things amiss on NATS that do not stop the items", warnings));
         let flow = self.flow().await?;
         gauges.push(("nothing_coming_in", "Whether no item has come for quiet_after", flow.nothing_coming_in.into()));
         gauges.push(("nothing_going_out", "Whether alerts wait, and none is leaving", flow.nothing_going_out.into()));

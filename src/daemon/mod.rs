@@ -115,7 +115,7 @@ pub struct Daemon {
     problems: Mutex<Vec<Problem>>,
     loaded: AtomicBool,
     /// Each inlet that is being read, and the sequence up to which it has been handled.
-    reading: tokio::sync::watch::Sender<HashMap<Inlet, u64>>,
+    reading: tokio::sync::watch::Sender<inlets::Reading>,
     /// Wakes the publisher; and the last entry of the journal that it has put on NATS.
     to_publish: Notify,
     entries_published: tokio::sync::watch::Sender<u64>,
@@ -250,8 +250,10 @@ impl Daemon {
         // Last, so that a cluster's next node knows of every delivery that was made.
         delivered.cancel();
         finish(publisher, "NATS").await;
-        if let Some(nats) = self.nats.as_ref().filter(|nats| nats.is_connected()) {
-            _ = tokio::time::timeout(Duration::from_secs(2), nats.flush()).await;
+        if let Some(nats) = self.nats.as_ref().filter(|nats| nats.is_connected())
+            && let Err(error) = nats.flush().await
+        {
+            warn!("the last acknowledgements may not have reached NATS: {error}");
         }
         let saved = self.change(Core::close).await;
         outcome??;

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
 
 use super::Daemon;
 use super::cluster::Standing;
@@ -18,10 +17,10 @@ use crate::failpoint::failpoint;
 use crate::notify::retry;
 use crate::source::Nats;
 use crate::store::{Position, Store};
-use crate::text::plainly;
 
 /// The name of the position up to which alerts have been published.
 pub const PUBLISHED: &str = "alerts";
+const PUBLISHING: &str = "publish to NATS";
 const PAGE: usize = 1000;
 /// Rows may be as large as items.
 const ROWS: usize = 100;
@@ -33,7 +32,7 @@ pub fn published(store: &Store) -> Result<Option<u64>> {
 }
 
 pub fn set_published(store: &Store, alert: u64) -> Result<()> {
-    store.set_position(PUBLISHED, &Position { epoch: String::new(), sequence: alert })
+    store.set_position(PUBLISHED, &Position::new("", alert))
 }
 
 /// The last alert, and the last entry of the journal.
@@ -65,9 +64,14 @@ pub async fn publish(daemon: Arc<Daemon>, drained: CancellationToken) -> Result<
         fresh.mark_unchanged();
         let outcome = publisher.round().await.and(publisher.record(is_last).await);
         failures = if outcome.is_ok() { 0 } else { failures + 1 };
-        if let Some(error) = outcome.err().filter(|_| nats.is_connected()) {
-            warn!("cannot publish to NATS, and will keep trying: {}", plainly(&error));
-            _ = drained.run_until_cancelled(nats.prepare_outlets()).await;
+        match outcome {
+            Ok(()) => daemon.core.troubles.clear(PUBLISHING),
+            // Its stream may have been deleted. If that cannot be made again, the reason why says more.
+            Err(error) if nats.is_connected() => {
+                let remade = drained.run_until_cancelled(nats.prepare_outlets()).await;
+                daemon.report_trouble(PUBLISHING, &remade.and_then(Result::err).unwrap_or(error));
+            }
+            Err(_) => {}
         }
         if is_last {
             return Ok(());

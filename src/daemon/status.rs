@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use super::Daemon;
 use super::publish::published;
+use crate::source::{Inlet, Nats};
 
 /// How long something may wait to go out with nothing leaving, unless `quiet_after` is shorter.
 const STALL: Duration = Duration::from_secs(15 * 60);
@@ -58,7 +59,7 @@ impl Daemon {
                 Some("this node is standing by, until it can have its shard; the log says why".into())
             }
             () if !self.is_loaded() => Some("profiles are still being loaded".into()),
-            () => self.nats.as_ref()?.usable().err().map(|error| error.to_string()),
+            () => self.item_stream()?.usable().err().map(|error| error.to_string()),
         }
     }
 
@@ -68,7 +69,11 @@ impl Daemon {
         if !troubles.is_empty() && !self.stopping.is_cancelled() {
             return Some(troubles.join("; "));
         }
-        let is_reading = self.reading.borrow().len() == self.inlets().len();
+        let is_read = |inlet: &Inlet| {
+            let reading = self.reading.borrow();
+            reading.keys().any(|(read, _)| read == inlet) && reading.values().all(Option::is_some)
+        };
+        let is_reading = self.inlets().iter().all(is_read) && self.nats.as_ref().is_none_or(Nats::is_connected);
         self.cannot_take_items().or((!is_reading).then(|| "the streams on NATS are not being read yet".into()))
     }
 

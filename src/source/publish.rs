@@ -1,16 +1,20 @@
 //! All that a daemon puts on its streams. Each call returns once the streams have confirmed it.
 
 use anyhow::{Context, Result};
-use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::message::PublishMessage;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::{Value, json};
+use tracing::warn;
 
+use super::api::{TIMEOUT, prefix};
 use super::connection::HEADER_ROOM;
 use super::streams::MATCHES;
 use super::{Inlet, Letter, Nats};
 use crate::account::digest;
+use crate::alert::Alert;
 use crate::item::scalar_text;
 use crate::store::{AlertFacts, Change, Ledger, StoredAlert};
+use crate::unavailable::unavailable;
 
 /// Marks an item that came over HTTP, and so has had the field mapping applied.
 pub const MAPPED: &str = "Tidings-Mapped";
@@ -19,6 +23,11 @@ pub const BACKLOG: &str = "Tidings-Backlog";
 /// Holds an alert's [`AlertFacts`], in a cluster.
 pub const FACTS: &str = "Tidings-Facts";
 const PURGES_AT_ONCE: usize = 32;
+/// How many items all callers together may have sent and not had confirmed. A server that syncs each to disk must be
+/// able to work through them within the time limit.
+pub(super) const ITEMS_IN_FLIGHT: usize = 512;
+/// Room in an alert's message for its headers, which in a cluster hold its facts.
+const ALERT_HEADERS: usize = 512;
 
 /// A part of the key stands as it is if a subject can hold it so, and as its digest if not.
 fn subject(change: &Change) -> Result<String> {
@@ -34,46 +43,96 @@ fn subject(change: &Change) -> Result<String> {
     })
 }
 
+/// An alert that does not fit a message goes without its text, rather than hold up those after it.
+fn fitted(json: String, room: usize) -> Result<String> {
+    if json.len() <= room {
+        return Ok(json);
+    }
+    let alert: Alert = serde_json::from_str(&json)?;
+    warn!(alert = alert.id, "an alert is over the server's max_payload, and is published without its text");
+    Ok(serde_json::to_string(&Alert {
+        title: String::new(),
+        url: None,
+        snippet: String::new(),
+        why: Vec::new(),
+        ..alert
+    })?)
+}
+
 impl Nats {
-    /// Sends all, and then waits for the stream to confirm each.
-    async fn publish(&self, messages: impl Iterator<Item = (String, PublishMessage)>) -> Result<()> {
-        self.usable()?;
-        let mut confirmations: Vec<PublishAckFuture> = Vec::new();
-        let mut messages = messages.peekable();
-        while let Some((subject, message)) = messages.next() {
-            confirmations.push(self.jetstream.send_publish(subject, message).await?);
-            if confirmations.len() == 1000 || messages.peek().is_none() {
-                for confirmation in confirmations.drain(..) {
-                    confirmation.await?;
-                }
+    /// A bucket's subjects cross to another JetStream domain only under that domain's prefix.
+    pub(super) fn routed(&self, subject: String) -> String {
+        let is_prefixed = self.settings.nats_domain.is_some() && subject.starts_with("$KV.");
+        if is_prefixed { format!("{}.{subject}", prefix(&self.settings)) } else { subject }
+    }
+
+    /// Sends all, a thousand at most, and then waits for the stream to confirm each. Their subjects start with `common`.
+    async fn publish(&self, common: &str, messages: Vec<(String, PublishMessage)>) -> Result<()> {
+        let context = &self.link()?.bulk;
+        let work = async {
+            let mut confirmations = Vec::with_capacity(messages.len());
+            for (subject, message) in messages {
+                confirmations.push(context.send_publish(self.routed(subject), message).await?);
             }
-        }
-        Ok(())
+            // Each has the context's time limit, from when the one before it came.
+            for confirmation in confirmations {
+                confirmation.await?;
+            }
+            anyhow::Ok(())
+        };
+        self.call_within(12 * TIMEOUT, common, work).await
+    }
+
+    /// Where items from callers and feeds are published.
+    pub(super) async fn http_subject(&self) -> Result<String> {
+        let pattern = match self.filter(Inlet::Items).filter(|_| self.settings.items_stream.is_none()) {
+            Some(filter) => filter.to_owned(),
+            None => {
+                let config = self.stream_of(Inlet::Items).await?.config;
+                let why = format!(
+                    "a cluster takes items from callers and feeds through its stream, and {} has no subject",
+                    config.name
+                );
+                let first = config.subjects.into_iter().next().context(unavailable(why))?;
+                self.filter(Inlet::Items).map_or(first, String::from)
+            }
+        };
+        Ok(pattern.replace(['*', '>'], "http"))
     }
 
     pub async fn publish_items(&self, items: Vec<String>, is_backlog: bool) -> Result<()> {
-        let subject = self.http_subject.lock().unwrap_or_else(std::sync::PoisonError::into_inner).clone();
-        let subject = subject.context("the item stream is not ready, or has no subject to publish on")?;
+        let (subject, mut items) = (self.http_subject().await?, items.into_iter());
         let message = |json: String| {
             let message = PublishMessage::build().header(MAPPED, "true").payload(json.into());
             (subject.clone(), if is_backlog { message.header(BACKLOG, "true") } else { message })
         };
-        self.publish(items.into_iter().map(message)).await
+        while items.len() > 0 {
+            // Room for a whole part is taken at once, so no caller holds some while it waits for more.
+            let part: Vec<_> = items.by_ref().take(ITEMS_IN_FLIGHT / 2).map(message).collect();
+            let _room =
+                self.call_within(3 * TIMEOUT, &subject, self.items_in_flight.acquire_many(part.len() as u32)).await?;
+            self.publish(&subject, part).await?;
+        }
+        Ok(())
     }
 
     /// A shard other than the first sends its alerts to that one, which publishes them in turn.
     pub async fn publish_alerts(&self, alerts: Vec<(StoredAlert, AlertFacts)>) -> Result<()> {
+        let (shard, room) = (self.settings.shard, self.max_payload().saturating_sub(ALERT_HEADERS));
+        let is_follower = shard.is_some_and(|shard| !shard.is_desk());
+        let common = if is_follower { MATCHES } else { "tidings.alerts." };
         let message = |(alert, facts): (StoredAlert, AlertFacts)| {
-            let mut message = PublishMessage::build().payload(alert.json.into());
-            if self.shard.is_some() {
+            let mut message = PublishMessage::build().payload(fitted(alert.json, room)?.into());
+            if shard.is_some() {
                 message = message.header(FACTS, serde_json::to_string(&facts)?);
             }
-            Ok(match self.shard {
-                Some(shard) if !shard.is_desk() => (MATCHES.into(), message),
-                _ => (format!("tidings.alerts.{}", alert.profile), message.message_id(alert.id)),
+            Ok(if is_follower {
+                (MATCHES.into(), message)
+            } else {
+                (format!("{common}{}", alert.profile), message.message_id(alert.id))
             })
         };
-        self.publish(alerts.into_iter().map(message).collect::<Result<Vec<_>>>()?.into_iter()).await
+        self.publish(common, alerts.into_iter().map(message).collect::<Result<_>>()?).await
     }
 
     /// A deletion leaves a marker for the other shards to follow, except in the ledger that none follows.
@@ -87,10 +146,13 @@ impl Nats {
                 (None, _) => messages.push((subject(&change)?, message.header("KV-Operation", "DEL"))),
             }
         }
-        self.publish(messages.into_iter()).await?;
+        // They go to several streams, so the refusal of any subject ends the wait.
+        self.publish("", messages).await?;
         if !purges.is_empty() {
-            let desk = self.stream_of(Inlet::Ledger(Ledger::Desk)).await?;
-            let purges: Vec<_> = purges.into_iter().map(|subject| desk.purge().filter(subject).into_future()).collect();
+            let operation = &format!("STREAM.PURGE.{}", self.stream_of(Inlet::Ledger(Ledger::Desk)).await?.config.name);
+            let purge =
+                |subject: String| async move { self.api::<Value>(operation, &json!({ "filter": subject })).await };
+            let purges: Vec<_> = purges.into_iter().map(purge).collect();
             stream::iter(purges).buffer_unordered(PURGES_AT_ONCE).try_collect::<Vec<_>>().await?;
         }
         Ok(())
@@ -100,7 +162,13 @@ impl Nats {
     pub async fn publish_dead(&self, inlet: Inlet, letter: &Letter, reason: &str) -> Result<()> {
         let room = self.max_payload().saturating_sub(reason.len() + letter.subject.len() + 2 * HEADER_ROOM);
         let mut message = PublishMessage::build()
-            .message_id(format!("{}-{}-{}", inlet.name(), letter.position.epoch, letter.position.sequence))
+            .message_id(format!(
+                "{}-{}-{}-{}",
+                inlet.name(),
+                letter.position.epoch,
+                letter.position.sequence,
+                letter.time.as_nanosecond()
+            ))
             .header("Tidings-Reason", reason)
             .header("Tidings-Subject", letter.subject.as_str())
             .header("Tidings-Sequence", letter.position.sequence.to_string());
@@ -108,6 +176,7 @@ impl Nats {
             message = message.header("Tidings-Truncated", "true");
         }
         let message = message.payload(letter.payload.slice(..room.min(letter.payload.len())));
-        self.publish([(format!("tidings.dead.{}", inlet.name()), message)].into_iter()).await
+        let subject = format!("tidings.dead.{}", inlet.name());
+        self.publish(&subject, vec![(subject.clone(), message)]).await
     }
 }

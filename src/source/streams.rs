@@ -1,88 +1,82 @@
-//! The stream behind each subject: found or made, measured, and trimmed.
+//! The stream behind each subject: found, or made within the account's limits.
 
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
-use async_nats::jetstream::consumer::{self, DeliverPolicy};
-use async_nats::jetstream::context::GetStreamByNameErrorKind;
-use async_nats::jetstream::kv;
-use async_nats::jetstream::stream::{Config, DiscardPolicy, Info, RetentionPolicy, Stream};
-use futures_util::TryStreamExt;
+use anyhow::{Context, Result, ensure};
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::stream::{Config, DiscardPolicy, Info};
 use jiff::Timestamp;
+use serde_json::{Value, json};
 use tracing::info;
 
-use super::Nats;
+use super::api::{Forbidden, code};
+use super::connection::locked;
+use super::{Inlet, Nats};
 use crate::store::{Ledger, Position};
+use crate::text::plainly;
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 pub(super) const MATCHES: &str = "tidings.matches";
+/// The key in a stream's metadata that holds its epoch. The time of its creation would do, but on server 2.10 that
+/// changes once a stream has been updated and the server restarted.
+const EPOCH: &str = "tidings.epoch";
 
-/// A stream that a daemon reads. Only the nodes of a cluster read the last three.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Inlet {
-    Items,
-    Feedback,
-    /// What the other shards have found, for the first.
-    Matches,
-    /// For a first shard that is being rebuilt.
-    Alerts,
-    Ledger(Ledger),
+/// Whether the stream has a name that Tidings gives, and so is one that it may change.
+pub(super) fn is_own(stream: &Info) -> bool {
+    stream.config.name.trim_start_matches("KV_").starts_with("TIDINGS_")
 }
 
-impl Inlet {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Items => "items",
-            Self::Feedback => "feedback",
-            Self::Matches => "matches",
-            Self::Alerts => "alerts",
-            Self::Ledger(Ledger::Profiles) => "profiles",
-            Self::Ledger(Ledger::Accounts) => "accounts",
-            Self::Ledger(Ledger::Judgements) => "judgements",
-            Self::Ledger(Ledger::Desk) => "desk",
+pub(super) fn epoch_by_creation(stream: &Info) -> String {
+    format!("{}@{}", stream.config.name, stream.created.unix_timestamp_nanos())
+}
+
+/// See [`Position::epoch`].
+pub(super) fn epoch(stream: &Info) -> String {
+    match stream.config.metadata.get(EPOCH) {
+        _ if !is_own(stream) => stream.config.name.clone(),
+        Some(epoch) => epoch.clone(),
+        None => epoch_by_creation(stream),
+    }
+}
+
+/// Whether some subject fits both patterns.
+fn overlap(one: &str, other: &str) -> bool {
+    let (mut one, mut other) = (one.split('.'), other.split('.'));
+    loop {
+        match (one.next(), other.next()) {
+            (None, None) | (Some(">"), Some(_)) | (Some(_), Some(">")) => return true,
+            (Some(a), Some(b)) if a == b || a == "*" || b == "*" => {}
+            _ => return false,
         }
     }
-
-    /// Whether a message that leaves the stream unread is a loss.
-    pub fn is_queue(self) -> bool {
-        matches!(self, Self::Items | Self::Feedback | Self::Matches)
-    }
-
-    /// The name of its stream or bucket, where Tidings makes that.
-    pub(super) fn own_name(self) -> String {
-        format!("TIDINGS_{}", self.name().to_uppercase())
-    }
 }
 
-/// Tells a stream from an earlier one of the same name.
-pub(super) fn epoch(info: &Info) -> String {
-    format!("{}@{}", info.config.name, info.created.unix_timestamp_nanos())
-}
-
-/// The stream's last message that a consumer is done with, or was told to start after.
-fn handled(consumer: &consumer::Info) -> u64 {
-    let skipped = match consumer.config.deliver_policy {
-        DeliverPolicy::ByStartSequence { start_sequence } => start_sequence.saturating_sub(1),
-        _ => 0,
-    };
-    consumer.ack_floor.stream_sequence.max(skipped)
+/// How large a stream is to be.
+#[derive(Clone, Copy)]
+enum Size {
+    /// `stream_megabytes`, divided by this.
+    Share(i64),
+    /// No limit, unless the account demands one.
+    Open,
 }
 
 impl Nats {
-    pub(super) fn consumer_name(&self, inlet: Inlet) -> String {
-        let shard = self.shard.map(|shard| format!("-shard{}", shard.number)).unwrap_or_default();
-        format!("{}{shard}-{}", self.consumer, inlet.name())
-    }
-
     /// Whether items come on the subjects of Tidings's own, rather than from a stream that others read.
     pub fn has_own_items(&self) -> bool {
-        self.items_stream.is_none() && self.items_subject.is_none()
+        self.settings.items_stream.as_ref().is_none_or(|name| *name == Inlet::Items.own_name())
+            && self.settings.items_subject.is_none()
+    }
+
+    /// The settings that say which items are read, as one text.
+    pub fn choice_of_items(&self) -> String {
+        json!([self.settings.items_stream, self.settings.items_subject]).to_string()
     }
 
     /// The subject that an inlet's consumer is limited to, if any.
     pub(super) fn filter(&self, inlet: Inlet) -> Option<&str> {
+        let usual = self.settings.items_stream.is_none().then_some("tidings.items.>");
         match inlet {
-            Inlet::Items => self.items_subject.as_deref().or(self.items_stream.is_none().then_some("tidings.items.>")),
+            Inlet::Items => self.settings.items_subject.as_deref().or(usual),
             Inlet::Feedback => Some("tidings.feedback"),
             Inlet::Matches => Some(MATCHES),
             Inlet::Alerts => Some("tidings.alerts.>"),
@@ -91,131 +85,237 @@ impl Nats {
         }
     }
 
-    /// The stream that holds `subject`, made if there is none.
-    async fn stream_for(&self, subject: &str, config: Config) -> Result<Stream> {
-        match self.jetstream.stream_by_subject(subject).await {
-            Ok(name) => Ok(self.jetstream.get_stream(name).await?),
-            Err(error) if error.kind() == GetStreamByNameErrorKind::NotFound => {
-                info!(stream = config.name, subject, "creating a stream");
-                let config = Config { subjects: vec![subject.to_owned()], num_replicas: self.replicas, ..config };
-                self.jetstream.create_stream(config).await.with_context(|| {
-                    format!("cannot create a stream for {subject} (if storage is short, lower `stream_megabytes`)")
-                })
-            }
-            Err(error) => Err(error).context("JetStream does not answer; is nats-server running with -js?"),
-        }
+    pub(super) async fn stream_named(&self, name: &str) -> Result<Option<Info>> {
+        self.find(&format!("STREAM.INFO.{name}"), &json!({}), ErrorCode::STREAM_NOT_FOUND).await
     }
 
-    /// The stream of a key-value bucket, made if there is none.
-    pub(super) async fn bucket(&self, name: &str) -> Result<Stream> {
-        self.usable()?;
-        if let Ok(stream) = self.jetstream.get_stream(format!("KV_{name}")).await {
-            return Ok(stream);
-        }
-        let config =
-            kv::Config { bucket: name.into(), history: 1, num_replicas: self.replicas, ..kv::Config::default() };
-        self.jetstream.create_key_value(config).await.with_context(|| format!("cannot create the bucket {name}"))?;
-        Ok(self.jetstream.get_stream(format!("KV_{name}")).await?)
-    }
-
-    pub(super) async fn stream_of(&self, inlet: Inlet) -> Result<Stream> {
-        self.usable()?;
-        let own = Config { name: inlet.own_name(), ..Config::default() };
-        let queue = |max_bytes| Config { max_bytes, discard: DiscardPolicy::New, ..own.clone() };
-        let config = match (inlet, &self.items_stream) {
-            (Inlet::Items, Some(name)) => {
-                return self.jetstream.get_stream(name).await.with_context(|| format!("cannot use the stream {name}"));
-            }
-            (Inlet::Items, None) => queue(self.stream_bytes),
-            (Inlet::Feedback, _) => queue(self.stream_bytes / 16),
-            (Inlet::Matches, _) => queue(self.stream_bytes / 4),
-            (Inlet::Alerts, _) => Config {
-                max_bytes: self.stream_bytes,
-                max_age: WEEK,
-                duplicate_window: Duration::from_secs(120),
-                ..own
-            },
-            (Inlet::Ledger(Ledger::Judgements), _) => Config { max_messages_per_subject: 1, ..own },
-            (Inlet::Ledger(_), _) => return self.bucket(&own.name).await,
+    /// The bytes that a stream gets within the account's limits. -1 for no limit.
+    async fn bytes_for(&self, size: Size) -> Result<i64> {
+        let account: Value = match self.api("INFO", &json!({})).await {
+            Err(error) if error.is::<Forbidden>() => Value::Null,
+            account => account?,
         };
-        self.stream_for(self.filter(inlet).unwrap_or_default(), config).await
+        let (replicas, wanted) = (self.settings.replicas as i64, i64::from(self.settings.stream_megabytes) << 20);
+        // A tier's storage is that of one copy, and an account's that of all copies together.
+        let tier = &account["tiers"][format!("R{replicas}")]["limits"];
+        let (limits, copies) = if tier.is_object() { (tier, 1) } else { (&account["limits"], replicas) };
+        let limit = |name: &str| limits[name].as_i64().filter(|limit| *limit > 0).unwrap_or(i64::MAX);
+        // All the streams together take under three shares, or four in a cluster.
+        let shares = if self.settings.shard.is_some() { 4 } else { 3 };
+        let whole = wanted.min(limit("max_storage") / copies / shares).min(limit("storage_max_stream_bytes"));
+        let warning = format!("the NATS account's limits on storage leave {} MB of `stream_megabytes`", whole >> 20);
+        self.warn("storage".into(), (whole < wanted).then_some(warning));
+        Ok(match size {
+            Size::Share(divisor) => whole / divisor,
+            Size::Open if limits["max_bytes_required"] == true => whole / 4,
+            Size::Open => -1,
+        })
     }
 
-    /// As [`Self::stream_of`], with all that reading it calls for.
-    pub(super) async fn inlet_stream(&self, inlet: Inlet) -> Result<Stream> {
-        self.prepare_outlets().await?;
-        let stream = self.stream_of(inlet).await?;
-        let config = &stream.cached_info().config;
-        ensure!(
-            config.retention == RetentionPolicy::Limits,
-            "the stream {} must have limits-based retention, so that it can be read again from a stored position",
-            config.name
-        );
-        if inlet == Inlet::Items {
-            let pattern = self.filter(inlet).or(config.subjects.first().map(String::as_str));
-            *self.http_subject.lock().unwrap_or_else(std::sync::PoisonError::into_inner) =
-                pattern.map(|pattern| pattern.replace(['*', '>'], "http"));
+    async fn create(&self, config: Config, size: Size) -> Result<Info> {
+        let config = Config { num_replicas: self.settings.replicas, max_bytes: self.bytes_for(size).await?, ..config };
+        match self.api::<Info>(&format!("STREAM.CREATE.{}", config.name), &config).await {
+            Ok(_) => info!(stream = config.name, subject = config.subjects[0], "created a stream"),
+            // Another task or node has just made it.
+            Err(error) if code(&error) == Some(ErrorCode::STREAM_NAME_EXIST) => {}
+            Err(error) if code(&error) == Some(ErrorCode::STORAGE_RESOURCES_EXCEEDED) => {
+                return Err(error.context("lower `stream_megabytes`, or raise the server's max_file_store"));
+            }
+            Err(error) => return Err(error),
         }
+        let stream = self.stream_named(&config.name).await?.context("a new stream is gone already")?;
+        let has_subject = stream.config.subjects.iter().any(|subject| overlap(subject, &config.subjects[0]));
+        ensure!(has_subject, "no stream has {}, and {} is there for other subjects", config.subjects[0], config.name);
         Ok(stream)
     }
 
-    /// Makes sure that alerts and dead letters have streams to go to.
-    pub async fn prepare_outlets(&self) -> Result<()> {
-        self.stream_of(Inlet::Alerts).await?;
-        if self.shard.is_some() {
-            self.stream_of(Inlet::Matches).await?;
+    /// Once for each stream of Tidings's own: fixes its epoch, and raises its size and replicas to the settings.
+    /// Lowering either could drop messages, or undo what an operator has done, so that only gets a warning.
+    async fn reconcile(&self, stream: Info, size: Size) -> Result<Info> {
+        if !is_own(&stream) || locked(&self.compared).contains(&epoch(&stream)) {
+            return Ok(stream);
         }
-        let dead = Config { name: "TIDINGS_DEAD".into(), max_bytes: self.stream_bytes / 4, ..Config::default() };
-        self.stream_for("tidings.dead.>", dead).await.map(drop)
+        let (name, mut remarks) = (stream.config.name.clone(), Vec::new());
+        // As JSON, so that what a newer server has in the configuration is sent back whole.
+        let current = self.api::<Value>(&format!("STREAM.INFO.{name}"), &json!({})).await?["config"].take();
+        let mut config = current.clone();
+        if config["metadata"][EPOCH].is_null() {
+            config["metadata"][EPOCH] = epoch(&stream).into();
+        }
+        let bytes = if let Size::Share(_) = size { Some(self.bytes_for(size).await?) } else { None };
+        let settings = [
+            ("max_bytes", "stream_megabytes", bytes),
+            ("num_replicas", "replicas", Some(self.settings.replicas as i64)),
+        ];
+        let mut raised = Vec::new();
+        for (key, setting, wanted) in settings {
+            let Some((has, wanted)) = config[key].as_i64().zip(wanted).filter(|(has, wanted)| has != wanted) else {
+                continue;
+            };
+            let difference = format!("the stream {name} has {key} {has}, where `{setting}` makes it {wanted}");
+            // Server 2.10 on its own accepts more replicas in an update, and keeps one copy all the same.
+            if key == "num_replicas" && stream.cluster.as_ref().is_none_or(|cluster| cluster.name.is_none()) {
+                remarks.push(format!("{difference}, but the server is not part of a NATS cluster"));
+            } else if (1..wanted).contains(&has) {
+                config[key] = wanted.into();
+                raised.push(difference);
+            } else {
+                remarks.push(format!("{difference}; Tidings lowers neither, so edit the stream or the setting"));
+            }
+        }
+        let mut stream = stream;
+        if self.is_trial {
+            remarks.extend(raised.iter().map(|difference| format!("{difference}; the next start raises it")));
+        } else if config != current {
+            match self.api(&format!("STREAM.UPDATE.{name}"), &config).await {
+                Ok(updated) => {
+                    stream = updated;
+                    raised.iter().for_each(|difference| info!("raised a limit: {difference}"));
+                }
+                Err(error) if code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
+                Err(error) => remarks.extend(
+                    raised.iter().map(|difference| format!("{difference}, and cannot be raised: {}", plainly(&error))),
+                ),
+            }
+        }
+        self.warn(format!("size of {name}"), (!remarks.is_empty()).then(|| remarks.join("; ")));
+        locked(&self.compared).insert(epoch(&stream));
+        Ok(stream)
+    }
+
+    /// Every stream that holds any of `subject`, in order of name. One is made if there is none.
+    async fn streams_for(&self, subject: &str, config: Config, size: Size) -> Result<Vec<Info>> {
+        let mut listed: Value = self.api("STREAM.NAMES", &json!({ "subject": subject })).await?;
+        let mut names: Vec<String> = serde_json::from_value::<Option<_>>(listed["streams"].take())?.unwrap_or_default();
+        names.sort();
+        let mut streams = Vec::new();
+        for name in names {
+            streams.extend(self.stream_named(&name).await?);
+        }
+        if streams.is_empty() {
+            streams.push(self.create(Config { subjects: vec![subject.to_owned()], ..config }, size).await?);
+        }
+        let mut reconciled = Vec::new();
+        for stream in streams {
+            reconciled.push(self.reconcile(stream, size).await?);
+        }
+        Ok(reconciled)
+    }
+
+    /// The stream of a key-value bucket that keeps only each key's latest value, made if there is none.
+    pub(super) async fn bucket(&self, bucket: &str) -> Result<Info> {
+        let config = Config {
+            name: format!("KV_{bucket}"),
+            subjects: vec![format!("$KV.{bucket}.>")],
+            max_messages_per_subject: 1,
+            discard: DiscardPolicy::New,
+            allow_rollup: true,
+            allow_direct: true,
+            deny_delete: true,
+            ..Config::default()
+        };
+        let stream = match self.stream_named(&config.name).await? {
+            Some(stream) => stream,
+            None => self.create(config, Size::Open).await?,
+        };
+        self.reconcile(stream, Size::Open).await
+    }
+
+    /// At least one. Only items can be in several, and only for a daemon on its own.
+    pub async fn streams_of(&self, inlet: Inlet) -> Result<Vec<Info>> {
+        let own = Config { name: inlet.own_name(), ..Config::default() };
+        let queue = Config { discard: DiscardPolicy::New, ..own.clone() };
+        let (config, size) = match (inlet, &self.settings.items_stream) {
+            (Inlet::Items, Some(name)) => return Ok(vec![self.named_item_stream(name).await?]),
+            (Inlet::Items, None) => (queue, Size::Share(1)),
+            (Inlet::Feedback, _) => (queue, Size::Share(16)),
+            (Inlet::Matches, _) => (queue, Size::Share(4)),
+            // The server gives it a duplicate window of two minutes, or less if its limits say so.
+            (Inlet::Alerts, _) => (Config { max_age: WEEK, ..own }, Size::Share(1)),
+            (Inlet::Ledger(Ledger::Judgements), _) => (Config { max_messages_per_subject: 1, ..queue }, Size::Open),
+            (Inlet::Ledger(_), _) => return Ok(vec![self.bucket(&own.name).await?]),
+        };
+        let subject = self.filter(inlet).unwrap_or_default();
+        let streams = self.streams_for(subject, config, size).await?;
+        let names: Vec<_> = streams.iter().map(|stream| stream.config.name.as_str()).collect();
+        ensure!(
+            streams.len() == 1 || self.settings.shard.is_none() || inlet == Inlet::Alerts,
+            "{subject} spans the streams {}, and a cluster reads only one; name it in `items_stream`",
+            names.join(" and ")
+        );
+        Ok(streams)
+    }
+
+    async fn named_item_stream(&self, name: &str) -> Result<Info> {
+        let stream =
+            self.stream_named(name).await?.with_context(|| format!("`items_stream`: there is no stream {name}"))?;
+        let Config { subjects, mirror, sources, subject_transform, .. } = &stream.config;
+        if let Some(filter) =
+            self.filter(Inlet::Items).filter(|_| mirror.is_none() && sources.is_none() && subject_transform.is_none())
+        {
+            let is_held = subjects.iter().any(|subject| overlap(subject, filter));
+            ensure!(
+                is_held,
+                "`items_subject`: the stream {name} has {}, and nothing of {filter}",
+                subjects.join(" and ")
+            );
+        }
+        self.reconcile(stream, Size::Share(1)).await
+    }
+
+    pub async fn stream_of(&self, inlet: Inlet) -> Result<Info> {
+        Ok(self.streams_of(inlet).await?.swap_remove(0))
+    }
+
+    /// Makes sure that alerts have a stream to go to, and dead letters too if the server allows.
+    pub async fn prepare_outlets(&self) -> Result<()> {
+        self.streams_of(Inlet::Alerts).await?;
+        if self.settings.shard.is_some() {
+            self.streams_of(Inlet::Matches).await?;
+        }
+        let dead = Config { name: "TIDINGS_DEAD".into(), ..Config::default() };
+        let warning = match self.streams_for("tidings.dead.>", dead, Size::Share(4)).await {
+            Ok(_) => None,
+            Err(error) if code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
+            Err(error) => {
+                Some(format!("refused messages go in the database, for want of a stream: {}", plainly(&error)))
+            }
+        };
+        self.warn("dead letters".into(), warning);
+        Ok(())
     }
 
     /// Where a stream ends just now.
     pub async fn end_of(&self, inlet: Inlet) -> Result<Position> {
         let stream = self.stream_of(inlet).await?;
-        Ok(Position { epoch: epoch(stream.cached_info()), sequence: stream.cached_info().state.last_sequence })
+        Ok(Position::new(epoch(&stream), stream.state.last_sequence))
     }
 
     /// When the oldest item that the stream still holds came.
     pub async fn oldest_item(&self) -> Result<Timestamp> {
-        let stream = self.inlet_stream(Inlet::Items).await?;
-        Ok(Timestamp::from_second(stream.cached_info().state.first_timestamp.unix_timestamp())?)
-    }
-
-    /// How many messages of the item stream are yet to be handled here.
-    pub async fn lag(&self) -> Result<u64> {
-        let consumer = self.stream_of(Inlet::Items).await?.consumer_info(self.consumer_name(Inlet::Items)).await?;
-        Ok(consumer.num_pending + consumer.num_ack_pending as u64)
+        Ok(Timestamp::from_second(self.stream_of(Inlet::Items).await?.state.first_timestamp.unix_timestamp())?)
     }
 
     /// The bytes that JetStream has stored for this account.
     pub async fn bytes_stored(&self) -> Result<u64> {
-        let account = self.jetstream.query_account().await;
-        Ok(account.context("JetStream does not answer; is nats-server running with -js?")?.storage)
+        Ok(self.api::<Value>("INFO", &json!({})).await?["storage"].as_u64().unwrap_or(0))
     }
+}
 
-    /// Whether a stream of our own is over half full.
-    pub async fn is_crowded(&self, inlet: Inlet) -> bool {
-        self.jetstream.get_stream(inlet.own_name()).await.is_ok_and(|stream| {
-            let info = stream.cached_info();
-            info.config.max_bytes > 0 && info.state.bytes > info.config.max_bytes as u64 / 2
-        })
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    /// Drops what every consumer has acknowledged. A cluster instead says how far all of its shards are `done`,
-    /// and keeps the newer half for a node that has to be rebuilt.
-    pub async fn trim(&self, inlet: Inlet, done: Option<u64>) -> Result<()> {
-        let stream = self.jetstream.get_stream(inlet.own_name()).await?;
-        let state = &stream.cached_info().state;
-        let is_ours = |name: &str| {
-            let rest = name.strip_prefix(&self.consumer).and_then(|rest| rest.strip_prefix('-'));
-            rest.is_some_and(|rest| rest == inlet.name() || rest.starts_with("shard"))
-        };
-        let consumers: Vec<_> = stream.consumers().try_collect().await?;
-        let floors = consumers.iter().filter(|consumer| done.is_none() || !is_ours(&consumer.name)).map(handled);
-        let floor = floors.chain(done.map(|done| done.min(state.first_sequence.midpoint(state.last_sequence)))).min();
-        if let Some(floor) = floor.filter(|floor| *floor >= state.first_sequence) {
-            stream.purge().sequence(floor + 1).await?;
+    #[test]
+    fn patterns_overlap_if_some_subject_fits_both() {
+        for (one, other, expected) in [
+            ("a.>", "a.b.c", true),
+            ("a.*.c", "*.b.>", true),
+            ("a.>", "a", false),
+            ("a.*", "a.b.c", false),
+            ("a.b", "a.c", false),
+        ] {
+            assert_eq!([overlap(one, other), overlap(other, one)], [expected; 2], "{one} {other}");
         }
-        Ok(())
     }
 }

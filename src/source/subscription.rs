@@ -2,21 +2,27 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_nats::jetstream::Message;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
+use async_nats::jetstream::stream::{Info, RetentionPolicy};
 use axum::body::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::ReadyChunks;
 use jiff::Timestamp;
-use tracing::{error, info};
+use tokio::sync::broadcast;
+use tracing::info;
 
+use super::api::{TIMEOUT, prefix, refusal};
 use super::publish::{BACKLOG, FACTS, MAPPED};
+use super::resume::report_gap;
 use super::streams::epoch;
 use super::{Inlet, Nats};
 use crate::store::{AlertFacts, Position};
 
-const BATCH: usize = 512;
+pub(super) const BATCH: usize = 512;
+/// How long [`Subscription::next`] waits for a message.
+const TICK: Duration = Duration::from_millis(100);
 
 pub struct Letter {
     pub subject: String,
@@ -35,8 +41,11 @@ pub struct Letter {
 pub struct Subscription<'a> {
     nats: &'a Nats,
     stream: String,
+    epoch: String,
     messages: ReadyChunks<pull::Stream>,
-    position: Position,
+    /// The sequence that it starts after, unless it starts at a time; and that of the last message given.
+    start: Option<u64>,
+    read: Option<u64>,
     /// The consumer's own count of what it has sent. A jump means that a message was lost on the way.
     sent: u64,
     /// Whether every message of the stream is for us, so that a jump in its numbers is a loss too.
@@ -44,83 +53,70 @@ pub struct Subscription<'a> {
     connection: u64,
     /// How many more the stream had when it sent the last.
     pending: u64,
-    last: Option<Message>,
+    /// The last message, whose acknowledgement covers those before it. If the stream drops
+    /// what is acknowledged, every message.
+    unacknowledged: Vec<Message>,
+    ack_policy: AckPolicy,
+    /// The subjects of this consumer's pulls and acknowledgements, whose refusal nothing else would notice.
+    subjects: [String; 2],
+    violations: broadcast::Receiver<String>,
 }
 
 impl<'a> Subscription<'a> {
-    /// The consumer is made anew at `stored`: waiting for an old one to redeliver would be slow, and out of order.
-    pub async fn open(nats: &'a Nats, inlet: Inlet, stored: Option<Position>) -> Result<Self> {
-        let connection = nats.connections();
-        let stream = nats.inlet_stream(inlet).await?;
-        let (name, info) = (nats.consumer_name(inlet), stream.cached_info());
-        let epoch = epoch(info);
-        let position = match stored {
-            Some(stored) if stored.epoch == epoch && stored.sequence <= info.state.last_sequence => {
-                if inlet.is_queue() && info.state.first_sequence > stored.sequence + 1 {
-                    report_gap(&info.config.name, stored.sequence, info.state.first_sequence);
-                }
-                Position { sequence: stored.sequence.max(info.state.first_sequence.saturating_sub(1)), epoch }
-            }
-            other => {
-                if other.is_some() {
-                    error!(
-                        stream = info.config.name,
-                        "this is not the stream last read: reading it from the start; anything unread in the old one is lost"
-                    );
-                }
-                Position { sequence: info.state.first_sequence.saturating_sub(1), epoch }
-            }
+    /// With no `stored` position, it starts at the stream's beginning.
+    pub async fn open(nats: &'a Nats, inlet: Inlet, stream: &Info, stored: Option<&Position>) -> Result<Self> {
+        let (connection, name) = (nats.connections(), &stream.config.name);
+        nats.prepare_outlets().await?;
+        let consumer = nats.renew_consumer(inlet, stream, nats.resume(inlet, stream, stored).await?).await?;
+        let made = consumer.cached_info();
+        let start = match made.config.deliver_policy {
+            DeliverPolicy::ByStartSequence { start_sequence } => Some(start_sequence - 1),
+            // It starts at a time, and the stream has nothing so late.
+            DeliverPolicy::ByStartTime { .. } if made.num_pending == 0 => Some(stream.state.last_sequence),
+            _ => None,
         };
-        let filter = nats.filter(inlet).filter(|filter| info.config.subjects != [*filter]);
-        _ = stream.delete_consumer(&name).await;
-        let config = pull::Config {
-            durable_name: Some(name),
-            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: position.sequence + 1 },
-            ack_policy: AckPolicy::All,
-            ack_wait: Duration::from_secs(120),
-            max_ack_pending: 4 * BATCH as i64,
-            // A cluster's shards come and go, and it does not trim by their consumers.
-            inactive_threshold: Duration::from_secs(if nats.shard.is_some() { 3600 } else { 0 }),
-            filter_subject: filter.unwrap_or_default().to_owned(),
-            ..pull::Config::default()
-        };
-        let consumer = stream.create_consumer(config).await.context("cannot create the consumer")?;
+        let within = |wanted: usize, limit: i64| if limit > 0 { wanted.min(limit as usize) } else { wanted };
         let pulls = consumer
             .stream()
-            .max_messages_per_batch(2 * BATCH)
-            .max_bytes_per_batch((2 * nats.max_payload()).max(16 << 20));
-        let messages = pulls
-            .expires(Duration::from_secs(10))
-            .heartbeat(Duration::from_secs(3))
-            .messages()
-            .await?
-            .ready_chunks(BATCH);
-        info!(stream = info.config.name, from = position.sequence + 1, "reading {}", inlet.name());
+            .max_messages_per_batch(within(2 * BATCH, made.config.max_batch))
+            .max_bytes_per_batch((2 * nats.max_payload()).max(16 << 20))
+            .expires(TIMEOUT)
+            .heartbeat(Duration::from_secs(3));
+        let subjects = [format!("{}.CONSUMER.MSG.NEXT.{name}.", prefix(&nats.settings)), "$JS.ACK.".into()];
+        let violations = nats.status.violations.subscribe();
+        let messages = nats.call(&subjects[0], pulls.messages()).await?.ready_chunks(BATCH);
+        info!(stream = name, from = start.map(|start| start + 1), "reading {}", inlet.name());
+        let keeps_all = stream.config.retention == RetentionPolicy::Limits;
         Ok(Self {
             nats,
-            stream: info.config.name.clone(),
+            stream: name.clone(),
+            epoch: epoch(stream),
             messages,
-            position,
+            start,
+            read: None,
             sent: 0,
-            is_whole_stream: inlet.is_queue() && filter.is_none(),
-            pending: consumer.cached_info().num_pending,
+            is_whole_stream: inlet.is_queue() && keeps_all && nats.filter_within(inlet, stream).is_none(),
+            pending: made.num_pending,
             connection,
-            last: None,
+            unacknowledged: Vec::new(),
+            ack_policy: made.config.ack_policy,
+            subjects,
+            violations,
         })
     }
 
-    /// The messages that have come, in order, each once. After an error, open a new subscription.
+    /// The messages that have come, in order, each once. It gives none if none comes within a moment.
+    /// After an error, open a new subscription.
     pub async fn next(&mut self) -> Result<Vec<Letter>> {
-        let messages = loop {
-            match tokio::time::timeout(Duration::from_millis(250), self.messages.next()).await {
-                Ok(Some(messages)) => break messages,
-                Ok(None) => bail!("the consumer was deleted"),
-                Err(_) if self.nats.connections() != self.connection || !self.nats.is_connected() => {
-                    bail!("the connection was lost")
-                }
-                Err(_) => {}
-            }
+        let subjects = self.subjects.each_ref().map(String::as_str);
+        let messages = tokio::select! {
+            biased;
+            refusal = refusal(&mut self.violations, &subjects) => return Err(refusal),
+            messages = self.messages.next() => messages.context("the consumer was deleted")?,
+            () = tokio::time::sleep(TICK) => Vec::new(),
         };
+        // The server that answers now may have another history.
+        ensure!(self.nats.connections() == self.connection && self.nats.is_connected(), "the connection was lost");
         let mut letters = Vec::with_capacity(messages.len());
         for message in messages {
             let message = message?;
@@ -129,14 +125,17 @@ impl<'a> Subscription<'a> {
             if info.consumer_sequence != self.sent {
                 bail!("a message went missing on the way");
             }
-            if info.stream_sequence > self.position.sequence {
-                if self.is_whole_stream && info.stream_sequence > self.position.sequence + 1 {
-                    report_gap(&self.stream, self.position.sequence, info.stream_sequence);
+            if Some(info.stream_sequence) > self.read {
+                if let Some(last) =
+                    self.read.or(self.start).filter(|last| self.is_whole_stream && info.stream_sequence > last + 1)
+                {
+                    report_gap(&self.stream, last, info.stream_sequence);
                 }
-                self.position.sequence = info.stream_sequence;
+                self.read = Some(info.stream_sequence);
                 let header = |name: &str| {
                     message.headers.as_ref().and_then(|headers| headers.get(name)).map(ToString::to_string)
                 };
+                let time = info.published.unix_timestamp_nanos();
                 letters.push(Letter {
                     subject: message.subject.to_string(),
                     payload: message.payload.clone(),
@@ -144,44 +143,58 @@ impl<'a> Subscription<'a> {
                     is_mapped: header(MAPPED).is_some(),
                     is_backlog: header(BACKLOG).is_some_and(|value| value == "true"),
                     facts: header(FACTS).and_then(|facts| serde_json::from_str(&facts).ok()),
-                    time: Timestamp::from_nanosecond(info.published.unix_timestamp_nanos())?,
-                    position: self.position.clone(),
+                    time: Timestamp::from_nanosecond(time)?,
+                    position: Position {
+                        epoch: self.epoch.clone(),
+                        sequence: info.stream_sequence,
+                        time: Some(time as i64),
+                    },
                 });
             }
-            self.last = Some(message);
+            if self.ack_policy == AckPolicy::All {
+                self.unacknowledged.clear();
+            }
+            self.unacknowledged.push(message);
         }
         Ok(letters)
     }
 
     /// As [`Self::next`], acknowledging as it goes, until the stream has no more.
     pub async fn next_stored(&mut self) -> Result<Option<Vec<Letter>>> {
-        self.acknowledge().await?;
-        if self.pending == 0 {
-            return Ok(None);
-        }
-        tokio::time::timeout(Duration::from_secs(15), self.next()).await.context("the stream stopped short")?.map(Some)
+        let wait = async {
+            loop {
+                self.acknowledge().await?;
+                if self.pending == 0 {
+                    return Ok(None);
+                }
+                let letters = self.next().await?;
+                if !letters.is_empty() {
+                    return Ok(Some(letters));
+                }
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(15), wait).await.context("the stream stopped short")?
     }
 
-    /// The sequence of the last message given, or else the one that it started after.
+    /// The sequence of the last message given, or else the one that it started after, if that is known.
     pub fn sequence(&self) -> u64 {
-        self.position.sequence
+        self.read.or(self.start).unwrap_or(0)
+    }
+
+    pub fn epoch(&self) -> &str {
+        &self.epoch
+    }
+
+    /// Whether the stream had more when it last sent a message, or else at the start.
+    pub fn has_more(&self) -> bool {
+        self.pending > 0
     }
 
     /// Acknowledges everything that [`Self::next`] has given.
     pub async fn acknowledge(&mut self) -> Result<()> {
-        match self.last.take() {
-            Some(message) => message.ack().await.map_err(|error| anyhow!(error)),
-            None => Ok(()),
+        for message in std::mem::take(&mut self.unacknowledged) {
+            self.nats.call(&self.subjects[1], async { message.ack().await.map_err(|error| anyhow!(error)) }).await?;
         }
+        Ok(())
     }
-}
-
-fn report_gap(stream: &str, read: u64, next: u64) {
-    error!(
-        stream,
-        from = read + 1,
-        to = next - 1,
-        "GAP: the stream dropped {} messages before they were read",
-        next - read - 1
-    );
 }

@@ -26,11 +26,12 @@ fn put(draft: NamedTempFile, path: &Path) -> Result<()> {
 /// Works while a daemon is using the folder. The copy of a cluster's first shard belongs to no cluster.
 pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
     let store = Store::open_to_read(folder).with_context(|| format!("{} holds no database", folder.display()))?;
-    let is_current = store.is_current()?;
+    store.is_current()?;
     let draft = NamedTempFile::new_in(folder_of(file))?;
     store.execute("VACUUM INTO ?", [draft.path().to_str().context("the path is not UTF-8")?])?;
     let copy = Store::at(draft.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    if is_current {
+    // The copy keeps its format, so that the version that wrote it can restore it. Clusters came with format 4.
+    if copy.number("PRAGMA user_version", [])? >= 4 {
         copy.need_desk()?;
         copy.leave_cluster()?;
     }

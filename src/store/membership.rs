@@ -34,7 +34,7 @@ impl Store {
     }
 
     pub fn set_membership(&self, membership: &Membership) -> Result<()> {
-        self.set_position(MEMBERSHIP, &Position { epoch: serde_json::to_string(membership)?, sequence: 0 })
+        self.set_position(MEMBERSHIP, &Position::new(serde_json::to_string(membership)?, 0))
     }
 
     /// Fails if the folder is of a cluster, and is not the one that has all of its data.
@@ -54,11 +54,11 @@ impl Store {
     /// On its own, it will match again the items for which another shard may have had alerts to come.
     pub(super) fn leave_cluster(&self) -> Result<()> {
         if self.membership()?.is_some() {
-            let sql =
-                "REPLACE INTO positions SELECT ?1, epoch, max(sequence) FROM positions WHERE name IN (?1, 'items')
+            let sql = "REPLACE INTO positions (name, epoch, sequence)
+                SELECT ?1, epoch, max(sequence) FROM positions WHERE name IN (?1, 'items')
                 AND epoch = (SELECT epoch FROM positions WHERE name = 'items') GROUP BY epoch";
             self.execute(sql, [REREAD])?;
-            self.position(SETTLED)?.map(|settled| self.set_position("items", &settled)).transpose()?;
+            self.execute("UPDATE OR REPLACE positions SET name = 'items' WHERE name = ?", [SETTLED])?;
         }
         self.stop_journal()?;
         self.trim_journal(i64::MAX as u64)?;

@@ -50,9 +50,23 @@ pub use users::{SESSION, Token};
 /// How far a stream has been read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Position {
-    /// Tells a stream from an earlier one of the same name.
+    /// The stream's name and, for one that Tidings made, an `@` and what tells it from an earlier one of that name.
     pub epoch: String,
     pub sequence: u64,
+    /// When the stream took that message, in nanoseconds. With a `sequence` of 0, the time to start from.
+    #[serde(default)]
+    pub time: Option<i64>,
+}
+
+impl Position {
+    pub fn new(epoch: impl Into<String>, sequence: u64) -> Self {
+        Self { epoch: epoch.into(), sequence, time: None }
+    }
+
+    /// Takes an epoch, or a stream's bare name to mean any of its epochs.
+    pub fn is_in(&self, epoch: &str) -> bool {
+        self.epoch.strip_prefix(epoch).is_some_and(|rest| rest.is_empty() || rest.starts_with('@'))
+    }
 }
 
 pub struct Store {
@@ -102,8 +116,9 @@ impl Store {
     }
 
     pub fn position(&self, name: &str) -> Result<Option<Position>> {
-        self.one("SELECT epoch, sequence FROM positions WHERE name = ?", [name], |row| {
-            Ok(Position { epoch: row.get(0)?, sequence: row.get(1)? })
+        // A backup also reads a database of format 4, which has no `time`.
+        self.one("SELECT * FROM positions WHERE name = ?", [name], |row| {
+            Ok(Position { epoch: row.get("epoch")?, sequence: row.get("sequence")?, time: row.get("time").ok() })
         })
     }
 
@@ -117,7 +132,11 @@ impl Store {
     }
 
     pub fn set_position(&self, name: &str, position: &Position) -> Result<()> {
-        self.execute("REPLACE INTO positions VALUES (?, ?, ?)", (name, &position.epoch, position.sequence)).map(drop)
+        self.execute(
+            "REPLACE INTO positions VALUES (?, ?, ?, ?)",
+            (name, &position.epoch, position.sequence, position.time),
+        )
+        .map(drop)
     }
 }
 

@@ -123,7 +123,8 @@ fn an_existing_stream_is_read_at_its_own_timestamps_and_a_gap_is_reported() {
     let publish = |subject: &str, id: usize| {
         nats.publish(subject, json!({"id": id, "body": "oil", "published": jiff::Timestamp::now().to_string()}))
     };
-    let settings = [("NATS", nats.url.as_str()), ("ITEMS_STREAM", "NEWS"), ("ITEMS_SUBJECT", "news.en.*")];
+    let settings =
+        [("NATS", nats.url.as_str()), ("ITEMS_STREAM", "NEWS"), ("ITEMS_SUBJECT", "news.en.*"), ("ITEMS_START", "all")];
     publish("news.fr.a", 0);
     publish("news.en.a", 1);
     let daemon = Daemon::start(&folder, &settings);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use tracing::{info, warn};
+use tracing::info;
 
 use super::follow::change_in;
 use super::progress::{Progress, Record, post_progress};
@@ -20,11 +20,11 @@ use crate::notify::Secret;
 use crate::shard::Shard;
 use crate::source::{Inlet, Letter, Nats, Subscription};
 use crate::store::{Ledger, Membership, Position, REREAD, SETTLED, Store};
-use crate::text::plainly;
 
 /// Keys of the board: where the stream of alerts ended when the cluster got its id, and the signing keys.
 const FOUNDED: &str = "founded";
 const SECRETS: &str = "secrets";
+const JOINING: &str = "join the cluster";
 /// Room in a row's message for all but the row.
 const ENVELOPE: usize = 1024;
 
@@ -42,21 +42,18 @@ struct Joiner<'a> {
 /// Waits for the lease, and then tries until it has joined. Any step can be cut off and done again.
 pub async fn join(daemon: &Daemon) -> Result<()> {
     let Some((cluster, nats)) = daemon.cluster.as_ref().zip(daemon.nats.as_ref()) else { return Ok(()) };
-    let (joiner, mut told) = (Joiner { daemon, cluster, nats }, String::new());
+    let joiner = Joiner { daemon, cluster, nats };
     cluster.lease.won.run_until_cancelled(joiner.stand_by()).await.transpose()?;
     loop {
         let attempt = if cluster.shard.is_desk() { joiner.as_desk().await } else { joiner.as_follower().await };
         match attempt {
             Ok(joined) => {
-                _ = cluster.joined.set(joined);
+                cluster.joined.get_or_init(|| joined);
+                daemon.core.troubles.clear(JOINING);
                 return Ok(());
             }
             Err(error) if error.is::<Unfit>() => return Err(error),
-            Err(error) if error.to_string() == told => {}
-            Err(error) => {
-                warn!("cannot join the cluster yet, and will keep trying: {}", plainly(&error));
-                told = error.to_string();
-            }
+            Err(error) => daemon.report_trouble(JOINING, &error),
         }
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
@@ -97,7 +94,8 @@ impl Joiner<'_> {
         from: Option<Position>,
         take: impl Fn(&Core, &[Letter]) -> Result<()> + Copy + Send + 'static,
     ) -> Result<()> {
-        let mut subscription = Subscription::open(self.nats, inlet, from).await?;
+        let mut subscription =
+            Subscription::open(self.nats, inlet, &self.nats.stream_of(inlet).await?, from.as_ref()).await?;
         while let Some(letters) = subscription.next_stored().await? {
             self.daemon.change(move |core| core.store.transaction(|| take(core, &letters))).await?;
         }
@@ -212,7 +210,7 @@ impl Joiner<'_> {
 
     /// Makes a cluster of a daemon that was on its own, or of an empty folder.
     async fn found(&self) -> Result<String> {
-        self.nats.oldest_item().await?;
+        self.nats.stream_of(Inlet::Items).await?;
         match self.daemon.read(|store| store.position(Inlet::Items.name())).await? {
             Some(position) => {
                 post_progress(self.nats, Shard::WHOLE, &position).await?;
@@ -312,18 +310,24 @@ impl Joiner<'_> {
     /// If NATS knows nothing of the shard, a folder that `had_it` knows best.
     async fn align_items(&self, had_it: bool) -> Result<()> {
         let (name, epoch) = (Inlet::Items.name(), self.nats.end_of(Inlet::Items).await?.epoch);
-        let (progress, shard) = (Progress::read(self.nats, &epoch).await?, self.cluster.shard);
+        let (progress, shard) = (Progress::read(self.nats).await?, self.cluster.shard);
         let (own, reread) = self.daemon.read(move |store| Ok((store.position(name)?, store.position(REREAD)?))).await?;
-        let [own, reread] = [own, reread].map(|position| position.filter(|position| position.epoch == epoch));
+        let [own, reread] = [own, reread].map(|position| position.filter(|position| position.is_in(&epoch)));
         let read_to = own.as_ref().map_or(0, |position| position.sequence);
         let known_here = if had_it && !progress.knows(shard) { read_to } else { 0 };
-        let start = Position { sequence: progress.of(shard).max(known_here), epoch };
+        let sequence = progress.of(shard).max(known_here);
+        let time = progress.time_of(sequence).or(own.as_ref().filter(|_| sequence == read_to).and_then(|own| own.time));
+        let start = Position { epoch, sequence, time };
         if read_to < start.sequence {
-            let mut subscription = Subscription::open(self.nats, Inlet::Items, own).await?;
+            let stream = self.nats.stream_of(Inlet::Items).await?;
+            let mut subscription = Subscription::open(self.nats, Inlet::Items, &stream, own.as_ref()).await?;
             while subscription.sequence() < start.sequence
                 && let Some(mut letters) = subscription.next_stored().await?
             {
-                letters.retain(|letter| letter.position.sequence <= start.sequence);
+                // In a stream with another history, a later item may have an earlier number.
+                letters.retain(|letter| {
+                    letter.position.sequence <= sequence && time.is_none_or(|time| letter.position.time <= Some(time))
+                });
                 let mapping = self.daemon.mapping.clone();
                 self.daemon
                     .change(move |core| core.store.transaction(|| fill_archive(core, &letters, &mapping)))

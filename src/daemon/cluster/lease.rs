@@ -6,13 +6,13 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use crate::account::new_key;
 use crate::daemon::Daemon;
@@ -22,6 +22,8 @@ use crate::source::Nats;
 use crate::text::plainly;
 
 const PREFIX: &str = "lease";
+const RENEWING: &str = "renew the shard's lease";
+const WINNING: &str = "get the shard's lease";
 /// A lease is renewed at least this often.
 const LONGEST_PACE: Duration = Duration::from_secs(1);
 
@@ -147,11 +149,18 @@ impl Lease {
         self.write(nats, over).await.map(Ok)
     }
 
-    async fn win(&self, nats: &Nats, pace: Duration) -> u64 {
+    async fn win(&self, daemon: &Daemon, nats: &Nats, pace: Duration) -> u64 {
         let (mut seen, mut told, start) = (HashMap::default(), String::new(), Instant::now());
         loop {
-            _ = timeout(self.length, self.find_desk(nats)).await;
-            match self.try_to_win(nats, &mut seen).await {
+            let attempt = async {
+                self.find_desk(nats).await?;
+                self.try_to_win(nats, &mut seen).await
+            };
+            let outcome = attempt.await;
+            if outcome.is_ok() {
+                daemon.core.troubles.clear(WINNING);
+            }
+            match outcome {
                 Ok(Ok(revision)) => return revision,
                 Ok(Err(obstacle)) if obstacle != told => {
                     info!(shard = %self.shard, "standing by: {obstacle}");
@@ -162,9 +171,8 @@ impl Lease {
                     // The holder may not have been able to renew it meanwhile either.
                     seen.clear();
                     // The first attempt often comes before the connection does.
-                    if error.to_string() != told && start.elapsed() > Duration::from_secs(1) {
-                        warn!("cannot get the shard's lease, and will keep trying: {}", plainly(&error));
-                        told = error.to_string();
+                    if start.elapsed() > Duration::from_secs(1) {
+                        daemon.report_trouble(WINNING, &error);
                     }
                 }
             }
@@ -183,26 +191,47 @@ impl Lease {
     }
 }
 
-/// Wins the lease, keeps it until `done`, and gives it up. If it is lost, this stops the daemon and fails.
+/// Wins the lease, keeps it until `done`, and gives it up. If it is lost, or if this node has been unable to write
+/// to its database for the lease's length, this stops the daemon and fails.
 pub async fn hold_lease(daemon: Arc<Daemon>, done: CancellationToken) -> Result<()> {
     let Some(cluster) = &daemon.cluster else { return Ok(()) };
     let (lease, nats) = (&cluster.lease, daemon.nats.as_ref().context("NATS is not in use")?);
     let pace = (lease.length / 5).min(LONGEST_PACE);
-    let Some(mut revision) = daemon.stopping.run_until_cancelled(lease.win(nats, pace)).await else { return Ok(()) };
+    let Some(mut revision) = daemon.stopping.run_until_cancelled(lease.win(&daemon, nats, pace)).await else {
+        return Ok(());
+    };
     info!(shard = %lease.shard, "took the shard's lease");
     lease.won.cancel();
+    let step_down = || {
+        *lease.renewed.lock().unwrap_or_else(PoisonError::into_inner) = None;
+        daemon.stopping.cancel();
+    };
+    let mut outcome = Ok(());
     while done.run_until_cancelled(sleep(pace)).await.is_some() {
-        match timeout(lease.length / 3, lease.renew(nats, revision)).await {
-            Ok(Ok(Some(renewed))) => revision = renewed,
-            Ok(Ok(None)) => {
-                *lease.renewed.lock().unwrap_or_else(PoisonError::into_inner) = None;
-                daemon.stopping.cancel();
+        if let Some(cause) = daemon.core.troubles.local_for(lease.length) {
+            step_down();
+            outcome = Err(anyhow!("gave up shard {}, so that a standby can take it: {cause}", lease.shard));
+            break;
+        }
+        match timeout(lease.length / 3, lease.renew(nats, revision)).await.context("NATS is slow to answer").flatten() {
+            Ok(Some(renewed)) => revision = renewed,
+            Ok(None) => {
+                step_down();
                 bail!("the lease of shard {} has passed to another node, or is gone from NATS", lease.shard);
             }
-            Ok(Err(_)) | Err(_) => continue,
+            Err(error) if !lease.is_fresh() => daemon.report_trouble(RENEWING, &error),
+            Err(error) => debug!("the lease was not renewed this time: {}", plainly(&error)),
         }
-        _ = timeout(pace, lease.find_desk(nats)).await;
+        if lease.is_fresh() {
+            daemon.core.troubles.clear(RENEWING);
+        }
+        if let Ok(Err(error)) = timeout(pace, lease.find_desk(nats)).await {
+            debug!("cannot find the node of shard 1 this time: {}", plainly(&error));
+        }
     }
-    _ = timeout(Duration::from_secs(2), nats.post(&key(lease.shard), &None::<Holder>, Some(revision))).await;
-    Ok(())
+    let given_up = timeout(Duration::from_secs(2), nats.post(&key(lease.shard), &None::<Holder>, Some(revision))).await;
+    if !matches!(given_up, Ok(Ok(_))) {
+        warn!("cannot give up the lease, so a standby must wait for it to lapse");
+    }
+    outcome
 }

@@ -23,7 +23,7 @@ use crate::account::new_key;
 use crate::settings::Settings;
 use crate::shard::Shard;
 use crate::source::{Inlet, Nats};
-use crate::store::{Ledger, Membership, Position, SETTLED, Store};
+use crate::store::{Ledger, Membership, SETTLED, Store};
 use crate::unavailable::unavailable;
 
 /// How long a change may take to reach NATS before its maker is told that it has not.
@@ -91,8 +91,7 @@ pub async fn oversee(daemon: Arc<Daemon>) -> Result<()> {
                 );
             }
             let settle = async {
-                let settled =
-                    Position { sequence: cluster.done(nats, Inlet::Items).await?, ..nats.end_of(Inlet::Items).await? };
+                let settled = cluster.settled(nats).await?;
                 if noted.as_ref() != Some(&settled) {
                     daemon.read_to_end(nats, Inlet::Matches).await?;
                     let position = settled.clone();

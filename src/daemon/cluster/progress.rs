@@ -51,17 +51,24 @@ pub(super) async fn post_progress(nats: &Nats, shard: Shard, position: &Position
     nats.post(&format!("{PREFIX}.{}-of-{}", shard.number, shard.count), position, None).await.map(drop)
 }
 
-/// How far each shard, of any layout, has come in the item stream of this epoch.
-pub(super) struct Progress(BTreeMap<Shard, u64>);
+/// How far each shard, of any layout, has come in the item stream. What was posted of an earlier stream of the same
+/// name, or of messages that a restore has undone, is left out.
+pub(super) struct Progress(BTreeMap<Shard, Position>);
 
 impl Progress {
-    pub async fn read(nats: &Nats, epoch: &str) -> Result<Self> {
-        let posted = nats.all_posted::<Position>(PREFIX).await?.into_iter();
-        let parse = |(key, position, _): (String, Position, u64)| {
-            let shard = key.split_once('.')?.1.replace("-of-", "/").parse().ok()?;
-            (position.epoch == epoch).then_some((shard, position.sequence))
-        };
-        Ok(Self(posted.filter_map(parse).collect()))
+    pub async fn read(nats: &Nats) -> Result<Self> {
+        let posted = nats.all_posted::<Position>(PREFIX).await?;
+        // After the records, so that none of this stream's is beyond its end.
+        let (stream, mut progress) = (nats.stream_of(Inlet::Items).await?, BTreeMap::new());
+        for (key, position, _) in posted {
+            let shard = key.split_once('.').and_then(|(_, shard)| shard.replace("-of-", "/").parse().ok());
+            if let Some(shard) = shard
+                && nats.has_history(&stream, &position).await? != Some(false)
+            {
+                progress.insert(shard, position);
+            }
+        }
+        Ok(Self(progress))
     }
 
     pub fn knows(&self, shard: Shard) -> bool {
@@ -69,7 +76,12 @@ impl Progress {
     }
 
     fn own(&self, shard: Shard) -> u64 {
-        self.0.get(&shard).copied().unwrap_or(0)
+        self.0.get(&shard).map_or(0, |position| position.sequence)
+    }
+
+    /// When the stream took the item with this sequence, if a shard has said.
+    pub fn time_of(&self, sequence: u64) -> Option<i64> {
+        self.0.values().filter(|position| position.sequence == sequence).find_map(|position| position.time)
     }
 
     /// The last item that all of a shard's profiles have been matched against, by it or under any other layout.
@@ -92,17 +104,23 @@ impl Cluster {
         }
     }
 
+    /// The last item that every shard has matched.
+    pub async fn settled(&self, nats: &Nats) -> Result<Position> {
+        let (epoch, progress) = (nats.end_of(Inlet::Items).await?.epoch, Progress::read(nats).await?);
+        let sequence = self.shard.all().map(|shard| progress.of(shard)).min().unwrap_or(0);
+        Ok(Position { epoch, sequence, time: progress.time_of(sequence) })
+    }
+
     /// The last message of an inlet that no node will need again.
     pub async fn done(&self, nats: &Nats, inlet: Inlet) -> Result<u64> {
-        let epoch = nats.end_of(inlet).await?.epoch;
         if inlet == Inlet::Items {
-            let progress = Progress::read(nats, &epoch).await?;
-            return Ok(self.shard.all().map(|shard| progress.of(shard)).min().unwrap_or(0));
+            return Ok(self.settled(nats).await?.sequence);
         }
+        let epoch = nats.end_of(inlet).await?.epoch;
         let standing = Record::read(nats).await?.map(|record| record.standing);
         let position =
             standing.and_then(|standing| if inlet == Inlet::Matches { standing.matches } else { standing.feedback });
-        Ok(position.filter(|position| position.epoch == epoch).map_or(0, |position| position.sequence))
+        Ok(position.filter(|position| position.is_in(&epoch)).map_or(0, |position| position.sequence))
     }
 }
 
@@ -113,7 +131,8 @@ mod tests {
     #[test]
     fn a_new_layout_starts_where_the_slowest_shard_of_the_old_one_stopped() {
         let posted = [("1/1", 10), ("1/2", 70), ("2/2", 50), ("1/3", 90), ("2/3", 30), ("2/4", 99)];
-        let progress = Progress(posted.map(|(shard, sequence)| (shard.parse().unwrap(), sequence)).into());
+        let progress =
+            Progress(posted.map(|(shard, sequence)| (shard.parse().unwrap(), Position::new("", sequence))).into());
         let of = |shard: &str| progress.of(shard.parse().unwrap());
         assert_eq!(["1/3", "2/3", "3/3", "1/2", "1/1", "1/4"].map(of), [90, 50, 50, 70, 50, 50]);
     }

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 
 use crate::account::Scope;
 use crate::daemon::{Flow, named};
+use crate::source::Nats;
 use crate::store::{ProfileFault, Reject, Stop};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
@@ -26,6 +27,8 @@ pub struct DaemonStatus {
     pub stopped: Vec<StoppedDestination>,
     /// For admins: the latest input that is set aside.
     pub rejects: Vec<Reject>,
+    /// For admins: what is amiss on NATS, though items flow.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -52,7 +55,8 @@ pub async fn show(State(daemon): Shared, caller: Caller) -> Answer<Json<DaemonSt
         delivery,
     };
     let stopped = stops.into_iter().take(LISTED).map(stopped).collect();
-    Ok(Json(DaemonStatus { trouble: daemon.unready(), flow: daemon.flow().await?, faults, stopped, rejects }))
+    let warnings = daemon.nats.as_ref().filter(|_| is_admin).map(Nats::warnings).unwrap_or_default();
+    Ok(Json(DaemonStatus { trouble: daemon.unready(), flow: daemon.flow().await?, faults, stopped, rejects, warnings }))
 }
 
 fn no_reject(id: i64) -> Problem {

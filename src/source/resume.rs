@@ -1,0 +1,143 @@
+//! Where in a stream to start, and where to go on from a stored position.
+
+use anyhow::{Context, Result};
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::consumer::DeliverPolicy;
+use async_nats::jetstream::stream::{Info, RetentionPolicy};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+use tracing::{error, info};
+
+use super::api::Forbidden;
+use super::consumer::handled;
+use super::streams::{epoch, epoch_by_creation, is_own};
+use super::{Inlet, Nats};
+use crate::settings::Start;
+use crate::store::Position;
+
+/// In nanoseconds. A stream with another history is read from this long before the last message that was read,
+/// in case its server's clock is behind.
+const CLOCK_MARGIN: i64 = 60_000_000_000;
+
+fn after(sequence: u64) -> DeliverPolicy {
+    DeliverPolicy::ByStartSequence { start_sequence: sequence + 1 }
+}
+
+fn from_time(nanoseconds: i64) -> Result<DeliverPolicy> {
+    let time = std::time::SystemTime::try_from(Timestamp::from_nanosecond(nanoseconds.into())?)?;
+    Ok(DeliverPolicy::ByStartTime { start_time: time.into() })
+}
+
+pub(super) fn report_gap(stream: &str, read: u64, next: u64) {
+    error!(
+        stream,
+        from = read + 1,
+        to = next - 1,
+        "GAP: the stream dropped {} messages before they were read",
+        next - read - 1
+    );
+}
+
+impl Nats {
+    /// Where to start in an item stream that has no stored position, as the settings say. `None` for its beginning.
+    /// `since` is when these settings were first read with, if this stream has turned up later.
+    pub async fn starting_point(&self, stream: &Info, since: Option<Timestamp>) -> Result<Option<Position>> {
+        let (name, is_theirs) = (&stream.config.name, !self.has_own_items() && !is_own(stream));
+        let Some(start) = self.settings.items_start.or(is_theirs.then_some(Start::New)) else { return Ok(None) };
+        let at = |sequence, time: Option<i128>| Position {
+            time: time.map(|time| time as i64),
+            ..Position::new(epoch(stream), sequence)
+        };
+        let state = &stream.state;
+        let existing = self.consumer(name, &self.usual_name(Inlet::Items)).await?.as_ref().map(handled);
+        let (position, choice) = match (start, since, existing) {
+            _ if stream.config.retention == RetentionPolicy::WorkQueue => {
+                (at(0, None), "all that it holds, since it is a work queue".into())
+            }
+            (_, _, Some(place)) => (at(place, None), "where its existing consumer is".into()),
+            (Start::All, ..) => (at(state.first_sequence.saturating_sub(1), None), "all that it holds".into()),
+            (Start::Time(time), ..) | (Start::New, Some(time), _) => {
+                (at(0, Some(time.as_nanosecond())), format!("items since {time}"))
+            }
+            (Start::New, None, _) => {
+                let time = (state.messages > 0).then(|| state.last_timestamp.unix_timestamp_nanos());
+                (
+                    at(state.last_sequence, time),
+                    format!("new items only, passing over the {} that it holds", state.messages),
+                )
+            }
+        };
+        info!(stream = name, "reading a stream for the first time, and starting with {choice}; see `items_start`");
+        if self.settings.shard.is_some() {
+            self.agree_on(&format!("start.{name}"), position).await.map(Some)
+        } else {
+            Ok(Some(position))
+        }
+    }
+
+    /// When the stream took a message. `None` if that is gone, or may not be read.
+    async fn time_of(&self, stream: &str, sequence: u64) -> Result<Option<i64>> {
+        let found = self
+            .find::<Value>(
+                &format!("STREAM.MSG.GET.{stream}"),
+                &json!({ "seq": sequence }),
+                ErrorCode::NO_MESSAGE_FOUND,
+            )
+            .await;
+        let Some(found) = found.or_else(|error| if error.is::<Forbidden>() { Ok(None) } else { Err(error) })? else {
+            return Ok(None);
+        };
+        let time: Timestamp = found["message"]["time"].as_str().context("a message has no time")?.parse()?;
+        Ok(Some(time.as_nanosecond() as i64))
+    }
+
+    /// Whether a position is one in this stream as it now is. `None` if its message is gone, so that nothing tells.
+    ///
+    /// A sequence number is trusted only while the message that has it is the one that was read. After the server's
+    /// store is restored from a copy the numbers repeat, and only the time tells what is new.
+    pub async fn has_history(&self, stream: &Info, position: &Position) -> Result<Option<bool>> {
+        let (name, state) = (&stream.config.name, &stream.state);
+        let is_same_epoch = position.epoch == epoch(stream) || position.epoch == epoch_by_creation(stream);
+        Ok(match position.time {
+            _ if !position.is_in(name) || position.sequence > state.last_sequence => Some(false),
+            None => Some(is_same_epoch),
+            Some(_) if position.sequence == 0 => None,
+            Some(_) if position.sequence < state.first_sequence => Some(is_same_epoch || !is_own(stream)),
+            Some(time) => self.time_of(name, position.sequence).await?.map(|found| found == time),
+        })
+    }
+
+    /// The position with its message's time, if it lacks that and the stream can tell.
+    pub async fn with_time(&self, stream: &Info, position: &Position) -> Result<Option<Position>> {
+        if position.time.is_some() || position.sequence == 0 || self.has_history(stream, position).await? != Some(true)
+        {
+            return Ok(None);
+        }
+        let time = self.time_of(&stream.config.name, position.sequence).await?;
+        Ok(time.map(|time| Position { time: Some(time), ..position.clone() }))
+    }
+
+    pub(super) async fn resume(&self, inlet: Inlet, stream: &Info, stored: Option<&Position>) -> Result<DeliverPolicy> {
+        let (name, state) = (&stream.config.name, &stream.state);
+        let beginning = state.first_sequence.saturating_sub(1);
+        let Some(stored) = stored else { return Ok(after(beginning)) };
+        match (self.has_history(stream, stored).await?, stored.time) {
+            (Some(true), _) => {
+                let keeps_all = inlet.is_queue() && stream.config.retention == RetentionPolicy::Limits;
+                if keeps_all && beginning > stored.sequence {
+                    report_gap(name, stored.sequence, state.first_sequence);
+                }
+                return Ok(after(stored.sequence.max(beginning)));
+            }
+            (None, Some(time)) => return from_time(time),
+            _ => {}
+        }
+        let since = stored.time.filter(|_| stored.is_in(&epoch(stream))).map(|time| time - CLOCK_MARGIN);
+        error!(
+            stream = name,
+            "this is not the stream last read: it was made anew, or restored from a copy. Reading it {}; anything that was unread and is not in it is lost",
+            if since.is_some() { "from the time of the last message read" } else { "from the start" }
+        );
+        since.map_or(Ok(after(beginning)), from_time)
+    }
+}

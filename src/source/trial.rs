@@ -1,0 +1,104 @@
+//! Trying what a daemon will ask of the server, with no message read or stored. It makes any stream that is missing.
+
+use anyhow::{Context, Result, bail};
+use async_nats::HeaderMap;
+use async_nats::jetstream::consumer::DeliverPolicy;
+use async_nats::jetstream::stream::{Info, RetentionPolicy};
+
+use super::api::{Forbidden, prefix};
+use super::streams::MATCHES;
+use super::{Inlet, Nats};
+use crate::store::Ledger;
+
+impl Nats {
+    pub fn for_trial(self) -> Self {
+        Self { is_trial: true, ..self }
+    }
+
+    /// Fails if the server does not let this user publish on `subject`.
+    ///
+    /// The server checks the permission first, and then drops any message whose reply subject is one that it reserves.
+    /// Each has its own complaint. Should a server let the message through, its body and header get it refused.
+    async fn check_permission(&self, subject: String) -> Result<()> {
+        let (client, mut violations) = (&self.link()?.client, self.status.violations.subscribe());
+        let mut headers = HeaderMap::new();
+        headers.insert("Nats-Expected-Stream", "no such stream");
+        let probe = async {
+            client.publish_with_reply_and_headers(subject.clone(), "_R_.doctor", headers, "a probe".into()).await?;
+            while !violations.recv().await?.contains("with Reply of") {}
+            anyhow::Ok(())
+        };
+        self.call(&subject, probe).await
+    }
+
+    /// Makes a consumer as the daemon will, under another name, and deletes it.
+    async fn try_reading(&self, inlet: Inlet, stream: &Info) -> Result<()> {
+        let (api, stream_name, name) = (prefix(&self.settings), &stream.config.name, self.usual_name(inlet));
+        let filter = self.filter_within(inlet, stream).map(|filter| format!(".{}", filter.replace(['*', '>'], "any")));
+        self.check_permission(format!("{api}.CONSUMER.CREATE.{stream_name}.{name}{}", filter.unwrap_or_default()))
+            .await?;
+        for operation in ["CONSUMER.DELETE", "CONSUMER.MSG.NEXT"] {
+            self.check_permission(format!("{api}.{operation}.{stream_name}.{name}")).await?;
+        }
+        self.check_permission(format!("$JS.ACK.{stream_name}.{name}.1.1.1.1.1")).await?;
+        let scratch = format!("{}-doctor", self.settings.consumer);
+        let config = self.consumer_config(inlet, stream, &scratch, DeliverPolicy::New)?;
+        match self.create_consumer(stream_name, config).await {
+            Ok(_) => self.delete_consumer(stream_name, &scratch).await,
+            // A work queue, or a limit on consumers, may leave room only for the daemon's own.
+            Err(error) if error.is::<Forbidden>() || self.consumer(stream_name, &name).await?.is_some() => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Says which streams an inlet is read from.
+    pub async fn try_inlet(&self, inlet: Inlet) -> Result<String> {
+        let mut names = Vec::new();
+        for stream in self.streams_of(inlet).await? {
+            self.try_reading(inlet, &stream).await?;
+            if stream.config.name == inlet.own_name()
+                && inlet.is_queue()
+                && stream.config.retention == RetentionPolicy::Limits
+            {
+                for operation in ["STREAM.PURGE", "CONSUMER.LIST"] {
+                    let subject = format!("{}.{operation}.{}", prefix(&self.settings), stream.config.name);
+                    self.check_permission(subject).await.context("the stream cannot be trimmed")?;
+                }
+                if let Some(crowded) = self.crowded(inlet).await? {
+                    self.survey(inlet, &crowded).await?;
+                }
+            }
+            names.push(stream.config.name);
+        }
+        Ok(format!("can be read from {}", names.join(" and ")))
+    }
+
+    /// Checks each subject that the daemon publishes on, and that it has a stream.
+    pub async fn try_outlets(&self) -> Result<String> {
+        self.prepare_outlets().await?;
+        let mut subjects =
+            Vec::from(["tidings.alerts.any", "tidings.dead.items", "tidings.dead.feedback"].map(String::from));
+        if self.has_own_items() || self.settings.shard.is_some() {
+            subjects.push(self.http_subject().await?);
+        }
+        if self.settings.shard.is_some() {
+            let buckets =
+                [Ledger::Profiles, Ledger::Accounts, Ledger::Desk].map(|ledger| Inlet::Ledger(ledger).own_name());
+            for bucket in buckets.iter().map(String::as_str).chain([super::board::BUCKET]) {
+                subjects.push(self.routed(format!("$KV.{bucket}.any.any")));
+            }
+            subjects.extend([MATCHES, "tidings.judgements.any", "tidings.questions.1"].map(String::from));
+        }
+        let mut refused = Vec::new();
+        for subject in subjects {
+            match self.check_permission(subject.clone()).await {
+                Err(error) if error.is::<Forbidden>() => refused.push(subject),
+                outcome => outcome?,
+            }
+        }
+        if !refused.is_empty() {
+            bail!("this user has no permission to publish on {}", refused.join(", "));
+        }
+        Ok("alerts and dead letters can be published".into())
+    }
+}

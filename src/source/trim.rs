@@ -1,0 +1,98 @@
+//! Making room in a stream of Tidings's own, which refuses new messages when it is full.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use async_nats::jetstream::consumer;
+use async_nats::jetstream::stream::Info;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+use tracing::error;
+
+use super::consumer::{handled, is_of_tidings};
+use super::{Inlet, Nats};
+
+/// A consumer that asks for nothing, and has been sent nothing for this long, is idle.
+const IDLE: Duration = Duration::from_secs(60);
+
+fn is_idle(consumer: &consumer::Info) -> bool {
+    let last = consumer.delivered.last_active.map_or(0, |time| time.unix_timestamp());
+    consumer.num_waiting == 0 && !consumer.push_bound && Timestamp::now().as_second() - last > IDLE.as_secs() as i64
+}
+
+impl Nats {
+    /// The inlet's own stream, if it is over half full.
+    pub async fn crowded(&self, inlet: Inlet) -> Result<Option<Info>> {
+        let is_crowded =
+            |stream: &Info| stream.config.max_bytes > 0 && stream.state.bytes > stream.config.max_bytes as u64 / 2;
+        let stream = self.stream_named(&inlet.own_name()).await?.filter(is_crowded);
+        if stream.is_none() {
+            self.warn(format!("trimming {}", inlet.own_name()), None);
+        }
+        Ok(stream)
+    }
+
+    /// A crowded stream's consumers: this daemon's or its cluster's, and the others. Any other that has yet to read the
+    /// older half is named in a warning.
+    pub(super) async fn survey(
+        &self,
+        inlet: Inlet,
+        stream: &Info,
+    ) -> Result<(Vec<consumer::Info>, Vec<consumer::Info>)> {
+        let (name, mut consumers) = (&stream.config.name, Vec::<consumer::Info>::new());
+        while consumers.len() < stream.state.consumer_count {
+            let mut page: Value =
+                self.api(&format!("CONSUMER.LIST.{name}"), &json!({"offset": consumers.len()})).await?;
+            match serde_json::from_value::<Option<Vec<_>>>(page["consumers"].take())? {
+                Some(page) if !page.is_empty() => consumers.extend(page),
+                _ => break,
+            }
+        }
+        let is_ours = |consumer: &consumer::Info| {
+            let rest = consumer.name.strip_prefix(&self.settings.consumer).and_then(|rest| rest.strip_prefix('-'));
+            let is_of_cluster = rest.is_some_and(|rest| rest == inlet.name() || rest.starts_with("shard"));
+            if self.settings.shard.is_some() {
+                is_of_cluster
+            } else {
+                consumer.config.description == Some(self.identity())
+            }
+        };
+        let (ours, others): (Vec<_>, Vec<_>) = consumers.into_iter().partition(is_ours);
+        let middle = stream.state.first_sequence.midpoint(stream.state.last_sequence);
+        let behind: Vec<_> =
+            others.iter().filter(|other| handled(other) < middle).map(|other| other.name.as_str()).collect();
+        let warning =
+            format!("the stream {name} is over half full, and is held up by the consumer {}", behind.join(" and "));
+        self.warn(format!("trimming {name}"), (!behind.is_empty()).then_some(warning));
+        Ok((ours, others))
+    }
+
+    /// Drops what every consumer has acknowledged. A cluster instead says how far all of its shards are `done`, and
+    /// keeps the newer half for a node that has to be rebuilt. Past three quarters full, an idle consumer is no longer
+    /// waited for, unless it is another Tidings daemon's.
+    pub async fn trim(&self, inlet: Inlet, stream: &Info, done: Option<u64>) -> Result<()> {
+        let (name, state) = (&stream.config.name, &stream.state);
+        let (ours, others) = self.survey(inlet, stream).await?;
+        let middle = state.first_sequence.midpoint(state.last_sequence);
+        let own = done.map(|done| done.min(middle)).or(ours.iter().map(handled).min());
+        let Some(own) = own else { return Ok(()) };
+        let is_nearly_full = state.bytes > stream.config.max_bytes as u64 / 4 * 3;
+        let (passed, awaited): (Vec<_>, Vec<_>) =
+            others.iter().partition(|other| is_nearly_full && is_idle(other) && !is_of_tidings(other, inlet));
+        let mut floor = awaited.into_iter().map(handled).fold(own, u64::min);
+        // An idle consumer loses no more than it must.
+        floor = passed.iter().map(|other| handled(other).max(middle)).fold(floor, u64::min);
+        if floor >= state.first_sequence {
+            self.api::<Value>(&format!("STREAM.PURGE.{name}"), &json!({"seq": floor + 1})).await?;
+            for idle in passed.into_iter().filter(|other| handled(other) < floor) {
+                error!(
+                    stream = name,
+                    consumer = idle.name,
+                    through = floor,
+                    "dropped messages that an idle consumer had not read, to make room"
+                );
+            }
+        }
+        Ok(())
+    }
+}
