@@ -19,6 +19,8 @@ mod messages;
 mod missing;
 mod nats;
 mod nats_access;
+mod nats_limits;
+mod nats_streams;
 mod operating;
 mod pages;
 mod panics;

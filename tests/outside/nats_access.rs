@@ -73,18 +73,28 @@ fn a_credentials_file() {
 
 #[test]
 fn tls_with_certificates_on_both_sides() {
+    through_tls("");
+}
+
+#[test]
+fn tls_before_the_servers_greeting() {
+    through_tls("handshake_first: true");
+}
+
+fn through_tls(more: &str) {
     let folder = oil();
     let signed = "-CA root.pem -CAkey root.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
-    for (name, more) in [("root", ""), ("other", ""), ("server", signed), ("client", signed)] {
+    for (name, signing) in [("root", ""), ("other", ""), ("server", signed), ("client", signed)] {
         let arguments = format!(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {more}"
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {signing}"
         );
         let made =
             Command::new("openssl").current_dir(folder.path("")).args(arguments.split_whitespace()).output().unwrap();
         assert!(made.status.success(), "{made:?}");
     }
-    let demand = "tls { cert_file: server.pem, key_file: server.key, ca_file: root.pem, verify: true }";
-    let (_server, url) = serve(&folder, "nats", "-1", demand);
+    let demand =
+        format!("tls {{ cert_file: server.pem, key_file: server.key, ca_file: root.pem, verify: true, {more} }}");
+    let (_server, url) = serve(&folder, "nats", "-1", &demand);
     let [right, wrong] = ["root.pem", "other.pem"].map(|root| {
         [
             ("NATS", url.as_str()),

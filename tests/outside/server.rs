@@ -14,10 +14,15 @@ static SERVER: LazyLock<String> = LazyLock::new(|| found_by("find-nats-server"))
 
 /// Runs a server from `deploy/nats-server.conf` and `more`, with its store in the test's folder, and gives its address.
 pub fn serve(folder: &Folder, name: &str, port: &str, more: &str) -> (Process, String) {
+    serve_with(folder, name, port, "", more)
+}
+
+/// As [`serve`], with further `limits` within its `jetstream` block.
+pub fn serve_with(folder: &Folder, name: &str, port: &str, limits: &str, more: &str) -> (Process, String) {
     let config =
         include_str!("../../deploy/nats-server.conf").replace("/var/lib/nats", folder.path(name).to_str().unwrap());
     let (file, log) = (format!("{name}.conf"), format!("{name}.log"));
-    folder.write(&file, config.replace("sync_interval: always", "").replace("10GB", "3GB") + more);
+    folder.write(&file, config.replace("10GB", &format!("3GB\n{limits}")) + more);
     let mut command = Command::new(&*SERVER);
     command.current_dir(folder.path("")).args(["-p", port, "-c", &file]);
     let mut process = Process(command.stderr(std::fs::File::create(folder.path(&log)).unwrap()).spawn().unwrap());
@@ -45,6 +50,32 @@ impl Nats {
     pub fn on_port(folder: &Folder, port: &str) -> Self {
         let (process, url) = serve(folder, "nats", port, "");
         Self::at(url, vec![Some(process)])
+    }
+
+    pub fn with(folder: &Folder, limits: &str, more: &str) -> Self {
+        let (process, url) = serve_with(folder, "nats", "-1", limits, more);
+        Self::at(url, vec![Some(process)])
+    }
+
+    /// Stops the server cleanly, runs `meanwhile`, and starts the server again at the same address.
+    pub fn restart(mut self, folder: &Folder, meanwhile: impl FnOnce()) -> Self {
+        let server = &mut self.processes[0].as_mut().unwrap().0;
+        assert!(Command::new("sh").args(["-c", &format!("kill -INT {}", server.id())]).status().unwrap().success());
+        server.wait().unwrap();
+        meanwhile();
+        Self::on_port(folder, self.url.rsplit(':').next().unwrap())
+    }
+
+    pub fn add_stream(&self, config: Value) {
+        let subject = format!("STREAM.CREATE.{}", config["name"].as_str().unwrap());
+        self.api(&subject, config);
+    }
+
+    #[track_caller]
+    pub fn api(&self, operation: &str, body: Value) -> Value {
+        let answer: Value = self.runtime.block_on(self.jetstream.request(operation.to_owned(), &body)).unwrap();
+        assert!(answer["error"].is_null(), "{answer}");
+        answer
     }
 
     /// Three servers as one JetStream cluster.
