@@ -1,6 +1,7 @@
 use serde_json::json;
 
 use crate::harness::*;
+use crate::server::Nats;
 
 #[test]
 fn a_database_from_before_accounts_opens_whole_and_is_the_operators() {
@@ -58,4 +59,41 @@ fn a_stored_database_of_format_4_opens_whole() {
         daemon.alerted(json!({"body": "Toxic sediment and contaminated fish close a polluted river"})),
         ["mercury"]
     );
+}
+
+/// A data folder and a NATS store that format 4 wrote, as a daemon on its own or as shard 1/1. The profile `oil` has
+/// alerted on the items 0 to 4 and has one judgement, and the items 5 to 9 are unread. The file is never made again.
+fn format_4_with_nats(which: &str) -> Folder {
+    let (folder, archive) =
+        (Folder::with(&[]), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-4-nats.tar.gz"));
+    let mut tar = std::process::Command::new("tar");
+    tar.args(["-xzf", archive, "--strip-components=1", which]).current_dir(folder.path(""));
+    assert!(tar.status().unwrap().success());
+    folder
+}
+
+#[test]
+fn the_nats_streams_and_buckets_of_format_4_are_read_on_from_where_it_stopped() {
+    for (which, shard, has_disk) in [("lone", "", true), ("cluster", "1/1", true), ("cluster", "1/1", false)] {
+        let folder = format_4_with_nats(which);
+        if !has_disk {
+            std::fs::remove_dir_all(folder.path("data")).unwrap();
+        }
+        let nats = Nats::start(&folder);
+        let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("SHARD", shard)]);
+        assert_eq!(nats.alerted_items(10), Vec::from_iter((0..10).map(|id| id.to_string())), "{which}");
+        let (status, log) = (daemon.get("/v1/profiles/oil")["status"].take(), daemon.log());
+        assert_eq!([&status["alerts"], &status["relevant"]], [10, 1], "{which}");
+        assert!(log.contains("stream=\"TIDINGS_ITEMS\" from=6") && !log.contains("ERROR"), "{log}");
+    }
+}
+
+#[test]
+fn a_backup_of_a_cluster_of_format_4_keeps_its_format_and_leaves_the_cluster() {
+    let (folder, restored) = (format_4_with_nats("cluster"), Folder::with(&[]));
+    assert_eq!(folder.run(&["backup", restored.path("backup").to_str().unwrap()], "").0, 0);
+    let backup = rusqlite::Connection::open(restored.path("backup")).unwrap();
+    assert_eq!(backup.query_row("PRAGMA user_version", [], |row| row.get(0)), Ok(4));
+    assert_eq!(restored.run(&["restore", "backup"], "").0, 0);
+    assert_eq!(Daemon::start(&restored, &[]).alerts().len(), 5);
 }
