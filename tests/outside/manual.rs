@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
+use crate::harness::{Daemon, Folder};
+
 fn sources(path: &Path) -> Vec<PathBuf> {
     match path.read_dir() {
         Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
@@ -50,4 +52,15 @@ fn the_rules_that_stand_for_other_products_queries_match_as_shown() {
             assert_eq!(rules.matches(&item).unwrap().len(), expected, "{rule} on {text}");
         }
     }
+}
+
+/// The first block of code in this language.
+fn first_block<'a>(page: &'a str, language: &str) -> &'a str {
+    page.split_once(&format!("```{language}\n")).unwrap().1.split_once("```").unwrap().0
+}
+
+#[test]
+fn the_example_profile_loads_in_a_new_daemon() {
+    let folder = Folder::with(&[("profiles/oil.toml", first_block(include_str!("../../docs/profiles.md"), "toml"))]);
+    assert_eq!(Daemon::start(&folder, &[]).get("/v1/profiles/oil")["name"], "Oil supply");
 }
