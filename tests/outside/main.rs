@@ -25,6 +25,7 @@ mod operating;
 mod pages;
 mod panics;
 mod promise;
+mod released_library;
 mod server;
 mod site;
 mod upgrade;
