@@ -89,8 +89,17 @@ impl Store {
     /// `after` is 0, or the `next` of the page before: an alert's number.
     pub fn inbox(&self, whose: &Whose, view: View, after: u64, limit: usize) -> Result<InboxPage> {
         let View { show, order, story } = view;
+        let is_wanted = format!("{} AND seq < ?3", whose.filter_since_start());
         let (index, is_within) = match story {
-            Some(_) => (format!("INDEXED BY {BY_ITEM}"), format!("item IN ({})", in_thread("?4"))),
+            Some(_) => {
+                // The latest items fill a window, so an alert older than all of theirs need not be read and sorted.
+                let is_member = format!("item IN ({})", in_thread("?4"));
+                let oldest = format!(
+                    "SELECT min(seq) FROM (SELECT seq FROM alerts INDEXED BY {BY_ITEM}
+                    WHERE {is_wanted} AND {is_member} ORDER BY item DESC LIMIT {WINDOW})"
+                );
+                (format!("INDEXED BY {BY_ITEM}"), format!("{is_member} AND seq >= ({oldest})"))
+            }
             None => (String::new(), "?4 IS NULL".into()),
         };
         let is_shown = match show {
@@ -103,9 +112,8 @@ impl Store {
             Order::Newest => ("0", if after == 0 { i64::MAX as u64 } else { after }),
         };
         let sql = format!(
-            "SELECT seq, {score}, original IS NULL AND {is_shown} FROM alerts {index} WHERE {} AND seq < ?3
-            AND {is_within} ORDER BY seq DESC LIMIT {WINDOW}",
-            whose.filter_since_start()
+            "SELECT seq, {score}, original IS NULL AND {is_shown} FROM alerts {index} WHERE {is_wanted}
+            AND {is_within} ORDER BY seq DESC LIMIT {WINDOW}"
         );
         let mut statement = self.connection.prepare_cached(&sql)?;
         let mut rows = statement.query((whose.owner, &whose.profile, before, story))?;
