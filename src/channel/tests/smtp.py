@@ -20,7 +20,11 @@ from aiosmtpd.smtp import SMTP, AuthResult
 
 class Handler:
     async def handle_RCPT(self, server, session, envelope, address, options):
-        refusals = {"busy": "451 4.3.0 Try again later", "nobody": "550 5.1.1 No such user", "small": "552 5.3.4 Too large"}
+        refusals = {
+            "busy": "451 4.3.0 Try again later",
+            "nobody": "550 5.1.1 No such user",
+            "small": "552 5.3.4 Too large",
+        }
         if refusal := refusals.get(address.split("@")[0]):
             return refusal
         envelope.rcpt_tos.append(address)
