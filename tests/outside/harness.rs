@@ -172,6 +172,14 @@ impl<'a> Daemon<'a> {
 
     pub fn signal(&self, name: &str) {
         assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.id())]).status().unwrap().success());
+        if name == "STOP" {
+            // On a busy machine, some threads run on for a moment after `kill` returns.
+            let is_running = |thread: std::fs::DirEntry| {
+                std::fs::read_to_string(thread.path().join("status")).is_ok_and(|status| !status.contains("State:\tT"))
+            };
+            let threads = || std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+            until("every thread to stop", || !threads().any(is_running));
+        }
     }
 
     pub fn ended(&mut self) -> Option<ExitStatus> {
