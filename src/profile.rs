@@ -4,10 +4,10 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::channel::Address;
+use crate::delivery::channel::Address;
 use crate::item::{Item, kind, scalar_text};
 use crate::learn::{Classifier, Features, Update, Verdict};
-use crate::notify::HIDDEN;
+use crate::net::HIDDEN;
 use crate::rule::Soft;
 use crate::schedule::{Cadence, Clock, Plan, Weekday};
 use crate::text::shorten;

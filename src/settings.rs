@@ -13,13 +13,14 @@ use serde::{Deserialize, Deserializer};
 use url::Url;
 
 use crate::archive::{Methods, Setting, Thesauri, Unclear};
-use crate::channel::MailSettings;
+use crate::delivery::Secret;
+use crate::delivery::channel::MailSettings;
 use crate::engine::Engine;
 use crate::input::{listed, reworded};
 use crate::item::Mapping;
 use crate::matcher::Prefilter;
 use crate::meaning::hub;
-use crate::notify::{Network, Secret};
+use crate::net::Network;
 use crate::shard::Shard;
 use crate::store::Durability;
 use crate::text::{Language, date};

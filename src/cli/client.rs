@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::misuse;
-use crate::notify::shown;
+use crate::net::shown;
 
 #[derive(Args, Default)]
 pub struct Client {

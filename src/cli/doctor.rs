@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Done, path_flag, say};
-use crate::channel::{Address, Channels};
 use crate::daemon::{check_folder, named, vacant_shards};
-use crate::notify::{Guard, shown};
+use crate::delivery::channel::{Address, Channels};
+use crate::net::{Guard, shown};
 use crate::settings::Settings;
 use crate::source::{Inlet, Nats};
 use crate::store::{Ledger, Store, with_remedy};

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::{ConfigFile, Done, misuse, path_flag, say};
-use crate::notify::Secret;
+use crate::delivery::Secret;
 
 /// Print the secret that a webhook's receiver checks signatures with
 ///

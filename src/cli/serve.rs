@@ -11,9 +11,9 @@ use tracing::{info, warn};
 
 use super::log::start_log;
 use super::{ConfigFile, Done, misuse, path_flag, service, use_threads};
-use crate::channel::Channels;
 use crate::daemon::Daemon;
-use crate::notify::Guard;
+use crate::delivery::channel::Channels;
+use crate::net::Guard;
 use crate::settings::Settings;
 use crate::source::Nats;
 use crate::store::Store;

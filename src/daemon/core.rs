@@ -16,7 +16,7 @@ use super::regex_budget::RegexBudget;
 use super::troubles::Troubles;
 use crate::account::UserId;
 use crate::engine::{Engine, Trained};
-use crate::notify::Guard;
+use crate::net::Guard;
 use crate::panics::{Panic, contain};
 use crate::settings::Settings;
 use crate::shard::Shard;

@@ -16,9 +16,10 @@ use tracing::{error, warn};
 
 use super::{Core, Daemon};
 use crate::account::UserId;
-use crate::channel::Address;
+use crate::delivery::channel::Address;
+use crate::delivery::{Failure, FailureKind, Post};
 use crate::failpoint::failpoint;
-use crate::notify::{Failure, FailureKind, Post, retry, shown};
+use crate::net::{retry, shown};
 use crate::panics::{Panic, panic_point};
 use crate::store::{Delivery, Store};
 

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::{Core, Refusal};
 use crate::account::{OPERATOR, UserId};
-use crate::channel::Address;
+use crate::delivery::channel::Address;
 use crate::engine::Audience;
 use crate::profile::is_webhook;
 use crate::schedule::Plan;

@@ -9,7 +9,7 @@ use crate::account::UserId;
 use crate::input::{Record, typed};
 use crate::item::Document;
 use crate::learn::Verdict;
-use crate::notify::masked;
+use crate::net::masked;
 use crate::profile::{Example, Feedback, Profile};
 use crate::store::{StoredJudgement, StoredProfile};
 

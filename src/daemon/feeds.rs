@@ -17,7 +17,7 @@ use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
 use crate::feed::{Entry, Kind, Polled};
 use crate::item::{Item, Role};
-use crate::notify::shown;
+use crate::net::shown;
 use crate::panics::Panic;
 use crate::source::Nats;
 use crate::store::{Feed, FeedPlan};

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use crate::notify::Secret;
+use crate::delivery::Secret;
 
 /// A vote is for at most this many of the profiles that an item matched, which keeps its link short.
 const ALERTS_PER_VOTE: usize = 5;

@@ -10,7 +10,7 @@ use tracing::{error, warn};
 use super::{Core, Daemon, Links, Refusal};
 use crate::account::{UserId, digest};
 use crate::alert::Alert;
-use crate::channel::{Address, Message, Story};
+use crate::delivery::channel::{Address, Message, Story};
 use crate::panics::contain;
 use crate::schedule::Cadence;
 use crate::store::{Destination, Gathered, Store};

@@ -6,7 +6,7 @@ use super::{Core, Refusal};
 use crate::account::{OPERATOR, UserId};
 use crate::engine::{Compiled, History};
 use crate::item::Item;
-use crate::notify::{HIDDEN, masked};
+use crate::net::{HIDDEN, masked};
 use crate::panics::contain;
 use crate::profile::{Example, Profile, check_id, is_webhook};
 use crate::store::StoredProfile;

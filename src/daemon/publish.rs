@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::Daemon;
 use super::cluster::Standing;
 use crate::failpoint::failpoint;
-use crate::notify::retry;
+use crate::net::retry;
 use crate::source::Nats;
 use crate::store::{Position, Store};
 

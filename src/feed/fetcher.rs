@@ -8,7 +8,7 @@ use url::Url;
 use super::http::{Answer, Client, blocking, within};
 use super::robots::Robots;
 use super::{Article, Entry, Failure, Validators, link, page, syndication};
-use crate::notify::Guard;
+use crate::net::Guard;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::{charset, link};
-use crate::notify::{Guard, retry};
+use crate::net::{Guard, retry};
 use crate::text::shorten;
 
 /// Of a body, both as sent and as decompressed.

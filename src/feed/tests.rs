@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::discover::Found;
 use super::*;
-use crate::notify::Guard;
+use crate::net::Guard;
 
 const FEED: &str = "<rss version='2.0'><channel><title>Wire</title>\
     <item><title>One</title><link>/1</link></item></channel></rss>";

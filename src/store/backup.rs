@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 
 use super::Store;
 use super::file::{FILE, lock};
-use crate::notify::Secret;
+use crate::delivery::Secret;
 
 fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))

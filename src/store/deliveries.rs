@@ -4,7 +4,7 @@ use rusqlite::Row;
 
 use super::{Store, json, time};
 use crate::account::UserId;
-use crate::channel::Message;
+use crate::delivery::channel::Message;
 use crate::engine::Audience;
 
 const COLUMNS: &str =

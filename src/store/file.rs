@@ -11,7 +11,7 @@ use rusqlite_migration::{M, Migrations};
 use serde::Deserialize;
 
 use super::Store;
-use crate::notify::Secret;
+use crate::delivery::Secret;
 
 /// All that are due run in one transaction.
 const MIGRATIONS: &[M] = &[

@@ -34,7 +34,10 @@ fn texts(site: &Site, path: &str) -> Vec<String> {
 fn one_mail_for_a_story_whose_links_act_only_when_posted() {
     let python = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/find-smtp-server")).output().unwrap().stdout;
     let mut server = Command::new(String::from_utf8(python).unwrap().trim());
-    server.args(["-c", include_str!("../../src/channel/tests/smtp.py")]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    server
+        .args(["-c", include_str!("../../src/delivery/channel/tests/smtp.py")])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
     let mut server = Process(server.spawn().unwrap());
     let mut lines =
         BufReader::new(server.0.stdout.take().unwrap()).lines().map(|line| line.unwrap().parse::<Value>().unwrap());

@@ -8,8 +8,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Sent, patched};
-use crate::channel::Address;
 use crate::daemon::{Refusal, named};
+use crate::delivery::channel::Address;
 use crate::schedule::Plan;
 use crate::store::{Destination, Store};
 use crate::web::access::Caller;

@@ -15,7 +15,7 @@ use super::Sent;
 use crate::daemon::{Daemon, Refusal};
 use crate::feed::opml::{self, Outline};
 use crate::feed::{self, Kind};
-use crate::notify::{masked_query, shown};
+use crate::net::{masked_query, shown};
 use crate::store::{Feed, FeedPlan, Store};
 use crate::text::shorten;
 use crate::web::access::Caller;

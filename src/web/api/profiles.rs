@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::{Limit, Paging, Sent, patched};
 use crate::daemon::{self, Core, Daemon, Export, Refusal};
 use crate::input::typed;
-use crate::notify::masked;
+use crate::net::masked;
 use crate::profile::Profile;
 use crate::store::{ProfileFault, Store, StoredProfile};
 use crate::text::shorten;

@@ -6,8 +6,8 @@ use axum::response::IntoResponse;
 use jiff::Timestamp;
 
 use super::{Notice, Page, query, render};
-use crate::channel;
 use crate::daemon::{Daemon, named, story};
+use crate::delivery::channel;
 use crate::profile::Feedback;
 use crate::store::{Gathered, InboxEntry, Order, Show, View, Whose};
 use crate::web::{Answer, Problem, Shared};

@@ -6,7 +6,8 @@ use anyhow::Result;
 use jiff::Timestamp;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 
-use super::{Clients, Failure, FailureKind, Guard, Secret, retry};
+use super::{Clients, Failure, FailureKind, Secret};
+use crate::net::{Guard, retry};
 
 pub struct Post<'a> {
     pub destination: &'a str,

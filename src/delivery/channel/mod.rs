@@ -23,7 +23,8 @@ pub use address::Address;
 pub use atom::atom;
 pub use mail::MailSettings;
 
-use crate::notify::{Clients, Failure, FailureKind, Guard};
+use crate::delivery::{Clients, Failure, FailureKind};
+use crate::net::Guard;
 use address::Route;
 use mail::Mailer;
 use service::Service;

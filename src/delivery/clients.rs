@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use reqwest::{Client, redirect};
 
-use super::{Failure, FailureKind, Guard};
+use super::{Failure, FailureKind};
+use crate::net::Guard;
 
 pub struct Clients {
     trusting: Client,

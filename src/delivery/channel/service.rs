@@ -11,7 +11,8 @@ use url::{Position, Url};
 
 use super::wording::redacted;
 use super::{Message, outage};
-use crate::notify::{Failure, FailureKind, retry};
+use crate::delivery::{Failure, FailureKind};
+use crate::net::retry;
 
 /// How much of an error's body is read, in bytes.
 const LONGEST_REPLY: usize = 8192;

@@ -64,7 +64,7 @@ impl Address {
         match &self.0 {
             Route::Mail(mailbox) => mailbox.to_string(),
             Route::Web(service, target) => {
-                format!("{}+{}", service.name, crate::notify::shown(target.endpoint.as_str()))
+                format!("{}+{}", service.name, crate::net::shown(target.endpoint.as_str()))
             }
         }
     }

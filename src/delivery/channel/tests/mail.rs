@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{HOSTILE, INBOX, address, channels, filled, message, story};
-use crate::channel::{Channels, MailSettings, Message};
-use crate::notify::FailureKind::{Down, Gone, Refused, Rejected};
-use crate::notify::{Failure, Guard};
+use crate::delivery::Failure;
+use crate::delivery::FailureKind::{Down, Gone, Refused, Rejected};
+use crate::delivery::channel::{Channels, MailSettings, Message};
+use crate::net::Guard;
 
 struct Server {
     process: Child,

@@ -15,9 +15,10 @@ use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 
 use super::{HOSTILE, INBOX, address, channels, filled, message, story};
-use crate::channel::{Channels, Message, Story};
-use crate::notify::FailureKind::{Down, Gone, Refused};
-use crate::notify::{Failure, Guard};
+use crate::delivery::Failure;
+use crate::delivery::FailureKind::{Down, Gone, Refused};
+use crate::delivery::channel::{Channels, Message, Story};
+use crate::net::Guard;
 
 const ADDRESSES: [&str; 4] = [
     "slack+http://HOST/hooks/SECRET",

@@ -16,7 +16,7 @@ use url::{Host, Url};
 use super::layout::{LESS, MORE, Page, fit, lines};
 use super::wording::{inert, link, redacted};
 use super::{Message, outage, refusal};
-use crate::notify::{Failure, FailureKind};
+use crate::delivery::{Failure, FailureKind};
 
 const FORM: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 for STARTTLS, \
                     or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{Address, Channels, MailSettings, Message, Story, atom};
-use crate::notify::Guard;
+use crate::net::Guard;
 
 const INBOX: &str = "https://tidings.example.org/inbox";
 
