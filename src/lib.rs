@@ -44,12 +44,12 @@ pub use rule_set::{Error, RuleSet};
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::cli::install_tls;
     pub use crate::engine::{Arrival, Engine, History, Kind};
     pub use crate::index::{Background, Bag, Vocabulary};
     pub use crate::item::{Document, Item};
     pub use crate::learn::Reading;
     pub use crate::matcher::{Matcher, Slot, WeightIndex};
+    pub use crate::net::install_tls;
     pub use crate::profile::Profile;
     pub use crate::rule::{Lists, parse};
     pub use crate::text::{Language, Word, token::tokenize};

@@ -174,15 +174,9 @@ fn use_threads(threads: usize) -> anyhow::Result<()> {
     Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(crate::rule::STACK).build_global()?)
 }
 
-/// reqwest and async-nats must agree on one provider of cryptography.
-#[expect(deprecated, reason = "async-nats is built on ring, and two providers in one binary panic")]
-pub fn install_tls() {
-    _ = rustls::crypto::ring::default_provider().install_default();
-}
-
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
-    install_tls();
+    crate::net::install_tls();
     let outcome = match Cli::parse().command {
         Command::Serve(options) => options.run(),
         Command::Demo(options) => options.run(),

@@ -294,7 +294,7 @@ mod tests {
 
     #[tokio::test]
     async fn an_item_with_no_id_is_a_repeat_for_ten_minutes_and_then_news() {
-        crate::cli::install_tls();
+        crate::net::install_tls();
         let folder = tempfile::tempdir().unwrap();
         let daemon =
             Daemon::open(&Settings { data: folder.path().into(), ..Settings::default() }, &Default::default(), None)

@@ -18,7 +18,7 @@ const FEED: &str = "<rss version='2.0'><channel><title>Wire</title>\
     <item><title>One</title><link>/1</link></item></channel></rss>";
 
 fn fetcher_for(network: &str, timeout: Duration) -> Fetcher {
-    crate::cli::install_tls();
+    crate::net::install_tls();
     Fetcher::new(Guard([network.parse().unwrap()].into()), timeout).unwrap()
 }
 

@@ -82,7 +82,7 @@ mod tests {
 
     #[test]
     fn the_real_model_gives_the_vector_that_onnx_runtime_does() {
-        crate::cli::install_tls();
+        crate::net::install_tls();
         let embedder = hub::load("sentence-transformers/all-MiniLM-L6-v2", |_| ()).unwrap();
         let vector = embedder.embed("Crude oil prices fell on Monday.").unwrap();
         assert_eq!(vector.len(), 384);

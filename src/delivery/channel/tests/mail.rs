@@ -136,7 +136,7 @@ async fn a_deferral_is_an_outage_and_a_rejection_is_not() {
 
 #[tokio::test]
 async fn a_server_that_never_greets_is_down() {
-    crate::cli::install_tls();
+    crate::net::install_tls();
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let settings = settings(&format!("smtp://{}?tls=none", listener.local_addr().unwrap()), None);
     let channels = Channels::new(Guard([].into()), Duration::from_millis(200), settings).unwrap();

@@ -85,7 +85,7 @@ fn filled(text: &str, url: &str, count: usize) -> Message {
 }
 
 fn channels(mail: Option<MailSettings>) -> Channels {
-    crate::cli::install_tls();
+    crate::net::install_tls();
     Channels::new(Guard(["127.0.0.1".parse().unwrap()].into()), Duration::from_secs(30), mail).unwrap()
 }
 

@@ -313,7 +313,7 @@ async fn a_redirect_is_not_followed() {
 
 #[tokio::test]
 async fn only_a_trusted_address_reaches_a_private_network() {
-    crate::cli::install_tls();
+    crate::net::install_tls();
     let channels = Channels::new(Guard([].into()), Duration::from_secs(30), None).unwrap();
     let (host, message) = (serve(Router::new().fallback("ok")).await, message([story(0)]));
     for host in [host.replace("127.0.0.1", "localhost"), host] {
@@ -326,7 +326,7 @@ async fn only_a_trusted_address_reaches_a_private_network() {
 
 #[tokio::test]
 async fn a_silent_server_is_down() {
-    crate::cli::install_tls();
+    crate::net::install_tls();
     let channels = Channels::new(Guard([].into()), Duration::from_millis(200), None).unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = address(&ADDRESSES[2].replace("HOST", &listener.local_addr().unwrap().to_string()));
