@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 use super::{ConfigFile, Done, path_flag, say};
 use crate::daemon::{check_folder, named, vacant_shards};
 use crate::delivery::channel::{Address, Channels};
+use crate::nats::{Inlet, Nats};
 use crate::net::{Guard, shown};
 use crate::settings::Settings;
-use crate::source::{Inlet, Nats};
 use crate::store::{Ledger, Store, with_remedy};
 use crate::text::{count, plainly};
 

@@ -13,9 +13,9 @@ use super::log::start_log;
 use super::{ConfigFile, Done, misuse, path_flag, service, use_threads};
 use crate::daemon::Daemon;
 use crate::delivery::channel::Channels;
+use crate::nats::Nats;
 use crate::net::Guard;
 use crate::settings::Settings;
-use crate::source::Nats;
 use crate::store::Store;
 
 const SIGXFSZ: i32 = 25;

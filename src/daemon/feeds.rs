@@ -17,9 +17,9 @@ use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
 use crate::feed::{Entry, Kind, Polled};
 use crate::item::{Item, Role};
+use crate::nats::Nats;
 use crate::net::shown;
 use crate::panics::Panic;
-use crate::source::Nats;
 use crate::store::{Feed, FeedPlan};
 use crate::text::shorten;
 

@@ -14,7 +14,7 @@ use tracing::warn;
 
 use super::{Daemon, cluster};
 use crate::failpoint::failpoint;
-use crate::source::{Inlet, Letter, Nats, StreamInfo, Subscription};
+use crate::nats::{Inlet, Letter, Nats, StreamInfo, Subscription};
 use crate::store::{Ledger, Position, REREAD, Store, outage};
 use crate::text::plainly;
 use crate::unavailable::unavailable;

@@ -10,7 +10,7 @@ use super::Daemon;
 use super::items::{Incoming, Origin};
 use crate::input::{BATCH_BYTES, Batches, Hints, Shape, read_all};
 use crate::item::{MAX_BYTES, Mapping};
-use crate::source::{Inlet, Letter, Nats};
+use crate::nats::{Inlet, Letter, Nats};
 use crate::text::{encoding, plainly, shorten};
 
 /// A dead letter's reason names no more of its records than this.

@@ -70,9 +70,9 @@ use crate::delivery::{Secret, Webhooks};
 use crate::engine::Engine;
 use crate::feed::Fetcher;
 use crate::item::Mapping;
+use crate::nats::{Inlet, Nats};
 use crate::net::{Guard, Network};
 use crate::settings::Settings;
-use crate::source::{Inlet, Nats};
 use crate::store::{Ledger, Store};
 
 /// How long deliveries under way get to finish at a stop. What is left goes out after the next start.

@@ -14,8 +14,8 @@ use tokio_util::sync::CancellationToken;
 use super::Daemon;
 use super::cluster::Standing;
 use crate::failpoint::failpoint;
+use crate::nats::Nats;
 use crate::net::retry;
-use crate::source::Nats;
 use crate::store::{Position, Store};
 
 /// The name of the position up to which alerts have been published.

@@ -15,8 +15,8 @@ use tracing::warn;
 use super::{Core, Daemon, Doubt, LearnedTerm, Refusal};
 use crate::engine::Explanation;
 use crate::item::Item;
+use crate::nats::Inlet;
 use crate::shard::Shard;
-use crate::source::Inlet;
 use crate::store::Ledger;
 
 const AT_ONCE: usize = 64;

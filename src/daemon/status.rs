@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::Daemon;
 use super::publish::published;
-use crate::source::{Inlet, Nats};
+use crate::nats::{Inlet, Nats};
 
 /// How long something may wait to go out with nothing leaving, unless `quiet_after` is shorter.
 const STALL: Duration = Duration::from_secs(15 * 60);

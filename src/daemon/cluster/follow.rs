@@ -10,7 +10,7 @@ use crate::alert::Alert;
 use crate::daemon::Core;
 use crate::daemon::items::Incoming;
 use crate::item::{Document, digest_in, recurrence};
-use crate::source::{Inlet, Letter};
+use crate::nats::{Inlet, Letter};
 use crate::store::{Change, Pending, StoredJudgement};
 
 /// `None`, and a line in the log, for a message that no node wrote. A key that someone else deleted has no value.

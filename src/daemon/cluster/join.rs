@@ -17,8 +17,8 @@ use crate::daemon::{Core, Daemon};
 use crate::delivery::Secret;
 use crate::index::SAMPLE;
 use crate::item::Mapping;
+use crate::nats::{Inlet, Letter, Nats, Subscription};
 use crate::shard::Shard;
-use crate::source::{Inlet, Letter, Nats, Subscription};
 use crate::store::{Ledger, Membership, Position, REREAD, SETTLED, Store};
 
 /// Keys of the board: where the stream of alerts ended when the cluster got its id, and the signing keys.

@@ -16,9 +16,9 @@ use tracing::{debug, info, warn};
 
 use crate::account::new_key;
 use crate::daemon::Daemon;
+use crate::nats::Nats;
 use crate::settings::Settings;
 use crate::shard::Shard;
-use crate::source::Nats;
 use crate::text::plainly;
 
 const PREFIX: &str = "lease";

@@ -20,9 +20,9 @@ pub use progress::Standing;
 
 use super::Daemon;
 use crate::account::new_key;
+use crate::nats::{Inlet, Nats};
 use crate::settings::Settings;
 use crate::shard::Shard;
-use crate::source::{Inlet, Nats};
 use crate::store::{Ledger, Membership, SETTLED, Store};
 use crate::unavailable::unavailable;
 

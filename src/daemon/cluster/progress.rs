@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Cluster;
+use crate::nats::{Inlet, Nats};
 use crate::shard::Shard;
-use crate::source::{Inlet, Nats};
 use crate::store::{Position, Store};
 
 const PREFIX: &str = "progress";

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use crate::account::Scope;
 use crate::daemon::{Flow, named};
-use crate::source::Nats;
+use crate::nats::Nats;
 use crate::store::{ProfileFault, Reject, Stop};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
