@@ -5,8 +5,6 @@
 
 mod account;
 mod alert;
-mod archive;
-mod catalogue;
 mod cli;
 mod daemon;
 mod delivery;
@@ -29,6 +27,7 @@ mod profile;
 mod rule;
 mod rule_set;
 mod schedule;
+mod search;
 mod settings;
 mod shard;
 mod store;

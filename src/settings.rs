@@ -12,7 +12,6 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer};
 use url::Url;
 
-use crate::archive::{Methods, Setting, Thesauri, Unclear};
 use crate::delivery::Secret;
 use crate::delivery::channel::MailSettings;
 use crate::engine::Engine;
@@ -21,6 +20,7 @@ use crate::item::Mapping;
 use crate::matcher::Prefilter;
 use crate::meaning::hub;
 use crate::net::Network;
+use crate::search::query::{Methods, Setting, Thesauri, Unclear};
 use crate::shard::Shard;
 use crate::store::Durability;
 use crate::text::{Language, date};

@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::{ConfigFile, Done, complain, misuse, path_flag, say};
 use crate::text::plainly;
-use crate::{catalogue, store};
+use crate::{search, store};
 
 #[derive(Args)]
 struct Folder {
@@ -66,7 +66,7 @@ impl Restore {
         store::check_backup(&self.file)
             .map_err(|error| misuse(format!("cannot restore {file}: {}", plainly(&error))))?;
         let aside = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
-        catalogue::discard(&data);
+        search::index::discard(&data);
         aside.inspect(|aside| complain(format_args!("the database that was there is now in {}", aside.display())));
         say(format_args!("restored {} from {file}", data.display()))?;
         Ok(Done::Fully)

@@ -6,9 +6,9 @@ use serde_json::{Map, Value, json};
 
 use super::eval::label;
 use super::{misuse, say, say_table, warn};
-use crate::archive::Selection;
 use crate::eval::{Ranking, Stream, rank};
 use crate::input::typed;
+use crate::search::query::Selection;
 use crate::settings::Settings;
 
 pub struct Output {

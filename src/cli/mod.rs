@@ -214,7 +214,8 @@ pub fn run() -> ExitCode {
         }
         Err(error) => {
             complain(format_args!("error: {}", crate::text::plainly(&error)));
-            if error.is::<Misuse>() || error.is::<crate::archive::Unclear>() || error.is::<crate::daemon::Unfit>() {
+            if error.is::<Misuse>() || error.is::<crate::search::query::Unclear>() || error.is::<crate::daemon::Unfit>()
+            {
                 2
             } else {
                 3

@@ -12,11 +12,11 @@ use utoipa::ToSchema;
 use super::{Daemon, Refusal};
 use crate::account::UserId;
 use crate::alert::Alert;
-use crate::archive::{STREAM, Watched, recent};
 use crate::engine::Past;
 use crate::index::{Sketch, Stories};
 use crate::item::{Document, Role, timestamp};
 use crate::profile::Profile;
+use crate::search::query::{STREAM, Watched, recent};
 use crate::text::count;
 
 const SHOWN: usize = 20;

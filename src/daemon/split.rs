@@ -1,10 +1,10 @@
 //! Making one profile into several, one for each subject of what its owner wanted.
 
 use super::{Core, Export, Refusal};
-use crate::archive::Group;
 use crate::item::Item;
 use crate::learn::Verdict;
 use crate::profile::{Example, Profile};
+use crate::search::query::Group;
 use crate::text::shorten;
 
 impl Core {

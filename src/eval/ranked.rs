@@ -8,8 +8,8 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::Stream;
-use crate::archive::{Archive, Selection, Setting};
-use crate::catalogue::Indexer;
+use crate::search::index::Indexer;
+use crate::search::query::{Archive, Selection, Setting};
 use crate::store::{Durability, Store};
 
 const DEPTH: usize = 1000;

@@ -14,11 +14,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, profiles};
 use crate::alert::Alert;
-use crate::archive::{
-    Backtest, Clusters, Concordance, Group, Grouping, Results, Selection, Source, Style, Suggestions, Vocabulary,
-};
 use crate::daemon::{Daemon, Refusal};
 use crate::input::{listed, typed};
+use crate::search::query::{
+    Backtest, Clusters, Concordance, Group, Grouping, Results, Selection, Source, Style, Suggestions, Vocabulary,
+};
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 

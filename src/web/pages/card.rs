@@ -4,8 +4,8 @@ use url::Url;
 
 use super::{Frame, query};
 use crate::alert::{Alert, Reason};
-use crate::archive::Hit;
 use crate::daemon::Doubt;
+use crate::search::query::Hit;
 use crate::store::InboxEntry;
 use crate::text::token::tokenize;
 

@@ -1,7 +1,7 @@
 //! Up to thirty figures over time, laid out for `chart.html`.
 
 use super::Frame;
-use crate::archive::Span;
+use crate::search::query::Span;
 use crate::web::api::insight::{DAYS, Day};
 
 /// The plot's place in the drawing.

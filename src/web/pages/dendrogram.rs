@@ -1,7 +1,7 @@
 //! A hierarchy's main branches, laid out for `dendrogram.html`: the root on the left, and closer joins further right.
 
 use super::explore::Place;
-use crate::archive::Branch;
+use crate::search::query::Branch;
 use crate::text::shorten;
 
 const ROW: f32 = 26.0;

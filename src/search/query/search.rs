@@ -6,7 +6,6 @@ use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 
 use super::{Archive, Selection, SoftRanking, texts};
-use crate::catalogue::Period;
 use crate::explore::feedback::{centroid, expanded};
 use crate::explore::measure::{Fit, Measure};
 use crate::explore::refine::refined;
@@ -14,6 +13,7 @@ use crate::explore::text::{Term, Text, Weighted, best};
 use crate::index::{Sum, each_term};
 use crate::item::Document;
 use crate::rule::{Clause, Form, Need, Test, relative_weights};
+use crate::search::index::Period;
 use crate::text::{Format, Language, Passage, shorten};
 
 /// How many entries of the catalogue the coarse stage reads, rarest terms first, and how many items it hands on.

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use foldhash::HashMap;
 
-use crate::catalogue::Catalogue;
 use crate::explore::measure::{Frequency, Statistics};
 use crate::explore::text::{Term, Text};
 use crate::index::{Sparse, each_term};
+use crate::search::index::Catalogue;
 use crate::text::fold::lower;
 use crate::text::{Language, Passage, Word, is_function_word};
 

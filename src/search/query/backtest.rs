@@ -12,11 +12,11 @@ use utoipa::ToSchema;
 use super::search::{Found, MOST_MATCHES};
 use super::{Archive, Coverage, SAMPLE_BYTES, Selection, Watched, unclear};
 use crate::alert::Alert;
-use crate::catalogue::Period;
 use crate::engine::Past;
 use crate::explore::text::best;
 use crate::explore::timeline::timeline;
 use crate::rule::Need;
+use crate::search::index::Period;
 use crate::store::Store;
 
 /// A model gets to know the stream from this many items.

@@ -39,10 +39,10 @@ pub use vocabulary::Vocabulary;
 
 use self::terms::Terms;
 use crate::account::UserId;
-use crate::catalogue::Catalogue;
 use crate::explore::text::Text;
 use crate::item::Document;
 use crate::rule::Lists;
+use crate::search::index::Catalogue;
 use crate::store::{Store, StoredItem};
 use crate::text::Language;
 

@@ -9,9 +9,9 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::*;
-use crate::catalogue::Indexer;
 use crate::item::Item;
 use crate::rule::arbitrary;
+use crate::search::index::Indexer;
 use crate::store::Durability;
 
 struct Shelf {

@@ -6,13 +6,13 @@ use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Archive, Source, unclear};
-use crate::catalogue::Period;
 use crate::engine::Trial;
 use crate::explore::cluster::Method;
 use crate::explore::measure::Measure;
 use crate::input::listed;
 use crate::profile::Profile;
 use crate::rule::{self, Clause, Soft};
+use crate::search::index::Period;
 use crate::text::{date, shorten};
 
 const MOST_JUDGED: usize = 100;
