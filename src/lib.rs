@@ -27,6 +27,7 @@ mod profile;
 mod rule;
 mod rule_set;
 mod schedule;
+mod scoring;
 mod search;
 mod settings;
 mod shard;
@@ -47,10 +48,11 @@ pub mod internals {
     pub use crate::index::{Background, Bag, Vocabulary};
     pub use crate::item::{Document, Item};
     pub use crate::learn::Reading;
-    pub use crate::matcher::{Matcher, Slot, WeightIndex};
+    pub use crate::matcher::{Matcher, Slot};
     pub use crate::net::install_tls;
     pub use crate::profile::Profile;
     pub use crate::rule::{Lists, parse};
+    pub use crate::scoring::WeightIndex;
     pub use crate::text::{Language, Word, token::tokenize};
 }
 

@@ -8,7 +8,8 @@ use foldhash::HashSet;
 
 use crate::index::{Background, Bag, SAMPLE, Vocabulary};
 use crate::item::Document;
-use crate::matcher::{Slot, WeightIndex};
+use crate::matcher::Slot;
+use crate::scoring::WeightIndex;
 use crate::text::{Language, Word};
 
 /// The background is taken afresh whenever the stream has grown by a quarter, and at least this often.

@@ -4,7 +4,6 @@
 //! a trigraph. It is filed under the least frequent atoms of which a matching item must have one.
 //! An item looks up its own atoms, and only the rules found there are run.
 
-mod bounds;
 mod code;
 mod compile;
 mod facts;
@@ -14,7 +13,6 @@ mod glossary;
 mod lexicon;
 mod patterns;
 mod trigraph;
-mod weights;
 
 #[cfg(test)]
 mod tests;
@@ -26,7 +24,6 @@ use foldhash::HashMap;
 use serde::Deserialize;
 
 pub use frequency::Sighting;
-pub use weights::WeightIndex;
 
 use self::code::Program;
 use self::facts::Facts;
@@ -61,7 +58,7 @@ pub enum Prefilter {
 const REFILED_AT_A_TIME: usize = 128;
 
 /// Reads values only to have them in the cache. A loop that does nothing else has many such reads under way at once.
-fn touch(values: impl Iterator<Item = usize>) {
+pub fn touch(values: impl Iterator<Item = usize>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
 }
 

@@ -3,12 +3,14 @@
 //! An inverted index of rounded-up weights bounds every model's score from above. Only the few models
 //! whose bound is over their floor are then scored exactly.
 
+mod bounds;
+
 use std::cell::RefCell;
 
 use foldhash::HashMap;
 
-use super::bounds::{Row, may_pass};
-use super::{Slot, touch};
+use self::bounds::{Row, may_pass};
+use crate::matcher::{Slot, touch};
 use crate::text::Word;
 
 thread_local! {
