@@ -172,3 +172,29 @@ pub fn snippet(body: &Passage, around: Range<usize>) -> String {
         _ => one_line(&body.text, MAX_SNIPPET),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rule::{Lists, parse};
+
+    #[test]
+    fn highlights_are_offsets_into_the_text_as_it_was_sent() {
+        let body = "<p>Zürich: <b>caf&eacute;s</b> and AT&amp;T</p>";
+        let (text, document) = (
+            "cafe AT&T NOT tea",
+            Document::new(Item::try_from(serde_json::json!({"text": body})).unwrap(), Default::default()),
+        );
+        let evidence: Vec<_> = parse(text, "en".parse().unwrap(), &Lists::default())
+            .unwrap()
+            .evidence(&document, 3)
+            .into_iter()
+            .map(|found| (found, None))
+            .collect();
+        let why = Alert::new(&document, "p", text, 1.0, &evidence).why;
+        let marked =
+            |reason: &Reason| body.chars().take(reason.end.unwrap()).skip(reason.start.unwrap()).collect::<String>();
+        assert_eq!(why.iter().map(marked).collect::<Vec<_>>(), ["caf&eacute;s", "AT&amp;T"]);
+        assert_eq!((why[0].text.as_str(), why[0].field.as_deref()), ("cafés", Some("text")));
+    }
+}

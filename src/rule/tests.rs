@@ -108,20 +108,6 @@ fn rules_and_items_at_their_stated_limits_work() {
     });
 }
 
-#[test]
-fn highlights_are_offsets_into_the_text_as_it_was_sent() {
-    let body = "<p>Zürich: <b>caf&eacute;s</b> and AT&amp;T</p>";
-    let (text, document) = ("cafe AT&T NOT tea", document(json!({"text": body})));
-    let evidence: Vec<_> =
-        parsed(text, "en").unwrap().evidence(&document, 3).into_iter().map(|found| (found, None)).collect();
-    let why = crate::alert::Alert::new(&document, "p", text, 1.0, &evidence).why;
-    let marked = |reason: &crate::alert::Reason| {
-        body.chars().take(reason.end.unwrap()).skip(reason.start.unwrap()).collect::<String>()
-    };
-    assert_eq!(why.iter().map(marked).collect::<Vec<_>>(), ["caf&eacute;s", "AT&amp;T"]);
-    assert_eq!((why[0].text.as_str(), why[0].field.as_deref()), ("cafés", Some("text")));
-}
-
 proptest! {
     #![proptest_config(crate::seeded(2000))]
 
