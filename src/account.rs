@@ -7,9 +7,9 @@ use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use base64::prelude::*;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use tidings_match::item::hex;
 use utoipa::ToSchema;
 
-use crate::item::hex;
 use crate::schedule::Preferences;
 
 pub type UserId = u32;

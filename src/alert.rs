@@ -4,11 +4,10 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use tidings_match::item::{Document, Field, Item, Role, hex};
+use tidings_match::rule::Found;
+use tidings_match::text::{Passage, shorten};
 use utoipa::ToSchema;
-
-use crate::item::{Document, Field, Item, Role, hex};
-use crate::rule::Found;
-use crate::text::{Passage, shorten};
 
 /// Sizes in characters, which keep any alert far below a NATS message's limit.
 const MAX_TITLE: usize = 500;
@@ -175,8 +174,9 @@ pub fn snippet(body: &Passage, around: Range<usize>) -> String {
 
 #[cfg(test)]
 mod tests {
+    use tidings_match::rule::{Lists, parse};
+
     use super::*;
-    use crate::rule::{Lists, parse};
 
     #[test]
     fn highlights_are_offsets_into_the_text_as_it_was_sent() {

@@ -6,11 +6,11 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
+use tidings_match::item::Mapping;
+use tidings_match::text::encoding;
 
 use crate::input::{self, Hints, Reader, Shape, typed};
-use crate::item::Mapping;
 use crate::profile::{Profile, check_id};
-use crate::text::encoding;
 
 /// The largest TOML file or list.
 const MAX_BYTES: u64 = 64 << 20;

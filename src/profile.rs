@@ -2,15 +2,15 @@
 
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
+use tidings_match::item::{Item, kind, scalar_text};
+use tidings_match::rule::Soft;
+use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
 use crate::delivery::channel::Address;
-use crate::item::{Item, kind, scalar_text};
 use crate::learn::{Classifier, Features, Update, Verdict};
 use crate::net::HIDDEN;
-use crate::rule::Soft;
 use crate::schedule::{Cadence, Clock, Plan, Weekday};
-use crate::text::shorten;
 
 const MAX_EXAMPLES: usize = 1000;
 const MAX_ADDRESS: usize = 8192;

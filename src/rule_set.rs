@@ -3,10 +3,10 @@
 use std::fmt;
 
 use jiff::Timestamp;
+use tidings_match::item::Item;
+use tidings_match::matcher::Prefilter;
 
 use crate::engine::{Arrival, Engine, History, Kind};
-use crate::item::Item;
-use crate::matcher::Prefilter;
 use crate::profile::Profile;
 
 /// Many rules, matched against one item at a time, as the daemon matches them. It does no I/O.

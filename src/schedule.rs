@@ -4,9 +4,8 @@ use jiff::civil::{self, Time};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
+use tidings_match::text::shorten;
 use utoipa::ToSchema;
-
-use crate::text::shorten;
 
 /// Even an immediate message waits this long, for other copies of its story.
 const GATHERING: SignedDuration = SignedDuration::from_secs(2);

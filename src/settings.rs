@@ -10,20 +10,20 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, ConfigError, File, FileFormat};
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer};
+use tidings_match::item::Mapping;
+use tidings_match::matcher::Prefilter;
+use tidings_match::text::{Language, date};
 use url::Url;
 
 use crate::delivery::Secret;
 use crate::delivery::channel::MailSettings;
 use crate::engine::Engine;
 use crate::input::{listed, reworded};
-use crate::item::Mapping;
-use crate::matcher::Prefilter;
 use crate::meaning::hub;
 use crate::net::Network;
 use crate::search::query::{Methods, Setting, Thesauri, Unclear};
 use crate::shard::Shard;
 use crate::store::Durability;
-use crate::text::{Language, date};
 
 /// Variables that are read elsewhere than here.
 const OTHER_VARIABLES: [&str; 3] = ["config", "url", "token"];
@@ -232,7 +232,7 @@ pub fn credentials(folder: &Path) -> Result<Vec<(String, String)>> {
             path.display().to_string()
         } else {
             let text = std::fs::read(&path).with_context(|| path.display().to_string())?;
-            crate::text::encoding::decode(&text).0.trim().to_owned()
+            tidings_match::text::encoding::decode(&text).0.trim().to_owned()
         };
         variables.push((format!("TIDINGS_{}", key.to_uppercase()), value));
     }

@@ -3,11 +3,11 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use serde_json::Value;
+use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
 use super::{Done, complain, say, warn};
 use crate::alert::Alert;
-use crate::text::shorten;
 
 const POLL: Duration = Duration::from_millis(300);
 

@@ -2,9 +2,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
+use tidings_match::text::plainly;
 
 use super::{ConfigFile, Done, complain, misuse, path_flag, say};
-use crate::text::plainly;
 use crate::{search, store};
 
 #[derive(Args)]

@@ -2,10 +2,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
+use tidings_match::text::count;
 
 use super::load::{Findings, empty, load};
 use super::{ConfigFile, Done, misuse, say};
-use crate::text::count;
 
 /// Check profiles for errors and for likely mistakes, as in CI
 ///

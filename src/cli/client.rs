@@ -133,7 +133,7 @@ fn send_patiently(request: RequestBuilder) -> reqwest::Result<Response> {
 
 /// A JSON value as it reads in a table.
 pub fn text(value: &Value) -> String {
-    crate::item::scalar_text(value).unwrap_or_default().into_owned()
+    tidings_match::item::scalar_text(value).unwrap_or_default().into_owned()
 }
 
 pub fn elements(value: &Value) -> &[Value] {

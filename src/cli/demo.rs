@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
+use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
 use super::log::start_log;
@@ -12,7 +13,6 @@ use super::serve::serve;
 use super::{Done, say};
 use crate::alert::Alert;
 use crate::settings::Settings;
-use crate::text::shorten;
 
 /// A story a line: whether the demo's reader wants it, its title and its body.
 const WIRE: &str = include_str!("demo-wire.tsv");

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
+use tidings_match::text::{count, plainly};
 use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Done, path_flag, say};
@@ -15,7 +16,6 @@ use crate::nats::{Inlet, Nats};
 use crate::net::{Guard, shown};
 use crate::settings::Settings;
 use crate::store::{Ledger, Store, with_remedy};
-use crate::text::{count, plainly};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const MOST_PROBED: usize = 200;

@@ -5,14 +5,14 @@ use clap::{ArgGroup, Args};
 use jiff::Timestamp;
 use reqwest::Method;
 use serde_json::{Value, json};
+use tidings_match::item::Item;
+use tidings_match::rule::Verdict;
 
 use super::client::Client;
 use super::inputs::{Inputs, report};
 use super::{ConfigFile, Done, load, misuse, say, say_table};
 use crate::engine::{Engine, Explanation, History};
-use crate::item::Item;
 use crate::profile::Profile;
-use crate::rule::Verdict;
 use crate::settings::Settings;
 
 /// Say why a profile does or does not match an item, clause by clause
@@ -107,7 +107,7 @@ impl Options {
             }
             (_, Some(id)) if engine.has_profile(id) => id.clone(),
             (_, Some(id)) => return Err(misuse(format!("there is no profile `{id}` in these files"))),
-            _ if engine.profile_count() == 1 => engine.id_of(crate::matcher::Slot(0)).to_owned(),
+            _ if engine.profile_count() == 1 => engine.id_of(tidings_match::matcher::Slot(0)).to_owned(),
             _ => return Err(misuse("say which profile, with --profile ID")),
         };
         Ok(Some((engine, id)))
@@ -132,7 +132,7 @@ impl Options {
             say_table(&rows)?;
             say(format_args!(
                 "  keys: {}",
-                keys.map_or("none, so the rule is run on every item".into(), |keys| crate::text::shorten(
+                keys.map_or("none, so the rule is run on every item".into(), |keys| tidings_match::text::shorten(
                     &keys.join(", "),
                     400
                 ))
@@ -160,7 +160,7 @@ fn outline(verdict: &Verdict, depth: usize, rows: &mut Vec<Vec<String>>) {
     let mark = if verdict.matched { "yes" } else { "no " };
     let weight = verdict.weight.map(|weight| format!("^{weight}")).unwrap_or_default();
     rows.push(vec![
-        format!("{:1$}{mark} {2}{weight}", "", 2 * depth, crate::text::shorten(&verdict.clause, 60)),
+        format!("{:1$}{mark} {2}{weight}", "", 2 * depth, tidings_match::text::shorten(&verdict.clause, 60)),
         verdict.note.clone(),
     ]);
     verdict.parts.iter().for_each(|part| outline(part, depth + 1, rows));

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 use encoding_rs::Encoding;
+use tidings_match::item::{Item, Mapping};
 
 use super::{complain, misuse, warn};
 use crate::input::{Hints, Reader, Record, Shape};
-use crate::item::{Item, Mapping};
 
 #[derive(Args, Default)]
 pub struct Inputs {

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use anyhow::Result;
+use tidings_match::item::Item;
+use tidings_match::text::count;
 
 use super::{complain, misuse, warn};
 use crate::engine::{Compiled, Engine, History};
 use crate::files::{self, Entry, Location};
-use crate::item::Item;
 use crate::profile::{Example, Profile};
 use crate::settings::Settings;
-use crate::text::count;
 
 const ERRORS_SHOWN: usize = 50;
 

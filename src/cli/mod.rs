@@ -171,7 +171,7 @@ fn say_table(rows: &[Vec<String>]) -> std::io::Result<()> {
 
 /// Sizes the pool that matches items. 0 is one thread for each core.
 fn use_threads(threads: usize) -> anyhow::Result<()> {
-    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(crate::rule::STACK).build_global()?)
+    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(tidings_match::rule::STACK).build_global()?)
 }
 
 /// Runs the command that the process's arguments name.
@@ -213,7 +213,7 @@ pub fn run() -> ExitCode {
             0
         }
         Err(error) => {
-            complain(format_args!("error: {}", crate::text::plainly(&error)));
+            complain(format_args!("error: {}", tidings_match::text::plainly(&error)));
             if error.is::<Misuse>() || error.is::<crate::search::query::Unclear>() || error.is::<crate::daemon::Unfit>()
             {
                 2

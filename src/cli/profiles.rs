@@ -4,11 +4,11 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use reqwest::Method;
 use serde_json::{Value, json};
+use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
 use super::{Done, complain, misuse, say, say_table, warn};
 use crate::files::{self, Entry};
-use crate::text::shorten;
 
 /// List the daemon's profiles, or make, change and look into one
 #[derive(Args)]
@@ -218,7 +218,7 @@ impl Options {
             let status = &profile["status"];
             let examples = Some(elements(&profile["examples"]).len())
                 .filter(|count| *count > 0)
-                .map(|count| crate::text::count(count, "example"));
+                .map(|count| tidings_match::text::count(count, "example"));
             let parts = [
                 profile["rule"].as_str().map(String::from),
                 profile["about"].as_str().map(|about| format!("about {about}")),

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use clap::Args;
 use serde_json::Value;
+use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
 use super::{complain, say};
-use crate::text::shorten;
 
 pub type Pairs = Vec<(&'static str, Option<String>)>;
 

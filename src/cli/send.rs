@@ -1,12 +1,12 @@
 use anyhow::Result;
 use clap::Args;
+use tidings_match::item::Item;
+use tidings_match::text::count;
 
 use super::alerts::show;
 use super::client::{Client, elements, text};
 use super::inputs::{Inputs, report};
 use super::{ConfigFile, Done, complain, misuse};
-use crate::item::Item;
-use crate::text::count;
 
 /// Send items to the daemon, and show the alerts that they raise
 ///

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
+use tidings_match::text::count;
 
 use super::{ConfigFile, Done, complain, misuse, path_flag, say, say_table, warn};
 use crate::account::{OPERATOR, Scope, User, check_token, hash_password, user_name};
 use crate::store::Store;
-use crate::text::count;
 
 /// List accounts, add one, set a password, or make an API token
 ///

@@ -2,6 +2,8 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
+use tidings_match::item::Document;
+use tidings_match::panics::contain;
 
 use super::Core;
 use super::destinations::Routes;
@@ -9,9 +11,7 @@ use crate::alert::Alert;
 use crate::engine::Audience;
 use crate::explore::threads::{Gist, Threads};
 use crate::index::{Bag, Sketch, Stories};
-use crate::item::Document;
 use crate::learn::Reading;
-use crate::panics::contain;
 use crate::store::{NewAlert, Notice, Pending};
 
 /// The recent items that have raised alerts, as copies of stories and as parts of running ones.

@@ -6,6 +6,8 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use tidings_match::panics::{Panic, contain};
+use tidings_match::text::{Language, Word};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::{oneshot, watch};
 use tracing::error;
@@ -17,11 +19,9 @@ use super::troubles::Troubles;
 use crate::account::UserId;
 use crate::engine::{Engine, Trained};
 use crate::net::Guard;
-use crate::panics::{Panic, contain};
 use crate::settings::Settings;
 use crate::shard::Shard;
 use crate::store::{Store, too_large};
-use crate::text::{Language, Word};
 use crate::unavailable::unavailable;
 
 /// How often new models are stored. One that a crash loses is trained again.
@@ -158,7 +158,7 @@ impl Handle {
         };
         std::thread::Builder::new()
             .name("core".into())
-            .stack_size(crate::rule::STACK)
+            .stack_size(tidings_match::rule::STACK)
             .spawn(move || core.run(&queue))?;
         Ok(handle)
     }

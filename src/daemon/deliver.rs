@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use jiff::Timestamp;
+use tidings_match::panics::{Panic, panic_point};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -20,7 +21,6 @@ use crate::delivery::channel::Address;
 use crate::delivery::{Failure, FailureKind, Post};
 use crate::failpoint::failpoint;
 use crate::net::{retry, shown};
-use crate::panics::{Panic, panic_point};
 use crate::store::{Delivery, Store};
 
 /// How many requests one destination gets at once while it is answering, and how many destinations are served at once.

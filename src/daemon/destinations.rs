@@ -5,6 +5,7 @@ use std::collections::hash_map::Entry;
 use anyhow::Result;
 use foldhash::HashMap;
 use jiff::Timestamp;
+use tidings_match::text::shorten;
 
 use super::{Core, Refusal};
 use crate::account::{OPERATOR, UserId};
@@ -13,7 +14,6 @@ use crate::engine::Audience;
 use crate::profile::is_webhook;
 use crate::schedule::Plan;
 use crate::store::{Destination, Notice};
-use crate::text::shorten;
 
 const MOST_PER_USER: usize = 100;
 const LONGEST_ADDRESS: usize = 2000;

@@ -5,17 +5,17 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use tidings_match::rule;
+use tidings_match::text::Language;
 use tracing::{error, warn};
 
 use super::workers::Workers;
 use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
-use crate::rule;
 use crate::search::index::Indexer;
 use crate::search::query::{Archive, Selection, Setting, Unclear, Watched};
 use crate::settings::Settings;
 use crate::store::{Store, StoredProfile, is_damage};
-use crate::text::Language;
 
 const LOOK: Duration = Duration::from_secs(1);
 /// While items are coming in, the indexer rests this many times as long as it works.

@@ -1,12 +1,12 @@
 //! Setting aside a profile that cannot be matched, so that the others go on.
 
 use anyhow::Result;
+use tidings_match::item::Undecided;
+use tidings_match::panics::contain;
 use tracing::{error, warn};
 
 use super::{Core, Refusal};
 use crate::engine::Decided;
-use crate::item::Undecided;
-use crate::panics::contain;
 use crate::store::ProfileFault;
 
 /// If more profiles than this panic on one item, the item is to blame.

@@ -8,6 +8,9 @@ use anyhow::{Context, Result};
 use futures_util::FutureExt;
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
+use tidings_match::item::{Item, Role};
+use tidings_match::panics::Panic;
+use tidings_match::text::shorten;
 use tokio::sync::OwnedMutexGuard;
 use tokio::task::JoinSet;
 use tracing::{error, warn};
@@ -16,12 +19,9 @@ use url::Url;
 use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
 use crate::feed::{Entry, Kind, Polled};
-use crate::item::{Item, Role};
 use crate::nats::Nats;
 use crate::net::shown;
-use crate::panics::Panic;
 use crate::store::{Feed, FeedPlan};
-use crate::text::shorten;
 
 const POLLS_AT_ONCE: usize = 8;
 /// Linked pages are fetched for the newest so many entries of a poll, two at a time.

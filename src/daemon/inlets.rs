@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use jiff::Timestamp;
+use tidings_match::text::plainly;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -16,7 +17,6 @@ use super::{Daemon, cluster};
 use crate::failpoint::failpoint;
 use crate::nats::{Inlet, Letter, Nats, StreamInfo, Subscription};
 use crate::store::{Ledger, Position, REREAD, Store, outage};
-use crate::text::plainly;
 use crate::unavailable::unavailable;
 
 const RETRY: Duration = Duration::from_millis(250);

@@ -8,6 +8,9 @@ use anyhow::{Result, ensure};
 use foldhash::HashMap;
 use jiff::Timestamp;
 use rayon::prelude::*;
+use tidings_match::item::{Item, REPEAT_MILLISECONDS, recurrence};
+use tidings_match::panics::{Panic, contain};
+use tidings_match::text::shorten;
 use tracing::{error, warn};
 
 use super::alerts::{Likeness, Raised};
@@ -17,11 +20,8 @@ use crate::engine::{Arrival, Decided, Kind, Version};
 use crate::explore::threads::Gist;
 use crate::failpoint::failpoint;
 use crate::index::Sketch;
-use crate::item::{Item, REPEAT_MILLISECONDS, recurrence};
 use crate::nats::Nats;
-use crate::panics::{Panic, contain};
 use crate::store::{NewAlert, Pending, Position, StoredItem};
-use crate::text::shorten;
 use crate::unavailable::unavailable;
 
 /// The most items in one transaction, so that other work gets a turn.

@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::Result;
+use tidings_match::item::{MAX_BYTES, Mapping};
+use tidings_match::text::{encoding, plainly, shorten};
 use tracing::warn;
 
 use super::Daemon;
 use super::items::{Incoming, Origin};
 use crate::input::{BATCH_BYTES, Batches, Hints, Shape, read_all};
-use crate::item::{MAX_BYTES, Mapping};
 use crate::nats::{Inlet, Letter, Nats};
-use crate::text::{encoding, plainly, shorten};
 
 /// A dead letter's reason names no more of its records than this.
 const REASONS: usize = 50;

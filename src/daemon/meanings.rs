@@ -1,9 +1,9 @@
 //! Each item's embedding, computed once and then kept.
 
 use anyhow::Result;
+use tidings_match::item::Item;
 
 use super::Core;
-use crate::item::Item;
 
 impl Core {
     /// Gives each item its embedding, if embeddings are on. An item comes with its number, or 0 if it is not stored.

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
+use tidings_match::panics::contain;
+use tidings_match::text::{count, shorten};
 use tracing::{error, warn};
 
 use super::{Core, Daemon, Links, Refusal};
 use crate::account::{UserId, digest};
 use crate::alert::Alert;
 use crate::delivery::channel::{Address, Message, Story};
-use crate::panics::contain;
 use crate::schedule::Cadence;
 use crate::store::{Destination, Gathered, Store};
-use crate::text::{count, shorten};
 
 /// A warning goes to no more than so many of its owner's destinations.
 const WARNED: usize = 5;

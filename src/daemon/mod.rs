@@ -58,6 +58,8 @@ pub use status::Flow;
 pub use teach::{Doubt, LearnedTerm};
 pub use watch::Problem;
 
+use tidings_match::item::Mapping;
+
 use self::cluster::Cluster;
 use self::core::Handle;
 use self::explore::Explorer;
@@ -69,7 +71,6 @@ use crate::delivery::channel::Channels;
 use crate::delivery::{Secret, Webhooks};
 use crate::engine::Engine;
 use crate::feed::Fetcher;
-use crate::item::Mapping;
 use crate::nats::{Inlet, Nats};
 use crate::net::{Guard, Network};
 use crate::settings::Settings;

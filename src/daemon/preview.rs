@@ -7,6 +7,8 @@ use anyhow::Result;
 use foldhash::HashMap;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
+use tidings_match::item::{Document, Role, timestamp};
+use tidings_match::text::count;
 use utoipa::ToSchema;
 
 use super::{Daemon, Refusal};
@@ -14,10 +16,8 @@ use crate::account::UserId;
 use crate::alert::Alert;
 use crate::engine::Past;
 use crate::index::{Sketch, Stories};
-use crate::item::{Document, Role, timestamp};
 use crate::profile::Profile;
 use crate::search::query::{STREAM, Watched, recent};
-use crate::text::count;
 
 const SHOWN: usize = 20;
 /// Items that span less time than this say nothing of a rate.

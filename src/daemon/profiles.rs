@@ -1,16 +1,16 @@
 //! Changing profiles and lists: checked, then stored, then put in force.
 
 use anyhow::Result;
+use tidings_match::item::Item;
+use tidings_match::panics::contain;
+use tidings_match::text::shorten;
 
 use super::{Core, Refusal};
 use crate::account::{OPERATOR, UserId};
 use crate::engine::{Compiled, History};
-use crate::item::Item;
 use crate::net::{HIDDEN, masked};
-use crate::panics::contain;
 use crate::profile::{Example, Profile, check_id, is_webhook};
 use crate::store::StoredProfile;
-use crate::text::shorten;
 
 /// Each word of the stream is tried against a rule's patterns once, outside the budget for an item.
 const MOST_PATTERNS: usize = 5000;
@@ -199,7 +199,7 @@ impl Core {
             return Ok(self.engine.user_of_list(name).map(String::from));
         }
         let uses = |text: &str| {
-            let rule = crate::rule::parse(text, self.language, self.engine.lists());
+            let rule = tidings_match::rule::parse(text, self.language, self.engine.lists());
             rule.is_ok_and(|rule| rule.lists().iter().any(|list| list == name))
         };
         Ok(self.store.rules_with_lists()?.into_iter().find(|(_, rule)| uses(rule)).map(|(id, _)| id))

@@ -10,11 +10,11 @@ use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tidings_match::item::Item;
 use tracing::warn;
 
 use super::{Core, Daemon, Doubt, LearnedTerm, Refusal};
 use crate::engine::Explanation;
-use crate::item::Item;
 use crate::nats::Inlet;
 use crate::shard::Shard;
 use crate::store::Ledger;

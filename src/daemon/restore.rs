@@ -5,6 +5,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use jiff::Timestamp;
 use rayon::prelude::*;
+use tidings_match::item::Document;
+use tidings_match::text::Language;
 use tracing::error;
 
 use super::publish::{published, set_published};
@@ -12,10 +14,8 @@ use super::{Core, Refusal};
 use crate::engine::{History, Tally};
 use crate::explore::threads::{THREAD_LIFE, THREADS};
 use crate::index::{Bag, SAMPLE, STORIES, STORY_LIFE, Sketch};
-use crate::item::Document;
 use crate::learn::REMEMBERED;
 use crate::store::StoredProfile;
-use crate::text::Language;
 
 const PAGE: usize = 256;
 /// How many stored items the choice of keys starts from.

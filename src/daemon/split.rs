@@ -1,11 +1,12 @@
 //! Making one profile into several, one for each subject of what its owner wanted.
 
+use tidings_match::item::Item;
+use tidings_match::text::shorten;
+
 use super::{Core, Export, Refusal};
-use crate::item::Item;
 use crate::learn::Verdict;
 use crate::profile::{Example, Profile};
 use crate::search::query::Group;
-use crate::text::shorten;
 
 impl Core {
     /// Each part has its own group's relevant items, and all that were not wanted. Gives the parts' ids.

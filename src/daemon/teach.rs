@@ -3,14 +3,14 @@
 use anyhow::Result;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use tidings_match::item::Document;
+use tidings_match::text::{Language, Word, fold::lower};
 use utoipa::ToSchema;
 
 use super::{Core, Refusal};
 use crate::alert::{rounded, snippet, title};
 use crate::index::each_term;
-use crate::item::Document;
 use crate::learn::Model;
-use crate::text::{Language, Word, fold::lower};
 
 /// How many judged items of each verdict are read to find a word for each stem.
 const LOOKED_AT: usize = 100;
@@ -49,7 +49,7 @@ impl Core {
     pub(super) fn learned_terms(&self, id: &str, limit: usize) -> Result<Vec<LearnedTerm>, Refusal> {
         let (language, model) = self.learned(id)?;
         let stored = self.stored_profile(id)?;
-        let own = crate::item::Item::from_text(&format!(
+        let own = tidings_match::item::Item::from_text(&format!(
             "{} {}",
             stored.profile.about.unwrap_or_default(),
             stored.profile.pin.join(" ")

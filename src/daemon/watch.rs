@@ -60,7 +60,7 @@ struct Parsed {
 
 fn parse(file: &Path) -> Parsed {
     let failed = |panic| Parsed { errors: vec![format!("{}: {panic}", file.display())], ..Parsed::default() };
-    crate::panics::contain(|| read_profiles(file)).unwrap_or_else(failed)
+    tidings_match::panics::contain(|| read_profiles(file)).unwrap_or_else(failed)
 }
 
 fn read_profiles(file: &Path) -> Parsed {

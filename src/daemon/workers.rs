@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use foldhash::HashMap;
+use tidings_match::panics::contain;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::Refusal;
 use crate::account::UserId;
-use crate::panics::contain;
 
 /// One user's work never takes every thread.
 const THREADS: usize = 3;
@@ -41,7 +41,7 @@ impl Drop for Abandonment {
 impl Workers {
     pub fn new(name: &'static str) -> Result<Self> {
         let pool = |number| {
-            let builder = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(crate::rule::STACK);
+            let builder = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(tidings_match::rule::STACK);
             builder.thread_name(move |_| format!("{name}-{number}")).build().map(Arc::new)
         };
         Ok(Self {

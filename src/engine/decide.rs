@@ -6,15 +6,15 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 use rayon::prelude::*;
+use tidings_match::item::{Document, Item, Undecided};
+use tidings_match::matcher::{Matches, Sighting, Slot};
+use tidings_match::panics::contain;
 
 use super::corpus::PASSAGE_DISCOUNT;
 use super::{Corpus, Engine, Tally};
 use crate::alert::rounded;
 use crate::index::Bag;
-use crate::item::{Document, Item, Undecided};
 use crate::learn::Opinion;
-use crate::matcher::{Matches, Sighting, Slot};
-use crate::panics::contain;
 
 pub struct Arrival {
     pub item: Item,

@@ -3,6 +3,9 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use tidings_match::item::{Document, Field, Role, Undecided};
+use tidings_match::rule::{Found, Verdict};
+use tidings_match::text::Word;
 use utoipa::ToSchema;
 
 use super::corpus::PASSAGE_DISCOUNT;
@@ -10,10 +13,7 @@ use super::decide::{Hit, Learned};
 use super::{Corpus, Engine, Entry, Tally};
 use crate::alert::{Alert, rounded};
 use crate::index::{Bag, each_term};
-use crate::item::{Document, Field, Role, Undecided};
 use crate::learn::{Model, Opinion, Reading};
-use crate::rule::{Found, Verdict};
-use crate::text::Word;
 
 const FINDS_PER_TERM: usize = 3;
 const TERMS_SHOWN: usize = 6;

@@ -24,15 +24,16 @@ pub use topic::{History, Tally};
 pub use training::Trained;
 pub use trial::{Past, Trial};
 
+use tidings_match::item::{Document, Item};
+use tidings_match::matcher::{Matcher, Prefilter, Slot};
+use tidings_match::panics::panic_point;
+use tidings_match::rule::{self, Clause, Lists, Soft};
+use tidings_match::text::{Language, Word};
+
 use self::topic::Topic;
 use crate::account::{OPERATOR, UserId};
-use crate::item::{Document, Item};
-use crate::matcher::{Matcher, Prefilter, Slot};
 use crate::meaning::Embedder;
-use crate::panics::panic_point;
 use crate::profile::Profile;
-use crate::rule::{self, Clause, Lists, Soft};
-use crate::text::{Language, Word};
 
 /// A rule this long keeps its tree, rather than be parsed again to explain each alert.
 const KEPT_RULE: usize = 2048;

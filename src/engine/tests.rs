@@ -5,10 +5,10 @@ use jiff::Timestamp;
 use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::{Value, json};
+use tidings_match::rule::arbitrary;
 
 use super::*;
 use crate::learn::{Classifier, Features, REMEMBERED, Update, Verdict};
-use crate::rule::arbitrary;
 
 const TOPICS: [&str; 4] = [
     "wheat harvest barley farmers crop drought tonnes silo yield acres",
@@ -210,7 +210,7 @@ fn changing_a_list_changes_its_rules() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(200))]
+    #![proptest_config(tidings_match::seeded(200))]
 
     #[test]
     fn the_prefilter_loses_no_near_miss(

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use tidings_match::item::{Document, Item};
+use tidings_match::text::Language;
 
 use crate::index::Bag;
-use crate::item::{Document, Item};
 use crate::learn::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading, Verdict};
 use crate::meaning::Embedder;
 use crate::profile::Profile;
-use crate::text::Language;
 
 /// What a profile has delivered.
 #[derive(Clone, Copy, Debug, Default)]

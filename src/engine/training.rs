@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use tidings_match::item::Item;
+use tidings_match::matcher::Slot;
+use tidings_match::panics::panic_point;
+use tidings_match::text::Word;
 
 use super::Engine;
 use super::topic::Topic;
 use crate::index::Background;
-use crate::item::Item;
 use crate::learn::{Lesson, Model, Reading, Verdict, train};
-use crate::matcher::Slot;
-use crate::panics::panic_point;
-use crate::text::Word;
 
 /// A model that no feedback has touched is trained again once the stream has grown by a quarter, or by this many items.
 const LONGEST_UNTRAINED: u64 = 50_000;
@@ -161,7 +161,7 @@ impl Engine {
             .filter(|id| self.model(id).is_none())
     }
 
-    pub fn model(&self, id: &str) -> Option<(crate::text::Language, &Model)> {
+    pub fn model(&self, id: &str) -> Option<(tidings_match::text::Language, &Model)> {
         let (_, entry) = self.named(id)?;
         Some((entry.language, entry.topic.as_ref()?.model.as_ref()?))
     }

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use tidings_match::item::{Document, Item, Undecided};
+use tidings_match::text::count;
+
 use super::{Arrival, Decided, Engine, History, Kind, Tally};
 use crate::alert::Alert;
 use crate::index::Bag;
-use crate::item::{Document, Item, Undecided};
 use crate::profile::Profile;
-use crate::text::count;
 
 /// How many items are tried between two chances to stop.
 const PART: usize = 16;

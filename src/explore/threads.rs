@@ -7,9 +7,9 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
+use tidings_match::text::{Word, is_function_word};
 
 use crate::index::{Bag, Sparse, Vocabulary};
-use crate::text::{Word, is_function_word};
 
 /// A story is closed when it has had no news for this long, or is not among the latest so many to have had some.
 pub const THREAD_LIFE: SignedDuration = SignedDuration::from_hours(72);
@@ -165,8 +165,9 @@ impl Threads {
 
 #[cfg(test)]
 mod tests {
+    use tidings_match::text::Language;
+
     use super::*;
-    use crate::text::Language;
 
     const NOW: Timestamp = Timestamp::UNIX_EPOCH;
     const FERRY: &str = "Averlin ferry capsizes outside Dunmere harbour";

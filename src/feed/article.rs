@@ -3,9 +3,9 @@
 use dom_smoothie::Readability;
 use foldhash::HashMap;
 use html5gum::Token;
+use tidings_match::text::html;
 
 use super::markup;
-use crate::text::html;
 
 /// Building and scoring a tree takes time that grows with the square of its depth, and cannot be interrupted.
 /// `MAX_WORK` bounds the sum of the depths of all elements.

@@ -1,8 +1,7 @@
 //! Which of a document's claims about its encoding to believe.
 
 use encoding_rs::{Encoding, ISO_2022_JP, UTF_8};
-
-use crate::text::encoding;
+use tidings_match::text::encoding;
 
 /// A byte-order mark decides, then the `Content-Type`, then the XML declaration or `<meta>`, then a guess.
 /// The bytes overrule a label where they can: text is hardly ever valid UTF-8 by accident.

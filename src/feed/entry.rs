@@ -2,9 +2,9 @@
 
 use jiff::Timestamp;
 use serde_json::{Map, Value};
+use tidings_match::item::Item;
 
 use super::Article;
-use crate::item::Item;
 
 /// In one feed or page.
 pub const MAX_ENTRIES: usize = 20_000;

@@ -11,11 +11,11 @@ use reqwest::header::{
 };
 use reqwest::{Response, StatusCode, redirect};
 use serde::{Deserialize, Serialize};
+use tidings_match::text::shorten;
 use url::Url;
 
 use super::{charset, link};
 use crate::net::{Guard, retry};
-use crate::text::shorten;
 
 /// Of a body, both as sent and as decompressed.
 pub const MAX_BYTES: usize = 16 << 20;

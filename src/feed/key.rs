@@ -5,10 +5,10 @@
 
 use foldhash::HashSet;
 use sha2::{Digest, Sha256};
+use tidings_match::item::hex;
 use url::Url;
 
 use super::{Entry, link};
-use crate::item::hex;
 
 fn digest(parts: &[&str]) -> String {
     hex(&Sha256::digest(parts.join("\0"))[..16])

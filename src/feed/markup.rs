@@ -1,8 +1,7 @@
 //! Tags and plain text out of markup. No tree is built, so depth costs nothing.
 
 use html5gum::{DefaultEmitter, StartTag, Token, Tokenizer};
-
-use crate::text::{html, shorten};
+use tidings_match::text::{html, shorten};
 
 /// In characters. Even in four-byte ones, an item then fits a NATS message of the default size.
 const MAX_LINE: usize = 1000;

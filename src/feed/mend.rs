@@ -4,9 +4,9 @@
 use quick_xml::errors::{Error, SyntaxError::UnclosedCData, SyntaxError::UnclosedTag};
 use quick_xml::events::Event;
 use serde_json::Value;
+use tidings_match::text::shorten;
 
 use super::entry::MAX_ENTRIES;
-use crate::text::shorten;
 
 /// feed-rs recurses on some elements, and an overflowed stack would end the process.
 const MAX_DEPTH: usize = 128;

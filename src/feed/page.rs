@@ -2,12 +2,12 @@
 
 use foldhash::HashMap;
 use html5gum::{StartTag, Token};
+use tidings_match::text::html;
 use url::Url;
 
 use super::entry::{Listing, MAX_ENTRIES};
 use super::markup::{self, attribute};
 use super::{Entry, key, link};
-use crate::text::html;
 
 const FEED_TYPES: &str = "application/atom+xml application/rss+xml application/rdf+xml application/feed+json \
     application/json application/xml text/xml";

@@ -7,12 +7,12 @@ use feed_rs::parser::Builder;
 use foldhash::HashSet;
 use html5gum::Token;
 use jiff::Timestamp;
+use tidings_match::text::{date, shorten};
 use url::Url;
 
 use super::entry::Listing;
 use super::key::Keys;
 use super::{Entry, link, markup, mend};
-use crate::text::{date, shorten};
 
 /// Of the authors of an entry, and of its tags.
 const MAX_NAMES: usize = 32;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use tidings_match::text::Word;
 
 use super::{Bag, Sparse, Sum, Vocabulary};
-use crate::text::Word;
 
 /// How many of the latest items stand for the stream.
 pub const SAMPLE: usize = 4000;

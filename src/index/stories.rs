@@ -7,8 +7,7 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
-
-use crate::item::Document;
+use tidings_match::item::Document;
 
 /// A sketch keeps this many of an item's runs: those with the smallest hashes, which are a fair sample.
 const SKETCHED: usize = 64;

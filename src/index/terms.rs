@@ -3,9 +3,8 @@
 use std::ops::Range;
 
 use compact_str::format_compact;
-
-use crate::item::{Document, Meaning};
-use crate::text::{Format, Language, Passage, Word};
+use tidings_match::item::{Document, Meaning};
+use tidings_match::text::{Format, Language, Passage, Word};
 
 /// A word in the title counts as this many in the body.
 const TITLE_WEIGHT: u32 = 2;

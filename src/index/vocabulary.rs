@@ -2,9 +2,9 @@
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use tidings_match::text::Word;
 
 use super::Bag;
-use crate::text::Word;
 
 /// All counts are halved when they come from this many items, so that old news fades.
 const HORIZON: f32 = 200_000.0;
@@ -50,8 +50,9 @@ impl Vocabulary {
 
 #[cfg(test)]
 mod tests {
+    use tidings_match::text::Language;
+
     use super::*;
-    use crate::text::Language;
 
     #[test]
     fn endless_new_words_leave_the_common_ones_and_a_bounded_table() {

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use tidings_match::item::Mapping;
+
 use super::{Content, Hints, Reader, Record};
-use crate::item::Mapping;
 
 const BATCH_RECORDS: usize = 512;
 /// A batch ends with the record that takes its memory past this.

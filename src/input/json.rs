@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 use serde_json::value::RawValue;
+use tidings_match::item::{MAX_BYTES, Role};
 
 use super::{Content, Record, too_large};
-use crate::item::{MAX_BYTES, Role};
 
 fn is_remark(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")

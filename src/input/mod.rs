@@ -19,11 +19,12 @@ use serde_json::{Map, Value};
 pub use batches::{BATCH_BYTES, Batches, read_all};
 pub use typed::{listed, reworded, typed};
 
+use tidings_match::item::{Item, MAX_BYTES, Mapping};
+use tidings_match::panics::{contain, panic_point};
+use tidings_match::text::html;
+
 use self::source::Source;
 use self::table::Table;
-use crate::item::{Item, MAX_BYTES, Mapping};
-use crate::panics::{contain, panic_point};
-use crate::text::html;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Shape {

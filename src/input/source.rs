@@ -5,8 +5,7 @@ use std::io::{self, Cursor, Read};
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
-
-use crate::text::encoding::{Guesser, marked};
+use tidings_match::text::encoding::{Guesser, marked};
 
 /// Enough items to keep every thread busy for a while.
 const STRETCH: usize = 1 << 20;
@@ -87,7 +86,7 @@ impl<'a> Source<'a> {
                 None if self.pending.len() >= STRETCH => {
                     match self.pending[old..].iter().rposition(|byte| *byte < b'0') {
                         Some(end) => break old + end + 1,
-                        None if self.pending.len() > crate::item::MAX_BYTES => break self.pending.len(),
+                        None if self.pending.len() > tidings_match::item::MAX_BYTES => break self.pending.len(),
                         None => {}
                     }
                 }

@@ -6,9 +6,9 @@
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
+use tidings_match::item::{MAX_BYTES, Mapping, Role};
 
 use super::{Content, Record, too_large};
-use crate::item::{MAX_BYTES, Mapping, Role};
 
 pub const NO_HEADER: &str =
     "no header row was found: name a column `title` or `body`, or map the columns under [fields] in the settings";

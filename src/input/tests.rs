@@ -2,9 +2,9 @@ use std::io::Write;
 
 use proptest::prelude::*;
 use serde_json::json;
+use tidings_match::seeded;
 
 use super::*;
-use crate::seeded;
 
 /// Each record as `id|title|body`, or as `line: reason`.
 fn read(bytes: impl Read + Send, shape: Option<Shape>) -> Vec<String> {

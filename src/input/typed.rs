@@ -3,12 +3,11 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
-
-use crate::text::{nearest, shorten};
+use tidings_match::text::{nearest, shorten};
 
 pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
     if !value.is_object() {
-        return Err(format!("this must be an object, not {}", crate::item::kind(value)));
+        return Err(format!("this must be an object, not {}", tidings_match::item::kind(value)));
     }
     // Tracking the path costs time, so it is done only once there is an error to place.
     T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value)).map_err(|error| {

@@ -3,12 +3,12 @@
 use foldhash::HashMap;
 use ndarray::{Array1, ArrayView1};
 use serde::{Deserialize, Serialize};
+use tidings_match::text::Word;
 
 use super::calibrate::{Appetite, Crowd, Curve, Reading};
 use super::dense::Dense;
 use super::discriminant::Quadratic;
 use super::network::Network;
-use crate::text::Word;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Model {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use tidings_match::text::{Language, Word};
 
 use super::calibrate::{Crowd, Curve};
 use super::dense::Dense;
@@ -12,7 +13,6 @@ use super::model::{Model, NonLinear, Rescorer};
 use super::network::Network;
 use super::{Classifier, Features, Judged, Update, Verdict, logistic, update};
 use crate::index::{Background, Bag, Sparse, Sum};
-use crate::text::{Language, Word};
 
 /// How much of a relevant item an opened alert counts as.
 const OPENED: f32 = 0.25;

@@ -9,9 +9,9 @@ use anyhow::{Context, Result, ensure};
 use reqwest::blocking::Client;
 use reqwest::redirect::Policy;
 use sha2::{Digest, Sha256};
+use tidings_match::item::hex;
 
 use super::Embedder;
-use crate::item::hex;
 
 const FILES: [&str; 3] = ["config.json", "tokenizer.json", "model.safetensors"];
 const TIMEOUT: Duration = Duration::from_secs(600);

@@ -9,10 +9,9 @@ use candle_core::{DType, Device, Tensor};
 use candle_nn::VarBuilder;
 use candle_transformers::models::bert::{BertModel, Config};
 use rayon::prelude::*;
+use tidings_match::item::{Item, Meaning};
+use tidings_match::text::Passage;
 use tokenizers::{Tokenizer, TruncationParams};
-
-use crate::item::{Item, Meaning};
-use crate::text::Passage;
 
 /// The title and the lead. The time to embed grows faster than the length.
 const MAX_TOKENS: usize = 128;

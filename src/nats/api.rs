@@ -7,13 +7,13 @@ use async_nats::jetstream::response::Response;
 use async_nats::jetstream::{self, ErrorCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tidings_match::text::plainly;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 
 use super::Nats;
 use super::connection::locked;
 use crate::settings::Settings;
-use crate::text::plainly;
 use crate::unavailable::unavailable;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);

@@ -11,6 +11,7 @@ use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, 
 use percent_encoding::percent_decode_str;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tidings_match::text::plainly;
 use tokio::sync::{Semaphore, broadcast};
 use tracing::{info, warn};
 
@@ -18,7 +19,6 @@ use super::api::TIMEOUT;
 use super::publish::ITEMS_IN_FLIGHT;
 use crate::settings::Settings;
 use crate::shard::Shard;
-use crate::text::plainly;
 use crate::unavailable::unavailable;
 
 /// Room left in a message for its headers.
@@ -73,7 +73,8 @@ fn with_identity(mut options: ConnectOptions, servers: &[ServerAddr], settings: 
         None => {}
     }
     if let Some(path) = &settings.nats_credentials {
-        let read = std::fs::read(path).and_then(|bytes| options.credentials(&crate::text::encoding::decode(&bytes).0));
+        let read =
+            std::fs::read(path).and_then(|bytes| options.credentials(&tidings_match::text::encoding::decode(&bytes).0));
         options = read.with_context(|| format!("`nats_credentials`: {}", path.display()))?;
     }
     for (name, path) in

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use async_nats::jetstream::message::PublishMessage;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
+use tidings_match::item::scalar_text;
 use tracing::warn;
 
 use super::api::{TIMEOUT, prefix};
@@ -12,7 +13,6 @@ use super::streams::MATCHES;
 use super::{Inlet, Letter, Nats};
 use crate::account::digest;
 use crate::alert::Alert;
-use crate::item::scalar_text;
 use crate::store::{AlertFacts, Change, Ledger, StoredAlert};
 use crate::unavailable::unavailable;
 

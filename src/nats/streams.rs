@@ -7,13 +7,13 @@ use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Info};
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use tidings_match::text::plainly;
 use tracing::info;
 
 use super::api::{Forbidden, code};
 use super::connection::locked;
 use super::{Inlet, Nats};
 use crate::store::{Ledger, Position};
-use crate::text::plainly;
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 pub(super) const MATCHES: &str = "tidings.matches";

@@ -6,9 +6,8 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use tidings_match::text::shorten;
 use url::{Host, Url};
-
-use crate::text::shorten;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Network(IpNet);

@@ -19,7 +19,7 @@ pub fn backoff(failures: u32, spread: u64) -> Duration {
 pub fn asked(header: &str, now: Timestamp) -> Option<Duration> {
     let wait = match header.trim().parse::<f64>() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
-        Err(_) => crate::text::date::parse(header)?.duration_since(now).try_into().ok()?,
+        Err(_) => tidings_match::text::date::parse(header)?.duration_since(now).try_into().ok()?,
     };
     Some(wait.min(LONGEST_ASKED))
 }

@@ -8,10 +8,10 @@ mod bounds;
 use std::cell::RefCell;
 
 use foldhash::HashMap;
+use tidings_match::matcher::{Slot, touch};
+use tidings_match::text::Word;
 
 use self::bounds::{Row, may_pass};
-use crate::matcher::{Slot, touch};
-use crate::text::Word;
 
 thread_local! {
     /// The item being scored, by row. All zero between items.
@@ -119,7 +119,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(40))]
+        #![proptest_config(tidings_match::seeded(40))]
 
         #[test]
         fn the_index_gives_exactly_the_plain_dot_products(

@@ -1,11 +1,11 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
+use tidings_match::item::{Document, Item, Meaning, REPEAT_MILLISECONDS, Role, digest_in, timestamp};
+use tidings_match::panics::contain;
 use tracing::warn;
 
 use super::{Store, json, time};
-use crate::item::{Document, Item, Meaning, REPEAT_MILLISECONDS, Role, digest_in, timestamp};
-use crate::panics::contain;
 
 const COLUMNS: &str = "SELECT seq, arrived, id, json FROM items";
 

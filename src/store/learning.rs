@@ -2,12 +2,12 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tidings_match::item::Item;
+use tidings_match::text::Language;
 
 use super::{Store, json};
 use crate::index::Vocabulary;
-use crate::item::Item;
 use crate::learn::{Model, Reading, Verdict};
-use crate::text::Language;
 
 /// A judgement with all that training needs, as it is stored and exported.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]

@@ -1,13 +1,13 @@
 use anyhow::Result;
 use rusqlite::Row;
+use tidings_match::item::Item;
+use tidings_match::text::fold::fold;
+use tidings_match::text::shorten;
 
 use super::{Store, json};
 use crate::account::{UserId, digest, new_key};
 use crate::engine::Audience;
-use crate::item::Item;
 use crate::profile::Profile;
-use crate::text::fold::fold;
-use crate::text::shorten;
 
 const COLUMNS: &str = "SELECT file, json, examples, born, owner FROM profiles";
 

@@ -21,7 +21,11 @@ pub struct Quiet {
 
 impl Quiet {
     pub fn name(&self) -> String {
-        if self.source.is_empty() { "(items with no source)".into() } else { crate::text::shorten(&self.source, 100) }
+        if self.source.is_empty() {
+            "(items with no source)".into()
+        } else {
+            tidings_match::text::shorten(&self.source, 100)
+        }
     }
 }
 

@@ -1,10 +1,10 @@
 //! The words that each user has lately searched for or put in a profile.
 
 use anyhow::Result;
+use tidings_match::text::shorten;
 
 use super::Store;
 use crate::account::UserId;
-use crate::text::shorten;
 
 const KEPT: usize = 200;
 

@@ -10,12 +10,12 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 use serde_json::{Value, json};
+use tidings_match::panics::Panic;
+use tidings_match::text::plainly;
 use tracing::error;
 
 use crate::daemon::Refusal;
-use crate::panics::Panic;
 use crate::store::{is_damage, outage};
-use crate::text::plainly;
 use crate::unavailable::Unavailable;
 
 const MEDIA_TYPE: &str = "application/problem+json";
@@ -93,7 +93,7 @@ impl IntoResponse for Problem {
 
 /// Gives the same form to the errors that the framework answers by itself, and to a panic.
 pub async fn for_every_error(request: Request, next: Next) -> Response {
-    let (method, path) = (request.method().clone(), crate::text::shorten(request.uri().path(), 200));
+    let (method, path) = (request.method().clone(), tidings_match::text::shorten(request.uri().path(), 200));
     let response = match AssertUnwindSafe(next.run(request)).catch_unwind().await {
         Ok(response) => response,
         Err(payload) => return Problem::from(anyhow::Error::from(Panic::from(payload))).into_response(),

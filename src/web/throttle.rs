@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use foldhash::HashMap;
+use tidings_match::text::shorten;
 use tokio::sync::Semaphore;
 
 use super::{Answer, Problem};
 use crate::account::{User, is_password};
 use crate::daemon::Daemon;
-use crate::text::shorten;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Each hash takes 19 MB and a core.

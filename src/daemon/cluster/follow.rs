@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use jiff::Timestamp;
+use tidings_match::item::{Document, digest_in, recurrence};
 use tracing::error;
 
 use crate::alert::Alert;
 use crate::daemon::Core;
 use crate::daemon::items::Incoming;
-use crate::item::{Document, digest_in, recurrence};
 use crate::nats::{Inlet, Letter};
 use crate::store::{Change, Pending, StoredJudgement};
 

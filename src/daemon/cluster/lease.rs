@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use tidings_match::text::plainly;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -19,7 +20,6 @@ use crate::daemon::Daemon;
 use crate::nats::Nats;
 use crate::settings::Settings;
 use crate::shard::Shard;
-use crate::text::plainly;
 
 const PREFIX: &str = "lease";
 const RENEWING: &str = "renew the shard's lease";

@@ -4,13 +4,13 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use tidings_match::text::shorten;
 use url::Url;
 
 use super::Message;
 use super::layout::{LESS, MORE, Page, fit, lines};
 use super::service::{Service, Target};
 use super::wording::{inert, inline, units};
-use crate::text::shorten;
 
 const MOST_EMBEDS: usize = 10;
 const LONGEST_CONTENT: usize = 2000;

@@ -1,9 +1,8 @@
 //! Strangers' text and links, made safe to show.
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use tidings_match::text::shorten;
 use url::{Host, Position, Url};
-
-use crate::text::shorten;
 
 /// A zero-width space: unseen, but the end of a word to whatever looks for mentions and links.
 pub const BREAK: char = '\u{200b}';

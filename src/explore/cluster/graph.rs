@@ -135,7 +135,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(64))]
+        #![proptest_config(tidings_match::seeded(64))]
 
         #[test]
         fn cliques_are_the_sets_of_all_who_are_linked_to_the_whole_set(

@@ -234,7 +234,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(64))]
+        #![proptest_config(tidings_match::seeded(64))]
 
         #[test]
         fn every_method_places_every_member(

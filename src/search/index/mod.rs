@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 pub use reader::{Catalogue, Period};
 pub use writer::Indexer;
 
-use crate::item::Role;
-use crate::text::Word;
+use tidings_match::item::Role;
+use tidings_match::text::Word;
 
 /// Raise it with any change to the schema, or to how words are broken or stemmed.
 const VERSION: u32 = 1;

@@ -5,10 +5,10 @@ use std::path::Path;
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::{Connection, OpenFlags, Params, Row};
+use tidings_match::rule::{Form, Need};
+use tidings_match::text::{Language, Word};
 
 use super::{LONGEST_WORD, OVERLONG, file_in, value_word};
-use crate::rule::{Form, Need};
-use crate::text::{Language, Word};
 
 /// A choice among more words than this, or one nested deeper, is left to the rule's evaluator.
 const MOST_CHOICES: usize = 2000;

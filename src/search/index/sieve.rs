@@ -5,11 +5,11 @@
 
 use anyhow::Result;
 use foldhash::HashSet;
+use tidings_match::item::Document;
+use tidings_match::rule::Need;
+use tidings_match::text::Passage;
 
 use super::{Catalogue, LONGEST_WORD};
-use crate::item::Document;
-use crate::rule::Need;
-use crate::text::Passage;
 
 /// With more words than this to look for, running the rule is as quick.
 const MOST_FORMS: usize = 64;

@@ -6,14 +6,14 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 use rusqlite::{Connection, OptionalExtension};
+use tidings_match::item::{Document, Field, scalar_text};
+use tidings_match::rule::Need;
+use tidings_match::text::fold::{fold, fold_value, lower};
+use tidings_match::text::{Language, Word};
 use tracing::info;
 
 use super::{LONGEST_WORD, OVERLONG, VERSION, discard, file_in, value_word};
-use crate::item::{Document, Field, scalar_text};
-use crate::rule::Need;
 use crate::store::{Store, StoredItem};
-use crate::text::fold::{fold, fold_value, lower};
-use crate::text::{Language, Word};
 
 /// The most in one transaction: items, their bytes, and words to stem.
 const BATCH: usize = 2000;

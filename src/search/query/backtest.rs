@@ -7,6 +7,7 @@ use anyhow::Result;
 use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::Serialize;
+use tidings_match::rule::Need;
 use utoipa::ToSchema;
 
 use super::search::{Found, MOST_MATCHES};
@@ -15,7 +16,6 @@ use crate::alert::Alert;
 use crate::engine::Past;
 use crate::explore::text::best;
 use crate::explore::timeline::timeline;
-use crate::rule::Need;
 use crate::search::index::Period;
 use crate::store::Store;
 

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tidings_match::item::Document;
+use tidings_match::rule::{Clause, Found, literal};
+use tidings_match::text::fold::{fold, lower};
+use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
 use super::{Archive, Coverage, Selection, Span, unclear};
-use crate::item::Document;
-use crate::rule::{Clause, Found, literal};
-use crate::text::fold::{fold, lower};
-use crate::text::shorten;
 
 /// In bytes on either side: of a line, and the most of a sentence.
 const WIDTH: usize = 60;

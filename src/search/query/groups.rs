@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 use serde::Serialize;
+use tidings_match::item::Document;
 use utoipa::ToSchema;
 
 use super::Archive;
 use crate::alert::{snippet, title};
 use crate::explore::cluster::{distinct_groups, label};
-use crate::item::Document;
 use crate::learn::{REMEMBERED, Verdict};
 
 #[derive(Serialize, ToSchema)]

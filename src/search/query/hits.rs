@@ -4,6 +4,9 @@ use anyhow::Result;
 use foldhash::HashSet;
 use jiff::Timestamp;
 use serde::Serialize;
+use tidings_match::item::{Document, Field, Role};
+use tidings_match::rule::{self, Form};
+use tidings_match::text::Language;
 use utoipa::ToSchema;
 
 use super::search::Found;
@@ -12,9 +15,6 @@ use crate::alert::{Alert, Reason, rounded};
 use crate::explore::measure::Fit;
 use crate::explore::text::best;
 use crate::index::each_term;
-use crate::item::{Document, Field, Role};
-use crate::rule::{self, Form};
-use crate::text::Language;
 
 /// How far past the start of the best passage words are picked out.
 const PICKED_OUT: usize = 50;

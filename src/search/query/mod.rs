@@ -37,14 +37,15 @@ pub use selection::{Methods, Selection, SoftRanking, Watched};
 pub use suggest::{Suggestion, Suggestions};
 pub use vocabulary::Vocabulary;
 
+use tidings_match::item::Document;
+use tidings_match::rule::Lists;
+use tidings_match::text::Language;
+
 use self::terms::Terms;
 use crate::account::UserId;
 use crate::explore::text::Text;
-use crate::item::Document;
-use crate::rule::Lists;
 use crate::search::index::Catalogue;
 use crate::store::{Store, StoredItem};
-use crate::text::Language;
 
 /// One question reads no more than this of items' JSON, which bounds its memory.
 const MOST_BYTES: usize = 128 << 20;

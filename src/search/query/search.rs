@@ -4,6 +4,9 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
+use tidings_match::item::Document;
+use tidings_match::rule::{Clause, Form, Need, Test, relative_weights};
+use tidings_match::text::{Format, Language, Passage, shorten};
 
 use super::{Archive, Selection, SoftRanking, texts};
 use crate::explore::feedback::{centroid, expanded};
@@ -11,10 +14,7 @@ use crate::explore::measure::{Fit, Measure};
 use crate::explore::refine::refined;
 use crate::explore::text::{Term, Text, Weighted, best};
 use crate::index::{Sum, each_term};
-use crate::item::Document;
-use crate::rule::{Clause, Form, Need, Test, relative_weights};
 use crate::search::index::Period;
-use crate::text::{Format, Language, Passage, shorten};
 
 /// How many entries of the catalogue the coarse stage reads, rarest terms first, and how many items it hands on.
 const POSTINGS: usize = 300_000;
@@ -64,7 +64,7 @@ impl Archive<'_> {
         let is_by_words = !query.is_empty() || !selection.like.is_empty();
         if let Some(text) = selection.text.as_deref().filter(|_| !is_by_words) {
             // All its words are function words, or unknown. As a phrase it may still be a name.
-            let Ok(phrase) = self.parse(&crate::rule::literal(text)) else { return Ok(Found::default()) };
+            let Ok(phrase) = self.parse(&tidings_match::rule::literal(text)) else { return Ok(Found::default()) };
             rule =
                 Some(Clause { test: Test::All(rule.into_iter().chain([phrase]).collect()), span: 0..0, weight: 1.0 });
         }

@@ -3,6 +3,8 @@
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
+use tidings_match::rule::{self, Clause, Soft};
+use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Archive, Source, unclear};
@@ -11,9 +13,7 @@ use crate::explore::cluster::Method;
 use crate::explore::measure::Measure;
 use crate::input::listed;
 use crate::profile::Profile;
-use crate::rule::{self, Clause, Soft};
 use crate::search::index::Period;
-use crate::text::{date, shorten};
 
 const MOST_JUDGED: usize = 100;
 

@@ -3,6 +3,9 @@
 use anyhow::Result;
 use foldhash::HashSet;
 use serde::Serialize;
+use tidings_match::item::Document;
+use tidings_match::rule::{Clause, Need, literal};
+use tidings_match::text::token::tokenize;
 use utoipa::ToSchema;
 
 use super::concordance::{Line, Style, lines};
@@ -10,10 +13,7 @@ use super::search::Found;
 use super::{Archive, Coverage, Selection, Source, unclear};
 use crate::engine::Past;
 use crate::explore::exclusion::strays;
-use crate::item::Document;
 use crate::profile::Profile;
-use crate::rule::{Clause, Need, literal};
-use crate::text::token::tokenize;
 
 /// A change to a rule is counted among so many of the latest items.
 const WINDOW: u64 = 20_000;

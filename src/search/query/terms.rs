@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use foldhash::HashMap;
+use tidings_match::text::fold::lower;
+use tidings_match::text::{Language, Passage, Word, is_function_word};
 
 use crate::explore::measure::{Frequency, Statistics};
 use crate::explore::text::{Term, Text};
 use crate::index::{Sparse, each_term};
 use crate::search::index::Catalogue;
-use crate::text::fold::lower;
-use crate::text::{Language, Passage, Word, is_function_word};
 
 /// Ranking reads this far into a title or a body.
 const WORDS_READ: usize = 20_000;

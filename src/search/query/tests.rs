@@ -7,10 +7,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::json;
 use tempfile::TempDir;
+use tidings_match::item::Item;
+use tidings_match::rule::arbitrary;
 
 use super::*;
-use crate::item::Item;
-use crate::rule::arbitrary;
 use crate::search::index::Indexer;
 use crate::store::Durability;
 
@@ -49,7 +49,7 @@ impl Shelf {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(30))]
+    #![proptest_config(tidings_match::seeded(30))]
 
     /// The ids are few, so that the second batch edits the first.
     #[test]

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use serde::Serialize;
+use tidings_match::rule::Need;
 use utoipa::ToSchema;
 
 use super::backtest::STREAM;
@@ -10,7 +11,6 @@ use super::{Archive, Coverage, Selection, texts};
 use crate::explore::text::{Term, Text, best};
 use crate::explore::vocabulary::{rising, subsumption};
 use crate::index::Sum;
-use crate::rule::Need;
 
 const MAPPED: usize = 40;
 const RISING: usize = 12;

@@ -8,6 +8,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use tidings_match::text::shorten;
 use url::Url;
 use utoipa::ToSchema;
 
@@ -17,7 +18,6 @@ use crate::feed::opml::{self, Outline};
 use crate::feed::{self, Kind};
 use crate::net::{masked_query, shown};
 use crate::store::{Feed, FeedPlan, Store};
-use crate::text::shorten;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 

@@ -5,12 +5,12 @@ use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
 use serde::Serialize;
+use tidings_match::text::{encoding, shorten};
 use utoipa::ToSchema;
 
 use super::intake::hints;
 use crate::input::{self, Shape};
 use crate::store::Store;
-use crate::text::{encoding, shorten};
 use crate::web::{Answer, Problem, Shared};
 
 #[derive(Serialize, ToSchema)]

@@ -5,6 +5,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidings_match::text::shorten;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, Sent, patched};
@@ -13,7 +14,6 @@ use crate::input::typed;
 use crate::net::masked;
 use crate::profile::Profile;
 use crate::store::{ProfileFault, Store, StoredProfile};
-use crate::text::shorten;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 

@@ -1,5 +1,6 @@
 //! An item as the pages list it, with the words that matched picked out.
 
+use tidings_match::text::token::tokenize;
 use url::Url;
 
 use super::{Frame, query};
@@ -7,7 +8,6 @@ use crate::alert::{Alert, Reason};
 use crate::daemon::Doubt;
 use crate::search::query::Hit;
 use crate::store::InboxEntry;
-use crate::text::token::tokenize;
 
 /// Stretches of text, and whether each is highlighted.
 type Spans = Vec<(String, bool)>;

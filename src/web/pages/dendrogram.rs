@@ -1,8 +1,9 @@
 //! A hierarchy's main branches, laid out for `dendrogram.html`: the root on the left, and closer joins further right.
 
+use tidings_match::text::shorten;
+
 use super::explore::Place;
 use crate::search::query::Branch;
-use crate::text::shorten;
 
 const ROW: f32 = 26.0;
 /// Where the least and the most alike joins are drawn, and where the tips end.

@@ -4,11 +4,11 @@ use askama::Template;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use serde_json::json;
+use tidings_match::text::token::tokenize;
 
 use super::card::Card;
 use super::{Frame, Page, count, render};
 use crate::profile::Profile;
-use crate::text::token::tokenize;
 use crate::web::access::{Caller, Own};
 use crate::web::api::{Sent, insight, profiles};
 use crate::web::{Problem, Shared};

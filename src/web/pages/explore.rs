@@ -137,7 +137,7 @@ impl Explore {
     fn headline(&self, hit: &Hit) -> (String, String) {
         let title = [&hit.title, &hit.snippet, &hit.item].into_iter().find(|text| !text.is_empty());
         let link = super::card::link(hit.url.as_deref(), &hit.item, hit.source.as_deref().unwrap_or_default());
-        (crate::text::shorten(title.map_or("", String::as_str), 140), link)
+        (tidings_match::text::shorten(title.map_or("", String::as_str), 140), link)
     }
 }
 

@@ -3,10 +3,10 @@
 use askama::Template;
 use axum::extract::{Query, State};
 use serde_json::json;
+use tidings_match::item::Document;
 
 use super::card::{Card, by_story, web_link};
 use super::{Frame, Page, query, render};
-use crate::item::Document;
 use crate::store::{Order, Show, Store};
 use crate::web::Shared;
 use crate::web::access::Caller;

@@ -4,15 +4,15 @@ use askama::Template;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 use serde_json::json;
+use tidings_match::item::{Document, Item};
+use tidings_match::rule::Verdict;
 
 use super::card::{Card, link};
 use super::chart::Chart;
 use super::{Frame, Page, count, render, sentence};
 use crate::alert::title;
 use crate::daemon::{Daemon, LearnedTerm, Refusal};
-use crate::item::{Document, Item};
 use crate::profile::Profile;
-use crate::rule::Verdict;
 use crate::schedule::Cadence;
 use crate::search::query::Group;
 use crate::web::access::{Caller, Own};

@@ -2,13 +2,13 @@
 
 #[path = "../../../src/input/mod.rs"]
 pub mod input;
-#[path = "../../../src/item/mod.rs"]
+#[path = "../../../crates/tidings-match/src/item/mod.rs"]
 pub mod item;
-#[path = "../../../src/matcher/mod.rs"]
+#[path = "../../../crates/tidings-match/src/matcher/mod.rs"]
 pub mod matcher;
-#[path = "../../../src/panics.rs"]
+#[path = "../../../crates/tidings-match/src/panics.rs"]
 pub mod panics;
-#[path = "../../../src/rule/mod.rs"]
+#[path = "../../../crates/tidings-match/src/rule/mod.rs"]
 pub mod rule;
-#[path = "../../../src/text/mod.rs"]
+#[path = "../../../crates/tidings-match/src/text/mod.rs"]
 pub mod text;

@@ -44,7 +44,8 @@ impl Slot {
 }
 
 /// What rules are filed under.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub enum Prefilter {
     /// Whole words where a rule has them, and trigraphs otherwise

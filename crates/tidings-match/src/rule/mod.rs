@@ -13,7 +13,7 @@ mod range;
 mod regex;
 mod soft;
 
-#[cfg(test)]
+#[cfg(any(test, feature = "arbitrary"))]
 pub mod arbitrary;
 #[cfg(test)]
 mod tests;

@@ -38,7 +38,7 @@ fn on_a_matching_thread(test: fn()) {
 #[test]
 fn every_case_gets_its_answer() {
     on_a_matching_thread(|| {
-        for case in include_str!("../../tests/cases/rules.jsonl").lines().map(|line| line.parse::<Value>().unwrap()) {
+        for case in include_str!("cases.jsonl").lines().map(|line| line.parse::<Value>().unwrap()) {
             let (rule, language) = (case["rule"].as_str().unwrap(), case["language"].as_str().unwrap_or("en"));
             match case["expect"].as_bool() {
                 Some(expected) => assert_answer(rule, language, case["item"].clone(), expected),
@@ -51,7 +51,7 @@ fn every_case_gets_its_answer() {
 #[test]
 fn the_manuals_examples_are_true() {
     let (mut heading, mut examples) = (Vec::new(), 0);
-    for row in include_str!("../../docs/rules.md").lines().filter(|line| line.starts_with("| ")) {
+    for row in include_str!("../../../../docs/rules.md").lines().filter(|line| line.starts_with("| ")) {
         let cells: Vec<_> = row.trim_matches('|').split('|').map(str::trim).collect();
         if !cells[0].starts_with('`') {
             heading = cells;

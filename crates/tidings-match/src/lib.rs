@@ -1,0 +1,22 @@
+//! Matches each incoming item against many stored Boolean rules.
+
+// These modules are public for the other Tidings crates. Any release may change them.
+#[doc(hidden)]
+pub mod item;
+#[doc(hidden)]
+pub mod matcher;
+#[doc(hidden)]
+pub mod panics;
+#[doc(hidden)]
+pub mod rule;
+#[doc(hidden)]
+pub mod text;
+
+/// Property tests try the same cases on every run. `PROPTEST_CASES` asks for more.
+#[cfg(any(test, feature = "arbitrary"))]
+#[doc(hidden)]
+pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let cases = std::env::var("PROPTEST_CASES").ok().and_then(|cases| cases.parse().ok()).unwrap_or(cases);
+    Config { cases, rng_seed: RngSeed::Fixed(7400), failure_persistence: None, ..Config::default() }
+}
