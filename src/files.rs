@@ -6,10 +6,10 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
+use tidings_formats::{Hints, Reader, Shape, typed};
 use tidings_match::item::Mapping;
 use tidings_match::text::encoding;
 
-use crate::input::{self, Hints, Reader, Shape, typed};
 use crate::profile::{Profile, check_id};
 
 /// The largest TOML file or list.
@@ -107,7 +107,11 @@ pub fn read_list(path: &Path) -> Result<(Vec<String>, Option<String>), String> {
         let (text, warning) = read_text(path).map_err(|error| error.to_string())?;
         let is_table = matches!(extension(path).as_str(), "csv" | "tsv")
             || text.trim().lines().take(3).any(|line| line.trim().contains('\t'));
-        let entries = if is_table { input::list::of_table(&text, &stem(path))? } else { input::list::of_lines(&text) };
+        let entries = if is_table {
+            tidings_formats::list::of_table(&text, &stem(path))?
+        } else {
+            tidings_formats::list::of_lines(&text)
+        };
         Ok((entries, warning.map(|warning| format!("{}: {warning}", path.display()))))
     };
     read().map_err(|cause: String| format!("{}: {cause}", path.display()))

@@ -15,7 +15,6 @@ mod failpoint;
 mod feed;
 mod files;
 mod index;
-mod input;
 mod learn;
 mod meaning;
 mod nats;

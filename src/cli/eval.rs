@@ -71,7 +71,7 @@ fn keys(text: &str) -> Result<Map<String, Value>, String> {
 }
 
 fn check_profile_keys(keys: &Map<String, Value>) -> Result<(), String> {
-    crate::input::typed::<crate::profile::Profile>(&keys.clone().into())?;
+    tidings_formats::typed::<crate::profile::Profile>(&keys.clone().into())?;
     match ["id", "best"].into_iter().find(|key| keys.contains_key(*key)) {
         Some(key) => Err(format!("`{key}` cannot be set for a replay")),
         None => Ok(()),

@@ -3,11 +3,11 @@
 use anyhow::Result;
 use indicatif::ProgressBar;
 use serde_json::{Map, Value, json};
+use tidings_formats::typed;
 
 use super::eval::label;
 use super::{misuse, say, say_table, warn};
 use crate::eval::{Ranking, Stream, rank};
-use crate::input::typed;
 use crate::search::query::Selection;
 use crate::settings::Settings;
 

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 use encoding_rs::Encoding;
+use tidings_formats::{Hints, Reader, Record, Shape};
 use tidings_match::item::{Item, Mapping};
 
 use super::{complain, misuse, warn};
-use crate::input::{Hints, Reader, Record, Shape};
 
 #[derive(Args, Default)]
 pub struct Inputs {

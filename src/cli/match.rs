@@ -7,13 +7,13 @@ use clap::Args;
 use jiff::Timestamp;
 use rayon::prelude::*;
 use serde::Serialize;
+use tidings_formats::Record;
 use tidings_match::item::{Item, Mapping};
 use tidings_match::matcher::Prefilter;
 
 use super::inputs::{Inputs, Stretch, report};
 use super::{ConfigFile, Done, complain, load, use_threads};
 use crate::engine::{Arrival, Decided, Engine, Growth, Kind};
-use crate::input::Record;
 
 /// So few items stay in one core's cache from parsing to printing.
 const PART: usize = 8;

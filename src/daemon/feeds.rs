@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use futures_util::FutureExt;
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
+use tidings_formats::feed::Entry;
 use tidings_match::item::{Item, Role};
 use tidings_match::panics::Panic;
 use tidings_match::text::shorten;
@@ -18,7 +19,7 @@ use url::Url;
 
 use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
-use crate::feed::{Entry, Kind, Polled};
+use crate::feed::{Kind, Polled};
 use crate::nats::Nats;
 use crate::net::shown;
 use crate::store::{Feed, FeedPlan};

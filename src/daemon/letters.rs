@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::Result;
+use tidings_formats::{BATCH_BYTES, Batches, Hints, Shape, read_all};
 use tidings_match::item::{MAX_BYTES, Mapping};
 use tidings_match::text::{encoding, plainly, shorten};
 use tracing::warn;
 
 use super::Daemon;
 use super::items::{Incoming, Origin};
-use crate::input::{BATCH_BYTES, Batches, Hints, Shape, read_all};
 use crate::nats::{Inlet, Letter, Nats};
 
 /// A dead letter's reason names no more of its records than this.

@@ -8,11 +8,11 @@ use foldhash::HashMap;
 use jiff::Timestamp;
 use rayon::prelude::*;
 use serde_json::{Map, Value, json};
+use tidings_formats::typed;
 use tidings_match::item::Item;
 
 use super::{Measures, Stream};
 use crate::engine::{Arrival, Engine, History, Kind, Tally};
-use crate::input::typed;
 use crate::profile::{Example, Profile};
 
 #[derive(Clone, Copy)]

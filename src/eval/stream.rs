@@ -6,11 +6,11 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use foldhash::{HashMap, HashSet};
 use serde::Deserialize;
+use tidings_formats::{Hints, Record, Shape, read_all, typed};
 use tidings_match::item::{Item, Mapping};
 
 use crate::daemon::Export;
 use crate::files::{read_json, read_text, stem};
-use crate::input::{Hints, Record, Shape, read_all, typed};
 use crate::learn::Verdict;
 use crate::profile::Profile;
 

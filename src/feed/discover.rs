@@ -1,11 +1,12 @@
 //! From an address that a person typed to something that can be polled.
 
+use tidings_formats::feed::Listing;
+use tidings_formats::feed::page::{self, Page};
+use tidings_formats::feed::{link, syndication};
 use url::Url;
 
-use super::entry::Listing;
 use super::http::{blocking, within};
-use super::page::{self, Page};
-use super::{Failure, Fetcher, Kind, Validators, link, syndication};
+use super::{Failure, Fetcher, Kind, Validators};
 
 /// Where the common generators put a feed.
 const USUAL_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rss.xml", "index.xml"];

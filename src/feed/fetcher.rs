@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use tidings_formats::feed::{Article, Entry, link, page, syndication};
 use url::Url;
 
 use super::http::{Answer, Client, blocking, within};
 use super::robots::Robots;
-use super::{Article, Entry, Failure, Validators, link, page, syndication};
+use super::{Failure, Validators};
 use crate::net::Guard;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

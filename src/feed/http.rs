@@ -11,10 +11,10 @@ use reqwest::header::{
 };
 use reqwest::{Response, StatusCode, redirect};
 use serde::{Deserialize, Serialize};
+use tidings_formats::feed::{charset, link};
 use tidings_match::text::shorten;
 use url::Url;
 
-use super::{charset, link};
 use crate::net::{Guard, retry};
 
 /// Of a body, both as sent and as decompressed.

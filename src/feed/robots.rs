@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use reqwest::StatusCode;
 use texting_robots::Robot;
+use tidings_formats::feed::link;
 use url::{Origin, Url};
 
 use super::http::{Client, blocking};
-use super::{Failure, Validators, link};
+use super::{Failure, Validators};
 
 const AGENT: &str = "tidings";
 /// The least that the RFC lets a crawler read, and the longest that it lets one keep a copy.

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
+use tidings_formats::listed;
 use tidings_match::rule::{self, Clause, Soft};
 use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};
@@ -11,7 +12,6 @@ use super::{Archive, Source, unclear};
 use crate::engine::Trial;
 use crate::explore::cluster::Method;
 use crate::explore::measure::Measure;
-use crate::input::listed;
 use crate::profile::Profile;
 use crate::search::index::Period;
 

@@ -10,12 +10,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
+use tidings_formats::{listed, typed};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, profiles};
 use crate::alert::Alert;
 use crate::daemon::{Daemon, Refusal};
-use crate::input::{listed, typed};
 use crate::search::query::{
     Backtest, Clusters, Concordance, Group, Grouping, Results, Selection, Source, Style, Suggestions, Vocabulary,
 };

@@ -8,13 +8,13 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use tidings_formats::feed::opml::{self, Outline};
 use tidings_match::text::shorten;
 use url::Url;
 use utoipa::ToSchema;
 
 use super::Sent;
 use crate::daemon::{Daemon, Refusal};
-use crate::feed::opml::{self, Outline};
 use crate::feed::{self, Kind};
 use crate::net::{masked_query, shown};
 use crate::store::{Feed, FeedPlan, Store};

@@ -7,6 +7,7 @@ use axum::http::HeaderMap;
 use jiff::civil::Date;
 use jiff::{Span, Timestamp};
 use serde::{Deserialize, Serialize};
+use tidings_formats::{Record, read_all};
 use tidings_match::item::Item;
 use utoipa::{IntoParams, ToSchema};
 
@@ -14,7 +15,6 @@ use super::intake::hints;
 use super::{Limit, Sent, patched};
 use crate::daemon::{Daemon, Doubt, LearnedTerm, Preview};
 use crate::engine::Explanation;
-use crate::input::{Record, read_all};
 use crate::profile::Profile;
 use crate::store::StoredItem;
 use crate::web::access::{Caller, Own};

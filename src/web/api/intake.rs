@@ -7,6 +7,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
+use tidings_formats::{Batches, Hints, Record, Shape, read_all};
 use tidings_match::item::{Item, Mapping};
 use tidings_match::text::encoding;
 use tokio::sync::Semaphore;
@@ -15,7 +16,6 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::alert::Alert;
 use crate::daemon::PATIENCE;
-use crate::input::{Batches, Hints, Record, Shape, read_all};
 use crate::nats::Nats;
 use crate::profile::Feedback;
 use crate::web::access::Caller;

@@ -5,11 +5,11 @@ use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
 use serde::Serialize;
+use tidings_formats::Shape;
 use tidings_match::text::{encoding, shorten};
 use utoipa::ToSchema;
 
 use super::intake::hints;
-use crate::input::{self, Shape};
 use crate::store::Store;
 use crate::web::{Answer, Problem, Shared};
 
@@ -70,8 +70,8 @@ pub async fn put(
         (Some(Shape::Json), Err(error)) => {
             return Err(Problem::invalid(format!("a list in JSON is an array of strings: {error}")));
         }
-        (Some(Shape::Table), _) => input::list::of_table(&text, &name).map_err(Problem::invalid)?,
-        _ => input::list::of_lines(&text),
+        (Some(Shape::Table), _) => tidings_formats::list::of_table(&text, &name).map_err(Problem::invalid)?,
+        _ => tidings_formats::list::of_lines(&text),
     };
     let receipt = ListReceipt { name: name.to_lowercase(), size: entries.len(), warnings: Vec::from_iter(warning) };
     let is_new = daemon.change(move |core| core.put_list(&name, entries, None)).await?;

@@ -23,6 +23,7 @@ use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tidings_formats::typed;
 use tidings_match::text::encoding;
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
@@ -31,7 +32,6 @@ use utoipa_axum::routes;
 use super::access::scope_for;
 use super::{Answer, Problem};
 use crate::daemon::{Daemon, Refusal};
-use crate::input::typed;
 
 pub fn router() -> (Router<Arc<Daemon>>, Value) {
     let (router, description) = OpenApiRouter::new()

@@ -5,12 +5,12 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidings_formats::typed;
 use tidings_match::text::shorten;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, Sent, patched};
 use crate::daemon::{self, Core, Daemon, Export, Refusal};
-use crate::input::typed;
 use crate::net::masked;
 use crate::profile::Profile;
 use crate::store::{ProfileFault, Store, StoredProfile};

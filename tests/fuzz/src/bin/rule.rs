@@ -1,9 +1,9 @@
 //! The first line is a rule and the rest an item. The matcher must agree with the plain evaluator.
 #![no_main]
 
-use tidings_fuzz::item::{Document, Item};
-use tidings_fuzz::matcher::{Matcher, Prefilter, Slot};
-use tidings_fuzz::rule::{Lists, parse};
+use tidings_match::item::{Document, Item};
+use tidings_match::matcher::{Matcher, Prefilter, Slot};
+use tidings_match::rule::{Lists, parse};
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     let (text, body) = input.split_once('\n').unwrap_or((input, input));

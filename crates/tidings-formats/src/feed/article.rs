@@ -21,13 +21,13 @@ const UNCLOSED: &str = "area base br circle col embed hr img input line link met
 /// Plain text.
 #[derive(Debug)]
 pub struct Article {
-    pub(super) title: String,
-    pub(super) text: String,
+    pub title: String,
+    pub text: String,
 }
 
 impl Article {
     /// A page too large or deep to score gives all its visible text.
-    pub(super) fn extract(html: &str) -> Result<Self, String> {
+    pub fn extract(html: &str) -> Result<Self, String> {
         let (title, text) = match readable(html) {
             Some(article) => (article.title, markup::visible(&article.content)),
             None => (html::title(html).unwrap_or_default(), markup::visible(html)),

@@ -3,6 +3,7 @@
 //! Cutting input into [`Record`]s is sequential and cheap. Making items of them can be done on any thread.
 
 mod batches;
+pub mod feed;
 mod json;
 pub mod list;
 mod source;

@@ -1,0 +1,18 @@
+//! Parsing RSS, Atom and JSON feeds, OPML files, and the links and articles of web pages. The caller does the fetching.
+
+mod article;
+pub mod charset;
+mod entry;
+mod inline;
+mod key;
+pub mod link;
+mod markup;
+mod mend;
+pub mod opml;
+pub mod page;
+pub mod syndication;
+#[cfg(test)]
+mod tests;
+
+pub use article::Article;
+pub use entry::{Entry, Listing};
