@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
+use tidings_learn::topic::{Classifier, Features, Update, Verdict};
 use tidings_match::item::{Item, kind, scalar_text};
 use tidings_match::rule::Soft;
 use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
 use crate::delivery::channel::Address;
-use crate::learn::{Classifier, Features, Update, Verdict};
 use crate::net::HIDDEN;
 use crate::schedule::{Cadence, Clock, Plan, Weekday};
 

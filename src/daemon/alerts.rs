@@ -2,6 +2,9 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
+use tidings_learn::cluster::threads::{Gist, Threads};
+use tidings_learn::stats::{Bag, Sketch, Stories};
+use tidings_learn::topic::Reading;
 use tidings_match::item::Document;
 use tidings_match::panics::contain;
 
@@ -9,9 +12,6 @@ use super::Core;
 use super::destinations::Routes;
 use crate::alert::Alert;
 use crate::engine::Audience;
-use crate::explore::threads::{Gist, Threads};
-use crate::index::{Bag, Sketch, Stories};
-use crate::learn::Reading;
 use crate::store::{NewAlert, Notice, Pending};
 
 /// The recent items that have raised alerts, as copies of stories and as parts of running ones.

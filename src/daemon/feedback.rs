@@ -3,12 +3,12 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tidings_formats::{Record, typed};
+use tidings_learn::topic::Verdict;
 use tidings_match::item::Document;
 
 use super::profiles::no_profile;
 use super::{Core, Daemon, Refusal};
 use crate::account::UserId;
-use crate::learn::Verdict;
 use crate::net::masked;
 use crate::profile::{Example, Feedback, Profile};
 use crate::store::{StoredJudgement, StoredProfile};

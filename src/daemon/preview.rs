@@ -7,6 +7,7 @@ use anyhow::Result;
 use foldhash::HashMap;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
+use tidings_learn::stats::{Sketch, Stories};
 use tidings_match::item::{Document, Role, timestamp};
 use tidings_match::text::count;
 use utoipa::ToSchema;
@@ -15,7 +16,6 @@ use super::{Daemon, Refusal};
 use crate::account::UserId;
 use crate::alert::Alert;
 use crate::engine::Past;
-use crate::index::{Sketch, Stories};
 use crate::profile::Profile;
 use crate::search::query::{STREAM, Watched, recent};
 

@@ -1,10 +1,10 @@
 //! Making one profile into several, one for each subject of what its owner wanted.
 
+use tidings_learn::topic::Verdict;
 use tidings_match::item::Item;
 use tidings_match::text::shorten;
 
 use super::{Core, Export, Refusal};
-use crate::learn::Verdict;
 use crate::profile::{Example, Profile};
 use crate::search::query::Group;
 

@@ -3,14 +3,14 @@
 use anyhow::Result;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use tidings_learn::stats::each_term;
+use tidings_learn::topic::Model;
 use tidings_match::item::Document;
 use tidings_match::text::{Language, Word, fold::lower};
 use utoipa::ToSchema;
 
 use super::{Core, Refusal};
 use crate::alert::{rounded, snippet, title};
-use crate::index::each_term;
-use crate::learn::Model;
 
 /// How many judged items of each verdict are read to find a word for each stem.
 const LOOKED_AT: usize = 100;

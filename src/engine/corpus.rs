@@ -5,12 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::HashSet;
+use tidings_learn::scoring::WeightIndex;
+use tidings_learn::stats::{Background, Bag, SAMPLE, Vocabulary};
 use tidings_match::item::Document;
 use tidings_match::matcher::Slot;
 use tidings_match::text::{Language, Word};
-
-use crate::index::{Background, Bag, SAMPLE, Vocabulary};
-use crate::scoring::WeightIndex;
 
 /// The background is taken afresh whenever the stream has grown by a quarter, and at least this often.
 const REFRESH: u64 = 1000;

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 use rayon::prelude::*;
+use tidings_learn::stats::Bag;
+use tidings_learn::topic::Opinion;
 use tidings_match::item::{Document, Item, Undecided};
 use tidings_match::matcher::{Matches, Sighting, Slot};
 use tidings_match::panics::contain;
@@ -13,8 +15,6 @@ use tidings_match::panics::contain;
 use super::corpus::PASSAGE_DISCOUNT;
 use super::{Corpus, Engine, Tally};
 use crate::alert::rounded;
-use crate::index::Bag;
-use crate::learn::Opinion;
 
 pub struct Arrival {
     pub item: Item,

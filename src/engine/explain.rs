@@ -3,6 +3,8 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use tidings_learn::stats::{Bag, each_term};
+use tidings_learn::topic::{Model, Opinion, Reading};
 use tidings_match::item::{Document, Field, Role, Undecided};
 use tidings_match::rule::{Found, Verdict};
 use tidings_match::text::Word;
@@ -12,8 +14,6 @@ use super::corpus::PASSAGE_DISCOUNT;
 use super::decide::{Hit, Learned};
 use super::{Corpus, Engine, Entry, Tally};
 use crate::alert::{Alert, rounded};
-use crate::index::{Bag, each_term};
-use crate::learn::{Model, Opinion, Reading};
 
 const FINDS_PER_TERM: usize = 3;
 const TERMS_SHOWN: usize = 6;

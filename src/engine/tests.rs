@@ -5,10 +5,10 @@ use jiff::Timestamp;
 use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::{Value, json};
+use tidings_learn::topic::{Classifier, Features, REMEMBERED, Update, Verdict};
 use tidings_match::rule::arbitrary;
 
 use super::*;
-use crate::learn::{Classifier, Features, REMEMBERED, Update, Verdict};
 
 const TOPICS: [&str; 4] = [
     "wheat harvest barley farmers crop drought tonnes silo yield acres",
@@ -38,7 +38,7 @@ fn engine_with(profile: Value) -> Engine {
 }
 
 /// The score with which the item is delivered, if it is, and its reading. The index must agree with the plain scorer.
-fn offer(engine: &mut Engine, item: Item) -> Option<(f32, Option<crate::learn::Reading>)> {
+fn offer(engine: &mut Engine, item: Item) -> Option<(f32, Option<tidings_learn::topic::Reading>)> {
     let explained = engine.explain("p", &engine.document(item.clone(), Timestamp::UNIX_EPOCH)).unwrap();
     let batch = engine.decide(vec![Arrival { item, time: Timestamp::UNIX_EPOCH, kind: Kind::New }]);
     let hit = batch.items[0]
@@ -103,7 +103,10 @@ fn the_same_replay_gives_the_same_model() {
         engine.model("p").unwrap().1.clone()
     });
     assert_eq!(first, second);
-    assert_eq!(serde_json::from_str::<crate::learn::Model>(&serde_json::to_string(&first).unwrap()).unwrap(), first);
+    assert_eq!(
+        serde_json::from_str::<tidings_learn::topic::Model>(&serde_json::to_string(&first).unwrap()).unwrap(),
+        first
+    );
 }
 
 fn weight(engine: &Engine, term: &str) -> f32 {

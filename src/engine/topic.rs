@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use tidings_learn::stats::Bag;
+use tidings_learn::topic::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading, Verdict};
 use tidings_match::item::{Document, Item};
 use tidings_match::text::Language;
 
-use crate::index::Bag;
-use crate::learn::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading, Verdict};
 use crate::meaning::Embedder;
 use crate::profile::Profile;
 

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use tidings_learn::stats::Background;
+use tidings_learn::topic::{Lesson, Model, Reading, Verdict, train};
 use tidings_match::item::Item;
 use tidings_match::matcher::Slot;
 use tidings_match::panics::panic_point;
@@ -10,8 +12,6 @@ use tidings_match::text::Word;
 
 use super::Engine;
 use super::topic::Topic;
-use crate::index::Background;
-use crate::learn::{Lesson, Model, Reading, Verdict, train};
 
 /// A model that no feedback has touched is trained again once the stream has grown by a quarter, or by this many items.
 const LONGEST_UNTRAINED: u64 = 50_000;

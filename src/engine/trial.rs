@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use tidings_learn::stats::Bag;
 use tidings_match::item::{Document, Item, Undecided};
 use tidings_match::text::count;
 
 use super::{Arrival, Decided, Engine, History, Kind, Tally};
 use crate::alert::Alert;
-use crate::index::Bag;
 use crate::profile::Profile;
 
 /// How many items are tried between two chances to stop.

@@ -7,11 +7,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use foldhash::{HashMap, HashSet};
 use serde::Deserialize;
 use tidings_formats::{Hints, Record, Shape, read_all, typed};
+use tidings_learn::topic::Verdict;
 use tidings_match::item::{Item, Mapping};
 
 use crate::daemon::Export;
 use crate::files::{read_json, read_text, stem};
-use crate::learn::Verdict;
 use crate::profile::Profile;
 
 pub struct Stream {

@@ -1,10 +1,10 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use tidings_learn::topic::Reading;
 
 use super::{Store, json, time};
 use crate::account::UserId;
-use crate::learn::Reading;
 
 pub struct StoredAlert {
     pub seq: u64,

@@ -2,11 +2,11 @@ use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
 use serde_json::to_string;
+use tidings_learn::stats::STORY_LIFE;
 
 use super::{Store, json, time};
 use crate::account::UserId;
 use crate::alert::Alert;
-use crate::index::STORY_LIFE;
 use crate::schedule::{Pace, Plan};
 
 const COLUMNS: &str = "SELECT id, owner, address, trusted, plan, busy_until FROM destinations";

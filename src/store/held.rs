@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
+use tidings_learn::topic::Reading;
 
 use super::alerts::since_start;
 use super::{Store, json, time};
 use crate::alert::Alert;
-use crate::learn::Reading;
 
 /// An alert that has yet to be stored as one.
 pub struct Pending {

@@ -2,12 +2,12 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tidings_learn::stats::Vocabulary;
+use tidings_learn::topic::{Model, Reading, Verdict};
 use tidings_match::item::Item;
 use tidings_match::text::Language;
 
 use super::{Store, json};
-use crate::index::Vocabulary;
-use crate::learn::{Model, Reading, Verdict};
 
 /// A judgement with all that training needs, as it is stored and exported.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
+use tidings_learn::stats::SAMPLE;
 use tidings_match::item::Mapping;
 use tracing::info;
 
@@ -16,7 +17,6 @@ use crate::daemon::letters::LetterItems;
 use crate::daemon::publish::{published, set_published};
 use crate::daemon::{Core, Daemon};
 use crate::delivery::Secret;
-use crate::index::SAMPLE;
 use crate::nats::{Inlet, Letter, Nats, Subscription};
 use crate::shard::Shard;
 use crate::store::{Ledger, Membership, Position, REREAD, SETTLED, Store};

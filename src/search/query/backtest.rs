@@ -7,6 +7,8 @@ use anyhow::Result;
 use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::Serialize;
+use tidings_learn::cluster::timeline::timeline;
+use tidings_learn::rank::text::best;
 use tidings_match::rule::Need;
 use utoipa::ToSchema;
 
@@ -14,8 +16,6 @@ use super::search::{Found, MOST_MATCHES};
 use super::{Archive, Coverage, SAMPLE_BYTES, Selection, Watched, unclear};
 use crate::alert::Alert;
 use crate::engine::Past;
-use crate::explore::text::best;
-use crate::explore::timeline::timeline;
 use crate::search::index::Period;
 use crate::store::Store;
 
@@ -125,12 +125,15 @@ impl Archive<'_> {
         let words = [profile.about.unwrap_or_default(), profile.pin.join(" ")].join(" ");
         let mut query = self.terms_of_text(&words)?;
         if let Some(rule) = &rule {
-            query = crate::index::Sparse(query).blend(1.0, &crate::index::Sparse(self.terms_of_rule(rule)?), 1.0).0;
+            query = tidings_learn::stats::Sparse(query)
+                .blend(1.0, &tidings_learn::stats::Sparse(self.terms_of_rule(rule)?), 1.0)
+                .0;
         }
         if query.is_empty() {
             let sample = self.sample(items.iter().take(20).map(|(number, _)| *number))?;
             let wanted: Vec<_> = sample.iter().map(|(_, text)| (&**text, 1.0)).collect();
-            query = best(crate::explore::feedback::centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
+            query =
+                best(tidings_learn::rank::feedback::centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
             query.sort_by_key(|(term, _)| *term);
         }
         Ok(Found { items, moved: query.clone(), query, rule })

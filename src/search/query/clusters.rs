@@ -4,15 +4,15 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tidings_learn::cluster::outline::{branch_of, outline};
+use tidings_learn::cluster::{Method, Tree, clusters, label};
+use tidings_learn::rank::text::{Term, Text};
+use tidings_learn::stats::Sparse;
 use utoipa::{IntoParams, ToSchema};
 
 use super::search::Found;
 use super::{Archive, Coverage, Hit, Selection, texts, unclear};
 use crate::alert::rounded;
-use crate::explore::cluster::{Method, Tree, clusters, label};
-use crate::explore::outline::{branch_of, outline};
-use crate::explore::text::{Term, Text};
-use crate::index::Sparse;
 
 const ITEMS: usize = 300;
 const TERMS: usize = 80;

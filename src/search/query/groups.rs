@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use serde::Serialize;
+use tidings_learn::cluster::{distinct_groups, label};
+use tidings_learn::topic::{REMEMBERED, Verdict};
 use tidings_match::item::Document;
 use utoipa::ToSchema;
 
 use super::Archive;
 use crate::alert::{snippet, title};
-use crate::explore::cluster::{distinct_groups, label};
-use crate::learn::{REMEMBERED, Verdict};
 
 #[derive(Serialize, ToSchema)]
 pub struct Group {

@@ -4,6 +4,9 @@ use anyhow::Result;
 use foldhash::HashSet;
 use jiff::Timestamp;
 use serde::Serialize;
+use tidings_learn::rank::measure::Fit;
+use tidings_learn::rank::text::best;
+use tidings_learn::stats::each_term;
 use tidings_match::item::{Document, Field, Role};
 use tidings_match::rule::{self, Form};
 use tidings_match::text::Language;
@@ -12,9 +15,6 @@ use utoipa::ToSchema;
 use super::search::Found;
 use super::{Archive, Coverage, Selection};
 use crate::alert::{Alert, Reason, rounded};
-use crate::explore::measure::Fit;
-use crate::explore::text::best;
-use crate::index::each_term;
 
 /// How far past the start of the best passage words are picked out.
 const PICKED_OUT: usize = 50;

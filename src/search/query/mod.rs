@@ -37,13 +37,13 @@ pub use selection::{Methods, Selection, SoftRanking, Watched};
 pub use suggest::{Suggestion, Suggestions};
 pub use vocabulary::Vocabulary;
 
+use tidings_learn::rank::text::Text;
 use tidings_match::item::Document;
 use tidings_match::rule::Lists;
 use tidings_match::text::Language;
 
 use self::terms::Terms;
 use crate::account::UserId;
-use crate::explore::text::Text;
 use crate::search::index::Catalogue;
 use crate::store::{Store, StoredItem};
 

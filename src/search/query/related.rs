@@ -4,15 +4,15 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
+use tidings_learn::cluster::{Method, clusters};
+use tidings_learn::rank::related::{self, Classes, Latent, Thesaurus};
+use tidings_learn::rank::text::{Term, Weighted};
+use tidings_learn::thesaurus::{Synonyms, WordNet};
 use tidings_match::rule::{Clause, Need};
 use tidings_match::text::{Format, Language, Passage};
 use utoipa::ToSchema;
 
 use super::{Archive, texts, unclear};
-use crate::explore::cluster::{Method, clusters};
-use crate::explore::related::{self, Classes, Latent, Thesaurus};
-use crate::explore::text::{Term, Weighted};
-use crate::thesaurus::{Synonyms, WordNet};
 
 /// How many of the best results stand for what is found.
 const LOCAL: usize = 20;

@@ -4,16 +4,16 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
+use tidings_learn::rank::feedback::{centroid, expanded};
+use tidings_learn::rank::measure::{Fit, Measure};
+use tidings_learn::rank::refine::refined;
+use tidings_learn::rank::text::{Term, Text, Weighted, best};
+use tidings_learn::stats::{Sum, each_term};
 use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Form, Need, Test, relative_weights};
 use tidings_match::text::{Format, Language, Passage, shorten};
 
 use super::{Archive, Selection, SoftRanking, texts};
-use crate::explore::feedback::{centroid, expanded};
-use crate::explore::measure::{Fit, Measure};
-use crate::explore::refine::refined;
-use crate::explore::text::{Term, Text, Weighted, best};
-use crate::index::{Sum, each_term};
 use crate::search::index::Period;
 
 /// How many entries of the catalogue the coarse stage reads, rarest terms first, and how many items it hands on.

@@ -4,14 +4,14 @@ use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use tidings_formats::listed;
+use tidings_learn::cluster::Method;
+use tidings_learn::rank::measure::Measure;
 use tidings_match::rule::{self, Clause, Soft};
 use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Archive, Source, unclear};
 use crate::engine::Trial;
-use crate::explore::cluster::Method;
-use crate::explore::measure::Measure;
 use crate::profile::Profile;
 use crate::search::index::Period;
 

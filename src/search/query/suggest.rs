@@ -3,6 +3,7 @@
 use anyhow::Result;
 use foldhash::HashSet;
 use serde::Serialize;
+use tidings_learn::rank::exclusion::strays;
 use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Need, literal};
 use tidings_match::text::token::tokenize;
@@ -12,7 +13,6 @@ use super::concordance::{Line, Style, lines};
 use super::search::Found;
 use super::{Archive, Coverage, Selection, Source, unclear};
 use crate::engine::Past;
-use crate::explore::exclusion::strays;
 use crate::profile::Profile;
 
 /// A change to a rule is counted among so many of the latest items.

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 use foldhash::HashMap;
+use tidings_learn::rank::measure::{Frequency, Statistics};
+use tidings_learn::rank::text::{Term, Text};
+use tidings_learn::stats::{Sparse, each_term};
 use tidings_match::text::fold::lower;
 use tidings_match::text::{Language, Passage, Word, is_function_word};
 
-use crate::explore::measure::{Frequency, Statistics};
-use crate::explore::text::{Term, Text};
-use crate::index::{Sparse, each_term};
 use crate::search::index::Catalogue;
 
 /// Ranking reads this far into a title or a body.

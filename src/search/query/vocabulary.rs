@@ -2,15 +2,15 @@
 
 use anyhow::Result;
 use serde::Serialize;
+use tidings_learn::rank::text::{Term, Text, best};
+use tidings_learn::rank::vocabulary::{rising, subsumption};
+use tidings_learn::stats::Sum;
 use tidings_match::rule::Need;
 use utoipa::ToSchema;
 
 use super::backtest::STREAM;
 use super::search::Found;
 use super::{Archive, Coverage, Selection, texts};
-use crate::explore::text::{Term, Text, best};
-use crate::explore::vocabulary::{rising, subsumption};
-use crate::index::Sum;
 
 const MAPPED: usize = 40;
 const RISING: usize = 12;

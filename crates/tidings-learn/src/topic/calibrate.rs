@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Judged, Verdict, sigmoid};
-use crate::index::PADDING;
+use crate::stats::PADDING;
 
 /// The log odds at which a hit worth 2 repays the false alarms, at 1 each: P = 1/3.
 const BREAK_EVEN: f32 = -std::f32::consts::LN_2;

@@ -3,7 +3,7 @@
 use linfa_linalg::eigh::{EigSort, Eigh};
 use ndarray::{Array2, ArrayView1, ShapeBuilder};
 
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 /// How many items do and do not hold a term, among the relevant and the rest.
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! The main branches of a hierarchy, few enough to draw.
 
-use super::cluster::Tree;
+use super::Tree;
 
 #[derive(Debug, PartialEq)]
 pub struct Fork {
@@ -46,8 +46,8 @@ pub fn branch_of(tree: &Tree, members: &[usize]) -> Option<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::explore::cluster::Linkage;
-    use crate::index::Sparse;
+    use crate::cluster::Linkage;
+    use crate::stats::Sparse;
 
     #[test]
     fn a_stray_is_left_out_before_any_pair() {

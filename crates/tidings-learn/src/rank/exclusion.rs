@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::text::{Term, Weighted, best};
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 /// How much more an item counts once someone has said that it is not wanted.
 const JUDGED: f32 = 5.0;

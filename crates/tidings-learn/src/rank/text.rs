@@ -1,6 +1,6 @@
 //! An item or a query as numbered terms.
 
-use crate::index::Sparse;
+use crate::stats::Sparse;
 
 /// A stem's number. Numbers are dense, and hold for one request.
 pub type Term = u32;

@@ -1,7 +1,7 @@
 //! What the user has put with the query's terms before.
 
 use super::suggest;
-use crate::explore::text::{Term, Text, Weighted};
+use crate::rank::text::{Term, Text, Weighted};
 
 /// An entry with this many newer ones counts half.
 const HALF: f32 = 10.0;

@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
 use tidings_match::text::{Word, is_function_word};
 
-use crate::index::{Bag, Sparse, Vocabulary};
+use crate::stats::{Bag, Sparse, Vocabulary};
 
 /// A story is closed when it has had no news for this long, or is not among the latest so many to have had some.
 pub const THREAD_LIFE: SignedDuration = SignedDuration::from_hours(72);

@@ -7,7 +7,7 @@ use super::features::{Contingency, chi_square, latent_directions, telling_terms}
 use super::network::Network;
 use super::update::{Counts, Pull, croft_frequency, ide, relevance_weight, rocchio};
 use super::*;
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 fn sparse(values: &[f32]) -> Sparse {
     values.iter().copied().enumerate().collect()

@@ -1,7 +1,7 @@
 //! Relevance feedback: moving a statement towards what was wanted and away from what was not.
 
 use super::Update;
-use crate::index::{Background, Sparse, Sum};
+use crate::stats::{Background, Sparse, Sum};
 
 /// How many terms feedback may add to the statement's own.
 const EXPANSION: usize = 200;

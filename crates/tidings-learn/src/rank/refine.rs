@@ -1,6 +1,6 @@
 //! Salton's refinement of a strict Boolean result by its operands' weights.
 
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 /// The items kept, each with its likeness to the centroid of those that no weight could remove.
 ///

@@ -5,7 +5,7 @@ use std::f32::consts::LN_10;
 use ndarray::Array2;
 
 use super::{presences, suggest, summed, tally};
-use crate::explore::text::{Term, Text, Weighted, best};
+use crate::rank::text::{Term, Text, Weighted, best};
 
 /// In words. A pair further apart would add less than a twentieth of what neighbours do.
 const REACH: u32 = 20;

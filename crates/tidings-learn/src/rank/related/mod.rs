@@ -17,8 +17,8 @@ pub use local::{association, local_context, metric, scalar};
 
 use foldhash::HashSet;
 
-use crate::explore::text::{Term, Text, Weighted, best};
-use crate::index::Sum;
+use crate::rank::text::{Term, Text, Weighted, best};
+use crate::stats::Sum;
 
 const SUGGESTIONS: usize = 50;
 

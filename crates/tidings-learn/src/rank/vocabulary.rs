@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
-use crate::explore::text::{Term, Text, Weighted, best};
-use crate::index::Sum;
+use crate::rank::text::{Term, Text, Weighted, best};
+use crate::stats::Sum;
 
 /// The share of a narrower term's texts that the broader one must be in.
 const SUBSUMED: f32 = 0.8;

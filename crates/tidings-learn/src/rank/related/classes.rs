@@ -1,7 +1,7 @@
 //! Crouch and Yang's statistical thesaurus. Rare terms occur too seldom to be clustered, so their texts are instead.
 
 use super::{presences, suggest, tally};
-use crate::explore::text::{Term, Text, Weighted};
+use crate::rank::text::{Term, Text, Weighted};
 
 /// In texts. A larger cluster is a topic, whose terms do not stand for one another.
 const LARGEST: usize = 5;

@@ -12,7 +12,7 @@ use super::features::{Basis, latent_directions, telling_terms};
 use super::model::{Model, NonLinear, Rescorer};
 use super::network::Network;
 use super::{Classifier, Features, Judged, Update, Verdict, logistic, update};
-use crate::index::{Background, Bag, Sparse, Sum};
+use crate::stats::{Background, Bag, Sparse, Sum};
 
 /// How much of a relevant item an opened alert counts as.
 const OPENED: f32 = 0.25;

@@ -25,7 +25,7 @@ pub use calibrate::{Appetite, Reading};
 pub use model::{Model, Opinion};
 pub use train::{Lesson, train};
 
-use crate::index::Bag;
+use crate::stats::Bag;
 
 /// Training reads the latest this many judgements of each verdict, which bounds its cost.
 pub const REMEMBERED: usize = 400;

@@ -1,8 +1,8 @@
 //! Global analysis: what goes with the query's terms across the archive.
 
 use super::{presences, suggest, summed, tally};
-use crate::explore::text::{Term, Text, Weighted};
-use crate::index::Sum;
+use crate::rank::text::{Term, Text, Weighted};
+use crate::stats::Sum;
 
 /// One shared text is no evidence of dependence.
 const LEAST_TOGETHER: f32 = 2.0;

@@ -1,7 +1,7 @@
 //! Moving a query towards the items that answered it (Rocchio).
 
 use super::text::{Term, Text, Weighted, best};
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 /// How many terms the items give.
 const TERMS: usize = 50;

@@ -4,8 +4,8 @@ use linfa_linalg::eigh::EighInto;
 use ndarray::{Array1, Array2, Axis};
 
 use super::{presences, suggest, summed, tally};
-use crate::explore::text::{Term, Text, Weighted, best};
-use crate::index::Sparse;
+use crate::rank::text::{Term, Text, Weighted, best};
+use crate::stats::Sparse;
 
 const DIMENSIONS: usize = 100;
 /// With as many dimensions as texts, nothing is merged and only terms that meet are neighbours.

@@ -1,7 +1,7 @@
 //! A binary tree of clusters, built by merging the most similar two until one is left.
 
 use super::{nearest, similarities};
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 /// What the similarity of two clusters is.
 #[derive(Clone, Copy, Debug, PartialEq)]

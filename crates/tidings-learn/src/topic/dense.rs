@@ -4,7 +4,7 @@ use ndarray::{Array1, Array2, ArrayView1};
 use serde::{Deserialize, Serialize};
 
 use super::{Classifier, Judged, Lesson, Verdict, logistic};
-use crate::index::Background;
+use crate::stats::Background;
 
 /// What a perfect match of meaning adds to a score, where one of words adds about 1.
 const WEIGHT: f32 = 0.9;

@@ -3,13 +3,16 @@
 mod centroids;
 mod graph;
 mod hierarchy;
+pub mod outline;
+pub mod threads;
+pub mod timeline;
 
 use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::hierarchy::{Linkage, Tree};
-use crate::index::{Sparse, Sum};
+use crate::stats::{Sparse, Sum};
 
 /// A profile is split into this many groups at most, each with at least this many members and this share of them.
 const MOST_GROUPS: usize = 4;
