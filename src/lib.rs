@@ -13,7 +13,6 @@ mod eval;
 mod failpoint;
 mod feed;
 mod files;
-mod meaning;
 mod nats;
 mod net;
 mod profile;

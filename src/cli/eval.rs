@@ -144,7 +144,7 @@ impl Options {
             bar.inc_length(streams.iter().map(|stream| stream.items.len() as u64).sum());
             for items in streams.iter_mut().flat_map(|stream| stream.items.chunks_mut(64)) {
                 bar.inc(items.len() as u64);
-                embedder.understand_all(items);
+                crate::engine::embed_items(embedder, items);
             }
         }
         let mut runs = Vec::new();

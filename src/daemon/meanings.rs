@@ -14,7 +14,7 @@ impl Core {
             item.meaning = self.store.meaning(number, &embedder.name)?;
             missing.extend(item.meaning.is_none().then_some((number, item)));
         }
-        embedder.understand_all(missing.iter_mut().map(|(_, item)| &mut **item).collect::<Vec<_>>());
+        crate::engine::embed_items(embedder, missing.iter_mut().map(|(_, item)| &mut **item).collect::<Vec<_>>());
         let mut computed = missing
             .iter()
             .filter_map(|(number, item)| Some((*number, item.meaning.as_ref()?)))

@@ -229,7 +229,10 @@ impl Engine {
 
     /// An item, analysed, and with its embedding if those are on.
     pub fn document(&self, mut item: Item, arrived: Timestamp) -> Document {
-        self.embedder.as_ref().filter(|_| !self.corpora.is_empty()).inspect(|embedder| embedder.understand(&mut item));
+        self.embedder
+            .as_ref()
+            .filter(|_| !self.corpora.is_empty())
+            .inspect(|embedder| super::embedding::embed_item(embedder, &mut item));
         Document::new(item, arrived)
     }
 

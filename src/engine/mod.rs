@@ -4,6 +4,7 @@
 
 mod corpus;
 mod decide;
+mod embedding;
 mod explain;
 mod topic;
 mod training;
@@ -19,11 +20,13 @@ use foldhash::HashMap;
 
 pub use corpus::Corpus;
 pub use decide::{Arrival, Decided, Growth, Hit, Kind, Version};
+pub use embedding::embed_items;
 pub use explain::Explanation;
 pub use topic::{History, Tally};
 pub use training::Trained;
 pub use trial::{Past, Trial};
 
+use tidings_embed::Embedder;
 use tidings_match::item::{Document, Item};
 use tidings_match::matcher::{Matcher, Prefilter, Slot};
 use tidings_match::panics::panic_point;
@@ -32,7 +35,6 @@ use tidings_match::text::{Language, Word};
 
 use self::topic::Topic;
 use crate::account::{OPERATOR, UserId};
-use crate::meaning::Embedder;
 use crate::profile::Profile;
 
 /// A rule this long keeps its tree, rather than be parsed again to explain each alert.

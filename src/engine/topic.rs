@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use tidings_embed::Embedder;
 use tidings_learn::stats::Bag;
 use tidings_learn::topic::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading, Verdict};
 use tidings_match::item::{Document, Item};
 use tidings_match::text::Language;
 
-use crate::meaning::Embedder;
 use crate::profile::Profile;
 
 /// What a profile has delivered.
@@ -80,8 +80,9 @@ impl Topic {
         let mut statement = Bag::of_text(about, language);
         statement.meaning = embedder.and_then(|embedder| embedder.embed(about));
         let mut examples = examples.to_vec();
-        embedder
-            .inspect(|embedder| embedder.understand_all(examples.iter_mut().map(|(_, item)| item).collect::<Vec<_>>()));
+        embedder.inspect(|embedder| {
+            crate::engine::embed_items(embedder, examples.iter_mut().map(|(_, item)| item).collect::<Vec<_>>())
+        });
         let of_text = |text: &str| Arc::new(Bag::of_text(text, language));
         let example = |(arrival, item): &(u64, Item)| Judged {
             bag: bag(item.clone(), language),

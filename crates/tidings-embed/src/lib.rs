@@ -8,9 +8,6 @@ use anyhow::{Result, anyhow, ensure};
 use candle_core::{DType, Device, Tensor};
 use candle_nn::VarBuilder;
 use candle_transformers::models::bert::{BertModel, Config};
-use rayon::prelude::*;
-use tidings_match::item::{Item, Meaning};
-use tidings_match::text::Passage;
 use tokenizers::{Tokenizer, TruncationParams};
 
 /// The title and the lead. The time to embed grows faster than the length.
@@ -45,7 +42,7 @@ impl Embedder {
     }
 
     /// The mean of the tokens' vectors, at length 1.
-    fn vector(&self, text: &str) -> Result<Meaning> {
+    fn vector(&self, text: &str) -> Result<Arc<[f32]>> {
         let encoding = self
             .tokenizer
             .encode_fast(&text[..text.floor_char_boundary(MAX_BYTES)], true)
@@ -59,19 +56,8 @@ impl Embedder {
     }
 
     /// `None` for a text with nothing in it, or that the model fails on; such an item goes by its words alone.
-    pub fn embed(&self, text: &str) -> Option<Meaning> {
+    pub fn embed(&self, text: &str) -> Option<Arc<[f32]>> {
         Some(text.trim()).filter(|text| !text.is_empty()).and_then(|text| self.vector(text).ok())
-    }
-
-    pub fn understand(&self, item: &mut Item) {
-        if item.meaning.is_none() {
-            let [title, body] = [item.title(), item.body()].map(|text| Passage::new(text, item.format()).text);
-            item.meaning = self.embed(&format!("{title}\n{body}"));
-        }
-    }
-
-    pub fn understand_all<'a>(&self, items: impl IntoParallelIterator<Item = &'a mut Item>) {
-        items.into_par_iter().for_each(|item| self.understand(item));
     }
 }
 
@@ -80,8 +66,9 @@ mod tests {
     use super::*;
 
     #[test]
+    #[expect(deprecated, reason = "the daemon uses the ring provider, because async-nats is built on it")]
     fn the_real_model_gives_the_vector_that_onnx_runtime_does() {
-        crate::net::install_tls();
+        rustls::crypto::ring::default_provider().install_default().unwrap();
         let embedder = hub::load("sentence-transformers/all-MiniLM-L6-v2", |_| ()).unwrap();
         let vector = embedder.embed("Crude oil prices fell on Monday.").unwrap();
         assert_eq!(vector.len(), 384);

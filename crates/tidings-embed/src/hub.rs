@@ -9,7 +9,6 @@ use anyhow::{Context, Result, ensure};
 use reqwest::blocking::Client;
 use reqwest::redirect::Policy;
 use sha2::{Digest, Sha256};
-use tidings_match::item::hex;
 
 use super::Embedder;
 
@@ -112,5 +111,5 @@ fn is_hex(text: &str, digits: usize) -> bool {
 }
 
 fn sha256(path: &Path) -> Result<String> {
-    Ok(hex(&Sha256::digest(fs::read(path)?)))
+    Ok(Sha256::digest(fs::read(path)?).iter().map(|byte| format!("{byte:02x}")).collect())
 }
