@@ -56,34 +56,48 @@ impl std::fmt::Display for Scope {
     }
 }
 
+/// Why a user name, a password or a token was refused.
+#[derive(Debug, thiserror::Error)]
+pub enum AccountError {
+    #[error("a user's name is up to 64 of a-z, 0-9, and . _ - @, and starts with a letter or a digit")]
+    UserName,
+    #[error("a password has {} to {} characters", PASSWORD_LENGTH.start(), PASSWORD_LENGTH.end())]
+    PasswordLength,
+    #[error("{0}")]
+    Hashing(argon2::password_hash::Error),
+    #[error("only an admin's token may have the scope `{0}`")]
+    AdminScope(Scope),
+    #[error("a token needs at least one scope")]
+    NoScope,
+    #[error("a token needs a name of up to 100 characters, to say what it is for")]
+    TokenName,
+}
+
 /// A name as it is stored, in lower case.
-pub fn user_name(given: &str) -> Result<String, String> {
+pub fn user_name(given: &str) -> Result<String, AccountError> {
     let name = given.trim().to_lowercase();
     let fits = name.len() <= 64
         && name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-@".contains(&b));
-    fits.then_some(name)
-        .ok_or("a user's name is up to 64 of a-z, 0-9, and . _ - @, and starts with a letter or a digit".into())
+    fits.then_some(name).ok_or(AccountError::UserName)
 }
 
 /// Refuses a token that would have no name or no scope, or a scope that its user lacks.
-pub fn check_token(user: &User, name: &str, scopes: &[Scope]) -> Result<(), String> {
+pub fn check_token(user: &User, name: &str, scopes: &[Scope]) -> Result<(), AccountError> {
     match scopes.iter().find(|scope| !user.scopes().contains(scope)) {
-        Some(scope) => Err(format!("only an admin's token may have the scope `{scope}`")),
-        None if scopes.is_empty() => Err("a token needs at least one scope".into()),
-        None if !(1..=100).contains(&name.trim().chars().count()) => {
-            Err("a token needs a name of up to 100 characters, to say what it is for".into())
-        }
+        Some(scope) => Err(AccountError::AdminScope(*scope)),
+        None if scopes.is_empty() => Err(AccountError::NoScope),
+        None if !(1..=100).contains(&name.trim().chars().count()) => Err(AccountError::TokenName),
         None => Ok(()),
     }
 }
 
 /// Slow on purpose.
-pub fn hash_password(password: &str) -> Result<String, String> {
+pub fn hash_password(password: &str) -> Result<String, AccountError> {
     if !PASSWORD_LENGTH.contains(&password.chars().count()) {
-        return Err(format!("a password has {} to {} characters", PASSWORD_LENGTH.start(), PASSWORD_LENGTH.end()));
+        return Err(AccountError::PasswordLength);
     }
-    Argon2::default().hash_password(password.as_bytes()).map(|hash| hash.to_string()).map_err(|error| error.to_string())
+    Argon2::default().hash_password(password.as_bytes()).map(|hash| hash.to_string()).map_err(AccountError::Hashing)
 }
 
 /// Takes as long with no hash, so that the time does not tell which names exist.
@@ -116,6 +130,6 @@ mod tests {
         assert!(hash.starts_with("$argon2id$") && hash != hash_password("correct horse").unwrap());
         assert!(is_password("correct horse", Some(&hash)));
         assert!(!is_password("Correct horse", Some(&hash)) && !is_password("correct horse", None));
-        assert!(hash_password("short").unwrap_err().contains("8 to 1024"));
+        assert!(hash_password("short").unwrap_err().to_string().contains("8 to 1024"));
     }
 }

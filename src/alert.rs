@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tidings_match::item::{Document, Field, Item, Role, hex};
+use tidings_match::item::{Document, Field, Item, ItemError, Role, hex};
 use tidings_match::rule::Found;
 use tidings_match::text::{Passage, shorten};
 use utoipa::ToSchema;
@@ -102,7 +102,7 @@ impl Alert {
     }
 
     /// As much of its item as it holds, to stand for one that a node never had.
-    pub fn stand_in(&self) -> Result<Item, String> {
+    pub fn stand_in(&self) -> Result<Item, ItemError> {
         let body = if self.snippet.is_empty() && self.title.is_empty() { &self.item } else { &self.snippet };
         let mut fields = serde_json::json!({"id": self.item, "title": self.title, "body": body, "format": "text"});
         for (name, value) in [("source", &self.source), ("url", &self.url)] {

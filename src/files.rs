@@ -6,11 +6,12 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
-use tidings_formats::{Hints, Reader, Shape, typed};
+use tidings_formats::list::{self, ListError};
+use tidings_formats::{Hints, ReadError, Reader, Shape, typed};
 use tidings_match::item::Mapping;
 use tidings_match::text::encoding;
 
-use crate::profile::{Profile, check_id};
+use crate::profile::{InvalidId, Profile, check_id};
 
 /// The largest TOML file or list.
 const MAX_BYTES: u64 = 64 << 20;
@@ -32,6 +33,32 @@ impl Location<'_> {
             None => format!("{}: {cause}", self.file.display()),
         }
     }
+}
+
+/// Why a file, or one profile in it, could not be read.
+#[derive(Debug, thiserror::Error)]
+pub enum FileErrorKind {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("not JSON: {0}")]
+    Json(serde_json::Error),
+    #[error("{}", .0.to_string().trim_end())]
+    Toml(toml::de::Error),
+    #[error("a TOML profile takes its id from the file's name; remove `id` or make it \"{stem}\"")]
+    IdDiffersFromName { stem: String },
+    #[error(transparent)]
+    Id(#[from] InvalidId),
+    #[error(transparent)]
+    List(#[from] ListError),
+    #[error(transparent)]
+    Record(#[from] ReadError),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {kind}", path.display())]
+pub struct FileError {
+    path: PathBuf,
+    kind: FileErrorKind,
 }
 
 pub enum Entry<'a> {
@@ -95,59 +122,64 @@ pub fn read_toml(path: &Path) -> io::Result<(String, Option<String>)> {
     Ok((text.lines().map(mend).collect(), warning))
 }
 
-pub fn read_json(path: &Path) -> Result<Value, String> {
-    let text = read_text(path).map_err(|error| error.to_string());
-    let value = text.and_then(|(text, _)| serde_json::from_str(&text).map_err(|error| format!("not JSON: {error}")));
-    value.map_err(|cause| format!("{}: {cause}", path.display()))
+pub fn read_json(path: &Path) -> Result<Value, FileError> {
+    let read = || serde_json::from_str(&read_text(path)?.0).map_err(FileErrorKind::Json);
+    read().map_err(|kind| FileError { path: path.into(), kind })
 }
 
-pub fn read_list(path: &Path) -> Result<(Vec<String>, Option<String>), String> {
+/// Returns a list's entries, and a warning if the file's encoding had to be guessed.
+pub fn read_list(path: &Path) -> Result<(Vec<String>, Option<String>), FileError> {
     let read = || {
         check_id(&stem(path))?;
-        let (text, warning) = read_text(path).map_err(|error| error.to_string())?;
+        let (text, warning) = read_text(path)?;
         let is_table = matches!(extension(path).as_str(), "csv" | "tsv")
             || text.trim().lines().take(3).any(|line| line.trim().contains('\t'));
-        let entries = if is_table {
-            tidings_formats::list::of_table(&text, &stem(path))?
-        } else {
-            tidings_formats::list::of_lines(&text)
-        };
+        let entries = if is_table { list::of_table(&text, &stem(path))? } else { list::of_lines(&text) };
         Ok((entries, warning.map(|warning| format!("{}: {warning}", path.display()))))
     };
-    read().map_err(|cause: String| format!("{}: {cause}", path.display()))
+    read().map_err(|kind| FileError { path: path.into(), kind })
 }
 
-/// Hands each profile over as it is read, so that a million need not be held at once.
+/// Passes each profile to `take` as it is read, so that a million profiles need not be held at once.
 pub fn read_profiles<'a>(file: &'a Path, mut take: impl FnMut(Entry<'a>)) {
     let whole = Location { file, line: None };
-    let entry = |location: Location<'a>, value: Result<Value, String>| {
-        let id = value.as_ref().ok().and_then(|value| value.get("id")?.as_str()).unwrap_or_default();
-        match value.as_ref().map_err(String::clone).and_then(typed::<Profile>) {
-            Ok(profile) => Entry::Profile(location, Box::new(profile)),
-            Err(cause) => Entry::Error(location.message(id, cause)),
-        }
+    let read = if extension(file) == "toml" { read_toml_profile } else { read_json_profiles };
+    match read(file, &mut take) {
+        Ok(Some(warning)) => take(Entry::Warning(whole.message("", warning))),
+        Ok(None) => {}
+        Err(error) => take(Entry::Error(whole.message("", error))),
+    }
+}
+
+/// Returns any warning about the file's encoding.
+fn read_toml_profile<'a>(file: &'a Path, take: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
+    let (text, warning) = read_toml(file)?;
+    take(entry(Location { file, line: None }, from_toml(&text, file)));
+    Ok(warning)
+}
+
+/// Returns any warning about the file's encoding.
+fn read_json_profiles<'a>(file: &'a Path, take: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
+    let mapping = Mapping::default();
+    let mut reader = Reader::new(File::open(file)?, Hints { shape: Some(Shape::Json), ..Hints::default() }, &mapping);
+    for record in std::iter::from_fn(|| reader.next_records()).flatten() {
+        let location = Location { file, line: Some(record.line) };
+        let fallback_id = (extension(file) == "json").then(|| stem(file));
+        let value = record.into_value().map(|value| with_id(value, fallback_id));
+        take(entry(location, value.map_err(FileErrorKind::Record)));
+    }
+    Ok(reader.take_warning())
+}
+
+fn entry(location: Location, value: Result<Value, FileErrorKind>) -> Entry {
+    let value = match value {
+        Ok(value) => value,
+        Err(cause) => return Entry::Error(location.message("", cause)),
     };
-    let warning = if extension(file) == "toml" {
-        let (value, warning) = read_toml(file)
-            .map_or_else(|error| (Err(error.to_string()), None), |(text, warning)| (from_toml(&text, file), warning));
-        take(entry(whole, value));
-        warning
-    } else {
-        let opened = File::open(file).inspect_err(|error| take(Entry::Error(whole.message("", error))));
-        let mapping = Mapping::default();
-        opened.ok().and_then(|bytes| {
-            let mut reader = Reader::new(bytes, Hints { shape: Some(Shape::Json), ..Hints::default() }, &mapping);
-            for record in std::iter::from_fn(|| reader.next_records()).flatten() {
-                let location = Location { file, line: Some(record.line) };
-                take(entry(
-                    location,
-                    record.into_value().map(|value| with_id(value, (extension(file) == "json").then(|| stem(file)))),
-                ));
-            }
-            reader.take_warning()
-        })
-    };
-    warning.inspect(|warning| take(Entry::Warning(whole.message("", warning))));
+    match typed::<Profile>(&value) {
+        Ok(profile) => Entry::Profile(location, Box::new(profile)),
+        Err(cause) => Entry::Error(location.message(value["id"].as_str().unwrap_or_default(), cause)),
+    }
 }
 
 /// Gives a profile the id `fallback` if it has none, and reads a numeric one as its digits.
@@ -161,14 +193,11 @@ fn with_id(mut value: Value, fallback: Option<String>) -> Value {
     value
 }
 
-fn from_toml(text: &str, file: &Path) -> Result<Value, String> {
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| error.to_string().trim_end().to_owned())?;
+fn from_toml(text: &str, file: &Path) -> Result<Value, FileErrorKind> {
+    let table: toml::Table = text.parse().map_err(FileErrorKind::Toml)?;
     let value = with_id(to_json(table.into()), Some(stem(file)));
     if value["id"] != stem(file) {
-        return Err(format!(
-            "a TOML profile takes its id from the file's name; remove `id` or make it \"{}\"",
-            stem(file)
-        ));
+        return Err(FileErrorKind::IdDiffersFromName { stem: stem(file) });
     }
     Ok(value)
 }

@@ -34,16 +34,20 @@ pub struct RuleSet(Engine);
 #[error("{0}")]
 pub struct Error(String);
 
+fn error(cause: impl fmt::Display) -> Error {
+    Error(cause.to_string())
+}
+
 impl RuleSet {
     /// Words are stemmed in `language`, such as `"en"`; `"none"` turns stemming off.
     pub fn new(language: &str) -> Result<Self, Error> {
-        Ok(Self(Engine::new(language.parse().map_err(Error)?, Prefilter::default(), None)))
+        Ok(Self(Engine::new(language.parse().map_err(error)?, Prefilter::default(), None)))
     }
 
     /// Adds a rule, or replaces the one with this id. After an error the set is as it was.
     pub fn insert(&mut self, id: &str, rule: &str) -> Result<(), Error> {
         let profile = Profile { id: id.into(), rule: Some(rule.into()), ..Profile::default() };
-        let compiled = self.0.compile(&profile, &[], true).map_err(Error)?;
+        let compiled = self.0.compile(&profile, &[], true).map_err(error)?;
         self.0.install(compiled, History::default());
         Ok(())
     }
@@ -58,7 +62,7 @@ impl RuleSet {
     /// It counts the item's words, so that rules stay filed under their rarest. That never changes an answer.
     /// If a rule exceeds its budget for this item, the error names that rule.
     pub fn matches(&mut self, item: &serde_json::Value) -> Result<Vec<&str>, Error> {
-        let item = Item::try_from(item.clone()).map_err(Error)?;
+        let item = Item::try_from(item.clone()).map_err(error)?;
         let batch = self.0.decide(vec![Arrival { item, time: Timestamp::now(), kind: Kind::New }]);
         self.0.absorb(batch.growth);
         if let Some((slot, why)) = batch.items.iter().flat_map(|item| &item.undecided).next() {

@@ -19,12 +19,23 @@ const SPACING: SignedDuration = SignedDuration::from_secs(120);
 #[schema(value_type = String, example = "08:00")]
 pub struct Clock(Time);
 
-impl TryFrom<String> for Clock {
-    type Error = String;
+/// Why a time of day or a user's preferences were refused.
+#[derive(Debug, thiserror::Error)]
+pub enum ScheduleError {
+    #[error("`{}` is not a time of day such as 08:00", shorten(.0, 40))]
+    TimeOfDay(String),
+    #[error("`{}` is not a time zone such as Europe/Lisbon", shorten(.0, 60))]
+    TimeZone(String),
+    #[error("quiet hours need a start and a different end")]
+    QuietHours,
+}
 
-    fn try_from(text: String) -> Result<Self, String> {
+impl TryFrom<String> for Clock {
+    type Error = ScheduleError;
+
+    fn try_from(text: String) -> Result<Self, ScheduleError> {
         let time = Time::strptime("%H:%M", text.trim());
-        time.map(Self).map_err(|_| format!("`{}` is not a time of day such as 08:00", shorten(&text, 40)))
+        time.map(Self).map_err(|_| ScheduleError::TimeOfDay(text))
     }
 }
 
@@ -51,14 +62,14 @@ pub struct Preferences {
 }
 
 impl Preferences {
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ScheduleError> {
         if let Some(name) = self.time_zone.as_deref().filter(|name| TimeZone::get(name).is_err()) {
-            return Err(format!("`{}` is not a time zone such as Europe/Lisbon", shorten(name, 60)));
+            return Err(ScheduleError::TimeZone(name.into()));
         }
         match (self.quiet_from, self.quiet_until) {
             (None, None) => Ok(()),
             (Some(from), Some(until)) if from != until => Ok(()),
-            _ => Err("quiet hours need a start and a different end".into()),
+            _ => Err(ScheduleError::QuietHours),
         }
     }
 

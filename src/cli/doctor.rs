@@ -13,7 +13,7 @@ use super::{ConfigFile, Done, path_flag, say};
 use crate::daemon::{check_folder, named, vacant_shards};
 use crate::delivery::channel::{Address, Channels};
 use crate::nats::{Inlet, Nats};
-use crate::net::{Guard, shown};
+use crate::net::{Guard, GuardError, shown};
 use crate::settings::Settings;
 use crate::store::{Ledger, Store, with_remedy};
 
@@ -199,7 +199,7 @@ async fn destinations(report: &mut Report, settings: &Settings, addresses: Vec<(
     }
     let probes = stream::iter(hosts).take(MOST_PROBED).map(|(host, trusted)| async move {
         let outcome = timeout(PATIENCE, guard.probe(&host, trusted)).await;
-        (host, outcome.unwrap_or_else(|_| Err("it does not answer".into())))
+        (host, outcome.unwrap_or(Err(GuardError::NoAnswer)))
     });
     for (host, outcome) in probes.buffered(16).collect::<Vec<_>>().await {
         report

@@ -2,7 +2,7 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
@@ -62,18 +62,18 @@ pub struct Options {
     config: ConfigFile,
 }
 
-fn keys(text: &str) -> Result<Map<String, Value>, String> {
+fn keys(text: &str) -> Result<Map<String, Value>> {
     let pair = |pair: &str| {
-        let (key, value) = pair.split_once('=').ok_or("write key=value, as in classifier=lda")?;
+        let (key, value) = pair.split_once('=').context("write key=value, as in classifier=lda")?;
         Ok((key.trim().to_owned(), value.parse().unwrap_or_else(|_| value.trim().into())))
     };
     text.split(',').map(pair).collect()
 }
 
-fn check_profile_keys(keys: &Map<String, Value>) -> Result<(), String> {
+fn check_profile_keys(keys: &Map<String, Value>) -> Result<()> {
     tidings_formats::typed::<crate::profile::Profile>(&keys.clone().into())?;
     match ["id", "best"].into_iter().find(|key| keys.contains_key(*key)) {
-        Some(key) => Err(format!("`{key}` cannot be set for a replay")),
+        Some(key) => anyhow::bail!("`{key}` cannot be set for a replay"),
         None => Ok(()),
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 use encoding_rs::Encoding;
-use tidings_formats::{Hints, Reader, Record, Shape};
+use tidings_formats::{Hints, ReadError, Reader, Record, Shape};
 use tidings_match::item::{Item, Mapping};
 
 use super::{complain, misuse, warn};
@@ -37,7 +37,7 @@ pub struct Stretch {
 }
 
 /// Says what is wrong with a record, or odd about its item.
-pub fn report(name: &str, line: usize, outcome: Result<&Item, &String>, warned: &mut usize) {
+pub fn report(name: &str, line: usize, outcome: Result<&Item, &ReadError>, warned: &mut usize) {
     const WARNINGS_SHOWN: usize = 5;
     match outcome {
         Ok(item) if *warned < WARNINGS_SHOWN => {

@@ -58,7 +58,7 @@ pub fn load(
                 warning.into_iter().for_each(|warning| findings.warn(warning));
                 engine.set_list(&files::stem(&file), entries);
             }
-            Err(error) => findings.error(error),
+            Err(error) => findings.error(error.to_string()),
         }
     }
     for file in &profile_files {

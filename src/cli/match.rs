@@ -7,6 +7,7 @@ use clap::Args;
 use jiff::Timestamp;
 use rayon::prelude::*;
 use serde::Serialize;
+use tidings_formats::ReadError;
 use tidings_formats::Record;
 use tidings_match::item::{Item, Mapping};
 use tidings_match::matcher::Prefilter;
@@ -101,7 +102,7 @@ impl Options {
 struct Part {
     lines: Vec<u8>,
     /// The records that there is something to say about.
-    remarkable: Vec<(usize, Result<Item, String>)>,
+    remarkable: Vec<(usize, Result<Item, ReadError>)>,
     /// A line for each item that a profile could not decide.
     undecided: Vec<String>,
     stats: Stats,

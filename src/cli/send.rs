@@ -1,5 +1,6 @@
 use anyhow::Result;
 use clap::Args;
+use tidings_formats::ReadError;
 use tidings_match::item::Item;
 use tidings_match::text::count;
 
@@ -31,7 +32,7 @@ impl Options {
     pub fn run(self) -> Result<Done> {
         let settings = self.config.settings(Vec::new())?;
         let (mut accepted, mut refused, mut warned) = (0, 0, 0);
-        let mut send = |name: &str, outcomes: Vec<(usize, Result<Item, String>)>| {
+        let mut send = |name: &str, outcomes: Vec<(usize, Result<Item, ReadError>)>| {
             let (mut lines, mut body) = (Vec::new(), String::new());
             for (line, outcome) in &outcomes {
                 report(name, *line, outcome.as_ref(), &mut warned);

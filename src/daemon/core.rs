@@ -53,6 +53,12 @@ pub enum Refusal {
     Failed(anyhow::Error),
 }
 
+impl Refusal {
+    pub fn invalid(cause: impl std::fmt::Display) -> Self {
+        Self::Invalid(cause.to_string())
+    }
+}
+
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         too_large(&error).map_or(Self::Failed(error), |why| Self::Invalid(why.into()))

@@ -17,7 +17,7 @@ use tracing::{error, warn};
 
 use super::{Core, Daemon};
 use crate::account::UserId;
-use crate::delivery::channel::Address;
+use crate::delivery::channel::{Address, AddressError};
 use crate::delivery::{Failure, FailureKind, Post};
 use crate::failpoint::failpoint;
 use crate::net::{retry, shown};
@@ -174,7 +174,7 @@ impl Daemon {
             return self.webhooks.send(Post { destination, trusted: *trusted, profile, alert_id, alert }).await;
         };
         let address =
-            delivery.destination.parse().map_err(|reason: String| Failure::new(FailureKind::Refused, reason))?;
+            delivery.destination.parse().map_err(|reason: AddressError| Failure::new(FailureKind::Refused, reason))?;
         self.channels.send(&address, message, delivery.trusted).await
     }
 }

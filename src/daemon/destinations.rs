@@ -9,14 +9,28 @@ use tidings_match::text::shorten;
 
 use super::{Core, Refusal};
 use crate::account::{OPERATOR, UserId};
-use crate::delivery::channel::Address;
+use crate::delivery::channel::{Address, AddressError};
 use crate::engine::Audience;
+use crate::net::GuardError;
 use crate::profile::is_webhook;
 use crate::schedule::Plan;
 use crate::store::{Destination, Notice};
 
 const MOST_PER_USER: usize = 100;
 const LONGEST_ADDRESS: usize = 2000;
+
+/// Why nothing could be sent to an address.
+#[derive(Debug, thiserror::Error)]
+pub enum DestinationError {
+    #[error(transparent)]
+    Address(#[from] AddressError),
+    #[error(transparent)]
+    Guard(#[from] GuardError),
+    #[error("an address may be {LONGEST_ADDRESS} bytes long")]
+    TooLong,
+    #[error("no mail can be sent until the operator sets `smtp_url` and `mail_from`")]
+    NoMailServer,
+}
 
 /// The choosing destinations of each owner met so far in one batch.
 pub type Routes = HashMap<UserId, Vec<Destination>>;
@@ -64,13 +78,13 @@ impl Core {
     }
 
     /// Refuses an address for a person that came through the API and could not be sent to.
-    pub(super) fn check_address(&self, text: &str) -> Result<(), String> {
+    pub(super) fn check_address(&self, text: &str) -> Result<(), DestinationError> {
         let address: Address = text.parse()?;
         match address.endpoint() {
-            _ if text.len() > LONGEST_ADDRESS => Err(format!("an address may be {LONGEST_ADDRESS} bytes long")),
-            Some(endpoint) => self.guard.check(endpoint),
+            _ if text.len() > LONGEST_ADDRESS => Err(DestinationError::TooLong),
+            Some(endpoint) => Ok(self.guard.check(endpoint)?),
             None if self.has_mail => Ok(()),
-            None => Err("no mail can be sent until the operator sets `smtp_url` and `mail_from`".into()),
+            None => Err(DestinationError::NoMailServer),
         }
     }
 
@@ -88,7 +102,7 @@ impl Core {
     }
 
     pub fn add_destination(&self, owner: UserId, address: &str, plan: &Plan) -> Result<Destination, Refusal> {
-        self.check_address(address).map_err(Refusal::Invalid)?;
+        self.check_address(address).map_err(Refusal::invalid)?;
         self.check_plan(owner, plan, &Plan::default())?;
         let address = spelling(address);
         let known = self.store.choosing_destinations(owner)?;

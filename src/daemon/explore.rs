@@ -135,7 +135,7 @@ impl Daemon {
             .await?;
         let language = watched.as_ref().map_or(&selection.language, |watched| &watched.profile.language);
         let language =
-            language.as_deref().map_or(Ok(explorer.setting.language), str::parse).map_err(Refusal::Invalid)?;
+            language.as_deref().map_or(Ok(explorer.setting.language), str::parse).map_err(Refusal::invalid)?;
         let setting = Setting { language, lists, asker, ..explorer.setting.clone() };
         let answer = turn.run(move |abandoned| {
             explorer.answer(setting, |archive| {

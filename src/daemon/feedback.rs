@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use tidings_formats::{Record, typed};
+use tidings_formats::{ReadError, Record, typed};
 use tidings_learn::topic::Verdict;
 use tidings_match::item::Document;
 
@@ -49,7 +49,7 @@ impl Daemon {
     /// In parts, between which matching carries on.
     async fn judge_all(
         &self,
-        feedback: &[Result<Feedback, String>],
+        feedback: &[Result<Feedback, ReadError>],
         owner: Option<UserId>,
     ) -> Result<Vec<Result<String, Refusal>>> {
         let mut outcomes = Vec::with_capacity(feedback.len());
@@ -64,13 +64,13 @@ impl Daemon {
 impl Core {
     pub fn judge(
         &mut self,
-        feedback: Vec<Result<Feedback, String>>,
+        feedback: Vec<Result<Feedback, ReadError>>,
         owner: Option<UserId>,
     ) -> Result<Vec<Result<String, Refusal>>> {
         let mut changes = Vec::new();
         let outcomes = self.store.transaction(|| {
-            let outcome = |feedback: Result<Feedback, String>| match feedback
-                .map_err(Refusal::Invalid)
+            let outcome = |feedback: Result<Feedback, ReadError>| match feedback
+                .map_err(Refusal::invalid)
                 .and_then(|feedback| Ok((self.record(&feedback, owner)?, feedback.profile)))
             {
                 Err(Refusal::Failed(error)) => Err(error),
@@ -95,7 +95,7 @@ impl Core {
         feedback: &Feedback,
         owner: Option<UserId>,
     ) -> Result<Option<(StoredJudgement, Option<Verdict>)>, Refusal> {
-        let (profile, verdict) = (&feedback.profile, feedback.verdict().map_err(Refusal::Invalid)?);
+        let (profile, verdict) = (&feedback.profile, feedback.verdict().map_err(Refusal::invalid)?);
         if self.store.profile_owner(profile)?.is_none_or(|holder| owner.is_some_and(|owner| owner != holder)) {
             return Err(no_profile(profile));
         }

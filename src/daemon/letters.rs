@@ -75,7 +75,7 @@ impl Iterator for LetterItems<'_> {
         let ((records, bytes), mut items, unmapped) = (self.batches.next()?, Vec::new(), Mapping::default());
         for record in records {
             let item = record.into_item(self.mapping.unwrap_or(&unmapped));
-            self.refusals.note(item.as_ref().err().cloned());
+            self.refusals.note(item.as_ref().err().map(ToString::to_string));
             items.extend(item.map(|item| Incoming::new(item, self.letter.time, self.letter.is_backlog)));
         }
         Some((items, bytes))

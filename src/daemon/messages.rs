@@ -138,7 +138,7 @@ impl Daemon {
 
     /// Sends a message at once, past the outbox, so that the caller learns how it went.
     pub async fn send_test(&self, destination: &Destination) -> Result<Result<(), String>, Refusal> {
-        let (address, now) = (destination.address.parse::<Address>().map_err(Refusal::Invalid)?, Timestamp::now());
+        let (address, now) = (destination.address.parse::<Address>().map_err(Refusal::invalid)?, Timestamp::now());
         let (id, inbox) = (digest(&format!("{now} {}", destination.id))[..32].to_owned(), self.links.base().to_owned());
         let story = Story {
             id: id.clone(),

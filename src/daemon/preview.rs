@@ -16,7 +16,7 @@ use super::{Daemon, Refusal};
 use crate::account::UserId;
 use crate::alert::Alert;
 use crate::engine::Past;
-use crate::profile::Profile;
+use crate::profile::{Profile, ProfileError};
 use crate::search::query::{STREAM, Watched, recent};
 
 const SHOWN: usize = 20;
@@ -73,7 +73,7 @@ impl Daemon {
                 if old.is_none() {
                     profile.id = "preview".into();
                 }
-                profile.check_sizes(old.as_ref().map(|old| &old.profile)).map_err(Refusal::Invalid)?;
+                profile.check_sizes(old.as_ref().map(|old| &old.profile)).map_err(Refusal::invalid)?;
                 let draft = core.draft(profile, old.as_ref())?;
                 Ok::<_, Refusal>(core.watch(draft, old.is_some())?)
             })
@@ -96,9 +96,9 @@ impl Daemon {
             let is_cut_short = run.tried < sample.len();
             let slow = || format!("the preview took too long, and tried only {}", count(run.tried, "item"));
             warnings.extend(run.warning().or(is_cut_short.then(slow)));
-            Ok((first_copies(run.matches), run.tried, warnings))
+            Ok::<_, ProfileError>((first_copies(run.matches), run.tried, warnings))
         });
-        let (mut found, tried, warnings) = job.await?.map_err(Refusal::Invalid)?;
+        let (mut found, tried, warnings) = job.await?.map_err(Refusal::invalid)?;
         dated.truncate(tried);
         found.iter().for_each(|(at, _)| dated[*at].2 = true);
         let score = |alert: &Option<Alert>| alert.as_ref().map_or(0.0, |alert| alert.score);

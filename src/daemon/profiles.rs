@@ -57,9 +57,13 @@ impl Core {
         for address in profile.notify.iter_mut().filter(|address| address.contains(HIDDEN)) {
             known.iter().position(|full| masked(full) == *address).inspect(|at| *address = known.remove(*at));
         }
-        profile.check().map_err(Refusal::Invalid)?;
+        profile.check().map_err(Refusal::invalid)?;
         for address in &profile.notify {
-            let checked = if is_webhook(address) { self.guard.check(address) } else { self.check_address(address) };
+            let checked = if is_webhook(address) {
+                self.guard.check(address).map_err(Into::into)
+            } else {
+                self.check_address(address)
+            };
             checked.map_err(|cause| Refusal::Invalid(format!("`notify`: {cause}")))?;
         }
         let is_new = old.is_none();
@@ -88,11 +92,11 @@ impl Core {
         owner: UserId,
         old: Option<StoredProfile>,
     ) -> Result<Staged, Refusal> {
-        profile.check_sizes(old.as_ref().map(|old| &old.profile)).map_err(Refusal::Invalid)?;
+        profile.check_sizes(old.as_ref().map(|old| &old.profile)).map_err(Refusal::invalid)?;
         let stored = StoredProfile { file, owner, ..self.draft(profile, old.as_ref())? };
         let compiled = self.compile(&stored)?;
         if let Some((owner, bytes)) = compiled.regex_use() {
-            self.regex_budget.check(compiled.id(), owner, bytes).map_err(Refusal::Invalid)?;
+            self.regex_budget.check(compiled.id(), owner, bytes).map_err(Refusal::invalid)?;
         }
         let is_new_rule = old.is_none_or(|old| old.profile.rule != stored.profile.rule);
         if is_new_rule && compiled.rule().is_some_and(|(_, rule)| rule.pattern_count() > MOST_PATTERNS) {
@@ -141,7 +145,7 @@ impl Core {
     pub(super) fn compile(&self, stored: &StoredProfile) -> Result<Compiled, Refusal> {
         let examples = self.examples(stored)?;
         let compiled = contain(|| self.engine.compile(&stored.profile, &examples, stored.file.is_some()));
-        Ok(compiled.unwrap_or_else(|panic| Err(panic.to_string())).map_err(Refusal::Invalid)?.owned_by(stored.owner))
+        Ok(compiled.map_err(Refusal::invalid)?.map_err(Refusal::invalid)?.owned_by(stored.owner))
     }
 
     pub(super) fn install(&mut self, Staged(compiled, history): Staged) -> Result<()> {
@@ -175,7 +179,7 @@ impl Core {
 
     /// Says whether the list is new. Only a file may replace a file's list.
     pub fn put_list(&mut self, name: &str, entries: Vec<String>, file: Option<&str>) -> Result<bool, Refusal> {
-        check_id(name).map_err(Refusal::Invalid)?;
+        check_id(name).map_err(Refusal::invalid)?;
         let name = name.to_lowercase();
         let old = self.store.list(&name)?;
         match (old.as_ref().map(|old| old.file.as_deref()), file) {

@@ -156,7 +156,7 @@ async fn sync_lists(daemon: &Daemon, stale: Vec<PathBuf>) -> Result<Vec<Problem>
                     Err(refusal) => format!("{shown}: {refusal}"),
                 }
             }
-            Err(detail) => detail,
+            Err(error) => error.to_string(),
         };
         problems.push(Problem { file, detail });
     }

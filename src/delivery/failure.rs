@@ -21,7 +21,7 @@ pub enum FailureKind {
 }
 
 impl Failure {
-    pub fn new(kind: FailureKind, reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), kind, retry_after: None }
+    pub fn new(kind: FailureKind, reason: impl std::fmt::Display) -> Self {
+        Self { reason: reason.to_string(), kind, retry_after: None }
     }
 }

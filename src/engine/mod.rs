@@ -35,7 +35,7 @@ use tidings_match::text::{Language, Word};
 
 use self::topic::Topic;
 use crate::account::{OPERATOR, UserId};
-use crate::profile::Profile;
+use crate::profile::{Profile, ProfileError};
 
 /// A rule this long keeps its tree, rather than be parsed again to explain each alert.
 const KEPT_RULE: usize = 2048;
@@ -218,15 +218,15 @@ impl Engine {
     }
 
     /// `examples` are the profile's own as whole items, each with its arrival number or 0.
-    pub fn compile(&self, profile: &Profile, examples: &[(u64, Item)], trusted: bool) -> Result<Compiled, String> {
+    pub fn compile(
+        &self,
+        profile: &Profile,
+        examples: &[(u64, Item)],
+        trusted: bool,
+    ) -> Result<Compiled, ProfileError> {
         profile.check()?;
         let language = profile.language.as_deref().map_or(Ok(self.language), str::parse)?;
-        let rule = profile
-            .rule
-            .as_deref()
-            .map(|rule| rule::parse(rule, language, &self.lists))
-            .transpose()
-            .map_err(|error| error.to_string())?;
+        let rule = profile.rule.as_deref().map(|rule| rule::parse(rule, language, &self.lists)).transpose()?;
         let topic = profile
             .learns()
             .then(|| Topic::new(profile, examples, language, self.embedder()).map(Box::new))

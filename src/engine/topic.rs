@@ -9,7 +9,7 @@ use tidings_learn::topic::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading,
 use tidings_match::item::{Document, Item};
 use tidings_match::text::Language;
 
-use crate::profile::Profile;
+use crate::profile::{Profile, ProfileError};
 
 /// What a profile has delivered.
 #[derive(Clone, Copy, Debug, Default)]
@@ -71,9 +71,9 @@ impl Topic {
         examples: &[(u64, Item)],
         language: Language,
         embedder: Option<&Embedder>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, ProfileError> {
         if profile.meaning == Some(true) && embedder.is_none() {
-            return Err("`meaning` needs a model: name one as `embeddings` in the settings".into());
+            return Err(ProfileError::NoEmbeddingModel);
         }
         let embedder = embedder.filter(|_| profile.meaning != Some(false));
         let about = profile.about.as_deref().unwrap_or_default();
@@ -107,14 +107,12 @@ impl Topic {
             && profile.examples.len() == examples.len()
             && !lesson.examples.iter().any(|example| has_terms(&example.bag))
         {
-            return Err(
-                "there is nothing to learn from: `about` and the examples' titles and bodies have no words".into()
-            );
+            return Err(ProfileError::NothingToLearnFrom);
         }
         if let Some((term, _)) =
             lesson.pinned.terms().iter().find(|(term, _)| lesson.banned.terms().iter().any(|(other, _)| other == term))
         {
-            return Err(format!("`{term}` is both pinned and banned"));
+            return Err(ProfileError::PinnedAndBanned { term: term.to_string() });
         }
         Ok(Self { lesson, dial: profile.dial() as f32, daily_cap: profile.daily_cap, ..Self::default() })
     }

@@ -8,7 +8,7 @@ use tidings_match::text::count;
 
 use super::{Arrival, Decided, Engine, History, Kind, Tally};
 use crate::alert::Alert;
-use crate::profile::Profile;
+use crate::profile::{Profile, ProfileError};
 
 /// How many items are tried between two chances to stop.
 const PART: usize = 16;
@@ -39,7 +39,7 @@ impl Trial {
 
     /// Puts a profile in force. The first one that learns gets to know the stream from `stream`, oldest first.
     /// Gives the likely mistakes in its rule.
-    pub fn adopt(&mut self, profile: &Profile, stream: &[Past]) -> Result<Vec<String>, String> {
+    pub fn adopt(&mut self, profile: &Profile, stream: &[Past]) -> Result<Vec<String>, ProfileError> {
         let compiled = self.engine.compile(&Profile { paused: false, ..profile.clone() }, &self.examples, false)?;
         if let Some(language) = compiled.learns_in().filter(|language| self.engine.corpus(*language).is_none()) {
             let corpus = self.engine.corpus_mut(language);

@@ -123,9 +123,10 @@ pub fn replay<'a>(
                 Example::Stored(id) => places
                     .get(id.as_str())
                     .map(|&place| (number(place), stream.items[place].clone()))
-                    .ok_or(format!("its example `{id}` is not among the items")),
+                    .ok_or_else(|| anyhow!("its example `{id}` is not among the items")),
             };
-            engine.compile(&profile, &profile.examples.iter().map(resolve).collect::<Result<Vec<_>, _>>()?, true)
+            let examples = profile.examples.iter().map(resolve).collect::<Result<Vec<_>>>()?;
+            anyhow::Ok(engine.compile(&profile, &examples, true)?)
         };
         let profile = compile().map_err(|cause| anyhow!("{}: topic {}: {cause}", stream.name, topic.profile.id))?;
         profile.learns_in().map(|language| engine.corpus_mut(language));

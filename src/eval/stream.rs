@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use foldhash::{HashMap, HashSet};
 use serde::Deserialize;
-use tidings_formats::{Hints, Record, Shape, read_all, typed};
+use tidings_formats::{Hints, ReadError, Record, Shape, read_all, typed};
 use tidings_learn::topic::Verdict;
 use tidings_match::item::{Item, Mapping};
 
@@ -38,7 +38,7 @@ struct About {
 }
 
 /// The records of `folder/name.jsonl`, gzipped or not.
-fn read<T>(folder: &Path, name: &str, parse: impl Fn(Record) -> Result<T, String>) -> Result<Vec<T>> {
+fn read<T>(folder: &Path, name: &str, parse: impl Fn(Record) -> Result<T, ReadError>) -> Result<Vec<T>> {
     let path = [".jsonl.gz", ".jsonl"]
         .map(|ending| folder.join(format!("{name}{ending}")))
         .into_iter()
@@ -67,12 +67,7 @@ impl Stream {
         let items = read(folder, "items", |record| record.into_item(&Mapping::default()))?;
         let profiles: Vec<Profile> = read(folder, "topics", |record| typed(&record.into_value()?))?;
         let settings = folder.join("stream.json");
-        let about: About = settings
-            .exists()
-            .then(|| read_json(&settings).and_then(|value| typed(&value)))
-            .transpose()
-            .map_err(anyhow::Error::msg)?
-            .unwrap_or_default();
+        let about: About = if settings.exists() { typed(&read_json(&settings)?)? } else { About::default() };
         let about = About { warmup: if has_warmup { about.warmup } else { 0 }, ..about };
         let places: HashMap<_, _> =
             items.iter().enumerate().skip(about.warmup).map(|(place, item)| (item.id(), place)).collect();

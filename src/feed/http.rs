@@ -88,7 +88,7 @@ impl Client {
     ) -> Result<Answer, Failure> {
         let (mut url, mut permanent) = (url.clone(), true);
         for redirects in 0..=MAX_REDIRECTS {
-            self.guard.check(url.as_str())?;
+            self.guard.check(url.as_str()).map_err(|error| error.to_string())?;
             admit(url.clone()).await?;
             let mut request = self.http.get(url.clone()).header(ACCEPT_ENCODING, "gzip");
             for (name, value) in [(IF_NONE_MATCH, &validators.etag), (IF_MODIFIED_SINCE, &validators.modified)] {

@@ -27,6 +27,21 @@ impl Network {
     }
 }
 
+/// Why the guard refused an address, or why a probe did not reach it.
+#[derive(Debug, thiserror::Error)]
+pub enum GuardError {
+    #[error("{0} is a private address; to allow it, add it to `private_networks` in the settings")]
+    Private(IpAddr),
+    #[error("its name has no address")]
+    Unresolved,
+    #[error("it does not answer")]
+    NoAnswer,
+    #[error(transparent)]
+    Url(#[from] url::ParseError),
+    #[error(transparent)]
+    Connect(#[from] std::io::Error),
+}
+
 /// Admits public addresses, and private ones in these networks.
 #[derive(Clone)]
 pub struct Guard(pub Arc<[Network]>);
@@ -49,16 +64,16 @@ fn is_public(address: IpAddr) -> bool {
 }
 
 impl Guard {
-    fn admit(&self, address: IpAddr) -> Result<(), String> {
+    fn admit(&self, address: IpAddr) -> Result<(), GuardError> {
         if is_public(address) || self.0.iter().any(|network| network.holds(address)) {
             return Ok(());
         }
-        Err(format!("{address} is a private address; to allow it, add it to `private_networks` in the settings"))
+        Err(GuardError::Private(address))
     }
 
     /// Checks a destination whose host is written as an address. A name is checked each time it is resolved.
-    pub fn check(&self, destination: &str) -> Result<(), String> {
-        match Url::parse(destination).map_err(|error| error.to_string())?.host() {
+    pub fn check(&self, destination: &str) -> Result<(), GuardError> {
+        match Url::parse(destination)?.host() {
             Some(Host::Ipv4(address)) => self.admit(address.into()),
             Some(Host::Ipv6(address)) => self.admit(address.into()),
             _ => Ok(()),
@@ -68,14 +83,14 @@ impl Guard {
 
 impl Guard {
     /// Opens a connection to a destination, and sends nothing. `trusted` skips the guard.
-    pub async fn probe(&self, destination: &str, trusted: bool) -> Result<(), String> {
-        let url = Url::parse(destination).map_err(|error| error.to_string())?;
+    pub async fn probe(&self, destination: &str, trusted: bool) -> Result<(), GuardError> {
+        let url = Url::parse(destination)?;
         let place = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(443));
-        let mut outcome = Err("its name has no address".to_owned());
-        for address in tokio::net::lookup_host(place).await.map_err(|error| error.to_string())? {
+        let mut outcome = Err(GuardError::Unresolved);
+        for address in tokio::net::lookup_host(place).await? {
             outcome = match self.admit(address.ip()) {
                 Err(refusal) if !trusted => Err(refusal),
-                _ => tokio::net::TcpStream::connect(address).await.map(drop).map_err(|error| error.to_string()),
+                _ => tokio::net::TcpStream::connect(address).await.map(drop).map_err(GuardError::Connect),
             };
             if outcome.is_ok() {
                 break;
@@ -169,7 +184,7 @@ mod tests {
             assert!(guard.check(&format!("http://{host}/")).is_err(), "{host}");
         }
         for host in ["10.1.2.3", "203.0.113.7", "[2001:db8::1]", "example.org"] {
-            assert_eq!(guard.check(&format!("http://{host}/")), Ok(()), "{host}");
+            assert!(guard.check(&format!("http://{host}/")).is_ok(), "{host}");
         }
     }
 

@@ -1,5 +1,6 @@
 //! Errors as `application/problem+json`.
 
+use std::fmt::Display;
 use std::hash::{BuildHasher, RandomState};
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
@@ -30,12 +31,12 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
+    pub fn new(status: StatusCode, detail: impl Display) -> Self {
         let retry_after = (status == StatusCode::SERVICE_UNAVAILABLE).then_some(Duration::from_secs(2));
-        Self { status, detail: detail.into(), more: json!({}), retry_after }
+        Self { status, detail: detail.to_string(), more: json!({}), retry_after }
     }
 
-    pub fn invalid(detail: impl Into<String>) -> Self {
+    pub fn invalid(detail: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, detail)
     }
 }

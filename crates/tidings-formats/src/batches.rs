@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use tidings_match::item::Mapping;
 
-use super::{Content, Hints, Reader, Record};
+use super::{Content, Hints, ReadError, Reader, Record};
 
 const BATCH_RECORDS: usize = 512;
 /// A batch ends with the record that takes its memory past this.
@@ -42,11 +42,7 @@ impl<'a> Batches<'a> {
         }
         if let Some(limit) = self.limit.map(|limit| TABLE_GROWTH * limit).filter(|limit| self.table_bytes > *limit) {
             self.stop();
-            let why = format!(
-                "the table is over the limit of {} MiB with its column names in each row; send the rest apart",
-                limit >> 20
-            );
-            return Some(Record::refused(record.line, why));
+            return Some(Record::refused(record.line, ReadError::TableTooLarge { limit }));
         }
         Some(record)
     }
@@ -79,9 +75,7 @@ pub fn read_all(bytes: &[u8], hints: Hints, mapping: &Mapping) -> (Vec<Record>, 
     let (mut batches, mut records) = (Batches::new(bytes, hints, mapping), Vec::new());
     while let Some(record) = batches.next_record() {
         if records.len() == MOST_AT_ONCE && batches.limit.is_some() {
-            let why =
-                format!("the input is over the limit of {MOST_AT_ONCE} records; send this one and the rest apart");
-            records.push(Record::refused(record.line, why));
+            records.push(Record::refused(record.line, ReadError::TooManyRecords { limit: MOST_AT_ONCE }));
             break;
         }
         records.push(record);

@@ -4,7 +4,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use tidings_match::item::{MAX_BYTES, Role};
 
-use super::{Content, Record, too_large};
+use super::{Content, ReadError, Record};
 
 fn is_remark(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")
@@ -135,7 +135,7 @@ impl Splitter {
 
     fn end_value(&mut self, records: &mut Vec<Record>) {
         let value = std::mem::take(&mut self.value);
-        let content = if self.oversized { Content::Refused(too_large()) } else { Content::Json(value) };
+        let content = if self.oversized { Content::Refused(ReadError::ItemTooLarge) } else { Content::Json(value) };
         records.push(Record { line: self.value_line, content });
         *self = Self { lines: self.lines, in_array: self.in_array, mid_line: self.mid_line, ..Self::default() };
     }
@@ -144,7 +144,7 @@ impl Splitter {
         if self.is_inside() {
             self.end_value(records);
         } else if self.in_array {
-            records.push(Record::refused(self.line(), "the array is never closed: the input may have been cut short"));
+            records.push(Record::refused(self.line(), ReadError::UnclosedArray));
         }
     }
 }
@@ -175,17 +175,34 @@ fn outside_strings(json: &str) -> impl Iterator<Item = u8> {
     })
 }
 
-pub fn parse(text: &str) -> Result<Value, String> {
+/// Whether the text reaches serde_json's limit of 128 levels.
+fn is_nested_too_deep(json: &str) -> bool {
+    let mut depth = 0;
+    for byte in outside_strings(json) {
+        match byte {
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' => depth -= 1,
+            _ => {}
+        }
+        if depth >= 128 {
+            return true;
+        }
+    }
+    false
+}
+
+pub fn parse(text: &str) -> Result<Value, ReadError> {
     if text.len() > MOST_TREE_BYTES / OBJECT_BYTES && tree_bytes(outside_strings(text)) > MOST_TREE_BYTES {
-        return Err("the JSON is over the limit of about 100,000 objects or 2,000,000 values in one record".into());
+        return Err(ReadError::JsonTooLarge);
     }
     let parsed = serde_json::from_str(text)
         .or_else(|error| mend_surrogates(text).map_or(Err(error), |mended| serde_json::from_str(&mended)));
-    let mut value: Value = parsed.map_err(|error| match error.to_string() {
-        message if message.starts_with("recursion limit") => {
-            "the JSON is nested over the limit of 128 levels".to_owned()
+    let mut value: Value = parsed.map_err(|error| {
+        // serde_json gives its depth limit no error code of its own.
+        if is_nested_too_deep(text) {
+            return ReadError::JsonTooDeep;
         }
-        message => format!("not JSON: {}", message.replace("line 1 column", "column")),
+        ReadError::NotJson(error.to_string().replace("line 1 column", "column"))
     })?;
     // An id with more digits than a float holds keeps them all.
     for (key, id) in value.as_object_mut().into_iter().flatten() {

@@ -3,6 +3,7 @@
 //! Cutting input into [`Record`]s is sequential and cheap. Making items of them can be done on any thread.
 
 mod batches;
+mod error;
 pub mod feed;
 mod json;
 pub mod list;
@@ -13,11 +14,12 @@ mod typed;
 #[cfg(test)]
 mod tests;
 
-use std::io::{self, Read};
+use std::io::Read;
 
 use serde_json::{Map, Value};
 
 pub use batches::{BATCH_BYTES, Batches, read_all};
+pub use error::ReadError;
 pub use typed::{listed, reworded, typed};
 
 use tidings_match::item::{Item, MAX_BYTES, Mapping};
@@ -85,27 +87,29 @@ enum Content {
     Fields(Map<String, Value>),
     /// Made into fields only when it is its turn, since each row then gets its own copy of the columns' names.
     Row(table::Cells),
-    Refused(String),
+    Refused(ReadError),
 }
 
 impl Record {
-    fn refused(line: usize, reason: impl Into<String>) -> Self {
-        Self { line, content: Content::Refused(reason.into()) }
+    fn refused(line: usize, reason: ReadError) -> Self {
+        Self { line, content: Content::Refused(reason) }
     }
 
-    pub fn into_item(self, mapping: &Mapping) -> Result<Item, String> {
+    pub fn into_item(self, mapping: &Mapping) -> Result<Item, ReadError> {
         let read = || {
             let mut value = self.into_value()?;
             if let Some(fields) = value.as_object_mut() {
                 mapping.apply(fields);
             }
-            Item::try_from(value).inspect(|item| panic_point("reading", item.title()))
+            let item = Item::try_from(value)?;
+            panic_point("reading", item.title());
+            Ok(item)
         };
-        contain(read).unwrap_or_else(|panic| Err(panic.to_string()))
+        contain(read)?
     }
 
     /// For JSON that is not an item, such as a profile.
-    pub fn into_value(self) -> Result<Value, String> {
+    pub fn into_value(self) -> Result<Value, ReadError> {
         match self.content {
             Content::Json(text) => json::parse(&text),
             Content::Fields(fields) => Ok(fields.into()),
@@ -120,13 +124,9 @@ impl Record {
             Content::Json(text) => text.len() + json::tree_bytes(text.bytes()),
             Content::Fields(fields) => fields.values().filter_map(Value::as_str).map(str::len).sum(),
             Content::Row(cells) => cells.bytes() + json::OBJECT_BYTES,
-            Content::Refused(reason) => reason.len(),
+            Content::Refused(reason) => reason.to_string().len(),
         }
     }
-}
-
-fn too_large() -> String {
-    format!("the item is over the limit of {} MiB", MAX_BYTES >> 20)
 }
 
 /// As much as the shape of input is recognised from.
@@ -180,20 +180,20 @@ impl<'a> Reader<'a> {
                 Ok(())
             }
         });
-        if let Err(error) = outcome.unwrap_or_else(|panic| Err(io::Error::other(panic))) {
+        if let Err(error) = outcome.unwrap_or_else(|panic| Err(panic.into())) {
             let line = match &self.state {
                 State::Json(splitter) => splitter.line(),
                 State::Table(table) => table.line(),
                 _ => 1,
             };
-            records.push(Record::refused(line, error.to_string()));
+            records.push(Record::refused(line, error));
             self.state = State::Done;
         }
         Some(records)
     }
 
     /// Limited input is cut a little at a time, since a stretch of tiny records takes a hundred times its size.
-    fn next_text(&mut self) -> io::Result<Option<String>> {
+    fn next_text(&mut self) -> Result<Option<String>, ReadError> {
         if self.text.1 == self.text.0.len() {
             match self.source.next_text()? {
                 Some(text) if self.hints.limit.is_some() && text.len() > SLICE => self.text = (text, 0),
@@ -207,7 +207,7 @@ impl<'a> Reader<'a> {
         Ok(Some(slice.into()))
     }
 
-    fn feed(&mut self, mut text: String, records: &mut Vec<Record>) -> io::Result<()> {
+    fn feed(&mut self, mut text: String, records: &mut Vec<Record>) -> Result<(), ReadError> {
         if matches!(self.state, State::Unknown) {
             if text.trim().is_empty() {
                 return Ok(());
@@ -219,13 +219,13 @@ impl<'a> Reader<'a> {
             {
                 text.push_str(&more);
             }
-            self.state = self.recognise(&text).map_err(io::Error::other)?;
+            self.state = self.recognise(&text)?;
         }
         match &mut self.state {
             State::Json(splitter) => splitter.feed(&text, records),
             State::Table(table) => table.feed(&text, records),
             State::Whole(_, whole) if whole.len() + text.len() > MAX_BYTES => {
-                return Err(io::Error::other(too_large()));
+                return Err(ReadError::ItemTooLarge);
             }
             State::Whole(_, whole) => whole.push_str(&text),
             State::Unknown | State::Done => {}
@@ -233,20 +233,20 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn recognise(&self, start: &str) -> Result<State, String> {
+    fn recognise(&self, start: &str) -> Result<State, ReadError> {
         let sample = &start[..start.floor_char_boundary(4096)];
         if sample.starts_with("PK\x03\x04") {
-            return Err("this is a zip file or a workbook; save the sheet as CSV".into());
+            return Err(ReadError::Zip);
         }
         let controls = sample.chars().filter(|c| c.is_ascii_control() && !c.is_whitespace() && *c != '\x1b').count();
         if sample.starts_with("%PDF-") || controls > 1 && controls * 50 > sample.len() && !json::starts(start) {
-            return Err("this is binary data, not text".into());
+            return Err(ReadError::Binary);
         }
         let opening = sample.trim_start().to_ascii_lowercase();
         let is_page = opening.starts_with("<!doctype html") || opening.starts_with("<html");
         Ok(match self.hints.shape {
             Some(Shape::Json) => State::Json(json::Splitter::default()),
-            Some(Shape::Table) => State::Table(Table::find(start, self.mapping, true).ok_or(table::NO_HEADER)?),
+            Some(Shape::Table) => State::Table(Table::find(start, self.mapping, true).ok_or(ReadError::NoHeader)?),
             Some(shape) => State::Whole(shape, String::new()),
             None if json::starts(start) || json::follows_a_title(start) => State::Json(json::Splitter::default()),
             None if is_page => State::Whole(Shape::Html, String::new()),

@@ -1,6 +1,18 @@
 //! The entries of a named list, from a text file or a table.
 
+use super::ReadError;
 use super::table::rows;
+
+/// Why a table could not be read as a list.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum ListError {
+    #[error("this table has several columns; head the one that holds the entries `name`")]
+    NoHeading,
+    #[error("line {line}: a cell that holds {separator:?} needs quotes")]
+    TooManyCells { line: usize, separator: char },
+    #[error("line {line}: {cause}")]
+    Row { line: usize, cause: ReadError },
+}
 
 /// What the column of entries may be headed, the likeliest first.
 const HEADINGS: &str = "name names company companies companyname term terms keyword keywords phrase phrases word words entry entries \
@@ -22,7 +34,7 @@ pub fn of_lines(text: &str) -> Vec<String> {
 }
 
 /// The column headed `name` or the like, or by the list's own name. One column needs no heading.
-pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, String> {
+pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
     let letters = |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let rank = |cell: &str| {
         HEADINGS.split_whitespace().chain([letters(list).as_str()]).position(|heading| heading == letters(cell))
@@ -43,21 +55,19 @@ pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, String> {
                 > text.lines().count()
         };
         if ['\t', ';', ','].into_iter().any(is_wide) {
-            return Err("this table has several columns; head the one that holds the entries `name`".into());
+            return Err(ListError::NoHeading);
         }
         return Ok(of_lines(text));
     };
     if columns == 1 {
         return Ok(of_lines(&text.lines().skip(heading).collect::<Vec<_>>().join("\n")));
     }
-    let entry = |(line, cells): (usize, Result<Vec<String>, String>)| match cells {
-        Ok(cells) if cells.len() > columns => {
-            Some(Err(format!("line {line}: a cell that holds {separator:?} needs quotes")))
-        }
+    let entry = |(line, cells): (usize, Result<Vec<String>, ReadError>)| match cells {
+        Ok(cells) if cells.len() > columns => Some(Err(ListError::TooManyCells { line, separator })),
         Ok(cells) => {
             cells.into_iter().nth(column).filter(|entry| !entry.is_empty() && !entry.starts_with("```")).map(Ok)
         }
-        Err(cause) => Some(Err(format!("line {line}: {cause}"))),
+        Err(cause) => Some(Err(ListError::Row { line, cause })),
     };
     rows(text, separator).filter(|(line, _)| *line > heading).filter_map(entry).collect()
 }
@@ -78,6 +88,6 @@ mod tests {
         ] {
             assert_eq!(of_table(table, "rivals").unwrap(), expected, "{table}");
         }
-        assert!(of_table("ACM,Acme\nZRE,Zürich Re\n", "rivals").unwrap_err().contains("several columns"));
+        assert!(of_table("ACM,Acme\nZRE,Zürich Re\n", "rivals").unwrap_err().to_string().contains("several columns"));
     }
 }

@@ -7,6 +7,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use tidings_match::text::encoding::{Guesser, marked};
 
+use crate::ReadError;
+
 /// Enough items to keep every thread busy for a while.
 const STRETCH: usize = 1 << 20;
 /// Reading starts this small, since most messages are.
@@ -68,9 +70,9 @@ impl<'a> Source<'a> {
     }
 
     /// Whole lines where the input has them. `None` at the end.
-    pub fn next_text(&mut self) -> io::Result<Option<String>> {
+    pub fn next_text(&mut self) -> Result<Option<String>, ReadError> {
         if !std::mem::replace(&mut self.opened, true) {
-            self.open().map_err(cannot_read)?;
+            self.open()?;
         }
         let cut = loop {
             let fresh = self.fill()?;
@@ -105,13 +107,13 @@ impl<'a> Source<'a> {
     }
 
     /// One read; says how many bytes came.
-    fn fill(&mut self) -> io::Result<usize> {
+    fn fill(&mut self) -> Result<usize, ReadError> {
         let old = self.pending.len();
         self.pending.resize(old + self.stretch, 0);
         let fresh = loop {
             match self.bytes.read(&mut self.pending[old..]) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                other => break other.map_err(cannot_read)?,
+                other => break other?,
             }
         };
         self.pending.truncate(old + fresh);
@@ -120,14 +122,8 @@ impl<'a> Source<'a> {
         }
         self.read += fresh;
         match self.limit.filter(|limit| self.read > *limit) {
-            Some(limit) => {
-                Err(io::Error::other(format!("the input is over the limit of {} MiB once decompressed", limit >> 20)))
-            }
+            Some(limit) => Err(ReadError::InputTooLarge { limit }),
             None => Ok(fresh),
         }
     }
-}
-
-fn cannot_read(error: io::Error) -> io::Error {
-    io::Error::other(format!("the rest cannot be read: {error}"))
 }

@@ -8,10 +8,8 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 use tidings_match::item::{MAX_BYTES, Mapping, Role};
 
-use super::{Content, Record, too_large};
+use super::{Content, ReadError, Record};
 
-pub const NO_HEADER: &str =
-    "no header row was found: name a column `title` or `body`, or map the columns under [fields] in the settings";
 /// How many rows may stand above the header.
 const PREAMBLE: usize = 20;
 const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
@@ -19,7 +17,7 @@ const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
 const MOST_CELLS: usize = 100_000;
 
 /// A row's first line, and its cells or what is wrong with it.
-type Row = (usize, Result<Vec<String>, String>);
+type Row = (usize, Result<Vec<String>, ReadError>);
 
 #[derive(Default)]
 struct Splitter {
@@ -65,8 +63,8 @@ impl Splitter {
         cells.push(cell.trim().to_owned());
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
         let row = match (quoted, bytes > MAX_BYTES) {
-            (true, _) => Err("a quote on this row is never closed, so the rest of the file cannot be read".into()),
-            (_, true) => Err(too_large()),
+            (true, _) => Err(ReadError::UnclosedQuote),
+            (_, true) => Err(ReadError::ItemTooLarge),
             _ => Ok(cells),
         };
         (row_line + 1, row)
@@ -171,16 +169,14 @@ impl Table {
         Some(Record { line, content })
     }
 
-    fn check(&self, cells: Vec<String>) -> Result<Cells, String> {
+    fn check(&self, cells: Vec<String>) -> Result<Cells, ReadError> {
         if cells.len() > self.columns.len() {
             let (cells, columns, separator) = (cells.len(), self.columns.len(), self.splitter.separator);
-            return Err(format!(
-                "this row has {cells} cells under {columns} columns; a cell that holds {separator:?} needs quotes"
-            ));
+            return Err(ReadError::TooManyCells { cells, columns, separator });
         }
         let row = Cells { columns: self.columns.clone(), cells };
         if self.columns.iter().any(|(_, role)| is_text(*role)) && !row.filled().any(|((_, role), _)| is_text(*role)) {
-            return Err("this row has no title or body".into());
+            return Err(ReadError::RowWithoutText);
         }
         Ok(row)
     }

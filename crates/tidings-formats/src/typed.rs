@@ -5,18 +5,19 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 use tidings_match::text::{nearest, shorten};
 
-pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+use crate::ReadError;
+
+pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
     if !value.is_object() {
-        return Err(format!("this must be an object, not {}", tidings_match::item::kind(value)));
+        return Err(ReadError::NotAnObject { found: tidings_match::item::kind(value) });
     }
     // Tracking the path costs time, so it is done only once there is an error to place.
     T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value)).map_err(|error| {
         let (path, message) = (error.path().to_string(), error.inner().to_string());
-        if path == "." || message.starts_with("unknown field") {
-            reworded(&message)
-        } else {
-            format!("`{path}`: {}", reworded(&message))
-        }
+        let cause = reworded(&message);
+        // The path of an unknown key ends in that key, which the cause names already.
+        let names_the_key = path == "." || message.starts_with("unknown field");
+        ReadError::WrongStructure { path: (!names_the_key).then_some(path), cause }
     })
 }
 

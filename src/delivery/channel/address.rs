@@ -18,11 +18,24 @@ pub(super) enum Route {
     Web(&'static Service, Target),
 }
 
-impl FromStr for Address {
-    type Err = String;
+/// Says how to write an address. It never repeats the given address, which may hold a token.
+#[derive(Debug, thiserror::Error)]
+pub enum AddressError {
+    #[error("write one mail address, as mailto:ann@example.org")]
+    Mailbox,
+    #[error("write an address on {channel} as {form}")]
+    Malformed { channel: &'static str, form: &'static str },
+    #[error(
+        "this address names no channel; write it as one of mailto:ann@example.org, {}",
+        SERVICES.map(|service| service.form).join(", ")
+    )]
+    UnknownChannel,
+}
 
-    /// The error says how to write an address, and never repeats this one.
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Address {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
         let text = text.trim();
         let (scheme, rest) = text.split_once(':').unwrap_or(("", text));
         let scheme = scheme.to_ascii_lowercase();
@@ -30,25 +43,24 @@ impl FromStr for Address {
         let named = SERVICES.into_iter().find(|service| service.name == name);
         let (service, url) = match (scheme.as_str(), named) {
             ("mailto" | "", _) if scheme == "mailto" || text.contains('@') => {
-                let mailbox = mail::mailbox(rest).ok_or("write one mail address, as mailto:ann@example.org")?;
+                let mailbox = mail::mailbox(rest).ok_or(AddressError::Mailbox)?;
                 return Ok(Self(Route::Mail(mailbox)));
             }
             ("telegram", Some(service)) => (service, telegram::expand(rest)),
             (_, Some(service)) => (service, Url::parse(&format!("{transport}:{rest}")).ok()),
             _ => {
-                let url = Url::parse(text).ok().filter(|url| url.scheme() == "https").ok_or_else(unknown)?;
-                (SERVICES.into_iter().find(|service| (service.owns)(&url)).ok_or_else(unknown)?, Some(url))
+                let url =
+                    Url::parse(text).ok().filter(|url| url.scheme() == "https").ok_or(AddressError::UnknownChannel)?;
+                (
+                    SERVICES.into_iter().find(|service| (service.owns)(&url)).ok_or(AddressError::UnknownChannel)?,
+                    Some(url),
+                )
             }
         };
         let target = url.filter(|url| matches!(url.scheme(), "http" | "https")).and_then(service.target);
-        let target = target.ok_or_else(|| format!("write an address on {} as {}", service.name, service.form))?;
+        let target = target.ok_or(AddressError::Malformed { channel: service.name, form: service.form })?;
         Ok(Self(Route::Web(service, target)))
     }
-}
-
-fn unknown() -> String {
-    let forms = SERVICES.map(|service| service.form).join(", ");
-    format!("this address names no channel; write it as one of mailto:ann@example.org, {forms}")
 }
 
 impl Address {

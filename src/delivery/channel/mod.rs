@@ -19,7 +19,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-pub use address::Address;
+pub use address::{Address, AddressError};
 pub use atom::atom;
 pub use mail::MailSettings;
 

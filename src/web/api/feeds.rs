@@ -16,7 +16,7 @@ use utoipa::ToSchema;
 use super::Sent;
 use crate::daemon::{Daemon, Refusal};
 use crate::feed::{self, Kind};
-use crate::net::{masked_query, shown};
+use crate::net::{Guard, masked_query, shown};
 use crate::store::{Feed, FeedPlan, Store};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
@@ -187,6 +187,12 @@ struct RefusedFeed {
     reason: String,
 }
 
+fn checked_address(given: &str, guard: &Guard) -> Result<String, Refusal> {
+    let url = feed::address(given).map_err(Refusal::invalid)?;
+    guard.check(&url).map_err(Refusal::invalid)?;
+    Ok(url)
+}
+
 /// Subscribe to every feed in an OPML file; they are first fetched in the background
 #[utoipa::path(post, path = "/v1/feeds/opml", request_body(content = String, content_type = "text/x-opml"),
     responses((status = 200, body = Imported)))]
@@ -201,14 +207,15 @@ pub async fn import(State(daemon): Shared, caller: Caller, body: Bytes) -> Answe
             let mut imported = Imported::default();
             for Outline { url, title } in outlines {
                 let title = title.map(|title| shorten(&title, 200));
-                match feed::address(&url).and_then(|url| guard.check(&url).map(|()| url)) {
+                match checked_address(&url, &guard) {
                     Ok(url) => {
                         let plan = FeedPlan { kind: Kind::Feed, title, full_text: false, paused: false };
                         let is_new = core.store.add_feed(caller.user.id, &url, &plan, Timestamp::now())?.is_some();
                         (!is_new).then(|| core.store.share_feed(caller.user.id, &url)).transpose()?;
                         *(if is_new { &mut imported.added } else { &mut imported.known }) += 1;
                     }
-                    Err(reason) => {
+                    Err(error) => {
+                        let reason = error.to_string();
                         imported.refused.push(RefusedFeed { feed: title.unwrap_or_else(|| shown(&url)), reason })
                     }
                 }

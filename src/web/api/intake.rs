@@ -80,8 +80,10 @@ fn need_content(body: &[u8]) -> Answer<()> {
 /// `room` is the most that NATS takes, if the item is to go there.
 fn read_item(record: Record, mapping: &Mapping, room: Option<usize>) -> Answer<Item> {
     let item = record.into_item(mapping).map_err(|reason| {
-        let is_too_large = reason.contains("is over the limit");
-        Problem::new(if is_too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST }, reason)
+        Problem::new(
+            if reason.is_over_limit() { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST },
+            reason,
+        )
     })?;
     match room.filter(|room| item.to_json().len() > *room) {
         Some(room) => Err(Problem::new(

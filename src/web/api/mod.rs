@@ -23,7 +23,7 @@ use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tidings_formats::typed;
+use tidings_formats::{ReadError, typed};
 use tidings_match::text::encoding;
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
@@ -130,7 +130,8 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Self::Rejection> {
         let body = axum::body::Bytes::from_request(request, state).await.map_err(IntoResponse::into_response)?;
-        let value = serde_json::from_str(&encoding::decode(&body).0).map_err(|error| format!("not JSON: {error}"));
+        let value =
+            serde_json::from_str(&encoding::decode(&body).0).map_err(|error| ReadError::NotJson(error.to_string()));
         value.and_then(|value| typed(&value)).map(Self).map_err(|cause| Problem::invalid(cause).into_response())
     }
 }
@@ -140,7 +141,7 @@ fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<
     let mut fields = json!(old).as_object().cloned().unwrap_or_default();
     fields.extend(changes.as_object().cloned().unwrap_or_default());
     fields.retain(|_, value| !value.is_null());
-    typed(&fields.into()).map_err(Refusal::Invalid)
+    typed(&fields.into()).map_err(Refusal::invalid)
 }
 
 /// A page's size, 1,000 at most.

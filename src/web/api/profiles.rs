@@ -167,7 +167,7 @@ pub async fn show(State(daemon): Shared, own: Own) -> Answer<Json<ProfileView>> 
 pub async fn put(State(daemon): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
     let value = without_status(value);
     save_as(&daemon, id, move |core, id| {
-        core.put_profile(named(typed(&value).map_err(Refusal::Invalid)?, id)?, caller.user.id)
+        core.put_profile(named(typed(&value).map_err(Refusal::invalid)?, id)?, caller.user.id)
     })
     .await
 }
@@ -212,7 +212,7 @@ pub async fn export(State(daemon): Shared, own: Own) -> Answer<Json<Export>> {
     responses((status = 200, body = ProfileView), (status = 201, body = ProfileView)))]
 pub async fn import(State(daemon): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
     save_as(&daemon, id, move |core, id| {
-        let mut export: Export = typed(&value).map_err(Refusal::Invalid)?;
+        let mut export: Export = typed(&value).map_err(Refusal::invalid)?;
         export.profile.id = id.to_owned();
         core.import_profile(export, caller.user.id)
     })

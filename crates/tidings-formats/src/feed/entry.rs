@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use serde_json::{Map, Value};
-use tidings_match::item::Item;
+use tidings_match::item::{Item, ItemError};
 
 use super::Article;
 
@@ -49,7 +49,7 @@ impl Entry {
     }
 
     /// A date after `now` becomes `now`. What the entry lacks is left out.
-    pub fn into_item(self, source: &str, site: &str, now: Timestamp) -> Result<Item, String> {
+    pub fn into_item(self, source: &str, site: &str, now: Timestamp) -> Result<Item, ItemError> {
         let texts = [
             ("id", self.key),
             ("source", source.to_owned()),

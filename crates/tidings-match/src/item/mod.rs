@@ -26,6 +26,22 @@ const MAX_NAME: usize = 2048;
 /// A sentence embedding.
 pub type Meaning = std::sync::Arc<[f32]>;
 
+/// Why a JSON value is not a valid item.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ItemError {
+    #[error("an item is a JSON object, not {found}")]
+    NotAnObject { found: &'static str },
+    #[error("`{key}` must be {expected}, not {found}")]
+    WrongType { key: String, expected: &'static str, found: &'static str },
+    #[error("`id` and `source` may be at most {MAX_NAME} bytes long")]
+    NameTooLong,
+    #[error("this has no text of its own, but `{key}` holds a list of items: send that list")]
+    WrapsAList { key: String },
+    #[error("the item has no content: give it a title, a body or some other field")]
+    NoContent,
+}
+
 /// A JSON object with some content, whose well-known fields have the right types.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Value")]
@@ -41,7 +57,7 @@ pub struct Item {
 }
 
 impl Item {
-    pub fn new(fields: Map<String, Value>) -> Result<Self, String> {
+    pub fn new(fields: Map<String, Value>) -> Result<Self, ItemError> {
         let mut keys: [Option<(usize, &String)>; Role::ALL.len()] = Default::default();
         for (key, value) in fields.iter().filter(|(_, value)| !is_blank(value)) {
             let Some((role, rank)) = Role::named(key) else { continue };
@@ -49,7 +65,7 @@ impl Item {
                 let best = &mut keys[role as usize];
                 *best = Some(best.map_or((rank, key), |best| best.min((rank, key))));
             } else if rank == 0 && role != Role::Format {
-                return Err(format!("`{key}` must be {}, not {}", role.expects(), kind(value)));
+                return Err(ItemError::WrongType { key: key.clone(), expected: role.expects(), found: kind(value) });
             }
         }
         let keys = keys.map(|best| best.map(|(_, key)| key.into()));
@@ -60,17 +76,17 @@ impl Item {
             None => (item.id, item.anonymous) = (item.digest(), true),
         }
         if item.id.len().max(item.source().map_or(0, |source| source.len())) > MAX_NAME {
-            return Err(format!("`id` and `source` may be at most {MAX_NAME} bytes long"));
+            return Err(ItemError::NameTooLong);
         }
         Ok(item)
     }
 
     /// An item whose body is `text`.
-    pub fn from_text(text: &str) -> Result<Self, String> {
+    pub fn from_text(text: &str) -> Result<Self, ItemError> {
         Self::new(Map::from_iter([("body".to_owned(), text.into())]))
     }
 
-    fn check_content(&self) -> Result<(), String> {
+    fn check_content(&self) -> Result<(), ItemError> {
         if self.role(Role::Title).is_some() || self.role(Role::Body).is_some() {
             return Ok(());
         }
@@ -81,12 +97,12 @@ impl Item {
         let wrapped =
             self.fields.iter().find(|(_, value)| value.as_array().is_some_and(|list| list.iter().any(has_text)));
         if let Some((key, _)) = wrapped.filter(|_| self.role(Role::Id).is_none()) {
-            return Err(format!("this has no text of its own, but `{key}` holds a list of items: send that list"));
+            return Err(ItemError::WrapsAList { key: key.clone() });
         }
         let is_label =
             |key: &str| matches!(Role::named(key), Some((Role::Id | Role::Source | Role::Published | Role::Format, _)));
         if self.fields.iter().all(|(key, value)| is_blank(value) || is_label(key)) {
-            return Err("the item has no content: give it a title, a body or some other field".into());
+            return Err(ItemError::NoContent);
         }
         Ok(())
     }
@@ -171,12 +187,12 @@ impl Item {
 }
 
 impl TryFrom<Value> for Item {
-    type Error = String;
+    type Error = ItemError;
 
-    fn try_from(value: Value) -> Result<Self, String> {
+    fn try_from(value: Value) -> Result<Self, ItemError> {
         match value {
             Value::Object(fields) => Self::new(fields),
-            other => Err(format!("an item is a JSON object, not {}", kind(&other))),
+            other => Err(ItemError::NotAnObject { found: kind(&other) }),
         }
     }
 }
@@ -271,7 +287,7 @@ mod tests {
             (json!({"status": "ok", "articles": [{"title": "x"}]}), "`articles` holds a list of items"),
             (json!(3), "not a number"),
         ] {
-            assert!(Item::try_from(value).unwrap_err().contains(cause), "{cause}");
+            assert!(Item::try_from(value).unwrap_err().to_string().contains(cause), "{cause}");
         }
     }
 

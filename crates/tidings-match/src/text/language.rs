@@ -84,11 +84,19 @@ impl Default for Language {
     }
 }
 
+/// A name that is neither a language code nor the English name of a language.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error(
+    "`{0}` is not a known language (use a code such as \"en\", or \"none\" for no stemming){hint}",
+    hint = suggestion(.0, Algorithm::all().iter().map(|known| known.name()))
+)]
+pub struct UnknownLanguage(String);
+
 impl FromStr for Language {
-    type Err = String;
+    type Err = UnknownLanguage;
 
     /// Takes an ISO 639 code, with or without a region (`pt-BR`), or an English name.
-    fn from_str(name: &str) -> Result<Self, String> {
+    fn from_str(name: &str) -> Result<Self, UnknownLanguage> {
         let whole = name.trim().to_ascii_lowercase();
         let code = match whole.split(['-', '_']).next().unwrap_or_default() {
             "nb" | "nn" => "no",
@@ -98,14 +106,10 @@ impl FromStr for Language {
         if UNSTEMMED.split_whitespace().any(|known| known == code) {
             return Ok(Self::NONE);
         }
-        Algorithm::from_name(&whole).or_else(|_| Algorithm::from_name(code)).map(|found| Self(Some(found))).map_err(
-            |_| {
-                let hint = suggestion(name, Algorithm::all().iter().map(|known| known.name()));
-                format!(
-                    "`{name}` is not a known language (use a code such as \"en\", or \"none\" for no stemming){hint}"
-                )
-            },
-        )
+        match Algorithm::from_name(&whole).or_else(|_| Algorithm::from_name(code)) {
+            Ok(algorithm) => Ok(Self(Some(algorithm))),
+            Err(_) => Err(UnknownLanguage(name.to_owned())),
+        }
     }
 }
 
@@ -141,6 +145,6 @@ mod tests {
             let language = Language(Some(algorithm));
             assert_eq!(language.to_string().parse(), Ok(language));
         }
-        assert!("englsh".parse::<Language>().unwrap_err().contains("did you mean `english`"));
+        assert!("englsh".parse::<Language>().unwrap_err().to_string().contains("did you mean `english`"));
     }
 }

@@ -12,7 +12,7 @@ mod passage;
 pub mod token;
 
 pub use function_words::is_function_word;
-pub use language::{Language, Stems};
+pub use language::{Language, Stems, UnknownLanguage};
 pub use memo::Memo;
 pub use passage::{Format, Passage};
 pub use token::Token;

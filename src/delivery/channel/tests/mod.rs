@@ -141,7 +141,7 @@ fn a_bad_address_is_explained_without_being_repeated() {
         ("ntfy+https://:SECRET@example.org/", "/<topic>"),
         ("ntfy+https://example.org/SECRET!", "/<topic>"),
     ] {
-        let error = text.parse::<Address>().err().expect(text);
+        let error = text.parse::<Address>().err().expect(text).to_string();
         assert!(error.contains(advice) && !error.contains("SECRET"), "{text}: {error}");
     }
 }

@@ -1,13 +1,19 @@
-//! What someone cares about, and what they said of an item.
+//! Profiles, which state what a user wants alerts about, and feedback on their alerts.
 
-use serde::{Deserialize, Deserializer, Serialize};
+mod error;
+mod feedback;
+
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidings_learn::topic::{Classifier, Features, Update, Verdict};
-use tidings_match::item::{Item, kind, scalar_text};
+use tidings_learn::topic::{Classifier, Features, Update};
+use tidings_match::item::{Item, ItemError, kind, scalar_text};
 use tidings_match::rule::Soft;
-use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
+pub use error::{InvalidId, ProfileError};
+pub use feedback::Feedback;
+
+use self::error::NotifyError;
 use crate::delivery::channel::Address;
 use crate::net::HIDDEN;
 use crate::schedule::{Cadence, Clock, Plan, Weekday};
@@ -81,9 +87,9 @@ pub struct Profile {
 }
 
 /// Profiles and lists are named alike: each name is a NATS subject token and a URL segment as it stands.
-pub fn check_id(id: &str) -> Result<(), String> {
+pub fn check_id(id: &str) -> Result<(), InvalidId> {
     let fits = (1..=128).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-');
-    if fits { Ok(()) } else { Err(format!("the id {:?} must be 1 to 128 of A-Z, a-z, 0-9, _ and -", shorten(id, 140))) }
+    if fits { Ok(()) } else { Err(InvalidId(id.into())) }
 }
 
 /// Any other entry of `notify` is the address of a person.
@@ -114,24 +120,22 @@ impl Profile {
         self.best.map(|_| Plan { schedule, at, weekday, ..usual })
     }
 
-    fn check_pace_and_softness(&self) -> Result<(), &'static str> {
+    fn check_pace_and_softness(&self) -> Result<(), ProfileError> {
         let is_timed = self.schedule.is_some() || self.at.is_some() || self.weekday.is_some();
         Err(match self.best {
-            Some(0 | 1001..) => "`best` runs from 1 to 1000",
-            Some(_) if self.schedule == Some(Cadence::Immediate) => {
-                "`best` needs an hourly, daily or weekly `schedule`"
-            }
-            Some(_) if self.daily_cap.is_some() => "`best` takes the place of `daily_cap`; give one of them",
-            None if is_timed => "a schedule needs `best`: how many to deliver at each run",
-            _ if self.soft.is_some() && self.rule.is_none() => "`soft` needs a `rule`",
-            _ if self.soft.is_some() != self.threshold.is_some() => "`soft` and `threshold` go together; try 0.5",
-            _ if self.threshold.is_some_and(|it| !(it > 0.0 && it <= 1.0)) => "`threshold` is above 0, and at most 1",
+            Some(0 | 1001..) => ProfileError::BestOutOfRange,
+            Some(_) if self.schedule == Some(Cadence::Immediate) => ProfileError::BestWithoutSchedule,
+            Some(_) if self.daily_cap.is_some() => ProfileError::BestWithDailyCap,
+            None if is_timed => ProfileError::ScheduleWithoutBest,
+            _ if self.soft.is_some() && self.rule.is_none() => ProfileError::SoftWithoutRule,
+            _ if self.soft.is_some() != self.threshold.is_some() => ProfileError::SoftWithoutThreshold,
+            _ if self.threshold.is_some_and(|it| !(it > 0.0 && it <= 1.0)) => ProfileError::ThresholdOutOfRange,
             _ => return Ok(()),
         })
     }
 
     /// Limits on what a daemon stores. A key that is as it was in `old` is let through, whatever its size.
-    pub fn check_sizes(&self, old: Option<&Self>) -> Result<(), String> {
+    pub fn check_sizes(&self, old: Option<&Self>) -> Result<(), ProfileError> {
         let (blank, length) =
             (Self::default(), |text: &Option<String>| text.as_ref().map_or(0, |text| text.chars().count()));
         let (old, words) = (old.unwrap_or(&blank), |words: &[String]| words.iter().map(|word| word.len() + 1).sum());
@@ -144,52 +148,52 @@ impl Profile {
             ("examples", self.examples != old.examples, examples >> 20, 16, "MiB"),
         ] {
             if is_changed && size > limit {
-                return Err(format!("`{key}` has {size} {unit}, and the limit is {limit}"));
+                return Err(ProfileError::TooLarge { key, size, unit, limit });
             }
         }
         Ok(())
     }
 
     /// Checks everything but the rule.
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ProfileError> {
         check_id(&self.id)?;
         if self.rule.is_none() && !self.learns() {
-            return Err("a profile needs a `rule`, an `about` or `examples`".into());
+            return Err(ProfileError::Empty);
         }
         if self.examples.len() > MAX_EXAMPLES || self.notify.len() > MAX_DESTINATIONS {
-            return Err(format!(
-                "a profile may have {MAX_EXAMPLES} examples and {MAX_DESTINATIONS} destinations at most"
-            ));
+            return Err(ProfileError::TooManyEntries);
         }
         if self.dial.is_some_and(|dial| !(0.0..=1.0).contains(&dial)) {
-            return Err("`dial` runs from 0 (only the surest) to 1 (miss nothing)".into());
+            return Err(ProfileError::DialOutOfRange);
         }
         if self.daily_cap == Some(0) {
-            return Err("`daily_cap` must be 1 or more; `paused = true` stops a profile".into());
+            return Err(ProfileError::ZeroDailyCap);
         }
         self.check_pace_and_softness()?;
         let tuned = self.dial.is_some() || self.daily_cap.is_some() || !self.pin.is_empty() || !self.ban.is_empty();
         if !self.learns() && (tuned || !is_default(&(self.classifier, self.update, self.features, self.meaning))) {
-            return Err(
-                "a rule alone delivers exactly what it matches; the learning keys need `about` or `examples`".into()
-            );
+            return Err(ProfileError::LearningKeysWithoutTopic);
         }
         if self.notify.iter().any(|address| address.len() > MAX_ADDRESS) {
-            return Err(format!("an address in `notify` may be {MAX_ADDRESS} bytes long"));
+            return Err(ProfileError::AddressTooLong);
         }
         for (at, address) in self.notify.iter().enumerate() {
-            // The address is left out of the message, since it may hold a token.
-            let fault = match is_webhook(address) {
-                _ if address.contains(HIDDEN) => Some("part of it is hidden; write it in full".into()),
-                true => url::Url::parse(address).err().map(|error| error.to_string()),
-                false => {
-                    address.parse::<Address>().err().map(|cause| format!("{cause}; a webhook is http:// or https://"))
-                }
-            };
-            fault.map_or(Ok(()), |fault| Err(format!("`notify` entry {}: {fault}", at + 1)))?;
+            check_notify(address).map_err(|cause| ProfileError::Notify { entry: at + 1, cause })?;
         }
         Ok(())
     }
+}
+
+fn check_notify(address: &str) -> Result<(), NotifyError> {
+    if address.contains(HIDDEN) {
+        return Err(NotifyError::Masked);
+    }
+    if is_webhook(address) {
+        url::Url::parse(address).map_err(NotifyError::Webhook)?;
+    } else {
+        address.parse::<Address>().map_err(NotifyError::Person)?;
+    }
+    Ok(())
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -200,57 +204,29 @@ pub enum Example {
     Inline(Box<Item>),
 }
 
-impl TryFrom<Value> for Example {
-    type Error = String;
+/// Why a JSON value is neither an item nor the id of one.
+#[derive(Debug, thiserror::Error)]
+pub enum ExampleError {
+    #[error("an item's id is a string or a number, not {found}")]
+    Id { found: &'static str },
+    #[error(transparent)]
+    Item(#[from] ItemError),
+}
 
-    fn try_from(value: Value) -> Result<Self, String> {
+impl TryFrom<Value> for Example {
+    type Error = ExampleError;
+
+    fn try_from(value: Value) -> Result<Self, ExampleError> {
         match value {
-            Value::Object(fields) => Item::new(fields).map(|item| Self::Inline(Box::new(item))),
+            Value::Object(fields) => Ok(Self::Inline(Box::new(Item::new(fields)?))),
             other => item_id(&other).map(Self::Stored),
         }
     }
 }
 
-fn item_id(value: &Value) -> Result<String, String> {
-    let id = scalar_text(value).filter(|_| !value.is_boolean());
-    id.map(|id| id.trim().to_owned())
-        .ok_or_else(|| format!("an item's id is a string or a number, not {}", kind(value)))
-}
-
-/// Feedback, as it is sent.
-#[derive(Clone, Debug, Deserialize, ToSchema)]
-pub struct Feedback {
-    pub profile: String,
-    #[serde(deserialize_with = "id")]
-    pub item: String,
-    pub source: Option<String>,
-    /// `null` withdraws a judgement, which leaving the key out must not do.
-    #[serde(default, deserialize_with = "given")]
-    relevant: Option<Option<bool>>,
-    #[serde(default)]
-    opened: bool,
-}
-
-fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    item_id(&Value::deserialize(deserializer)?).map_err(serde::de::Error::custom)
-}
-
-fn given<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Option<bool>>, D::Error> {
-    Option::deserialize(deserializer).map(Some)
-}
-
-impl Feedback {
-    pub fn on(alert: &crate::alert::Alert, relevant: bool) -> Self {
-        let (profile, item, source) = (alert.profile.clone(), alert.item.clone(), alert.source.clone());
-        Self { profile, item, source: Some(source.unwrap_or_default()), relevant: Some(Some(relevant)), opened: false }
-    }
-
-    /// `None` withdraws what was said before.
-    pub fn verdict(&self) -> Result<Option<Verdict>, String> {
-        match (self.relevant, self.opened) {
-            (Some(relevant), _) => Ok(relevant.map(Verdict::from)),
-            (None, true) => Ok(Some(Verdict::Opened)),
-            (None, false) => Err("give `relevant` as true or false, or as null to withdraw a judgement".into()),
-        }
+fn item_id(value: &Value) -> Result<String, ExampleError> {
+    match scalar_text(value) {
+        Some(id) if !value.is_boolean() => Ok(id.trim().to_owned()),
+        _ => Err(ExampleError::Id { found: kind(value) }),
     }
 }
