@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use tidings_match::item::Mapping;
 
-use super::{Content, Hints, ReadError, Reader, Record};
+use crate::record::Content;
+use crate::{Hints, ReadError, Reader, Record};
 
 const BATCH_RECORDS: usize = 512;
 /// A batch ends with the record that takes its memory past this.

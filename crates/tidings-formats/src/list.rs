@@ -1,7 +1,7 @@
 //! The entries of a named list, from a text file or a table.
 
-use super::ReadError;
-use super::table::rows;
+use crate::ReadError;
+use crate::delimited::rows;
 
 /// Why a table could not be read as a list.
 #[derive(Debug, PartialEq, thiserror::Error)]

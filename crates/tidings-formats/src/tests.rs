@@ -1,7 +1,8 @@
-use std::io::Write;
+use std::io::{Read, Write};
 
 use proptest::prelude::*;
-use serde_json::json;
+use serde_json::{Value, json};
+use tidings_match::item::{MAX_BYTES, Mapping};
 use tidings_match::seeded;
 
 use super::*;

@@ -7,9 +7,9 @@ mod inline;
 mod key;
 pub mod link;
 mod markup;
-mod mend;
 pub mod opml;
 pub mod page;
+mod repair;
 pub mod syndication;
 #[cfg(test)]
 mod tests;

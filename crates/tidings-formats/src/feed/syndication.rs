@@ -12,7 +12,7 @@ use url::Url;
 
 use super::entry::Listing;
 use super::key::Keys;
-use super::{Entry, link, markup, mend};
+use super::{Entry, link, markup, repair};
 
 /// Of the authors of an entry, and of its tags.
 const MAX_NAMES: usize = 32;
@@ -79,7 +79,7 @@ fn parse(text: &str, address: &Url) -> Result<model::Feed, String> {
         let what = if text.trim().is_empty() { "empty" } else { "not an RSS, Atom or JSON feed" };
         return Err(format!("the answer is {what}"));
     }
-    let mended = if is_json(text) { mend::json(text)? } else { mend::xml(text)? };
+    let mended = if is_json(text) { repair::json(text)? } else { repair::xml(text)? };
     let parser = Builder::new()
         .base_uri(Some(address))
         .id_generator(|_, _, _| String::new())

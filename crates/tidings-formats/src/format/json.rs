@@ -4,7 +4,8 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use tidings_match::item::{MAX_BYTES, Role};
 
-use super::{Content, ReadError, Record};
+use crate::record::Content;
+use crate::{ReadError, Record};
 
 fn is_remark(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")
