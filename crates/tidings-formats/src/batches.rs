@@ -7,13 +7,13 @@ use tidings_match::item::Mapping;
 use crate::record::Content;
 use crate::{Hints, ReadError, Reader, Record};
 
-const BATCH_RECORDS: usize = 512;
+const MAX_BATCH_RECORDS: usize = 512;
 /// A batch ends with the record that takes its memory past this.
 pub const BATCH_BYTES: usize = 4 << 20;
 /// A table's rows, each with its columns' names, may come to this many times the limit on the input.
-const TABLE_GROWTH: usize = 4;
+const MAX_TABLE_EXPANSION: usize = 4;
 /// The most records that [`read_all`] takes from limited input.
-const MOST_AT_ONCE: usize = 100_000;
+const MAX_RECORDS: usize = 100_000;
 
 pub struct Batches<'a> {
     reader: Option<Reader<'a>>,
@@ -41,9 +41,11 @@ impl<'a> Batches<'a> {
         if let Content::Row(cells) = &record.content {
             self.table_bytes += cells.bytes();
         }
-        if let Some(limit) = self.limit.map(|limit| TABLE_GROWTH * limit).filter(|limit| self.table_bytes > *limit) {
+        if let Some(limit) =
+            self.limit.map(|limit| MAX_TABLE_EXPANSION * limit).filter(|limit| self.table_bytes > *limit)
+        {
             self.stop();
-            return Some(Record::refused(record.line, ReadError::TableTooLarge { limit }));
+            return Some(Record::invalid(record.line, ReadError::TableTooLarge { limit }));
         }
         Some(record)
     }
@@ -60,11 +62,11 @@ impl Iterator for Batches<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let (mut records, mut bytes) = (Vec::new(), 0);
-        while records.len() < BATCH_RECORDS
+        while records.len() < MAX_BATCH_RECORDS
             && bytes < BATCH_BYTES
             && let Some(record) = self.next_record()
         {
-            bytes += record.weight();
+            bytes += record.memory_bytes();
             records.push(record);
         }
         (!records.is_empty()).then_some((records, bytes))
@@ -75,8 +77,8 @@ impl Iterator for Batches<'_> {
 pub fn read_all(bytes: &[u8], hints: Hints, mapping: &Mapping) -> (Vec<Record>, Option<String>) {
     let (mut batches, mut records) = (Batches::new(bytes, hints, mapping), Vec::new());
     while let Some(record) = batches.next_record() {
-        if records.len() == MOST_AT_ONCE && batches.limit.is_some() {
-            records.push(Record::refused(record.line, ReadError::TooManyRecords { limit: MOST_AT_ONCE }));
+        if records.len() == MAX_RECORDS && batches.limit.is_some() {
+            records.push(Record::invalid(record.line, ReadError::TooManyRecords { limit: MAX_RECORDS }));
             break;
         }
         records.push(record);

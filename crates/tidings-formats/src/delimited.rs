@@ -8,7 +8,7 @@ use tidings_match::item::MAX_BYTES;
 use crate::ReadError;
 
 /// No header has this many columns. Past it a row is split no further, and is refused for its length.
-pub const MOST_CELLS: usize = 100_000;
+pub const MAX_CELLS: usize = 100_000;
 
 /// A row's first line, and its cells or what is wrong with it.
 pub type Row = (usize, Result<Vec<String>, ReadError>);
@@ -46,7 +46,7 @@ impl Splitter {
                 '"' if self.cell.len() < 16 && self.cell.trim().is_empty() => self.quoted = true,
                 '\n' if !self.quoted => rows.push(self.end_row()),
                 _ if self.bytes > MAX_BYTES => {}
-                _ if c == self.separator && !self.quoted && self.cells.len() < MOST_CELLS => {
+                _ if c == self.separator && !self.quoted && self.cells.len() < MAX_CELLS => {
                     self.cells.push(std::mem::take(&mut self.cell).trim().to_owned())
                 }
                 _ => self.cell.push(c),

@@ -18,7 +18,7 @@ pub enum ListError {
 const HEADINGS: &str = "name names company companies companyname term terms keyword keywords phrase phrases word words entry entries \
     competitor competitors organisation organization brand brands source sources tag tags value values";
 /// How many rows may stand above the heading.
-const PREAMBLE: usize = 10;
+const MAX_HEADER_SEARCH_ROWS: usize = 10;
 
 /// One entry a line. A line that starts with `# ` is a comment.
 pub fn of_lines(text: &str) -> Vec<String> {
@@ -40,7 +40,8 @@ pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
         HEADINGS.split_whitespace().chain([letters(list).as_str()]).position(|heading| heading == letters(cell))
     };
     let heading_under = |separator: char| {
-        let first = rows(text, separator).take(PREAMBLE).filter_map(|(line, cells)| Some((line, cells.ok()?)));
+        let first =
+            rows(text, separator).take(MAX_HEADER_SEARCH_ROWS).filter_map(|(line, cells)| Some((line, cells.ok()?)));
         let headings = first.filter_map(|(line, cells)| {
             let (rank, column) =
                 cells.iter().enumerate().filter_map(|(column, cell)| Some((rank(cell)?, column))).min()?;

@@ -24,7 +24,7 @@ pub struct Hints {
 }
 
 /// As much as the shape of input is recognised from.
-const SLICE: usize = 64 << 10;
+const MAX_SLICE_BYTES: usize = 64 << 10;
 
 enum State {
     Unknown,
@@ -80,7 +80,7 @@ impl<'a> Reader<'a> {
                 State::Table(table) => table.line(),
                 _ => 1,
             };
-            records.push(Record::refused(line, error));
+            records.push(Record::invalid(line, error));
             self.state = State::Done;
         }
         Some(records)
@@ -90,12 +90,12 @@ impl<'a> Reader<'a> {
     fn next_text(&mut self) -> Result<Option<String>, ReadError> {
         if self.text.1 == self.text.0.len() {
             match self.source.next_text()? {
-                Some(text) if self.hints.limit.is_some() && text.len() > SLICE => self.text = (text, 0),
+                Some(text) if self.hints.limit.is_some() && text.len() > MAX_SLICE_BYTES => self.text = (text, 0),
                 short => return Ok(short),
             }
         }
         let rest = &self.text.0[self.text.1..];
-        let most = &rest[..rest.floor_char_boundary(SLICE)];
+        let most = &rest[..rest.floor_char_boundary(MAX_SLICE_BYTES)];
         let slice = most.rfind('\n').map_or(most, |end| &most[..=end]);
         self.text.1 += slice.len();
         Ok(Some(slice.into()))
@@ -142,7 +142,7 @@ impl<'a> Reader<'a> {
             Some(Shape::Json) => State::Json(json::Splitter::default()),
             Some(Shape::Table) => State::Table(Table::find(start, self.mapping, true).ok_or(ReadError::NoHeader)?),
             Some(shape) => State::Whole(shape, String::new()),
-            None if json::starts(start) || json::follows_a_title(start) => State::Json(json::Splitter::default()),
+            None if json::starts(start) || json::starts_after_preamble(start) => State::Json(json::Splitter::default()),
             None if is_page => State::Whole(Shape::Html, String::new()),
             None => {
                 Table::find(start, self.mapping, false).map_or(State::Whole(Shape::Text, String::new()), State::Table)

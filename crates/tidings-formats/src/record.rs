@@ -20,12 +20,12 @@ pub(crate) enum Content {
     Fields(Map<String, Value>),
     /// Made into fields only when it is its turn, since each row then gets its own copy of the columns' names.
     Row(table::Cells),
-    Refused(ReadError),
+    Invalid(ReadError),
 }
 
 impl Record {
-    pub(crate) fn refused(line: usize, reason: ReadError) -> Self {
-        Self { line, content: Content::Refused(reason) }
+    pub(crate) fn invalid(line: usize, reason: ReadError) -> Self {
+        Self { line, content: Content::Invalid(reason) }
     }
 
     pub fn into_item(self, mapping: &Mapping) -> Result<Item, ReadError> {
@@ -47,17 +47,17 @@ impl Record {
             Content::Json(text) => json::parse(&text),
             Content::Fields(fields) => Ok(fields.into()),
             Content::Row(cells) => Ok(cells.into_fields().into()),
-            Content::Refused(reason) => Err(reason),
+            Content::Invalid(reason) => Err(reason),
         }
     }
 
     /// About how many bytes of memory it takes as an item.
-    pub(crate) fn weight(&self) -> usize {
+    pub(crate) fn memory_bytes(&self) -> usize {
         match &self.content {
             Content::Json(text) => text.len() + json::tree_bytes(text.bytes()),
             Content::Fields(fields) => fields.values().filter_map(Value::as_str).map(str::len).sum(),
             Content::Row(cells) => cells.bytes() + json::OBJECT_BYTES,
-            Content::Refused(reason) => reason.to_string().len(),
+            Content::Invalid(reason) => reason.to_string().len(),
         }
     }
 }

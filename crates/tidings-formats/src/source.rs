@@ -10,9 +10,9 @@ use tidings_match::text::encoding::{Guesser, marked};
 use crate::ReadError;
 
 /// Enough items to keep every thread busy for a while.
-const STRETCH: usize = 1 << 20;
+const MAX_CHUNK_BYTES: usize = 1 << 20;
 /// Reading starts this small, since most messages are.
-const FIRST_STRETCH: usize = 4 << 10;
+const FIRST_CHUNK_BYTES: usize = 4 << 10;
 
 type Bytes<'a> = Box<dyn Read + Send + 'a>;
 
@@ -22,7 +22,7 @@ pub struct Source<'a> {
     opened: bool,
     /// Read, but not yet given out.
     pending: Vec<u8>,
-    stretch: usize,
+    chunk_bytes: usize,
     read: usize,
     limit: Option<usize>,
     after_carriage_return: bool,
@@ -41,7 +41,17 @@ fn peek<'a>(bytes: &mut Bytes<'a>) -> io::Result<Vec<u8>> {
 impl<'a> Source<'a> {
     pub fn new(bytes: Bytes<'a>, encoding: Option<&'static Encoding>, limit: Option<usize>) -> Self {
         let (opened, pending, read, after_carriage_return, guesser) = Default::default();
-        Self { bytes, encoding, opened, pending, stretch: FIRST_STRETCH, read, limit, after_carriage_return, guesser }
+        Self {
+            bytes,
+            encoding,
+            opened,
+            pending,
+            chunk_bytes: FIRST_CHUNK_BYTES,
+            read,
+            limit,
+            after_carriage_return,
+            guesser,
+        }
     }
 
     pub fn take_warning(&mut self) -> Option<String> {
@@ -75,17 +85,17 @@ impl<'a> Source<'a> {
             self.open()?;
         }
         let cut = loop {
-            let fresh = self.fill()?;
-            let old = self.pending.len() - fresh;
+            let new_bytes = self.fill()?;
+            let old = self.pending.len() - new_bytes;
             match memchr::memrchr2(b'\n', b'\r', &self.pending[old..]) {
-                _ if fresh == 0 => break old,
+                _ if new_bytes == 0 => break old,
                 // An encoding is told better from much text than from little.
-                _ if self.stretch < STRETCH
-                    && fresh == self.stretch / 4
+                _ if self.chunk_bytes < MAX_CHUNK_BYTES
+                    && new_bytes == self.chunk_bytes / 4
                     && std::str::from_utf8(&self.pending).is_err_and(|error| error.error_len().is_some()) => {}
                 Some(end) => break old + end + 1,
                 // No encoding read here has a byte this low inside a character.
-                None if self.pending.len() >= STRETCH => {
+                None if self.pending.len() >= MAX_CHUNK_BYTES => {
                     match self.pending[old..].iter().rposition(|byte| *byte < b'0') {
                         Some(end) => break old + end + 1,
                         None if self.pending.len() > tidings_match::item::MAX_BYTES => break self.pending.len(),
@@ -109,21 +119,21 @@ impl<'a> Source<'a> {
     /// One read; says how many bytes came.
     fn fill(&mut self) -> Result<usize, ReadError> {
         let old = self.pending.len();
-        self.pending.resize(old + self.stretch, 0);
-        let fresh = loop {
+        self.pending.resize(old + self.chunk_bytes, 0);
+        let new_bytes = loop {
             match self.bytes.read(&mut self.pending[old..]) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 other => break other?,
             }
         };
-        self.pending.truncate(old + fresh);
-        if fresh == self.stretch {
-            self.stretch = STRETCH.min(4 * self.stretch);
+        self.pending.truncate(old + new_bytes);
+        if new_bytes == self.chunk_bytes {
+            self.chunk_bytes = MAX_CHUNK_BYTES.min(4 * self.chunk_bytes);
         }
-        self.read += fresh;
+        self.read += new_bytes;
         match self.limit.filter(|limit| self.read > *limit) {
             Some(limit) => Err(ReadError::InputTooLarge { limit }),
-            None => Ok(fresh),
+            None => Ok(new_bytes),
         }
     }
 }

@@ -29,16 +29,16 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Gives a few bytes at a time, as a slow pipe does.
-struct Drip<'a>(&'a [u8], usize);
+struct SlowPipe<'a>(&'a [u8], usize);
 
-impl Read for Drip<'_> {
+impl Read for SlowPipe<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
         let length = self.1.min(buffer.len());
         self.0.read(&mut buffer[..length])
     }
 }
 
-const SHAPES: &[&str] = &[
+const SAMPLES: &[&str] = &[
     "{\"id\": 1, \"title\": \"Café\", \"body\": \"a, \\\"b\\\"\"}\n\n{\"id\": 2.0, \"body\": \"c; {d}\"}\n",
     "[{\"id\": 1, \"title\": \"Café\", \"body\": \"a, \\\"b\\\"\"},{\"id\": \"2\", \"body\": \"c; {d}\"}]",
     "// export\n[\n  {\n    \"id\": 1,\n    \"Headline\": \"Café\",\n    \"text\": \"a, \\\"b\\\"\"\n  },\n  {\"id\": 2, \"body\": \"c; {d}\"},\n]\n",
@@ -49,14 +49,14 @@ const SHAPES: &[&str] = &[
 ];
 
 #[test]
-fn every_shape_and_encoding_gives_the_same_items() {
-    for text in SHAPES {
+fn every_format_and_encoding_gives_the_same_items() {
+    for text in SAMPLES {
         let utf16 = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>();
         let legacy = encoding_rs::WINDOWS_1252.encode(text).0.into_owned();
         let saved = [text.to_string(), format!("\u{feff}{text}"), text.replace('\n', "\r\n"), text.replace('\n', "\r")];
         for bytes in saved.map(String::into_bytes).into_iter().chain([gzip(&utf16), utf16, legacy]) {
-            for drip in [1, 7, usize::MAX] {
-                assert_eq!(read(Drip(&bytes, drip), None), ["1|Café|a, \"b\"", "2||c; {d}"], "{text}");
+            for read_size in [1, 7, usize::MAX] {
+                assert_eq!(read(SlowPipe(&bytes, read_size), None), ["1|Café|a, \"b\"", "2||c; {d}"], "{text}");
             }
         }
     }
@@ -73,7 +73,7 @@ fn prose_and_pages_are_one_item_each() {
 }
 
 #[test]
-fn a_broken_record_spoils_no_other() {
+fn a_malformed_record_does_not_affect_the_others() {
     let text = "{\"id\":1,\"body\":\"cut\n{\"id\":2,\"body\":\"x\"}\nnonsense\n{\"id\":3,\n{\"id\":4,\"body\":\"y\\ud83d\"}\n[5,{\"id\":6,\"body\":\"z\"}";
     let read = read(text.as_bytes(), None);
     let starts = [
@@ -91,7 +91,7 @@ fn a_broken_record_spoils_no_other() {
 }
 
 #[test]
-fn refusals_name_the_cause() {
+fn errors_name_the_cause() {
     let deep = format!("{{\"a\":{}1{}}}", "[".repeat(200), "]".repeat(200));
     let huge = format!("{{\"body\":\"{}\"}}\n{{\"id\":1,\"body\":\"next\"}}", "word ".repeat(MAX_BYTES / 5));
     for (bytes, shape, cause) in [
@@ -121,7 +121,7 @@ fn a_long_numeric_id_keeps_its_digits() {
 }
 
 #[test]
-fn a_mapping_finds_fields_in_other_shapes_and_loses_none() {
+fn a_mapping_finds_nested_fields_and_keeps_the_originals() {
     let mapping: Mapping = serde_json::from_value(json!({"title": "meta.Head", "body": "parts.text"})).unwrap();
     let text = json!({"title": 7, "meta": {"head": "H"}, "parts": [{"text": "a"}, {"text": "b"}]}).to_string();
     let item = read_all(text.as_bytes(), Hints::default(), &mapping).0.remove(0).into_item(&mapping).unwrap();
@@ -133,24 +133,24 @@ proptest! {
     #![proptest_config(seeded(300))]
 
     #[test]
-    fn any_text_survives_json_and_csv(bodies in prop::collection::vec("[a-zé{][a-z利\"\\\\,;\t\n{}\\[\\] ]{0,20}[a-z\"}]", 1..5), drip in 1..40_usize) {
+    fn any_text_survives_json_and_csv(bodies in prop::collection::vec("[a-zé{][a-z利\"\\\\,;\t\n{}\\[\\] ]{0,20}[a-z\"}]", 1..5), read_size in 1..40_usize) {
         let expected: Vec<_> = bodies.iter().enumerate().map(|(id, body)| format!("{id}||{body}")).collect();
         let items: Vec<_> = bodies.iter().enumerate().map(|(id, body)| json!({"id": id, "body": body})).collect();
         let lines: String = items.iter().map(|item| format!("{item}\n")).collect();
         let rows: String = bodies.iter().enumerate().map(|(id, body)| format!("{id},\"{}\"\n", body.replace('"', "\"\""))).collect();
         for (text, shape) in [(lines, None), (serde_json::to_string_pretty(&items).unwrap(), None), (format!("id,body\n{rows}"), Some(Shape::Table))] {
-            prop_assert_eq!(&read(Drip(text.as_bytes(), drip), shape), &expected);
+            prop_assert_eq!(&read(SlowPipe(text.as_bytes(), read_size), shape), &expected);
         }
     }
 
     #[test]
-    fn damage_to_a_file_gives_the_same_records_however_it_is_delivered(shape in prop::sample::select(SHAPES), edits in prop::collection::vec((any::<prop::sample::Index>(), 0..128_u8), 1..4)) {
+    fn damage_to_a_file_gives_the_same_records_however_it_is_delivered(shape in prop::sample::select(SAMPLES), edits in prop::collection::vec((any::<prop::sample::Index>(), 0..128_u8), 1..4)) {
         let mut bytes = shape.replace('é', "e").into_bytes();
         for (at, byte) in edits {
             let at = at.index(bytes.len());
             bytes[at] = byte;
         }
-        prop_assert_eq!(read(Drip(&bytes, 5), Some(Shape::Json)).len(), read(&bytes[..], Some(Shape::Json)).len());
+        prop_assert_eq!(read(SlowPipe(&bytes, 5), Some(Shape::Json)).len(), read(&bytes[..], Some(Shape::Json)).len());
     }
 }
 

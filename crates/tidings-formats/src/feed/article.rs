@@ -15,7 +15,7 @@ const MAX_DEPTH: usize = 128;
 /// Of one element. Each is compared with all the others.
 const MAX_ATTRIBUTES: usize = 256;
 /// Elements that have no end tag, or often go without and cannot pile up.
-const UNCLOSED: &str = "area base br circle col embed hr img input line link meta option p param path polygon \
+const UNCLOSED_ELEMENTS: &str = "area base br circle col embed hr img input line link meta option p param path polygon \
     rect source stop td th tr track use wbr";
 
 /// Plain text.
@@ -38,13 +38,13 @@ impl Article {
 }
 
 fn readable(html: &str) -> Option<dom_smoothie::Article> {
-    let mut reader = is_affordable(html).then(|| Readability::new(html, None, None))?.ok()?;
+    let mut reader = is_within_limits(html).then(|| Readability::new(html, None, None))?.ok()?;
     let is_deep = reader.doc.root().descendants_it().any(|node| node.ancestors_it(None).nth(MAX_DEPTH).is_some());
     if is_deep { None } else { reader.parse().ok() }
 }
 
 /// An estimate from the tags alone, made before any tree is built.
-fn is_affordable(html: &str) -> bool {
+fn is_within_limits(html: &str) -> bool {
     let mut open: HashMap<Vec<u8>, usize> = HashMap::default();
     let (mut elements, mut depth, mut work) = (0, 0, 0);
     markup::tokens(html).all(|token| {
@@ -52,7 +52,7 @@ fn is_affordable(html: &str) -> bool {
             Token::StartTag(tag) if tag.attributes.len() > MAX_ATTRIBUTES => return false,
             Token::StartTag(tag) => {
                 (elements, work) = (elements + 1, work + depth);
-                if !UNCLOSED.split(' ').any(|name| name.as_bytes() == &tag.name[..]) {
+                if !UNCLOSED_ELEMENTS.split(' ').any(|name| name.as_bytes() == &tag.name[..]) {
                     *open.entry(tag.name.0).or_default() += 1;
                     depth += 1;
                 }

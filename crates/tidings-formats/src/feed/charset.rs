@@ -27,7 +27,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn labels_are_believed_in_order_unless_the_bytes_refute_them() {
+    fn declared_encodings_apply_in_order_unless_the_bytes_contradict_them() {
         // The byte A4 is € in Latin-9, ¤ in Latin-1 and Є in ISO-8859-5.
         for (bytes, content_type, end) in [
             (&b"<?xml version='1.0' encoding = 'ISO-8859-15'?>\xa4"[..], "text/xml", "€"),

@@ -1,6 +1,6 @@
 //! Telling an entry seen before from a new one.
 //!
-//! Keys are stored, so a change to what is hashed would deliver every feed afresh. Dates have no part in them:
+//! KeyGenerator are stored, so a change to what is hashed would deliver every feed afresh. Dates have no part in them:
 //! many feeds stamp every entry with the time of the fetch.
 
 use foldhash::HashSet;
@@ -19,14 +19,14 @@ pub fn of_link(url: &Url) -> String {
 }
 
 /// Hands out the keys of one fetch, to entries taken oldest first.
-pub struct Keys {
+pub struct KeyGenerator {
     /// The identities of the addresses that the feed gives for itself and its site.
     homes: HashSet<String>,
     names: HashSet<String>,
     contents: HashSet<String>,
 }
 
-impl Keys {
+impl KeyGenerator {
     pub fn new(homes: impl Iterator<Item = Url>) -> Self {
         let homes = homes.map(|url| link::identity(&url)).collect();
         Self { homes, names: HashSet::default(), contents: HashSet::default() }

@@ -5,7 +5,7 @@ use url::{Position, Url};
 const MAX_BYTES: usize = 4096;
 /// Parameters that say how a reader came, not what they came for. Stored keys depend on these lists.
 const TRACKING_PREFIXES: [&str; 6] = ["utm_", "mtm_", "pk_", "mc_", "at_", "_hs"];
-const TRACKING: &str = "_ga _gl cmpid dclid fbclid gbraid gclid igshid jsessionid mkt_tok msclkid ncid ocid \
+const TRACKING_PARAMETERS: &str = "_ga _gl cmpid dclid fbclid gbraid gclid igshid jsessionid mkt_tok msclkid ncid ocid \
     phpsessid twclid wbraid wt.mc_id wt_mc xtor yclid";
 
 fn is_web(url: &Url) -> bool {
@@ -65,7 +65,8 @@ pub fn with_credentials(mut url: Url, from: &Url) -> Url {
 
 fn is_tracking(parameter: &str) -> bool {
     let name = parameter.split('=').next().unwrap_or_default().to_ascii_lowercase();
-    TRACKING_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || TRACKING.split(' ').any(|known| known == name)
+    TRACKING_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        || TRACKING_PARAMETERS.split(' ').any(|known| known == name)
 }
 
 /// The same for addresses that differ only in scheme, `www.`, a last slash, tracking, or the order of parameters.

@@ -19,19 +19,19 @@ pub fn attribute<'a>(tag: &'a StartTag<()>, name: &str) -> Option<&'a str> {
     Some(std::str::from_utf8(tag.attributes.get(name.as_bytes())?).ok()?.trim()).filter(|value| !value.is_empty())
 }
 
-fn squeeze(text: &str) -> String {
+fn collapse_whitespace(text: &str) -> String {
     let words = text.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join(" ")
 }
 
 /// Plain text fit for a title or a name.
 pub fn line(text: &str) -> String {
-    shorten(&squeeze(text), MAX_LINE)
+    shorten(&collapse_whitespace(text), MAX_LINE)
 }
 
 /// Plain text fit for a body: a paragraph to a line.
 pub fn paragraphs(text: &str) -> String {
-    let lines: Vec<_> = text.lines().map(squeeze).filter(|line| !line.is_empty()).collect();
+    let lines: Vec<_> = text.lines().map(collapse_whitespace).filter(|line| !line.is_empty()).collect();
     shorten(&lines.join("\n"), MAX_TEXT)
 }
 

@@ -98,7 +98,7 @@ mod tests {
     }
 
     #[test]
-    fn refusals_name_the_cause() {
+    fn errors_name_the_cause() {
         assert!(read(b"<rss></rss>").unwrap_err().contains("not OPML"));
         assert!(read(b"<opml><body><outline xmlUrl='https://a.example/'/>").unwrap_err().contains("cut short"));
     }

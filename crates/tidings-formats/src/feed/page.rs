@@ -20,18 +20,18 @@ pub struct Page {
 }
 
 pub fn read(html: &str, address: &Url) -> Page {
-    let mut scan = Scan { own_key: key::of_link(address), ..Scan::default() };
+    let mut scanner = LinkScanner { own_key: key::of_link(address), ..LinkScanner::default() };
     for token in markup::tokens(html) {
         match token {
-            Token::StartTag(tag) => scan.open(&tag, address),
-            Token::EndTag(tag) => scan.close(&tag.name),
-            Token::String(text) => scan.push(&String::from_utf8_lossy(&text)),
+            Token::StartTag(tag) => scanner.open(&tag, address),
+            Token::EndTag(tag) => scanner.close(&tag.name),
+            Token::String(text) => scanner.push(&String::from_utf8_lossy(&text)),
             _ => {}
         }
     }
-    scan.end_link();
-    scan.entries.reverse();
-    for entry in &mut scan.entries {
+    scanner.end_link();
+    scanner.entries.reverse();
+    for entry in &mut scanner.entries {
         let url = entry.url.as_deref().and_then(|url| Url::parse(url).ok());
         entry.is_url_private = url.is_some_and(|url| {
             // A link that is only a query repeats the page's own name too.
@@ -40,24 +40,24 @@ pub fn read(html: &str, address: &Url) -> Page {
         });
     }
     let title = html::title(html).map(|title| markup::line(&title)).filter(|title| !title.is_empty());
-    Page { listing: Listing { title, entries: scan.entries }, feeds: scan.feeds }
+    Page { listing: Listing { title, entries: scanner.entries }, feeds: scanner.feeds }
 }
 
 #[derive(Default)]
-struct Scan {
+struct LinkScanner {
     own_key: String,
     base: Option<Url>,
     feeds: Vec<Url>,
     entries: Vec<Entry>,
     /// Where each key is in `entries`.
-    places: HashMap<String, usize>,
+    index_of_key: HashMap<String, usize>,
     /// The open link, and its text so far.
     link: Option<(Url, String)>,
     open_menus: usize,
     in_code: bool,
 }
 
-impl Scan {
+impl LinkScanner {
     fn open(&mut self, tag: &StartTag<()>, address: &Url) {
         let target = attribute(tag, "href").and_then(|href| link::resolve(self.base.as_ref().unwrap_or(address), href));
         match &tag.name[..] {
@@ -70,7 +70,7 @@ impl Scan {
                 self.link = target.filter(|_| self.open_menus == 0).map(|url| (url, String::new()));
             }
             b"img" => self.push(&format!(" {} ", attribute(tag, "alt").unwrap_or_default())),
-            name => self.part_words(name),
+            name => self.separate_words(name),
         }
     }
 
@@ -79,11 +79,11 @@ impl Scan {
         match name {
             b"nav" | b"footer" => self.open_menus = self.open_menus.saturating_sub(1),
             b"a" => self.end_link(),
-            name => self.part_words(name),
+            name => self.separate_words(name),
         }
     }
 
-    fn part_words(&mut self, element: &[u8]) {
+    fn separate_words(&mut self, element: &[u8]) {
         if !matches!(element, b"b" | b"i" | b"em" | b"strong" | b"mark" | b"code" | b"sub" | b"sup" | b"wbr") {
             self.push(" ");
         }
@@ -100,12 +100,12 @@ impl Scan {
         let Some((mut url, text)) = self.link.take() else { return };
         url.set_fragment(None);
         let (key, title) = (key::of_link(&url), markup::line(&text));
-        if let Some(&place) = self.places.get(&key) {
-            if title.len() > self.entries[place].title.len() {
-                self.entries[place].title = title;
+        if let Some(&index) = self.index_of_key.get(&key) {
+            if title.len() > self.entries[index].title.len() {
+                self.entries[index].title = title;
             }
         } else if key != self.own_key && self.entries.len() < MAX_ENTRIES {
-            self.places.insert(key.clone(), self.entries.len());
+            self.index_of_key.insert(key.clone(), self.entries.len());
             self.entries.push(Entry { key, title, url: Some(url.into()), is_link: true, ..Entry::default() });
         }
     }

@@ -10,7 +10,7 @@ use super::entry::MAX_ENTRIES;
 
 /// feed-rs recurses on some elements, and an overflowed stack would end the process.
 const MAX_DEPTH: usize = 128;
-const PERSONS: [&str; 5] = ["author>", "dc:creator>", "itunes:author>", "managingEditor>", "webMaster>"];
+const PERSON_TAGS: [&str; 5] = ["author>", "dc:creator>", "itunes:author>", "managingEditor>", "webMaster>"];
 
 fn check_count(entries: usize) -> Result<(), String> {
     if entries > MAX_ENTRIES { Err(format!("the feed has more than {MAX_ENTRIES} entries")) } else { Ok(()) }
@@ -40,11 +40,11 @@ pub fn xml(text: &str) -> Result<String, String> {
         let name = after.bytes().take_while(|b| b.is_ascii_alphanumeric() || *b == b'#').count();
         let is_bare = taken == "&" && (name == 0 || !after[name..].starts_with(';'));
         for part in [before, if is_bare { "&amp;" } else { taken }] {
-            let part = if in_person { &address_apart(part) } else { part };
+            let part = if in_person { &space_around_address(part) } else { part };
             text += part;
         }
         if taken == "<" {
-            in_person = PERSONS.iter().any(|person| after.starts_with(person));
+            in_person = PERSON_TAGS.iter().any(|person| after.starts_with(person));
             // feed-rs keeps a description only if there is some content for it to describe.
             if after.starts_with("media:description") {
                 text += "media:content url='about:blank'/><";
@@ -53,10 +53,10 @@ pub fn xml(text: &str) -> Result<String, String> {
         rest = after;
     }
     text += rest;
-    check_shape(&text).map(|()| text)
+    check_structure(&text).map(|()| text)
 }
 
-fn check_shape(xml: &str) -> Result<(), String> {
+fn check_structure(xml: &str) -> Result<(), String> {
     let mut reader = quick_xml::Reader::from_str(xml);
     reader.config_mut().expand_empty_elements = true;
     let (mut depth, mut entries) = (0, 0);
@@ -84,7 +84,7 @@ fn check_shape(xml: &str) -> Result<(), String> {
 }
 
 /// feed-rs 3.0 cuts one byte off the name beside an e-mail address, and panics if that splits a character.
-fn address_apart(person: &str) -> String {
+fn space_around_address(person: &str) -> String {
     let Some((before, after)) = person.split_once('@') else { return person.to_owned() };
     let is_address = |c: char| c.is_ascii_alphanumeric() || "._%+-:".contains(c);
     let (start, end) = (before.trim_end_matches(is_address), after.trim_start_matches(is_address));

@@ -11,7 +11,7 @@ use tidings_match::text::{date, shorten};
 use url::Url;
 
 use super::entry::Listing;
-use super::key::Keys;
+use super::key::KeyGenerator;
 use super::{Entry, link, markup, repair};
 
 /// Of the authors of an entry, and of its tags.
@@ -31,27 +31,27 @@ pub fn is_feed(text: &str) -> bool {
 
 pub fn read(text: &str, address: &Url) -> Result<Listing, String> {
     let feed = parse(text, address)?;
-    let reader = Reader { address, format: &feed.feed_type };
-    let mut entries: Vec<_> = feed.entries.iter().rev().map(|given| (given, reader.entry(given))).collect();
+    let converter = EntryConverter { address, format: &feed.feed_type };
+    let mut entries: Vec<_> = feed.entries.iter().rev().map(|raw| (raw, converter.entry(raw))).collect();
     entries.retain(|(_, entry)| !entry.title.is_empty() || !entry.body.is_empty() || entry.url.is_some());
     // With a date missing, the custom of putting the newest first is the better guide.
     if entries.iter().all(|(_, entry)| entry.published.is_some()) {
         entries.sort_by_key(|(_, entry)| entry.published);
     }
-    hide_private_links(&mut entries, text, address)?;
+    mark_private_links(&mut entries, text, address)?;
     let homes = feed.links.iter().map(|link| link.href.as_str()).chain(["/"]);
-    let mut keys = Keys::new(homes.filter_map(|home| link::resolve(address, home)));
-    let keyed = entries.into_iter().filter_map(|(given, entry)| {
+    let mut keys = KeyGenerator::new(homes.filter_map(|home| link::resolve(address, home)));
+    let keyed = entries.into_iter().filter_map(|(raw, entry)| {
         // An enclosure's address is apt to change, so it names only an entry that has no id.
-        let link = reader.alternate(given).or_else(|| reader.recording(given).filter(|_| given.id.is_empty()));
-        Some(Entry { key: keys.next(&given.id, link.as_ref(), &entry)?, ..entry })
+        let link = converter.alternate(raw).or_else(|| converter.recording(raw).filter(|_| raw.id.is_empty()));
+        Some(Entry { key: keys.next(&raw.id, link.as_ref(), &entry)?, ..entry })
     });
-    Ok(Listing { title: feed.title.as_ref().and_then(|title| reader.title(title)), entries: keyed.collect() })
+    Ok(Listing { title: feed.title.as_ref().and_then(|title| converter.title(title)), entries: keyed.collect() })
 }
 
 /// A relative link takes on the folders of the feed's address, one of which may be a secret. Those folders are known
 /// to be public only if the feed's home page is in them, or if the feed writes the link out with them.
-fn hide_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, address: &Url) -> Result<(), String> {
+fn mark_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, address: &Url) -> Result<(), String> {
     let url_of = |entry: &Entry| Url::parse(entry.url.as_deref()?).ok();
     if entries.iter().filter_map(|(_, entry)| url_of(entry)).all(|url| link::shared_folders(&url, address).is_empty()) {
         return Ok(());
@@ -59,8 +59,8 @@ fn hide_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, addres
     // Read as if it came from the site's root, the feed gives only those folders that it writes itself.
     let root = address.join("/").map_err(|error| error.to_string())?;
     let feed = parse(text, &root)?;
-    let reader = Reader { address: &root, format: &feed.feed_type };
-    let written: HashSet<_> = feed.entries.iter().filter_map(|given| reader.url(given)).collect();
+    let converter = EntryConverter { address: &root, format: &feed.feed_type };
+    let written: HashSet<_> = feed.entries.iter().filter_map(|raw| converter.url(raw)).collect();
     let homes = feed.links.iter().filter(|link| link.rel.as_ref().is_none_or(|rel| rel == "alternate"));
     let homes = homes.filter_map(|home| link::resolve(&root, &home.href)).filter(|home| home != address);
     let public = homes.map(|home| link::shared_folders(&home, address).len()).max().unwrap_or(0);
@@ -79,14 +79,14 @@ fn parse(text: &str, address: &Url) -> Result<model::Feed, String> {
         let what = if text.trim().is_empty() { "empty" } else { "not an RSS, Atom or JSON feed" };
         return Err(format!("the answer is {what}"));
     }
-    let mended = if is_json(text) { repair::json(text)? } else { repair::xml(text)? };
+    let repaired = if is_json(text) { repair::json(text)? } else { repair::xml(text)? };
     let parser = Builder::new()
         .base_uri(Some(address))
         .id_generator(|_, _, _| String::new())
         .timestamp_parser(|text| Some(SystemTime::try_from(timestamp(text)?).ok()?.into()))
         .build();
     parser
-        .parse(mended.as_bytes())
+        .parse(repaired.as_bytes())
         .map_err(|error| format!("the feed is malformed: {}", shorten(&error.to_string(), 200)))
 }
 
@@ -95,30 +95,30 @@ fn timestamp(text: &str) -> Option<Timestamp> {
     date::parse(text).or_else(|| date::parse(text.split_once(',')?.1)).filter(|time| time.as_second() > 0)
 }
 
-struct Reader<'a> {
+struct EntryConverter<'a> {
     address: &'a Url,
     format: &'a FeedType,
 }
 
-impl Reader<'_> {
-    fn entry(&self, given: &model::Entry) -> Entry {
-        let media_titles = given.media.iter().filter_map(|media| media.title.as_ref());
-        let authors = given.authors.iter().filter_map(|person| person.name.as_ref().or(person.email.as_ref()));
-        let tags = given.categories.iter().map(|category| category.label.as_ref().unwrap_or(&category.term));
+impl EntryConverter<'_> {
+    fn entry(&self, raw: &model::Entry) -> Entry {
+        let media_titles = raw.media.iter().filter_map(|media| media.title.as_ref());
+        let authors = raw.authors.iter().filter_map(|person| person.name.as_ref().or(person.email.as_ref()));
+        let tags = raw.categories.iter().map(|category| category.label.as_ref().unwrap_or(&category.term));
         Entry {
-            title: given.title.iter().chain(media_titles).find_map(|title| self.title(title)).unwrap_or_default(),
-            url: self.url(given).map(String::from),
-            body: self.body(given).unwrap_or_default(),
-            published: given.published.or(given.updated).and_then(|time| SystemTime::from(time).try_into().ok()),
+            title: raw.title.iter().chain(media_titles).find_map(|title| self.title(title)).unwrap_or_default(),
+            url: self.url(raw).map(String::from),
+            body: self.body(raw).unwrap_or_default(),
+            published: raw.published.or(raw.updated).and_then(|time| SystemTime::from(time).try_into().ok()),
             author: names(authors.map(|name| unbracketed(name))).join(", "),
             tags: names(tags.map(String::as_str)),
             ..Entry::default()
         }
     }
 
-    fn url(&self, given: &model::Entry) -> Option<Url> {
-        let permalink = || link::parse(&given.id).ok().and_then(|url| self.resolve(url.as_str()));
-        self.alternate(given).or_else(permalink).or_else(|| self.recording(given))
+    fn url(&self, raw: &model::Entry) -> Option<Url> {
+        let permalink = || link::parse(&raw.id).ok().and_then(|url| self.resolve(url.as_str()));
+        self.alternate(raw).or_else(permalink).or_else(|| self.recording(raw))
     }
 
     fn plain(&self, text: &str, media_type: &str) -> String {
@@ -142,9 +142,9 @@ impl Reader<'_> {
     }
 
     /// The first with any text of the content, the summary and a media description.
-    fn body(&self, given: &model::Entry) -> Option<String> {
-        let content = given.content.iter().filter_map(|content| Some((content.body.as_ref()?, &content.content_type)));
-        let others = given.summary.iter().chain(given.media.iter().filter_map(|media| media.description.as_ref()));
+    fn body(&self, raw: &model::Entry) -> Option<String> {
+        let content = raw.content.iter().filter_map(|content| Some((content.body.as_ref()?, &content.content_type)));
+        let others = raw.summary.iter().chain(raw.media.iter().filter_map(|media| media.description.as_ref()));
         content
             .chain(others.map(|text| (&text.content, &text.content_type)))
             .map(|(text, media_type)| markup::paragraphs(&self.plain(text, media_type.as_str())))
@@ -161,9 +161,9 @@ impl Reader<'_> {
     }
 
     /// The link to the entry itself, as a web page if there is a choice.
-    fn alternate(&self, given: &model::Entry) -> Option<Url> {
+    fn alternate(&self, raw: &model::Entry) -> Option<Url> {
         let is_page = |link: &model::Link| link.media_type.as_ref().is_none_or(|kind| kind.contains("html"));
-        let links = given.links.iter().filter(|link| link.target.is_none());
+        let links = raw.links.iter().filter(|link| link.target.is_none());
         links
             .filter(|link| link.rel.as_ref().map_or(is_page(link), |rel| rel == "alternate"))
             .filter_map(|link| Some((is_page(link), self.resolve(&link.href)?)))
@@ -172,12 +172,12 @@ impl Reader<'_> {
     }
 
     /// A podcast's episode often has no other address.
-    fn recording(&self, given: &model::Entry) -> Option<Url> {
+    fn recording(&self, raw: &model::Entry) -> Option<Url> {
         let is_recording = |kind: &str| kind.starts_with("audio/") || kind.starts_with("video/");
-        let enclosed = given.media.iter().flat_map(|media| &media.content);
+        let enclosed = raw.media.iter().flat_map(|media| &media.content);
         let enclosed =
             enclosed.filter_map(|file| Some((file.url.as_ref()?.as_str(), file.content_type.as_ref()?.as_str())));
-        let linked = given.links.iter().filter_map(|link| Some((link.href.as_str(), link.media_type.as_deref()?)));
+        let linked = raw.links.iter().filter_map(|link| Some((link.href.as_str(), link.media_type.as_deref()?)));
         enclosed.chain(linked).filter(|(_, kind)| is_recording(kind)).find_map(|(url, _)| self.resolve(url))
     }
 }
@@ -187,9 +187,9 @@ fn unbracketed(name: &str) -> &str {
     name.strip_prefix('(').and_then(|name| name.strip_suffix(')')).unwrap_or(name)
 }
 
-fn names<'a>(given: impl Iterator<Item = &'a str>) -> Vec<String> {
+fn names<'a>(raw: impl Iterator<Item = &'a str>) -> Vec<String> {
     let mut names = Vec::new();
-    for name in given.take(MAX_NAMES).map(|name| markup::line(&markup::visible_if_html(name))) {
+    for name in raw.take(MAX_NAMES).map(|name| markup::line(&markup::visible_if_html(name))) {
         if !name.is_empty() && !names.contains(&name) {
             names.push(name);
         }

@@ -88,7 +88,7 @@ fn an_entry_with_no_link_falls_back_but_never_on_the_feed() {
 }
 
 #[test]
-fn dates_order_the_entries_and_never_lie_ahead() {
+fn entries_are_sorted_by_date_and_future_dates_are_clamped() {
     let dated = |date| format!("<title>{date}</title><pubDate>{date}</pubDate>");
     let entries = rss(&[&dated("mer, 16 nov 2022 00:00:00 +0000"), &dated("2099-01-01"), &dated("2020-01-01")]);
     let dates: Vec<_> = entries.iter().map(|entry| fields(entry)["published"].clone()).collect();

@@ -7,7 +7,7 @@ use tidings_match::item::{MAX_BYTES, Role};
 use crate::record::Content;
 use crate::{ReadError, Record};
 
-fn is_remark(line: &str) -> bool {
+fn is_ignored_line(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")
 }
 
@@ -22,8 +22,8 @@ pub fn starts(text: &str) -> bool {
 }
 
 /// Whether a line of JSON, or a fenced block of it, follows a few that are not.
-pub fn follows_a_title(text: &str) -> bool {
-    let mut lines = text.lines().map(str::trim).filter(|line| !is_remark(line)).take(4).peekable();
+pub fn starts_after_preamble(text: &str) -> bool {
+    let mut lines = text.lines().map(str::trim).filter(|line| !is_ignored_line(line)).take(4).peekable();
     lines.peek().is_some_and(|first| starts(first))
         || lines.any(|line| line.starts_with('{') && serde_json::from_str::<&RawValue>(line).is_ok())
 }
@@ -41,7 +41,7 @@ pub struct Splitter {
     escaped: bool,
     in_array: bool,
     /// The value is not an object or an array, or it broke; it runs to the end of its line.
-    loose: bool,
+    is_bare: bool,
     mid_line: bool,
 }
 
@@ -64,7 +64,7 @@ impl Splitter {
             let trimmed = line.trim();
             if whole && !self.is_inside() && is_one_flat_object(trimmed) {
                 records.push(Record { line: self.line(), content: Content::Json(trimmed.to_owned()) });
-            } else if self.mid_line || self.is_inside() || !is_remark(trimmed) {
+            } else if self.mid_line || self.is_inside() || !is_ignored_line(trimmed) {
                 self.scan(line, records);
             }
             self.mid_line = !line.ends_with('\n');
@@ -73,7 +73,7 @@ impl Splitter {
     }
 
     fn is_inside(&self) -> bool {
-        self.depth > 0 || self.loose
+        self.depth > 0 || self.is_bare
     }
 
     fn scan(&mut self, line: &str, records: &mut Vec<Record>) {
@@ -92,7 +92,7 @@ impl Splitter {
                     b']' if self.in_array => self.in_array = false,
                     b'{' | b'[' => self.depth = 1,
                     b',' | b' ' | b'\t' | b'\n' | 0 | 0x1e => {}
-                    _ => (self.loose, self.in_string) = (true, byte == b'"'),
+                    _ => (self.is_bare, self.in_string) = (true, byte == b'"'),
                 }
                 continue;
             }
@@ -101,33 +101,33 @@ impl Splitter {
                 _ if self.escaped => self.escaped = false,
                 b'\\' => self.escaped = self.in_string,
                 b'"' => self.in_string = !self.in_string,
-                b',' | b']' if self.loose && self.in_array => {
+                b',' | b']' if self.is_bare && self.in_array => {
                     at -= 1;
-                    self.loose = false;
+                    self.is_bare = false;
                 }
-                b'{' | b'[' if !self.loose => self.depth += 1,
-                b'}' | b']' if !self.loose => self.depth -= 1,
+                b'{' | b'[' if !self.is_bare => self.depth += 1,
+                b'}' | b']' if !self.is_bare => self.depth -= 1,
                 _ => {}
             }
             if !self.is_inside() {
-                self.keep(&line[start..at]);
+                self.append(&line[start..at]);
                 self.end_value(records);
             }
         }
         if self.is_inside() {
-            self.keep(&line[start..]);
+            self.append(&line[start..]);
             if line.ends_with('\n') {
                 // No string spans lines. In an indented value, the lines that follow still belong to it.
                 let is_broken_line = self.in_string && self.value_line == self.line();
                 (self.in_string, self.escaped) = (false, false);
-                if self.loose || is_broken_line {
+                if self.is_bare || is_broken_line {
                     self.end_value(records);
                 }
             }
         }
     }
 
-    fn keep(&mut self, text: &str) {
+    fn append(&mut self, text: &str) {
         self.oversized |= self.value.len() + text.len() > MAX_BYTES;
         if !self.oversized {
             self.value.push_str(text);
@@ -136,7 +136,7 @@ impl Splitter {
 
     fn end_value(&mut self, records: &mut Vec<Record>) {
         let value = std::mem::take(&mut self.value);
-        let content = if self.oversized { Content::Refused(ReadError::ItemTooLarge) } else { Content::Json(value) };
+        let content = if self.oversized { Content::Invalid(ReadError::ItemTooLarge) } else { Content::Json(value) };
         records.push(Record { line: self.value_line, content });
         *self = Self { lines: self.lines, in_array: self.in_array, mid_line: self.mid_line, ..Self::default() };
     }
@@ -145,7 +145,7 @@ impl Splitter {
         if self.is_inside() {
             self.end_value(records);
         } else if self.in_array {
-            records.push(Record::refused(self.line(), ReadError::UnclosedArray));
+            records.push(Record::invalid(self.line(), ReadError::UnclosedArray));
         }
     }
 }
@@ -159,7 +159,7 @@ fn is_one_flat_object(line: &str) -> bool {
 /// About what an object, and any other value, take in memory beyond their text.
 pub const OBJECT_BYTES: usize = 640;
 const VALUE_BYTES: usize = 32;
-const MOST_TREE_BYTES: usize = 64 << 20;
+const MAX_TREE_BYTES: usize = 64 << 20;
 
 /// About how much memory the values in this JSON take beyond their text. Punctuation within strings counts too.
 pub fn tree_bytes(json: impl Iterator<Item = u8>) -> usize {
@@ -193,11 +193,11 @@ fn is_nested_too_deep(json: &str) -> bool {
 }
 
 pub fn parse(text: &str) -> Result<Value, ReadError> {
-    if text.len() > MOST_TREE_BYTES / OBJECT_BYTES && tree_bytes(outside_strings(text)) > MOST_TREE_BYTES {
+    if text.len() > MAX_TREE_BYTES / OBJECT_BYTES && tree_bytes(outside_strings(text)) > MAX_TREE_BYTES {
         return Err(ReadError::JsonTooLarge);
     }
     let parsed = serde_json::from_str(text)
-        .or_else(|error| mend_surrogates(text).map_or(Err(error), |mended| serde_json::from_str(&mended)));
+        .or_else(|error| replace_lone_surrogates(text).map_or(Err(error), |repaired| serde_json::from_str(&repaired)));
     let mut value: Value = parsed.map_err(|error| {
         // serde_json gives its depth limit no error code of its own.
         if is_nested_too_deep(text) {
@@ -219,19 +219,19 @@ pub fn parse(text: &str) -> Result<Value, ReadError> {
 }
 
 /// Text cut short in the middle of an emoji leaves half of a `\u` pair, which is no reason to lose the item.
-fn mend_surrogates(text: &str) -> Option<String> {
+fn replace_lone_surrogates(text: &str) -> Option<String> {
     let unit = |at: usize| u16::from_str_radix(text.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok();
-    let (mut mended, mut at) = (None::<String>, 0);
+    let (mut repaired, mut at) = (None::<String>, 0);
     while let Some(found) = text.as_bytes().get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
         at += found;
         at += match (unit(at), unit(at + 6)) {
             (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => 12,
             (Some(0xd800..0xe000), _) => {
-                mended.get_or_insert_with(|| text.to_owned()).replace_range(at..at + 6, "\\ufffd");
+                repaired.get_or_insert_with(|| text.to_owned()).replace_range(at..at + 6, "\\ufffd");
                 6
             }
             _ => 2,
         };
     }
-    mended
+    repaired
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 use tidings_match::item::{Mapping, Role};
 
-use crate::delimited::{MOST_CELLS, Row, Splitter, rows};
+use crate::delimited::{MAX_CELLS, Row, Splitter, rows};
 use crate::record::Content;
 use crate::{ReadError, Record};
 
 /// How many rows may stand above the header.
-const PREAMBLE: usize = 20;
+const MAX_HEADER_SEARCH_ROWS: usize = 20;
 const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
 
 pub struct Table {
@@ -40,7 +40,7 @@ impl Cells {
 
     pub fn into_fields(self) -> Map<String, Value> {
         let value = |role: Option<Role>, cell: &str| match role {
-            Some(Role::Tags) => cell.splitn(MOST_CELLS, [',', ';', '|']).map(str::trim).collect(),
+            Some(Role::Tags) => cell.splitn(MAX_CELLS, [',', ';', '|']).map(str::trim).collect(),
             _ => Value::from(cell),
         };
         self.filled().map(|((name, role), cell)| (name.clone(), value(*role, cell))).collect()
@@ -48,19 +48,21 @@ impl Cells {
 }
 
 impl Table {
-    /// Takes for the header the row with the most well-known column names, under any separator.
-    /// Unless the input is `known` to be a table, that row has to be plainly more than a line of prose.
-    pub fn find(start: &str, mapping: &Mapping, known: bool) -> Option<Self> {
+    /// Takes for the header the row with the most well-is_declared column names, under any separator.
+    /// Unless the input is `is_declared` to be a table, that row has to be plainly more than a line of prose.
+    pub fn find(start: &str, mapping: &Mapping, is_declared: bool) -> Option<Self> {
         let start = &start[..start.floor_char_boundary(64 << 10)];
         let candidates = SEPARATORS.into_iter().flat_map(|separator| {
-            let first = rows(start, separator).take(PREAMBLE).filter_map(|(line, cells)| Some((line, cells.ok()?)));
+            let first = rows(start, separator)
+                .take(MAX_HEADER_SEARCH_ROWS)
+                .filter_map(|(line, cells)| Some((line, cells.ok()?)));
             first.map(move |(line, cells)| (separator, line, cells))
         });
         let scored = candidates.filter_map(|(separator, line, cells)| {
             let columns: Vec<_> =
                 cells.into_iter().map(|name| (mapping.role_of(&name), name)).map(|(role, name)| (name, role)).collect();
             let named = columns.iter().filter(|(_, role)| role.is_some()).count();
-            let is_plain = named >= 2
+            let is_clear_header = named >= 2
                 && columns.iter().all(|(name, _)| name.len() <= 64)
                 && columns.iter().any(|(_, role)| is_text(*role));
             let rank = (
@@ -69,7 +71,7 @@ impl Table {
                 std::cmp::Reverse(line),
                 separator == '\t' || separator == ',' && columns.len() > 1,
             );
-            (is_plain || known && named > 0).then_some((rank, separator, line, columns))
+            (is_clear_header || is_declared && named > 0).then_some((rank, separator, line, columns))
         });
         let (_, separator, header_line, mut columns) = scored.max_by_key(|(rank, ..)| *rank)?;
         for at in 0..columns.len() {
@@ -95,11 +97,11 @@ impl Table {
     }
 
     fn record(&self, (line, cells): Row) -> Option<Record> {
-        let is_idle = |cells: &Vec<String>| cells.is_empty() || cells.len() == 1 && cells[0].starts_with("```");
-        if line <= self.header_line || cells.as_ref().is_ok_and(is_idle) {
+        let is_ignored = |cells: &Vec<String>| cells.is_empty() || cells.len() == 1 && cells[0].starts_with("```");
+        if line <= self.header_line || cells.as_ref().is_ok_and(is_ignored) {
             return None;
         }
-        let content = cells.and_then(|cells| self.check(cells)).map_or_else(Content::Refused, Content::Row);
+        let content = cells.and_then(|cells| self.check(cells)).map_or_else(Content::Invalid, Content::Row);
         Some(Record { line, content })
     }
 
