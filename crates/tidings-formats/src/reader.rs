@@ -2,13 +2,10 @@
 
 use std::io::Read;
 
-use tidings_match::item::{MAX_BYTES, Mapping};
+use tidings_match::item::Mapping;
 use tidings_match::panics::contain;
-use tidings_match::text::html;
 
-use crate::format::json;
-use crate::format::table::Table;
-use crate::record::Content;
+use crate::format::{self, Context, Parser};
 use crate::source::Source;
 use crate::{ReadError, Record, Shape};
 
@@ -23,14 +20,16 @@ pub struct Hints {
     pub limit: Option<usize>,
 }
 
-/// As much as the shape of input is recognised from.
+/// Input that has a size limit is fed to the parser in slices of at most this size.
 const MAX_SLICE_BYTES: usize = 64 << 10;
+/// Detection waits for this much text, unless the format is evident sooner.
+const LOOKAHEAD_BYTES: usize = 16 << 10;
+/// How much of the start is examined for binary data.
+const BINARY_SAMPLE_BYTES: usize = 4096;
 
 enum State {
-    Unknown,
-    Json(json::Splitter),
-    Table(Table),
-    Whole(Shape, String),
+    Detecting,
+    Parsing(Box<dyn Parser>),
     Done,
 }
 
@@ -40,8 +39,10 @@ pub struct Reader<'a> {
     hints: Hints,
     mapping: &'a Mapping,
     state: State,
-    /// Text that has been read, and how much of it has been cut into records.
-    text: (String, usize),
+    /// A long chunk from the source that is being fed to the parser in slices.
+    chunk: String,
+    /// How many bytes of `chunk` have been fed.
+    consumed: usize,
 }
 
 impl<'a> Reader<'a> {
@@ -50,8 +51,9 @@ impl<'a> Reader<'a> {
             source: Source::new(Box::new(bytes), hints.encoding, hints.limit),
             hints,
             mapping,
-            state: State::Unknown,
-            text: Default::default(),
+            state: State::Detecting,
+            chunk: String::new(),
+            consumed: 0,
         }
     }
 
@@ -76,9 +78,8 @@ impl<'a> Reader<'a> {
         });
         if let Err(error) = outcome.unwrap_or_else(|panic| Err(panic.into())) {
             let line = match &self.state {
-                State::Json(splitter) => splitter.line(),
-                State::Table(table) => table.line(),
-                _ => 1,
+                State::Parsing(parser) => parser.line(),
+                State::Detecting | State::Done => 1,
             };
             records.push(Record::invalid(line, error));
             self.state = State::Done;
@@ -88,82 +89,68 @@ impl<'a> Reader<'a> {
 
     /// Limited input is cut a little at a time, since a stretch of tiny records takes a hundred times its size.
     fn next_text(&mut self) -> Result<Option<String>, ReadError> {
-        if self.text.1 == self.text.0.len() {
+        if self.consumed == self.chunk.len() {
             match self.source.next_text()? {
-                Some(text) if self.hints.limit.is_some() && text.len() > MAX_SLICE_BYTES => self.text = (text, 0),
+                Some(text) if self.hints.limit.is_some() && text.len() > MAX_SLICE_BYTES => {
+                    self.chunk = text;
+                    self.consumed = 0;
+                }
                 short => return Ok(short),
             }
         }
-        let rest = &self.text.0[self.text.1..];
-        let most = &rest[..rest.floor_char_boundary(MAX_SLICE_BYTES)];
-        let slice = most.rfind('\n').map_or(most, |end| &most[..=end]);
-        self.text.1 += slice.len();
+        let rest = &self.chunk[self.consumed..];
+        let longest = &rest[..rest.floor_char_boundary(MAX_SLICE_BYTES)];
+        let slice = longest.rfind('\n').map_or(longest, |end| &longest[..=end]);
+        self.consumed += slice.len();
         Ok(Some(slice.into()))
     }
 
     fn feed(&mut self, mut text: String, records: &mut Vec<Record>) -> Result<(), ReadError> {
-        if matches!(self.state, State::Unknown) {
+        if matches!(self.state, State::Detecting) {
             if text.trim().is_empty() {
                 return Ok(());
             }
-            // JSON shows itself at once; anything else may take a few lines, which a pipe may not have sent yet.
-            while !json::starts(&text)
-                && text.len() < 16 << 10
+            // Most formats take several lines to recognise, and a pipe may not have sent those yet.
+            while !format::is_evident(&text)
+                && text.len() < LOOKAHEAD_BYTES
                 && let Some(more) = self.next_text()?
             {
                 text.push_str(&more);
             }
-            self.state = self.recognise(&text)?;
+            self.state = State::Parsing(self.choose_parser(&text)?);
         }
-        match &mut self.state {
-            State::Json(splitter) => splitter.feed(&text, records),
-            State::Table(table) => table.feed(&text, records),
-            State::Whole(_, whole) if whole.len() + text.len() > MAX_BYTES => {
-                return Err(ReadError::ItemTooLarge);
-            }
-            State::Whole(_, whole) => whole.push_str(&text),
-            State::Unknown | State::Done => {}
+        if let State::Parsing(parser) = &mut self.state {
+            parser.feed(&text, records)?;
         }
         Ok(())
     }
 
-    fn recognise(&self, start: &str) -> Result<State, ReadError> {
-        let sample = &start[..start.floor_char_boundary(4096)];
-        if sample.starts_with("PK\x03\x04") {
-            return Err(ReadError::Zip);
+    fn choose_parser(&self, start: &str) -> Result<Box<dyn Parser>, ReadError> {
+        reject_binary(start)?;
+        let context = Context { start, mapping: self.mapping, name: self.hints.name.as_deref() };
+        match self.hints.shape {
+            Some(declared) => (declared.format().open)(&context),
+            None => Ok(format::detect(&context)),
         }
-        let controls = sample.chars().filter(|c| c.is_ascii_control() && !c.is_whitespace() && *c != '\x1b').count();
-        if sample.starts_with("%PDF-") || controls > 1 && controls * 50 > sample.len() && !json::starts(start) {
-            return Err(ReadError::Binary);
-        }
-        let opening = sample.trim_start().to_ascii_lowercase();
-        let is_page = opening.starts_with("<!doctype html") || opening.starts_with("<html");
-        Ok(match self.hints.shape {
-            Some(Shape::Json) => State::Json(json::Splitter::default()),
-            Some(Shape::Table) => State::Table(Table::find(start, self.mapping, true).ok_or(ReadError::NoHeader)?),
-            Some(shape) => State::Whole(shape, String::new()),
-            None if json::starts(start) || json::starts_after_preamble(start) => State::Json(json::Splitter::default()),
-            None if is_page => State::Whole(Shape::Html, String::new()),
-            None => {
-                Table::find(start, self.mapping, false).map_or(State::Whole(Shape::Text, String::new()), State::Table)
-            }
-        })
     }
 
     fn finish(&mut self, records: &mut Vec<Record>) {
-        match std::mem::replace(&mut self.state, State::Done) {
-            State::Json(splitter) => splitter.finish(records),
-            State::Table(table) => table.finish(records),
-            State::Whole(shape, text) => {
-                let page = (shape == Shape::Html)
-                    .then(|| [("format", Some("html".to_owned())), ("title", html::title(&text))]);
-                let fields = [("id", self.hints.name.take()), ("body", Some(text.trim_end().to_owned()))]
-                    .into_iter()
-                    .chain(page.into_iter().flatten());
-                let fields = fields.filter_map(|(name, value)| Some((name.to_owned(), value?.into()))).collect();
-                records.push(Record { line: 1, content: Content::Fields(fields) });
-            }
-            State::Unknown | State::Done => {}
+        if let State::Parsing(parser) = std::mem::replace(&mut self.state, State::Done) {
+            parser.finish(records);
         }
     }
+}
+
+/// Rejects zip files, PDF files, and input of which more than 2% is control characters.
+fn reject_binary(start: &str) -> Result<(), ReadError> {
+    let sample = &start[..start.floor_char_boundary(BINARY_SAMPLE_BYTES)];
+    if sample.starts_with("PK\x03\x04") {
+        return Err(ReadError::Zip);
+    }
+    let controls = sample.chars().filter(|c| c.is_ascii_control() && !c.is_whitespace() && *c != '\x1b').count();
+    let has_many_controls = controls > 1 && controls * 50 > sample.len();
+    if sample.starts_with("%PDF-") || has_many_controls && !format::is_evident(start) {
+        return Err(ReadError::Binary);
+    }
+    Ok(())
 }

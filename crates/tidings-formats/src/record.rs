@@ -24,6 +24,10 @@ pub(crate) enum Content {
 }
 
 impl Record {
+    pub(crate) fn from_fields(line: usize, fields: Map<String, Value>) -> Self {
+        Self { line, content: Content::Fields(fields) }
+    }
+
     pub(crate) fn invalid(line: usize, reason: ReadError) -> Self {
         Self { line, content: Content::Invalid(reason) }
     }

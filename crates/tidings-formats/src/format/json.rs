@@ -4,15 +4,31 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use tidings_match::item::{MAX_BYTES, Role};
 
+use super::{DetectionStage, Format, Parser};
 use crate::record::Content;
 use crate::{ReadError, Record};
+
+pub const FORMAT: Format = Format {
+    name: "json",
+    help: "One object, an array, or JSON Lines",
+    extensions: &["json", "jsonl", "ndjson"],
+    has_media_type: |media_type| media_type.contains("json"),
+    detection_stage: DetectionStage::Signature,
+    is_evident: starts,
+    detect: |context| (starts(context.start) || starts_after_preamble(context.start)).then(parser),
+    open: |_| Ok(parser()),
+};
+
+fn parser() -> Box<dyn Parser> {
+    Box::new(Splitter::default())
+}
 
 fn is_ignored_line(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")
 }
 
 /// Whether `text` opens as JSON does. `[ALERT] disk full` and `[1] A footnote` do not.
-pub fn starts(text: &str) -> bool {
+fn starts(text: &str) -> bool {
     let text = text.trim_start();
     match text.strip_prefix('[').map(str::trim_start) {
         Some(inside) if inside.is_empty() || inside.starts_with('{') => true,
@@ -22,7 +38,7 @@ pub fn starts(text: &str) -> bool {
 }
 
 /// Whether a line of JSON, or a fenced block of it, follows a few that are not.
-pub fn starts_after_preamble(text: &str) -> bool {
+fn starts_after_preamble(text: &str) -> bool {
     let mut lines = text.lines().map(str::trim).filter(|line| !is_ignored_line(line)).take(4).peekable();
     lines.peek().is_some_and(|first| starts(first))
         || lines.any(|line| line.starts_with('{') && serde_json::from_str::<&RawValue>(line).is_ok())
@@ -30,7 +46,7 @@ pub fn starts_after_preamble(text: &str) -> bool {
 
 /// Finds where values end, in JSON Lines, in arrays, and in indented objects one after another.
 #[derive(Default)]
-pub struct Splitter {
+struct Splitter {
     /// Line ends passed.
     lines: usize,
     value: String,
@@ -45,12 +61,12 @@ pub struct Splitter {
     mid_line: bool,
 }
 
-impl Splitter {
-    pub fn line(&self) -> usize {
+impl Parser for Splitter {
+    fn line(&self) -> usize {
         self.lines + 1
     }
 
-    pub fn feed(&mut self, text: &str, records: &mut Vec<Record>) {
+    fn feed(&mut self, text: &str, records: &mut Vec<Record>) -> Result<(), ReadError> {
         for line in text.split_inclusive('\n') {
             let whole = !self.mid_line && line.ends_with('\n');
             // An object at the margin starts afresh, if the one before it was cut off.
@@ -70,8 +86,19 @@ impl Splitter {
             self.mid_line = !line.ends_with('\n');
             self.lines += usize::from(!self.mid_line);
         }
+        Ok(())
     }
 
+    fn finish(mut self: Box<Self>, records: &mut Vec<Record>) {
+        if self.is_inside() {
+            self.end_value(records);
+        } else if self.in_array {
+            records.push(Record::invalid(self.line(), ReadError::UnclosedArray));
+        }
+    }
+}
+
+impl Splitter {
     fn is_inside(&self) -> bool {
         self.depth > 0 || self.is_bare
     }
@@ -139,14 +166,6 @@ impl Splitter {
         let content = if self.oversized { Content::Invalid(ReadError::ItemTooLarge) } else { Content::Json(value) };
         records.push(Record { line: self.value_line, content });
         *self = Self { lines: self.lines, in_array: self.in_array, mid_line: self.mid_line, ..Self::default() };
-    }
-
-    pub fn finish(mut self, records: &mut Vec<Record>) {
-        if self.is_inside() {
-            self.end_value(records);
-        } else if self.in_array {
-            records.push(Record::invalid(self.line(), ReadError::UnclosedArray));
-        }
     }
 }
 

@@ -1,38 +1,200 @@
-//! The input formats.
+//! The input formats, and the registry that detection and the command line's `--format` follow.
+//!
+//! To add a format, write a file in this folder that defines `pub const FORMAT: Format` and a [`Parser`], and add
+//! one line to `register_formats!` below. `html.rs` is the shortest example.
 
-pub(crate) mod json;
-pub(crate) mod table;
+use clap::builder::PossibleValue;
+use tidings_match::item::Mapping;
 
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum Shape {
-    /// One object, an array, or JSON Lines
-    Json,
-    /// CSV or TSV, with a header row
-    Table,
-    /// The whole input is one item
-    Text,
-    /// The whole input is one page
-    Html,
+use crate::{ReadError, Record};
+
+/// Declares each format's module, and its variant of the public enum.
+///
+/// `cargo fmt` does not follow modules that a macro declares, so run `rustfmt` on the formats' files directly.
+macro_rules! register_formats {
+    ($($variant:ident => $module:ident,)+) => {
+        $(pub(crate) mod $module;)+
+
+        /// An input format.
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        pub enum Shape {
+            $($variant,)+
+        }
+
+        impl Shape {
+            /// Every format, in the order of registration.
+            pub const ALL: &[Self] = &[$(Self::$variant,)+];
+
+            pub(crate) fn format(self) -> &'static Format {
+                match self {
+                    $(Self::$variant => &$module::FORMAT,)+
+                }
+            }
+        }
+    };
+}
+
+// `--help` lists the formats in this order. It is also the order of detection within one `DetectionStage`.
+register_formats! {
+    Json => json,
+    Table => table,
+    Text => text,
+    Html => html,
+}
+
+/// Describes one input format: how it is named, how it is recognised, and how to start its parser.
+pub(crate) struct Format {
+    /// The value of `--format` that selects this format.
+    pub name: &'static str,
+    /// The line that `--help` shows beside the name.
+    pub help: &'static str,
+    /// File extensions, in lower case and without the dot. No two formats may share one.
+    pub extensions: &'static [&'static str],
+    /// Whether a media type, in lower case and without parameters, declares this format.
+    pub has_media_type: fn(&str) -> bool,
+    /// When `detect` is tried, relative to the other formats.
+    pub detection_stage: DetectionStage,
+    /// Whether the first text to arrive already identifies this format. If any format says so, detection runs at
+    /// once, without waiting for a pipe to send more, and control characters do not mark the input as binary.
+    pub is_evident: fn(&str) -> bool,
+    /// Returns a parser if input whose format was not declared looks like this format.
+    pub detect: fn(&Context) -> Option<Box<dyn Parser>>,
+    /// Returns a parser for input that a flag, a file name or a media type declared to be in this format.
+    pub open: fn(&Context) -> Result<Box<dyn Parser>, ReadError>,
+}
+
+/// Detection tries the stages in this order, and stops at the first format that accepts the input.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum DetectionStage {
+    /// The format has syntax of its own, such as `{` or `<html`.
+    Signature,
+    /// The format is inferred from text that could also be something else, such as a header row.
+    Heuristic,
+    /// The format accepts any text.
+    Fallback,
+}
+
+/// What a format is given to recognise input and to set up its parser.
+pub(crate) struct Context<'a> {
+    /// The start of the input: at least 16 KiB, unless the input is shorter or a format [is
+    /// evident](Format::is_evident). It is only a preview: the parser is fed this text too.
+    pub start: &'a str,
+    /// Says which column or key names stand for an item's title, body and so on.
+    pub mapping: &'a Mapping,
+    /// The id for an item that is the whole input, such as the file's name.
+    pub name: Option<&'a str>,
+}
+
+/// A streaming parser, which splits the text of one input into records.
+///
+/// # Contract
+///
+/// - The reader calls [`feed`](Self::feed) with consecutive chunks of the input, then [`finish`](Self::finish) once.
+///   Leading chunks that hold only whitespace are dropped, and blank input reaches no parser.
+/// - The text is already decompressed and decoded. It has no byte-order mark, and every line ends in `\n` alone.
+/// - A chunk usually ends at a line end, but a long line is split at any character. The records must not depend on
+///   where the chunks end.
+/// - Push each record as soon as its end is seen, so that a pipe can be followed. [`Record::from_fields`] builds one.
+/// - Report a malformed record with [`Record::invalid`], and continue with the next. Return an error only if the rest
+///   of the input cannot be read. The reader then reports it at [`line`](Self::line), and does not call `finish`.
+/// - Buffer at most [`MAX_BYTES`](tidings_match::item::MAX_BYTES) for one record, and report a longer one as
+///   [`ReadError::ItemTooLarge`]. The reader enforces the limit on the whole input, and catches panics.
+///
+/// # What a parser cannot do
+///
+/// Text formats that are read from front to back, such as RIS, MEDLINE and BibTeX, fit this trait. A parser never
+/// sees the original bytes, so it cannot apply an encoding that the content declares, as each message of an mbox may.
+///
+/// Binary formats, such as XLSX and PDF, do not fit. Decoding and line-end conversion would corrupt them, a parser
+/// cannot seek, and the reader rejects zip files, PDF files and other binary data before it consults the registry.
+/// Such a format needs a step that takes the bytes from `Source` after decompression and before decoding.
+pub(crate) trait Parser: Send {
+    /// Consumes the next chunk, and appends the records that end in it.
+    fn feed(&mut self, text: &str, records: &mut Vec<Record>) -> Result<(), ReadError>;
+
+    /// Appends the last record, or an invalid record if the input ends where it must not.
+    fn finish(self: Box<Self>, records: &mut Vec<Record>);
+
+    /// Returns the line, counted from 1, at which to report that the rest of the input cannot be read.
+    fn line(&self) -> usize;
 }
 
 impl Shape {
-    /// What a file's name says it holds. `.txt` says nothing: spreadsheets save tables as that.
+    /// Returns the format that a file name's extension declares, ignoring `.gz`.
     pub fn of_file(name: &str) -> Option<Self> {
         let name = name.to_lowercase();
-        match name.trim_end_matches(".gz").rsplit_once('.')?.1 {
-            "json" | "jsonl" | "ndjson" => Some(Self::Json),
-            "csv" | "tsv" => Some(Self::Table),
-            "html" | "htm" | "xhtml" => Some(Self::Html),
-            _ => None,
+        let (_, extension) = name.trim_end_matches(".gz").rsplit_once('.')?;
+        Self::ALL.iter().copied().find(|candidate| candidate.format().extensions.contains(&extension))
+    }
+
+    /// Returns the format that a `Content-Type` declares.
+    pub fn of_media_type(media_type: &str) -> Option<Self> {
+        let media_type = media_type.split(';').next()?.trim().to_lowercase();
+        Self::ALL.iter().copied().find(|candidate| (candidate.format().has_media_type)(&media_type))
+    }
+}
+
+impl clap::ValueEnum for Shape {
+    fn value_variants<'a>() -> &'a [Self] {
+        Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(self.format().name).help(self.format().help))
+    }
+}
+
+/// Whether the start of the input identifies some format without further lookahead.
+pub(crate) fn is_evident(start: &str) -> bool {
+    Shape::ALL.iter().any(|candidate| (candidate.format().is_evident)(start))
+}
+
+/// Returns the parser of the first format that recognises the input.
+pub(crate) fn detect(context: &Context) -> Box<dyn Parser> {
+    let mut formats: Vec<_> = Shape::ALL.iter().map(|candidate| candidate.format()).collect();
+    formats.sort_by_key(|format| format.detection_stage);
+    formats.iter().find_map(|format| (format.detect)(context)).expect("the text format accepts any input")
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::ValueEnum;
+
+    use super::*;
+    use crate::{Hints, read_all};
+
+    #[test]
+    fn every_format_is_found_by_its_own_name_and_extensions() {
+        for &format in Shape::ALL {
+            assert_eq!(Shape::from_str(format.format().name, false), Ok(format));
+            for extension in format.format().extensions {
+                assert_eq!(Shape::of_file(&format!("News.{}.gz", extension.to_uppercase())), Some(format));
+            }
+        }
+        assert_eq!(Shape::of_file("news.txt"), None);
+    }
+
+    #[test]
+    fn a_media_type_declares_a_format() {
+        for (media_type, expected) in [
+            ("application/x-ndjson", Some(Shape::Json)),
+            ("Text/CSV; charset=utf-8", Some(Shape::Table)),
+            ("application/xhtml+xml", Some(Shape::Html)),
+            ("text/plain", None),
+        ] {
+            assert_eq!(Shape::of_media_type(media_type), expected);
         }
     }
 
-    pub fn of_media_type(media_type: &str) -> Option<Self> {
-        match media_type.split(';').next()?.trim().to_lowercase().as_str() {
-            json if json.contains("json") => Some(Self::Json),
-            "text/csv" | "text/tab-separated-values" => Some(Self::Table),
-            "text/html" | "application/xhtml+xml" => Some(Self::Html),
-            _ => None,
-        }
+    #[test]
+    fn detection_prefers_json_then_html_then_a_table_then_text() {
+        let last_value = |text: &str| {
+            let (mut records, _) = read_all(text.as_bytes(), Hints::default(), &Mapping::default());
+            records.pop().unwrap().into_value().unwrap()
+        };
+        assert_eq!(last_value("<html>\ntitle,body\n{\"id\":1}\n")["id"], 1);
+        assert_eq!(last_value("<html>\ntitle,body\na,b\n")["format"], "html");
+        assert_eq!(last_value("title,body\na,b\n")["body"], "b");
+        assert_eq!(last_value("a,b\n")["body"], "a,b");
     }
 }

@@ -5,15 +5,31 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 use tidings_match::item::{Mapping, Role};
 
+use super::{Context, DetectionStage, Format, Parser};
 use crate::delimited::{MAX_CELLS, Row, Splitter, rows};
 use crate::record::Content;
 use crate::{ReadError, Record};
+
+pub const FORMAT: Format = Format {
+    name: "table",
+    help: "CSV or TSV, with a header row",
+    extensions: &["csv", "tsv"],
+    has_media_type: |media_type| matches!(media_type, "text/csv" | "text/tab-separated-values"),
+    detection_stage: DetectionStage::Heuristic,
+    is_evident: |_| false,
+    detect: |context| parser(context, false),
+    open: |context| parser(context, true).ok_or(ReadError::NoHeader),
+};
 
 /// How many rows may stand above the header.
 const MAX_HEADER_SEARCH_ROWS: usize = 20;
 const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
 
-pub struct Table {
+fn parser(context: &Context, is_declared: bool) -> Option<Box<dyn Parser>> {
+    Some(Box::new(Table::find(context.start, context.mapping, is_declared)?))
+}
+
+struct Table {
     splitter: Splitter,
     header_line: usize,
     columns: Columns,
@@ -50,7 +66,7 @@ impl Cells {
 impl Table {
     /// Takes for the header the row with the most well-is_declared column names, under any separator.
     /// Unless the input is `is_declared` to be a table, that row has to be plainly more than a line of prose.
-    pub fn find(start: &str, mapping: &Mapping, is_declared: bool) -> Option<Self> {
+    fn find(start: &str, mapping: &Mapping, is_declared: bool) -> Option<Self> {
         let start = &start[..start.floor_char_boundary(64 << 10)];
         let candidates = SEPARATORS.into_iter().flat_map(|separator| {
             let first = rows(start, separator)
@@ -82,20 +98,6 @@ impl Table {
         Some(Self { splitter: Splitter::new(separator), header_line, columns: columns.into() })
     }
 
-    pub fn line(&self) -> usize {
-        self.splitter.row_line + 1
-    }
-
-    pub fn feed(&mut self, text: &str, records: &mut Vec<Record>) {
-        let rows = self.splitter.feed(text);
-        records.extend(rows.into_iter().filter_map(|row| self.record(row)));
-    }
-
-    pub fn finish(mut self, records: &mut Vec<Record>) {
-        let last = self.splitter.end_row();
-        records.extend(self.record(last));
-    }
-
     fn record(&self, (line, cells): Row) -> Option<Record> {
         let is_ignored = |cells: &Vec<String>| cells.is_empty() || cells.len() == 1 && cells[0].starts_with("```");
         if line <= self.header_line || cells.as_ref().is_ok_and(is_ignored) {
@@ -115,6 +117,25 @@ impl Table {
             return Err(ReadError::RowWithoutText);
         }
         Ok(row)
+    }
+}
+
+impl Parser for Table {
+    fn feed(&mut self, text: &str, records: &mut Vec<Record>) -> Result<(), ReadError> {
+        let rows = self.splitter.feed(text);
+        records.extend(rows.into_iter().filter_map(|row| self.record(row)));
+        Ok(())
+    }
+
+    fn finish(mut self: Box<Self>, records: &mut Vec<Record>) {
+        let last = self.splitter.end_row();
+        if let Some(record) = self.record(last) {
+            records.push(record);
+        }
+    }
+
+    fn line(&self) -> usize {
+        self.splitter.row_line + 1
     }
 }
 
