@@ -1,7 +1,9 @@
-//! CSV and TSV as spreadsheets and people save them.
+//! Splits CSV and TSV, as spreadsheets and people write them, into rows of trimmed cells.
 //!
-//! The splitter is our own because it has to do what the `csv` crate declines to: take a quote that
-//! follows a space, and report a quote that is never closed rather than swallow the rest of the file.
+//! The `csv` crate cannot replace this splitter, as the tests below show. It misreads a quoted cell that follows a
+//! space, silently swallows the rows after an unclosed quote, misnumbers a row that follows blank lines, and has no
+//! size limit. `csv-core` has the same grammar and does not expose whether it is inside quotes, so a wrapper would need
+//! its own scan of each cell's start, its own line and size counts, and a probe for unclosed quotes.
 
 use tidings_match::item::MAX_BYTES;
 
@@ -75,4 +77,75 @@ pub fn rows(text: &str, separator: char) -> impl Iterator<Item = Row> {
     let mut rows = splitter.feed(text);
     rows.push(splitter.end_row());
     rows.into_iter().filter(|(_, cells)| !cells.as_ref().is_ok_and(Vec::is_empty))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use tidings_match::seeded;
+
+    use super::*;
+
+    /// Reads `text` with the `csv` crate, set up as closely to the splitter as its options allow.
+    fn csv_crate_rows(text: &str) -> Vec<Row> {
+        let mut builder = csv::ReaderBuilder::new();
+        builder.has_headers(false).flexible(true).trim(csv::Trim::All);
+        let to_row = |record: csv::StringRecord| {
+            (record.position().unwrap().line() as usize, Ok(record.iter().map(String::from).collect()))
+        };
+        builder.from_reader(text.as_bytes()).into_records().map(|record| to_row(record.unwrap())).collect()
+    }
+
+    fn own_rows(text: &str) -> Vec<Row> {
+        rows(text, ',').collect()
+    }
+
+    fn row(line: usize, cells: &[&str]) -> Row {
+        (line, Ok(cells.iter().map(|cell| cell.to_string()).collect()))
+    }
+
+    #[test]
+    fn the_csv_crate_splits_a_quoted_cell_that_follows_a_space() {
+        let text = "1, \"Acme, Inc.\"\n";
+        assert_eq!(own_rows(text), [row(1, &["1", "Acme, Inc."])]);
+        assert_eq!(csv_crate_rows(text), [row(1, &["1", "\"Acme", "Inc.\""])]);
+    }
+
+    #[test]
+    fn the_csv_crate_swallows_the_rows_after_an_unclosed_quote() {
+        let text = "1,\"open\n2,next\n";
+        assert_eq!(own_rows(text), [(1, Err(ReadError::UnclosedQuote))]);
+        assert_eq!(csv_crate_rows(text), [row(1, &["1", "open\n2,next"])]);
+    }
+
+    #[test]
+    fn the_csv_crate_misnumbers_a_row_that_follows_blank_lines() {
+        let text = "a\n\n\nb\n";
+        assert_eq!(own_rows(text), [row(1, &["a"]), row(4, &["b"])]);
+        assert_eq!(csv_crate_rows(text), [row(1, &["a"]), row(2, &["b"])]);
+    }
+
+    #[test]
+    fn the_csv_crate_buffers_a_row_of_any_size() {
+        let cell = "x".repeat(MAX_BYTES + 1);
+        let text = format!("{cell}\nnext\n");
+        assert!(own_rows(&text) == [(1, Err(ReadError::ItemTooLarge)), row(2, &["next"])]);
+        assert!(csv_crate_rows(&text) == [row(1, &[&cell]), row(2, &["next"])]);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn the_splitter_agrees_with_the_csv_crate_on_well_formed_input(
+            table in prop::collection::vec(prop::collection::vec("[a利\", \n]{0,6}[a\",]", 1..5), 1..5),
+        ) {
+            let mut writer = csv::WriterBuilder::new().flexible(true).from_writer(Vec::new());
+            for cells in table {
+                writer.write_record(cells).unwrap();
+            }
+            let text = String::from_utf8(writer.into_inner().unwrap()).unwrap();
+            prop_assert_eq!(own_rows(&text), csv_crate_rows(&text));
+        }
+    }
 }
