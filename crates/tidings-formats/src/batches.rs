@@ -1,4 +1,4 @@
-//! A request or a message as batches of records, so that the memory that it takes is bounded however it expands.
+//! Reads a request or a message in batches of records, so that memory stays bounded however much the input expands.
 
 use std::collections::VecDeque;
 
@@ -8,11 +8,11 @@ use crate::record::Content;
 use crate::{Hints, ReadError, Reader, Record};
 
 const MAX_BATCH_RECORDS: usize = 512;
-/// A batch ends with the record that takes its memory past this.
+/// A batch ends with the record that brings its estimated memory to this many bytes.
 pub const BATCH_BYTES: usize = 4 << 20;
-/// A table's rows, each with its columns' names, may come to this many times the limit on the input.
+/// A table's rows, counting the column names in each row, may total this many times the input's size limit.
 const MAX_TABLE_EXPANSION: usize = 4;
-/// The most records that [`read_all`] takes from limited input.
+/// The maximum number of records that [`read_all`] returns from input that has a size limit.
 const MAX_RECORDS: usize = 100_000;
 
 pub struct Batches<'a> {
@@ -20,13 +20,14 @@ pub struct Batches<'a> {
     ready: VecDeque<Record>,
     limit: Option<usize>,
     table_bytes: usize,
-    /// A remark on how the input was read, once it has been read to its end.
+    /// The warning, if any, about a guessed encoding. It is set when the input has been read to its end.
     pub warning: Option<String>,
 }
 
 impl<'a> Batches<'a> {
     pub fn new(bytes: &'a [u8], hints: Hints, mapping: &'a Mapping) -> Self {
-        let (limit, reader) = (hints.limit, Some(Reader::new(bytes, hints, mapping)));
+        let limit = hints.limit;
+        let reader = Some(Reader::new(bytes, hints, mapping));
         Self { reader, ready: VecDeque::new(), limit, table_bytes: 0, warning: None }
     }
 
@@ -57,11 +58,12 @@ impl<'a> Batches<'a> {
 }
 
 impl Iterator for Batches<'_> {
-    /// The records, and about how many bytes they take as items.
+    /// The records of one batch, and an estimate of the bytes that they will take as items.
     type Item = (Vec<Record>, usize);
 
     fn next(&mut self) -> Option<Self::Item> {
-        let (mut records, mut bytes) = (Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut bytes = 0;
         while records.len() < MAX_BATCH_RECORDS
             && bytes < BATCH_BYTES
             && let Some(record) = self.next_record()
@@ -73,9 +75,10 @@ impl Iterator for Batches<'_> {
     }
 }
 
-/// Every record in `bytes`, and any warning about how they were read.
+/// Returns every record in `bytes`, and the warning, if any, about a guessed encoding.
 pub fn read_all(bytes: &[u8], hints: Hints, mapping: &Mapping) -> (Vec<Record>, Option<String>) {
-    let (mut batches, mut records) = (Batches::new(bytes, hints, mapping), Vec::new());
+    let mut batches = Batches::new(bytes, hints, mapping);
+    let mut records = Vec::new();
     while let Some(record) = batches.next_record() {
         if records.len() == MAX_RECORDS && batches.limit.is_some() {
             records.push(Record::invalid(record.line, ReadError::TooManyRecords { limit: MAX_RECORDS }));

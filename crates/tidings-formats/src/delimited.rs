@@ -9,22 +9,26 @@ use tidings_match::item::MAX_BYTES;
 
 use crate::ReadError;
 
-/// No header has this many columns. Past it a row is split no further, and is refused for its length.
+/// A row is not split beyond this many cells. No real header is so wide, so a table rejects such a row as too long.
 pub const MAX_CELLS: usize = 100_000;
 
-/// A row's first line, and its cells or what is wrong with it.
+/// The line on which a row starts, counted from 1, and the row's cells or its error.
 pub type Row = (usize, Result<Vec<String>, ReadError>);
 
+/// A streaming splitter. It trims each cell, and drops the empty cells at the end of a row.
 #[derive(Default)]
 pub struct Splitter {
     pub separator: char,
+    /// The number of line ends consumed.
     lines: usize,
+    /// The number of line ends before the current row.
     pub row_line: usize,
     cells: Vec<String>,
     cell: String,
+    /// The size of the current row so far. Text beyond `MAX_BYTES` is discarded.
     bytes: usize,
     quoted: bool,
-    /// The last character closed a quotation, unless it proves to be half of a doubled quote.
+    /// Whether the last character was a closing quote. If another quote follows, the two are one escaped quote.
     closing: bool,
 }
 
@@ -33,6 +37,7 @@ impl Splitter {
         Self { separator, ..Self::default() }
     }
 
+    /// Returns the rows that end in `text`. A blank row has no cells.
     pub fn feed(&mut self, text: &str) -> Vec<Row> {
         let mut rows = Vec::new();
         for c in text.chars() {
@@ -40,7 +45,10 @@ impl Splitter {
             self.lines += usize::from(c == '\n');
             let closing = std::mem::take(&mut self.closing);
             match c {
-                '"' if self.quoted => (self.quoted, self.closing) = (false, true),
+                '"' if self.quoted => {
+                    self.quoted = false;
+                    self.closing = true;
+                }
                 '"' if closing => {
                     self.quoted = true;
                     self.cell.push('"');
@@ -62,16 +70,18 @@ impl Splitter {
         *self = Self { separator, lines, row_line: lines, ..Self::default() };
         cells.push(cell.trim().to_owned());
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
-        let row = match (quoted, bytes > MAX_BYTES) {
-            (true, _) => Err(ReadError::UnclosedQuote),
-            (_, true) => Err(ReadError::ItemTooLarge),
-            _ => Ok(cells),
+        let row = if quoted {
+            Err(ReadError::UnclosedQuote)
+        } else if bytes > MAX_BYTES {
+            Err(ReadError::ItemTooLarge)
+        } else {
+            Ok(cells)
         };
         (row_line + 1, row)
     }
 }
 
-/// Every row of `text` that has something in it.
+/// Returns the rows of `text`, except blank ones.
 pub fn rows(text: &str, separator: char) -> impl Iterator<Item = Row> {
     let mut splitter = Splitter::new(separator);
     let mut rows = splitter.feed(text);

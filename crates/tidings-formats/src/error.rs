@@ -1,4 +1,4 @@
-//! Why a piece of input could not be read.
+//! The errors of reading input.
 
 use tidings_match::item::{ItemError, MAX_BYTES};
 use tidings_match::panics::Panic;

@@ -1,7 +1,7 @@
-//! The entries of a named list, from a text file or a table.
+//! Reads the entries of a named list from a text file or a table.
 
 use crate::ReadError;
-use crate::delimited::rows;
+use crate::delimited::{Row, rows};
 
 /// Why a table could not be read as a list.
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -14,13 +14,14 @@ pub enum ListError {
     Row { line: usize, cause: ReadError },
 }
 
-/// What the column of entries may be headed, the likeliest first.
+/// The recognised headings for the column of entries, in order of preference.
 const HEADINGS: &str = "name names company companies companyname term terms keyword keywords phrase phrases word words entry entries \
     competitor competitors organisation organization brand brands source sources tag tags value values";
-/// How many rows may stand above the heading.
+/// The heading must be among this many non-blank rows at the start.
 const MAX_HEADER_SEARCH_ROWS: usize = 10;
+const SEPARATORS: [char; 3] = ['\t', ';', ','];
 
-/// One entry a line. A line that starts with `# ` is a comment.
+/// Reads one entry from each line. A line that starts with `# ` is a comment.
 pub fn of_lines(text: &str) -> Vec<String> {
     let is_entry =
         |line: &&str| !line.is_empty() && !line.starts_with("# ") && *line != "#" && !line.starts_with("```");
@@ -33,7 +34,8 @@ pub fn of_lines(text: &str) -> Vec<String> {
     text.lines().map(str::trim).filter(is_entry).map(entry).filter(|entry| !entry.is_empty()).collect()
 }
 
-/// The column headed `name` or the like, or by the list's own name. One column needs no heading.
+/// Reads the column whose heading is `name` or a similar word, or else the list's own name, `list`. A table of one
+/// column needs no heading.
 pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
     let letters = |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let rank = |cell: &str| {
@@ -49,13 +51,12 @@ pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
         });
         headings.min()
     };
-    let Some((_, heading, column, columns, separator)) = ['\t', ';', ','].into_iter().filter_map(heading_under).min()
-    else {
+    let Some((_, heading, column, columns, separator)) = SEPARATORS.into_iter().filter_map(heading_under).min() else {
         let is_wide = |separator| {
             rows(text, separator).filter(|(_, cells)| cells.as_ref().is_ok_and(|cells| cells.len() > 1)).count() * 2
                 > text.lines().count()
         };
-        if ['\t', ';', ','].into_iter().any(is_wide) {
+        if SEPARATORS.into_iter().any(is_wide) {
             return Err(ListError::NoHeading);
         }
         return Ok(of_lines(text));
@@ -63,7 +64,7 @@ pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
     if columns == 1 {
         return Ok(of_lines(&text.lines().skip(heading).collect::<Vec<_>>().join("\n")));
     }
-    let entry = |(line, cells): (usize, Result<Vec<String>, ReadError>)| match cells {
+    let entry = |(line, cells): Row| match cells {
         Ok(cells) if cells.len() > columns => Some(Err(ListError::TooManyCells { line, separator })),
         Ok(cells) => {
             cells.into_iter().nth(column).filter(|entry| !entry.is_empty() && !entry.starts_with("```")).map(Ok)

@@ -9,14 +9,16 @@ use crate::format::{self, Context, Parser};
 use crate::source::Source;
 use crate::{ReadError, Record, Shape};
 
-/// What is known of some input before it is read.
+/// What the caller knows about the input before it is read.
 #[derive(Clone, Default)]
 pub struct Hints {
+    /// The declared input format. If there is none, the format is detected from the content.
     pub shape: Option<Shape>,
+    /// The declared encoding. A byte-order mark overrides it.
     pub encoding: Option<&'static encoding_rs::Encoding>,
-    /// The id for input that turns out to be one text or page.
+    /// The item's id, if the whole input is one item.
     pub name: Option<String>,
-    /// The most bytes to take in all, after decompression.
+    /// The maximum size of the input in bytes, after decompression.
     pub limit: Option<usize>,
 }
 
@@ -33,7 +35,7 @@ enum State {
     Done,
 }
 
-/// Gives records as soon as their bytes have come, so it can follow a pipe.
+/// Splits input into records. It returns each record as soon as its bytes have arrived, so it can follow a pipe.
 pub struct Reader<'a> {
     source: Source<'a>,
     hints: Hints,
@@ -57,13 +59,13 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A remark on how the input was read, given once.
+    /// Takes the warning, if any, about an encoding that had to be guessed.
     pub fn take_warning(&mut self) -> Option<String> {
         self.source.take_warning()
     }
 
-    /// The records in the next stretch of input, perhaps none; `None` at the end.
-    /// Input that cannot be read further ends with a record that says why.
+    /// Returns the records that end in the next chunk of input, which may be none, or `None` at the end of the input.
+    /// If the rest of the input cannot be read, the last record holds the error.
     pub fn next_records(&mut self) -> Option<Vec<Record>> {
         if matches!(self.state, State::Done) {
             return None;
@@ -87,7 +89,8 @@ impl<'a> Reader<'a> {
         Some(records)
     }
 
-    /// Limited input is cut a little at a time, since a stretch of tiny records takes a hundred times its size.
+    /// Returns the next text to parse. Input with a size limit is returned in small slices, because a chunk of tiny
+    /// records can take a hundred times its size in memory.
     fn next_text(&mut self) -> Result<Option<String>, ReadError> {
         if self.consumed == self.chunk.len() {
             match self.source.next_text()? {

@@ -7,18 +7,20 @@ use tidings_match::panics::{contain, panic_point};
 use crate::ReadError;
 use crate::format::{json, table};
 
-/// Something that should become an item, and the line on which it starts.
+/// The part of the input that should become one item.
 #[derive(Debug)]
 pub struct Record {
+    /// The line on which the record starts, counted from 1.
     pub line: usize,
     pub(crate) content: Content,
 }
 
 #[derive(Debug)]
 pub(crate) enum Content {
+    /// Unparsed JSON. Parsing is left to the thread that makes the item.
     Json(String),
     Fields(Map<String, Value>),
-    /// Made into fields only when it is its turn, since each row then gets its own copy of the columns' names.
+    /// A table row. It is converted to fields late, because that copies the column names into every row.
     Row(table::Cells),
     Invalid(ReadError),
 }
@@ -45,7 +47,8 @@ impl Record {
         contain(read)?
     }
 
-    /// For JSON that is not an item, such as a profile.
+    /// Returns the record as JSON, without the field mapping. Use this for records that are not items, such as
+    /// profiles.
     pub fn into_value(self) -> Result<Value, ReadError> {
         match self.content {
             Content::Json(text) => json::parse(&text),
@@ -55,7 +58,7 @@ impl Record {
         }
     }
 
-    /// About how many bytes of memory it takes as an item.
+    /// Estimates the memory that the record will take as an item.
     pub(crate) fn memory_bytes(&self) -> usize {
         match &self.content {
             Content::Json(text) => text.len() + json::tree_bytes(text.bytes()),

@@ -1,4 +1,4 @@
-//! Bytes to stretches of text: decompressed, decoded, with `\n` line ends.
+//! Turns bytes into chunks of text that are decompressed and decoded, and whose lines end in `\n`.
 
 use std::io::{self, Cursor, Read};
 
@@ -9,9 +9,9 @@ use tidings_match::text::encoding::{Guesser, marked};
 
 use crate::ReadError;
 
-/// Enough items to keep every thread busy for a while.
+/// The size of the largest read. A chunk of this size holds enough items to keep every thread busy.
 const MAX_CHUNK_BYTES: usize = 1 << 20;
-/// Reading starts this small, since most messages are.
+/// The size of the first read. It is small because most messages are; each read that fills its buffer quadruples it.
 const FIRST_CHUNK_BYTES: usize = 4 << 10;
 
 type Bytes<'a> = Box<dyn Read + Send + 'a>;
@@ -20,16 +20,18 @@ pub struct Source<'a> {
     bytes: Bytes<'a>,
     encoding: Option<&'static Encoding>,
     opened: bool,
-    /// Read, but not yet given out.
+    /// Bytes that have been read but not yet returned as text.
     pending: Vec<u8>,
     chunk_bytes: usize,
+    /// The total number of bytes read, after decompression.
     read: usize,
     limit: Option<usize>,
+    /// Whether the last chunk ended in `\r`, so that a leading `\n` in the next belongs to the same line end.
     after_carriage_return: bool,
     guesser: Guesser,
 }
 
-/// The first bytes of `bytes`, which are left to be read again.
+/// Returns the first four bytes without consuming them.
 fn peek<'a>(bytes: &mut Bytes<'a>) -> io::Result<Vec<u8>> {
     let mut start = Vec::new();
     bytes.take(4).read_to_end(&mut start)?;
@@ -40,17 +42,16 @@ fn peek<'a>(bytes: &mut Bytes<'a>) -> io::Result<Vec<u8>> {
 
 impl<'a> Source<'a> {
     pub fn new(bytes: Bytes<'a>, encoding: Option<&'static Encoding>, limit: Option<usize>) -> Self {
-        let (opened, pending, read, after_carriage_return, guesser) = Default::default();
         Self {
             bytes,
             encoding,
-            opened,
-            pending,
+            opened: false,
+            pending: Vec::new(),
             chunk_bytes: FIRST_CHUNK_BYTES,
-            read,
+            read: 0,
             limit,
-            after_carriage_return,
-            guesser,
+            after_carriage_return: false,
+            guesser: Guesser::default(),
         }
     }
 
@@ -79,9 +80,11 @@ impl<'a> Source<'a> {
         Ok(())
     }
 
-    /// Whole lines where the input has them. `None` at the end.
+    /// Returns the next chunk, or `None` at the end of the input. A chunk ends at a line end unless the line is very
+    /// long.
     pub fn next_text(&mut self) -> Result<Option<String>, ReadError> {
-        if !std::mem::replace(&mut self.opened, true) {
+        if !self.opened {
+            self.opened = true;
             self.open()?;
         }
         let cut = loop {
@@ -89,12 +92,14 @@ impl<'a> Source<'a> {
             let old = self.pending.len() - new_bytes;
             match memchr::memrchr2(b'\n', b'\r', &self.pending[old..]) {
                 _ if new_bytes == 0 => break old,
-                // An encoding is told better from much text than from little.
+                // The text is not UTF-8 and more is probably waiting. Read on, because a larger sample gives a better
+                // guess at the encoding.
                 _ if self.chunk_bytes < MAX_CHUNK_BYTES
                     && new_bytes == self.chunk_bytes / 4
                     && std::str::from_utf8(&self.pending).is_err_and(|error| error.error_len().is_some()) => {}
                 Some(end) => break old + end + 1,
-                // No encoding read here has a byte this low inside a character.
+                // Split a very long line after a byte below `0`. No supported encoding has such a byte inside a
+                // multi-byte character.
                 None if self.pending.len() >= MAX_CHUNK_BYTES => {
                     match self.pending[old..].iter().rposition(|byte| *byte < b'0') {
                         Some(end) => break old + end + 1,
@@ -116,7 +121,7 @@ impl<'a> Source<'a> {
         Ok(Some(text))
     }
 
-    /// One read; says how many bytes came.
+    /// Reads once into `pending`, and returns the number of bytes read.
     fn fill(&mut self) -> Result<usize, ReadError> {
         let old = self.pending.len();
         self.pending.resize(old + self.chunk_bytes, 0);

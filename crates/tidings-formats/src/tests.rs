@@ -7,7 +7,7 @@ use tidings_match::seeded;
 
 use super::*;
 
-/// Each record as `id|title|body`, or as `line: reason`.
+/// Returns each record as `id|title|body`, or as `line: error`.
 fn read(bytes: impl Read + Send, shape: Option<Shape>) -> Vec<String> {
     let mapping = Mapping::default();
     let mut reader = Reader::new(
@@ -28,7 +28,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-/// Gives a few bytes at a time, as a slow pipe does.
+/// Returns at most the given number of bytes from each read.
 struct SlowPipe<'a>(&'a [u8], usize);
 
 impl Read for SlowPipe<'_> {

@@ -1,4 +1,4 @@
-//! JSON into a type, with errors that a person can act on.
+//! Deserializes JSON with error messages that a person can act on.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
@@ -7,13 +7,15 @@ use tidings_match::text::{nearest, shorten};
 
 use crate::ReadError;
 
+/// Deserializes a JSON object. An error names the key at fault.
 pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
     if !value.is_object() {
         return Err(ReadError::NotAnObject { found: tidings_match::item::kind(value) });
     }
-    // Tracking the path costs time, so it is done only once there is an error to place.
+    // Tracking the path is slow, so it is done only in a second pass after an error.
     T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value)).map_err(|error| {
-        let (path, message) = (error.path().to_string(), error.inner().to_string());
+        let path = error.path().to_string();
+        let message = error.inner().to_string();
         let cause = reworded(&message);
         // The path of an unknown key ends in that key, which the cause names already.
         let names_the_key = path == "." || message.starts_with("unknown field");
@@ -21,7 +23,8 @@ pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
     })
 }
 
-/// A list, or one string with commas, spaces or pluses between, as a variable or a query string gives it.
+/// Deserializes a list from an array, from a single value, or from a string whose entries are separated by commas,
+/// spaces or plus signs, as in an environment variable or a query string.
 pub fn listed<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<Vec<T>, D::Error> {
     let entries = match Value::deserialize(deserializer)? {
         Value::Array(entries) => entries,
@@ -33,7 +36,8 @@ pub fn listed<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -
     entries.into_iter().map(T::deserialize).collect::<Result<_, _>>().map_err(serde::de::Error::custom)
 }
 
-/// Turns serde's "unknown field `x`, expected one of …" into a suggestion of the nearest.
+/// Rewrites serde's "unknown field `x`, expected one of …" to suggest the nearest name, and shortens any other message.
+/// It has to parse the text, because the deserializers' errors do not expose the names.
 pub fn reworded(message: &str) -> String {
     let Some((what, rest)) =
         ["field", "variant"].iter().find_map(|what| Some((*what, message.strip_prefix(&format!("unknown {what} "))?)))
@@ -41,7 +45,8 @@ pub fn reworded(message: &str) -> String {
         return shorten(message, 300);
     };
     let mut names = rest.split('`').skip(1).step_by(2);
-    let (name, known): (_, Vec<_>) = (shorten(names.next().unwrap_or_default(), 60), names.collect());
+    let name = shorten(names.next().unwrap_or_default(), 60);
+    let known: Vec<_> = names.collect();
     let what = if what == "field" { "key" } else { "value" };
     match nearest(&name, known.iter().copied()) {
         Some(meant) => format!("unknown {what} `{name}`; did you mean `{meant}`?"),

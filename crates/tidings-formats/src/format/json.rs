@@ -1,4 +1,5 @@
-//! Cutting JSON into its values, so that a broken one spoils no other.
+//! JSON, JSON Lines and arrays. The input is split into values before they are parsed, so that one malformed value does
+//! not affect the others.
 
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -23,11 +24,12 @@ fn parser() -> Box<dyn Parser> {
     Box::new(Splitter::default())
 }
 
+/// Whether a line between values is blank, a comment, a Markdown heading or a code fence.
 fn is_ignored_line(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```") || line.starts_with("# ")
 }
 
-/// Whether `text` opens as JSON does. `[ALERT] disk full` and `[1] A footnote` do not.
+/// Whether `text` starts like JSON. Prose such as `[ALERT] disk full` or `[1] A footnote` does not.
 fn starts(text: &str) -> bool {
     let text = text.trim_start();
     match text.strip_prefix('[').map(str::trim_start) {
@@ -37,27 +39,31 @@ fn starts(text: &str) -> bool {
     }
 }
 
-/// Whether a line of JSON, or a fenced block of it, follows a few that are not.
+/// Whether JSON follows ignored lines, or one of the first four other lines is a whole JSON object.
 fn starts_after_preamble(text: &str) -> bool {
     let mut lines = text.lines().map(str::trim).filter(|line| !is_ignored_line(line)).take(4).peekable();
     lines.peek().is_some_and(|first| starts(first))
         || lines.any(|line| line.starts_with('{') && serde_json::from_str::<&RawValue>(line).is_ok())
 }
 
-/// Finds where values end, in JSON Lines, in arrays, and in indented objects one after another.
+/// Finds the boundaries of values in JSON Lines, in arrays, and in a sequence of indented objects.
 #[derive(Default)]
 struct Splitter {
-    /// Line ends passed.
+    /// The number of line ends consumed.
     lines: usize,
+    /// The text of the current value so far.
     value: String,
     value_line: usize,
     oversized: bool,
     depth: usize,
     in_string: bool,
     escaped: bool,
+    /// Whether the splitter is inside a top-level array, whose elements are the records.
     in_array: bool,
-    /// The value is not an object or an array, or it broke; it runs to the end of its line.
+    /// Whether the current value is neither an object nor an array. Such a value ends with its line or, in an array, at
+    /// the next `,` or `]`.
     is_bare: bool,
+    /// Whether the last chunk ended in the middle of a line.
     mid_line: bool,
 }
 
@@ -69,7 +75,7 @@ impl Parser for Splitter {
     fn feed(&mut self, text: &str, records: &mut Vec<Record>) -> Result<(), ReadError> {
         for line in text.split_inclusive('\n') {
             let whole = !self.mid_line && line.ends_with('\n');
-            // An object at the margin starts afresh, if the one before it was cut off.
+            // An object that starts in the first column begins a new record, even if the previous one was truncated.
             if !self.mid_line
                 && self.is_inside()
                 && line.starts_with("{\"")
@@ -104,7 +110,9 @@ impl Splitter {
     }
 
     fn scan(&mut self, line: &str, records: &mut Vec<Record>) {
-        let (bytes, mut start, mut at) = (line.as_bytes(), 0, 0);
+        let bytes = line.as_bytes();
+        let mut start = 0;
+        let mut at = 0;
         while at < bytes.len() {
             if self.in_string && !self.escaped {
                 let Some(skipped) = memchr::memchr3(b'"', b'\\', b'\n', &bytes[at..]) else { break };
@@ -113,13 +121,17 @@ impl Splitter {
             let byte = bytes[at];
             at += 1;
             if !self.is_inside() {
-                (start, self.value_line) = (at - 1, self.line());
+                start = at - 1;
+                self.value_line = self.line();
                 match byte {
                     b'[' if !self.in_array => self.in_array = true,
                     b']' if self.in_array => self.in_array = false,
                     b'{' | b'[' => self.depth = 1,
                     b',' | b' ' | b'\t' | b'\n' | 0 | 0x1e => {}
-                    _ => (self.is_bare, self.in_string) = (true, byte == b'"'),
+                    _ => {
+                        self.is_bare = true;
+                        self.in_string = byte == b'"';
+                    }
                 }
                 continue;
             }
@@ -144,9 +156,11 @@ impl Splitter {
         if self.is_inside() {
             self.append(&line[start..]);
             if line.ends_with('\n') {
-                // No string spans lines. In an indented value, the lines that follow still belong to it.
+                // A JSON string cannot span lines. If one is left open on a value's first line, the value ends there.
+                // In an indented value, the following lines still belong to the value.
                 let is_broken_line = self.in_string && self.value_line == self.line();
-                (self.in_string, self.escaped) = (false, false);
+                self.in_string = false;
+                self.escaped = false;
                 if self.is_bare || is_broken_line {
                     self.end_value(records);
                 }
@@ -169,25 +183,28 @@ impl Splitter {
     }
 }
 
-/// True of most lines of JSON Lines, and quicker to tell than to scan.
+/// Whether `line` is one object with none nested in it. Most lines of JSON Lines are, and this test is faster than a
+/// scan.
 fn is_one_flat_object(line: &str) -> bool {
     let inside = line.strip_prefix('{').and_then(|line| line.strip_suffix('}'));
     inside.is_some_and(|inside| inside.len() < MAX_BYTES && memchr::memchr2(b'{', b'}', inside.as_bytes()).is_none())
 }
 
-/// About what an object, and any other value, take in memory beyond their text.
+/// The approximate memory overhead of a parsed object, beyond its text. `VALUE_BYTES` is the same for any other value.
 pub const OBJECT_BYTES: usize = 640;
 const VALUE_BYTES: usize = 32;
 const MAX_TREE_BYTES: usize = 64 << 20;
 
-/// About how much memory the values in this JSON take beyond their text. Punctuation within strings counts too.
+/// Estimates the memory that the parsed JSON takes beyond its text. Punctuation inside strings counts too, unless the
+/// caller filters it out.
 pub fn tree_bytes(json: impl Iterator<Item = u8>) -> usize {
     json.map(|byte| OBJECT_BYTES * usize::from(byte == b'{') + VALUE_BYTES * usize::from(byte == b',' || byte == b'['))
         .sum()
 }
 
 fn outside_strings(json: &str) -> impl Iterator<Item = u8> {
-    let (mut in_string, mut escaped) = (false, false);
+    let mut in_string = false;
+    let mut escaped = false;
     json.bytes().filter(move |byte| {
         in_string ^= *byte == b'"' && !escaped;
         escaped = *byte == b'\\' && !escaped;
@@ -224,23 +241,27 @@ pub fn parse(text: &str) -> Result<Value, ReadError> {
         }
         ReadError::NotJson(error.to_string().replace("line 1 column", "column"))
     })?;
-    // An id with more digits than a float holds keeps them all.
+    // A numeric id with more digits than a float holds becomes a string, so that no digit is lost.
     for (key, id) in value.as_object_mut().into_iter().flatten() {
         if id.is_f64()
             && matches!(Role::named(key), Some((Role::Id, _)))
             && id.as_f64().is_some_and(|id| id.abs() > 9e15)
         {
             let raw: std::collections::BTreeMap<String, &RawValue> = serde_json::from_str(text).unwrap_or_default();
-            raw.get(key).inspect(|digits| *id = digits.get().into());
+            if let Some(digits) = raw.get(key) {
+                *id = digits.get().into();
+            }
         }
     }
     Ok(value)
 }
 
-/// Text cut short in the middle of an emoji leaves half of a `\u` pair, which is no reason to lose the item.
+/// Replaces each unpaired `\u` surrogate with U+FFFD, or returns `None` if there is none. Text that was truncated in
+/// the middle of an emoji has one, and the item should not be lost for that.
 fn replace_lone_surrogates(text: &str) -> Option<String> {
     let unit = |at: usize| u16::from_str_radix(text.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok();
-    let (mut repaired, mut at) = (None::<String>, 0);
+    let mut repaired: Option<String> = None;
+    let mut at = 0;
     while let Some(found) = text.as_bytes().get(at..).and_then(|rest| memchr::memchr(b'\\', rest)) {
         at += found;
         at += match (unit(at), unit(at + 6)) {

@@ -21,8 +21,9 @@ pub const FORMAT: Format = Format {
     open: |context| parser(context, true).ok_or(ReadError::NoHeader),
 };
 
-/// How many rows may stand above the header.
+/// The header must be among this many non-blank rows at the start.
 const MAX_HEADER_SEARCH_ROWS: usize = 20;
+const MAX_HEADER_SEARCH_BYTES: usize = 64 << 10;
 const SEPARATORS: [char; 4] = ['\t', ';', ',', '|'];
 
 fn parser(context: &Context, is_declared: bool) -> Option<Box<dyn Parser>> {
@@ -35,9 +36,10 @@ struct Table {
     columns: Columns,
 }
 
+/// Each column's name, and the item field that the name stands for, if any.
 type Columns = Arc<[(String, Option<Role>)]>;
 
-/// A row that fits its table.
+/// A valid row, with the columns of its table.
 #[derive(Debug)]
 pub struct Cells {
     columns: Columns,
@@ -49,7 +51,7 @@ impl Cells {
         self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty())
     }
 
-    /// Of its cells and their columns' names.
+    /// Returns the total size of the non-empty cells and of their columns' names.
     pub fn bytes(&self) -> usize {
         self.filled().map(|((name, _), cell)| name.len() + cell.len()).sum()
     }
@@ -64,10 +66,13 @@ impl Cells {
 }
 
 impl Table {
-    /// Takes for the header the row with the most well-is_declared column names, under any separator.
-    /// Unless the input is `is_declared` to be a table, that row has to be plainly more than a line of prose.
+    /// Finds the header and the separator: the row with the most recognised column names under any separator. Ties go
+    /// to the wider row, then the earlier one.
+    ///
+    /// Unless the input was declared to be a table, the row must be unlikely to be prose: it needs two recognised
+    /// names, a title or body among them, and no long cell.
     fn find(start: &str, mapping: &Mapping, is_declared: bool) -> Option<Self> {
-        let start = &start[..start.floor_char_boundary(64 << 10)];
+        let start = &start[..start.floor_char_boundary(MAX_HEADER_SEARCH_BYTES)];
         let candidates = SEPARATORS.into_iter().flat_map(|separator| {
             let first = rows(start, separator)
                 .take(MAX_HEADER_SEARCH_ROWS)
@@ -75,18 +80,19 @@ impl Table {
             first.map(move |(line, cells)| (separator, line, cells))
         });
         let scored = candidates.filter_map(|(separator, line, cells)| {
-            let columns: Vec<_> =
-                cells.into_iter().map(|name| (mapping.role_of(&name), name)).map(|(role, name)| (name, role)).collect();
+            let columns: Vec<_> = cells
+                .into_iter()
+                .map(|name| {
+                    let role = mapping.role_of(&name);
+                    (name, role)
+                })
+                .collect();
             let named = columns.iter().filter(|(_, role)| role.is_some()).count();
             let is_clear_header = named >= 2
                 && columns.iter().all(|(name, _)| name.len() <= 64)
                 && columns.iter().any(|(_, role)| is_text(*role));
-            let rank = (
-                named,
-                columns.len(),
-                std::cmp::Reverse(line),
-                separator == '\t' || separator == ',' && columns.len() > 1,
-            );
+            let is_usual_separator = separator == '\t' || separator == ',' && columns.len() > 1;
+            let rank = (named, columns.len(), std::cmp::Reverse(line), is_usual_separator);
             (is_clear_header || is_declared && named > 0).then_some((rank, separator, line, columns))
         });
         let (_, separator, header_line, mut columns) = scored.max_by_key(|(rank, ..)| *rank)?;
@@ -109,8 +115,11 @@ impl Table {
 
     fn check(&self, cells: Vec<String>) -> Result<Cells, ReadError> {
         if cells.len() > self.columns.len() {
-            let (cells, columns, separator) = (cells.len(), self.columns.len(), self.splitter.separator);
-            return Err(ReadError::TooManyCells { cells, columns, separator });
+            return Err(ReadError::TooManyCells {
+                cells: cells.len(),
+                columns: self.columns.len(),
+                separator: self.splitter.separator,
+            });
         }
         let row = Cells { columns: self.columns.clone(), cells };
         if self.columns.iter().any(|(_, role)| is_text(*role)) && !row.filled().any(|((_, role), _)| is_text(*role)) {
