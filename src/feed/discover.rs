@@ -5,8 +5,8 @@ use tidings_formats::feed::page::{self, Page};
 use tidings_formats::feed::{link, syndication};
 use url::Url;
 
-use super::http::{blocking, within};
-use super::{Failure, Fetcher, Kind, Validators};
+use super::http::{Body, blocking, within};
+use super::{Failure, FetchError, Fetcher, Kind, Validators};
 
 /// Where the common generators put a feed.
 const USUAL_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rss.xml", "index.xml"];
@@ -43,39 +43,38 @@ impl Fetcher {
     /// By the feed's address or the site's (scheme optional, `feed://` accepted): the feed itself, else one that
     /// the page advertises, else one at a usual path, else the page.
     pub async fn discover(&self, address: &str) -> Result<Found, Failure> {
-        let (url, plain) = link::typed(address)?;
+        let (url, plain) = link::typed(address).map_err(FetchError::Url)?;
         within(self.timeout, async {
             let Visit { url, reached, content } = self.visit(&url, plain.as_ref()).await?;
             let page = match content {
                 Content::Feed(listing) => return Ok(Found::new(&url, Kind::Feed, listing)),
                 Content::Page(page) => page,
             };
-            let (advertised, mut failure) = (page.feeds.len(), None);
+            let advertised = page.feeds.len();
+            let mut first_error = None;
             for (at, candidate) in candidates(page.feeds, &reached).iter().enumerate() {
                 match self.visit(candidate, None).await {
                     Ok(Visit { url, content: Content::Feed(listing), .. }) => {
                         return Ok(Found::new(&url, Kind::Feed, listing));
                     }
-                    Err(fault) if at < advertised => _ = failure.get_or_insert(fault),
+                    Err(error) if at < advertised && first_error.is_none() => first_error = Some(error),
                     _ => {}
                 }
             }
             // Watching the page instead would look healthy, and find less.
-            if let Some(Failure { reason, retry_after }) = failure {
-                return Err(Failure {
-                    reason: format!("the page names a feed that cannot be read: {reason}"),
-                    retry_after,
-                });
+            if let Some(cause) = first_error {
+                return Err(FetchError::AdvertisedFeed(cause.into()));
             }
             self.robots.admit(url.clone()).await?;
             self.robots.admit(reached).await?;
             Ok(Found::new(&url, Kind::Page, page.listing))
         })
         .await
+        .map_err(Failure::from)
     }
 
     /// `fallback` is tried only if `url` gives no answer at all in half the time.
-    async fn visit(&self, url: &Url, fallback: Option<&Url>) -> Result<Visit, Failure> {
+    async fn visit(&self, url: &Url, fallback: Option<&Url>) -> Result<Visit, FetchError> {
         let none = Validators::default();
         let (asked, answer) = match fallback {
             None => (url, self.client.get(url, &none).await?),
@@ -86,12 +85,20 @@ impl Fetcher {
         };
         let (url, reached) = (answer.moved_to().unwrap_or(asked).clone(), answer.url.clone());
         let body = answer.body().await?;
-        let content = blocking(move || match body.text()? {
-            text if syndication::is_feed(&text) => syndication::read(&text, &body.url).map(Content::Feed),
-            _ => Ok(Content::Page(page::read(&body.html().map_err(|what| what + " or a feed")?, &body.url))),
-        })
-        .await?;
+        let content = blocking(move || parse(&body)).await?;
         Ok(Visit { url, reached, content })
+    }
+}
+
+fn parse(body: &Body) -> Result<Content, FetchError> {
+    let text = body.text()?;
+    if syndication::is_feed(&text) {
+        return Ok(Content::Feed(syndication::read(&text, &body.url)?));
+    }
+    match body.html() {
+        Ok(html) => Ok(Content::Page(page::read(&html, &body.url))),
+        Err(FetchError::NotAPage { media_type }) => Err(FetchError::NotAPageOrFeed { media_type }),
+        Err(other) => Err(other),
     }
 }
 

@@ -8,7 +8,7 @@ use url::Url;
 
 use super::http::{Answer, Client, blocking, within};
 use super::robots::Robots;
-use super::{Failure, Validators};
+use super::{Failure, FetchError, Validators};
 use crate::net::Guard;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,7 +44,7 @@ impl Fetcher {
     }
 
     pub async fn poll(&self, url: &str, kind: Kind, validators: &Validators) -> Result<Polled, Failure> {
-        let url = link::parse(url)?;
+        let url = link::parse(url).map_err(FetchError::Url)?;
         within(self.timeout, async {
             // A feed is published to be polled, and a person asked for this one.
             let answer = match kind {
@@ -58,26 +58,28 @@ impl Fetcher {
             let validators = answer.validators();
             let body = answer.body().await?;
             let listing = blocking(move || match kind {
-                Kind::Feed => syndication::read(&body.text()?, &body.url),
+                Kind::Feed => Ok(syndication::read(&body.text()?, &body.url)?),
                 Kind::Page => Ok(page::read(&body.html()?, &body.url).listing),
             })
             .await?;
             Ok(Polled { moved_to, validators, title: listing.title, entries: listing.entries })
         })
         .await
+        .map_err(Failure::from)
     }
 
     /// The main text of the page at `url`.
     pub async fn article(&self, url: &str) -> Result<Article, Failure> {
-        let url = link::parse(url)?;
+        let url = link::parse(url).map_err(FetchError::Url)?;
         within(self.timeout, async {
             let body = self.crawl(&url, &Validators::default()).await?.body().await?;
-            blocking(move || Article::extract(&body.html()?)).await
+            blocking(move || Ok(Article::extract(&body.html()?)?)).await
         })
         .await
+        .map_err(Failure::from)
     }
 
-    async fn crawl(&self, url: &Url, validators: &Validators) -> Result<Answer, Failure> {
+    async fn crawl(&self, url: &Url, validators: &Validators) -> Result<Answer, FetchError> {
         self.client.get_if(url, validators, |hop| self.robots.admit(hop)).await
     }
 }

@@ -12,14 +12,14 @@ use reqwest::header::{
 use reqwest::{Response, StatusCode, redirect};
 use serde::{Deserialize, Serialize};
 use tidings_formats::feed::{charset, link};
-use tidings_match::text::shorten;
 use url::Url;
 
+use super::FetchError;
 use crate::net::{Guard, retry};
 
 /// Of a body, both as sent and as decompressed.
 pub const MAX_BYTES: usize = 16 << 20;
-const MAX_REDIRECTS: usize = 5;
+pub const MAX_REDIRECTS: usize = 5;
 
 /// What a server said of the last version fetched, so that it need not send that again.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -28,34 +28,15 @@ pub struct Validators {
     pub modified: Option<String>,
 }
 
-#[derive(Debug)]
-pub struct Failure {
-    /// For a person. It never holds the address's password, path or query.
-    pub reason: String,
-    pub retry_after: Option<Duration>,
-}
-
-impl From<String> for Failure {
-    fn from(reason: String) -> Self {
-        Self { reason, retry_after: None }
-    }
-}
-
-impl From<reqwest::Error> for Failure {
-    fn from(error: reqwest::Error) -> Self {
-        anyhow::Error::from(error.without_url()).root_cause().to_string().into()
-    }
-}
-
-pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    tokio::time::timeout(limit, work).await.map_err(|_| format!("timed out after {limit:.0?}"))?
+pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, FetchError>>) -> Result<T, FetchError> {
+    tokio::time::timeout(limit, work).await.map_err(|_| FetchError::Timeout(limit))?
 }
 
 /// Parses off the runtime's threads. A parser's panic fails this one fetch.
 pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, String> + Send + 'static,
-) -> Result<T, Failure> {
-    Ok(tokio::task::spawn_blocking(work).await.map_err(|_| "the parser failed on what was sent".to_owned())??)
+    work: impl FnOnce() -> Result<T, FetchError> + Send + 'static,
+) -> Result<T, FetchError> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| FetchError::ParserPanicked)?
 }
 
 #[derive(Clone)]
@@ -75,20 +56,20 @@ impl Client {
     }
 
     /// The answer at the end of the redirects, whatever its status.
-    pub async fn get(&self, url: &Url, validators: &Validators) -> Result<Answer, Failure> {
+    pub async fn get(&self, url: &Url, validators: &Validators) -> Result<Answer, FetchError> {
         self.get_if(url, validators, |_| async { Ok(()) }).await
     }
 
     /// As [`Self::get`], asking `admit` before each hop.
-    pub async fn get_if<Verdict: Future<Output = Result<(), Failure>>>(
+    pub async fn get_if<Verdict: Future<Output = Result<(), FetchError>>>(
         &self,
         url: &Url,
         validators: &Validators,
         admit: impl Fn(Url) -> Verdict,
-    ) -> Result<Answer, Failure> {
+    ) -> Result<Answer, FetchError> {
         let (mut url, mut permanent) = (url.clone(), true);
         for redirects in 0..=MAX_REDIRECTS {
-            self.guard.check(url.as_str()).map_err(|error| error.to_string())?;
+            self.guard.check(url.as_str())?;
             admit(url.clone()).await?;
             let mut request = self.http.get(url.clone()).header(ACCEPT_ENCODING, "gzip");
             for (name, value) in [(IF_NONE_MATCH, &validators.etag), (IF_MODIFIED_SINCE, &validators.modified)] {
@@ -104,10 +85,10 @@ impl Client {
             }
             let location = response.headers().get(LOCATION).map(|value| String::from_utf8_lossy(value.as_bytes()));
             let next = location.and_then(|location| link::resolve(&url, &location));
-            let next = next.ok_or_else(|| "redirected to something that is not an http(s) address".to_owned())?;
+            let next = next.ok_or(FetchError::InvalidRedirect)?;
             url = link::with_credentials(next, &url);
         }
-        Err(format!("redirected more than {MAX_REDIRECTS} times").into())
+        Err(FetchError::TooManyRedirects)
     }
 }
 
@@ -140,10 +121,10 @@ impl Answer {
     }
 
     /// Fails unless the status is a success. Stops reading once past [`MAX_BYTES`].
-    pub async fn body(mut self) -> Result<Body, Failure> {
+    pub async fn body(mut self) -> Result<Body, FetchError> {
         if !self.status().is_success() {
             let retry_after = self.header(RETRY_AFTER).and_then(|header| retry::asked(&header, Timestamp::now()));
-            return Err(Failure { reason: format!("answered {}", self.status()), retry_after });
+            return Err(FetchError::Status { status: self.status(), retry_after });
         }
         let mut bytes = Vec::new();
         while bytes.len() <= MAX_BYTES
@@ -165,27 +146,30 @@ pub struct Body {
 
 impl Body {
     /// At most the first `limit` bytes. Gzip is told by its magic number, which also covers `feed.xml.gz`.
-    pub fn start(&self, limit: usize) -> Result<Vec<u8>, String> {
+    pub fn start(&self, limit: usize) -> Result<Vec<u8>, FetchError> {
         if !self.bytes.starts_with(&[0x1f, 0x8b]) {
             return Ok(self.bytes[..limit.min(self.bytes.len())].to_vec());
         }
         let mut bytes = Vec::new();
-        let read = MultiGzDecoder::new(&self.bytes[..]).take(limit as u64).read_to_end(&mut bytes);
-        read.map(|_| bytes).map_err(|error| format!("the answer's gzip compression is damaged: {error}"))
+        MultiGzDecoder::new(&self.bytes[..]).take(limit as u64).read_to_end(&mut bytes).map_err(FetchError::Gzip)?;
+        Ok(bytes)
     }
 
-    pub fn text(&self) -> Result<String, String> {
-        let whole = (self.bytes.len() <= MAX_BYTES).then(|| self.start(MAX_BYTES + 1)).transpose()?;
-        match whole {
-            Some(bytes) if bytes.len() <= MAX_BYTES => Ok(charset::decode(&bytes, &self.content_type)),
-            _ => Err(format!("the answer is larger than {} MiB", MAX_BYTES >> 20)),
+    pub fn text(&self) -> Result<String, FetchError> {
+        if self.bytes.len() > MAX_BYTES {
+            return Err(FetchError::TooLarge);
         }
+        let bytes = self.start(MAX_BYTES + 1)?;
+        if bytes.len() > MAX_BYTES {
+            return Err(FetchError::TooLarge);
+        }
+        Ok(charset::decode(&bytes, &self.content_type))
     }
 
-    pub fn html(&self) -> Result<String, String> {
+    pub fn html(&self) -> Result<String, FetchError> {
         match self.content_type.split(';').next().unwrap_or_default().trim() {
             "" | "text/html" | "application/xhtml+xml" => self.text(),
-            other => Err(format!("this is {}, not a web page", shorten(other, 60))),
+            other => Err(FetchError::NotAPage { media_type: other.to_owned() }),
         }
     }
 }

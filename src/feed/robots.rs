@@ -10,7 +10,7 @@ use tidings_formats::feed::link;
 use url::{Origin, Url};
 
 use super::http::{Client, blocking};
-use super::{Failure, Validators};
+use super::{FetchError, Validators};
 
 const AGENT: &str = "tidings";
 /// The least that the RFC lets a crawler read, and the longest that it lets one keep a copy.
@@ -47,20 +47,17 @@ impl Robots {
     }
 
     /// A site with no robots.txt allows everything. One whose robots.txt is out of reach allows nothing.
-    pub async fn admit(&self, url: Url) -> Result<(), Failure> {
-        let file = self.file(&url).await.map_err(|failure| Failure {
-            reason: format!("could not read the site's robots.txt: {}", failure.reason),
-            ..failure
-        })?;
+    pub async fn admit(&self, url: Url) -> Result<(), FetchError> {
+        let file = self.file(&url).await.map_err(|cause| FetchError::RobotsUnavailable(cause.into()))?;
         blocking(move || match Robot::new(AGENT, &file) {
             Ok(robot) if robot.allowed(url.as_str()) => Ok(()),
-            Ok(_) => Err("the site's robots.txt does not allow this page to be read".into()),
-            Err(_) => Err("the site's robots.txt has a rule too complex to follow".into()),
+            Ok(_) => Err(FetchError::RobotsDisallowed),
+            Err(_) => Err(FetchError::RobotsTooComplex),
         })
         .await
     }
 
-    async fn file(&self, url: &Url) -> Result<Arc<[u8]>, Failure> {
+    async fn file(&self, url: &Url) -> Result<Arc<[u8]>, FetchError> {
         if let Some(file) = self.cache().get(&url.origin(), Instant::now()) {
             return Ok(file);
         }

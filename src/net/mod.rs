@@ -10,3 +10,8 @@ pub use guard::{Guard, GuardError, HIDDEN, Network, masked, masked_query, shown}
 pub fn install_tls() {
     _ = rustls::crypto::ring::default_provider().install_default();
 }
+
+/// Returns the message of a request error's innermost cause, without the URL, which may hold a secret.
+pub fn root_cause(error: reqwest::Error) -> String {
+    anyhow::Error::from(error.without_url()).root_cause().to_string()
+}

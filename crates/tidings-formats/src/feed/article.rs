@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use html5gum::Token;
 use tidings_match::text::html;
 
-use super::markup;
+use super::{FeedError, markup};
 
 /// Building and scoring a tree takes time that grows with the square of its depth, and cannot be interrupted.
 /// `MAX_WORK` bounds the sum of the depths of all elements.
@@ -27,13 +27,13 @@ pub struct Article {
 
 impl Article {
     /// A page too large or deep to score gives all its visible text.
-    pub fn extract(html: &str) -> Result<Self, String> {
+    pub fn extract(html: &str) -> Result<Self, FeedError> {
         let (title, text) = match readable(html) {
             Some(article) => (article.title, markup::visible(&article.content)),
             None => (html::title(html).unwrap_or_default(), markup::visible(html)),
         };
         let article = Self { title: markup::line(&title), text: markup::paragraphs(&text) };
-        if article.text.is_empty() { Err("the page has no text; it may need JavaScript".into()) } else { Ok(article) }
+        if article.text.is_empty() { Err(FeedError::PageWithoutText) } else { Ok(article) }
     }
 }
 

@@ -2,23 +2,25 @@
 
 use url::{Position, Url};
 
-const MAX_BYTES: usize = 4096;
+use super::UrlError;
+
+pub(super) const MAX_URL_BYTES: usize = 4096;
 /// Parameters that say how a reader came, not what they came for. Stored keys depend on these lists.
 const TRACKING_PREFIXES: [&str; 6] = ["utm_", "mtm_", "pk_", "mc_", "at_", "_hs"];
 const TRACKING_PARAMETERS: &str = "_ga _gl cmpid dclid fbclid gbraid gclid igshid jsessionid mkt_tok msclkid ncid ocid \
     phpsessid twclid wbraid wt.mc_id wt_mc xtor yclid";
 
 fn is_web(url: &Url) -> bool {
-    matches!(url.scheme(), "http" | "https") && url.as_str().len() <= MAX_BYTES
+    matches!(url.scheme(), "http" | "https") && url.as_str().len() <= MAX_URL_BYTES
 }
 
-pub fn parse(address: &str) -> Result<Url, String> {
-    let url = Url::parse(address).map_err(|error| format!("this is not a web address: {error}"))?;
-    Some(url).filter(is_web).ok_or_else(|| format!("an address must be http or https, and at most {MAX_BYTES} bytes"))
+pub fn parse(address: &str) -> Result<Url, UrlError> {
+    let url = Url::parse(address).map_err(UrlError::Invalid)?;
+    if is_web(&url) { Ok(url) } else { Err(UrlError::Unsupported) }
 }
 
 /// What a typed address most likely means and, if it names no scheme, the same over plain HTTP.
-pub fn typed(address: &str) -> Result<(Url, Option<Url>), String> {
+pub fn typed(address: &str) -> Result<(Url, Option<Url>), UrlError> {
     let address = address.trim();
     let address = match address.split_once(':') {
         Some((scheme, rest)) if scheme.eq_ignore_ascii_case("feed") => rest,

@@ -3,6 +3,7 @@
 mod article;
 pub mod charset;
 mod entry;
+mod error;
 mod inline;
 mod key;
 pub mod link;
@@ -16,3 +17,4 @@ mod tests;
 
 pub use article::Article;
 pub use entry::{Entry, Listing};
+pub use error::{FeedError, OpmlError, UrlError};

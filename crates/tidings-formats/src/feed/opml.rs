@@ -4,7 +4,7 @@ use foldhash::HashSet;
 use html5gum::{Token, Tokenizer};
 
 use super::markup::{self, attribute};
-use super::{charset, link};
+use super::{OpmlError, charset, link};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outline {
@@ -15,7 +15,7 @@ pub struct Outline {
 /// Each feed once, out of whatever folders. An address that is no use is kept, for the caller to report.
 ///
 /// Exports are often not well-formed XML, so they are read by HTML's rules, which forgive a bare `&` and any case.
-pub fn read(bytes: &[u8]) -> Result<Vec<Outline>, String> {
+pub fn read(bytes: &[u8]) -> Result<Vec<Outline>, OpmlError> {
     let text = charset::decode(bytes, "");
     let (mut outlines, mut seen) = (Vec::new(), HashSet::default());
     let (mut is_opened, mut is_closed) = (false, false);
@@ -36,8 +36,8 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Outline>, String> {
         }
     }
     match (is_opened, is_closed) {
-        (false, _) => Err("this is not OPML: it has no <opml> element; export the list from your feed reader".into()),
-        (true, false) => Err("the OPML is cut short: it has no closing </opml>; export it again".into()),
+        (false, _) => Err(OpmlError::NotOpml),
+        (true, false) => Err(OpmlError::Truncated),
         (true, true) => Ok(outlines),
     }
 }
@@ -99,7 +99,9 @@ mod tests {
 
     #[test]
     fn errors_name_the_cause() {
-        assert!(read(b"<rss></rss>").unwrap_err().contains("not OPML"));
-        assert!(read(b"<opml><body><outline xmlUrl='https://a.example/'/>").unwrap_err().contains("cut short"));
+        assert!(read(b"<rss></rss>").unwrap_err().to_string().contains("not OPML"));
+        assert!(
+            read(b"<opml><body><outline xmlUrl='https://a.example/'/>").unwrap_err().to_string().contains("cut short")
+        );
     }
 }

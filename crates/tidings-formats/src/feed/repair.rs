@@ -4,22 +4,22 @@
 use quick_xml::errors::{Error, SyntaxError::UnclosedCData, SyntaxError::UnclosedTag};
 use quick_xml::events::Event;
 use serde_json::Value;
-use tidings_match::text::shorten;
 
+use super::FeedError;
 use super::entry::MAX_ENTRIES;
 
 /// feed-rs recurses on some elements, and an overflowed stack would end the process.
-const MAX_DEPTH: usize = 128;
+pub(super) const MAX_DEPTH: usize = 128;
 const PERSON_TAGS: [&str; 5] = ["author>", "dc:creator>", "itunes:author>", "managingEditor>", "webMaster>"];
 
-fn check_count(entries: usize) -> Result<(), String> {
-    if entries > MAX_ENTRIES { Err(format!("the feed has more than {MAX_ENTRIES} entries")) } else { Ok(()) }
+fn check_count(entries: usize) -> Result<(), FeedError> {
+    if entries > MAX_ENTRIES { Err(FeedError::TooManyEntries) } else { Ok(()) }
 }
 
 /// Makes numeric ids strings, as the specification asks of readers.
-pub fn json(text: &str) -> Result<String, String> {
-    let mut feed: Value = serde_json::from_str(text).map_err(|error| format!("the feed is not valid JSON: {error}"))?;
-    let items = feed.get_mut("items").and_then(Value::as_array_mut).ok_or("this JSON is no feed: it has no `items`")?;
+pub fn json(text: &str) -> Result<String, FeedError> {
+    let mut feed: Value = serde_json::from_str(text).map_err(FeedError::InvalidJson)?;
+    let items = feed.get_mut("items").and_then(Value::as_array_mut).ok_or(FeedError::NoItems)?;
     for id in items.iter_mut().filter_map(|item| item.get_mut("id")).filter(|id| id.is_number()) {
         *id = id.to_string().into();
     }
@@ -28,7 +28,7 @@ pub fn json(text: &str) -> Result<String, String> {
 }
 
 /// Escapes bare ampersands and inline markup, and drops the declaration, whose encoding no longer holds.
-pub fn xml(text: &str) -> Result<String, String> {
+pub fn xml(text: &str) -> Result<String, FeedError> {
     let text: &str = &super::inline::escape_markup(text);
     let mut rest =
         text.trim_start().strip_prefix("<?xml").and_then(|rest| rest.split_once("?>")).map_or(text, |(_, rest)| rest);
@@ -53,17 +53,18 @@ pub fn xml(text: &str) -> Result<String, String> {
         rest = after;
     }
     text += rest;
-    check_structure(&text).map(|()| text)
+    check_structure(&text)?;
+    Ok(text)
 }
 
-fn check_structure(xml: &str) -> Result<(), String> {
+fn check_structure(xml: &str) -> Result<(), FeedError> {
     let mut reader = quick_xml::Reader::from_str(xml);
     reader.config_mut().expand_empty_elements = true;
     let (mut depth, mut entries) = (0, 0);
     loop {
         match reader.read_event() {
             Ok(Event::Start(_)) if depth == MAX_DEPTH => {
-                return Err(format!("the feed's elements are nested more than {MAX_DEPTH} deep"));
+                return Err(FeedError::TooDeep);
             }
             Ok(Event::Start(tag)) => {
                 depth += 1;
@@ -72,12 +73,12 @@ fn check_structure(xml: &str) -> Result<(), String> {
             Ok(Event::End(_)) if depth <= 1 => return check_count(entries),
             Ok(Event::End(_)) => depth -= 1,
             Ok(Event::Eof) | Err(Error::Syntax(UnclosedTag | UnclosedCData)) => {
-                return Err("the feed is cut short: its XML ends before its closing tag".into());
+                return Err(FeedError::Truncated);
             }
             Ok(_) => {}
-            Err(error) => {
+            Err(cause) => {
                 let line = 1 + xml.bytes().take(reader.error_position() as usize).filter(|b| *b == b'\n').count();
-                return Err(format!("the feed is malformed at line {line}: {}", shorten(&error.to_string(), 200)));
+                return Err(FeedError::InvalidXml { line, cause });
             }
         }
     }

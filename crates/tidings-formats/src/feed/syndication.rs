@@ -7,12 +7,12 @@ use feed_rs::parser::Builder;
 use foldhash::HashSet;
 use html5gum::Token;
 use jiff::Timestamp;
-use tidings_match::text::{date, shorten};
+use tidings_match::text::date;
 use url::Url;
 
 use super::entry::Listing;
 use super::key::KeyGenerator;
-use super::{Entry, link, markup, repair};
+use super::{Entry, FeedError, link, markup, repair};
 
 /// Of the authors of an entry, and of its tags.
 const MAX_NAMES: usize = 32;
@@ -29,7 +29,7 @@ pub fn is_feed(text: &str) -> bool {
     is_json(text) || markup::tokens(text).find_map(first_tag).unwrap_or(false)
 }
 
-pub fn read(text: &str, address: &Url) -> Result<Listing, String> {
+pub fn read(text: &str, address: &Url) -> Result<Listing, FeedError> {
     let feed = parse(text, address)?;
     let converter = EntryConverter { address, format: &feed.feed_type };
     let mut entries: Vec<_> = feed.entries.iter().rev().map(|raw| (raw, converter.entry(raw))).collect();
@@ -51,13 +51,13 @@ pub fn read(text: &str, address: &Url) -> Result<Listing, String> {
 
 /// A relative link takes on the folders of the feed's address, one of which may be a secret. Those folders are known
 /// to be public only if the feed's home page is in them, or if the feed writes the link out with them.
-fn mark_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, address: &Url) -> Result<(), String> {
+fn mark_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, address: &Url) -> Result<(), FeedError> {
     let url_of = |entry: &Entry| Url::parse(entry.url.as_deref()?).ok();
     if entries.iter().filter_map(|(_, entry)| url_of(entry)).all(|url| link::shared_folders(&url, address).is_empty()) {
         return Ok(());
     }
     // Read as if it came from the site's root, the feed gives only those folders that it writes itself.
-    let root = address.join("/").map_err(|error| error.to_string())?;
+    let root = address.join("/").map_err(FeedError::InvalidBase)?;
     let feed = parse(text, &root)?;
     let converter = EntryConverter { address: &root, format: &feed.feed_type };
     let written: HashSet<_> = feed.entries.iter().filter_map(|raw| converter.url(raw)).collect();
@@ -74,10 +74,9 @@ fn mark_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, addres
     Ok(())
 }
 
-fn parse(text: &str, address: &Url) -> Result<model::Feed, String> {
+fn parse(text: &str, address: &Url) -> Result<model::Feed, FeedError> {
     if !is_feed(text) {
-        let what = if text.trim().is_empty() { "empty" } else { "not an RSS, Atom or JSON feed" };
-        return Err(format!("the answer is {what}"));
+        return Err(if text.trim().is_empty() { FeedError::Empty } else { FeedError::NotAFeed });
     }
     let repaired = if is_json(text) { repair::json(text)? } else { repair::xml(text)? };
     let parser = Builder::new()
@@ -85,9 +84,7 @@ fn parse(text: &str, address: &Url) -> Result<model::Feed, String> {
         .id_generator(|_, _, _| String::new())
         .timestamp_parser(|text| Some(SystemTime::try_from(timestamp(text)?).ok()?.into()))
         .build();
-    parser
-        .parse(repaired.as_bytes())
-        .map_err(|error| format!("the feed is malformed: {}", shorten(&error.to_string(), 200)))
+    parser.parse(repaired.as_bytes()).map_err(FeedError::Malformed)
 }
 
 /// The weekday may be in any language. Generators write 1970, or the year 1, for want of a date.

@@ -2,7 +2,7 @@ use serde_json::{Value, json};
 
 use super::*;
 
-fn entries(feed: &str) -> Result<Vec<Entry>, String> {
+fn entries(feed: &str) -> Result<Vec<Entry>, FeedError> {
     let address = "https://me:pw@example.org/news/feed?token=1".parse().unwrap();
     syndication::read(feed, &address).map(|listing| listing.entries)
 }
@@ -143,7 +143,7 @@ fn broken_feeds_are_refused_with_the_cause() {
         (" ", "empty"),
         (&format!("<feed>{}</feed>", "<entry/>".repeat(20_001)), "more than 20000 entries"),
     ] {
-        let reason = entries(feed).unwrap_err();
+        let reason = entries(feed).unwrap_err().to_string();
         assert!(reason.contains(cause), "{reason}");
     }
 }
@@ -190,7 +190,7 @@ fn deep_or_huge_markup_is_survived() {
         entries(&format!("<feed xmlns:m='http://search.yahoo.com/mrss/'><entry>{open}{close}</entry></feed>"))
     };
     assert!(groups(126).is_ok());
-    assert!(groups(50_000).unwrap_err().contains("nested more than 128 deep"));
+    assert!(groups(50_000).unwrap_err().to_string().contains("nested more than 128 deep"));
     assert!(entries(&"{\"a\":".repeat(50_000)).is_err());
 }
 
@@ -219,7 +219,7 @@ fn words_inside_child_elements_are_kept() {
         assert_eq!((entry.title.as_str(), entry.body.as_str()), (title, body), "{feed}");
     }
     let unclosed = rss("<title>One</item><item><title>Two</title>");
-    assert!(entries(&unclosed).unwrap_err().contains("malformed"));
+    assert!(entries(&unclosed).unwrap_err().to_string().contains("malformed"));
 }
 
 #[test]
