@@ -1,4 +1,4 @@
-//! The main text of a page, without its menus and adverts.
+//! Extracts the main text of a page, without its menus and adverts.
 
 use dom_smoothie::Readability;
 use foldhash::HashMap;
@@ -7,18 +7,19 @@ use tidings_match::text::html;
 
 use super::{FeedError, markup};
 
-/// Building and scoring a tree takes time that grows with the square of its depth, and cannot be interrupted.
-/// `MAX_WORK` bounds the sum of the depths of all elements.
+/// Building and scoring a DOM tree takes time that is quadratic in its depth, and cannot be interrupted. This limit and
+/// the following ones keep that time bounded.
 const MAX_ELEMENTS: usize = 30_000;
+/// The maximum sum of the depths of all elements.
 const MAX_WORK: usize = 500_000;
 const MAX_DEPTH: usize = 128;
-/// Of one element. Each is compared with all the others.
+/// The maximum number of attributes on one element. The parser compares each with all the others.
 const MAX_ATTRIBUTES: usize = 256;
-/// Elements that have no end tag, or often go without and cannot pile up.
+/// Elements that add no depth: they have no end tag, or often omit it and do not nest.
 const UNCLOSED_ELEMENTS: &str = "area base br circle col embed hr img input line link meta option p param path polygon \
     rect source stop td th tr track use wbr";
 
-/// Plain text.
+/// The title and main text of a page, as plain text.
 #[derive(Debug)]
 pub struct Article {
     pub title: String,
@@ -26,7 +27,7 @@ pub struct Article {
 }
 
 impl Article {
-    /// A page too large or deep to score gives all its visible text.
+    /// Extracts the article. For a page that is too large or too deep to score, it takes all the visible text.
     pub fn extract(html: &str) -> Result<Self, FeedError> {
         let (title, text) = match readable(html) {
             Some(article) => (article.title, markup::visible(&article.content)),
@@ -38,20 +39,26 @@ impl Article {
 }
 
 fn readable(html: &str) -> Option<dom_smoothie::Article> {
-    let mut reader = is_within_limits(html).then(|| Readability::new(html, None, None))?.ok()?;
+    if !is_within_limits(html) {
+        return None;
+    }
+    let mut reader = Readability::new(html, None, None).ok()?;
     let is_deep = reader.doc.root().descendants_it().any(|node| node.ancestors_it(None).nth(MAX_DEPTH).is_some());
     if is_deep { None } else { reader.parse().ok() }
 }
 
-/// An estimate from the tags alone, made before any tree is built.
+/// Whether the page is cheap enough to score. This is estimated from the tags, before any tree is built.
 fn is_within_limits(html: &str) -> bool {
     let mut open: HashMap<Vec<u8>, usize> = HashMap::default();
-    let (mut elements, mut depth, mut work) = (0, 0, 0);
-    markup::tokens(html).all(|token| {
+    let mut elements = 0;
+    let mut depth = 0;
+    let mut work = 0;
+    for token in markup::tokens(html) {
         match token {
             Token::StartTag(tag) if tag.attributes.len() > MAX_ATTRIBUTES => return false,
             Token::StartTag(tag) => {
-                (elements, work) = (elements + 1, work + depth);
+                elements += 1;
+                work += depth;
                 if !UNCLOSED_ELEMENTS.split(' ').any(|name| name.as_bytes() == &tag.name[..]) {
                     *open.entry(tag.name.0).or_default() += 1;
                     depth += 1;
@@ -65,6 +72,9 @@ fn is_within_limits(html: &str) -> bool {
             }
             _ => {}
         }
-        elements <= MAX_ELEMENTS && work <= MAX_WORK
-    })
+        if elements > MAX_ELEMENTS || work > MAX_WORK {
+            return false;
+        }
+    }
+    true
 }

@@ -1,15 +1,15 @@
-//! Which of a document's claims about its encoding to believe.
+//! Decodes a fetched document, whose declarations of its encoding may conflict or be wrong.
 
 use encoding_rs::{Encoding, ISO_2022_JP, UTF_8};
 use tidings_match::text::encoding;
 
-/// A byte-order mark decides, then the `Content-Type`, then the XML declaration or `<meta>`, then a guess.
-/// The bytes overrule a label where they can: text is hardly ever valid UTF-8 by accident.
+/// Decodes by the first of these that applies: a byte-order mark, the `Content-Type`, the XML declaration, `<meta>`, a
+/// guess. Valid UTF-8 overrides a declared encoding, because text is hardly ever valid UTF-8 by accident.
 pub fn decode(bytes: &[u8], content_type: &str) -> String {
     let labels = [encoding::declared(content_type.as_bytes()), xml_declared(bytes), encoding::declared(bytes)];
     let legacy = labels.into_iter().flatten().find(|label| label.output_encoding() != UTF_8);
     let is_utf8 = std::str::from_utf8(bytes).is_ok();
-    // ISO-2022-JP is written in ASCII bytes.
+    // ISO-2022-JP uses only ASCII bytes, so it is always valid UTF-8 too.
     match legacy.filter(|label| encoding::marked(bytes).is_none() && (!is_utf8 || *label == ISO_2022_JP)) {
         Some(label) => label.decode(bytes).0.into_owned(),
         None => encoding::decode(bytes).0,

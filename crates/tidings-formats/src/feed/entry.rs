@@ -1,4 +1,4 @@
-//! One entry of a feed, or one link of a page, on its way to being an item.
+//! An entry of a feed or a link on a watched page, and its conversion to an item.
 
 use jiff::Timestamp;
 use serde_json::{Map, Value};
@@ -6,27 +6,27 @@ use tidings_match::item::{Item, ItemError};
 
 use super::Article;
 
-/// In one feed or page.
+/// The maximum number of entries in one feed or page.
 pub const MAX_ENTRIES: usize = 20_000;
 
-/// What a feed or a page holds.
+/// The title and entries of a feed or a watched page.
 pub struct Listing {
     pub title: Option<String>,
-    /// Oldest first, with distinct keys.
+    /// The entries, oldest first. Their keys are distinct.
     pub entries: Vec<Entry>,
 }
 
-/// All its text is plain.
+/// An entry of a feed, or a link on a watched page. Every field is plain text, without markup.
 #[derive(Clone, Debug, Default)]
 pub struct Entry {
-    /// Names it within its feed, from poll to poll and from release to release.
+    /// Identifies the entry within its feed. It is stable across polls and across releases of Tidings.
     pub key: String,
     pub title: String,
-    /// Absolute, and http(s).
+    /// An absolute http or https URL.
     pub url: Option<String>,
     /// Whether `url` may repeat a secret from the feed's own address, and so is left out of the item.
     pub is_url_private: bool,
-    /// The title is only a link's text, which may well be "Read more".
+    /// Whether the title is only a link's text, which may be as uninformative as "Read more".
     pub(super) is_link: bool,
     pub(super) body: String,
     pub(super) published: Option<Timestamp>,
@@ -35,20 +35,23 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The page's main text replaces or follows a shorter body, and its title replaces an empty one or a link's text.
+    /// Merges in the linked article. If its text is longer than the body, it replaces the body or is appended to it.
+    /// Its title replaces an empty title or a link's text.
     pub fn set_article(&mut self, article: Article) {
         if article.text.chars().count() > self.body.chars().count() {
-            // The page may be only a notice about cookies or subscribing, so words that it lacks are kept.
+            // The page may be only a cookie or paywall notice, so keep the body unless the page contains its first
+            // words.
             let opening = self.body.split_whitespace().take(8).collect::<Vec<_>>().join(" ");
             let is_in_article = article.text.split_whitespace().collect::<Vec<_>>().join(" ").contains(&opening);
             self.body = if is_in_article { article.text } else { format!("{}\n\n{}", self.body, article.text) };
         }
         if !article.title.is_empty() && (self.is_link || self.title.is_empty()) {
-            (self.title, self.is_link) = (article.title, false);
+            self.title = article.title;
+            self.is_link = false;
         }
     }
 
-    /// A date after `now` becomes `now`. What the entry lacks is left out.
+    /// Converts the entry to an item, leaving out empty fields. A date after `now` is clamped to `now`.
     pub fn into_item(self, source: &str, site: &str, now: Timestamp) -> Result<Item, ItemError> {
         let texts = [
             ("id", self.key),

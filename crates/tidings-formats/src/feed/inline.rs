@@ -1,10 +1,10 @@
-//! Markup that a feed writes straight into a title or a description, rather than escaping it.
+//! Escapes markup that a feed has written unescaped inside a title or a description.
 //!
-//! The feed parser drops the words inside such child elements, and refuses the whole feed for an unclosed `<br>`.
+//! `feed_rs` drops the text inside such child elements, and rejects the whole feed for an unclosed `<br>`.
 
 use quick_xml::escape::partial_escape;
 
-/// The elements whose content is text for a reader.
+/// The elements that hold human-readable text.
 const TEXT_ELEMENTS: &str = "title subtitle description summary content content:encoded dc:title dc:description \
     media:title media:description itunes:title itunes:subtitle itunes:summary atom:title atom:summary atom:content";
 const CDATA: (&str, &str) = ("<![CDATA[", "]]>");
@@ -12,10 +12,12 @@ const COMMENT: (&str, &str) = ("<!--", "-->");
 
 /// Rewrites each text element that has child elements as one that holds the same markup, escaped.
 pub fn escape_markup(xml: &str) -> String {
-    let (mut escaped, mut rest) = (String::with_capacity(xml.len()), xml);
+    let mut escaped = String::with_capacity(xml.len());
+    let mut rest = xml;
     while let Some(start) = next_tag(rest) {
         let Some(length) = rest[start..].find('>') else { break };
-        let (before, tag) = (&rest[..start], &rest[start..=start + length]);
+        let before = &rest[..start];
+        let tag = &rest[start..=start + length];
         let inside = &rest[start + tag.len()..];
         let name = tag[1..].split(|c: char| c.is_whitespace() || c == '>').next().unwrap_or_default();
         if tag.ends_with("/>") || !TEXT_ELEMENTS.split(' ').any(|known| known == name) {
@@ -28,7 +30,8 @@ pub fn escape_markup(xml: &str) -> String {
         if next_tag(content).is_none() || declares_xml(tag) {
             escaped.extend([before, tag, content]);
         } else {
-            // The leading paragraph tells the reader of RSS, which has no `type`, that this is HTML.
+            // RSS has no `type` attribute, so the leading `<p>` is what makes `markup::visible_if_html` treat this as
+            // HTML.
             let html = format!("<p>{}", content.replace(CDATA.0, "").replace(CDATA.1, ""));
             escaped.extend([before, &format!("<{name} type=\"html\">"), &partial_escape(html.as_str())]);
         }
@@ -37,7 +40,7 @@ pub fn escape_markup(xml: &str) -> String {
     escaped + rest
 }
 
-/// Where the next `<` is, outside CDATA sections and comments.
+/// Returns the offset of the next `<` outside CDATA sections and comments.
 fn next_tag(xml: &str) -> Option<usize> {
     let mut at = 0;
     loop {
@@ -49,7 +52,7 @@ fn next_tag(xml: &str) -> Option<usize> {
     }
 }
 
-/// Where an element's end tag starts. `None` if its entry, or the feed, ends first.
+/// Returns the offset of the element's end tag, or `None` if the entry or the feed ends first.
 fn end_of(name: &str, inside: &str) -> Option<usize> {
     let mut at = 0;
     loop {
@@ -68,7 +71,7 @@ fn end_of(name: &str, inside: &str) -> Option<usize> {
     }
 }
 
-/// Whether the tag has a type such as `xhtml`, whose children the parser reads rightly.
+/// Whether the tag declares a type such as `xhtml`, whose child elements `feed_rs` reads correctly.
 fn declares_xml(tag: &str) -> bool {
     let value = tag.split_once("type=").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
     value.is_some_and(|value| value.contains("xhtml") || value.ends_with("xml"))

@@ -1,7 +1,7 @@
-//! Telling an entry seen before from a new one.
+//! Deduplication keys, which tell a new entry from one that was seen in an earlier poll.
 //!
-//! KeyGenerator are stored, so a change to what is hashed would deliver every feed afresh. Dates have no part in them:
-//! many feeds stamp every entry with the time of the fetch.
+//! Keys are stored, so any change to what is hashed would deliver every feed's entries again. Dates are not hashed,
+//! because many feeds stamp every entry with the time of the fetch.
 
 use foldhash::HashSet;
 use sha2::{Digest, Sha256};
@@ -18,9 +18,9 @@ pub fn of_link(url: &Url) -> String {
     digest(&["", &link::identity(url)])
 }
 
-/// Hands out the keys of one fetch, to entries taken oldest first.
+/// Generates the keys for the entries of one fetch, which must be passed oldest first.
 pub struct KeyGenerator {
-    /// The identities of the addresses that the feed gives for itself and its site.
+    /// The canonical forms of the feed's own URL and its site's. A link to one of these does not identify an entry.
     homes: HashSet<String>,
     names: HashSet<String>,
     contents: HashSet<String>,
@@ -32,9 +32,11 @@ impl KeyGenerator {
         Self { homes, names: HashSet::default(), contents: HashSet::default() }
     }
 
-    /// An entry is named by its id and link together, since feeds reuse either. One that neither names is known
-    /// by its content, as is one whose name an older entry has. The oldest keeps the bare name, so that it is not
-    /// repeated when a namesake arrives. `None` for a copy of an earlier entry.
+    /// Returns the entry's key, or `None` if the entry duplicates an earlier one in this fetch.
+    ///
+    /// The key is normally a hash of the id and the link together, because feeds reuse either one. The content is
+    /// hashed too if neither identifies the entry, or if an older entry has the same id and link. The oldest such entry
+    /// keeps the plain key, so that it is not delivered again when a later one appears.
     pub fn next(&mut self, id: &str, link: Option<&Url>, entry: &Entry) -> Option<String> {
         let id = link::parse(id).map_or_else(|_| id.trim().to_owned(), |url| link::identity(&url));
         let link = link.map(link::identity).unwrap_or_default();

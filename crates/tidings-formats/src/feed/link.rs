@@ -1,11 +1,11 @@
-//! Web addresses: as people type them, as documents give them, and as they are compared.
+//! Parses, resolves and canonicalizes web addresses.
 
 use url::{Position, Url};
 
 use super::UrlError;
 
 pub(super) const MAX_URL_BYTES: usize = 4096;
-/// Parameters that say how a reader came, not what they came for. Stored keys depend on these lists.
+/// Tracking parameters, which do not affect what a URL refers to. Stored entry keys depend on both of these lists.
 const TRACKING_PREFIXES: [&str; 6] = ["utm_", "mtm_", "pk_", "mc_", "at_", "_hs"];
 const TRACKING_PARAMETERS: &str = "_ga _gl cmpid dclid fbclid gbraid gclid igshid jsessionid mkt_tok msclkid ncid ocid \
     phpsessid twclid wbraid wt.mc_id wt_mc xtor yclid";
@@ -14,12 +14,14 @@ fn is_web(url: &Url) -> bool {
     matches!(url.scheme(), "http" | "https") && url.as_str().len() <= MAX_URL_BYTES
 }
 
+/// Parses an absolute http or https URL.
 pub fn parse(address: &str) -> Result<Url, UrlError> {
     let url = Url::parse(address).map_err(UrlError::Invalid)?;
     if is_web(&url) { Ok(url) } else { Err(UrlError::Unsupported) }
 }
 
-/// What a typed address most likely means and, if it names no scheme, the same over plain HTTP.
+/// Parses an address that a person typed, where the scheme is optional and `feed:` is accepted. Returns the most likely
+/// URL and, if no scheme was given, a plain HTTP URL to fall back on.
 pub fn typed(address: &str) -> Result<(Url, Option<Url>), UrlError> {
     let address = address.trim();
     let address = match address.split_once(':') {
@@ -29,26 +31,28 @@ pub fn typed(address: &str) -> Result<(Url, Option<Url>), UrlError> {
     if address.split_once("://").is_some_and(|(scheme, _)| scheme.bytes().all(|b| b.is_ascii_alphabetic())) {
         return Ok((parse(address)?, None));
     }
-    // A password goes in the clear only if its owner wrote `http://`.
+    // A password is sent unencrypted only if the user wrote `http://`.
     let plain = parse(&format!("http://{address}")).ok().filter(|url| !url.authority().contains('@'));
     Ok((parse(&format!("https://{address}"))?, plain))
 }
 
-/// An absolute http(s) address with no credentials, which `base` might otherwise lend it.
+/// Resolves `reference` to an absolute http or https URL. Credentials are removed, because it could inherit those of
+/// `base`.
 pub fn resolve(base: &Url, reference: &str) -> Option<Url> {
     let mut url = base.join(reference).ok().filter(is_web)?;
-    url.set_password(None).and(url.set_username("")).ok()?;
+    url.set_password(None).ok()?;
+    url.set_username("").ok()?;
     Some(url)
 }
 
-/// The folders at the start of `base`'s path that `url` repeats, as a relative link does.
+/// Returns the leading folders of `base`'s path that `url` repeats, as a resolved relative link does.
 pub fn shared_folders<'a>(url: &Url, base: &'a Url) -> Vec<&'a str> {
     let folders = base.path().rsplit_once('/').filter(|_| url.origin() == base.origin()).unwrap_or_default().0;
     let pairs = folders.split('/').zip(url.path().split('/')).skip(1);
     pairs.take_while(|(own, other)| own == other).map(|(own, _)| own).collect()
 }
 
-/// Whether a folder's name is made of words and short numbers, as `world-news` is and a key is not.
+/// Whether a folder's name consists of words and short numbers, like `world-news` and unlike an access token.
 pub fn is_plain_name(folder: &str) -> bool {
     folder.split(['-', '_', '.', '~']).all(|part| {
         let is_word = part.len() <= 15 && part.bytes().skip(1).all(|byte| byte.is_ascii_lowercase());
@@ -56,11 +60,12 @@ pub fn is_plain_name(folder: &str) -> bool {
     })
 }
 
-/// `url` with the credentials of `from`, if it is on the same origin or that origin's HTTPS twin.
+/// Copies the credentials of `from` to `url`, if `url` has the same origin or is its upgrade to HTTPS.
 pub fn with_credentials(mut url: Url, from: &Url) -> Url {
     let is_upgrade = url.scheme() == "https" && url.host() == from.host() && url.port().or(from.port()).is_none();
     if url.origin() == from.origin() || is_upgrade {
-        _ = url.set_username(from.username()).and(url.set_password(from.password()));
+        _ = url.set_username(from.username());
+        _ = url.set_password(from.password());
     }
     url
 }
@@ -71,7 +76,8 @@ fn is_tracking(parameter: &str) -> bool {
         || TRACKING_PARAMETERS.split(' ').any(|known| known == name)
 }
 
-/// The same for addresses that differ only in scheme, `www.`, a last slash, tracking, or the order of parameters.
+/// Returns a canonical form that ignores the scheme, `www.`, a trailing slash, tracking parameters and the order of
+/// parameters.
 pub fn identity(url: &Url) -> String {
     let site = url[Position::BeforeHost..Position::AfterPort].trim_start_matches("www.");
     let path = url.path().split(";jsessionid=").next().unwrap_or_default().trim_end_matches('/');

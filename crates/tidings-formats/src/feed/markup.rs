@@ -1,20 +1,20 @@
-//! Tags and plain text out of markup. No tree is built, so depth costs nothing.
+//! Extracts tags and plain text from markup. No tree is built, so deep nesting costs nothing.
 
 use html5gum::{DefaultEmitter, StartTag, Token, Tokenizer};
 use tidings_match::text::{html, shorten};
 
-/// In characters. Even in four-byte ones, an item then fits a NATS message of the default size.
+/// This limit and the next are in characters. Even at four bytes each, an item fits a NATS message of the default size.
 const MAX_LINE: usize = 1000;
 const MAX_TEXT: usize = 200_000;
 
-/// Names come in lower case, and scripts and styles as text.
+/// Tokenizes HTML. Names are lower-cased, and the content of scripts and styles is returned as text.
 pub fn tokens(html: &str) -> impl Iterator<Item = Token> {
     let mut emitter = DefaultEmitter::default();
     emitter.naively_switch_states(true);
     Tokenizer::new_with_emitter(html, emitter).flatten()
 }
 
-/// Trimmed, and absent if blank.
+/// Returns an attribute's trimmed value, or `None` if it is absent or blank.
 pub fn attribute<'a>(tag: &'a StartTag<()>, name: &str) -> Option<&'a str> {
     Some(std::str::from_utf8(tag.attributes.get(name.as_bytes())?).ok()?.trim()).filter(|value| !value.is_empty())
 }
@@ -24,24 +24,25 @@ fn collapse_whitespace(text: &str) -> String {
     words.collect::<Vec<_>>().join(" ")
 }
 
-/// Plain text fit for a title or a name.
+/// Normalizes plain text for a title or a name: one line of limited length.
 pub fn line(text: &str) -> String {
     shorten(&collapse_whitespace(text), MAX_LINE)
 }
 
-/// Plain text fit for a body: a paragraph to a line.
+/// Normalizes plain text for a body: one paragraph on each line, and a limited length.
 pub fn paragraphs(text: &str) -> String {
     let lines: Vec<_> = text.lines().map(collapse_whitespace).filter(|line| !line.is_empty()).collect();
     shorten(&lines.join("\n"), MAX_TEXT)
 }
 
-/// What a reader sees. The source's own line ends mean nothing, unless it has preformatted text.
+/// Returns the visible text of HTML. Line ends in the source count as spaces, unless it has a `<pre>` element.
 pub fn visible(html: &str) -> String {
     let html = if html.contains("<pre") { html } else { &html.replace(['\r', '\n'], " ") };
     html::visible_text(html).0
 }
 
-/// What a reader should see of text that may or may not be HTML. Entities alone do not make `<U>` a tag.
+/// Returns the visible text of a string that may or may not be HTML. Entities alone do not make it HTML, so a ticker
+/// such as `<U>` is kept.
 pub fn visible_if_html(text: &str) -> String {
     if html::looks_like_html(&text.replace('&', " ")) || text.starts_with("<p>") || text.contains("<img ") {
         visible(text)

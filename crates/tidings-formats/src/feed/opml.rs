@@ -1,4 +1,4 @@
-//! Lists of subscriptions, as feed readers exchange them.
+//! Reads and writes OPML, the format in which feed readers exchange subscriptions.
 
 use foldhash::HashSet;
 use html5gum::{Token, Tokenizer};
@@ -12,13 +12,15 @@ pub struct Outline {
     pub title: Option<String>,
 }
 
-/// Each feed once, out of whatever folders. An address that is no use is kept, for the caller to report.
+/// Returns each feed once, ignoring folders. An invalid URL is kept, so that the caller can report it.
 ///
-/// Exports are often not well-formed XML, so they are read by HTML's rules, which forgive a bare `&` and any case.
+/// Exports are often not well-formed XML, so an HTML tokenizer reads them. It accepts a bare `&` and names in any case.
 pub fn read(bytes: &[u8]) -> Result<Vec<Outline>, OpmlError> {
     let text = charset::decode(bytes, "");
-    let (mut outlines, mut seen) = (Vec::new(), HashSet::default());
-    let (mut is_opened, mut is_closed) = (false, false);
+    let mut outlines = Vec::new();
+    let mut seen = HashSet::default();
+    let mut is_opened = false;
+    let mut is_closed = false;
     for token in Tokenizer::new(&text).flatten() {
         match token {
             Token::StartTag(tag) if tag.name == b"opml" => is_opened = true,
@@ -26,7 +28,7 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Outline>, OpmlError> {
             Token::StartTag(tag) if tag.name == b"outline" => {
                 let Some(address) = attribute(&tag, "xmlurl") else { continue };
                 let url = link::typed(address).map_or_else(|_| address.to_owned(), |(url, _)| url.into());
-                // `text` is what the reader showed, and so what its user may have renamed.
+                // Prefer `text`: the feed reader displayed it, so it holds any name that the user chose.
                 let title = attribute(&tag, "text").or(attribute(&tag, "title")).map(markup::line);
                 if seen.insert(url.clone()) {
                     outlines.push(Outline { url, title });
@@ -48,13 +50,14 @@ pub fn write(outlines: &[Outline]) -> String {
         <head><title>Tidings feeds</title></head>\n  <body>\n",
     );
     for Outline { url, title } in outlines {
-        let (title, url) = (escape(title.as_ref().unwrap_or(url)), escape(url));
+        let title = escape(title.as_ref().unwrap_or(url));
+        let url = escape(url);
         opml += &format!("    <outline type=\"rss\" text=\"{title}\" title=\"{title}\" xmlUrl=\"{url}\"/>\n");
     }
     opml + "  </body>\n</opml>\n"
 }
 
-/// For an attribute. XML has no way to write most control characters.
+/// Escapes an attribute's value. Control characters become spaces, because XML cannot represent most of them.
 fn escape(text: &str) -> String {
     let text = text.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), " ");
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")

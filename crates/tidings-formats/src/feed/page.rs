@@ -1,4 +1,4 @@
-//! A web page's links, and the feeds that it advertises.
+//! Extracts a web page's links, and the feeds that the page advertises.
 
 use foldhash::HashMap;
 use html5gum::{StartTag, Token};
@@ -14,7 +14,7 @@ const FEED_TYPES: &str = "application/atom+xml application/rss+xml application/r
 const MAX_FEEDS: usize = 4;
 
 pub struct Page {
-    /// Its links to other pages, but for those in menus and footers, from the last to the first.
+    /// The links to other pages, in reverse document order. Links in menus and footers are left out.
     pub listing: Listing,
     pub feeds: Vec<Url>,
 }
@@ -49,9 +49,9 @@ struct LinkScanner {
     base: Option<Url>,
     feeds: Vec<Url>,
     entries: Vec<Entry>,
-    /// Where each key is in `entries`.
+    /// The position in `entries` of the entry with each key.
     index_of_key: HashMap<String, usize>,
-    /// The open link, and its text so far.
+    /// The target of the `<a>` element that is open, and its text so far.
     link: Option<(Url, String)>,
     open_menus: usize,
     in_code: bool,
@@ -62,7 +62,11 @@ impl LinkScanner {
         let target = attribute(tag, "href").and_then(|href| link::resolve(self.base.as_ref().unwrap_or(address), href));
         match &tag.name[..] {
             b"base" if self.base.is_none() => self.base = target,
-            b"link" if is_feed_link(tag) && self.feeds.len() < MAX_FEEDS => self.feeds.extend(target),
+            b"link" if is_feed_link(tag) && self.feeds.len() < MAX_FEEDS => {
+                if let Some(url) = target {
+                    self.feeds.push(url);
+                }
+            }
             b"nav" | b"footer" => self.open_menus += 1,
             b"script" | b"style" | b"noscript" => self.in_code = true,
             b"a" => {
@@ -95,11 +99,13 @@ impl LinkScanner {
         }
     }
 
-    /// A story is often linked by its picture, its headline and "Read more": the longest text is its title.
+    /// Records the open link. A page often links to one article from a picture, a headline and "Read more", so the
+    /// longest text becomes the title.
     fn end_link(&mut self) {
         let Some((mut url, text)) = self.link.take() else { return };
         url.set_fragment(None);
-        let (key, title) = (key::of_link(&url), markup::line(&text));
+        let key = key::of_link(&url);
+        let title = markup::line(&text);
         if let Some(&index) = self.index_of_key.get(&key) {
             if title.len() > self.entries[index].title.len() {
                 self.entries[index].title = title;

@@ -1,5 +1,4 @@
-//! Common faults in feeds, put right before the parser refuses the whole feed for one of them,
-//! and limits that the parser does not keep for itself.
+//! Repairs common faults for which `feed_rs` would reject a whole feed, and enforces the limits that it lacks.
 
 use quick_xml::errors::{Error, SyntaxError::UnclosedCData, SyntaxError::UnclosedTag};
 use quick_xml::events::Event;
@@ -16,7 +15,7 @@ fn check_count(entries: usize) -> Result<(), FeedError> {
     if entries > MAX_ENTRIES { Err(FeedError::TooManyEntries) } else { Ok(()) }
 }
 
-/// Makes numeric ids strings, as the specification asks of readers.
+/// Converts numeric ids to strings, as the JSON Feed specification requires of readers.
 pub fn json(text: &str) -> Result<String, FeedError> {
     let mut feed: Value = serde_json::from_str(text).map_err(FeedError::InvalidJson)?;
     let items = feed.get_mut("items").and_then(Value::as_array_mut).ok_or(FeedError::NoItems)?;
@@ -27,12 +26,14 @@ pub fn json(text: &str) -> Result<String, FeedError> {
     Ok(feed.to_string())
 }
 
-/// Escapes bare ampersands and inline markup, and drops the declaration, whose encoding no longer holds.
+/// Escapes bare ampersands and inline markup. Also drops the XML declaration, because the text is already decoded and
+/// the declared encoding no longer applies.
 pub fn xml(text: &str) -> Result<String, FeedError> {
     let text: &str = &super::inline::escape_markup(text);
     let mut rest =
         text.trim_start().strip_prefix("<?xml").and_then(|rest| rest.split_once("?>")).map_or(text, |(_, rest)| rest);
-    let (mut text, mut in_person) = (String::with_capacity(rest.len()), false);
+    let mut text = String::with_capacity(rest.len());
+    let mut in_person = false;
     while let Some(at) = rest.find(['&', '<']) {
         let (before, from) = rest.split_at(at);
         let length = if from.starts_with("<![CDATA[") { from.find("]]>").unwrap_or(from.len()) } else { 1 };
@@ -60,7 +61,8 @@ pub fn xml(text: &str) -> Result<String, FeedError> {
 fn check_structure(xml: &str) -> Result<(), FeedError> {
     let mut reader = quick_xml::Reader::from_str(xml);
     reader.config_mut().expand_empty_elements = true;
-    let (mut depth, mut entries) = (0, 0);
+    let mut depth = 0;
+    let mut entries = 0;
     loop {
         match reader.read_event() {
             Ok(Event::Start(_)) if depth == MAX_DEPTH => {
@@ -84,11 +86,13 @@ fn check_structure(xml: &str) -> Result<(), FeedError> {
     }
 }
 
-/// feed-rs 3.0 cuts one byte off the name beside an e-mail address, and panics if that splits a character.
+/// Puts a space between an e-mail address and an adjacent non-ASCII character. feed-rs 3.0 cuts one byte off the name
+/// beside an address, and panics if that splits a character.
 fn space_around_address(person: &str) -> String {
     let Some((before, after)) = person.split_once('@') else { return person.to_owned() };
     let is_address = |c: char| c.is_ascii_alphanumeric() || "._%+-:".contains(c);
-    let (start, end) = (before.trim_end_matches(is_address), after.trim_start_matches(is_address));
+    let start = before.trim_end_matches(is_address);
+    let end = after.trim_start_matches(is_address);
     let gap = |neighbour: Option<char>| if neighbour.is_some_and(|c| !c.is_ascii()) { " " } else { "" };
     let address = &person[start.len()..person.len() - end.len()];
     [start, gap(start.chars().next_back()), address, gap(end.chars().next()), end].concat()

@@ -1,4 +1,4 @@
-//! RSS, Atom and JSON Feed, read into entries.
+//! Parses RSS, Atom and JSON Feed into entries.
 
 use std::time::SystemTime;
 
@@ -14,14 +14,14 @@ use super::entry::Listing;
 use super::key::KeyGenerator;
 use super::{Entry, FeedError, link, markup, repair};
 
-/// Of the authors of an entry, and of its tags.
+/// The maximum number of authors of an entry, and also of its tags.
 const MAX_NAMES: usize = 32;
 
 fn is_json(text: &str) -> bool {
     text.trim_start().starts_with('{')
 }
 
-/// Whether `text` sets out to be a feed. Servers' content types are too often wrong to go by.
+/// Whether `text` starts like a feed. The content decides, because servers often send the wrong content type.
 pub fn is_feed(text: &str) -> bool {
     let is_root =
         |name: &[u8]| matches!(name.rsplit(|b| *b == b':').next(), Some(b"rss" | b"feed" | b"entry" | b"rdf"));
@@ -29,12 +29,13 @@ pub fn is_feed(text: &str) -> bool {
     is_json(text) || markup::tokens(text).find_map(first_tag).unwrap_or(false)
 }
 
+/// Parses a feed. `address` is the URL that it was fetched from, against which relative links are resolved.
 pub fn read(text: &str, address: &Url) -> Result<Listing, FeedError> {
     let feed = parse(text, address)?;
     let converter = EntryConverter { address, format: &feed.feed_type };
     let mut entries: Vec<_> = feed.entries.iter().rev().map(|raw| (raw, converter.entry(raw))).collect();
     entries.retain(|(_, entry)| !entry.title.is_empty() || !entry.body.is_empty() || entry.url.is_some());
-    // With a date missing, the custom of putting the newest first is the better guide.
+    // If any date is missing, rely on the convention that a feed lists its newest entry first.
     if entries.iter().all(|(_, entry)| entry.published.is_some()) {
         entries.sort_by_key(|(_, entry)| entry.published);
     }
@@ -42,21 +43,24 @@ pub fn read(text: &str, address: &Url) -> Result<Listing, FeedError> {
     let homes = feed.links.iter().map(|link| link.href.as_str()).chain(["/"]);
     let mut keys = KeyGenerator::new(homes.filter_map(|home| link::resolve(address, home)));
     let keyed = entries.into_iter().filter_map(|(raw, entry)| {
-        // An enclosure's address is apt to change, so it names only an entry that has no id.
+        // An enclosure's URL often changes, so it is part of the key only for an entry that has no id.
         let link = converter.alternate(raw).or_else(|| converter.recording(raw).filter(|_| raw.id.is_empty()));
         Some(Entry { key: keys.next(&raw.id, link.as_ref(), &entry)?, ..entry })
     });
     Ok(Listing { title: feed.title.as_ref().and_then(|title| converter.title(title)), entries: keyed.collect() })
 }
 
-/// A relative link takes on the folders of the feed's address, one of which may be a secret. Those folders are known
-/// to be public only if the feed's home page is in them, or if the feed writes the link out with them.
+/// Sets [`Entry::is_url_private`] on each entry whose link may reveal a secret.
+///
+/// A relative link inherits the folders of the feed's URL, and one of those may be an access token. The folders count
+/// as public only if they have plain names and the feed's home page is in them, or if the feed spells out the whole
+/// link.
 fn mark_private_links(entries: &mut [(&model::Entry, Entry)], text: &str, address: &Url) -> Result<(), FeedError> {
     let url_of = |entry: &Entry| Url::parse(entry.url.as_deref()?).ok();
     if entries.iter().filter_map(|(_, entry)| url_of(entry)).all(|url| link::shared_folders(&url, address).is_empty()) {
         return Ok(());
     }
-    // Read as if it came from the site's root, the feed gives only those folders that it writes itself.
+    // When the feed is parsed against the site's root, its links hold only the folders that it spells out.
     let root = address.join("/").map_err(FeedError::InvalidBase)?;
     let feed = parse(text, &root)?;
     let converter = EntryConverter { address: &root, format: &feed.feed_type };
@@ -87,11 +91,13 @@ fn parse(text: &str, address: &Url) -> Result<model::Feed, FeedError> {
     parser.parse(repaired.as_bytes()).map_err(FeedError::Malformed)
 }
 
-/// The weekday may be in any language. Generators write 1970, or the year 1, for want of a date.
+/// Parses a date, ignoring a weekday in any language. Dates up to the Unix epoch are dropped, because generators write
+/// 1970 or the year 1 when they have no date.
 fn timestamp(text: &str) -> Option<Timestamp> {
     date::parse(text).or_else(|| date::parse(text.split_once(',')?.1)).filter(|time| time.as_second() > 0)
 }
 
+/// Converts the entries of `feed_rs` to plain-text entries.
 struct EntryConverter<'a> {
     address: &'a Url,
     format: &'a FeedType,
@@ -129,7 +135,7 @@ impl EntryConverter<'_> {
                 _ => markup::visible_if_html(text),
             },
             _ if media_type.starts_with("text/") => text.to_owned(),
-            // Atom gives any other type in Base64.
+            // Atom encodes content of any other type in Base64.
             _ => String::new(),
         }
     }
@@ -138,7 +144,7 @@ impl EntryConverter<'_> {
         Some(markup::line(&self.plain(&title.content, title.content_type.as_str()))).filter(|title| !title.is_empty())
     }
 
-    /// The first with any text of the content, the summary and a media description.
+    /// Returns the content, or else the summary, or else a media description: the first that has any text.
     fn body(&self, raw: &model::Entry) -> Option<String> {
         let content = raw.content.iter().filter_map(|content| Some((content.body.as_ref()?, &content.content_type)));
         let others = raw.summary.iter().chain(raw.media.iter().filter_map(|media| media.description.as_ref()));
@@ -148,8 +154,9 @@ impl EntryConverter<'_> {
             .find(|body| !body.is_empty())
     }
 
-    /// A link that is blank, or only a query or a fragment, resolves to the feed's own address, which may hold a secret.
-    /// A site that serves everything from its root has no secret in its path.
+    /// Resolves a link, but drops one that leads to the feed's own path, which may hold a secret. A link that is blank,
+    /// or only a query or a fragment, does so. The exception is a site that serves every page from its root and tells
+    /// them apart by the query.
     fn resolve(&self, reference: &str) -> Option<Url> {
         link::resolve(self.address, reference).filter(|url| {
             let is_at_feed = url.origin() == self.address.origin() && url.path() == self.address.path();
@@ -157,7 +164,7 @@ impl EntryConverter<'_> {
         })
     }
 
-    /// The link to the entry itself, as a web page if there is a choice.
+    /// Returns the link to the entry itself, preferring a web page to other media types.
     fn alternate(&self, raw: &model::Entry) -> Option<Url> {
         let is_page = |link: &model::Link| link.media_type.as_ref().is_none_or(|kind| kind.contains("html"));
         let links = raw.links.iter().filter(|link| link.target.is_none());
@@ -168,7 +175,7 @@ impl EntryConverter<'_> {
             .map(|(_, url)| url)
     }
 
-    /// A podcast's episode often has no other address.
+    /// Returns the URL of an audio or video enclosure, which is often a podcast episode's only link.
     fn recording(&self, raw: &model::Entry) -> Option<Url> {
         let is_recording = |kind: &str| kind.starts_with("audio/") || kind.starts_with("video/");
         let enclosed = raw.media.iter().flat_map(|media| &media.content);
@@ -179,7 +186,7 @@ impl EntryConverter<'_> {
     }
 }
 
-/// RSS writes an author as `address (name)`.
+/// Removes the parentheses that remain around a name from RSS's `address (name)`.
 fn unbracketed(name: &str) -> &str {
     name.strip_prefix('(').and_then(|name| name.strip_suffix(')')).unwrap_or(name)
 }

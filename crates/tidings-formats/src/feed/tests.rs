@@ -18,7 +18,7 @@ fn fields(entry: &Entry) -> Value {
     serde_json::to_value(item).unwrap()
 }
 
-/// The titles that a caller who remembers keys would take from these fetches.
+/// Returns the titles of the entries that are new in each fetch, for a caller that remembers their keys.
 fn taken(fetches: &[&[&str]]) -> String {
     let mut seen = std::collections::HashSet::new();
     let new = fetches.iter().flat_map(|items| rss(items)).filter(|entry| seen.insert(entry.key.clone()));
