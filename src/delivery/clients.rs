@@ -9,7 +9,7 @@ use super::{Failure, FailureKind};
 use crate::net::Guard;
 
 pub struct Clients {
-    trusting: Client,
+    unguarded: Client,
     guarded: Client,
     guard: Guard,
 }
@@ -24,16 +24,16 @@ impl Clients {
                 .user_agent(concat!("tidings/", env!("CARGO_PKG_VERSION")))
         };
         Ok(Self {
-            trusting: client().build()?,
+            unguarded: client().build()?,
             guarded: client().no_proxy().dns_resolver(guard.clone()).build()?,
             guard,
         })
     }
 
     /// The client that may post to `url`. `trusted`, for an address from the operator's own files, skips the guard.
-    pub fn reaching(&self, url: &str, trusted: bool) -> Result<&Client, Failure> {
+    pub fn for_url(&self, url: &str, trusted: bool) -> Result<&Client, Failure> {
         if trusted {
-            return Ok(&self.trusting);
+            return Ok(&self.unguarded);
         }
         self.guard.check(url).map_err(|reason| Failure::new(FailureKind::Refused, reason))?;
         Ok(&self.guarded)

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use sha2::Sha256;
 
 /// In bytes.
-const SEAL: usize = 16;
+const LINK_SIGNATURE_BYTES: usize = 16;
 
 /// Has no `Debug` or `Display`, so that it cannot reach a log by accident.
 #[derive(Clone, Deserialize)]
@@ -27,7 +27,7 @@ impl TryFrom<String> for Secret {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let key = text.trim().strip_prefix("whsec_").and_then(|key| BASE64_STANDARD.decode(key).ok());
         key.filter(|key| key.len() >= 16)
-            .map(Self::of)
+            .map(Self::from_key)
             .ok_or("a webhook secret is `whsec_` and at least 16 bytes in base64")
     }
 }
@@ -36,7 +36,7 @@ impl Secret {
     /// What a data folder keeps a secret for.
     pub const PURPOSES: [&str; 2] = ["webhook", "link"];
 
-    fn of(key: Vec<u8>) -> Self {
+    fn from_key(key: Vec<u8>) -> Self {
         Self(Arc::new(RwLock::new(key)))
     }
 
@@ -70,7 +70,7 @@ impl Secret {
         if !path.exists() {
             let mut key = vec![0; 32];
             getrandom::fill(&mut key).map_err(anyhow::Error::msg)?;
-            Self::of(key).keep_in(folder, purpose)?;
+            Self::from_key(key).keep_in(folder, purpose)?;
         }
         let text = fs::read_to_string(&path).with_context(|| path.display().to_string())?;
         Self::try_from(text).map_err(anyhow::Error::msg).with_context(|| path.display().to_string())
@@ -92,17 +92,19 @@ impl Secret {
 
     /// A signature that fits in an address.
     pub fn seal(&self, text: &str) -> String {
-        BASE64_URL_SAFE_NO_PAD.encode(&self.digest(&[text])[..SEAL])
+        BASE64_URL_SAFE_NO_PAD.encode(&self.digest(&[text])[..LINK_SIGNATURE_BYTES])
     }
 
     pub fn is_seal(&self, text: &str, seal: &str) -> bool {
         let seal = BASE64_URL_SAFE_NO_PAD.decode(seal);
-        seal.is_ok_and(|seal| seal.len() == SEAL && self.mac(&[text]).verify_truncated_left(&seal).is_ok())
+        seal.is_ok_and(|seal| {
+            seal.len() == LINK_SIGNATURE_BYTES && self.mac(&[text]).verify_truncated_left(&seal).is_ok()
+        })
     }
 
     /// The secret for one destination of a profile made through the API. Whoever holds it can sign for no other.
     pub fn for_destination(&self, profile: &str, destination: &str) -> Self {
-        Self::of(self.digest(&["destination\n", profile, "\n", destination]))
+        Self::from_key(self.digest(&["destination\n", profile, "\n", destination]))
     }
 
     pub fn sign(&self, id: &str, seconds: i64, body: &str) -> String {

@@ -29,7 +29,7 @@ impl Webhooks {
     }
 
     pub async fn send(&self, post: Post<'_>) -> Result<(), Failure> {
-        let client = self.clients.reaching(post.destination, post.trusted)?;
+        let client = self.clients.for_url(post.destination, post.trusted)?;
         let secret = if post.trusted {
             self.secret.clone()
         } else {

@@ -5,21 +5,21 @@ use tidings_formats::feed::page::{self, Page};
 use tidings_formats::feed::{link, syndication};
 use url::Url;
 
-use super::http::{Body, blocking, within};
+use super::http::{Body, run_blocking, with_timeout};
 use super::{Failure, FetchError, Fetcher, Kind, Validators};
 
 /// Where the common generators put a feed.
-const USUAL_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rss.xml", "index.xml"];
+const COMMON_FEED_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rss.xml", "index.xml"];
 
 #[derive(Debug)]
-pub struct Found {
+pub struct Discovered {
     pub url: String,
     pub kind: Kind,
     /// The host's name, for want of another.
     pub title: String,
 }
 
-impl Found {
+impl Discovered {
     fn new(url: &Url, kind: Kind, listing: Listing) -> Self {
         let title = listing.title.unwrap_or_else(|| url.host_str().unwrap_or_default().to_owned());
         Self { url: url.to_string(), kind, title }
@@ -35,27 +35,27 @@ struct Visit {
     /// The address to keep: the one asked for, unless it has moved for good.
     url: Url,
     /// Where the redirects ended.
-    reached: Url,
+    final_url: Url,
     content: Content,
 }
 
 impl Fetcher {
     /// By the feed's address or the site's (scheme optional, `feed://` accepted): the feed itself, else one that
     /// the page advertises, else one at a usual path, else the page.
-    pub async fn discover(&self, address: &str) -> Result<Found, Failure> {
+    pub async fn discover(&self, address: &str) -> Result<Discovered, Failure> {
         let (url, plain) = link::typed(address).map_err(FetchError::Url)?;
-        within(self.timeout, async {
-            let Visit { url, reached, content } = self.visit(&url, plain.as_ref()).await?;
+        with_timeout(self.timeout, async {
+            let Visit { url, final_url, content } = self.visit(&url, plain.as_ref()).await?;
             let page = match content {
-                Content::Feed(listing) => return Ok(Found::new(&url, Kind::Feed, listing)),
+                Content::Feed(listing) => return Ok(Discovered::new(&url, Kind::Feed, listing)),
                 Content::Page(page) => page,
             };
             let advertised = page.feeds.len();
             let mut first_error = None;
-            for (at, candidate) in candidates(page.feeds, &reached).iter().enumerate() {
+            for (at, candidate) in candidates(page.feeds, &final_url).iter().enumerate() {
                 match self.visit(candidate, None).await {
                     Ok(Visit { url, content: Content::Feed(listing), .. }) => {
-                        return Ok(Found::new(&url, Kind::Feed, listing));
+                        return Ok(Discovered::new(&url, Kind::Feed, listing));
                     }
                     Err(error) if at < advertised && first_error.is_none() => first_error = Some(error),
                     _ => {}
@@ -66,27 +66,27 @@ impl Fetcher {
                 return Err(FetchError::AdvertisedFeed(cause.into()));
             }
             self.robots.admit(url.clone()).await?;
-            self.robots.admit(reached).await?;
-            Ok(Found::new(&url, Kind::Page, page.listing))
+            self.robots.admit(final_url).await?;
+            Ok(Discovered::new(&url, Kind::Page, page.listing))
         })
         .await
         .map_err(Failure::from)
     }
 
-    /// `fallback` is tried only if `url` gives no answer at all in half the time.
+    /// `fallback` is tried only if `url` gives no fetched at all in half the time.
     async fn visit(&self, url: &Url, fallback: Option<&Url>) -> Result<Visit, FetchError> {
         let none = Validators::default();
-        let (asked, answer) = match fallback {
+        let (asked, fetched) = match fallback {
             None => (url, self.client.get(url, &none).await?),
-            Some(fallback) => match within(self.timeout / 2, self.client.get(url, &none)).await {
-                Ok(answer) => (url, answer),
+            Some(fallback) => match with_timeout(self.timeout / 2, self.client.get(url, &none)).await {
+                Ok(fetched) => (url, fetched),
                 Err(failure) => (fallback, self.client.get(fallback, &none).await.map_err(|_| failure)?),
             },
         };
-        let (url, reached) = (answer.moved_to().unwrap_or(asked).clone(), answer.url.clone());
-        let body = answer.body().await?;
-        let content = blocking(move || parse(&body)).await?;
-        Ok(Visit { url, reached, content })
+        let (url, final_url) = (fetched.moved_to().unwrap_or(asked).clone(), fetched.url.clone());
+        let body = fetched.body().await?;
+        let content = run_blocking(move || parse(&body)).await?;
+        Ok(Visit { url, final_url, content })
     }
 }
 
@@ -109,6 +109,6 @@ fn candidates(advertised: Vec<Url>, page: &Url) -> Vec<Url> {
     if !is_file && !page.path().ends_with('/') {
         folder.set_path(&format!("{}/", page.path()));
     }
-    let usual = USUAL_PATHS.iter().filter_map(|path| link::resolve(&folder, path));
+    let usual = COMMON_FEED_PATHS.iter().filter_map(|path| link::resolve(&folder, path));
     advertised.into_iter().chain(usual).map(|url| link::with_credentials(url, page)).collect()
 }

@@ -1,4 +1,4 @@
-//! One poll of a feed or a page, or one article, within one time limit.
+//! One poll of a feed or a page, or one article, with_timeout one time limit.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tidings_formats::feed::{Article, Entry, link, page, syndication};
 use url::Url;
 
-use super::http::{Answer, Client, blocking, within};
+use super::http::{Client, Fetched, run_blocking, with_timeout};
 use super::robots::Robots;
 use super::{Failure, FetchError, Validators};
 use crate::net::Guard;
@@ -45,19 +45,19 @@ impl Fetcher {
 
     pub async fn poll(&self, url: &str, kind: Kind, validators: &Validators) -> Result<Polled, Failure> {
         let url = link::parse(url).map_err(FetchError::Url)?;
-        within(self.timeout, async {
+        with_timeout(self.timeout, async {
             // A feed is published to be polled, and a person asked for this one.
-            let answer = match kind {
+            let fetched = match kind {
                 Kind::Feed => self.client.get(&url, validators).await?,
                 Kind::Page => self.crawl(&url, validators).await?,
             };
-            let moved_to = answer.moved_to().map(Url::to_string);
-            if answer.is_unchanged() && *validators != Validators::default() {
+            let moved_to = fetched.moved_to().map(Url::to_string);
+            if fetched.is_unchanged() && *validators != Validators::default() {
                 return Ok(Polled { moved_to, validators: validators.clone(), title: None, entries: Vec::new() });
             }
-            let validators = answer.validators();
-            let body = answer.body().await?;
-            let listing = blocking(move || match kind {
+            let validators = fetched.validators();
+            let body = fetched.body().await?;
+            let listing = run_blocking(move || match kind {
                 Kind::Feed => Ok(syndication::read(&body.text()?, &body.url)?),
                 Kind::Page => Ok(page::read(&body.html()?, &body.url).listing),
             })
@@ -71,15 +71,15 @@ impl Fetcher {
     /// The main text of the page at `url`.
     pub async fn article(&self, url: &str) -> Result<Article, Failure> {
         let url = link::parse(url).map_err(FetchError::Url)?;
-        within(self.timeout, async {
+        with_timeout(self.timeout, async {
             let body = self.crawl(&url, &Validators::default()).await?.body().await?;
-            blocking(move || Ok(Article::extract(&body.html()?)?)).await
+            run_blocking(move || Ok(Article::extract(&body.html()?)?)).await
         })
         .await
         .map_err(Failure::from)
     }
 
-    async fn crawl(&self, url: &Url, validators: &Validators) -> Result<Answer, FetchError> {
+    async fn crawl(&self, url: &Url, validators: &Validators) -> Result<Fetched, FetchError> {
         self.client.get_if(url, validators, |hop| self.robots.admit(hop)).await
     }
 }

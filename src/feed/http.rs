@@ -28,12 +28,15 @@ pub struct Validators {
     pub modified: Option<String>,
 }
 
-pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, FetchError>>) -> Result<T, FetchError> {
+pub async fn with_timeout<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, FetchError>>,
+) -> Result<T, FetchError> {
     tokio::time::timeout(limit, work).await.map_err(|_| FetchError::Timeout(limit))?
 }
 
 /// Parses off the runtime's threads. A parser's panic fails this one fetch.
-pub async fn blocking<T: Send + 'static>(
+pub async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, FetchError> + Send + 'static,
 ) -> Result<T, FetchError> {
     tokio::task::spawn_blocking(work).await.map_err(|_| FetchError::ParserPanicked)?
@@ -55,8 +58,8 @@ impl Client {
         Ok(Self { http: http.build()?, guard })
     }
 
-    /// The answer at the end of the redirects, whatever its status.
-    pub async fn get(&self, url: &Url, validators: &Validators) -> Result<Answer, FetchError> {
+    /// The fetched at the end of the redirects, whatever its status.
+    pub async fn get(&self, url: &Url, validators: &Validators) -> Result<Fetched, FetchError> {
         self.get_if(url, validators, |_| async { Ok(()) }).await
     }
 
@@ -66,7 +69,7 @@ impl Client {
         url: &Url,
         validators: &Validators,
         admit: impl Fn(Url) -> Verdict,
-    ) -> Result<Answer, FetchError> {
+    ) -> Result<Fetched, FetchError> {
         let (mut url, mut permanent) = (url.clone(), true);
         for redirects in 0..=MAX_REDIRECTS {
             self.guard.check(url.as_str())?;
@@ -81,7 +84,7 @@ impl Client {
             match response.status().as_u16() {
                 301 | 308 => {}
                 302 | 303 | 307 => permanent = false,
-                _ => return Ok(Answer { url, moved: permanent && redirects > 0, response }),
+                _ => return Ok(Fetched { url, moved: permanent && redirects > 0, response }),
             }
             let location = response.headers().get(LOCATION).map(|value| String::from_utf8_lossy(value.as_bytes()));
             let next = location.and_then(|location| link::resolve(&url, &location));
@@ -92,14 +95,14 @@ impl Client {
     }
 }
 
-pub struct Answer {
+pub struct Fetched {
     /// After redirects.
     pub url: Url,
     moved: bool,
     response: Response,
 }
 
-impl Answer {
+impl Fetched {
     fn header(&self, name: HeaderName) -> Option<String> {
         Some(self.response.headers().get(name)?.to_str().ok()?.to_owned())
     }
@@ -137,7 +140,7 @@ impl Answer {
     }
 }
 
-/// As sent. Reading it takes long enough to belong in [`blocking`].
+/// As sent. Reading it takes long enough to belong in [`run_blocking`].
 pub struct Body {
     pub url: Url,
     content_type: String,

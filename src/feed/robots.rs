@@ -9,13 +9,13 @@ use texting_robots::Robot;
 use tidings_formats::feed::link;
 use url::{Origin, Url};
 
-use super::http::{Client, blocking};
+use super::http::{Client, run_blocking};
 use super::{FetchError, Validators};
 
-const AGENT: &str = "tidings";
+const USER_AGENT: &str = "tidings";
 /// The least that the RFC lets a crawler read, and the longest that it lets one keep a copy.
 const MAX_BYTES: usize = 500 << 10;
-const LIFETIME: Duration = Duration::from_secs(86_400);
+const CACHE_TTL: Duration = Duration::from_secs(86_400);
 const MAX_ORIGINS: usize = 256;
 
 /// Files are kept as text, whose size is bounded, and compiled for each use.
@@ -24,7 +24,7 @@ struct Cache(HashMap<Origin, (Instant, Arc<[u8]>)>);
 
 impl Cache {
     fn get(&self, origin: &Origin, now: Instant) -> Option<Arc<[u8]>> {
-        self.0.get(origin).filter(|(fetched, _)| now - *fetched < LIFETIME).map(|(_, file)| file.clone())
+        self.0.get(origin).filter(|(fetched, _)| now - *fetched < CACHE_TTL).map(|(_, file)| file.clone())
     }
 
     fn insert(&mut self, origin: Origin, file: Arc<[u8]>, now: Instant) {
@@ -49,7 +49,7 @@ impl Robots {
     /// A site with no robots.txt allows everything. One whose robots.txt is out of reach allows nothing.
     pub async fn admit(&self, url: Url) -> Result<(), FetchError> {
         let file = self.file(&url).await.map_err(|cause| FetchError::RobotsUnavailable(cause.into()))?;
-        blocking(move || match Robot::new(AGENT, &file) {
+        run_blocking(move || match Robot::new(USER_AGENT, &file) {
             Ok(robot) if robot.allowed(url.as_str()) => Ok(()),
             Ok(_) => Err(FetchError::RobotsDisallowed),
             Err(_) => Err(FetchError::RobotsTooComplex),
@@ -62,12 +62,13 @@ impl Robots {
             return Ok(file);
         }
         let address = link::parse(&format!("{}/robots.txt", url.origin().ascii_serialization()))?;
-        let answer = self.client.get(&address, &Validators::default()).await?;
-        let file: Arc<[u8]> = if answer.status().is_client_error() && answer.status() != StatusCode::TOO_MANY_REQUESTS {
+        let fetched = self.client.get(&address, &Validators::default()).await?;
+        let file: Arc<[u8]> = if fetched.status().is_client_error() && fetched.status() != StatusCode::TOO_MANY_REQUESTS
+        {
             Arc::default()
         } else {
-            let body = answer.body().await?;
-            blocking(move || body.start(MAX_BYTES)).await?.into()
+            let body = fetched.body().await?;
+            run_blocking(move || body.start(MAX_BYTES)).await?.into()
         };
         self.cache().insert(url.origin(), file.clone(), Instant::now());
         Ok(file)

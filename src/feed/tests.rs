@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{Html, IntoResponse, Redirect};
 use axum::routing::{MethodRouter, get};
 
-use super::discover::Found;
+use super::discover::Discovered;
 use super::*;
 use crate::net::Guard;
 
@@ -70,7 +70,7 @@ async fn an_unchanged_feed_is_not_sent_again() {
 }
 
 #[tokio::test]
-async fn a_refusal_says_when_to_return_and_keeps_secrets() {
+async fn an_error_carries_retry_after_and_no_secret() {
     let site = serve([("/secret", always((StatusCode::TOO_MANY_REQUESTS, [("retry-after", "120")])))]).await;
     let failure = poll(site.replace("//", "//me:secret@") + "/secret?secret").await.unwrap_err();
     assert_eq!(failure.reason, "answered 429 Too Many Requests");
@@ -180,7 +180,7 @@ async fn discovery_prefers_a_feed_and_settles_for_the_page() {
         (format!("{site}/blog"), "/blog/index.xml", Kind::Feed, "Wire"),
         (format!("{site}/press"), "/press", Kind::Page, "Press"),
     ] {
-        let found: Found = tokio::spawn(async move { fetcher().discover(&address).await }).await.unwrap().unwrap();
+        let found: Discovered = tokio::spawn(async move { fetcher().discover(&address).await }).await.unwrap().unwrap();
         assert_eq!((found.url, found.kind, &*found.title), (format!("{site}{path}"), kind, title));
     }
     for (path, cause) in [("broken", "cut short"), ("pdf", "not a web page or a feed"), ("none", "404")] {
@@ -200,7 +200,7 @@ async fn a_watched_page_lists_each_link_once() {
 }
 
 #[tokio::test]
-async fn robots_txt_binds_pages_and_articles_but_not_feeds() {
+async fn robots_txt_applies_to_pages_and_articles_but_not_feeds() {
     let (reads, visits) = (Arc::default(), Arc::default());
     let rules = "User-agent: *\nDisallow:\n\nUser-agent: Tidings\nDisallow: /\nAllow: /open*$\n";
     let site = serve([

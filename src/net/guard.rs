@@ -85,11 +85,12 @@ impl Guard {
     /// Opens a connection to a destination, and sends nothing. `trusted` skips the guard.
     pub async fn probe(&self, destination: &str, trusted: bool) -> Result<(), GuardError> {
         let url = Url::parse(destination)?;
-        let place = format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(443));
+        let host_and_port =
+            format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(443));
         let mut outcome = Err(GuardError::Unresolved);
-        for address in tokio::net::lookup_host(place).await? {
+        for address in tokio::net::lookup_host(host_and_port).await? {
             outcome = match self.admit(address.ip()) {
-                Err(refusal) if !trusted => Err(refusal),
+                Err(error) if !trusted => Err(error),
                 _ => tokio::net::TcpStream::connect(address).await.map(drop).map_err(GuardError::Connect),
             };
             if outcome.is_ok() {
@@ -189,7 +190,7 @@ mod tests {
     }
 
     #[test]
-    fn a_shown_address_keeps_its_secrets() {
+    fn displayed_addresses_hide_secrets() {
         assert_eq!(shown("https://me:pw@example.org:8443/T0/B0/token?key=1"), "https://example.org:8443");
         for (address, expected) in [
             ("https://example.org/hooks/oil", "https://example.org/hooks/oil"),

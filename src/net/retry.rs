@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-const LONGEST: Duration = Duration::from_secs(3600);
+const MAX_BACKOFF: Duration = Duration::from_secs(3600);
 /// A `Retry-After` beyond this is more likely a mistake than a plan.
-const LONGEST_ASKED: Duration = Duration::from_secs(86_400);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(86_400);
 
-/// A second after the first failure, doubling up to an hour. `spread` stretches it by up to a
+/// A second after the first failure, doubling up to an hour. `jitter` stretches it by up to a
 /// quarter, so that deliveries that failed together do not all come back together.
-pub fn backoff(failures: u32, spread: u64) -> Duration {
-    let doubled = Duration::from_secs(1 << failures.saturating_sub(1).min(20)).min(LONGEST);
-    doubled + doubled * (spread % 16) as u32 / 64
+pub fn backoff(failures: u32, jitter: u64) -> Duration {
+    let doubled = Duration::from_secs(1 << failures.saturating_sub(1).min(20)).min(MAX_BACKOFF);
+    doubled + doubled * (jitter % 16) as u32 / 64
 }
 
 /// A `Retry-After` header: seconds, or an HTTP date.
@@ -21,7 +21,7 @@ pub fn asked(header: &str, now: Timestamp) -> Option<Duration> {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
         Err(_) => tidings_match::text::date::parse(header)?.duration_since(now).try_into().ok()?,
     };
-    Some(wait.min(LONGEST_ASKED))
+    Some(wait.min(MAX_RETRY_AFTER))
 }
 
 #[cfg(test)]

@@ -52,7 +52,10 @@ impl FromStr for Address {
                 let url =
                     Url::parse(text).ok().filter(|url| url.scheme() == "https").ok_or(AddressError::UnknownChannel)?;
                 (
-                    SERVICES.into_iter().find(|service| (service.owns)(&url)).ok_or(AddressError::UnknownChannel)?,
+                    SERVICES
+                        .into_iter()
+                        .find(|service| (service.recognizes_url)(&url))
+                        .ok_or(AddressError::UnknownChannel)?,
                     Some(url),
                 )
             }
@@ -93,7 +96,7 @@ impl Address {
     pub fn pace(&self) -> Duration {
         match &self.0 {
             Route::Mail(_) => Duration::ZERO,
-            Route::Web(_, target) => target.pace,
+            Route::Web(_, target) => target.min_interval,
         }
     }
 }

@@ -6,11 +6,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
 use super::Story;
-use super::layout::{Card, LESS, MORE};
-use super::wording::{line, link};
+use super::layout::{Card, LESS_LABEL, MORE_LABEL};
+use super::sanitize::{safe_url, single_line};
 
 /// In characters.
-const LONGEST_LINE: usize = 2000;
+const MAX_LINE_CHARS: usize = 2000;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 #[derive(Template)]
@@ -38,12 +38,12 @@ pub fn atom(title: &str, feed_id: &str, self_url: &str, updated: Timestamp, stor
     let entries = stories.iter().map(|story| Entry {
         id: urn("story", &story.id),
         updated: date(story.time),
-        card: Card::new(story, LONGEST_LINE),
+        card: Card::new(story, MAX_LINE_CHARS),
     });
     let feed = Feed {
-        title: line(title, LONGEST_LINE),
+        title: single_line(title, MAX_LINE_CHARS),
         id: if is_uri { feed_id.into() } else { urn("feed", feed_id) },
-        url: link(self_url),
+        url: safe_url(self_url),
         updated: date(updated),
         entries: entries.collect(),
     };

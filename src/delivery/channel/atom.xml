@@ -23,7 +23,7 @@
         {%- if !entry.card.byline.is_empty() %}
         <p>{{ entry.card.byline }}</p>
         {%- endif %}
-        <p><a href="{{ entry.card.more }}">{{ MORE }}</a> · <a href="{{ entry.card.less }}">{{ LESS }}</a></p>
+        <p><a href="{{ entry.card.more }}">{{ MORE_LABEL }}</a> · <a href="{{ entry.card.less }}">{{ LESS_LABEL }}</a></p>
       </div>
     </content>
   </entry>

@@ -8,29 +8,29 @@ use tidings_match::text::shorten;
 use url::Url;
 
 use super::Message;
-use super::layout::{LESS, MORE, Page, fit, lines};
+use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
+use super::sanitize::{defang, escape_line_start, utf16_len};
 use super::service::{Service, Target};
-use super::wording::{inert, inline, units};
 
-const MOST_EMBEDS: usize = 10;
-const LONGEST_CONTENT: usize = 2000;
-const LONGEST_TITLE: usize = 256;
-const LONGEST_DESCRIPTION: usize = 4096;
+const MAX_EMBEDS: usize = 10;
+const MAX_CONTENT_LENGTH: usize = 2000;
+const MAX_TITLE_LENGTH: usize = 256;
+const MAX_DESCRIPTION_LENGTH: usize = 4096;
 /// Titles, descriptions and footers together.
-const LONGEST_EMBEDS: usize = 6000;
+const MAX_EMBEDS_LENGTH: usize = 6000;
 
 pub const SERVICE: Service = Service {
     name: "discord",
     form: "discord+https://discord.com/api/webhooks/<id>/<token>",
-    owns: |url| {
+    recognizes_url: |url| {
         matches!(url.host_str(), Some("discord.com" | "ptb.discord.com" | "canary.discord.com" | "discordapp.com"))
             && url.path().starts_with("/api/")
             && url.path().contains("/webhooks/")
     },
     target,
-    body: |message: &Message, _| fit(message, MOST_EMBEDS, render),
-    wait: |reply| reply["retry_after"].as_f64(),
-    gone: |_| None,
+    body: |message: &Message, _| fit(message, MAX_EMBEDS, render),
+    retry_after: |reply| reply["retry_after"].as_f64(),
+    gone_advice: |_| None,
 };
 
 fn target(mut endpoint: Url) -> Option<Target> {
@@ -38,19 +38,24 @@ fn target(mut endpoint: Url) -> Option<Target> {
     let others: Vec<_> = endpoint.query_pairs().into_owned().filter(|(key, _)| key != "wait").collect();
     endpoint.query_pairs_mut().clear().extend_pairs(others).append_pair("wait", "true");
     // Discord publishes no rate; channels are seen to take 30 a minute.
-    (endpoint.path() != "/").then(|| Target { endpoint, recipient: String::new(), pace: Duration::from_secs(2) })
+    (endpoint.path() != "/").then(|| Target {
+        endpoint,
+        recipient: String::new(),
+        min_interval: Duration::from_secs(2),
+    })
 }
 
 fn render(page: &Page) -> (Value, bool) {
     // The angle brackets suppress a preview.
-    let content = format!("**{}**\n[{}](<{}>)", text(page.heading), page.rest(), page.inbox);
+    let content = format!("**{}**\n[{}](<{}>)", text(page.heading), page.inbox_label(), page.inbox);
     let (mut embeds, mut linked) = (Vec::new(), HashSet::new());
-    let (mut total, mut fits) = (0, units(&content) <= LONGEST_CONTENT);
+    let (mut total, mut fits) = (0, utf16_len(&content) <= MAX_CONTENT_LENGTH);
     for card in page.cards {
         let title = title(&card.title);
-        let description = lines([text(&card.snippet), format!("[{MORE}]({}) · [{LESS}]({})", card.more, card.less)]);
-        total += units(&title) + units(&description) + units(&card.byline);
-        fits &= units(&description) <= LONGEST_DESCRIPTION && total <= LONGEST_EMBEDS;
+        let description =
+            lines([text(&card.snippet), format!("[{MORE_LABEL}]({}) · [{LESS_LABEL}]({})", card.more, card.less)]);
+        total += utf16_len(&title) + utf16_len(&description) + utf16_len(&card.byline);
+        fits &= utf16_len(&description) <= MAX_DESCRIPTION_LENGTH && total <= MAX_EMBEDS_LENGTH;
         let mut embed = json!({ "title": title, "description": description });
         // Of embeds with the same URL, only the first would be shown.
         if let Some(url) = card.url.as_ref().filter(|url| is_well_formed(url) && linked.insert(*url)) {
@@ -81,15 +86,15 @@ fn title(title: &str) -> String {
     let mut room = title.chars().count();
     loop {
         let escaped = text(&shorten(title, room));
-        match units(&escaped) {
-            ..=LONGEST_TITLE => return escaped,
-            length => room = room * LONGEST_TITLE / length,
+        match utf16_len(&escaped) {
+            ..=MAX_TITLE_LENGTH => return escaped,
+            length => room = room * MAX_TITLE_LENGTH / length,
         }
     }
 }
 
 fn text(text: &str) -> String {
-    let inert = inert(text);
-    let escaped = inert.chars().flat_map(|c| "\\*_~`|[]<>".contains(c).then_some('\\').into_iter().chain([c]));
-    inline(escaped.collect())
+    let defang = defang(text);
+    let escaped = defang.chars().flat_map(|c| "\\*_~`|[]<>".contains(c).then_some('\\').into_iter().chain([c]));
+    escape_line_start(escaped.collect())
 }

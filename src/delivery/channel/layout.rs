@@ -1,13 +1,13 @@
 //! How much of a message is shown, and in what order.
 
-use super::wording::{BREAK, line, link};
+use super::sanitize::{ZERO_WIDTH_SPACE, safe_url, single_line};
 use super::{Message, Story};
 
-pub const MORE: &str = "More like this";
-pub const LESS: &str = "Not this";
+pub const MORE_LABEL: &str = "More like this";
+pub const LESS_LABEL: &str = "Not this";
 
 /// In bytes. A longer link would crowd out other stories, so the reader gets it from the inbox.
-const LONGEST_LINK: usize = 2000;
+const MAX_LINK_BYTES: usize = 2000;
 
 /// A story as single lines, not yet escaped, and links that are safe in any markup.
 pub struct Card {
@@ -23,16 +23,16 @@ pub struct Card {
 }
 
 impl Card {
-    /// No line is longer than `room` characters.
-    pub fn new(story: &Story, room: usize) -> Self {
-        let (mut title, mut snippet) = (line(&story.title, room), line(&story.snippet, room));
+    /// No line is longer than `max_chars` characters.
+    pub fn new(story: &Story, max_chars: usize) -> Self {
+        let (mut title, mut snippet) = (single_line(&story.title, max_chars), single_line(&story.snippet, max_chars));
         if title.is_empty() {
-            title = if snippet.is_empty() { "Untitled".into() } else { line(&snippet, 80) };
+            title = if snippet.is_empty() { "Untitled".into() } else { single_line(&snippet, 80) };
         }
         if snippet == title || story.follows {
             snippet.clear();
         }
-        let source = match (line(story.source.as_deref().unwrap_or_default(), 60), story.copies) {
+        let source = match (single_line(story.source.as_deref().unwrap_or_default(), 60), story.copies) {
             (source, 0) => source,
             (source, copies) if source.is_empty() => format!("this copy and {copies} more"),
             (source, copies) => format!("{source} and {copies} more"),
@@ -40,28 +40,28 @@ impl Card {
         let byline = [
             if story.follows { "Same story".into() } else { String::new() },
             source,
-            line(&story.profiles.join(", "), 100),
+            single_line(&story.profiles.join(", "), 100),
         ];
         let byline: Vec<_> = byline.into_iter().filter(|part| !part.is_empty()).collect();
         Self {
             title,
-            url: story.url.as_deref().and_then(link),
+            url: story.url.as_deref().and_then(safe_url),
             snippet,
-            byline: line(&byline.join(" · "), room),
+            byline: single_line(&byline.join(" · "), max_chars),
             follows: story.follows,
-            more: link(&story.more).unwrap_or_default(),
-            less: link(&story.less).unwrap_or_default(),
+            more: safe_url(&story.more).unwrap_or_default(),
+            less: safe_url(&story.less).unwrap_or_default(),
         }
     }
 }
 
 /// The part of a message that is sent.
 pub struct Page<'a> {
-    /// Never empty, and at most 200 characters.
+    /// Never empty, and at max_stories 200 characters.
     pub heading: &'a str,
     pub cards: &'a [Card],
     /// Stories that are not shown.
-    pub left: usize,
+    pub omitted: usize,
     pub inbox: &'a str,
 }
 
@@ -73,20 +73,20 @@ pub struct Markup {
 
 impl Page<'_> {
     /// The label of the closing link to the inbox.
-    pub fn rest(&self) -> String {
-        if self.left == 0 { "Open the inbox".into() } else { format!("and {} more in the inbox", self.left) }
+    pub fn inbox_label(&self) -> String {
+        if self.omitted == 0 { "Open the inbox".into() } else { format!("and {} more in the inbox", self.omitted) }
     }
 
     /// A chat message. Its first link, which some services insist on previewing, is to the inbox.
-    pub fn written(&self, Markup { text, link }: &Markup) -> String {
+    pub fn to_markup(&self, Markup { text, link }: &Markup) -> String {
         let mut paragraphs = vec![link(self.heading, self.inbox)];
         for card in self.cards {
             let title = card.url.as_ref().map_or_else(|| text(&card.title), |url| link(&card.title, url));
-            let votes = format!("{} · {}", link(MORE, &card.more), link(LESS, &card.less));
+            let votes = format!("{} · {}", link(MORE_LABEL, &card.more), link(LESS_LABEL, &card.less));
             paragraphs.push(lines([title, text(&card.snippet), text(&card.byline), votes]));
         }
-        if self.left > 0 {
-            paragraphs.push(link(&self.rest(), self.inbox));
+        if self.omitted > 0 {
+            paragraphs.push(link(&self.inbox_label(), self.inbox));
         }
         paragraphs.join("\n\n")
     }
@@ -97,29 +97,29 @@ pub fn lines(parts: impl IntoIterator<Item = String>) -> String {
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
-/// Renders as many of the first `most` stories as fit; `render` also says whether its result does.
+/// Renders as many of the first `max_stories` stories as fit; `render` also says whether its result does.
 /// If not even one fits, its text is cut, then its own link goes, and at worst the story does.
-pub fn fit<T>(message: &Message, most: usize, render: impl Fn(&Page) -> (T, bool)) -> T {
-    let inbox = link(&message.inbox).unwrap_or_default();
-    let attempt = |cards: &[Card], room: usize| {
+pub fn fit<T>(message: &Message, max_stories: usize, render: impl Fn(&Page) -> (T, bool)) -> T {
+    let inbox = safe_url(&message.inbox).unwrap_or_default();
+    let attempt = |cards: &[Card], max_chars: usize| {
         // `=?` would open an encoded word in a mail's subject or an ntfy title.
-        let heading = line(&message.heading.replace("=?", &format!("={BREAK}?")), room.min(200));
+        let heading = single_line(&message.heading.replace("=?", &format!("={ZERO_WIDTH_SPACE}?")), max_chars.min(200));
         let heading = if heading.is_empty() { "Tidings" } else { &heading };
-        let left = message.omitted.saturating_add(message.stories.len() - cards.len());
-        render(&Page { heading, cards, left, inbox: &inbox })
+        let omitted = message.omitted.saturating_add(message.stories.len() - cards.len());
+        render(&Page { heading, cards, omitted, inbox: &inbox })
     };
-    let stories = &message.stories[..most.min(message.stories.len())];
+    let stories = &message.stories[..max_stories.min(message.stories.len())];
     let usual = if stories.len() == 1 { 500 } else { 240 };
-    for (room, longest_link) in [(usual, LONGEST_LINK), (120, LONGEST_LINK), (120, 0), (40, 0)] {
-        let mut cards: Vec<_> = stories.iter().map(|story| Card::new(story, room)).collect();
+    for (max_chars, max_link_bytes) in [(usual, MAX_LINK_BYTES), (120, MAX_LINK_BYTES), (120, 0), (40, 0)] {
+        let mut cards: Vec<_> = stories.iter().map(|story| Card::new(story, max_chars)).collect();
         for card in &mut cards {
-            card.url.take_if(|url| url.len() > longest_link);
+            card.url.take_if(|url| url.len() > max_link_bytes);
         }
         // All of them may fit where one fewer does not, since nothing is then said of the rest.
-        if let (all, true) = attempt(&cards, room) {
+        if let (all, true) = attempt(&cards, max_chars) {
             return all;
         }
-        let tries = (1..cards.len()).map(|count| attempt(&cards[..count], room));
+        let tries = (1..cards.len()).map(|count| attempt(&cards[..count], max_chars));
         if let Some((some, _)) = tries.take_while(|(_, fits)| *fits).last() {
             return some;
         }

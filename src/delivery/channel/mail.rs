@@ -13,15 +13,15 @@ use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
-use super::layout::{LESS, MORE, Page, fit, lines};
-use super::wording::{inert, link, redacted};
+use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
+use super::sanitize::{defang, redacted, safe_url};
 use super::{Message, outage, refusal};
 use crate::delivery::{Failure, FailureKind};
 
-const FORM: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 for STARTTLS, \
+const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 for STARTTLS, \
                     or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";
 /// In bytes. Gmail hides what follows the first 102 kB.
-const LONGEST_HTML: usize = 100_000;
+const MAX_HTML_BYTES: usize = 100_000;
 
 pub struct MailSettings {
     /// `smtps://user:password@host:465`, `smtp://host:587` (STARTTLS is required) or `smtp://host:25?tls=none`.
@@ -72,14 +72,14 @@ fn tls(host: &str, certificate: Option<&Path>) -> Result<TlsParameters> {
 
 impl Mailer {
     pub fn new(settings: &MailSettings, timeout: Duration) -> Result<Self> {
-        let url = Url::parse(&settings.url).ok().filter(|url| matches!(url.path(), "" | "/")).context(FORM)?;
-        let host = url.host_str().filter(|_| url.fragment().is_none()).context(FORM)?.trim_matches(['[', ']']);
+        let url = Url::parse(&settings.url).ok().filter(|url| matches!(url.path(), "" | "/")).context(URL_HELP)?;
+        let host = url.host_str().filter(|_| url.fragment().is_none()).context(URL_HELP)?.trim_matches(['[', ']']);
         let certificate = settings.certificate.as_deref();
         let (tls, port) = match (url.scheme(), url.query()) {
             ("smtps", None) => (Tls::Wrapper(tls(host, certificate)?), 465),
             ("smtp", None) => (Tls::Required(tls(host, certificate)?), 587),
             ("smtp", Some("tls=none")) => (Tls::None, 25),
-            _ => bail!(FORM),
+            _ => bail!(URL_HELP),
         };
         let mut transport = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
             .port(url.port().unwrap_or(port))
@@ -120,11 +120,11 @@ impl Mailer {
     }
 
     fn compose(&self, to: &lettre::Address, message: &Message) -> Result<lettre::Message> {
-        let unsubscribe = message.unsubscribe.as_deref().and_then(link);
+        let unsubscribe = message.unsubscribe.as_deref().and_then(safe_url);
         let unsubscribe = unsubscribe.as_deref();
         let (subject, text, html) = fit(message, usize::MAX, |page| {
             let html = Html { page, unsubscribe }.render();
-            let fits = html.as_ref().is_ok_and(|html| html.len() <= LONGEST_HTML);
+            let fits = html.as_ref().is_ok_and(|html| html.len() <= MAX_HTML_BYTES);
             ((page.heading.to_owned(), text(page, unsubscribe), html), fits)
         });
         let header = |name, value: &str| HeaderValue::new(HeaderName::new_from_ascii_str(name), value.into());
@@ -145,18 +145,18 @@ impl Mailer {
 }
 
 fn text(page: &Page, unsubscribe: Option<&str>) -> String {
-    let mut paragraphs = vec![inert(page.heading)];
+    let mut paragraphs = vec![defang(page.heading)];
     paragraphs.extend(page.cards.iter().map(|card| {
         lines([
-            inert(&card.title),
+            defang(&card.title),
             card.url.clone().unwrap_or_default(),
-            inert(&card.snippet),
-            inert(&card.byline),
-            format!("{MORE}: {}", card.more),
-            format!("{LESS}: {}", card.less),
+            defang(&card.snippet),
+            defang(&card.byline),
+            format!("{MORE_LABEL}: {}", card.more),
+            format!("{LESS_LABEL}: {}", card.less),
         ])
     }));
-    paragraphs.push(format!("{}: {}", page.rest(), page.inbox));
+    paragraphs.push(format!("{}: {}", page.inbox_label(), page.inbox));
     paragraphs.extend(unsubscribe.map(|url| format!("Unsubscribe: {url}")));
     paragraphs.join("\n\n") + "\n"
 }

@@ -6,12 +6,12 @@ mod discord;
 mod layout;
 mod mail;
 mod ntfy;
+mod sanitize;
 mod service;
 mod slack;
 mod telegram;
 #[cfg(test)]
 mod tests;
-mod wording;
 
 use std::time::Duration;
 
@@ -96,7 +96,7 @@ impl Channels {
             (Route::Mail(mailbox), Some(mailer)) => mailer.send(mailbox, message).await,
             (Route::Mail(_), None) => Err(refusal("the settings name no mail server".into())),
             (Route::Web(service, target), _) => {
-                service.post(self.clients.reaching(target.endpoint.as_str(), trusted)?, target, message).await
+                service.post(self.clients.for_url(target.endpoint.as_str(), trusted)?, target, message).await
             }
         }
     }

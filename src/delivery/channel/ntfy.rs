@@ -6,28 +6,28 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::Message;
-use super::layout::{LESS, MORE, fit, lines};
+use super::layout::{LESS_LABEL, MORE_LABEL, fit, lines};
+use super::sanitize::defang;
 use super::service::{Service, Target};
-use super::wording::inert;
 
 /// In bytes of JSON. The message may have 4,096, but a push to a phone carries about 4,000 in all.
-const LONGEST: usize = 3800;
+const MAX_BODY_BYTES: usize = 3800;
 /// By default a server allows one more request this often.
-const PACE: Duration = Duration::from_secs(5);
+const MIN_INTERVAL: Duration = Duration::from_secs(5);
 
 pub const SERVICE: Service = Service {
     name: "ntfy",
     form: "ntfy+https://[<user>:<password>@ or :<token>@]<host>/<topic>",
-    owns: |url| url.host_str() == Some("ntfy.sh"),
+    recognizes_url: |url| url.host_str() == Some("ntfy.sh"),
     target,
     body,
     // The reply names a limit but no time. 42908 is the daily quota.
-    wait: |reply| match reply["code"].as_u64()? {
+    retry_after: |reply| match reply["code"].as_u64()? {
         42908 => Some(3600.0),
-        42900..43000 => Some(PACE.as_secs_f64()),
+        42900..43000 => Some(MIN_INTERVAL.as_secs_f64()),
         _ => None,
     },
-    gone: |_| None,
+    gone_advice: |_| None,
 };
 
 /// JSON goes to the server's root, and names the topic inside.
@@ -37,21 +37,21 @@ fn target(mut endpoint: Url) -> Option<Target> {
     let is_topic =
         (1..=64).contains(&topic.len()) && topic.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
     endpoint.set_path(&root);
-    is_topic.then_some(Target { endpoint, recipient, pace: PACE })
+    is_topic.then_some(Target { endpoint, recipient, min_interval: MIN_INTERVAL })
 }
 
 fn body(message: &Message, topic: &str) -> Value {
     fit(message, 1, |page| {
         let (mut text, mut actions, mut click) = (Vec::new(), Vec::new(), page.inbox);
         if let Some(card) = page.cards.first() {
-            text.extend([&card.title, &card.snippet, &card.byline].map(|line| inert(line)));
+            text.extend([&card.title, &card.snippet, &card.byline].map(|line| defang(line)));
             let vote =
                 |label, url| json!({ "action": "http", "label": label, "url": url, "method": "POST", "clear": true });
-            actions.extend([vote(MORE, &card.more), vote(LESS, &card.less)]);
+            actions.extend([vote(MORE_LABEL, &card.more), vote(LESS_LABEL, &card.less)]);
             click = card.url.as_deref().unwrap_or(click);
         }
-        if page.left > 0 {
-            text.push(format!("{}: {}", page.rest(), page.inbox));
+        if page.omitted > 0 {
+            text.push(format!("{}: {}", page.inbox_label(), page.inbox));
         }
         // ntfy would show its own word in place of an empty message.
         if text.is_empty() {
@@ -59,7 +59,7 @@ fn body(message: &Message, topic: &str) -> Value {
         }
         actions.push(json!({ "action": "view", "label": "Inbox", "url": page.inbox }));
         let body = json!({ "topic": topic, "title": page.heading, "message": lines(text), "click": click, "actions": actions });
-        let fits = body.to_string().len() <= LONGEST;
+        let fits = body.to_string().len() <= MAX_BODY_BYTES;
         (body, fits)
     })
 }

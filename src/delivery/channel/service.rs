@@ -9,13 +9,13 @@ use reqwest::{Client, Response};
 use serde_json::Value;
 use url::{Position, Url};
 
-use super::wording::redacted;
+use super::sanitize::redacted;
 use super::{Message, outage};
 use crate::delivery::{Failure, FailureKind};
 use crate::net::retry;
 
 /// How much of an error's body is read, in bytes.
-const LONGEST_REPLY: usize = 8192;
+const MAX_REPLY_BYTES: usize = 8192;
 
 pub struct Service {
     /// Also the prefix of its addresses, as in `slack+https://`.
@@ -23,15 +23,15 @@ pub struct Service {
     /// How to write an address.
     pub form: &'static str,
     /// Whether an https URL without the prefix is this service's.
-    pub owns: fn(&Url) -> bool,
+    pub recognizes_url: fn(&Url) -> bool,
     /// Reads an http(s) address; `None` if it does not have the form.
     pub target: fn(Url) -> Option<Target>,
     /// The request for a message and a recipient. It is within the service's limits whatever the stories hold.
     pub body: fn(&Message, &str) -> Value,
     /// The seconds that the JSON of an error asks us to wait.
-    pub wait: fn(&Value) -> Option<f64>,
+    pub retry_after: fn(&Value) -> Option<f64>,
     /// What to do instead, if the JSON of an error says that the recipient is gone though its status does not.
-    pub gone: fn(&Value) -> Option<String>,
+    pub gone_advice: fn(&Value) -> Option<String>,
 }
 
 #[derive(Clone)]
@@ -40,7 +40,7 @@ pub struct Target {
     pub endpoint: Url,
     /// The chat or topic; empty where the endpoint implies it.
     pub recipient: String,
-    pub pace: Duration,
+    pub min_interval: Duration,
 }
 
 impl Service {
@@ -56,12 +56,12 @@ impl Service {
         }
         let now = Timestamp::now();
         let header = answer.headers().get(RETRY_AFTER).and_then(|header| retry::asked(header.to_str().ok()?, now));
-        let reply = beginning(answer).await;
+        let reply = read_start(answer).await;
         let json = serde_json::from_str(&reply).unwrap_or(Value::Null);
         let said = ["description", "error", "message"].into_iter().find_map(|key| json[key].as_str());
         // Markup is some proxy's page, which says no more than the status, and nothing of the destination.
         let (is_markup, advice) =
-            (reply.trim().starts_with('<'), (self.gone)(&json).map(|advice| format!("; {advice}")));
+            (reply.trim().starts_with('<'), (self.gone_advice)(&json).map(|advice| format!("; {advice}")));
         let said = said.or(Some(reply.trim()).filter(|reply| !reply.is_empty() && !reply.starts_with(['<', '{'])));
         let said = said.map(|said| format!(": {}", redacted(said, &target.secrets()))).unwrap_or_default();
         Err(Failure {
@@ -72,7 +72,8 @@ impl Service {
                 408 | 429 | 502.. => FailureKind::Down,
                 _ => FailureKind::Refused,
             },
-            retry_after: header.max((self.wait)(&json).and_then(|seconds| retry::asked(&seconds.to_string(), now))),
+            retry_after: header
+                .max((self.retry_after)(&json).and_then(|seconds| retry::asked(&seconds.to_string(), now))),
         })
     }
 }
@@ -86,12 +87,12 @@ impl Target {
     }
 }
 
-async fn beginning(mut answer: Response) -> String {
+async fn read_start(mut answer: Response) -> String {
     let mut bytes = Vec::new();
-    while bytes.len() < LONGEST_REPLY
+    while bytes.len() < MAX_REPLY_BYTES
         && let Ok(Some(chunk)) = answer.chunk().await
     {
-        bytes.extend(chunk.iter().take(LONGEST_REPLY - bytes.len()));
+        bytes.extend(chunk.iter().take(MAX_REPLY_BYTES - bytes.len()));
     }
     String::from_utf8_lossy(&bytes).into_owned()
 }

@@ -6,30 +6,34 @@ use serde_json::{Value, json};
 
 use super::Message;
 use super::layout::{Markup, fit};
+use super::sanitize::{defang, escape_html, escape_line_start, utf16_len};
 use super::service::{Service, Target};
-use super::wording::{entities, inert, inline, units};
 
 /// Slack splits longer text, even inside a link. Rocket.Chat takes 5,000 and Mattermost 16,383.
-const LONGEST: usize = 4000;
+const MAX_TEXT_LENGTH: usize = 4000;
 
 pub const SERVICE: Service = Service {
     name: "slack",
     form: "slack+https://<host>/<webhook path>",
-    owns: |url| url.host_str() == Some("hooks.slack.com"),
+    recognizes_url: |url| url.host_str() == Some("hooks.slack.com"),
     target: |endpoint| {
-        (endpoint.path() != "/").then(|| Target { endpoint, recipient: String::new(), pace: Duration::from_secs(1) })
+        (endpoint.path() != "/").then(|| Target {
+            endpoint,
+            recipient: String::new(),
+            min_interval: Duration::from_secs(1),
+        })
     },
     body,
-    wait: |_| None,
-    gone: |_| None,
+    retry_after: |_| None,
+    gone_advice: |_| None,
 };
 
-const MARKUP: Markup = Markup { text, link: |label, url| format!("<{}|{}>", entities(url), text(label)) };
+const MARKUP: Markup = Markup { text, link: |label, url| format!("<{}|{}>", escape_html(url), text(label)) };
 
 fn body(message: &Message, _: &str) -> Value {
     let text = fit(message, usize::MAX, |page| {
-        let text = page.written(&MARKUP);
-        let fits = units(&text) <= LONGEST;
+        let text = page.to_markup(&MARKUP);
+        let fits = utf16_len(&text) <= MAX_TEXT_LENGTH;
         (text, fits)
     });
     // `parseUrls` is Rocket.Chat's switch for previews.
@@ -49,5 +53,5 @@ fn text(text: &str) -> String {
         '\\' => '∖',
         c => c,
     };
-    inline(entities(&inert(text).chars().map(harmless).collect::<String>()))
+    escape_line_start(escape_html(&defang(text).chars().map(harmless).collect::<String>()))
 }

@@ -7,28 +7,28 @@ use url::Url;
 
 use super::Message;
 use super::layout::{Markup, fit};
+use super::sanitize::{defang, escape_html, utf16_len};
 use super::service::{Service, Target};
-use super::wording::{entities, inert, units};
 
 /// Of the text that is left once the markup is parsed.
-const LONGEST: usize = 4096;
+const MAX_TEXT_LENGTH: usize = 4096;
 /// Links beyond the hundredth are lost. A story has three, and the message two more.
-const MOST_STORIES: usize = 32;
+const MAX_STORIES: usize = 32;
 /// In bytes. Links of about 9,500 in all are refused with `ENTITIES_TOO_LONG`.
-const LONGEST_MARKUP: usize = 9000;
+const MAX_MARKUP_BYTES: usize = 9000;
 
 pub const SERVICE: Service = Service {
     name: "telegram",
     form: "telegram:<bot token>@<chat id>",
-    owns: |url| url.host_str() == Some("api.telegram.org"),
+    recognizes_url: |url| url.host_str() == Some("api.telegram.org"),
     target,
     body,
-    wait: |reply| reply["parameters"]["retry_after"].as_f64(),
-    gone,
+    retry_after: |reply| reply["parameters"]["retry_after"].as_f64(),
+    gone_advice,
 };
 
 /// Telegram answers both of these with 400.
-fn gone(reply: &Value) -> Option<String> {
+fn gone_advice(reply: &Value) -> Option<String> {
     match reply["parameters"]["migrate_to_chat_id"].as_i64() {
         Some(chat) => Some(format!("add a destination with the chat's new id, {chat}")),
         None => reply["description"].as_str()?.contains("chat not found").then(|| "check the chat's id".into()),
@@ -36,10 +36,10 @@ fn gone(reply: &Value) -> Option<String> {
 }
 
 const HTML: Markup = Markup {
-    text: |text| entities(&inert(text)),
-    link: |label, url| format!("<a href=\"{}\">{}</a>", entities(url), entities(&inert(label))),
+    text: |text| escape_html(&defang(text)),
+    link: |label, url| format!("<a href=\"{}\">{}</a>", escape_html(url), escape_html(&defang(label))),
 };
-const PARSED: Markup = Markup { text: inert, link: |label, _| inert(label) };
+const PARSED: Markup = Markup { text: defang, link: |label, _| defang(label) };
 
 /// The URL that `<token>@<chat id>` is short for.
 pub fn expand(short: &str) -> Option<Url> {
@@ -57,15 +57,15 @@ fn target(mut endpoint: Url) -> Option<Target> {
     }
     let recipient = if chat.parse::<i64>().is_ok() { chat.to_owned() } else { format!("@{chat}") };
     // One a second to a person, whose id is positive, and 20 a minute to a group.
-    let pace = Duration::from_secs(if recipient.starts_with(['-', '@']) { 3 } else { 1 });
+    let min_interval = Duration::from_secs(if recipient.starts_with(['-', '@']) { 3 } else { 1 });
     endpoint.path_segments_mut().ok()?.pop().push("sendMessage");
-    Some(Target { endpoint, recipient, pace })
+    Some(Target { endpoint, recipient, min_interval })
 }
 
 fn body(message: &Message, chat: &str) -> Value {
-    let text = fit(message, MOST_STORIES, |page| {
-        let text = page.written(&HTML);
-        let fits = text.len() <= LONGEST_MARKUP && units(&page.written(&PARSED)) <= LONGEST;
+    let text = fit(message, MAX_STORIES, |page| {
+        let text = page.to_markup(&HTML);
+        let fits = text.len() <= MAX_MARKUP_BYTES && utf16_len(&page.to_markup(&PARSED)) <= MAX_TEXT_LENGTH;
         (text, fits)
     });
     json!({ "chat_id": chat, "text": text, "parse_mode": "HTML", "link_preview_options": { "is_disabled": true } })

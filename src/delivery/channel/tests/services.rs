@@ -29,7 +29,7 @@ const ADDRESSES: [&str; 4] = [
 
 /// What a reader gets.
 #[derive(Debug, Default)]
-struct Seen {
+struct Received {
     text: String,
     links: Vec<String>,
 }
@@ -60,84 +60,86 @@ fn unescaped(text: &str) -> Verdict<String> {
 }
 
 /// Text in which a link is `open`, URL, `middle`, label, `close`.
-fn tagged(mut text: &str, [open, middle, close]: [&str; 3]) -> Verdict<Seen> {
-    let mut seen = Seen::default();
+fn tagged(mut text: &str, [open, middle, close]: [&str; 3]) -> Verdict<Received> {
+    let mut received = Received::default();
     while let Some((before, rest)) = text.split_once(open) {
         let (url, rest) = rest.split_once(middle).ok_or("a link has no label")?;
         let (label, rest) = rest.split_once(close).ok_or("a link is not closed")?;
         require!(!label.is_empty() && !url.contains(['"', ' ', '(', ')']));
-        seen.text += &(unescaped(before)? + &unescaped(label)?);
-        seen.links.push(unescaped(url)?);
+        received.text += &(unescaped(before)? + &unescaped(label)?);
+        received.links.push(unescaped(url)?);
         text = rest;
     }
-    seen.text += &unescaped(text)?;
-    Ok(seen)
+    received.text += &unescaped(text)?;
+    Ok(received)
 }
 
-fn slack(body: &Value) -> Verdict<Seen> {
+fn slack(body: &Value) -> Verdict<Received> {
     require!(length(string(&body["text"])) <= 4000);
     require!(body["unfurl_links"] == false && body["unfurl_media"] == false && body["parseUrls"] == false);
-    let seen = tagged(string(&body["text"]), ["<", "|", ">"])?;
-    require!(!seen.text.contains(['*', '_', '~', '`', '[', ']', '|', '\\']));
-    require!(!seen.text.lines().any(|line| line.starts_with(['#', '>', '-'])));
+    let received = tagged(string(&body["text"]), ["<", "|", ">"])?;
+    require!(!received.text.contains(['*', '_', '~', '`', '[', ']', '|', '\\']));
+    require!(!received.text.lines().any(|line| line.starts_with(['#', '>', '-'])));
     // Mattermost previews the first link regardless.
-    require!(seen.links[0] == INBOX);
-    Ok(seen)
+    require!(received.links[0] == INBOX);
+    Ok(received)
 }
 
-fn telegram(body: &Value) -> Verdict<Seen> {
+fn telegram(body: &Value) -> Verdict<Received> {
     require!(body["chat_id"] == "-34" && body["parse_mode"] == "HTML");
     require!(body["link_preview_options"]["is_disabled"] == true);
-    let seen = tagged(string(&body["text"]), ["<a href=\"", "\">", "</a>"])?;
-    require!((1..=4096).contains(&length(&seen.text)));
-    require!(seen.links.len() <= 100 && string(&body["text"]).len() <= 9500);
-    Ok(seen)
+    let received = tagged(string(&body["text"]), ["<a href=\"", "\">", "</a>"])?;
+    require!((1..=4096).contains(&length(&received.text)));
+    require!(received.links.len() <= 100 && string(&body["text"]).len() <= 9500);
+    Ok(received)
 }
 
 /// Admits escapes and masked links, and no other markup.
-fn markdown(text: &str, seen: &mut Seen) -> Verdict {
+fn markdown(text: &str, received: &mut Received) -> Verdict {
     let mut rest = text.chars();
     while let Some(c) = rest.next() {
         match c {
-            '\\' => seen.text.push(rest.next().filter(char::is_ascii_punctuation).ok_or("an escape is cut")?),
+            '\\' => received.text.push(rest.next().filter(char::is_ascii_punctuation).ok_or("an escape is cut")?),
             '[' => {
                 let (label, after) = rest.as_str().split_once("](").ok_or("a link has no URL")?;
                 let (url, after) = after.split_once(')').ok_or("a link is not closed")?;
-                seen.text += label;
-                seen.links.push(url.trim_matches(['<', '>']).into());
+                received.text += label;
+                received.links.push(url.trim_matches(['<', '>']).into());
                 rest = after.chars();
             }
             '*' | '_' | '~' | '`' | '|' | '<' | '>' | ']' => return Err(format!("{c} is not escaped")),
-            c => seen.text.push(c),
+            c => received.text.push(c),
         }
     }
-    seen.text.push('\n');
+    received.text.push('\n');
     Ok(())
 }
 
-fn discord(body: &Value) -> Verdict<Seen> {
+fn discord(body: &Value) -> Verdict<Received> {
     let (content, embeds) = (string(&body["content"]), body["embeds"].as_array().ok_or("no embeds")?);
     require!(length(content) <= 2000 && embeds.len() <= 10 && content.ends_with(">)"));
     require!(body["allowed_mentions"]["parse"].as_array().is_some_and(Vec::is_empty));
-    let (mut seen, mut total) = (Seen::default(), 0);
-    markdown(&content.replacen("**", "", 1).replacen("**\n", "\n", 1), &mut seen)?;
+    let (mut received, mut total) = (Received::default(), 0);
+    markdown(&content.replacen("**", "", 1).replacen("**\n", "\n", 1), &mut received)?;
     for embed in embeds {
         let [title, description, footer] =
             [&embed["title"], &embed["description"], &embed["footer"]["text"]].map(string);
         require!((1..=256).contains(&length(title)) && length(description) <= 4096 && length(footer) <= 2048);
         total += length(title) + length(description) + length(footer);
         if let Some(url) = embed["url"].as_str() {
-            require!(url.len() <= 2048 && !url.contains("//intranet/") && !seen.links.iter().any(|other| other == url));
-            seen.links.push(url.into());
+            require!(
+                url.len() <= 2048 && !url.contains("//intranet/") && !received.links.iter().any(|other| other == url)
+            );
+            received.links.push(url.into());
         }
-        markdown(title, &mut seen)?;
-        markdown(description, &mut seen)?;
+        markdown(title, &mut received)?;
+        markdown(description, &mut received)?;
     }
     require!(total <= 6000);
-    Ok(seen)
+    Ok(received)
 }
 
-fn ntfy(body: &Value, headers: &HeaderMap) -> Verdict<Seen> {
+fn ntfy(body: &Value, headers: &HeaderMap) -> Verdict<Received> {
     // `printf :tk_SECRET | base64`
     require!(headers.get("authorization").is_some_and(|header| header == "Basic OnRrX1NFQ1JFVA=="));
     require!(body["topic"] == "oil" && body.to_string().len() < 8192 && string(&body["message"]).len() < 4096);
@@ -147,7 +149,10 @@ fn ntfy(body: &Value, headers: &HeaderMap) -> Verdict<Seen> {
     let is_vote = |action: &&Value| string(&action["url"]).contains("/vote/");
     require!(actions.iter().filter(is_vote).all(|action| action["action"] == "http" && action["method"] == "POST"));
     let links = actions.iter().map(|action| &action["url"]).chain([&body["click"]]);
-    Ok(Seen { text: string(&body["message"]).replace(INBOX, ""), links: links.map(|url| string(url).into()).collect() })
+    Ok(Received {
+        text: string(&body["message"]).replace(INBOX, ""),
+        links: links.map(|url| string(url).into()).collect(),
+    })
 }
 
 async fn serve(router: Router) -> String {
@@ -157,17 +162,17 @@ async fn serve(router: Router) -> String {
     host
 }
 
-struct Services {
+struct MockServices {
     runtime: Runtime,
     channels: Channels,
     host: String,
-    seen: Arc<Mutex<Vec<Seen>>>,
+    received: Arc<Mutex<Vec<Received>>>,
 }
 
-impl Services {
+impl MockServices {
     fn start() -> Self {
-        let seen = Arc::new(Mutex::new(Vec::new()));
-        let record = seen.clone();
+        let received = Arc::new(Mutex::new(Vec::new()));
+        let record = received.clone();
         let receive = move |uri: Uri, headers: HeaderMap, axum::Json(body): axum::Json<Value>| async move {
             let verdict = match uri.to_string().as_str() {
                 "/hooks/SECRET" => slack(&body),
@@ -176,36 +181,36 @@ impl Services {
                 "/" => ntfy(&body, &headers),
                 _ => Err("no such path".into()),
             };
-            verdict.map(|seen| record.lock().unwrap().push(seen)).map_err(|why| (StatusCode::BAD_REQUEST, why))
+            verdict.map(|received| record.lock().unwrap().push(received)).map_err(|why| (StatusCode::BAD_REQUEST, why))
         };
         let runtime = Runtime::new().unwrap();
         let host = runtime.block_on(serve(Router::new().fallback(post(receive))));
-        Self { runtime, channels: channels(None), host, seen }
+        Self { runtime, channels: channels(None), host, received }
     }
 
     /// Sends to each service, and checks what holds for any message.
-    fn send(&self, message: &Message) -> [Seen; 4] {
+    fn send(&self, message: &Message) -> [Received; 4] {
         ADDRESSES.map(|to| {
             let address = address(&to.replace("HOST", &self.host));
             let outcome = self.runtime.block_on(self.channels.send(&address, message, false));
             assert_eq!(outcome.map_err(|failure| failure.reason), Ok(()), "{to}");
-            let [seen] = std::mem::take(&mut *self.seen.lock().unwrap()).try_into().unwrap();
+            let [received] = std::mem::take(&mut *self.received.lock().unwrap()).try_into().unwrap();
 
-            let votes: Vec<_> = seen.links.iter().filter(|link| link.contains("/vote/")).collect();
+            let votes: Vec<_> = received.links.iter().filter(|link| link.contains("/vote/")).collect();
             let shown = &message.stories[..votes.len().div_ceil(2).max(1)];
             assert_eq!(votes, shown.iter().flat_map(|story| [&story.more, &story.less]).collect::<Vec<_>>(), "{to}");
             let left = message.omitted + message.stories.len() - shown.len();
-            assert_eq!(seen.text.contains(&format!("and {left} more in the inbox")), left > 0, "{to}");
-            assert!(seen.links.iter().any(|link| link == INBOX), "{to}");
-            for link in &seen.links {
+            assert_eq!(received.text.contains(&format!("and {left} more in the inbox")), left > 0, "{to}");
+            assert!(received.links.iter().any(|link| link == INBOX), "{to}");
+            for link in &received.links {
                 assert!(link.starts_with("http") && !link.starts_with("https://evil"), "{to}: {link}");
             }
             for live in
                 ["@everyone", "@channel", "@here", "@U", "://", "evil.example", "0.113.7", " /start", "\0", "\u{202e}"]
             {
-                assert!(!seen.text.contains(live), "{to}: {live} in {}", seen.text);
+                assert!(!received.text.contains(live), "{to}: {live} in {}", received.text);
             }
-            seen
+            received
         })
     }
 }
@@ -213,23 +218,23 @@ impl Services {
 #[test]
 fn an_ordinary_story_arrives_whole() {
     let story = story(0);
-    for seen in Services::start().send(&message([story.clone()])) {
-        assert!(seen.text.contains(&story.title) && seen.text.contains(&story.snippet), "{seen:?}");
-        assert!(seen.links.contains(story.url.as_ref().unwrap()), "{seen:?}");
+    for received in MockServices::start().send(&message([story.clone()])) {
+        assert!(received.text.contains(&story.title) && received.text.contains(&story.snippet), "{received:?}");
+        assert!(received.links.contains(story.url.as_ref().unwrap()), "{received:?}");
     }
 }
 
 #[test]
 fn a_digest_fills_the_room_that_there_is() {
-    let seen = Services::start().send(&Message { omitted: 7, ..message((0..50).map(story)) });
-    let [slack, discord, telegram, ntfy] = seen.map(|seen| seen.text.matches("OPEC trims output").count());
+    let received = MockServices::start().send(&Message { omitted: 7, ..message((0..50).map(story)) });
+    let [slack, discord, telegram, ntfy] = received.map(|received| received.text.matches("OPEC trims output").count());
     // A story is about 480 units of Slack's 4,000, and 510 bytes of Telegram's 9,000.
     assert_eq!([slack, discord, telegram, ntfy], [8, 10, 17, 1]);
 }
 
 #[test]
 fn the_longest_run_of_any_one_thing_is_delivered() {
-    let services = Services::start();
+    let services = MockServices::start();
     for text in HOSTILE.into_iter().chain([""]) {
         services.send(&filled(&text.repeat(600), &format!("https://news.example.org/?{}", "&".repeat(1900)), 2));
     }
@@ -237,8 +242,8 @@ fn the_longest_run_of_any_one_thing_is_delivered() {
 
 #[test]
 fn a_story_without_a_title_is_named_by_its_text() {
-    for seen in Services::start().send(&message([Story { title: " \n".into(), ..story(0) }])) {
-        assert_eq!(seen.text.matches("Ministers agreed").count(), 1, "{seen:?}");
+    for received in MockServices::start().send(&message([Story { title: " \n".into(), ..story(0) }])) {
+        assert_eq!(received.text.matches("Ministers agreed").count(), 1, "{received:?}");
     }
 }
 
@@ -252,7 +257,7 @@ fn any_text_stays_text_and_within_the_limits() {
         select(&["https://news.example.org/", "http://intranet/", "http://[2001:db8::1]/#", "javascript:", ""][..]);
     let url = (start, text()).prop_map(|(start, rest)| format!("{start}?{rest}"));
     let stories = prop::collection::vec((text(), text(), text(), url), 1..=50);
-    let services = Services::start();
+    let services = MockServices::start();
     proptest!(tidings_match::seeded(32), |(heading in text(), stories in stories, omitted in 0..3_usize)| {
         let stories = stories.into_iter().enumerate().map(|(number, (title, snippet, source, url))| {
             Story { title, snippet, source: Some(source), url: Some(url), ..story(number) }

@@ -4,8 +4,8 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tidings_match::text::shorten;
 use url::{Host, Position, Url};
 
-/// A zero-width space: unseen, but the end of a word to whatever looks for mentions and links.
-pub const BREAK: char = '\u{200b}';
+/// A zero-width smin_interval: unseen, but the end of a word to whatever looks for mentions and links.
+pub const ZERO_WIDTH_SPACE: char = '\u{200b}';
 
 /// What would end a link in some markup.
 const DELIMITERS: &AsciiSet = &CONTROLS
@@ -22,7 +22,7 @@ const DELIMITERS: &AsciiSet = &CONTROLS
     .add(b'`');
 
 /// One line of at most `limit` characters, with none that XML forbids or that turns later text around.
-pub fn line(text: &str, limit: usize) -> String {
+pub fn single_line(text: &str, limit: usize) -> String {
     let is_gap = |c: char| c.is_whitespace() || c.is_control();
     let is_banned = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}');
     let text = text.replace(is_banned, "");
@@ -30,7 +30,7 @@ pub fn line(text: &str, limit: usize) -> String {
 }
 
 /// Reads the same, but no client finds a mention, channel, command or link in it. No escape does that.
-pub fn inert(text: &str) -> String {
+pub fn defang(text: &str) -> String {
     let mut result = String::with_capacity(text.len());
     let (mut previous, mut dotted) = (' ', false);
     for (c, next) in text.chars().zip(text.chars().skip(1).chain([' '])) {
@@ -44,7 +44,7 @@ pub fn inert(text: &str) -> String {
             _ => false,
         };
         if is_live {
-            result.push(BREAK);
+            result.push(ZERO_WIDTH_SPACE);
         }
         (previous, dotted) = (c, c == '.' || dotted && c != ' ');
     }
@@ -52,17 +52,21 @@ pub fn inert(text: &str) -> String {
 }
 
 /// Keeps text at the start of a line from opening a Markdown heading, list or rule.
-pub fn inline(text: String) -> String {
-    if text.starts_with(|c: char| c.is_ascii() && !c.is_ascii_alphabetic()) { format!("{BREAK}{text}") } else { text }
+pub fn escape_line_start(text: String) -> String {
+    if text.starts_with(|c: char| c.is_ascii() && !c.is_ascii_alphabetic()) {
+        format!("{ZERO_WIDTH_SPACE}{text}")
+    } else {
+        text
+    }
 }
 
 /// The three escapes that Slack and Telegram both know.
-pub fn entities(text: &str) -> String {
+pub fn escape_html(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 /// An http(s) URL as ASCII that cannot break out of a link; `None` for anything else.
-pub fn link(url: &str) -> Option<String> {
+pub fn safe_url(url: &str) -> Option<String> {
     let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
     if let Host::Domain(name) = url.host()?
         && !name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
@@ -74,19 +78,19 @@ pub fn link(url: &str) -> Option<String> {
     Some(format!("{before}{}{after}", url.host_str()?))
 }
 
-/// Length in UTF-16 units, which is never less than in characters, whichever a service means.
-pub fn units(text: &str) -> usize {
+/// Length in UTF-16 utf16_len, which is never less than in characters, whichever a service means.
+pub fn utf16_len(text: &str) -> usize {
     text.encode_utf16().count()
 }
 
-/// A server's complaint, less the words that repeat a path or any part of `secrets`.
-pub fn redacted(complaint: &str, secrets: &str) -> String {
+/// A server's message, less the words that repeat a path or any part of `secrets`.
+pub fn redacted(message: &str, secrets: &str) -> String {
     fn runs(text: &str) -> impl Iterator<Item = &str> {
         text.split(|c: char| !c.is_alphanumeric()).filter(|run| !run.is_empty())
     }
     // A short part turns up inside ordinary words, so it counts only on its own.
     let repeats = |word: &str, part: &str| part.len() >= 6 && word.contains(part) || runs(word).any(|run| run == part);
     let is_secret = |word: &str| word.contains('/') || runs(secrets).any(|part| repeats(word, part));
-    let words: Vec<_> = complaint.split_whitespace().map(|word| if is_secret(word) { "…" } else { word }).collect();
-    line(&words.join(" "), 200)
+    let words: Vec<_> = message.split_whitespace().map(|word| if is_secret(word) { "…" } else { word }).collect();
+    single_line(&words.join(" "), 200)
 }
