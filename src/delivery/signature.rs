@@ -21,14 +21,17 @@ const LINK_SIGNATURE_BYTES: usize = 16;
 #[serde(try_from = "String")]
 pub struct Secret(Arc<RwLock<Vec<u8>>>);
 
+/// The text is not a secret. The message does not repeat it.
+#[derive(Debug, thiserror::Error)]
+#[error("a webhook secret is `whsec_` and at least 16 bytes in base64")]
+pub struct InvalidSecret;
+
 impl TryFrom<String> for Secret {
-    type Error = &'static str;
+    type Error = InvalidSecret;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let key = text.trim().strip_prefix("whsec_").and_then(|key| BASE64_STANDARD.decode(key).ok());
-        key.filter(|key| key.len() >= 16)
-            .map(Self::from_key)
-            .ok_or("a webhook secret is `whsec_` and at least 16 bytes in base64")
+        key.filter(|key| key.len() >= 16).map(Self::from_key).ok_or(InvalidSecret)
     }
 }
 
@@ -73,7 +76,7 @@ impl Secret {
             Self::from_key(key).keep_in(folder, purpose)?;
         }
         let text = fs::read_to_string(&path).with_context(|| path.display().to_string())?;
-        Self::try_from(text).map_err(anyhow::Error::msg).with_context(|| path.display().to_string())
+        Self::try_from(text).with_context(|| path.display().to_string())
     }
 
     pub fn reveal(&self) -> String {

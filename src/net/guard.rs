@@ -12,12 +12,17 @@ use url::{Host, Url};
 #[derive(Clone, Copy, Debug)]
 pub struct Network(IpNet);
 
-impl FromStr for Network {
-    type Err = String;
+/// The text is neither an IP address nor a network in CIDR notation.
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is not an address or a network such as 10.0.0.0/8")]
+pub struct InvalidNetwork(String);
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Network {
+    type Err = InvalidNetwork;
+
+    fn from_str(text: &str) -> Result<Self, InvalidNetwork> {
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(|_| format!("`{text}` is not an address or a network such as 10.0.0.0/8"))
+        network.map(Self).map_err(|_| InvalidNetwork(text.to_owned()))
     }
 }
 

@@ -39,6 +39,11 @@ pub struct Mailer {
     timeout: Duration,
 }
 
+/// The mail server could not be reached, or refused the login. The password is redacted from the message.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct MailProbeError(String);
+
 #[derive(Template)]
 #[template(path = "mail.html")]
 struct Html<'a> {
@@ -97,8 +102,11 @@ impl Mailer {
     }
 
     /// Connects and signs in, and sends nothing.
-    pub async fn probe(&self) -> Result<(), String> {
-        self.transport.test_connection().await.map(drop).map_err(|error| redacted(&error.to_string(), &self.password))
+    pub async fn probe(&self) -> Result<(), MailProbeError> {
+        match self.transport.test_connection().await {
+            Ok(_) => Ok(()),
+            Err(error) => Err(MailProbeError(redacted(&error.to_string(), &self.password))),
+        }
     }
 
     pub async fn send(&self, to: &lettre::Address, message: &Message) -> Result<(), Failure> {

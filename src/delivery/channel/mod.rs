@@ -26,7 +26,7 @@ pub use mail::MailSettings;
 use crate::delivery::{Clients, Failure, FailureKind};
 use crate::net::Guard;
 use address::Route;
-use mail::Mailer;
+use mail::{MailProbeError, Mailer};
 use service::Service;
 
 const SERVICES: [&Service; 4] = [&slack::SERVICE, &discord::SERVICE, &telegram::SERVICE, &ntfy::SERVICE];
@@ -86,7 +86,7 @@ impl Channels {
     }
 
     /// Whether the mail server lets us in. `None` if the settings name none.
-    pub async fn probe_mail(&self) -> Option<Result<(), String>> {
+    pub async fn probe_mail(&self) -> Option<Result<(), MailProbeError>> {
         Some(self.mailer.as_ref()?.probe().await)
     }
 

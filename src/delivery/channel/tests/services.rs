@@ -1,8 +1,10 @@
 //! Stand-ins that refuse what each service would, and read the rest as its clients would.
 
+use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use axum::Router;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode, Uri};
@@ -34,17 +36,6 @@ struct Received {
     links: Vec<String>,
 }
 
-type Verdict<T = ()> = Result<T, String>;
-
-macro_rules! require {
-    ($condition:expr) => {
-        match $condition {
-            true => {}
-            false => return Err(stringify!($condition).into()),
-        }
-    };
-}
-
 fn string(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
 }
@@ -53,19 +44,19 @@ fn length(text: &str) -> usize {
     text.chars().map(char::len_utf16).sum()
 }
 
-fn unescaped(text: &str) -> Verdict<String> {
+fn unescaped(text: &str) -> Result<String> {
     let is_entity = |after: &str| ["amp;", "lt;", "gt;"].iter().any(|name| after.starts_with(name));
-    require!(!text.contains(['<', '>']) && text.split('&').skip(1).all(is_entity));
+    ensure!(!text.contains(['<', '>']) && text.split('&').skip(1).all(is_entity));
     Ok(text.replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&"))
 }
 
 /// Text in which a link is `open`, URL, `middle`, label, `close`.
-fn tagged(mut text: &str, [open, middle, close]: [&str; 3]) -> Verdict<Received> {
+fn tagged(mut text: &str, [open, middle, close]: [&str; 3]) -> Result<Received> {
     let mut received = Received::default();
     while let Some((before, rest)) = text.split_once(open) {
-        let (url, rest) = rest.split_once(middle).ok_or("a link has no label")?;
-        let (label, rest) = rest.split_once(close).ok_or("a link is not closed")?;
-        require!(!label.is_empty() && !url.contains(['"', ' ', '(', ')']));
+        let (url, rest) = rest.split_once(middle).context("a link has no label")?;
+        let (label, rest) = rest.split_once(close).context("a link is not closed")?;
+        ensure!(!label.is_empty() && !url.contains(['"', ' ', '(', ')']));
         received.text += &(unescaped(before)? + &unescaped(label)?);
         received.links.push(unescaped(url)?);
         text = rest;
@@ -74,40 +65,40 @@ fn tagged(mut text: &str, [open, middle, close]: [&str; 3]) -> Verdict<Received>
     Ok(received)
 }
 
-fn slack(body: &Value) -> Verdict<Received> {
-    require!(length(string(&body["text"])) <= 4000);
-    require!(body["unfurl_links"] == false && body["unfurl_media"] == false && body["parseUrls"] == false);
+fn slack(body: &Value) -> Result<Received> {
+    ensure!(length(string(&body["text"])) <= 4000);
+    ensure!(body["unfurl_links"] == false && body["unfurl_media"] == false && body["parseUrls"] == false);
     let received = tagged(string(&body["text"]), ["<", "|", ">"])?;
-    require!(!received.text.contains(['*', '_', '~', '`', '[', ']', '|', '\\']));
-    require!(!received.text.lines().any(|line| line.starts_with(['#', '>', '-'])));
+    ensure!(!received.text.contains(['*', '_', '~', '`', '[', ']', '|', '\\']));
+    ensure!(!received.text.lines().any(|line| line.starts_with(['#', '>', '-'])));
     // Mattermost previews the first link regardless.
-    require!(received.links[0] == INBOX);
+    ensure!(received.links[0] == INBOX);
     Ok(received)
 }
 
-fn telegram(body: &Value) -> Verdict<Received> {
-    require!(body["chat_id"] == "-34" && body["parse_mode"] == "HTML");
-    require!(body["link_preview_options"]["is_disabled"] == true);
+fn telegram(body: &Value) -> Result<Received> {
+    ensure!(body["chat_id"] == "-34" && body["parse_mode"] == "HTML");
+    ensure!(body["link_preview_options"]["is_disabled"] == true);
     let received = tagged(string(&body["text"]), ["<a href=\"", "\">", "</a>"])?;
-    require!((1..=4096).contains(&length(&received.text)));
-    require!(received.links.len() <= 100 && string(&body["text"]).len() <= 9500);
+    ensure!((1..=4096).contains(&length(&received.text)));
+    ensure!(received.links.len() <= 100 && string(&body["text"]).len() <= 9500);
     Ok(received)
 }
 
 /// Admits escapes and masked links, and no other markup.
-fn markdown(text: &str, received: &mut Received) -> Verdict {
+fn markdown(text: &str, received: &mut Received) -> Result<()> {
     let mut rest = text.chars();
     while let Some(c) = rest.next() {
         match c {
-            '\\' => received.text.push(rest.next().filter(char::is_ascii_punctuation).ok_or("an escape is cut")?),
+            '\\' => received.text.push(rest.next().filter(char::is_ascii_punctuation).context("an escape is cut")?),
             '[' => {
-                let (label, after) = rest.as_str().split_once("](").ok_or("a link has no URL")?;
-                let (url, after) = after.split_once(')').ok_or("a link is not closed")?;
+                let (label, after) = rest.as_str().split_once("](").context("a link has no URL")?;
+                let (url, after) = after.split_once(')').context("a link is not closed")?;
                 received.text += label;
                 received.links.push(url.trim_matches(['<', '>']).into());
                 rest = after.chars();
             }
-            '*' | '_' | '~' | '`' | '|' | '<' | '>' | ']' => return Err(format!("{c} is not escaped")),
+            '*' | '_' | '~' | '`' | '|' | '<' | '>' | ']' => bail!("{c} is not escaped"),
             c => received.text.push(c),
         }
     }
@@ -115,19 +106,19 @@ fn markdown(text: &str, received: &mut Received) -> Verdict {
     Ok(())
 }
 
-fn discord(body: &Value) -> Verdict<Received> {
-    let (content, embeds) = (string(&body["content"]), body["embeds"].as_array().ok_or("no embeds")?);
-    require!(length(content) <= 2000 && embeds.len() <= 10 && content.ends_with(">)"));
-    require!(body["allowed_mentions"]["parse"].as_array().is_some_and(Vec::is_empty));
+fn discord(body: &Value) -> Result<Received> {
+    let (content, embeds) = (string(&body["content"]), body["embeds"].as_array().context("no embeds")?);
+    ensure!(length(content) <= 2000 && embeds.len() <= 10 && content.ends_with(">)"));
+    ensure!(body["allowed_mentions"]["parse"].as_array().is_some_and(Vec::is_empty));
     let (mut received, mut total) = (Received::default(), 0);
     markdown(&content.replacen("**", "", 1).replacen("**\n", "\n", 1), &mut received)?;
     for embed in embeds {
         let [title, description, footer] =
             [&embed["title"], &embed["description"], &embed["footer"]["text"]].map(string);
-        require!((1..=256).contains(&length(title)) && length(description) <= 4096 && length(footer) <= 2048);
+        ensure!((1..=256).contains(&length(title)) && length(description) <= 4096 && length(footer) <= 2048);
         total += length(title) + length(description) + length(footer);
         if let Some(url) = embed["url"].as_str() {
-            require!(
+            ensure!(
                 url.len() <= 2048 && !url.contains("//intranet/") && !received.links.iter().any(|other| other == url)
             );
             received.links.push(url.into());
@@ -135,19 +126,19 @@ fn discord(body: &Value) -> Verdict<Received> {
         markdown(title, &mut received)?;
         markdown(description, &mut received)?;
     }
-    require!(total <= 6000);
+    ensure!(total <= 6000);
     Ok(received)
 }
 
-fn ntfy(body: &Value, headers: &HeaderMap) -> Verdict<Received> {
+fn ntfy(body: &Value, headers: &HeaderMap) -> Result<Received> {
     // `printf :tk_SECRET | base64`
-    require!(headers.get("authorization").is_some_and(|header| header == "Basic OnRrX1NFQ1JFVA=="));
-    require!(body["topic"] == "oil" && body.to_string().len() < 8192 && string(&body["message"]).len() < 4096);
-    require!(string(&body["title"]).len() <= 1024 && !string(&body["title"]).contains("=?"));
-    let actions = body["actions"].as_array().ok_or("no actions")?;
-    require!(actions.len() <= 3);
+    ensure!(headers.get("authorization").is_some_and(|header| header == "Basic OnRrX1NFQ1JFVA=="));
+    ensure!(body["topic"] == "oil" && body.to_string().len() < 8192 && string(&body["message"]).len() < 4096);
+    ensure!(string(&body["title"]).len() <= 1024 && !string(&body["title"]).contains("=?"));
+    let actions = body["actions"].as_array().context("no actions")?;
+    ensure!(actions.len() <= 3);
     let is_vote = |action: &&Value| string(&action["url"]).contains("/vote/");
-    require!(actions.iter().filter(is_vote).all(|action| action["action"] == "http" && action["method"] == "POST"));
+    ensure!(actions.iter().filter(is_vote).all(|action| action["action"] == "http" && action["method"] == "POST"));
     let links = actions.iter().map(|action| &action["url"]).chain([&body["click"]]);
     Ok(Received {
         text: string(&body["message"]).replace(INBOX, ""),
@@ -179,9 +170,11 @@ impl MockServices {
                 "/api/webhooks/1/SECRET?wait=true" => discord(&body),
                 "/bot12:SECRET/sendMessage" => telegram(&body),
                 "/" => ntfy(&body, &headers),
-                _ => Err("no such path".into()),
+                _ => Err(anyhow!("no such path")),
             };
-            verdict.map(|received| record.lock().unwrap().push(received)).map_err(|why| (StatusCode::BAD_REQUEST, why))
+            verdict
+                .map(|received| record.lock().unwrap().push(received))
+                .map_err(|why| (StatusCode::BAD_REQUEST, why.to_string()))
         };
         let runtime = Runtime::new().unwrap();
         let host = runtime.block_on(serve(Router::new().fallback(post(receive))));
@@ -303,7 +296,7 @@ async fn a_refusal_says_why_and_how_long_to_wait_but_no_secret() {
 #[tokio::test]
 async fn an_endless_reply_is_cut_short() {
     let endless = || async {
-        let words = futures_util::stream::repeat(Ok::<_, String>("no ".repeat(100)));
+        let words = futures_util::stream::repeat(Ok::<_, Infallible>("no ".repeat(100)));
         (StatusCode::BAD_REQUEST, Body::from_stream(words)).into_response()
     };
     let failure = tokio::time::timeout(Duration::from_secs(20), failure(ADDRESSES[0], Router::new().fallback(endless)));
