@@ -1,21 +1,16 @@
-//! Where a person reads their messages.
+//! The address at which a person receives messages.
 
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use url::Url;
+use super::{CHANNELS, Recipient};
 
-use super::service::{Service, Target};
-use super::{SERVICES, mail, telegram};
-
-/// May hold a token, and so is neither `Debug` nor `Display`.
+/// An address on one of the [`CHANNELS`]. It may hold a token, so it implements neither `Debug` nor `Display`.
 #[derive(Clone)]
-pub struct Address(pub(super) Route);
-
-#[derive(Clone)]
-pub(super) enum Route {
-    Mail(lettre::Address),
-    Web(&'static Service, Target),
+pub struct Address {
+    channel: &'static str,
+    pub(super) recipient: Arc<dyn Recipient>,
 }
 
 /// Says how to write an address. It never repeats the given address, which may hold a token.
@@ -25,78 +20,60 @@ pub enum AddressError {
     Mailbox,
     #[error("write an address on {channel} as {form}")]
     Malformed { channel: &'static str, form: &'static str },
-    #[error(
-        "this address names no channel; write it as one of mailto:ann@example.org, {}",
-        SERVICES.map(|service| service.form).join(", ")
-    )]
+    #[error("this address names no channel; write it as one of {}", address_forms())]
     UnknownChannel,
+}
+
+fn address_forms() -> String {
+    CHANNELS.iter().map(|channel| channel.address_form()).collect::<Vec<_>>().join(", ")
+}
+
+/// An address as it was written, split at its first colon.
+pub struct AddressText<'a> {
+    /// The whole address, trimmed.
+    pub whole: &'a str,
+    /// The part before the colon, in lower case. It is empty if there is no colon.
+    pub scheme: String,
+    /// The part after the colon, or the whole address if there is no colon.
+    pub rest: &'a str,
+}
+
+impl<'a> AddressText<'a> {
+    pub fn new(text: &'a str) -> Self {
+        let whole = text.trim();
+        let (scheme, rest) = whole.split_once(':').unwrap_or(("", whole));
+        Self { whole, scheme: scheme.to_ascii_lowercase(), rest }
+    }
 }
 
 impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        let text = text.trim();
-        let (scheme, rest) = text.split_once(':').unwrap_or(("", text));
-        let scheme = scheme.to_ascii_lowercase();
-        let (name, transport) = scheme.split_once('+').unwrap_or((&scheme, ""));
-        let named = SERVICES.into_iter().find(|service| service.name == name);
-        let (service, url) = match (scheme.as_str(), named) {
-            ("mailto" | "", _) if scheme == "mailto" || text.contains('@') => {
-                let mailbox = mail::mailbox(rest).ok_or(AddressError::Mailbox)?;
-                return Ok(Self(Route::Mail(mailbox)));
-            }
-            ("telegram", Some(service)) => (service, telegram::expand(rest)),
-            (_, Some(service)) => (service, Url::parse(&format!("{transport}:{rest}")).ok()),
-            _ => {
-                let url =
-                    Url::parse(text).ok().filter(|url| url.scheme() == "https").ok_or(AddressError::UnknownChannel)?;
-                (
-                    SERVICES
-                        .into_iter()
-                        .find(|service| (service.recognizes_url)(&url))
-                        .ok_or(AddressError::UnknownChannel)?,
-                    Some(url),
-                )
-            }
-        };
-        let target = url.filter(|url| matches!(url.scheme(), "http" | "https")).and_then(service.target);
-        let target = target.ok_or(AddressError::Malformed { channel: service.name, form: service.form })?;
-        Ok(Self(Route::Web(service, target)))
+        let text = AddressText::new(text);
+        let channel = *CHANNELS.iter().find(|channel| channel.claims(&text)).ok_or(AddressError::UnknownChannel)?;
+        Ok(Self { channel: channel.name(), recipient: channel.parse(&text)? })
     }
 }
 
 impl Address {
+    /// Returns the channel's name.
     pub fn channel(&self) -> &'static str {
-        match &self.0 {
-            Route::Mail(_) => "mail",
-            Route::Web(service, _) => service.name,
-        }
+        self.channel
     }
 
-    /// Free of secrets: the mailbox, or the service and its host.
+    /// Returns a description with no secret in it: the mailbox, or the service and its host.
     pub fn shown(&self) -> String {
-        match &self.0 {
-            Route::Mail(mailbox) => mailbox.to_string(),
-            Route::Web(service, target) => {
-                format!("{}+{}", service.name, crate::net::shown(target.endpoint.as_str()))
-            }
-        }
+        self.recipient.redacted()
     }
 
-    /// The URL that is contacted, secrets and all.
+    /// Returns the URL that is contacted, including its secrets, or `None` for mail.
     pub fn endpoint(&self) -> Option<&str> {
-        match &self.0 {
-            Route::Mail(_) => None,
-            Route::Web(_, target) => Some(target.endpoint.as_str()),
-        }
+        self.recipient.endpoint()
     }
 
-    /// The least time that the service wants between messages to this address.
+    /// Returns the minimum time that the service requires between two messages to this address.
     pub fn pace(&self) -> Duration {
-        match &self.0 {
-            Route::Mail(_) => Duration::ZERO,
-            Route::Web(_, target) => target.min_interval,
-        }
+        self.recipient.min_interval()
     }
 }

@@ -19,14 +19,17 @@ const MAX_DESCRIPTION_LENGTH: usize = 4096;
 /// Titles, descriptions and footers together.
 const MAX_EMBEDS_LENGTH: usize = 6000;
 
-pub const SERVICE: Service = Service {
+pub const CHANNEL: Service = Service {
     name: "discord",
     form: "discord+https://discord.com/api/webhooks/<id>/<token>",
+    #[cfg(test)]
+    test_address: "discord+http://HOST/api/webhooks/1/SECRET",
     recognizes_url: |url| {
         matches!(url.host_str(), Some("discord.com" | "ptb.discord.com" | "canary.discord.com" | "discordapp.com"))
             && url.path().starts_with("/api/")
             && url.path().contains("/webhooks/")
     },
+    expand_shorthand: |_| None,
     target,
     body: |message: &Message, _| fit(message, MAX_EMBEDS, render),
     retry_after: |reply| reply["retry_after"].as_f64(),

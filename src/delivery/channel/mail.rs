@@ -1,10 +1,12 @@
 //! E-mail through the operator's SMTP server.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use askama::Template;
+use futures_util::future::BoxFuture;
 use lettre::message::header::{HeaderName, HeaderValue};
 use lettre::message::{Mailbox, MultiPart};
 use lettre::transport::smtp::authentication::Credentials;
@@ -13,15 +15,71 @@ use lettre::{AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
+use super::address::AddressText;
 use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
 use super::sanitize::{defang, redacted, safe_url};
-use super::{Message, outage, refusal};
+use super::{AddressError, Channel, Channels, Message, Recipient};
 use crate::delivery::{Failure, FailureKind};
 
 const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 for STARTTLS, \
                     or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";
 /// In bytes. Gmail hides what follows the first 102 kB.
 const MAX_HTML_BYTES: usize = 100_000;
+
+pub const CHANNEL: Mail = Mail;
+
+pub struct Mail;
+
+impl Channel for Mail {
+    fn name(&self) -> &'static str {
+        "mail"
+    }
+
+    fn address_form(&self) -> &'static str {
+        "mailto:ann@example.org"
+    }
+
+    fn claims(&self, address: &AddressText) -> bool {
+        address.scheme == "mailto" || address.scheme.is_empty() && address.whole.contains('@')
+    }
+
+    fn parse(&'static self, address: &AddressText) -> Result<Arc<dyn Recipient>, AddressError> {
+        Ok(Arc::new(mailbox(address.rest).ok_or(AddressError::Mailbox)?))
+    }
+
+    #[cfg(test)]
+    fn test_address(&self) -> &'static str {
+        "mailto:ann@example.org"
+    }
+}
+
+impl Recipient for lettre::Address {
+    fn redacted(&self) -> String {
+        self.to_string()
+    }
+
+    fn endpoint(&self) -> Option<&str> {
+        None
+    }
+
+    fn min_interval(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn send<'a>(
+        &'a self,
+        transports: &'a Channels,
+        message: &'a Message,
+        _trusted: bool,
+    ) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            match &transports.mailer {
+                Some(mailer) => mailer.send(self, message).await,
+                None => Err(Failure::new(FailureKind::Refused, "the settings name no mail server")),
+            }
+        })
+    }
+}
 
 pub struct MailSettings {
     /// `smtps://user:password@host:465`, `smtp://host:587` (STARTTLS is required) or `smtp://host:25?tls=none`.
@@ -52,7 +110,7 @@ struct Html<'a> {
 }
 
 /// One plain `name@domain`, with the domain in ASCII so that any server can take it.
-pub fn mailbox(text: &str) -> Option<lettre::Address> {
+fn mailbox(text: &str) -> Option<lettre::Address> {
     let (name, domain) = text.split_once('@')?;
     let is_plain = !name.contains(|c: char| c == '"' || c.is_whitespace() || c.is_control());
     match Host::parse(domain) {
@@ -109,11 +167,16 @@ impl Mailer {
         }
     }
 
-    pub async fn send(&self, to: &lettre::Address, message: &Message) -> Result<(), Failure> {
-        let mail = self.compose(to, message).map_err(|error| refusal(format!("cannot write the mail: {error}")))?;
+    async fn send(&self, to: &lettre::Address, message: &Message) -> Result<(), Failure> {
+        let mail = self
+            .compose(to, message)
+            .map_err(|error| Failure::new(FailureKind::Refused, format!("cannot write the mail: {error}")))?;
         // The transport's own timeout covers only connecting.
         let Ok(outcome) = tokio::time::timeout(self.timeout, self.transport.send(mail)).await else {
-            return Err(outage(format!("the mail server did not finish within {:?}", self.timeout)));
+            return Err(Failure::new(
+                FailureKind::Down,
+                format!("the mail server did not finish within {:?}", self.timeout),
+            ));
         };
         outcome.map(drop).map_err(|error| {
             let reason = format!("mail server: {}", redacted(&error.to_string(), &self.password));
@@ -121,8 +184,10 @@ impl Mailer {
                 Some(550 | 551 | 553 | 556) => Failure::new(FailureKind::Gone, reason),
                 Some(552 | 554) => Failure::new(FailureKind::Rejected, reason),
                 // The operator can mend a wrong password. A server without SMTPUTF8 can still reach everybody else.
-                _ if error.is_permanent() || error.is_client() && !to.user().is_ascii() => refusal(reason),
-                _ => outage(reason),
+                _ if error.is_permanent() || error.is_client() && !to.user().is_ascii() => {
+                    Failure::new(FailureKind::Refused, reason)
+                }
+                _ => Failure::new(FailureKind::Down, reason),
             }
         })
     }

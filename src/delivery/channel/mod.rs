@@ -1,76 +1,107 @@
-//! Messages for people: e-mail, chat services, push notifications and Atom.
+//! Sends messages to people: by e-mail, through chat and push services, and as an Atom feed.
+//!
+//! # Adding a channel
+//!
+//! Write a file in this folder that defines `pub const CHANNEL`, and add its name to `register_channels!` below.
+//! For a service that takes a message as one POST of JSON, `CHANNEL` is a [`service::Service`]; `slack.rs` is the
+//! shortest example. Any other transport implements [`Channel`] and [`Recipient`] itself, as `mail.rs` does.
+//! The tests in `tests/contract.rs` then run on the new channel.
+//!
+//! `layout` fits a message into a channel's size limits, and `sanitize` makes untrusted text safe to show.
 
 mod address;
 mod atom;
-mod discord;
 mod layout;
-mod mail;
-mod ntfy;
+mod message;
 mod sanitize;
 mod service;
-mod slack;
-mod telegram;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use futures_util::future::BoxFuture;
 
 pub use address::{Address, AddressError};
 pub use atom::atom;
 pub use mail::MailSettings;
+pub use message::{Message, Story};
 
-use crate::delivery::{Clients, Failure, FailureKind};
+use crate::delivery::{Clients, Failure};
 use crate::net::Guard;
-use address::Route;
+use address::AddressText;
 use mail::{MailProbeError, Mailer};
-use service::Service;
 
-const SERVICES: [&Service; 4] = [&slack::SERVICE, &discord::SERVICE, &telegram::SERVICE, &ntfy::SERVICE];
+/// Declares each channel's module, and lists its `CHANNEL`.
+///
+/// `cargo fmt` does not follow modules that a macro declares, so run `rustfmt` on the channels' files directly.
+macro_rules! register_channels {
+    ($($module:ident,)+) => {
+        $(mod $module;)+
 
-/// One request or one mail. Stories that the channel has no room for are counted with the omitted ones.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Message {
-    /// Hexadecimal, and the same on every retry.
-    pub id: String,
-    pub heading: String,
-    /// Best first.
-    pub stories: Vec<Story>,
-    /// Further stories, which are only in the inbox.
-    pub omitted: usize,
-    /// The inbox's URL.
-    pub inbox: String,
-    /// A URL that takes the POST of RFC 8058.
-    pub unsubscribe: Option<String>,
+        /// Every channel, in the order in which they are offered an address and listed to users.
+        pub const CHANNELS: &[&dyn Channel] = &[$(&$module::CHANNEL,)+];
+    };
 }
 
-/// An item as a reader sees it. None of its text is trusted.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Story {
-    pub id: String,
-    pub time: Timestamp,
-    /// May be empty.
-    pub title: String,
-    /// As the item gave it; linked only if it is http(s).
-    pub url: Option<String>,
-    pub source: Option<String>,
-    pub snippet: String,
-    /// The names of the profiles that it matched.
-    pub profiles: Vec<String>,
-    /// Other copies that were folded into this one.
-    pub copies: usize,
-    /// Whether it is part of the same running story as the one before.
-    #[serde(default)]
-    pub follows: bool,
-    /// The URL for "More like this". A GET asks for confirmation, and an empty POST votes.
-    pub more: String,
-    /// Likewise for "Not this".
-    pub less: String,
+register_channels! {
+    mail,
+    slack,
+    discord,
+    telegram,
+    ntfy,
 }
 
+/// A way to reach a person, such as e-mail or one chat service.
+pub trait Channel: Sync {
+    /// Returns the channel's unique name, in lower case. The API shows it and stored addresses may start with it, so
+    /// it must never change.
+    fn name(&self) -> &'static str;
+
+    /// Returns the form of an address, as error messages show it.
+    fn address_form(&self) -> &'static str;
+
+    /// Whether the address is meant for this channel, even if it is malformed. No two channels may claim one address.
+    fn claims(&self, address: &AddressText) -> bool;
+
+    /// Parses an address that this channel claims. It contacts nothing.
+    fn parse(&'static self, address: &AddressText) -> Result<Arc<dyn Recipient>, AddressError>;
+
+    /// Returns a valid address for the contract tests. It has `SECRET` in each secret part, and `HOST` for the host
+    /// of any server that the address names.
+    #[cfg(test)]
+    fn test_address(&self) -> &'static str;
+}
+
+/// A parsed address on some channel, to which messages can be sent.
+pub trait Recipient: Send + Sync {
+    /// Returns a description for logs and pages. It must hold no secret.
+    fn redacted(&self) -> String;
+
+    /// Returns the URL that is contacted, including its secrets, so that the address guard can check it in advance.
+    /// Returns `None` for mail, which goes through the operator's own server.
+    fn endpoint(&self) -> Option<&str>;
+
+    /// Returns the minimum time between two messages. The caller enforces it.
+    fn min_interval(&self) -> Duration;
+
+    /// Makes one attempt to send the message, within the timeout of `transports`. The caller retries.
+    ///
+    /// - Send what fits the service's limits, and count the other stories as omitted. [`layout::fit`] does this.
+    /// - No text from a story may become markup, a mention or a link. See [`sanitize`].
+    /// - Unless the address is `trusted`, its host must pass the address guard. [`Clients::for_url`] ensures this.
+    /// - A failure's kind decides whether the caller retries, and its reason must hold no secret.
+    fn send<'a>(
+        &'a self,
+        transports: &'a Channels,
+        message: &'a Message,
+        trusted: bool,
+    ) -> BoxFuture<'a, Result<(), Failure>>;
+}
+
+/// The HTTP clients and the SMTP transport that all channels send through.
 pub struct Channels {
     clients: Clients,
     mailer: Option<Mailer>,
@@ -85,27 +116,13 @@ impl Channels {
         })
     }
 
-    /// Whether the mail server lets us in. `None` if the settings name none.
+    /// Checks that the mail server accepts a connection and the login. Returns `None` if no server is configured.
     pub async fn probe_mail(&self) -> Option<Result<(), MailProbeError>> {
         Some(self.mailer.as_ref()?.probe().await)
     }
 
-    /// `trusted`, for an address from the operator's own files, skips the address guard.
+    /// Makes one attempt to send. A `trusted` address comes from the operator's own files, and skips the address guard.
     pub async fn send(&self, address: &Address, message: &Message, trusted: bool) -> Result<(), Failure> {
-        match (&address.0, &self.mailer) {
-            (Route::Mail(mailbox), Some(mailer)) => mailer.send(mailbox, message).await,
-            (Route::Mail(_), None) => Err(refusal("the settings name no mail server".into())),
-            (Route::Web(service, target), _) => {
-                service.post(self.clients.for_url(target.endpoint.as_str(), trusted)?, target, message).await
-            }
-        }
+        address.recipient.send(self, message, trusted).await
     }
-}
-
-fn refusal(reason: String) -> Failure {
-    Failure::new(FailureKind::Refused, reason)
-}
-
-fn outage(reason: String) -> Failure {
-    Failure::new(FailureKind::Down, reason)
 }

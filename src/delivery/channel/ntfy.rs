@@ -15,10 +15,13 @@ const MAX_BODY_BYTES: usize = 3800;
 /// By default a server allows one more request this often.
 const MIN_INTERVAL: Duration = Duration::from_secs(5);
 
-pub const SERVICE: Service = Service {
+pub const CHANNEL: Service = Service {
     name: "ntfy",
     form: "ntfy+https://[<user>:<password>@ or :<token>@]<host>/<topic>",
+    #[cfg(test)]
+    test_address: "ntfy+http://:tk_SECRET@HOST/oil",
     recognizes_url: |url| url.host_str() == Some("ntfy.sh"),
+    expand_shorthand: |_| None,
     target,
     body,
     // The reply names a limit but no time. 42908 is the daily quota.

@@ -12,10 +12,13 @@ use super::service::{Service, Target};
 /// Slack splits longer text, even inside a link. Rocket.Chat takes 5,000 and Mattermost 16,383.
 const MAX_TEXT_LENGTH: usize = 4000;
 
-pub const SERVICE: Service = Service {
+pub const CHANNEL: Service = Service {
     name: "slack",
     form: "slack+https://<host>/<webhook path>",
+    #[cfg(test)]
+    test_address: "slack+http://HOST/hooks/SECRET",
     recognizes_url: |url| url.host_str() == Some("hooks.slack.com"),
+    expand_shorthand: |_| None,
     target: |endpoint| {
         (endpoint.path() != "/").then(|| Target {
             endpoint,

@@ -17,10 +17,13 @@ const MAX_STORIES: usize = 32;
 /// In bytes. Links of about 9,500 in all are refused with `ENTITIES_TOO_LONG`.
 const MAX_MARKUP_BYTES: usize = 9000;
 
-pub const SERVICE: Service = Service {
+pub const CHANNEL: Service = Service {
     name: "telegram",
     form: "telegram:<bot token>@<chat id>",
+    #[cfg(test)]
+    test_address: "telegram+http://HOST/bot12:SECRET/-34",
     recognizes_url: |url| url.host_str() == Some("api.telegram.org"),
+    expand_shorthand,
     target,
     body,
     retry_after: |reply| reply["parameters"]["retry_after"].as_f64(),
@@ -42,7 +45,7 @@ const HTML: Markup = Markup {
 const PARSED: Markup = Markup { text: defang, link: |label, _| defang(label) };
 
 /// The URL that `<token>@<chat id>` is short for.
-pub fn expand(short: &str) -> Option<Url> {
+fn expand_shorthand(short: &str) -> Option<Url> {
     let (token, chat) = short.split_once('@').filter(|_| !short.contains(['/', '\\', '?', '#']))?;
     Url::parse(&format!("https://api.telegram.org/bot{token}/{chat}")).ok()
 }
