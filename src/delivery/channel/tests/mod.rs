@@ -1,5 +1,6 @@
 //! Every server here is the test's own, on loopback.
 
+mod contract;
 mod mail;
 mod services;
 
@@ -7,10 +8,13 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use axum::Router;
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use tokio::net::TcpListener;
 
 use super::{Address, Channels, MailSettings, Message, Story, atom};
+use crate::delivery::Failure;
 use crate::net::Guard;
 
 const INBOX: &str = "https://tidings.example.org/inbox";
@@ -91,6 +95,19 @@ fn channels(mail: Option<MailSettings>) -> Channels {
 
 fn address(text: &str) -> Address {
     text.parse().unwrap()
+}
+
+async fn serve(router: Router) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let host = listener.local_addr().unwrap().to_string();
+    tokio::spawn(axum::serve(listener, router).into_future());
+    host
+}
+
+/// Sends one story to the address `to`, whose `HOST` is served by `router`, and returns the failure.
+async fn failure(to: &str, router: Router) -> Failure {
+    let address = address(&to.replace("HOST", &serve(router).await));
+    channels(None).send(&address, &message([story(0)]), false).await.unwrap_err()
 }
 
 /// These addresses are only read; nothing is contacted.

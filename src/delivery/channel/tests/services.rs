@@ -1,32 +1,26 @@
 //! Stand-ins that refuse what each service would, and read the rest as its clients would.
 
-use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use axum::Router;
-use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode, Uri};
-use axum::response::{IntoResponse, Redirect};
 use axum::routing::post;
 use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::Value;
-use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 
-use super::{HOSTILE, INBOX, address, channels, filled, message, story};
-use crate::delivery::Failure;
+use super::{HOSTILE, INBOX, address, channels, failure, filled, message, serve, story};
 use crate::delivery::FailureKind::{Down, Gone, Refused};
-use crate::delivery::channel::{Channels, Message, Story};
-use crate::net::Guard;
+use crate::delivery::channel::{self, Channels, Message, Story};
 
 const ADDRESSES: [&str; 4] = [
-    "slack+http://HOST/hooks/SECRET",
-    "discord+http://HOST/api/webhooks/1/SECRET",
-    "telegram+http://HOST/bot12:SECRET/-34",
-    "ntfy+http://:tk_SECRET@HOST/oil",
+    channel::slack::CHANNEL.test_address,
+    channel::discord::CHANNEL.test_address,
+    channel::telegram::CHANNEL.test_address,
+    channel::ntfy::CHANNEL.test_address,
 ];
 
 /// What a reader gets.
@@ -146,13 +140,6 @@ fn ntfy(body: &Value, headers: &HeaderMap) -> Result<Received> {
     })
 }
 
-async fn serve(router: Router) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let host = listener.local_addr().unwrap().to_string();
-    tokio::spawn(axum::serve(listener, router).into_future());
-    host
-}
-
 struct MockServices {
     runtime: Runtime,
     channels: Channels,
@@ -259,11 +246,6 @@ fn any_text_stays_text_and_within_the_limits() {
     });
 }
 
-async fn failure(to: &str, router: Router) -> Failure {
-    let address = address(&to.replace("HOST", &serve(router).await));
-    channels(None).send(&address, &message([story(0)]), false).await.unwrap_err()
-}
-
 #[tokio::test]
 async fn a_refusal_says_why_and_how_long_to_wait_but_no_secret() {
     let [slack, discord, telegram, ntfy] = ADDRESSES;
@@ -291,43 +273,4 @@ async fn a_refusal_says_why_and_how_long_to_wait_but_no_secret() {
         assert!(failure.reason.ends_with(said), "{}", failure.reason);
         assert_eq!((failure.kind, failure.retry_after), (kind, wait.map(Duration::from_secs_f64)), "{reply}");
     }
-}
-
-#[tokio::test]
-async fn an_endless_reply_is_cut_short() {
-    let endless = || async {
-        let words = futures_util::stream::repeat(Ok::<_, Infallible>("no ".repeat(100)));
-        (StatusCode::BAD_REQUEST, Body::from_stream(words)).into_response()
-    };
-    let failure = tokio::time::timeout(Duration::from_secs(20), failure(ADDRESSES[0], Router::new().fallback(endless)));
-    assert!((200..250).contains(&failure.await.unwrap().reason.len()));
-}
-
-#[tokio::test]
-async fn a_redirect_is_not_followed() {
-    let router = Router::new().route("/moved", post("ok")).fallback(Redirect::temporary("/moved"));
-    assert_eq!(failure(ADDRESSES[0], router).await.reason, "answered 307 Temporary Redirect");
-}
-
-#[tokio::test]
-async fn only_a_trusted_address_reaches_a_private_network() {
-    crate::net::install_tls();
-    let channels = Channels::new(Guard([].into()), Duration::from_secs(30), None).unwrap();
-    let (host, message) = (serve(Router::new().fallback("ok")).await, message([story(0)]));
-    for host in [host.replace("127.0.0.1", "localhost"), host] {
-        let address = address(&ADDRESSES[0].replace("HOST", &host));
-        let failure = channels.send(&address, &message, false).await.unwrap_err();
-        assert!(failure.reason.contains("is a private address"), "{}", failure.reason);
-        assert!(channels.send(&address, &message, true).await.is_ok());
-    }
-}
-
-#[tokio::test]
-async fn a_silent_server_is_down() {
-    crate::net::install_tls();
-    let channels = Channels::new(Guard([].into()), Duration::from_millis(200), None).unwrap();
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = address(&ADDRESSES[2].replace("HOST", &listener.local_addr().unwrap().to_string()));
-    let failure = channels.send(&address, &message([story(0)]), true).await.unwrap_err();
-    assert!(failure.kind == Down && !failure.reason.contains("SECRET"), "{}", failure.reason);
 }
