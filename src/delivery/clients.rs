@@ -1,4 +1,4 @@
-//! The HTTP clients that alerts and messages are posted with.
+//! The HTTP clients that post webhooks and messages.
 
 use std::time::Duration;
 
@@ -30,7 +30,8 @@ impl Clients {
         })
     }
 
-    /// The client that may post to `url`. `trusted`, for an address from the operator's own files, skips the guard.
+    /// Returns the client to use for `url`, or fails if the address guard rejects it. A `trusted` URL comes from the
+    /// operator's own files, and skips the guard.
     pub fn for_url(&self, url: &str, trusted: bool) -> Result<&Client, Failure> {
         if trusted {
             return Ok(&self.unguarded);

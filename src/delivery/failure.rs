@@ -1,22 +1,24 @@
-//! Why a delivery did not arrive, and what that means for trying again.
+//! Why a delivery failed, and whether to retry it.
 
 use std::time::Duration;
 
 pub struct Failure {
+    /// A description for the user. It holds no secret from the destination's address.
     pub reason: String,
     pub kind: FailureKind,
+    /// The delay that the destination asked for.
     pub retry_after: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FailureKind {
-    /// The destination objects to this delivery, and may not later.
+    /// The destination refused this delivery, but may accept it on a retry.
     Refused,
-    /// The destination as a whole is in trouble for now.
+    /// The destination is temporarily unavailable for all deliveries.
     Down,
-    /// The destination will never take this delivery, but may take others.
+    /// The destination will never accept this delivery, but may accept others.
     Rejected,
-    /// The destination will never take anything again.
+    /// The destination will never accept any delivery again.
     Gone,
 }
 

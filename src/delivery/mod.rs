@@ -1,4 +1,6 @@
-//! Sending alerts: signed posts to webhooks, and messages to people over a [`channel`].
+//! Sends alerts, as signed posts to webhooks and as messages to people over a [`channel`].
+//!
+//! Each call makes one attempt. The daemon queues the deliveries, and retries them according to the [`FailureKind`].
 
 pub mod channel;
 mod clients;

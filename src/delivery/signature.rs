@@ -1,4 +1,4 @@
-//! Signing: webhooks as Standard Webhooks specifies, and the links in messages.
+//! HMAC signatures: for webhooks, as the Standard Webhooks specification defines them, and for the links in messages.
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -13,10 +13,10 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde::Deserialize;
 use sha2::Sha256;
 
-/// In bytes.
+/// A link's signature is the HMAC truncated to this length.
 const LINK_SIGNATURE_BYTES: usize = 16;
 
-/// Has no `Debug` or `Display`, so that it cannot reach a log by accident.
+/// A signing key, shared by its clones. It has no `Debug` or `Display`, so that it cannot reach a log by accident.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Secret(Arc<RwLock<Vec<u8>>>);
@@ -36,7 +36,7 @@ impl TryFrom<String> for Secret {
 }
 
 impl Secret {
-    /// What a data folder keeps a secret for.
+    /// The data folder holds one secret for each of these purposes.
     pub const PURPOSES: [&str; 2] = ["webhook", "link"];
 
     fn from_key(key: Vec<u8>) -> Self {
@@ -47,7 +47,7 @@ impl Secret {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Makes this, and every clone of it, the same as `other`.
+    /// Replaces the key of this secret, and of every clone of it, with the key of `other`.
     pub fn adopt(&self, other: &Self) {
         let key = other.key().clone();
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = key;
@@ -57,6 +57,7 @@ impl Secret {
         folder.join(format!("{purpose}-secret"))
     }
 
+    /// Writes the secret to its file in the data folder, atomically and readable only by its owner.
     pub fn keep_in(&self, folder: &Path, purpose: &str) -> Result<()> {
         let path = Self::file_in(folder, purpose);
         let draft = path.with_extension("new");
@@ -67,7 +68,7 @@ impl Secret {
         Ok(fs::rename(draft, &path)?)
     }
 
-    /// The secret for a `purpose` that is kept in the data folder, and made on first use.
+    /// Loads the secret for `purpose` from the data folder, generating it on first use.
     pub fn kept_in(folder: &Path, purpose: &str) -> Result<Self> {
         let path = Self::file_in(folder, purpose);
         if !path.exists() {
@@ -85,7 +86,9 @@ impl Secret {
 
     fn mac(&self, parts: &[&str]) -> Hmac<Sha256> {
         let mut mac = Hmac::<Sha256>::new_from_slice(&self.key()).expect("HMAC takes a key of any length");
-        parts.iter().for_each(|part| mac.update(part.as_bytes()));
+        for part in parts {
+            mac.update(part.as_bytes());
+        }
         mac
     }
 
@@ -93,11 +96,12 @@ impl Secret {
         self.mac(parts).finalize().into_bytes().to_vec()
     }
 
-    /// A signature that fits in an address.
+    /// Returns a short, URL-safe signature of `text`.
     pub fn seal(&self, text: &str) -> String {
         BASE64_URL_SAFE_NO_PAD.encode(&self.digest(&[text])[..LINK_SIGNATURE_BYTES])
     }
 
+    /// Verifies, in constant time, a signature from [`Self::seal`].
     pub fn is_seal(&self, text: &str, seal: &str) -> bool {
         let seal = BASE64_URL_SAFE_NO_PAD.decode(seal);
         seal.is_ok_and(|seal| {
@@ -105,11 +109,13 @@ impl Secret {
         })
     }
 
-    /// The secret for one destination of a profile made through the API. Whoever holds it can sign for no other.
+    /// Derives the secret for one destination of a profile that was created through the API. Its holder cannot sign for
+    /// any other destination.
     pub fn for_destination(&self, profile: &str, destination: &str) -> Self {
         Self::from_key(self.digest(&["destination\n", profile, "\n", destination]))
     }
 
+    /// Returns the value of the `webhook-signature` header. `seconds` is the Unix time in `webhook-timestamp`.
     pub fn sign(&self, id: &str, seconds: i64, body: &str) -> String {
         format!("v1,{}", BASE64_STANDARD.encode(self.digest(&[id, ".", &seconds.to_string(), ".", body])))
     }

@@ -1,4 +1,4 @@
-//! One signed POST of one alert.
+//! Posts an alert to a webhook, with a signature.
 
 use std::time::Duration;
 
@@ -7,11 +7,12 @@ use jiff::Timestamp;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 
 use super::{Clients, Failure, FailureKind, Secret};
-use crate::net::{Guard, retry};
+use crate::net::{Guard, retry, root_cause};
 
 pub struct Post<'a> {
     pub destination: &'a str,
-    /// Whether that came from the operator's own files.
+    /// Whether the destination comes from the operator's own files. If so, it skips the address guard, and the post is
+    /// signed with the main secret rather than a derived one.
     pub trusted: bool,
     pub profile: &'a str,
     pub alert_id: &'a str,
@@ -43,16 +44,15 @@ impl Webhooks {
             .header("webhook-timestamp", now.as_second())
             .header("webhook-signature", secret.sign(post.alert_id, now.as_second(), post.alert))
             .body(post.alert.to_owned());
-        let answer = request.send().await.map_err(|error| {
-            let reason = anyhow::Error::from(error.without_url()).root_cause().to_string();
-            Failure::new(FailureKind::Down, reason)
-        })?;
-        let status = answer.status();
+        let response = request.send().await.map_err(|error| Failure::new(FailureKind::Down, root_cause(error)))?;
+        let status = response.status();
         if status.is_success() {
             return Ok(());
         }
-        let retry_after =
-            answer.headers().get(RETRY_AFTER).and_then(|header| retry::asked(header.to_str().ok()?, Timestamp::now()));
+        let retry_after = response
+            .headers()
+            .get(RETRY_AFTER)
+            .and_then(|header| retry::asked(header.to_str().ok()?, Timestamp::now()));
         Err(Failure {
             reason: format!("answered {status}"),
             kind: match status.as_u16() {

@@ -1,4 +1,4 @@
-//! Stories as an Atom 1.0 feed (RFC 4287).
+//! Renders stories as an Atom 1.0 feed (RFC 4287).
 
 use askama::Template;
 use jiff::Timestamp;
@@ -9,7 +9,6 @@ use super::Story;
 use super::layout::{Card, LESS_LABEL, MORE_LABEL};
 use super::sanitize::{safe_url, single_line};
 
-/// In characters.
 const MAX_LINE_CHARS: usize = 2000;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
@@ -29,10 +28,10 @@ struct Entry {
     card: Card,
 }
 
-/// Valid whatever the text holds. A `feed_id` that is not a URI is made into one.
+/// Returns the feed's XML, which is valid for any text. A `feed_id` that is not a URI is converted to a URN.
 pub fn atom(title: &str, feed_id: &str, self_url: &str, updated: Timestamp, stories: &[Story]) -> String {
     let urn = |kind, id| format!("urn:tidings:{kind}:{}", utf8_percent_encode(id, RESERVED));
-    // RFC 3339 has no negative years, and many readers nothing before 1970.
+    // RFC 3339 has no negative years, and many feed readers cannot handle dates before 1970.
     let date = |time: Timestamp| time.max(Timestamp::UNIX_EPOCH);
     let is_uri = Url::parse(feed_id).is_ok() && feed_id.chars().all(|c| c.is_ascii_graphic());
     let entries = stories.iter().map(|story| Entry {

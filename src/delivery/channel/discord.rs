@@ -13,10 +13,11 @@ use super::sanitize::{defang, escape_line_start, utf16_len};
 use super::service::{Service, Target};
 
 const MAX_EMBEDS: usize = 10;
+/// This length and the following ones are in UTF-16 code units.
 const MAX_CONTENT_LENGTH: usize = 2000;
 const MAX_TITLE_LENGTH: usize = 256;
 const MAX_DESCRIPTION_LENGTH: usize = 4096;
-/// Titles, descriptions and footers together.
+/// The limit on the titles, descriptions and footers of all embeds together.
 const MAX_EMBEDS_LENGTH: usize = 6000;
 
 pub const CHANNEL: Service = Service {
@@ -40,7 +41,7 @@ fn target(mut endpoint: Url) -> Option<Target> {
     // Without `wait`, Discord reports success even for a message that it did not save.
     let others: Vec<_> = endpoint.query_pairs().into_owned().filter(|(key, _)| key != "wait").collect();
     endpoint.query_pairs_mut().clear().extend_pairs(others).append_pair("wait", "true");
-    // Discord publishes no rate; channels are seen to take 30 a minute.
+    // Discord publishes no rate limit. Channels have been observed to accept 30 messages a minute.
     (endpoint.path() != "/").then(|| Target {
         endpoint,
         recipient: String::new(),
@@ -48,11 +49,14 @@ fn target(mut endpoint: Url) -> Option<Target> {
     })
 }
 
+/// Returns the request's body, and whether it is within Discord's limits.
 fn render(page: &Page) -> (Value, bool) {
     // The angle brackets suppress a preview.
     let content = format!("**{}**\n[{}](<{}>)", text(page.heading), page.inbox_label(), page.inbox);
-    let (mut embeds, mut linked) = (Vec::new(), HashSet::new());
-    let (mut total, mut fits) = (0, utf16_len(&content) <= MAX_CONTENT_LENGTH);
+    let mut embeds = Vec::new();
+    let mut linked = HashSet::new();
+    let mut total = 0;
+    let mut fits = utf16_len(&content) <= MAX_CONTENT_LENGTH;
     for card in page.cards {
         let title = title(&card.title);
         let description =
@@ -60,8 +64,11 @@ fn render(page: &Page) -> (Value, bool) {
         total += utf16_len(&title) + utf16_len(&description) + utf16_len(&card.byline);
         fits &= utf16_len(&description) <= MAX_DESCRIPTION_LENGTH && total <= MAX_EMBEDS_LENGTH;
         let mut embed = json!({ "title": title, "description": description });
-        // Of embeds with the same URL, only the first would be shown.
-        if let Some(url) = card.url.as_ref().filter(|url| is_well_formed(url) && linked.insert(*url)) {
+        // Discord shows only the first of several embeds that have the same URL.
+        if let Some(url) = &card.url
+            && is_well_formed(url)
+            && linked.insert(url)
+        {
             embed["url"] = json!(url);
         }
         // A footer is not read as Markdown.
@@ -73,7 +80,7 @@ fn render(page: &Page) -> (Value, bool) {
     (json!({ "content": content, "embeds": embeds, "allowed_mentions": { "parse": [] } }), fits)
 }
 
-/// Discord refuses the whole message over an embed's URL that does not look like a public site's.
+/// Whether `url` looks like a public site's. Discord refuses the whole message if an embed's URL does not.
 fn is_well_formed(url: &str) -> bool {
     let is_label = |label: &str| (1..64).contains(&label.len()) && label.trim_matches('-') == label;
     let is_site = |name: &str| {
@@ -84,7 +91,7 @@ fn is_well_formed(url: &str) -> bool {
     Url::parse(url).is_ok_and(|url| !url.authority().contains('@') && url.domain().is_some_and(is_site))
 }
 
-/// Cut before it is escaped, so that no escape is split.
+/// Returns the escaped title within Discord's limit. It is shortened before it is escaped, so that no escape is split.
 fn title(title: &str) -> String {
     let mut room = title.chars().count();
     loop {
@@ -97,7 +104,12 @@ fn title(title: &str) -> String {
 }
 
 fn text(text: &str) -> String {
-    let defang = defang(text);
-    let escaped = defang.chars().flat_map(|c| "\\*_~`|[]<>".contains(c).then_some('\\').into_iter().chain([c]));
-    escape_line_start(escaped.collect())
+    let mut escaped = String::new();
+    for c in defang(text).chars() {
+        if "\\*_~`|[]<>".contains(c) {
+            escaped.push('\\');
+        }
+        escaped.push(c);
+    }
+    escape_line_start(escaped)
 }

@@ -1,4 +1,4 @@
-//! How much of a message is shown, and in what order.
+//! Lays out a message, and fits it into a channel's size limits.
 
 use super::sanitize::{ZERO_WIDTH_SPACE, safe_url, single_line};
 use super::{Message, Story};
@@ -6,16 +6,16 @@ use super::{Message, Story};
 pub const MORE_LABEL: &str = "More like this";
 pub const LESS_LABEL: &str = "Not this";
 
-/// In bytes. A longer link would crowd out other stories, so the reader gets it from the inbox.
+/// A longer link is left out, because it would crowd out other stories. The reader can find it in the inbox.
 const MAX_LINK_BYTES: usize = 2000;
 
-/// A story as single lines, not yet escaped, and links that are safe in any markup.
+/// A story prepared for display. Each text is one line and is not yet escaped. The links are safe in any markup.
 pub struct Card {
-    /// Never empty.
+    /// The title, or else the start of the snippet, or else "Untitled".
     pub title: String,
     pub url: Option<String>,
     pub snippet: String,
-    /// Source, copies and profiles.
+    /// The source, the number of copies and the matching profiles.
     pub byline: String,
     pub more: String,
     pub less: String,
@@ -23,9 +23,10 @@ pub struct Card {
 }
 
 impl Card {
-    /// No line is longer than `max_chars` characters.
+    /// Shortens each line to `max_chars` characters.
     pub fn new(story: &Story, max_chars: usize) -> Self {
-        let (mut title, mut snippet) = (single_line(&story.title, max_chars), single_line(&story.snippet, max_chars));
+        let mut title = single_line(&story.title, max_chars);
+        let mut snippet = single_line(&story.snippet, max_chars);
         if title.is_empty() {
             title = if snippet.is_empty() { "Untitled".into() } else { single_line(&snippet, 80) };
         }
@@ -57,27 +58,28 @@ impl Card {
 
 /// The part of a message that is sent.
 pub struct Page<'a> {
-    /// Never empty, and at max_stories 200 characters.
+    /// The heading, which is never empty and has at most 200 characters.
     pub heading: &'a str,
     pub cards: &'a [Card],
-    /// Stories that are not shown.
+    /// The number of stories that are not shown.
     pub omitted: usize,
     pub inbox: &'a str,
 }
 
-/// How a channel writes text, and a link from its label and URL. Both are given unescaped text.
+/// A channel's markup: `text` escapes text, and `link` formats a link from its label and URL. Both take unescaped
+/// input.
 pub struct Markup {
     pub text: fn(&str) -> String,
     pub link: fn(&str, &str) -> String,
 }
 
 impl Page<'_> {
-    /// The label of the closing link to the inbox.
+    /// Returns the label of the closing link to the inbox.
     pub fn inbox_label(&self) -> String {
         if self.omitted == 0 { "Open the inbox".into() } else { format!("and {} more in the inbox", self.omitted) }
     }
 
-    /// A chat message. Its first link, which some services insist on previewing, is to the inbox.
+    /// Formats the page as a chat message. The first link leads to the inbox, because some services always preview it.
     pub fn to_markup(&self, Markup { text, link }: &Markup) -> String {
         let mut paragraphs = vec![link(self.heading, self.inbox)];
         for card in self.cards {
@@ -92,13 +94,15 @@ impl Page<'_> {
     }
 }
 
-/// Those that are not empty, one below another.
+/// Joins the non-empty parts with line ends.
 pub fn lines(parts: impl IntoIterator<Item = String>) -> String {
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
-/// Renders as many of the first `max_stories` stories as fit; `render` also says whether its result does.
-/// If not even one fits, its text is cut, then its own link goes, and at worst the story does.
+/// Renders as many stories as fit, up to `max_stories`. `render` returns its output and whether that is within the
+/// channel's limits.
+///
+/// If not even one story fits, its text is shortened, then its link is dropped, and finally the story is omitted.
 pub fn fit<T>(message: &Message, max_stories: usize, render: impl Fn(&Page) -> (T, bool)) -> T {
     let inbox = safe_url(&message.inbox).unwrap_or_default();
     let attempt = |cards: &[Card], max_chars: usize| {
@@ -113,9 +117,12 @@ pub fn fit<T>(message: &Message, max_stories: usize, render: impl Fn(&Page) -> (
     for (max_chars, max_link_bytes) in [(usual, MAX_LINK_BYTES), (120, MAX_LINK_BYTES), (120, 0), (40, 0)] {
         let mut cards: Vec<_> = stories.iter().map(|story| Card::new(story, max_chars)).collect();
         for card in &mut cards {
-            card.url.take_if(|url| url.len() > max_link_bytes);
+            if card.url.as_ref().is_some_and(|url| url.len() > max_link_bytes) {
+                card.url = None;
+            }
         }
-        // All of them may fit where one fewer does not, since nothing is then said of the rest.
+        // Try all the stories first. They may fit where one fewer would not, because no line then counts the omitted
+        // ones.
         if let (all, true) = attempt(&cards, max_chars) {
             return all;
         }

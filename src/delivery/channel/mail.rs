@@ -21,9 +21,9 @@ use super::sanitize::{defang, redacted, safe_url};
 use super::{AddressError, Channel, Channels, Message, Recipient};
 use crate::delivery::{Failure, FailureKind};
 
-const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 for STARTTLS, \
-                    or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";
-/// In bytes. Gmail hides what follows the first 102 kB.
+const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 \
+    for STARTTLS, or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";
+/// Gmail hides everything after the first 102 kB.
 const MAX_HTML_BYTES: usize = 100_000;
 
 pub const CHANNEL: Mail = Mail;
@@ -85,14 +85,14 @@ pub struct MailSettings {
     /// `smtps://user:password@host:465`, `smtp://host:587` (STARTTLS is required) or `smtp://host:25?tls=none`.
     pub url: String,
     pub from: String,
-    /// A PEM file of roots to trust besides the system's.
+    /// A PEM file of root certificates to trust in addition to the system's.
     pub certificate: Option<PathBuf>,
 }
 
 pub struct Mailer {
     transport: AsyncSmtpTransport<Tokio1Executor>,
     from: Mailbox,
-    /// Kept only to be struck out of the server's replies.
+    /// The password is kept only so that it can be redacted from the server's replies.
     password: String,
     timeout: Duration,
 }
@@ -109,7 +109,7 @@ struct Html<'a> {
     unsubscribe: Option<&'a str>,
 }
 
-/// One plain `name@domain`, with the domain in ASCII so that any server can take it.
+/// Parses one plain `name@domain`. The domain is converted to ASCII, so that any server accepts it.
 fn mailbox(text: &str) -> Option<lettre::Address> {
     let (name, domain) = text.split_once('@')?;
     let is_plain = !name.contains(|c: char| c == '"' || c.is_whitespace() || c.is_control());
@@ -159,7 +159,7 @@ impl Mailer {
         Ok(Self { transport: transport.build(), from, password, timeout })
     }
 
-    /// Connects and signs in, and sends nothing.
+    /// Connects and logs in, without sending mail.
     pub async fn probe(&self) -> Result<(), MailProbeError> {
         match self.transport.test_connection().await {
             Ok(_) => Ok(()),
@@ -183,7 +183,8 @@ impl Mailer {
             match error.status().map(u16::from) {
                 Some(550 | 551 | 553 | 556) => Failure::new(FailureKind::Gone, reason),
                 Some(552 | 554) => Failure::new(FailureKind::Rejected, reason),
-                // The operator can mend a wrong password. A server without SMTPUTF8 can still reach everybody else.
+                // Neither case is an outage or final: the operator can correct a wrong password, and a server without
+                // SMTPUTF8 can still reach every ASCII address.
                 _ if error.is_permanent() || error.is_client() && !to.user().is_ascii() => {
                     Failure::new(FailureKind::Refused, reason)
                 }
@@ -230,6 +231,8 @@ fn text(page: &Page, unsubscribe: Option<&str>) -> String {
         ])
     }));
     paragraphs.push(format!("{}: {}", page.inbox_label(), page.inbox));
-    paragraphs.extend(unsubscribe.map(|url| format!("Unsubscribe: {url}")));
+    if let Some(url) = unsubscribe {
+        paragraphs.push(format!("Unsubscribe: {url}"));
+    }
     paragraphs.join("\n\n") + "\n"
 }

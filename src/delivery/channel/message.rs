@@ -3,42 +3,42 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-/// One request or one mail. Stories that the channel has no room for are counted with the omitted ones.
+/// The content of one request or one mail. Stories that do not fit the channel are counted as omitted.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
-    /// Hexadecimal, and the same on every retry.
+    /// A hexadecimal id, which is the same on every retry.
     pub id: String,
     pub heading: String,
-    /// Best first.
+    /// The stories, best first.
     pub stories: Vec<Story>,
-    /// Further stories, which are only in the inbox.
+    /// The number of further stories, which appear only in the inbox.
     pub omitted: usize,
     /// The inbox's URL.
     pub inbox: String,
-    /// A URL that takes the POST of RFC 8058.
+    /// The URL for one-click unsubscribing (RFC 8058).
     pub unsubscribe: Option<String>,
 }
 
-/// An item as a reader sees it. None of its text is trusted.
+/// An item as a message shows it. All of its text is untrusted.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Story {
     pub id: String,
     pub time: Timestamp,
-    /// May be empty.
+    /// The item's title, which may be empty.
     pub title: String,
-    /// As the item gave it; linked only if it is http(s).
+    /// The item's URL, unchecked. It is linked only if it is http or https.
     pub url: Option<String>,
     pub source: Option<String>,
     pub snippet: String,
-    /// The names of the profiles that it matched.
+    /// The names of the profiles that the item matched.
     pub profiles: Vec<String>,
-    /// Other copies that were folded into this one.
+    /// The number of near-duplicate items that this story also stands for.
     pub copies: usize,
-    /// Whether it is part of the same running story as the one before.
+    /// Whether this story belongs to the same thread as the previous one in the message.
     #[serde(default)]
     pub follows: bool,
     /// The URL for "More like this". A GET asks for confirmation, and an empty POST votes.
     pub more: String,
-    /// Likewise for "Not this".
+    /// The URL for "Not this", which works in the same way.
     pub less: String,
 }

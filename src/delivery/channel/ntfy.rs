@@ -1,4 +1,4 @@
-//! ntfy's push notifications. One has room for three buttons, and so for the votes on one story.
+//! ntfy's push notifications. A notification has at most three buttons, so it carries one story and its two votes.
 
 use std::time::Duration;
 
@@ -10,9 +10,9 @@ use super::layout::{LESS_LABEL, MORE_LABEL, fit, lines};
 use super::sanitize::defang;
 use super::service::{Service, Target};
 
-/// In bytes of JSON. The message may have 4,096, but a push to a phone carries about 4,000 in all.
+/// The limit on the JSON body. ntfy allows a message of 4,096 bytes, but a push to a phone carries about 4,000 in all.
 const MAX_BODY_BYTES: usize = 3800;
-/// By default a server allows one more request this often.
+/// By default, an ntfy server's rate limit admits one more request at this interval.
 const MIN_INTERVAL: Duration = Duration::from_secs(5);
 
 pub const CHANNEL: Service = Service {
@@ -24,7 +24,7 @@ pub const CHANNEL: Service = Service {
     expand_shorthand: |_| None,
     target,
     body,
-    // The reply names a limit but no time. 42908 is the daily quota.
+    // The error code says which limit was hit, but not how long to wait. 42908 is the daily quota.
     retry_after: |reply| match reply["code"].as_u64()? {
         42908 => Some(3600.0),
         42900..43000 => Some(MIN_INTERVAL.as_secs_f64()),
@@ -33,10 +33,11 @@ pub const CHANNEL: Service = Service {
     gone_advice: |_| None,
 };
 
-/// JSON goes to the server's root, and names the topic inside.
+/// ntfy takes JSON at the server's root, so the topic moves from the URL's path into the body.
 fn target(mut endpoint: Url) -> Option<Target> {
     let (root, topic) = endpoint.path().trim_end_matches('/').rsplit_once('/')?;
-    let (root, recipient) = (format!("{root}/"), topic.to_owned());
+    let root = format!("{root}/");
+    let recipient = topic.to_owned();
     let is_topic =
         (1..=64).contains(&topic.len()) && topic.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
     endpoint.set_path(&root);
@@ -45,7 +46,9 @@ fn target(mut endpoint: Url) -> Option<Target> {
 
 fn body(message: &Message, topic: &str) -> Value {
     fit(message, 1, |page| {
-        let (mut text, mut actions, mut click) = (Vec::new(), Vec::new(), page.inbox);
+        let mut text = Vec::new();
+        let mut actions = Vec::new();
+        let mut click = page.inbox;
         if let Some(card) = page.cards.first() {
             text.extend([&card.title, &card.snippet, &card.byline].map(|line| defang(line)));
             let vote =
@@ -56,12 +59,18 @@ fn body(message: &Message, topic: &str) -> Value {
         if page.omitted > 0 {
             text.push(format!("{}: {}", page.inbox_label(), page.inbox));
         }
-        // ntfy would show its own word in place of an empty message.
+        // ntfy would replace an empty message with a default text.
         if text.is_empty() {
             text.push(page.inbox.into());
         }
         actions.push(json!({ "action": "view", "label": "Inbox", "url": page.inbox }));
-        let body = json!({ "topic": topic, "title": page.heading, "message": lines(text), "click": click, "actions": actions });
+        let body = json!({
+            "topic": topic,
+            "title": page.heading,
+            "message": lines(text),
+            "click": click,
+            "actions": actions,
+        });
         let fits = body.to_string().len() <= MAX_BODY_BYTES;
         (body, fits)
     })

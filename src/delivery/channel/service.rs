@@ -156,8 +156,10 @@ impl ServiceRecipient {
 }
 
 impl Target {
+    /// Returns every part of the address that may be a secret, both as written and percent-decoded.
     fn secrets(&self) -> String {
-        let (password, path) = (self.endpoint.password().unwrap_or_default(), &self.endpoint[Position::BeforePath..]);
+        let password = self.endpoint.password().unwrap_or_default();
+        let path = &self.endpoint[Position::BeforePath..];
         // Telegram's token follows `/bot` with nothing in between.
         let written = format!("{} {password} {path} {}", self.endpoint.username(), path.replace("/bot", "/"));
         format!("{written} {} {}", percent_decode_str(&written).decode_utf8_lossy(), self.recipient)

@@ -9,7 +9,7 @@ use super::layout::{Markup, fit};
 use super::sanitize::{defang, escape_html, escape_line_start, utf16_len};
 use super::service::{Service, Target};
 
-/// Slack splits longer text, even inside a link. Rocket.Chat takes 5,000 and Mattermost 16,383.
+/// In UTF-16 code units. Slack splits longer text, even inside a link. Rocket.Chat allows 5,000 and Mattermost 16,383.
 const MAX_TEXT_LENGTH: usize = 4000;
 
 pub const CHANNEL: Service = Service {
@@ -43,7 +43,8 @@ fn body(message: &Message, _: &str) -> Value {
     json!({ "text": text, "unfurl_links": false, "unfurl_media": false, "parseUrls": false })
 }
 
-/// Slack has no escape for formatting and Mattermost always reads Markdown, so its signs become look-alikes.
+/// Escapes text. Formatting characters are replaced by look-alikes, because Slack has no escape for them and Mattermost
+/// always interprets Markdown.
 fn text(text: &str) -> String {
     let harmless = |c| match c {
         '*' => '∗',

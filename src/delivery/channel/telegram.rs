@@ -10,11 +10,11 @@ use super::layout::{Markup, fit};
 use super::sanitize::{defang, escape_html, utf16_len};
 use super::service::{Service, Target};
 
-/// Of the text that is left once the markup is parsed.
+/// The limit on the text that remains after the markup is parsed, in UTF-16 code units.
 const MAX_TEXT_LENGTH: usize = 4096;
-/// Links beyond the hundredth are lost. A story has three, and the message two more.
+/// Telegram drops the links after the hundredth. Each story has three, and the message has two more.
 const MAX_STORIES: usize = 32;
-/// In bytes. Links of about 9,500 in all are refused with `ENTITIES_TOO_LONG`.
+/// Telegram refuses a message whose links total about 9,500 bytes, with `ENTITIES_TOO_LONG`.
 const MAX_MARKUP_BYTES: usize = 9000;
 
 pub const CHANNEL: Service = Service {
@@ -30,7 +30,8 @@ pub const CHANNEL: Service = Service {
     gone_advice,
 };
 
-/// Telegram answers both of these with 400.
+/// Recognises a chat that has moved or does not exist. Telegram reports both with status 400, and the second only in
+/// words.
 fn gone_advice(reply: &Value) -> Option<String> {
     match reply["parameters"]["migrate_to_chat_id"].as_i64() {
         Some(chat) => Some(format!("add a destination with the chat's new id, {chat}")),
@@ -42,9 +43,10 @@ const HTML: Markup = Markup {
     text: |text| escape_html(&defang(text)),
     link: |label, url| format!("<a href=\"{}\">{}</a>", escape_html(url), escape_html(&defang(label))),
 };
+/// The text that Telegram displays, which is what [`MAX_TEXT_LENGTH`] limits.
 const PARSED: Markup = Markup { text: defang, link: |label, _| defang(label) };
 
-/// The URL that `<token>@<chat id>` is short for.
+/// Expands `<token>@<chat id>` into a URL.
 fn expand_shorthand(short: &str) -> Option<Url> {
     let (token, chat) = short.split_once('@').filter(|_| !short.contains(['/', '\\', '?', '#']))?;
     Url::parse(&format!("https://api.telegram.org/bot{token}/{chat}")).ok()
@@ -59,7 +61,7 @@ fn target(mut endpoint: Url) -> Option<Target> {
         return None;
     }
     let recipient = if chat.parse::<i64>().is_ok() { chat.to_owned() } else { format!("@{chat}") };
-    // One a second to a person, whose id is positive, and 20 a minute to a group.
+    // Telegram allows one message a second to a person, whose id is positive, and 20 a minute to a group.
     let min_interval = Duration::from_secs(if recipient.starts_with(['-', '@']) { 3 } else { 1 });
     endpoint.path_segments_mut().ok()?.pop().push("sendMessage");
     Some(Target { endpoint, recipient, min_interval })

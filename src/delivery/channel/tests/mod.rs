@@ -1,4 +1,4 @@
-//! Every server here is the test's own, on loopback.
+//! Tests of the channels. Each test starts the servers that it contacts, on loopback.
 
 mod contract;
 mod mail;
@@ -75,7 +75,7 @@ fn message(stories: impl IntoIterator<Item = Story>) -> Message {
     }
 }
 
-/// `text` in every place that a stranger can write to.
+/// Returns a message of `count` stories, with `text` in every untrusted field.
 fn filled(text: &str, url: &str, count: usize) -> Message {
     let story = |number| Story {
         title: text.chars().take(500).collect(),
@@ -110,7 +110,7 @@ async fn failure(to: &str, router: Router) -> Failure {
     channels(None).send(&address, &message([story(0)]), false).await.unwrap_err()
 }
 
-/// These addresses are only read; nothing is contacted.
+/// These addresses are only parsed; nothing is contacted.
 #[test]
 fn an_address_gives_its_channel_endpoint_and_pace() {
     let telegram = "https://api.telegram.org/bot12:SECRET/sendMessage";
@@ -163,7 +163,7 @@ fn a_bad_address_is_explained_without_being_repeated() {
     }
 }
 
-/// Each element that has text or a link, as Python's XML parser finds them.
+/// Returns each element that has text or a link, as Python's XML parser finds them.
 fn elements(feed: &str) -> Vec<Value> {
     let script = "import json, sys, xml.etree.ElementTree as xml
 found = [[e.tag.split('}')[1], e.get('href') or (e.text or '').strip()] for e in xml.parse(sys.stdin.buffer).iter()]

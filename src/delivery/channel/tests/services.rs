@@ -1,4 +1,4 @@
-//! Stand-ins that refuse what each service would, and read the rest as its clients would.
+//! Tests against mock services, which refuse what each real service would and parse the rest as its clients would.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -23,7 +23,7 @@ const ADDRESSES: [&str; 4] = [
     channel::ntfy::CHANNEL.test_address,
 ];
 
-/// What a reader gets.
+/// The text and links that a client would display.
 #[derive(Debug, Default)]
 struct Received {
     text: String,
@@ -44,7 +44,7 @@ fn unescaped(text: &str) -> Result<String> {
     Ok(text.replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&"))
 }
 
-/// Text in which a link is `open`, URL, `middle`, label, `close`.
+/// Parses text in which a link is written as `open`, URL, `middle`, label, `close`.
 fn tagged(mut text: &str, [open, middle, close]: [&str; 3]) -> Result<Received> {
     let mut received = Received::default();
     while let Some((before, rest)) = text.split_once(open) {
@@ -79,7 +79,7 @@ fn telegram(body: &Value) -> Result<Received> {
     Ok(received)
 }
 
-/// Admits escapes and masked links, and no other markup.
+/// Parses Markdown that may hold escapes and labelled links, and fails on any other markup.
 fn markdown(text: &str, received: &mut Received) -> Result<()> {
     let mut rest = text.chars();
     while let Some(c) = rest.next() {
@@ -101,10 +101,12 @@ fn markdown(text: &str, received: &mut Received) -> Result<()> {
 }
 
 fn discord(body: &Value) -> Result<Received> {
-    let (content, embeds) = (string(&body["content"]), body["embeds"].as_array().context("no embeds")?);
+    let content = string(&body["content"]);
+    let embeds = body["embeds"].as_array().context("no embeds")?;
     ensure!(length(content) <= 2000 && embeds.len() <= 10 && content.ends_with(">)"));
     ensure!(body["allowed_mentions"]["parse"].as_array().is_some_and(Vec::is_empty));
-    let (mut received, mut total) = (Received::default(), 0);
+    let mut received = Received::default();
+    let mut total = 0;
     markdown(&content.replacen("**", "", 1).replacen("**\n", "\n", 1), &mut received)?;
     for embed in embeds {
         let [title, description, footer] =
@@ -159,9 +161,13 @@ impl MockServices {
                 "/" => ntfy(&body, &headers),
                 _ => Err(anyhow!("no such path")),
             };
-            verdict
-                .map(|received| record.lock().unwrap().push(received))
-                .map_err(|why| (StatusCode::BAD_REQUEST, why.to_string()))
+            match verdict {
+                Ok(received) => {
+                    record.lock().unwrap().push(received);
+                    Ok(())
+                }
+                Err(error) => Err((StatusCode::BAD_REQUEST, error.to_string())),
+            }
         };
         let runtime = Runtime::new().unwrap();
         let host = runtime.block_on(serve(Router::new().fallback(post(receive))));
