@@ -1,4 +1,4 @@
-//! From an address that a person typed to something that can be polled.
+//! Feed discovery: finds what to poll, given an address that a person typed.
 
 use tidings_formats::feed::Listing;
 use tidings_formats::feed::page::{self, Page};
@@ -8,14 +8,14 @@ use url::Url;
 use super::http::{Body, run_blocking, with_timeout};
 use super::{Failure, FetchError, Fetcher, Kind, Validators};
 
-/// Where the common generators put a feed.
+/// The paths at which common site generators put a feed.
 const COMMON_FEED_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rss.xml", "index.xml"];
 
 #[derive(Debug)]
 pub struct Discovered {
     pub url: String,
     pub kind: Kind,
-    /// The host's name, for want of another.
+    /// The title of the feed or page, or else the host's name.
     pub title: String,
 }
 
@@ -32,7 +32,7 @@ enum Content {
 }
 
 struct Visit {
-    /// The address to keep: the one asked for, unless it has moved for good.
+    /// The URL to store: the one that was requested, unless it redirects permanently.
     url: Url,
     /// Where the redirects ended.
     final_url: Url,
@@ -40,8 +40,8 @@ struct Visit {
 }
 
 impl Fetcher {
-    /// By the feed's address or the site's (scheme optional, `feed://` accepted): the feed itself, else one that
-    /// the page advertises, else one at a usual path, else the page.
+    /// Returns the first of these that exists: a feed at `address`, a feed that the page advertises, a feed at a common
+    /// path, or the page itself. The scheme is optional, and `feed://` is accepted.
     pub async fn discover(&self, address: &str) -> Result<Discovered, Failure> {
         let (url, plain) = link::typed(address).map_err(FetchError::Url)?;
         with_timeout(self.timeout, async {
@@ -61,7 +61,7 @@ impl Fetcher {
                     _ => {}
                 }
             }
-            // Watching the page instead would look healthy, and find less.
+            // Report a broken advertised feed. Watching the page instead would look healthy but find fewer entries.
             if let Some(cause) = first_error {
                 return Err(FetchError::AdvertisedFeed(cause.into()));
             }
@@ -73,7 +73,8 @@ impl Fetcher {
         .map_err(Failure::from)
     }
 
-    /// `fallback` is tried only if `url` gives no fetched at all in half the time.
+    /// Fetches and parses `url`. `fallback` is tried only if that request fails, or gets no response in half the time
+    /// limit.
     async fn visit(&self, url: &Url, fallback: Option<&Url>) -> Result<Visit, FetchError> {
         let none = Validators::default();
         let (asked, fetched) = match fallback {
@@ -83,7 +84,8 @@ impl Fetcher {
                 Err(failure) => (fallback, self.client.get(fallback, &none).await.map_err(|_| failure)?),
             },
         };
-        let (url, final_url) = (fetched.moved_to().unwrap_or(asked).clone(), fetched.url.clone());
+        let url = fetched.moved_to().unwrap_or(asked).clone();
+        let final_url = fetched.url.clone();
         let body = fetched.body().await?;
         let content = run_blocking(move || parse(&body)).await?;
         Ok(Visit { url, final_url, content })
@@ -102,7 +104,8 @@ fn parse(body: &Body) -> Result<Content, FetchError> {
     }
 }
 
-/// The usual paths are tried below the page, not at the site's root: whoever names a section does not want it all.
+/// Returns the URLs at which to look for a feed, advertised ones first. The common paths are tried below the page
+/// rather than at the site's root, because a user who names one section does not want the whole site.
 fn candidates(advertised: Vec<Url>, page: &Url) -> Vec<Url> {
     let is_file = page.path().rsplit('/').next().is_some_and(|last| last.contains('.'));
     let mut folder = page.clone();

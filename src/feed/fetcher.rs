@@ -1,4 +1,4 @@
-//! One poll of a feed or a page, or one article, with_timeout one time limit.
+//! Polls a feed or a page, or fetches an article, within one time limit.
 
 use std::time::Duration;
 
@@ -23,17 +23,17 @@ pub enum Kind {
 pub struct Polled {
     /// The new address, if every redirect on the way to it was permanent.
     pub moved_to: Option<String>,
-    /// For the next poll.
+    /// The validators to send with the next poll.
     pub validators: Validators,
     pub title: Option<String>,
-    /// Oldest first, with distinct keys. Empty if the server says that nothing has changed.
+    /// The entries, oldest first and with distinct keys. It is empty if the server answers that nothing has changed.
     pub entries: Vec<Entry>,
 }
 
 pub struct Fetcher {
     pub(super) client: Client,
     pub(super) robots: Robots,
-    /// For a whole call: robots.txt, redirects, the body and its parsing.
+    /// The time limit for a whole call, including robots.txt, redirects, the body and parsing.
     pub(super) timeout: Duration,
 }
 
@@ -46,7 +46,7 @@ impl Fetcher {
     pub async fn poll(&self, url: &str, kind: Kind, validators: &Validators) -> Result<Polled, Failure> {
         let url = link::parse(url).map_err(FetchError::Url)?;
         with_timeout(self.timeout, async {
-            // A feed is published to be polled, and a person asked for this one.
+            // robots.txt does not apply to a feed, which is published to be polled and which a person subscribed to.
             let fetched = match kind {
                 Kind::Feed => self.client.get(&url, validators).await?,
                 Kind::Page => self.crawl(&url, validators).await?,
@@ -68,7 +68,7 @@ impl Fetcher {
         .map_err(Failure::from)
     }
 
-    /// The main text of the page at `url`.
+    /// Fetches the page at `url`, and extracts its main text.
     pub async fn article(&self, url: &str) -> Result<Article, Failure> {
         let url = link::parse(url).map_err(FetchError::Url)?;
         with_timeout(self.timeout, async {
@@ -79,6 +79,7 @@ impl Fetcher {
         .map_err(Failure::from)
     }
 
+    /// Fetches `url`, checking robots.txt before each request.
     async fn crawl(&self, url: &Url, validators: &Validators) -> Result<Fetched, FetchError> {
         self.client.get_if(url, validators, |hop| self.robots.admit(hop)).await
     }

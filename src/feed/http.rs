@@ -1,4 +1,4 @@
-//! A guarded GET: redirects, credentials, validators and limits.
+//! HTTP GET behind the address guard, with redirects, credentials, conditional requests and size limits.
 
 use std::io::Read;
 use std::time::Duration;
@@ -17,11 +17,11 @@ use url::Url;
 use super::FetchError;
 use crate::net::{Guard, retry};
 
-/// Of a body, both as sent and as decompressed.
+/// The maximum size of a body, both as sent and after decompression.
 pub const MAX_BYTES: usize = 16 << 20;
 pub const MAX_REDIRECTS: usize = 5;
 
-/// What a server said of the last version fetched, so that it need not send that again.
+/// The `ETag` and `Last-Modified` of the last response, which make the next request conditional.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Validators {
     pub etag: Option<String>,
@@ -35,7 +35,7 @@ pub async fn with_timeout<T>(
     tokio::time::timeout(limit, work).await.map_err(|_| FetchError::Timeout(limit))?
 }
 
-/// Parses off the runtime's threads. A parser's panic fails this one fetch.
+/// Runs a parser on a blocking thread. If the parser panics, only this fetch fails.
 pub async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, FetchError> + Send + 'static,
 ) -> Result<T, FetchError> {
@@ -58,19 +58,20 @@ impl Client {
         Ok(Self { http: http.build()?, guard })
     }
 
-    /// The fetched at the end of the redirects, whatever its status.
+    /// Follows redirects and returns the final response, whatever its status.
     pub async fn get(&self, url: &Url, validators: &Validators) -> Result<Fetched, FetchError> {
         self.get_if(url, validators, |_| async { Ok(()) }).await
     }
 
-    /// As [`Self::get`], asking `admit` before each hop.
+    /// Like [`Self::get`], but calls `admit` before each request, and stops if that fails.
     pub async fn get_if<Verdict: Future<Output = Result<(), FetchError>>>(
         &self,
         url: &Url,
         validators: &Validators,
         admit: impl Fn(Url) -> Verdict,
     ) -> Result<Fetched, FetchError> {
-        let (mut url, mut permanent) = (url.clone(), true);
+        let mut url = url.clone();
+        let mut permanent = true;
         for redirects in 0..=MAX_REDIRECTS {
             self.guard.check(url.as_str())?;
             admit(url.clone()).await?;
@@ -95,9 +96,11 @@ impl Client {
     }
 }
 
+/// A response whose body has not been read yet.
 pub struct Fetched {
-    /// After redirects.
+    /// The final URL, after redirects.
     pub url: Url,
+    /// Whether there were redirects, and all of them were permanent.
     moved: bool,
     response: Response,
 }
@@ -123,7 +126,7 @@ impl Fetched {
         Validators { etag: self.header(ETAG), modified: self.header(LAST_MODIFIED) }
     }
 
-    /// Fails unless the status is a success. Stops reading once past [`MAX_BYTES`].
+    /// Reads the body, stopping once it exceeds [`MAX_BYTES`]. Fails unless the status is a success.
     pub async fn body(mut self) -> Result<Body, FetchError> {
         if !self.status().is_success() {
             let retry_after = self.header(RETRY_AFTER).and_then(|header| retry::asked(&header, Timestamp::now()));
@@ -140,7 +143,7 @@ impl Fetched {
     }
 }
 
-/// As sent. Reading it takes long enough to belong in [`run_blocking`].
+/// A body as it was sent. Decompressing and decoding it is slow, so call its methods inside [`run_blocking`].
 pub struct Body {
     pub url: Url,
     content_type: String,
@@ -148,7 +151,8 @@ pub struct Body {
 }
 
 impl Body {
-    /// At most the first `limit` bytes. Gzip is told by its magic number, which also covers `feed.xml.gz`.
+    /// Returns at most the first `limit` bytes, decompressed. Gzip is detected by its magic number rather than by a
+    /// header, which also covers files such as `feed.xml.gz`.
     pub fn start(&self, limit: usize) -> Result<Vec<u8>, FetchError> {
         if !self.bytes.starts_with(&[0x1f, 0x8b]) {
             return Ok(self.bytes[..limit.min(self.bytes.len())].to_vec());

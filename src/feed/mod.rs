@@ -1,6 +1,7 @@
-//! Feeds and watched pages: finding them, fetching them, and turning their entries into items.
+//! Discovers and fetches feeds and watched pages. The parsers are in [`tidings_formats::feed`].
 //!
-//! Nothing here remembers a feed. The caller keeps each one's [`Validators`] and the keys it has seen.
+//! This module keeps no state for a feed. The caller stores each feed's [`Validators`] and the keys of its seen
+//! entries.
 
 mod discover;
 mod error;
@@ -17,7 +18,7 @@ pub use http::Validators;
 use error::FetchError;
 use tidings_formats::feed::{UrlError, link};
 
-/// An address as a person or a file gave it, in the form in which it is polled.
+/// Normalizes an address that a person typed, or that an OPML file gave, into the URL to poll.
 pub fn address(given: &str) -> Result<String, UrlError> {
     link::typed(given).map(|(url, _)| url.into())
 }

@@ -1,4 +1,4 @@
-//! What a site's robots.txt lets Tidings read (RFC 9309).
+//! Checks URLs against their site's robots.txt (RFC 9309).
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,12 +13,14 @@ use super::http::{Client, run_blocking};
 use super::{FetchError, Validators};
 
 const USER_AGENT: &str = "tidings";
-/// The least that the RFC lets a crawler read, and the longest that it lets one keep a copy.
+/// The RFC requires a crawler to parse at least this much of the file.
 const MAX_BYTES: usize = 500 << 10;
+/// The longest time for which the RFC lets a crawler use a cached copy.
 const CACHE_TTL: Duration = Duration::from_secs(86_400);
 const MAX_ORIGINS: usize = 256;
 
-/// Files are kept as text, whose size is bounded, and compiled for each use.
+/// Each origin's robots.txt, and when it was fetched. A file is cached as text, whose size is bounded, and is compiled
+/// for each use.
 #[derive(Default)]
 struct Cache(HashMap<Origin, (Instant, Arc<[u8]>)>);
 
@@ -46,7 +48,8 @@ impl Robots {
         Self { client, cache: Mutex::default() }
     }
 
-    /// A site with no robots.txt allows everything. One whose robots.txt is out of reach allows nothing.
+    /// Fails unless robots.txt allows `url`. A site with no robots.txt allows everything, and a site whose robots.txt
+    /// cannot be fetched allows nothing.
     pub async fn admit(&self, url: Url) -> Result<(), FetchError> {
         let file = self.file(&url).await.map_err(|cause| FetchError::RobotsUnavailable(cause.into()))?;
         run_blocking(move || match Robot::new(USER_AGENT, &file) {
@@ -86,7 +89,8 @@ mod tests {
     #[test]
     fn the_cache_forgets_the_oldest_and_the_stale() {
         let origin = |n| Url::parse(&format!("http://site{n}.example/")).unwrap().origin();
-        let (mut cache, start) = (Cache::default(), Instant::now());
+        let mut cache = Cache::default();
+        let start = Instant::now();
         for n in 0..=MAX_ORIGINS {
             cache.insert(origin(n), Arc::default(), start + Duration::from_secs(n as u64));
         }

@@ -62,7 +62,7 @@ async fn an_unchanged_feed_is_not_sent_again() {
     let url = serve([("/", feed)]).await;
     let first = poll(url.clone()).await.unwrap();
     assert_eq!((first.title.as_deref(), first.entries.len(), first.moved_to), (Some("Wire"), 1, None));
-    // Spawned, as the daemon needs a poll to be `Send`.
+    // The poll is spawned to check that its future is `Send`, as the daemon requires.
     let validators = first.validators.clone();
     let second =
         tokio::spawn(async move { fetcher().poll(&url, Kind::Feed, &validators).await }).await.unwrap().unwrap();

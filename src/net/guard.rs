@@ -1,4 +1,5 @@
-//! Which addresses a destination given through the API may reach.
+//! The address guard, which keeps URLs given through the API from reaching private networks (server-side request
+//! forgery), and functions that hide the secrets in a URL.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
@@ -9,6 +10,7 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tidings_match::text::shorten;
 use url::{Host, Url};
 
+/// An IP network, or a single address.
 #[derive(Clone, Copy, Debug)]
 pub struct Network(IpNet);
 
@@ -47,7 +49,7 @@ pub enum GuardError {
     Connect(#[from] std::io::Error),
 }
 
-/// Admits public addresses, and private ones in these networks.
+/// Admits every public address, and the private addresses in the listed networks.
 #[derive(Clone)]
 pub struct Guard(pub Arc<[Network]>);
 
@@ -76,7 +78,8 @@ impl Guard {
         Err(GuardError::Private(address))
     }
 
-    /// Checks a destination whose host is written as an address. A name is checked each time it is resolved.
+    /// Checks a URL whose host is an IP address. A host name passes here, and is checked each time [`Resolve`] resolves
+    /// it.
     pub fn check(&self, destination: &str) -> Result<(), GuardError> {
         match Url::parse(destination)?.host() {
             Some(Host::Ipv4(address)) => self.admit(address.into()),
@@ -84,10 +87,8 @@ impl Guard {
             _ => Ok(()),
         }
     }
-}
 
-impl Guard {
-    /// Opens a connection to a destination, and sends nothing. `trusted` skips the guard.
+    /// Opens a TCP connection to a destination, and sends nothing. A `trusted` destination skips the guard.
     pub async fn probe(&self, destination: &str, trusted: bool) -> Result<(), GuardError> {
         let url = Url::parse(destination)?;
         let host_and_port =
@@ -112,7 +113,9 @@ impl Resolve for Guard {
         Box::pin(async move {
             let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
             let admitted: Vec<_> = found.iter().copied().filter(|address| guard.admit(address.ip()).is_ok()).collect();
-            if let (true, Some(refused)) = (admitted.is_empty(), found.first()) {
+            if admitted.is_empty()
+                && let Some(refused) = found.first()
+            {
                 guard.admit(refused.ip())?;
             }
             Ok(Box::new(admitted.into_iter()) as Addrs)
@@ -120,7 +123,7 @@ impl Resolve for Guard {
     }
 }
 
-/// An address fit for a log: no password, path or query, since any of them may be a secret.
+/// Returns only the scheme, host and port, for logs. The password, path and query may each be a secret.
 pub fn shown(address: &str) -> String {
     let show = |url: Url| {
         Some(format!(
@@ -133,11 +136,11 @@ pub fn shown(address: &str) -> String {
     Url::parse(address).ok().and_then(show).unwrap_or_else(|| address.rsplit('@').next().unwrap_or_default().to_owned())
 }
 
-/// Stands for what [`masked`] leaves out.
+/// Marks each place where [`masked`] or [`masked_query`] has left something out.
 pub const HIDDEN: char = '…';
 
-/// An address that its owner can recognise, less whatever may be a secret: the user and password, the query,
-/// and each part of the path that is not a short word or number.
+/// Returns an address that its owner can still recognise, with whatever may be a secret masked: the user and password,
+/// the query and fragment, and each path segment that is not a short word or number.
 pub fn masked(address: &str) -> String {
     let Some(url) = Url::parse(address).ok().filter(Url::has_host) else {
         return match address.split_once(':') {
@@ -145,7 +148,8 @@ pub fn masked(address: &str) -> String {
             _ => address.to_owned(),
         };
     };
-    // On ntfy, the topic's name is its password.
+    // A channel's address (`name+https:`) has its whole path masked. On ntfy, for example, the topic's name is the
+    // password.
     let is_plain = |part: &str| {
         let is_word = part.bytes().all(|b| b.is_ascii_lowercase() || b"-_.".contains(&b));
         part.is_empty() || !url.scheme().contains('+') && (part.len() <= 4 || is_word && part.len() < 16)
@@ -161,7 +165,8 @@ pub fn masked(address: &str) -> String {
     format!("{origin}{}{tail}", path.join("/"))
 }
 
-/// An address with its path, which for a feed is what tells it from another, but with no password and no query's values.
+/// Returns an address without its credentials or its query's values. The path stays, because it tells one feed from
+/// another.
 pub fn masked_query(address: &str) -> String {
     let Ok(url) = Url::parse(address) else { return shown(address) };
     let query: Vec<_> = url.query_pairs().map(|(name, _)| format!("{}={HIDDEN}", shorten(&name, 12))).collect();
@@ -172,7 +177,7 @@ pub fn masked_query(address: &str) -> String {
 mod tests {
     use super::*;
 
-    /// Only the verdicts are computed; nothing is contacted.
+    /// These addresses are only checked; nothing is contacted.
     #[test]
     fn private_addresses_pass_only_where_allowed() {
         let guard = Guard(["10.1.0.0/16".parse().unwrap()].into());

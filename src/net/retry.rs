@@ -5,17 +5,17 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 const MAX_BACKOFF: Duration = Duration::from_secs(3600);
-/// A `Retry-After` beyond this is more likely a mistake than a plan.
+/// A longer `Retry-After` is probably a mistake, and is clamped to this.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(86_400);
 
-/// A second after the first failure, doubling up to an hour. `jitter` stretches it by up to a
-/// quarter, so that deliveries that failed together do not all come back together.
+/// Returns the delay before a retry: one second after the first failure, doubling up to an hour. `jitter` is any
+/// number. It adds up to a quarter, so that deliveries that failed together are not all retried together.
 pub fn backoff(failures: u32, jitter: u64) -> Duration {
     let doubled = Duration::from_secs(1 << failures.saturating_sub(1).min(20)).min(MAX_BACKOFF);
     doubled + doubled * (jitter % 16) as u32 / 64
 }
 
-/// A `Retry-After` header: seconds, or an HTTP date.
+/// Parses a `Retry-After` header, which holds either seconds or an HTTP date.
 pub fn asked(header: &str, now: Timestamp) -> Option<Duration> {
     let wait = match header.trim().parse::<f64>() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
