@@ -1,5 +1,8 @@
-//! How a cluster's first shard learns what to put on NATS: triggers note each change to the tables that matter,
-//! in the transaction that makes it, whichever process that is.
+//! Change capture on a cluster's coordinator.
+//!
+//! Triggers record each change to a replicated table in the `journal` table. They run in the transaction that makes the
+//! change, whichever process makes it. The daemon publishes the journal on NATS, and `replica` applies it on other
+//! nodes.
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -9,13 +12,13 @@ use super::{Store, json};
 
 const TOO_LARGE: &str = "it is too large for a NATS message, and so for the cluster; raise the server's max_payload";
 
-/// Where on NATS a table's rows are kept, the latest version of each.
+/// A stream or bucket on NATS that holds the latest version of each row of a group of tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Ledger {
     Profiles,
     Accounts,
     Judgements,
-    /// Feeds, destinations, what is read, and what is waiting to go out.
+    /// The state that only the coordinator uses, such as feeds, destinations, read marks and queued deliveries.
     Desk,
 }
 
@@ -23,8 +26,10 @@ impl Ledger {
     pub const ALL: [Self; 4] = [Self::Profiles, Self::Accounts, Self::Judgements, Self::Desk];
 }
 
+/// A replicated table.
 pub(super) struct Table {
     pub name: &'static str,
+    /// The columns, or SQL expressions, that identify a row on every node.
     pub key: &'static [&'static str],
     ledger: Ledger,
 }
@@ -52,7 +57,7 @@ pub(super) const TABLES: [Table; 16] = [
     table(Ledger::Desk, "wordings", &["owner", "text"]),
 ];
 
-/// A row as it now stands, or with no `row` its deletion.
+/// The new state of one replicated row. If `row` is `None`, the row was deleted.
 #[derive(Serialize, Deserialize)]
 pub struct Change {
     pub table: String,
@@ -70,27 +75,31 @@ impl Change {
         Ok(self.table()?.ledger)
     }
 
-    /// A part of the key that is text.
+    /// Returns one part of the key, or an empty string if that part is missing or is not text.
     pub fn name(&self, part: usize) -> &str {
         self.key.get(part).and_then(Value::as_str).unwrap_or_default()
     }
 }
 
-/// Why a write was refused, if that was for its size.
+/// Returns a message for the user if a write failed because its row would not fit in a NATS message.
 pub fn too_large(error: &anyhow::Error) -> Option<&'static str> {
-    error.downcast_ref::<rusqlite::Error>().filter(|error| error.to_string() == TOO_LARGE).map(|_| TOO_LARGE)
+    // `journal_limit` is the only trigger that raises an error, so the code identifies it.
+    let failure = error.downcast_ref::<rusqlite::Error>()?.sqlite_error()?;
+    (failure.extended_code == rusqlite::ffi::SQLITE_CONSTRAINT_TRIGGER).then_some(TOO_LARGE)
 }
 
 impl Store {
-    /// Each column, and whether it is of text.
+    /// Returns the name of each column, and whether its type is `TEXT`.
     pub(super) fn columns(&self, table: &str) -> Result<Vec<(String, bool)>> {
         self.all("SELECT name, type = 'TEXT' FROM pragma_table_info(?)", [table], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    /// SQL for the row called `alias` as a JSON object. Items' numbers differ from node to node, and an alert may
-    /// be gone from NATS before its delivery is, so each row brings what it needs of those.
+    /// Returns an SQL expression that renders the row called `alias` as a JSON object.
+    ///
+    /// Item numbers differ between nodes, so a profile also carries the time of its `born` item. An alert may expire
+    /// from NATS before it is delivered, so a delivery or a pending notification also carries its alert.
     fn as_object(&self, table: &str, alias: &str) -> Result<String> {
-        // Text that a JSON function made would otherwise go in as JSON.
+        // Appending '' keeps text a string. SQLite would otherwise embed the output of a JSON function as JSON.
         let member = |(column, is_text): (String, bool)| {
             format!("'{column}', {alias}.{column}{}", if is_text { " || ''" } else { "" })
         };
@@ -108,6 +117,7 @@ impl Store {
         Ok(format!("json_object({})", members.join(", ")))
     }
 
+    /// Returns the SQL that journals the row called `alias`. The alias `OLD` journals a deletion.
     fn entry_of(&self, table: &Table, alias: &str) -> Result<String> {
         let key: Vec<_> = table.key.iter().map(|part| format!("{alias}.{part}")).collect();
         let value = if alias == "OLD" { "NULL".into() } else { self.as_object(table.name, alias)? };
@@ -118,7 +128,7 @@ impl Store {
         ))
     }
 
-    /// From now on a write fails if its row would take over `room` bytes.
+    /// Installs the journal's triggers. Afterwards, a write fails if its journal entry would exceed `room` bytes.
     pub fn start_journal(&self, room: usize) -> Result<()> {
         self.transaction(|| {
             self.stop_journal()?;
@@ -129,8 +139,10 @@ impl Store {
             );
             for table in &TABLES {
                 for (event, alias) in [("INSERT", "NEW"), ("UPDATE", "NEW"), ("DELETE", "OLD")] {
-                    let (name, entry) = (table.name, self.entry_of(table, alias)?);
-                    // A destination that asks for a pause moves its whole queue, which a new node can learn of by asking.
+                    let name = table.name;
+                    let entry = self.entry_of(table, alias)?;
+                    // An update that only postpones a delivery is not journaled. When a destination asks for a pause,
+                    // its whole queue is postponed, and a new coordinator learns of the pause on its first attempt.
                     let is_retry = "WHEN NEW.attempts != OLD.attempts OR (NEW.due IS NULL) != (OLD.due IS NULL)";
                     let when = if (name, event) == ("deliveries", "UPDATE") { is_retry } else { "" };
                     sql += &format!(
@@ -150,7 +162,7 @@ impl Store {
         Ok(())
     }
 
-    /// Notes every row, as if it had just been written.
+    /// Journals every row of every replicated table, as if it had just been written.
     pub fn journal_everything(&self) -> Result<()> {
         for table in &TABLES {
             let order = if table.name == "judgements" { "ORDER BY seq" } else { "" };
@@ -172,8 +184,11 @@ impl Store {
         self.last_number("journal")
     }
 
-    /// In order: each row's last entry above `after` and up to `through`, with whether it is a deletion.
-    /// A notice is written even if it is deleted too, since its message may not outlive a crash.
+    /// Returns the journal entries numbered above `after` and up to `through`, in order, keeping only the last for each
+    /// row. Each is the entry's number and whether it is a deletion.
+    ///
+    /// A pending notification keeps its last write as well as its deletion, because the message that replaced it may
+    /// not survive a crash.
     pub fn entries(&self, after: u64, through: u64) -> Result<Vec<(u64, bool)>> {
         let sql = "SELECT max(seq), value IS NULL FROM journal WHERE seq > ? AND seq <= ?
             GROUP BY name, key, name = 'notices' AND value IS NULL ORDER BY 1";
@@ -186,6 +201,7 @@ impl Store {
         })
     }
 
+    /// Deletes the entries up to and including the one numbered `through`.
     pub fn trim_journal(&self, through: u64) -> Result<()> {
         self.execute("DELETE FROM journal WHERE seq <= ?", [through]).map(drop)
     }

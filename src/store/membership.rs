@@ -1,4 +1,4 @@
-//! A data folder's place in a cluster.
+//! The cluster and shard that a data folder belongs to.
 
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
@@ -6,19 +6,20 @@ use serde::{Deserialize, Serialize};
 use super::{Position, Store};
 use crate::shard::Shard;
 
+/// The name of the row of `positions` whose `epoch` column holds the [`Membership`] as JSON.
 const MEMBERSHIP: &str = "cluster";
-/// Names of positions in the item stream. Up to this one, items are matched even though they are stored.
+/// The name of a position in the item stream. Items up to it are matched again even if they are already stored.
 pub const REREAD: &str = "reread";
-/// Up to this one, the first shard has every shard's alerts.
+/// The name of a position in the item stream. The coordinator has every shard's alerts for the items up to it.
 pub const SETTLED: &str = "settled";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Membership {
-    /// Tells this folder from every other.
+    /// A random id that is unique to this data folder.
     pub disk: String,
-    /// The cluster's id, and the shard as it is written. `None` until it has first joined.
+    /// The cluster's id, and the shard as text such as `2/4`. `None` until the folder first joins a cluster.
     pub place: Option<(String, String)>,
-    /// Whether another folder has had shard 1 since this one did, or this one is only partly rebuilt.
+    /// Whether another node has been the coordinator since this one was, or a rebuild of this folder is unfinished.
     pub is_outdated: bool,
 }
 
@@ -37,21 +38,22 @@ impl Store {
         self.set_position(MEMBERSHIP, &Position::new(serde_json::to_string(membership)?, 0))
     }
 
-    /// Fails if the folder is of a cluster, and is not the one that has all of its data.
+    /// Fails if the folder belongs to a cluster but is not the current coordinator's, which alone has all the data.
     pub fn need_desk(&self) -> Result<()> {
         let Some(membership) = self.membership()? else { return Ok(()) };
         match membership.shard() {
             Some(shard) if !shard.is_desk() => {
                 bail!("this folder is that of shard {shard}; run this on shard 1, which has everything")
             }
-            // It has data of its own, and so was never let in.
+            // The folder has data of its own, so it was never admitted to the cluster.
             None if self.is_in_use()? => Ok(()),
             _ if membership.is_outdated => bail!("this folder is that of a standby; run this on shard 1's node"),
             _ => Ok(()),
         }
     }
 
-    /// On its own, it will match again the items for which another shard may have had alerts to come.
+    /// Turns the database into that of a standalone daemon. The item position is rewound to [`SETTLED`], so that the
+    /// daemon matches again the items for which another shard's alerts may not have arrived.
     pub(super) fn leave_cluster(&self) -> Result<()> {
         if self.membership()?.is_some() {
             let sql = "REPLACE INTO positions (name, epoch, sequence)
@@ -62,6 +64,9 @@ impl Store {
         }
         self.stop_journal()?;
         self.trim_journal(i64::MAX as u64)?;
-        [MEMBERSHIP, SETTLED, "matches"].into_iter().try_for_each(|name| self.forget_position(name))
+        for name in [MEMBERSHIP, SETTLED, "matches"] {
+            self.forget_position(name)?;
+        }
+        Ok(())
     }
 }

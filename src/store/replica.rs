@@ -1,4 +1,4 @@
-//! Filling the store from what a cluster keeps on NATS.
+//! Applying the rows and alerts that a cluster keeps on NATS to this node's store.
 
 use std::collections::BTreeMap;
 
@@ -10,20 +10,22 @@ use super::journal::TABLES;
 use super::{AlertFacts, Change, Store};
 use crate::alert::Alert;
 
-/// The tables whose numbers users or messages hold, and which so must never be given twice.
+/// The tables whose row ids appear in messages or are shown to users, and so must never be reused.
 const NUMBERED: [&str; 7] = ["users", "tokens", "destinations", "feeds", "deliveries", "alerts", "journal"];
-/// More than the alerts that a node can have shown to anyone without putting them on NATS.
+/// How many alert numbers a new coordinator skips. This is more than the previous coordinator can have shown to users
+/// without publishing them on NATS.
 const UNSEEN_ALERTS: u64 = 1_000_000;
 
 impl Store {
-    /// Whether anyone has made anything here.
+    /// Returns whether the store has an account, or a row in any other replicated table.
     pub fn is_in_use(&self) -> Result<bool> {
         let has_rows = |table: &str| self.number(&format!("SELECT 1 FROM {table}"), []).map(|one| one > 0);
         let tables = TABLES.iter().filter(|table| table.name != "users").map(|table| has_rows(table.name));
         Ok(self.has_accounts()? || tables.collect::<Result<Vec<_>>>()?.contains(&true))
     }
 
-    /// Removes all that NATS is about to give back, and the alerts after `published`, which it never had.
+    /// Prepares for a rebuild from NATS. Deletes the replicated rows, the state derived from them, and the alerts
+    /// numbered above `published`, which never reached NATS.
     pub fn clear_for_replica(&self, published: u64) -> Result<()> {
         self.stop_journal()?;
         let tables = TABLES.iter().map(|table| table.name).filter(|name| *name != "users");
@@ -34,11 +36,13 @@ impl Store {
         self.execute("DELETE FROM alerts WHERE seq > ?", [published]).map(drop)
     }
 
+    /// Returns the highest row id assigned in each table whose ids must never be reused.
     pub fn last_numbers(&self) -> Result<BTreeMap<String, u64>> {
         NUMBERED.into_iter().map(|table| Ok((table.into(), self.last_number(table)?))).collect()
     }
 
-    /// Makes each table's next number higher than any that the node which had `last` can have given.
+    /// Advances each table's row id counter past any id that another node can have assigned. `last` is that node's
+    /// [`Self::last_numbers`].
     pub fn number_after(&self, last: &BTreeMap<String, u64>) -> Result<()> {
         for table in NUMBERED {
             let theirs = last.get(table).copied().unwrap_or(0);
@@ -49,7 +53,8 @@ impl Store {
         Ok(())
     }
 
-    /// The number of the item of the alert that has this JSON, or of a stand-in for it.
+    /// Returns the local number of the item that an alert, given as JSON, refers to. If the item is not stored here, a
+    /// placeholder is built from the alert and stored.
     fn item_of(&self, alert: &str, time: Timestamp) -> Result<u64> {
         let alert: Alert = serde_json::from_str(alert)?;
         if let Some(number) = self.item_number(&alert.item, alert.source.as_deref().unwrap_or_default())? {
@@ -60,27 +65,33 @@ impl Store {
         added.or(self.item_number(item.id(), &item.source().unwrap_or_default())?).context("the item is gone")
     }
 
-    /// Stores another node's alert under the number that it gave it, unless it is here already.
+    /// Stores another node's alert under the number that it has on that node, unless it is already stored.
     pub fn adopt_alert(&self, json: &str, facts: &AlertFacts) -> Result<()> {
-        let (item, reading) = (self.item_of(json, facts.raised)?, facts.reading.as_ref().map(serde_json::to_string));
+        let item = self.item_of(json, facts.raised)?;
         let sql = "INSERT OR IGNORE INTO alerts (seq, item, profile, owner, raised, reading, original, json)
             VALUES (?1, ?2, ?7 ->> 'profile', ?3, ?4, ?5, (SELECT seq FROM alerts WHERE seq = ?6), ?7)";
-        let (raised, reading) = (facts.raised.as_millisecond(), reading.transpose()?);
+        let raised = facts.raised.as_millisecond();
+        let reading = facts.reading.as_ref().map(serde_json::to_string).transpose()?;
         if self.execute(sql, (facts.number, item, facts.owner, raised, reading, facts.original, json))? > 0 {
             self.count_alert(&serde_json::from_str::<Alert>(json)?.profile, facts.owner)?;
         }
         for (table, first) in [("copies", facts.original), ("threads", facts.thread)] {
-            let sql = || format!("INSERT OR IGNORE INTO {table} SELECT ?, item FROM alerts WHERE seq = ?");
-            first.map(|first| self.execute(&sql(), (item, first))).transpose()?;
+            if let Some(first) = first {
+                let sql = format!("INSERT OR IGNORE INTO {table} SELECT ?, item FROM alerts WHERE seq = ?");
+                self.execute(&sql, (item, first))?;
+            }
         }
         Ok(())
     }
 
-    /// Puts this node's numbers for items in place of the writer's. Says whether the row is to be kept.
+    /// Replaces the writer's item numbers in `row` with this node's. Returns false if the row must be dropped, because
+    /// the alert that it refers to is not stored here.
     fn localise(&self, change: &Change, row: &mut Map<String, Value>, published: u64) -> Result<bool> {
         let of = Value::Object(row.clone());
         let time = |value: &Value| Timestamp::from_millisecond(value.as_i64().unwrap_or(0));
-        let mut set = |column: &str, value: Value| _ = row.insert(column.into(), value);
+        let mut set = |column: &str, value: Value| {
+            row.insert(column.into(), value);
+        };
         match change.table.as_str() {
             "profiles" => set("born", of["born_at"].as_i64().map_or(Ok(0), |time| self.item_by(time))?.into()),
             "judgements" => {
@@ -89,10 +100,12 @@ impl Store {
             }
             "held" => set("item", self.item_of(of["json"].as_str().unwrap_or_default(), time(&of["time"])?)?.into()),
             "deliveries" | "notices" => {
-                let (number, alert) = (of["alert"].as_u64().unwrap_or(0), &of["its_alert"]);
+                let number = of["alert"].as_u64().unwrap_or(0);
+                let alert = &of["its_alert"];
                 if let Some(json) = alert["json"].as_str().filter(|_| number <= published) {
                     let reading = serde_json::from_str(alert["reading"].as_str().unwrap_or("null"))?;
-                    let (owner, raised) = (serde_json::from_value(alert["owner"].clone())?, time(&alert["raised"])?);
+                    let owner = serde_json::from_value(alert["owner"].clone())?;
+                    let raised = time(&alert["raised"])?;
                     self.adopt_alert(
                         json,
                         &AlertFacts {
@@ -105,7 +118,8 @@ impl Store {
                         },
                     )?;
                 }
-                // An alert that never reached NATS is raised again, with all of its deliveries.
+                // An alert that never reached NATS will be raised again and queue its deliveries again, so its rows can
+                // be dropped.
                 let item = self.number("SELECT item FROM alerts WHERE seq = ?", [number])?;
                 set("item", item.into());
                 set("story", self.story_of(item)?.into());
@@ -116,7 +130,7 @@ impl Store {
         Ok(true)
     }
 
-    /// Makes another node's change here. Its alerts up to `published` are known to have reached NATS.
+    /// Applies another node's change. That node's alerts up to the number `published` are known to have reached NATS.
     pub fn apply(&self, change: &Change, published: u64) -> Result<()> {
         let table = change.table()?;
         if matches!(table.name, "profiles" | "judgements") {
