@@ -1,4 +1,5 @@
-//! A data folder as one file: the database at one moment, with a table added for the folder's secrets.
+//! Backup and restore. A backup is one file: a snapshot of the database, with an extra table for the data folder's
+//! secrets.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -16,21 +17,24 @@ fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// The file is there whole or not at all, and never takes another's place.
+/// Syncs `draft` and moves it to `path` atomically. Fails rather than overwrite an existing file.
 fn put(draft: NamedTempFile, path: &Path) -> Result<()> {
     draft.as_file().sync_all()?;
     draft.persist_noclobber(path).map_err(|failure| failure.error)?;
     Ok(File::open(folder_of(path))?.sync_all()?)
 }
 
-/// Works while a daemon is using the folder. The copy of a cluster's first shard belongs to no cluster.
+/// Writes a backup of `folder` to `file`, even while a daemon is using the folder. A backup of a cluster's coordinator
+/// belongs to no cluster.
 pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
     let store = Store::open_to_read(folder).with_context(|| format!("{} holds no database", folder.display()))?;
+    // An older schema is accepted. This call only rejects a newer one.
     store.is_current()?;
     let draft = NamedTempFile::new_in(folder_of(file))?;
     store.execute("VACUUM INTO ?", [draft.path().to_str().context("the path is not UTF-8")?])?;
     let copy = Store::at(draft.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    // The copy keeps its format, so that the version that wrote it can restore it. Clusters came with format 4.
+    // The copy is not migrated, so that the version that wrote the database can restore it. Only schema versions from 4
+    // on have cluster state.
     if copy.number("PRAGMA user_version", [])? >= 4 {
         copy.need_desk()?;
         copy.leave_cluster()?;
@@ -44,7 +48,7 @@ pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
     put(draft, file)
 }
 
-/// Fails unless the file is a whole backup that this version can read.
+/// Fails unless the file is an intact backup that this version can read.
 pub fn check_backup(file: &Path) -> Result<()> {
     ensure!(file.metadata()?.is_file(), "it is not a file");
     let backup = Store::at(file, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
@@ -55,7 +59,8 @@ pub fn check_backup(file: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The file must have passed [`check_backup`]. Gives the folder to which the database that was there has been moved, if there was one.
+/// Restores a backup, which must have passed [`check_backup`], into `folder`. If the folder already had a database,
+/// returns the subfolder to which that was moved.
 pub fn restore(file: &Path, folder: &Path) -> Result<Option<PathBuf>> {
     let mut backup = File::open(file)?;
     let _lock = lock(folder)?;
@@ -71,11 +76,14 @@ pub fn restore(file: &Path, folder: &Path) -> Result<Option<PathBuf>> {
     let aside = folder.join(format!("replaced-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
     if !old.is_empty() {
         fs::create_dir(&aside)?;
-        // The secrets are copied, so that after a crash here the folder does not pass for a new one.
+        // The secrets are copied rather than moved, so that after a crash here the folder is not mistaken for a new
+        // one.
         for purpose in Secret::PURPOSES.into_iter().filter(|purpose| Secret::file_in(folder, purpose).exists()) {
             fs::copy(Secret::file_in(folder, purpose), Secret::file_in(&aside, purpose))?;
         }
-        old.iter().try_for_each(|name| fs::rename(folder.join(name), aside.join(name)))?;
+        for name in &old {
+            fs::rename(folder.join(name), aside.join(name))?;
+        }
     }
     for (purpose, secret) in secrets.into_iter().filter(|(purpose, _)| Secret::PURPOSES.contains(&purpose.as_str())) {
         Secret::try_from(secret).map_err(anyhow::Error::msg)?.keep_in(folder, &purpose)?;

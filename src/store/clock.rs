@@ -1,4 +1,4 @@
-//! Stored times, after the clock has been set back.
+//! Correcting stored times after the system clock has been set back.
 
 use std::time::Duration;
 
@@ -8,7 +8,8 @@ use jiff::Timestamp;
 use super::Store;
 
 impl Store {
-    /// Brings to the present whatever happened later than `now`, and whatever is due over `horizon` after it.
+    /// Resets to `now` every time of a past event that is later than `now`, and every due time that is more than
+    /// `horizon` after `now`.
     pub fn forget_future(&self, now: Timestamp, horizon: Duration) -> Result<()> {
         let times = [now.as_millisecond(), now.saturating_add(horizon)?.as_millisecond()];
         self.transaction(|| {

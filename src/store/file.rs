@@ -1,4 +1,4 @@
-//! Opening the database, or refusing to.
+//! Opening, locking and migrating the database, and classifying SQLite's errors.
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
@@ -13,7 +13,7 @@ use serde::Deserialize;
 use super::Store;
 use crate::delivery::Secret;
 
-/// All that are due run in one transaction.
+/// All pending migrations run in one transaction.
 const MIGRATIONS: &[M] = &[
     M::up(include_str!("../../migrations/001-initial.sql")),
     M::up(include_str!("../../migrations/002-people.sql")),
@@ -22,39 +22,43 @@ const MIGRATIONS: &[M] = &[
     M::up(include_str!("../../migrations/005-faults.sql")),
 ];
 pub(super) const FILE: &str = "tidings.db";
-/// A file up to this size is read through for damage at each start.
+/// A database up to this size is checked for corruption at each start.
 const CHECKED_BYTES: u64 = 256 << 20;
-/// How long another process's lock is waited for.
+/// How long a statement waits for another connection's lock.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 const REMEDY: &str = "`tidings restore` brings back a backup";
 
-/// What a commit waits for. Either survives a crash of the daemon.
+/// What a commit waits for. With either setting, a commit survives a crash of the daemon.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Durability {
-    /// The disk: a power cut loses nothing that was acknowledged.
+    /// A commit waits for the disk, so a power cut loses nothing that was acknowledged.
     #[default]
     Full,
-    /// The operating system: a power cut can lose the last commits, but does no damage.
+    /// A commit waits only for the operating system. A power cut can lose the last commits, but corrupts nothing.
     Normal,
 }
 
-/// Makes the folder if need be, and keeps every other daemon out of it.
+/// Creates the data folder if necessary, and takes its exclusive lock. Dropping the returned file releases the lock.
 pub(super) fn lock(folder: &Path) -> Result<File> {
-    // It holds password hashes and destinations' tokens.
+    // Only the owner may read the folder, because it holds password hashes and destinations' tokens.
     let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
     made.with_context(|| format!("cannot make the data folder {}", folder.display()))?;
     let lock = File::create(folder.join("lock")).with_context(|| format!("cannot write to {}", folder.display()))?;
     match lock.try_lock() {
         Err(TryLockError::WouldBlock) => bail!("another daemon is using the data folder {}", folder.display()),
-        other => other.context("cannot lock the data folder").map(|()| lock),
+        other => other.context("cannot lock the data folder")?,
     }
+    Ok(lock)
 }
 
-/// The database's bytes, which are 0 only in a folder that no daemon has run in.
+/// Returns the database's size in bytes, which is 0 for a new data folder.
+///
+/// Fails if the database is missing or empty although the folder has a link secret, which shows that a daemon has run
+/// there.
 fn size_in(folder: &Path) -> Result<u64> {
-    let (bytes, witness) =
-        (folder.join(FILE).metadata().map_or(0, |about| about.len()), Secret::file_in(folder, "link"));
+    let bytes = folder.join(FILE).metadata().map_or(0, |metadata| metadata.len());
+    let witness = Secret::file_in(folder, "link");
     ensure!(
         bytes > 0 || !witness.exists(),
         "it is missing or empty, though this folder has been used. {REMEDY}; to start afresh, remove {}",
@@ -64,16 +68,19 @@ fn size_in(folder: &Path) -> Result<u64> {
 }
 
 impl Store {
-    /// Opens the folder's database to write, which only one process may do at a time.
+    /// Locks the data folder, opens its database for writing and migrates it. Fails if another process has the lock.
     pub fn open(folder: &Path, durability: Durability) -> Result<Self> {
-        let (lock, path) = (lock(folder)?, folder.join(FILE));
+        let lock = lock(folder)?;
+        let path = folder.join(FILE);
         let open = || {
             let bytes = size_in(folder)?;
             let mut store = Self::around(Connection::open(&path)?, Some(lock))?;
             if !store.is_current()? && bytes == 0 {
                 store.connection.pragma_update(None, "auto_vacuum", "incremental")?;
             }
-            (bytes <= CHECKED_BYTES).then(|| store.check()).transpose()?;
+            if bytes <= CHECKED_BYTES {
+                store.check()?;
+            }
             let connection = &mut store.connection;
             connection.pragma_update(None, "journal_mode", "wal")?;
             connection.pragma_update(
@@ -81,7 +88,8 @@ impl Store {
                 "synchronous",
                 if durability == Durability::Full { "full" } else { "normal" },
             )?;
-            // In KiB, and in pages. Checkpoints this far apart write a busy index page once rather than often.
+            // A negative `cache_size` is in KiB, and `wal_autocheckpoint` is in pages. With checkpoints this far apart,
+            // a frequently changed index page is written to the database once rather than many times.
             connection.pragma_update(None, "cache_size", -32_768)?;
             connection.pragma_update(None, "wal_autocheckpoint", 8192)?;
             connection.pragma_update(None, "journal_size_limit", 64 << 20)?;
@@ -102,12 +110,12 @@ impl Store {
         Ok(store)
     }
 
-    /// Opens the database of a running daemon, to read without holding it up.
+    /// Opens a read-only connection, which does not block a running daemon.
     pub fn open_to_read(folder: &Path) -> Result<Self> {
         Self::at(&folder.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)
     }
 
-    /// As [`Self::open_to_read`], for a folder that may be new.
+    /// Like [`Self::open_to_read`], but returns `None` for a new data folder.
     pub fn open_as_it_is(folder: &Path) -> Result<Option<Self>> {
         (size_in(folder)? > 0).then(|| Self::open_to_read(folder)).transpose()
     }
@@ -122,14 +130,14 @@ impl Store {
         Ok(Self { connection, outage: Default::default(), _lock: lock })
     }
 
-    /// Whether it needs no migration. Fails if it is from a newer version.
+    /// Returns whether the schema is up to date. Fails if a newer version of Tidings wrote it.
     pub fn is_current(&self) -> Result<bool> {
         let version = self.number("PRAGMA user_version", [])? as usize;
         ensure!(version <= MIGRATIONS.len(), "it was written by a newer version of Tidings");
         Ok(version == MIGRATIONS.len())
     }
 
-    /// Reads every page, and fails if one is damaged.
+    /// Reads every page, and fails if one is corrupt.
     pub fn check(&self) -> Result<()> {
         match self.connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
             verdict if verdict == "ok" => Ok(()),
@@ -140,26 +148,36 @@ impl Store {
         }
     }
 
+    /// Passes on the result of a write. If the write failed because of an outage, records the cause.
     pub(super) fn watched<T>(&self, write: rusqlite::Result<T>) -> rusqlite::Result<T> {
-        write.inspect_err(|error| self.outage.update(|known| cause_of_outage(error).or(known)))
+        if let Err(error) = &write
+            && let Some(cause) = cause_of_outage(error)
+        {
+            self.outage.set(Some(cause));
+        }
+        write
     }
 
-    /// Why a write has failed since the last call, if that was for the state of the file or the disk.
+    /// Returns and clears the cause of the latest write that failed because of the state of the file or the disk.
     pub fn take_outage(&self) -> Option<&'static str> {
         self.outage.take()
     }
 
-    /// Writes about as much as a batch of items does, and takes it back. It does not wait for a lock.
+    /// Tests whether the database is writable, by writing about as much as a batch of items does and deleting it again.
+    /// The test does not wait for a lock.
     pub fn try_writing(&self) -> Result<()> {
         self.connection.busy_timeout(Duration::ZERO)?;
         let written = self
             .execute("REPLACE INTO positions (name, epoch, sequence) VALUES ('probe', hex(zeroblob(250000)), 0)", []);
-        let outcome = written.and_then(|_| self.forget_position("probe"));
+        let outcome = match written {
+            Ok(_) => self.forget_position("probe"),
+            Err(error) => Err(error),
+        };
         self.connection.busy_timeout(PATIENCE)?;
         outcome
     }
 
-    /// The bytes that the folder's databases take, and those that its disk has free.
+    /// Returns the bytes that the folder's databases use, and the bytes free on its file system.
     pub fn room(folder: &Path) -> Result<(u64, u64)> {
         let is_database = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().contains(".db");
         let files = folder.read_dir()?.flatten().filter(is_database);
@@ -180,17 +198,18 @@ fn cause_of_outage(error: &rusqlite::Error) -> Option<&'static str> {
     })
 }
 
-/// The cause in plain words, if an error comes from a state of the file or the disk that may pass.
+/// Returns the cause in plain words if the error is an outage: a state of the file or the disk that may be temporary.
 pub fn outage(error: &anyhow::Error) -> Option<&'static str> {
     error.downcast_ref().and_then(cause_of_outage)
 }
 
-/// Whether SQLite has found that a file is not as it wrote it.
+/// Returns whether SQLite reported a corrupt file, or one that is not a database.
 pub fn is_damage(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code);
     matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
 }
 
+/// Adds advice on restoring a backup to an error that reports corruption.
 pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
     if is_damage(&error) { error.context(format!("it is damaged ({REMEDY})")) } else { error }
 }

@@ -1,4 +1,31 @@
-//! Everything that outlives the process, in one SQLite file. The schema is `migrations/`.
+//! The daemon's durable state, in one SQLite file. The schema is in `migrations/`.
+//!
+//! [`Store`] wraps one connection. This file has its transactions, query helpers and stream positions. The other files
+//! add the methods for one subject each:
+//!
+//! - `file`: opening, locking and migrating the database, and classifying SQLite's errors.
+//! - `backup`: backing up and restoring a data folder.
+//! - `retention`: deleting old items and reclaiming their space.
+//! - `clock`: correcting stored times after the system clock is set back.
+//! - `items`: items, their edits and embeddings, and the stories and threads that they belong to.
+//! - `sources`: how often each source sends items, to detect one that has gone quiet.
+//! - `feeds`: polled feeds and the entries already seen in them.
+//! - `profiles`: profiles, named word lists and the keys of private Atom feeds.
+//! - `learning`: judgements, trained models and term statistics.
+//! - `faults`: profiles that failed on items, and rejected input.
+//! - `alerts`: the alert log, which is also the outbox for NATS.
+//! - `held`: matches that wait for a scheduled profile's next run.
+//! - `inbox`: pages of alerts with their read state.
+//! - `destinations`: where users receive messages, and the notifications pending for each destination.
+//! - `deliveries`: the outbox for webhooks and messages, with retries and dead letters.
+//! - `users`: accounts, sessions and API tokens.
+//! - `wordings`: each user's query history.
+//! - `membership`: the cluster and shard that the data folder belongs to.
+//! - `journal`: capturing row changes on a cluster's coordinator, for publication on NATS.
+//! - `replica`: applying those changes on another node.
+//!
+//! The *number* of an item or an alert is its `seq` column, which increases in order of insertion. An item's *id* is
+//! the string that its sender gave it.
 
 mod alerts;
 mod backup;
@@ -50,10 +77,12 @@ pub use users::{SESSION, Token};
 /// How far a stream has been read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Position {
-    /// The stream's name and, for one that Tidings made, an `@` and what tells it from an earlier one of that name.
+    /// The stream's name. For a stream that Tidings created, `@` and a suffix follow, which distinguish it from an
+    /// earlier stream of the same name.
     pub epoch: String,
+    /// The sequence number of the last message read.
     pub sequence: u64,
-    /// When the stream took that message, in nanoseconds. With a `sequence` of 0, the time to start from.
+    /// When the stream stored that message, in nanoseconds since 1970. If `sequence` is 0, the time to start from.
     #[serde(default)]
     pub time: Option<i64>,
 }
@@ -63,21 +92,24 @@ impl Position {
         Self { epoch: epoch.into(), sequence, time: None }
     }
 
-    /// Takes an epoch, or a stream's bare name to mean any of its epochs.
+    /// Returns whether the position belongs to `epoch`. A bare stream name matches every epoch of that stream.
     pub fn is_in(&self, epoch: &str) -> bool {
         self.epoch.strip_prefix(epoch).is_some_and(|rest| rest.is_empty() || rest.starts_with('@'))
     }
 }
 
+/// One connection to a data folder's database.
 pub struct Store {
     connection: Connection,
-    /// Why the file could not be written, if that has happened since it was last asked.
+    /// The cause of the latest write outage since [`Self::take_outage`] was last called.
     outage: Cell<Option<&'static str>>,
+    /// The data folder's lock, which the main writer holds for as long as the store is open.
     _lock: Option<File>,
 }
 
 impl Store {
-    /// Keeps all of what `work` writes, or none of it. Within another, it is just part of that one.
+    /// Commits everything that `work` writes, or nothing if `work` fails. A nested call joins the outer transaction and
+    /// has no rollback of its own.
     pub fn transaction<T, E: From<rusqlite::Error>>(&self, work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         if !self.connection.is_autocommit() {
             return work();
@@ -88,16 +120,18 @@ impl Store {
         Ok(result)
     }
 
-    /// All that `work` reads is of one moment.
+    /// Runs `work` in a read transaction, so that all of its queries see the same state.
     pub fn snapshot<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let _reading = self.connection.unchecked_transaction()?;
         work()
     }
 
+    /// Runs a write and returns the number of rows changed. A failure that is an outage is recorded.
     fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
         Ok(self.watched(self.connection.prepare_cached(sql)?.execute(params))?)
     }
 
+    /// Returns the first row of a query, if there is one.
     fn one<T>(
         &self,
         sql: &str,
@@ -111,12 +145,13 @@ impl Store {
         Ok(self.connection.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
     }
 
+    /// Returns the first column of the first row, or 0 if that is NULL or there is no row.
     fn number(&self, sql: &str, params: impl Params) -> Result<u64> {
         Ok(self.one(sql, params, |row| row.get::<_, Option<u64>>(0))?.flatten().unwrap_or(0))
     }
 
     pub fn position(&self, name: &str) -> Result<Option<Position>> {
-        // A backup also reads a database of format 4, which has no `time`.
+        // Backups also read databases of schema version 4, which have no `time` column.
         self.one("SELECT * FROM positions WHERE name = ?", [name], |row| {
             Ok(Position { epoch: row.get("epoch")?, sequence: row.get("sequence")?, time: row.get("time").ok() })
         })
@@ -126,7 +161,7 @@ impl Store {
         self.execute("DELETE FROM positions WHERE name = ?", [name]).map(drop)
     }
 
-    /// The highest number that a table has ever given a row.
+    /// Returns the highest row id that an `AUTOINCREMENT` table has assigned, even if that row has been deleted.
     fn last_number(&self, table: &str) -> Result<u64> {
         self.number("SELECT seq FROM sqlite_sequence WHERE name = ?", [table])
     }
@@ -140,12 +175,12 @@ impl Store {
     }
 }
 
-/// A column that holds milliseconds since 1970.
+/// Reads a column that holds milliseconds since 1970.
 fn time(row: &Row, column: usize) -> rusqlite::Result<Timestamp> {
     Ok(Timestamp::from_millisecond(row.get(column)?).unwrap_or_default())
 }
 
-/// A column that holds JSON. NULL is read as `null`.
+/// Reads a column that holds JSON. SQL NULL is read as JSON `null`.
 fn json<T: DeserializeOwned>(row: &Row, column: usize) -> rusqlite::Result<T> {
     let text = row.get_ref(column)?.as_str_or_null()?.unwrap_or("null");
     serde_json::from_str(text)
