@@ -1,3 +1,8 @@
+//! The alert log. It is also the outbox for NATS, whose publisher follows it by alert number.
+//!
+//! A deleted profile's alerts stay in the log, and a new profile may reuse its id. The table `profile_starts` records
+//! the last alert of the earlier profile, so that queries can exclude that profile's alerts.
+
 use anyhow::Result;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -13,15 +18,16 @@ pub struct StoredAlert {
     pub json: String,
 }
 
-/// What is stored of an alert beside its JSON. The nodes of a cluster send it along.
+/// The columns stored beside an alert's JSON. In a cluster they are published with the alert, in a header.
 #[derive(Serialize, Deserialize)]
 pub struct AlertFacts {
     pub number: u64,
     pub owner: UserId,
     pub raised: Timestamp,
     pub reading: Option<Reading>,
-    /// The numbers of the alert that it is a copy of, and of the first on its running story.
+    /// The number of the profile's earlier alert for the same story, if this alert is for a near-duplicate.
     pub original: Option<u64>,
+    /// The number of the first alert for the first item of the thread, if this alert's item continues one.
     pub thread: Option<u64>,
 }
 
@@ -36,7 +42,7 @@ pub struct NewAlert<'a> {
     pub json: &'a str,
 }
 
-/// Which alerts: one owner's or everyone's, and one profile's or all.
+/// Selects alerts by owner and by profile. A field that is `None` matches every alert.
 #[derive(Clone, Default)]
 pub struct Whose {
     pub owner: Option<UserId>,
@@ -44,7 +50,8 @@ pub struct Whose {
 }
 
 impl Whose {
-    /// A condition that takes the owner as `?1` and the profile as `?2`, worded so that the right index serves it.
+    /// Returns an SQL condition whose parameters are the owner, `?1`, and the profile, `?2`. Each case has its own SQL
+    /// so that SQLite uses the right index.
     pub(super) fn filter(&self) -> &'static str {
         match (self.owner, &self.profile) {
             (_, Some(_)) => "owner = coalesce(?1, owner) AND profile = ?2",
@@ -53,31 +60,34 @@ impl Whose {
         }
     }
 
-    /// As [`Self::filter`], less the alerts of a deleted profile that had the same id.
+    /// Like [`Self::filter`], but excludes the alerts of a deleted profile that had the same id.
     pub(super) fn filter_since_start(&self) -> String {
         let start = if self.profile.is_some() { format!(" AND {}", since_start("?2")) } else { String::new() };
         format!("{}{start}", self.filter())
     }
 }
 
-/// A condition on `seq`: the alert was raised by the present holder of the id that `profile` gives.
+/// Returns an SQL condition that excludes the alerts of deleted profiles that had the same id. `profile` is an SQL
+/// expression for the id.
 pub(super) fn since_start(profile: &str) -> String {
     format!("seq > coalesce((SELECT alert FROM profile_starts WHERE profile_starts.profile = {profile}), 0)")
 }
 
-/// The `profile` column of an alert that has made way for a later profile's has a space and its number after the id.
+/// Extracts the profile's id from the `profile` column. [`Store::add_alert`] appends a space and the alert's number to
+/// that column when a later profile with the same id needs the unique key.
 fn profile_id(mut column: String) -> String {
     column.truncate(column.find(' ').unwrap_or(column.len()));
     column
 }
 
-/// An alert's JSON starts with its id, which spares parsing the rest.
+/// An SQL expression for the alert's id. The JSON starts with the id, so it need not be parsed.
 const ID: &str = "substr(json, 8, 32)";
-/// The index of `UNIQUE (item, profile)`. Left to choose, SQLite may walk all of a profile's or an owner's alerts.
+/// The index behind `UNIQUE (item, profile)`. Without this hint, SQLite may scan all of a profile's or an owner's
+/// alerts.
 pub(super) const BY_ITEM: &str = "sqlite_autoindex_alerts_1";
 
 impl Store {
-    /// Gives the alert's number, or `None` if the item has alerted this profile already.
+    /// Returns the new alert's number, or `None` if the item has already alerted this profile.
     pub fn add_alert(&self, alert: &NewAlert) -> Result<Option<u64>> {
         let NewAlert { item, profile, owner, raised, reading, original, json } = alert;
         let sql = "INSERT OR IGNORE INTO alerts (item, profile, owner, raised, reading, original, json)
@@ -85,7 +95,7 @@ impl Store {
         let reading = reading.map(serde_json::to_string).transpose()?;
         let insert = || self.execute(sql, (item, profile, owner, raised.as_millisecond(), &reading, original, json));
         if insert()? == 0 {
-            // An edited item may have alerted a deleted profile that had this id.
+            // An edited item may have alerted a deleted profile that had this id. If so, free the unique key.
             let sql = format!(
                 "UPDATE alerts SET profile = profile || ' ' || seq WHERE item = ? AND profile = ?2 AND raised < ? AND NOT {}",
                 since_start("?2")
@@ -105,19 +115,21 @@ impl Store {
         self.execute(sql, (profile, owner)).map(drop)
     }
 
-    /// The last alert under this id that is not the present profile's. 0 if no profile has the id.
+    /// Returns the number of the last alert of a deleted profile that had this id. Returns 0 if there is none, or if no
+    /// profile has the id.
     pub fn profile_start(&self, profile: &str) -> Result<u64> {
         self.number("SELECT alert FROM profile_starts JOIN profiles ON id = profile WHERE profile = ?", [profile])
     }
 
-    /// Whatever takes this id next has none of the alerts so far.
+    /// Marks all existing alerts under this id as those of an earlier profile.
     pub(super) fn restart_alerts(&self, profile: &str) -> Result<()> {
         let sql =
             "REPLACE INTO profile_starts SELECT profile, seq FROM alerts WHERE profile = ? ORDER BY seq DESC LIMIT 1";
         self.execute(sql, [profile]).map(drop)
     }
 
-    /// The number and id of a profile's first alert for a story, if it had one for any of the early copies.
+    /// Returns the number and id of a profile's original alert for a story. Only the story's first 100 items are
+    /// checked.
     pub fn first_alert(&self, story: u64, profile: &str, owner: UserId) -> Result<Option<(u64, String)>> {
         let sql = format!(
             "SELECT seq, {ID} FROM (SELECT ?1 AS copy UNION ALL SELECT item FROM copies WHERE story = ?1 LIMIT 100)
@@ -127,7 +139,7 @@ impl Store {
         self.one(&sql, (story, profile, owner), |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    /// Oldest first.
+    /// Returns the alerts numbered above `seq`, oldest first.
     pub fn alerts_after(&self, seq: u64, whose: &Whose, limit: usize) -> Result<Vec<StoredAlert>> {
         let filter = whose.filter();
         let sql =
@@ -137,7 +149,7 @@ impl Store {
         })
     }
 
-    /// Oldest first: the alerts numbered above `after` and up to `through`, each with its facts.
+    /// Returns the alerts numbered above `after` and up to `through`, oldest first, each with its metadata.
     pub fn alerts_between(&self, after: u64, through: u64, limit: usize) -> Result<Vec<(StoredAlert, AlertFacts)>> {
         let sql = format!(
             "SELECT seq, profile, {ID}, json, owner, raised, reading, original,
@@ -148,23 +160,30 @@ impl Store {
         self.all(&sql, (after, through, limit), |row| {
             let alert =
                 StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? };
-            let (owner, raised, reading, original) = (row.get(4)?, time(row, 5)?, json(row, 6)?, row.get(7)?);
-            Ok((alert, AlertFacts { number: row.get(0)?, owner, raised, reading, original, thread: row.get(8)? }))
+            let metadata = AlertFacts {
+                number: row.get(0)?,
+                owner: row.get(4)?,
+                raised: time(row, 5)?,
+                reading: json(row, 6)?,
+                original: row.get(7)?,
+                thread: row.get(8)?,
+            };
+            Ok((alert, metadata))
         })
     }
 
-    /// Counts no further than 100,000.
+    /// The count is capped at 100,000.
     pub fn count_alerts_after(&self, number: u64) -> Result<u64> {
         self.number("SELECT count(*) FROM (SELECT 1 FROM alerts WHERE seq > ? LIMIT 100000)", [number])
     }
 
-    /// The cursor from which the last `count` alerts follow.
+    /// Returns the cursor for which [`Self::alerts_after`] returns the last `count` alerts.
     pub fn cursor_before_last(&self, count: usize, whose: &Whose) -> Result<u64> {
         let sql = format!("SELECT seq FROM alerts WHERE {} ORDER BY seq DESC LIMIT 1 OFFSET ?3", whose.filter());
         self.number(&sql, (whose.owner, &whose.profile, count))
     }
 
-    /// When the first alert after the one with this number was raised.
+    /// Returns when the first alert numbered above `number` was raised.
     pub fn raised_after(&self, number: u64) -> Result<Option<Timestamp>> {
         self.one("SELECT raised FROM alerts WHERE seq > ? ORDER BY seq", [number], |row| time(row, 0))
     }
@@ -186,7 +205,7 @@ impl Store {
         self.all(&sql, [item], |row| row.get(0))
     }
 
-    /// The item number and score of a profile's latest alerts.
+    /// Returns the item number and score of each of a profile's latest alerts, newest first.
     pub fn alert_scores(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(u64, f32)>> {
         let sql = format!(
             "SELECT item, json ->> 'score' FROM alerts INDEXED BY alerts_by_profile
@@ -200,13 +219,14 @@ impl Store {
         self.one("SELECT owner FROM alerts WHERE seq = ?", [number], |row| row.get(0))
     }
 
-    /// `None` if the item raised no alert for this profile, and `Some(None)` if a rule alone raised it.
+    /// Returns the normalized score stored with an item's alert for a profile. The result is `None` if there is no such
+    /// alert, and `Some(None)` if a rule alone raised it.
     pub fn reading(&self, item: u64, profile: &str) -> Result<Option<Option<Reading>>> {
         let sql = format!("SELECT reading FROM alerts WHERE item = ? AND profile = ? AND {}", since_start("?2"));
         self.one(&sql, (item, profile), |row| json(row, 0))
     }
 
-    /// How many alerts a profile has had for items after the one numbered `item`.
+    /// Counts a profile's alerts for the items numbered above `item`.
     pub fn alert_count(&self, profile: &str, item: u64) -> Result<u64> {
         self.number(
             "SELECT count(*) FROM alerts INDEXED BY alerts_by_profile WHERE profile = ? AND item > ?",
@@ -214,12 +234,12 @@ impl Store {
         )
     }
 
-    /// How many alerts a profile has had under its present owner.
+    /// Counts a profile's stored alerts that belong to `owner`, excluding those of a deleted profile with the same id.
     pub fn own_alert_count(&self, profile: &str, owner: UserId) -> Result<u64> {
         self.number("SELECT alerts FROM alert_counts WHERE profile = ? AND owner = ?", (profile, owner))
     }
 
-    /// The item number and time of a profile's latest alerts, newest first.
+    /// Returns the item number and time of each of a profile's latest alerts, newest first.
     pub fn latest_alerts(&self, profile: &str, limit: usize) -> Result<Vec<(u64, Timestamp)>> {
         let sql = format!(
             "SELECT item, raised FROM alerts WHERE profile = ? AND {} ORDER BY seq DESC LIMIT ?",

@@ -1,3 +1,8 @@
+//! The outbox for webhooks and messages.
+//!
+//! A delivery waits while it has a `due` time, and is deleted once it succeeds. A delivery with no `due` time is a dead
+//! letter. Methods that take an `owner` cover every user when it is `None`.
+
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
@@ -11,30 +16,32 @@ const COLUMNS: &str =
     "SELECT deliveries.seq, destination, trusted, attempts, queued, error, json ->> 'profile', json ->> 'id', json, message, deliveries.owner
     FROM deliveries CROSS JOIN alerts ON alerts.seq = alert";
 
-/// A condition that takes a user as `?1`, or NULL for everyone, worded so that an index serves it.
+/// Returns an SQL condition whose parameter `?1` is a user, or NULL for all users. The two cases have different SQL so
+/// that SQLite can use an index.
 fn is_theirs(owner: Option<UserId>) -> &'static str {
     if owner.is_some() { "deliveries.owner = ?1" } else { "?1 IS NULL" }
 }
 
-/// One alert on its way to a webhook, or one message on its way to a person.
+/// One queued alert for a webhook, or one queued message for a person.
 pub struct Delivery {
     pub seq: u64,
     pub destination: String,
+    /// Whether the destination came from the operator's own files.
     pub trusted: bool,
     pub attempts: u32,
     pub queued: Timestamp,
     pub error: Option<String>,
     pub profile: String,
     pub alert_id: String,
-    /// For a message, its first.
+    /// The alert as JSON. For a message, this is its first alert.
     pub alert: String,
     pub message: Option<Message>,
     pub owner: UserId,
 }
 
-/// A destination that has refused a delivery for good, and gets nothing until one is retried.
+/// A destination that has permanently refused a delivery. Nothing is sent to it until a delivery is retried.
 pub struct Stop {
-    /// The dead letter that stopped it.
+    /// The number of the dead letter that stopped the destination.
     pub delivery: u64,
     pub destination: String,
     pub reason: String,
@@ -73,9 +80,9 @@ impl Store {
         .map(drop)
     }
 
-    /// Each destination that has something waiting, and when its first delivery is due.
+    /// Returns each destination that has waiting deliveries, with the time when the first is due.
     pub fn waiting_destinations(&self) -> Result<Vec<(String, Timestamp)>> {
-        // Hops from one destination to the next in the index, so that a long queue costs no more than a short one.
+        // Each query seeks to the next destination in the index, so a long queue costs no more than a short one.
         let sql = "SELECT destination, due FROM deliveries WHERE due IS NOT NULL AND destination > ? ORDER BY destination, due LIMIT 1";
         let mut found: Vec<(String, Timestamp)> = Vec::new();
         let read = |row: &Row| Ok((row.get(0)?, time(row, 1)?));
@@ -94,13 +101,13 @@ impl Store {
         self.execute("DELETE FROM deliveries WHERE seq = ?", [seq]).map(drop)
     }
 
-    /// With no `due`, the delivery becomes a dead letter.
+    /// Records a failed attempt, and retries at `due`. If `due` is `None`, the delivery becomes a dead letter.
     pub fn fail_delivery(&self, seq: u64, error: &str, due: Option<Timestamp>) -> Result<()> {
         let sql = "UPDATE deliveries SET attempts = attempts + 1, error = ?, due = ? WHERE seq = ?";
         self.execute(sql, (error, due.map(Timestamp::as_millisecond), seq)).map(drop)
     }
 
-    /// Sends nothing that is waiting for `destination` before `until`.
+    /// Postpones the waiting deliveries for `destination`, so that none is due before `until`.
     pub fn hold_deliveries(&self, destination: &str, until: Timestamp) -> Result<()> {
         self.execute(
             "UPDATE deliveries SET due = ?2 WHERE destination = ?1 AND due < ?2",
@@ -109,12 +116,13 @@ impl Store {
         .map(drop)
     }
 
-    /// Makes dead letters of what has waited for `destination` since before `queued`, and counts them.
+    /// Turns the deliveries for `destination` that were queued before `queued` into dead letters. Returns how many.
     pub fn expire_deliveries(&self, destination: &str, queued: Timestamp, error: &str) -> Result<usize> {
         let sql = "UPDATE deliveries SET due = NULL, error = coalesce(error, ?) WHERE destination = ? AND due IS NOT NULL AND queued < ?";
         self.execute(sql, (error, destination, queued.as_millisecond()))
     }
 
+    /// Returns a page of the dead letters if `dead`, or else of the waiting deliveries, numbered above `after`.
     pub fn deliveries(&self, owner: Option<UserId>, dead: bool, after: u64, limit: usize) -> Result<Vec<Delivery>> {
         let (state, index) = if dead { ("IS NULL", "deliveries_dead") } else { ("IS NOT NULL", "deliveries_owed") };
         let sql = format!(
@@ -126,7 +134,7 @@ impl Store {
         self.all(&sql, (owner, after, limit), delivery)
     }
 
-    /// Those that have failed, and are being tried again.
+    /// Returns the deliveries that have failed and will be retried.
     pub fn failing_deliveries(&self, owner: Option<UserId>, limit: usize) -> Result<Vec<Delivery>> {
         let sql = format!(
             "{COLUMNS} WHERE deliveries.seq IN (SELECT seq FROM deliveries INDEXED BY deliveries_failing
@@ -136,7 +144,7 @@ impl Store {
         self.all(&sql, (owner, limit), delivery)
     }
 
-    /// How many are waiting, and how many are dead letters.
+    /// Returns the number of waiting deliveries, and the number of dead letters.
     pub fn delivery_counts(&self) -> Result<(u64, u64)> {
         let count = |state: &str| self.number(&format!("SELECT count(*) FROM deliveries WHERE due {state}"), []);
         Ok((count("IS NOT NULL")?, count("IS NULL")?))
@@ -146,7 +154,7 @@ impl Store {
         Ok(!self.failing_deliveries(owner, 1)?.is_empty() || !self.deliveries(owner, true, 0, 1)?.is_empty())
     }
 
-    /// Queues one dead letter afresh, or all of them, and counts them.
+    /// Requeues the dead letter numbered `seq`, or all dead letters if `seq` is `None`. Returns how many.
     pub fn retry_dead_letters(&self, owner: Option<UserId>, seq: Option<i64>, now: Timestamp) -> Result<usize> {
         let sql = format!(
             "UPDATE deliveries SET due = ?2, queued = ?2, attempts = 0 WHERE due IS NULL AND {} AND {}",
@@ -156,7 +164,8 @@ impl Store {
         self.execute(&sql, (owner, now.as_millisecond(), seq))
     }
 
-    /// Makes one waiting delivery due now, and after it the rest that wait for its destination. Says whether there is one.
+    /// Makes every waiting delivery for one destination due now, with the delivery numbered `seq` ahead of those that
+    /// were not due yet. Returns false if no such delivery is waiting.
     pub fn hasten_delivery(&self, owner: Option<UserId>, seq: i64, now: Timestamp) -> Result<bool> {
         let sql = format!(
             "UPDATE deliveries SET due = min(due, ?2 - (seq = ?3)) WHERE due IS NOT NULL AND destination =
@@ -166,14 +175,14 @@ impl Store {
         Ok(self.execute(&sql, (owner, now.as_millisecond(), seq))? > 0)
     }
 
-    /// The destinations of one delivery, or of all dead letters.
+    /// Returns the destination of the delivery numbered `seq`, or those of all dead letters if `seq` is `None`.
     pub fn destinations_of(&self, owner: Option<UserId>, seq: Option<i64>) -> Result<Vec<String>> {
         let which = if seq.is_some() { "seq = ?2" } else { "?2 IS NULL AND due IS NULL" };
         let sql = format!("SELECT DISTINCT destination FROM deliveries WHERE {} AND {which}", is_theirs(owner));
         self.all(&sql, (owner, seq), |row| row.get(0))
     }
 
-    /// Makes a dead letter of a delivery, which then stops its destination.
+    /// Turns a delivery into a dead letter that stops its destination.
     pub fn stop_destination(&self, seq: u64, error: &str) -> Result<()> {
         let sql = "UPDATE deliveries SET attempts = attempts + 1, error = ?, due = NULL, stops = 1 WHERE seq = ?";
         self.execute(sql, (error, seq)).map(drop)
@@ -183,19 +192,19 @@ impl Store {
         self.execute("UPDATE deliveries SET stops = 0 WHERE stops AND destination = ?", [destination]).map(drop)
     }
 
-    /// Why nothing is sent to a destination, if it is stopped.
+    /// Returns the error that stopped a destination, or `None` if it is not stopped.
     pub fn stop_reason(&self, destination: &str) -> Result<Option<String>> {
         self.one("SELECT error FROM deliveries WHERE stops AND destination = ?", [destination], |row| row.get(0))
     }
 
-    /// Those stopped by one owner's deliveries, or by anyone's.
+    /// Returns up to 1,000 destinations that `owner`'s deliveries have stopped.
     pub fn stops(&self, owner: Option<UserId>) -> Result<Vec<Stop>> {
         let sql = "SELECT min(seq), destination, error FROM deliveries INDEXED BY deliveries_stopping
             WHERE stops AND owner = coalesce(?, owner) GROUP BY destination LIMIT 1000";
         self.all(sql, [owner], |row| Ok(Stop { delivery: row.get(0)?, destination: row.get(1)?, reason: row.get(2)? }))
     }
 
-    /// When the delivery that has waited longest was queued.
+    /// Returns when the first of the waiting deliveries was queued.
     pub fn oldest_waiting(&self) -> Result<Option<Timestamp>> {
         self.one(
             "SELECT queued FROM deliveries INDEXED BY deliveries_owed WHERE due IS NOT NULL ORDER BY seq",

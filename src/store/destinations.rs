@@ -1,3 +1,8 @@
+//! The destinations at which users receive messages, and the notifications pending for each.
+//!
+//! A pending notification is a row of `notices`. When a message is due, a destination's pending notifications become
+//! one delivery. The table `told` remembers which stories each destination has recently been sent.
+
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
@@ -11,20 +16,20 @@ use crate::schedule::{Pace, Plan};
 
 const COLUMNS: &str = "SELECT id, owner, address, trusted, plan, busy_until FROM destinations";
 
-/// Where a person reads their alerts.
+/// An address at which a user receives messages, with its schedule.
 #[derive(Clone)]
 pub struct Destination {
     pub id: i64,
     pub owner: UserId,
-    /// May hold a token.
+    /// The address may contain a secret token.
     pub address: String,
-    /// Whether it came from the operator's own files.
+    /// Whether the destination came from the operator's own files.
     pub trusted: bool,
     pub plan: Plan,
     pub pace: Pace,
 }
 
-/// An alert on its way into a message.
+/// An alert that waits to be included in a destination's next message.
 #[derive(Clone, Copy)]
 pub struct Notice {
     pub alert: u64,
@@ -33,23 +38,31 @@ pub struct Notice {
     pub score: f32,
 }
 
-/// The notices of one story.
+/// The pending notifications for one story at one destination.
 pub struct Gathered {
-    /// The alerts of its first copy, the best first, each with its number.
+    /// The alerts for the story's earliest pending item, best first, each with its number.
     pub alerts: Vec<(u64, Alert)>,
+    /// When the story's first pending notification was queued.
     pub time: Timestamp,
+    /// How many of the story's items have pending notifications.
     pub items: usize,
-    /// Whether it is part of the same running story as the one before.
+    /// Whether the story is in the same thread as the one before it in the list.
     pub follows: bool,
 }
 
 fn destination(row: &Row) -> rusqlite::Result<Destination> {
-    let (id, owner, address, trusted) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
-    Ok(Destination { id, owner, address, trusted, plan: json(row, 4)?, pace: Pace(time(row, 5)?) })
+    Ok(Destination {
+        id: row.get(0)?,
+        owner: row.get(1)?,
+        address: row.get(2)?,
+        trusted: row.get(3)?,
+        plan: json(row, 4)?,
+        pace: Pace(time(row, 5)?),
+    })
 }
 
 impl Store {
-    /// `None` if its owner has that address already.
+    /// Returns `None` if the owner already has this destination.
     pub fn add_destination(
         &self,
         owner: UserId,
@@ -70,27 +83,32 @@ impl Store {
         self.one(&format!("{COLUMNS} WHERE owner = ? AND address = ?"), (owner, address), destination)
     }
 
-    /// Those of a user's that choose profiles for themselves, rather than wait to be named in a `notify`.
+    /// Returns a user's destinations that select profiles in their own plan. The others receive alerts only from
+    /// profiles that name them in `notify`.
     pub fn choosing_destinations(&self, owner: UserId) -> Result<Vec<Destination>> {
         let sql =
             format!("{COLUMNS} INDEXED BY destinations_choosing WHERE owner = ? AND plan ->> 'profiles' IS NOT '[]'");
         self.all(&sql, [owner], destination)
     }
 
-    /// One user's, or everyone's.
+    /// Returns one user's destinations, or all of them if `owner` is `None`.
     pub fn destinations(&self, owner: Option<UserId>) -> Result<Vec<Destination>> {
         let filter = if owner.is_some() { "owner = ?" } else { "? IS NULL" };
         self.all(&format!("{COLUMNS} WHERE {filter} ORDER BY id"), [owner], destination)
     }
 
-    /// Pausing it drops whatever was waiting for it, dead letters too.
+    /// Saves the plan and the pace. If the destination is paused, deletes its pending notifications and its queued
+    /// messages, including dead letters.
     pub fn save_destination(&self, destination: &Destination) -> Result<()> {
         self.transaction(|| {
             self.execute(
                 "UPDATE destinations SET plan = ?, busy_until = ? WHERE id = ?",
                 (to_string(&destination.plan)?, destination.pace.0.as_millisecond(), destination.id),
             )?;
-            destination.plan.paused.then(|| self.drop_waiting(destination)).transpose().map(drop)
+            if destination.plan.paused {
+                self.drop_waiting(destination)?;
+            }
+            Ok(())
         })
     }
 
@@ -108,7 +126,7 @@ impl Store {
         self.execute(sql, (&destination.address, destination.trusted, destination.owner)).map(drop)
     }
 
-    /// Does nothing if the destination has been sent the story.
+    /// Adds a pending notification, unless the destination has already been sent the story.
     pub fn add_notice(&self, destination: i64, notice: Notice, now: Timestamp) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO notices SELECT ?1, ?2, ?3, ?4, ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM told WHERE destination = ?1 AND story = ?4)";
@@ -116,10 +134,11 @@ impl Store {
             .map(drop)
     }
 
-    /// Each destination that has notices, and when its oldest came.
+    /// Returns the id of each destination that has pending notifications, with the time when the oldest was queued.
     pub fn noticed_destinations(&self) -> Result<Vec<(i64, Timestamp)>> {
         let sql = "SELECT destination, queued FROM notices WHERE destination > ? ORDER BY destination, alert LIMIT 1";
-        let (mut found, read) = (Vec::<(i64, _)>::new(), |row: &Row| Ok((row.get(0)?, time(row, 1)?)));
+        let mut found: Vec<(i64, Timestamp)> = Vec::new();
+        let read = |row: &Row| Ok((row.get(0)?, time(row, 1)?));
         while let Some(next) = self.one(sql, [found.last().map_or(0, |(id, _)| *id)], read)? {
             found.push(next);
         }
@@ -132,15 +151,16 @@ impl Store {
         })
     }
 
-    /// Among its first `notices`, or with none given among all.
+    /// Counts the distinct stories among a destination's first `notices` pending notifications, or among all of them if
+    /// that is `None`.
     pub fn waiting_stories(&self, destination: i64, notices: Option<u32>) -> Result<usize> {
         let sql =
             "SELECT count(DISTINCT story) FROM (SELECT story FROM notices WHERE destination = ? LIMIT coalesce(?, -1))";
         Ok(self.number(sql, (destination, notices))? as usize)
     }
 
-    /// The best of the waiting stories: by score, then by how widely they ran and how many profiles they fit.
-    /// Those of one running story follow the best of them.
+    /// Returns a destination's best pending stories, ranked by score and then by number of alerts. The stories of one
+    /// thread are placed directly after the best of them.
     pub fn gather(&self, destination: i64, limit: usize) -> Result<Vec<Gathered>> {
         let sql = "SELECT min(item), min(queued), count(DISTINCT item) FROM notices WHERE destination = ?
             GROUP BY story ORDER BY max(score) DESC, count(*) DESC, story DESC LIMIT ?";
@@ -160,7 +180,7 @@ impl Store {
         order.into_iter().map(gathered).collect()
     }
 
-    /// Records that every waiting story is in a message.
+    /// Records every pending story as sent to the destination, and deletes the pending notifications.
     pub fn clear_notices(&self, destination: i64, now: Timestamp) -> Result<()> {
         let forgotten = (now - STORY_LIFE).as_millisecond();
         self.execute("DELETE FROM told WHERE destination = ? AND time < ?", (destination, forgotten))?;

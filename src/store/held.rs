@@ -1,4 +1,4 @@
-//! Matches that wait for their profile's next run.
+//! Matches that wait for a scheduled profile's next run.
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -8,7 +8,7 @@ use super::alerts::since_start;
 use super::{Store, json, time};
 use crate::alert::Alert;
 
-/// An alert that has yet to be stored as one.
+/// A match, with the alert that it becomes if it is delivered.
 pub struct Pending {
     pub item: u64,
     pub alert: Alert,
@@ -16,28 +16,33 @@ pub struct Pending {
 }
 
 impl Store {
-    /// Keeps the profile's `best` by merit, the newest of equals. An item that it has delivered is not held again.
-    /// Every row takes the time of the first since the last run, so that pushing that one out does not put the run off.
+    /// Holds a match, and keeps only the profile's `best` matches by `merit`, preferring the newest on a tie. An item
+    /// that has already alerted the profile is not held again.
+    ///
+    /// Every row stores the time of the first match since the last run, so that evicting that match does not postpone
+    /// the run.
     pub fn hold(&self, pending: &Pending, merit: f32, now: Timestamp, best: u32) -> Result<()> {
-        let (Pending { item, alert, reading }, profile) = (pending, &pending.alert.profile);
+        let Pending { item, alert, reading } = pending;
+        let profile = &alert.profile;
         let sql = format!(
             "REPLACE INTO held SELECT ?1, ?2, ?3, coalesce((SELECT min(time) FROM held WHERE profile = ?1), ?4), ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM alerts WHERE item = ?2 AND profile = ?1 AND {})",
             since_start("?1")
         );
-        let (reading, json) = (reading.as_ref().map(serde_json::to_string).transpose()?, serde_json::to_string(alert)?);
+        let reading = reading.as_ref().map(serde_json::to_string).transpose()?;
+        let json = serde_json::to_string(alert)?;
         self.execute(&sql, (profile, item, merit, now.as_millisecond(), reading, json))?;
         let sql = "DELETE FROM held WHERE rowid IN
             (SELECT rowid FROM held WHERE profile = ? ORDER BY merit DESC, item DESC LIMIT -1 OFFSET ?)";
         self.execute(sql, (profile, best)).map(drop)
     }
 
-    /// Each profile that holds any, and since when.
+    /// Returns each profile that has held matches, with the time of its first match since its last run.
     pub fn holding_profiles(&self) -> Result<Vec<(String, Timestamp)>> {
         self.all("SELECT profile, min(time) FROM held GROUP BY profile", [], |row| Ok((row.get(0)?, time(row, 1)?)))
     }
 
-    /// Empties a profile's hold, and gives what was in it, best first.
+    /// Removes a profile's held matches and returns them, best first.
     pub fn release(&self, profile: &str) -> Result<Vec<Pending>> {
         let sql = "SELECT item, json, reading FROM held WHERE profile = ? ORDER BY merit DESC, item DESC";
         let read =

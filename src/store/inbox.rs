@@ -1,4 +1,7 @@
-//! Alerts as a person goes through them: read or not, judged or not, with copies folded.
+//! The inbox: pages of alerts with their read state and judgements. Alerts for near-duplicates are listed under the
+//! original alert.
+//!
+//! In this file's public types and parameters, `story` means a thread (a running story), as it does in the HTTP API.
 
 use std::collections::hash_map::Entry;
 
@@ -13,10 +16,10 @@ use super::{Store, json, time};
 use crate::account::UserId;
 use crate::alert::Alert;
 
-/// One call looks through no more alerts than this, so that a page is quick however many there are.
+/// One call scans at most this many alerts, so that a page is fast however many alerts are stored.
 const WINDOW: usize = 5000;
 const COPIES_LISTED: usize = 20;
-/// A running story's alerts are counted no further than this.
+/// The count of a thread's alerts is capped at this.
 pub const STORY_COUNTED: u64 = 200;
 
 const IS_READ: &str =
@@ -61,11 +64,12 @@ pub struct InboxEntry {
     pub story_alerts: u64,
 }
 
-/// Which of some alerts, and in what order.
+/// Which alerts an inbox page shows, and in what order.
 #[derive(Clone, Copy)]
 pub struct View {
     pub show: Show,
     pub order: Order,
+    /// Limits the page to one thread.
     pub story: Option<i64>,
 }
 
@@ -77,22 +81,23 @@ pub struct InboxPage {
     pub more: bool,
 }
 
-/// How many alerts a profile has had on a running story, for the stories and profiles met so far on one page.
+/// A cache, for one page, of the number of alerts by thread and profile.
 type StorySizes = HashMap<(u64, String), u64>;
 
-/// The first items of the running story that a parameter names.
+/// Returns an SQL query for the first 1,000 items of the thread that the SQL parameter `parameter` identifies.
 fn in_thread(parameter: &str) -> String {
     format!("SELECT {parameter} AS member UNION ALL SELECT item FROM threads WHERE thread = {parameter} LIMIT 1000")
 }
 
 impl Store {
-    /// `after` is 0, or the `next` of the page before: an alert's number.
+    /// Returns one page. `after` is 0 for the first page, or else the previous page's `next`, which is an alert number.
     pub fn inbox(&self, whose: &Whose, view: View, after: u64, limit: usize) -> Result<InboxPage> {
         let View { show, order, story } = view;
         let is_wanted = format!("{} AND seq < ?3", whose.filter_since_start());
         let (index, is_within) = match story {
             Some(_) => {
-                // The latest items fill a window, so an alert older than all of theirs need not be read and sorted.
+                // The alerts of the thread's latest items are enough to fill the scan, so any alert older than all of
+                // them need not be read and sorted.
                 let is_member = format!("item IN ({})", in_thread("?4"));
                 let oldest = format!(
                     "SELECT min(seq) FROM (SELECT seq FROM alerts INDEXED BY {BY_ITEM}
@@ -117,20 +122,37 @@ impl Store {
         );
         let mut statement = self.connection.prepare_cached(&sql)?;
         let mut rows = statement.query((whose.owner, &whose.profile, before, story))?;
-        let (mut found, mut looked_at, mut last, mut cursor) = (Vec::new(), 0, after, None);
+        // The score and number of each alert to show. Pages are in descending order of that pair.
+        let mut found = Vec::new();
+        let mut scanned = 0;
+        let mut last_scanned = after;
+        let mut cursor = None;
         while (order == Order::Best || found.len() <= limit)
             && let Some(row) = rows.next()?
         {
-            let ranked: (f64, u64) = (row.get(1)?, row.get(0)?);
-            found.extend(row.get::<_, bool>(2)?.then_some(ranked));
-            (looked_at, last, cursor) = (looked_at + 1, ranked.1, cursor.or((ranked.1 == after).then_some(ranked)));
+            let score: f64 = row.get(1)?;
+            let number: u64 = row.get(0)?;
+            let is_shown: bool = row.get(2)?;
+            if is_shown {
+                found.push((score, number));
+            }
+            if number == after && cursor.is_none() {
+                cursor = Some((score, number));
+            }
+            scanned += 1;
+            last_scanned = number;
         }
         found.retain(|ranked| cursor.is_none_or(|cursor| *ranked < cursor));
         found.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let (is_full, is_cut) = (found.len() > limit, order == Order::Newest && looked_at == WINDOW);
+        let is_full = found.len() > limit;
+        let is_cut = order == Order::Newest && scanned == WINDOW;
         found.truncate(limit);
-        let next = found.last().filter(|_| is_full || !is_cut).map_or(last, |(_, number)| *number).to_string();
-        let (mut entries, mut sizes) = (Vec::with_capacity(found.len()), StorySizes::default());
+        let next = match found.last() {
+            Some((_, number)) if is_full || !is_cut => number.to_string(),
+            _ => last_scanned.to_string(),
+        };
+        let mut entries = Vec::with_capacity(found.len());
+        let mut sizes = StorySizes::default();
         for (_, number) in found {
             entries.extend(self.entry_among(number, &mut sizes)?);
         }
@@ -168,7 +190,7 @@ impl Store {
         self.number(&sql, (story, profile, owner))
     }
 
-    /// Among one profile's latest `window` alerts, counting no further than `most`.
+    /// Counts the unread alerts among a profile's latest `window` alerts. The count is capped at `most`.
     pub fn unread_count(&self, profile: &str, owner: UserId, window: usize, most: usize) -> Result<u64> {
         let sql = "SELECT max(through) FROM caught_up WHERE owner = ? AND profile IN ('', ?)";
         let caught_up = self.number(sql, (owner, profile))?;
@@ -181,7 +203,7 @@ impl Store {
         self.number(&sql, (profile, owner, window, caught_up, most))
     }
 
-    /// Says whether there is such an alert, of this owner if one is given.
+    /// Marks an alert as read or unread. Returns false if there is no such alert, or if it does not belong to `owner`.
     pub fn mark(&self, number: i64, owner: Option<UserId>, read: bool) -> Result<bool> {
         let sql = "REPLACE INTO marks SELECT seq, ? FROM alerts WHERE seq = ? AND owner = coalesce(?, owner)";
         Ok(self.execute(sql, (read, number, owner))? > 0)
@@ -199,7 +221,8 @@ impl Store {
         })
     }
 
-    /// When each of a profile's latest alerts was raised, newest first, and whether it was judged relevant.
+    /// Returns the time of each of a profile's latest alerts, newest first, and whether it was judged relevant (`None`
+    /// if it was not judged).
     pub fn alert_history(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(Timestamp, Option<bool>)>> {
         let sql = "SELECT items.seq, verdict = 'relevant' FROM judgements CROSS JOIN items USING (id, source)
             WHERE profile = ? AND verdict != 'opened'";
