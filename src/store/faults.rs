@@ -1,4 +1,5 @@
-//! Profiles and items that could not be matched, kept so that they are reported and not tried for ever.
+//! Profiles that failed on items, and input that could not be processed. Both are recorded so that they can be reported
+//! and are not retried for ever.
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -9,10 +10,10 @@ use utoipa::ToSchema;
 use super::{Store, time};
 use crate::account::{UserId, digest};
 
-/// A profile is set aside once it has failed on this many items, within this many of the stream.
+/// A profile is set aside once it has failed this many times within [`WINDOW`] items of the stream.
 const STRIKES: u64 = 10;
 const WINDOW: u64 = 1000;
-/// Of the refused messages. Items that set off a bug are all kept.
+/// Refused NATS messages are kept only among this many of the latest rejects. Items that triggered a bug are all kept.
 const MESSAGES_KEPT: u64 = 1000;
 
 const COLUMNS: &str = "SELECT profile, reason, item, items, time, set_aside FROM profile_faults";
@@ -41,13 +42,21 @@ pub struct Reject {
 }
 
 fn fault(row: &Row) -> rusqlite::Result<ProfileFault> {
-    let (profile, reason, item, items) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
-    Ok(ProfileFault { profile, reason, item, items, time: time(row, 4)?, set_aside: row.get(5)? })
+    Ok(ProfileFault {
+        profile: row.get(0)?,
+        reason: row.get(1)?,
+        item: row.get(2)?,
+        items: row.get(3)?,
+        time: time(row, 4)?,
+        set_aside: row.get(5)?,
+    })
 }
 
 impl Store {
-    /// Notes that a profile could not decide an item. Unless `is_strike`, the item is to blame.
-    /// Gives the fault if it is the profile's first, or if the profile is now set aside.
+    /// Records that a profile could not be evaluated on an item. `is_strike` is false when the item is to blame, and
+    /// the failure then does not count towards setting the profile aside.
+    ///
+    /// Returns the fault only if it is the profile's first, or if this failure set the profile aside.
     pub fn note_undecided(
         &self,
         profile: &str,
@@ -74,7 +83,8 @@ impl Store {
         self.one(&format!("{COLUMNS} WHERE profile = ?"), [profile], fault)
     }
 
-    /// Of one owner's profiles, or of anyone's. Those that are set aside come first.
+    /// Returns the faults of one user's profiles, or of all profiles if `owner` is `None`. Profiles that are set aside
+    /// come first.
     pub fn profile_faults(&self, owner: Option<UserId>, limit: usize) -> Result<Vec<ProfileFault>> {
         let sql = format!(
             "{COLUMNS} CROSS JOIN profiles ON id = profile WHERE owner = coalesce(?, owner) ORDER BY set_aside DESC, time DESC LIMIT ?"
@@ -90,7 +100,7 @@ impl Store {
         self.execute("DELETE FROM profile_faults WHERE profile = ?", [profile]).map(drop)
     }
 
-    /// Says whether the payload is new here.
+    /// Stores rejected input. Returns false if the same payload is already stored.
     pub fn add_reject(&self, subject: Option<&str>, reason: &str, payload: &[u8]) -> Result<bool> {
         let sql = "INSERT OR IGNORE INTO rejects (digest, subject, reason, time, payload) VALUES (?, ?, ?, ?, ?)";
         let values =
@@ -101,7 +111,7 @@ impl Store {
         Ok(is_new)
     }
 
-    /// Newest first.
+    /// Returns the latest rejects, newest first.
     pub fn rejects(&self, limit: usize) -> Result<Vec<Reject>> {
         self.all("SELECT seq, subject, reason, time FROM rejects ORDER BY seq DESC LIMIT ?", [limit], |row| {
             Ok(Reject { id: row.get(0)?, subject: row.get(1)?, reason: row.get(2)?, time: time(row, 3)? })
@@ -116,7 +126,7 @@ impl Store {
         self.one("SELECT payload FROM rejects WHERE seq = ?", [id], |row| row.get(0))
     }
 
-    /// Says whether there was one.
+    /// Returns whether the reject existed.
     pub fn delete_reject(&self, id: i64) -> Result<bool> {
         Ok(self.execute("DELETE FROM rejects WHERE seq = ?", [id])? > 0)
     }

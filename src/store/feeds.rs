@@ -1,3 +1,5 @@
+//! Polled feeds, and the entries that have already been seen in each.
+
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
@@ -15,8 +17,9 @@ const COLUMNS: &str = "SELECT id, owner, url, due, plan, health FROM feeds";
 pub struct Feed {
     pub id: i64,
     pub owner: UserId,
-    /// May hold a password.
+    /// The URL may contain a password.
     pub url: String,
+    /// When the feed is next polled.
     pub due: Timestamp,
     pub plan: FeedPlan,
     pub health: Health,
@@ -33,36 +36,43 @@ pub struct FeedPlan {
     pub paused: bool,
 }
 
+/// The outcome of a feed's polls so far.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Health {
     pub validators: Validators,
     pub checked: Option<Timestamp>,
-    /// `None` until the first fetch, which only fills the archive.
+    /// When a poll last succeeded. `None` before the first fetch, whose items are stored but raise no alerts.
     pub succeeded: Option<Timestamp>,
     pub last_item: Option<Timestamp>,
     pub items: u64,
-    /// In a row.
+    /// The number of consecutive failed polls.
     pub failures: u32,
     pub error: Option<String>,
-    /// Short of a failure, such as a linked page that could not be read.
+    /// A problem that did not fail the poll, such as a linked page that could not be read.
     pub warning: Option<String>,
 }
 
 fn feed(row: &Row) -> rusqlite::Result<Feed> {
-    let (id, owner, url) = (row.get(0)?, row.get(1)?, row.get(2)?);
-    Ok(Feed { id, owner, url, due: time(row, 3)?, plan: json(row, 4)?, health: json(row, 5)? })
+    Ok(Feed {
+        id: row.get(0)?,
+        owner: row.get(1)?,
+        url: row.get(2)?,
+        due: time(row, 3)?,
+        plan: json(row, 4)?,
+        health: json(row, 5)?,
+    })
 }
 
 impl Store {
-    /// `None` if a feed has that address already.
+    /// Returns the new feed's id, or `None` if a feed already has that URL.
     pub fn add_feed(&self, owner: UserId, url: &str, plan: &FeedPlan, due: Timestamp) -> Result<Option<i64>> {
         let sql = "INSERT OR IGNORE INTO feeds (owner, url, due, plan, health) VALUES (?, ?, ?, ?, '{}') RETURNING id";
         self.one(sql, (owner, url, due.as_millisecond(), to_string(plan)?), |row| row.get(0))
     }
 
-    /// Resumes the feed at `url` for a user who wants it too. If it was another's it becomes the operator's,
-    /// so that no analyst can stop it for the other.
+    /// Resumes the existing feed at `url` for a user who has also asked for it, and returns its id. Another user's feed
+    /// passes to the operator, so that neither analyst can stop it for the other.
     pub fn share_feed(&self, user: UserId, url: &str) -> Result<Option<i64>> {
         let sql = "UPDATE feeds SET owner = iif(owner = ?, owner, ?), plan = json_set(plan, '$.paused', json('false'))
             WHERE url = ? RETURNING id";
@@ -77,13 +87,13 @@ impl Store {
         self.all(&format!("{COLUMNS} ORDER BY coalesce(plan ->> 'title', url) COLLATE NOCASE"), [], feed)
     }
 
-    /// The feeds that are not paused, with when each is due, soonest first.
+    /// Returns the id and due time of each feed that is not paused, soonest first.
     pub fn next_feeds(&self, limit: usize) -> Result<Vec<(i64, Timestamp)>> {
         let sql = "SELECT id, due FROM feeds WHERE NOT plan ->> 'paused' ORDER BY due LIMIT ?";
         self.all(sql, [limit], |row| Ok((row.get(0)?, time(row, 1)?)))
     }
 
-    /// Of one owner's, or of anyone's.
+    /// Checks one user's feeds, or all feeds if `owner` is `None`.
     pub fn has_failing_feed(&self, owner: Option<UserId>) -> Result<bool> {
         let sql =
             "SELECT 1 FROM feeds WHERE owner = coalesce(?, owner) AND health ->> 'failures' AND NOT plan ->> 'paused'";
@@ -94,7 +104,7 @@ impl Store {
         self.number("SELECT count(*) FROM feeds WHERE health ->> 'failures' AND NOT plan ->> 'paused'", [])
     }
 
-    /// It keeps its old address if another feed has the new one.
+    /// Saves a feed. The feed keeps its old URL if another feed already has the new one.
     pub fn save_feed(&self, feed: &Feed) -> Result<()> {
         self.execute(
             "UPDATE feeds SET due = ?, plan = ?, health = ? WHERE id = ?",
@@ -103,7 +113,7 @@ impl Store {
         self.execute("UPDATE OR IGNORE feeds SET url = ? WHERE id = ?", (&feed.url, feed.id)).map(drop)
     }
 
-    /// Its items stay.
+    /// Deletes a feed, but keeps the items that came from it.
     pub fn delete_feed(&self, id: i64) -> Result<()> {
         self.transaction(|| {
             self.execute("DELETE FROM feed_entries WHERE feed = ?", [id])?;

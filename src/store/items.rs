@@ -1,3 +1,8 @@
+//! Stored items, with their edits, their embeddings, and the stories and threads that they belong to.
+//!
+//! A story is a group of near-duplicate items, and a thread is a running story. Each is identified by the number of its
+//! first item.
+
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
@@ -13,19 +18,24 @@ pub struct StoredItem {
     pub seq: u64,
     pub arrived: Timestamp,
     pub item: Item,
-    /// In bytes of JSON.
+    /// The length of the stored JSON, in bytes.
     pub size: usize,
 }
 
 impl StoredItem {
-    /// `None`, with a line in the log, if analysing it or `work` panics. An item that an earlier version stored must
-    /// not keep the daemon from starting.
+    /// Analyses the item and runs `work` on the document. If either step panics, logs a warning and returns `None`, so
+    /// that an item stored by an earlier version cannot keep the daemon from starting.
     pub fn analyse<T>(self, work: impl FnOnce(&Document) -> T) -> Option<T> {
-        let outcome = contain(|| work(&Document::new(self.item, self.arrived)));
-        outcome.inspect_err(|panic| warn!(number = self.seq, "a stored item is passed over: {panic}")).ok()
+        match contain(|| work(&Document::new(self.item, self.arrived))) {
+            Ok(value) => Some(value),
+            Err(panic) => {
+                warn!(number = self.seq, "a stored item is passed over: {panic}");
+                None
+            }
+        }
     }
 
-    /// When it was published, or else arrived.
+    /// Returns the item's publication time, or its arrival time if it has none.
     pub fn date(&self) -> Timestamp {
         self.item.role(Role::Published).and_then(timestamp).unwrap_or(self.arrived)
     }
@@ -38,7 +48,7 @@ fn stored(row: &Row) -> rusqlite::Result<StoredItem> {
 }
 
 impl Store {
-    /// Gives the item's number, or `None` if one with its source and id is stored already.
+    /// Returns the new item's number, or `None` if an item with the same source and id is already stored.
     pub fn add_item(&self, item: &Item, json: &str, arrived: Timestamp) -> Result<Option<u64>> {
         let source = item.source().unwrap_or_default();
         if self.item_number(item.id(), &source)?.is_some() {
@@ -51,7 +61,7 @@ impl Store {
         Ok(Some(self.connection.last_insert_rowid() as u64))
     }
 
-    /// Replaces a stored item's content. Gives its number, or `None` if that changed nothing.
+    /// Replaces a stored item's content. Returns its number, or `None` if there is no such item or nothing changed.
     pub fn edit_item(&self, item: &Item, json: &str) -> Result<Option<u64>> {
         let sql = "UPDATE items SET json = ?3 WHERE id = ?1 AND source = ?2 AND json != ?3 RETURNING seq";
         let edited = self.one(sql, (item.id(), item.source().unwrap_or_default(), json), |row| row.get(0))?;
@@ -62,7 +72,7 @@ impl Store {
         Ok(edited)
     }
 
-    /// Each edit's number, and its item's.
+    /// Returns the edits numbered above `edit`, in order. Each is the edit's number and the item's number.
     pub fn edits_after(&self, edit: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
         let sql = "SELECT seq, item FROM edits WHERE seq > ? ORDER BY seq LIMIT ?";
         self.all(sql, (edit, limit), |row| Ok((row.get(0)?, row.get(1)?)))
@@ -83,13 +93,14 @@ impl Store {
         self.execute("REPLACE INTO meanings VALUES (?, ?, ?)", (item, model, vector)).map(drop)
     }
 
-    /// The id and arrival of the latest item whose id is `digest`, or `digest` and a time.
+    /// Returns the id and arrival time, in milliseconds, of the latest item whose id is `digest`, alone or followed by
+    /// a time.
     pub fn latest_with_digest(&self, digest: &str) -> Result<Option<(String, i64)>> {
         let sql = "SELECT id, arrived FROM items WHERE id >= ?1 AND id < ?1 || '.' ORDER BY id DESC LIMIT 1";
         self.one(sql, [digest], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    /// A few of the items with this id: one for each source, unless a source is given.
+    /// Returns up to ten items that have this id: one for each source, or only that of `source` if it is given.
     pub fn items_named(&self, id: &str, source: Option<&str>) -> Result<Vec<StoredItem>> {
         self.all(&format!("{COLUMNS} WHERE id = ?1 AND (?2 IS NULL OR source = ?2) LIMIT 10"), (id, source), stored)
     }
@@ -98,8 +109,10 @@ impl Store {
         self.one("SELECT seq FROM items WHERE id = ? AND source = ?", (id, source), |row| row.get(0))
     }
 
-    /// The number and id of the item that another node knew by this id at this time. An item that was sent with
-    /// no id is named by the copies of it that a node has seen, so it is found by its digest and its time.
+    /// Returns the local number and id of the item that had this id on another node at `time`.
+    ///
+    /// An item sent without an id gets one that depends on which copies of it a node has seen. Such an item is
+    /// therefore looked up by its content digest and its arrival time.
     pub fn counterpart(&self, id: &str, source: &str, time: Timestamp) -> Result<Option<(u64, String)>> {
         let Some(digest) = digest_in(id) else {
             return Ok(self.item_number(id, source)?.map(|number| (number, id.into())));
@@ -119,13 +132,18 @@ impl Store {
         Ok(found.into_iter().rfind(is_it).map(|found| (found.seq, found.item.id().into())))
     }
 
-    /// The number of the last item to arrive by a time in milliseconds, found by halving.
+    /// Returns the number of the last item that had arrived by `time`, in milliseconds, using a binary search.
     pub(super) fn item_by(&self, time: i64) -> Result<u64> {
-        let (mut low, mut high) = (0, self.last_item()?);
+        let mut low = 0;
+        let mut high = self.last_item()?;
         while low < high {
             let middle = (low + high).div_ceil(2);
             let sql = "SELECT arrived <= ? FROM items WHERE seq >= ? ORDER BY seq LIMIT 1";
-            (low, high) = if self.number(sql, (time, middle))? > 0 { (middle, high) } else { (low, middle - 1) };
+            if self.number(sql, (time, middle))? > 0 {
+                low = middle;
+            } else {
+                high = middle - 1;
+            }
         }
         Ok(low)
     }
@@ -138,7 +156,7 @@ impl Store {
         self.all(&format!("{COLUMNS} WHERE seq > ? ORDER BY seq LIMIT ?"), (seq, limit), stored)
     }
 
-    /// Newest first: those among the latest `window` whose id, link or text holds `text`, in any ASCII case.
+    /// Returns those of the latest `window` items whose JSON contains `text`, ignoring ASCII case, newest first.
     pub fn items_holding(&self, text: &str, window: u64, limit: usize) -> Result<Vec<StoredItem>> {
         let quoted = serde_json::to_string(text)?;
         let sql = format!("{COLUMNS} WHERE seq > ? AND instr(lower(json), lower(?)) ORDER BY seq DESC LIMIT ?");
@@ -149,6 +167,7 @@ impl Store {
         self.number("SELECT coalesce((SELECT story FROM copies WHERE item = ?1), ?1)", [item])
     }
 
+    /// Records that an item is a near-duplicate in `story`.
     pub fn add_copy(&self, item: u64, story: u64) -> Result<()> {
         self.execute("INSERT OR IGNORE INTO copies VALUES (?, ?)", (item, story)).map(drop)
     }
@@ -161,7 +180,8 @@ impl Store {
         self.execute("INSERT OR IGNORE INTO threads VALUES (?, ?)", (item, thread)).map(drop)
     }
 
-    /// Oldest first: those among the latest `window` that came after `since`, raised an alert, and are no copy.
+    /// Returns the numbers of the items that arrived after `since` and are the first of their story, oldest first. Only
+    /// the latest `window` items that raised an alert are considered.
     pub fn first_copies(&self, since: Timestamp, window: usize) -> Result<Vec<u64>> {
         let sql =
             "SELECT seq FROM (SELECT DISTINCT item FROM alerts ORDER BY item DESC LIMIT ?) JOIN items ON seq = item
@@ -173,7 +193,7 @@ impl Store {
         self.one("SELECT arrived FROM items ORDER BY seq DESC", [], |row| time(row, 0))
     }
 
-    /// How many items have ever arrived.
+    /// Returns the highest item number assigned, which is also how many items have ever been stored.
     pub fn last_item(&self) -> Result<u64> {
         self.last_number("items")
     }

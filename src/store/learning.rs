@@ -1,3 +1,5 @@
+//! Relevance judgements, trained models, and the term statistics of the item stream.
+
 use std::collections::BTreeMap;
 
 use anyhow::Result;
@@ -29,15 +31,15 @@ pub struct StoredJudgement {
 }
 
 impl Store {
-    /// Says whether it was kept: opening an alert never overrules what someone said of it.
+    /// Returns whether the judgement was saved. An `Opened` verdict never replaces an existing judgement.
     pub fn save_judgement(&self, profile: &str, judgement: &StoredJudgement) -> Result<bool> {
         let StoredJudgement { id, verdict, reading, arrival, item } = judgement;
         let conflict = if *verdict == Verdict::Opened { "IGNORE" } else { "REPLACE" };
         let sql = format!(
             "INSERT OR {conflict} INTO judgements (profile, id, source, arrival, verdict, reading, item) VALUES (?, ?, ?, ?, ? ->> '$', ?, ?)"
         );
-        let (verdict, reading) =
-            (serde_json::to_string(verdict)?, reading.as_ref().map(serde_json::to_string).transpose()?);
+        let verdict = serde_json::to_string(verdict)?;
+        let reading = reading.as_ref().map(serde_json::to_string).transpose()?;
         let kept = self.execute(
             &sql,
             (profile, id, item.source().unwrap_or_default(), arrival, verdict, reading, item.to_json()),
@@ -58,7 +60,8 @@ impl Store {
         self.drop_model(profile)
     }
 
-    /// In the order given: the latest `limit` of each verdict, of one item or of all.
+    /// Returns a profile's latest `limit` judgements of each verdict, oldest first. If `id` is given, only judgements
+    /// of items with that id are returned.
     pub fn judgements(&self, profile: &str, id: Option<&str>, limit: usize) -> Result<Vec<StoredJudgement>> {
         let only = if id.is_some() { "id = ?2" } else { "?2 IS NULL" };
         let sql = format!(
@@ -67,7 +70,8 @@ impl Store {
                     FROM judgements WHERE profile = ?1 AND {only}) WHERE age <= ?3) ORDER BY seq"
         );
         self.all(&sql, (profile, id, limit.min(i64::MAX as usize)), |row| {
-            let (id, mut item): (String, Item) = (row.get(0)?, json(row, 4)?);
+            let id: String = row.get(0)?;
+            let mut item: Item = json(row, 4)?;
             item.identify(id.clone());
             Ok(StoredJudgement { id, verdict: json(row, 1)?, reading: json(row, 2)?, arrival: row.get(3)?, item })
         })
@@ -77,20 +81,20 @@ impl Store {
         Ok(self.number("SELECT 1 FROM judgements WHERE profile = ?", [profile])? > 0)
     }
 
-    /// `None` if the item has not been judged.
+    /// Returns `None` if the item has not been judged, or has only been opened.
     pub fn is_relevant(&self, profile: &str, id: &str, source: &str) -> Result<Option<bool>> {
         let sql = "SELECT verdict = 'relevant' FROM judgements WHERE profile = ? AND id = ? AND source = ? AND verdict != 'opened'";
         self.one(sql, (profile, id, source), |row| row.get(0))
     }
 
-    /// By item number: whether each of the latest items judged was relevant.
+    /// Returns whether each of the latest judged items was relevant, by item number.
     pub fn verdicts(&self, profile: &str, limit: usize) -> Result<BTreeMap<u64, bool>> {
         let sql = "SELECT arrival, verdict = 'relevant' FROM judgements
             WHERE profile = ? AND arrival > 0 AND verdict != 'opened' ORDER BY seq DESC LIMIT ?";
         Ok(self.all(sql, (profile, limit), |row| Ok((row.get(0)?, row.get(1)?)))?.into_iter().collect())
     }
 
-    /// How many items were judged relevant, and how many not.
+    /// Returns how many items were judged relevant, and how many not relevant.
     pub fn judgement_counts(&self, profile: &str) -> Result<(u64, u64)> {
         let count = |verdict| {
             self.number("SELECT count(*) FROM judgements WHERE profile = ? AND verdict = ?", (profile, verdict))
@@ -98,7 +102,7 @@ impl Store {
         Ok((count("relevant")?, count("not_relevant")?))
     }
 
-    /// A model that this version cannot read counts as none, and is trained again.
+    /// Returns `None` also for a model that this version cannot read, so that it is trained again.
     pub fn model(&self, profile: &str) -> Result<Option<Model>> {
         Ok(self.one("SELECT json FROM models WHERE profile = ?", [profile], |row| Ok(json(row, 0).ok()))?.flatten())
     }
@@ -111,7 +115,7 @@ impl Store {
         self.execute("DELETE FROM models WHERE profile = ?", [profile]).map(drop)
     }
 
-    /// The last item counted, and the counts.
+    /// Returns the number of the last item that the stored statistics include, and the statistics.
     pub fn statistics(&self, language: Language) -> Result<Option<(u64, Vocabulary)>> {
         self.one("SELECT through, json FROM statistics WHERE language = ?", [language.to_string()], |row| {
             Ok((row.get(0)?, json(row, 1)?))

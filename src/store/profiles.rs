@@ -1,3 +1,5 @@
+//! Profiles, named word lists, and the keys of profiles' private Atom feeds.
+
 use anyhow::Result;
 use rusqlite::Row;
 use tidings_match::item::Item;
@@ -13,11 +15,11 @@ const COLUMNS: &str = "SELECT file, json, examples, born, owner FROM profiles";
 
 pub struct StoredProfile {
     pub profile: Profile,
-    /// The file that owns it; `None` if it was made through the API.
+    /// The file that defines the profile, or `None` if it was created through the API.
     pub file: Option<String>,
-    /// One for each of the profile's examples, as it was when the profile was saved.
+    /// The item for each of the profile's examples, as it was when the profile was saved.
     pub examples: Vec<Item>,
-    /// How many items had arrived when it was made or reset.
+    /// The number of the last item that had arrived when the profile was created or reset.
     pub born: u64,
     pub owner: UserId,
 }
@@ -57,19 +59,20 @@ impl Store {
         self.one("SELECT owner FROM profiles WHERE id = ?", [id], |row| row.get(0))
     }
 
-    /// One user's, or everyone's, in order of id.
+    /// Returns the profiles whose ids sort after `id`, in order. If `owner` is `None`, every user's are included.
     pub fn profiles_after(&self, owner: Option<UserId>, id: &str, limit: usize) -> Result<Vec<StoredProfile>> {
         let filter = if owner.is_some() { "owner = ?" } else { "? IS NULL" };
         self.all(&format!("{COLUMNS} WHERE {filter} AND id > ? ORDER BY id LIMIT ?"), (owner, id, limit), stored)
     }
 
-    /// An id from the first words of `name`, that no profile has or has left anything under.
+    /// Derives an id from the first words of `name`. No profile, judgement or alert uses the returned id.
     pub fn free_id(&self, name: &str) -> Result<String> {
         let name = fold(&shorten(name, 40));
         let words: Vec<_> =
             name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).take(4).collect();
         let stem = if words.is_empty() { "profile".into() } else { shorten(&words.join("-"), 100).replace('…', "") };
-        let (mut id, mut number) = (stem.clone(), 1);
+        let mut id = stem.clone();
+        let mut number = 1;
         while self.profile_owner(&id)?.is_some()
             || self.has_judgements(&id)?
             || self.number("SELECT 1 FROM alerts WHERE profile = ?", [&id])? > 0
@@ -81,7 +84,8 @@ impl Store {
     }
 
     pub fn save_profile(&self, stored: &StoredProfile) -> Result<()> {
-        let (json, examples) = (serde_json::to_string(&stored.profile)?, serde_json::to_string(&stored.examples)?);
+        let json = serde_json::to_string(&stored.profile)?;
+        let examples = serde_json::to_string(&stored.examples)?;
         self.execute(
             "REPLACE INTO profiles VALUES (?, ?, ?, ?, ?, ?)",
             (&stored.profile.id, &stored.file, json, examples, stored.born, stored.owner),
@@ -90,7 +94,7 @@ impl Store {
         self.drop_model(&stored.profile.id)
     }
 
-    /// Leaves its judgements, its alerts, and its deliveries under way.
+    /// Deletes a profile, but keeps its judgements, its alerts and its queued deliveries.
     pub fn delete_profile(&self, id: &str) -> Result<()> {
         self.execute("DELETE FROM profiles WHERE id = ?", [id])?;
         self.release(id)?;
@@ -99,8 +103,8 @@ impl Store {
         self.drop_model(id)
     }
 
-    /// Leaves nothing under an id for the next profile that takes it: no judgements, no alerts of its own, and no
-    /// destination that has chosen it.
+    /// Ensures that the next profile with this id inherits nothing: no judgements, no alerts, and no place in a
+    /// destination's list of profiles.
     pub fn clear_id(&self, id: &str) -> Result<()> {
         self.delete_judgements(id)?;
         self.restart_alerts(id)?;
@@ -110,7 +114,7 @@ impl Store {
         self.execute(sql, [id]).map(drop)
     }
 
-    /// Replaces the key of the profile's private feed with a new one, which is never seen again.
+    /// Replaces the key of the profile's private feed, and returns the new key. Only its digest is stored.
     pub fn new_atom_key(&self, profile: &str) -> Result<String> {
         let key = new_key()?;
         self.execute("REPLACE INTO atom_keys VALUES (?, ?)", (profile, digest(&key)))?;
@@ -141,13 +145,13 @@ impl Store {
         self.all("SELECT id FROM profiles WHERE file = ?", [file], |row| row.get(0))
     }
 
-    /// The id and rule of each profile that may use a list.
+    /// Returns the id and rule of each profile whose rule contains `@`, and so may refer to a list.
     pub fn rules_with_lists(&self) -> Result<Vec<(String, String)>> {
         let sql = "SELECT id, json ->> 'rule' FROM profiles WHERE instr(json, '@') AND instr(json ->> 'rule', '@')";
         self.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    /// Each address that a profile or a destination names, and whether it came from the operator's own files.
+    /// Returns each address that a profile or a destination names, and whether it came from the operator's own files.
     pub fn addresses(&self) -> Result<Vec<(String, bool)>> {
         let sql = "SELECT value, file IS NOT NULL FROM profiles, json_each(profiles.json, '$.notify')
             UNION SELECT address, trusted FROM destinations";

@@ -1,4 +1,6 @@
-//! The pace of each source of items, and which have fallen silent.
+//! Tracks how often each source sends items, to detect a source that has gone quiet.
+//!
+//! Items that arrive close together count as one *visit*.
 
 use std::time::Duration;
 
@@ -7,14 +9,15 @@ use jiff::Timestamp;
 
 use super::{Store, time};
 
-/// A source is regular from this many visits on.
+/// A source counts as regular once it has made this many visits.
 const VISITS: u32 = 10;
-/// Over this long a gap is forgotten, and so is a source that sends nothing.
+/// A source's longest gap decays over this period, and a source that is silent for this long is forgotten.
 const MONTH_MILLISECONDS: i64 = 30 * 86_400_000;
 
+/// A regular source that has stopped sending items.
 #[derive(Clone, PartialEq)]
 pub struct Quiet {
-    /// Empty for the items that name none.
+    /// Empty for the items that have no source.
     pub source: String,
     pub since: Timestamp,
 }
@@ -30,17 +33,18 @@ impl Quiet {
 }
 
 impl Store {
-    /// Items within a hundredth of `quiet_after` of a visit are part of it.
+    /// Records an item's arrival. An item within a hundredth of `quiet_after` of a visit's start is part of that visit.
     pub fn note_source(&self, source: &str, time: Timestamp, quiet_after: Duration) -> Result<()> {
         let sql = "INSERT INTO sources VALUES (?1, 1, ?2, 0) ON CONFLICT DO UPDATE
             SET visits = visits + 1, last = ?2,
                 longest = max(?2 - last, CAST(longest * (1 - (?2 - last) / CAST(?4 AS REAL)) AS INTEGER))
             WHERE ?2 > last + ?3";
-        self.execute(sql, (source, time.as_millisecond(), quiet_after.as_secs_f64() * 10.0, MONTH_MILLISECONDS))
-            .map(drop)
+        let visit_milliseconds = quiet_after.as_secs_f64() * 10.0;
+        self.execute(sql, (source, time.as_millisecond(), visit_milliseconds, MONTH_MILLISECONDS)).map(drop)
     }
 
-    /// Regular sources that have been silent for `quiet_after`, and for twice their longest recent gap.
+    /// Returns the regular sources that have been silent for longer than both `quiet_after` and twice their longest
+    /// recent gap.
     pub fn quiet_sources(&self, now: Timestamp, quiet_after: Duration) -> Result<Vec<Quiet>> {
         let sql = "SELECT source, last FROM sources WHERE visits >= ? AND ? - last > max(?, 2 * longest)
             ORDER BY last DESC LIMIT 1000";
@@ -61,7 +65,8 @@ mod tests {
     #[test]
     fn a_source_is_quiet_by_its_own_pace() {
         let folder = tempfile::tempdir().unwrap();
-        let (store, six_hours) = (Store::open(folder.path(), Default::default()).unwrap(), Duration::from_secs(21_600));
+        let store = Store::open(folder.path(), Default::default()).unwrap();
+        let six_hours = Duration::from_secs(21_600);
         let minute = |minute: i64| Timestamp::from_second(1_800_000_000 + 60 * minute).unwrap();
         for (source, visits, gap) in [("wire", 20, 10), ("daily", 20, 1440), ("dump", 500, 0), ("rare", 3, 10)] {
             for visit in 1 - visits..=0 {

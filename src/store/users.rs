@@ -1,3 +1,5 @@
+//! Accounts, browser sessions and API tokens. A session is a token with no name.
+
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use rusqlite::Row;
@@ -50,7 +52,8 @@ impl Store {
         self.all(&format!("{COLUMNS} WHERE name IS NOT NULL ORDER BY name"), [], user)
     }
 
-    /// The first account is the operator, and an admin whatever is asked. `None` if the name is taken.
+    /// Adds an account, or returns `None` if the name is taken. The first account becomes the operator, who is an admin
+    /// regardless of `admin`.
     pub fn add_user(&self, name: &str, password_hash: &str, admin: bool) -> Result<Option<User>> {
         self.transaction(|| {
             if self.user_named(name)?.is_some() {
@@ -71,8 +74,8 @@ impl Store {
         Ok(self.one("SELECT password FROM users WHERE id = ?", [user], |row| row.get(0))?.flatten())
     }
 
-    /// Ends every session of the user and, unless `keep_tokens`, revokes every API token. The session or token
-    /// numbered `current` is spared. Gives how many API tokens were revoked.
+    /// Sets the password, ends the user's sessions and, unless `keep_tokens`, revokes the user's API tokens. The
+    /// session or token with the id `current` is kept. Returns how many API tokens were revoked.
     pub fn set_password(&self, user: UserId, hash: &str, current: Option<u64>, keep_tokens: bool) -> Result<usize> {
         self.transaction(|| {
             self.execute("UPDATE users SET password = ? WHERE id = ?", (hash, user))?;
@@ -85,7 +88,7 @@ impl Store {
         self.execute("UPDATE users SET preferences = ? WHERE id = ?", (to_string(preferences)?, user)).map(drop)
     }
 
-    /// Their feeds pass to the operator, since everyone's profiles read them.
+    /// Deletes a user. The user's feeds pass to the operator, because everyone's profiles match their items.
     pub fn delete_user(&self, user: UserId) -> Result<()> {
         self.execute("UPDATE feeds SET owner = ? WHERE owner = ?", [OPERATOR, user])?;
         self.execute("DELETE FROM tokens WHERE user = ?", [user])?;
@@ -93,7 +96,8 @@ impl Store {
         self.execute("DELETE FROM users WHERE id = ?", [user]).map(drop)
     }
 
-    /// With no name, it is a browser's session. Gives its id and its key, which is never seen again.
+    /// Adds an API token, or a session if `name` is `None`. Returns its id and its key. Only a digest of the key is
+    /// stored, so the key cannot be read again.
     pub fn add_token(
         &self,
         user: UserId,
@@ -110,7 +114,7 @@ impl Store {
         Ok((self.connection.last_insert_rowid() as u64, key))
     }
 
-    /// The token or unexpired session that has this key.
+    /// Returns the API token or unexpired session that has this key.
     pub fn token(&self, key: &str, now: Timestamp) -> Result<Option<Token>> {
         let found =
             self.one("SELECT id, user, name, scopes, created FROM tokens WHERE digest = ?", [digest(key)], token)?;
@@ -122,7 +126,7 @@ impl Store {
         self.all(sql, [user], token)
     }
 
-    /// Says whether the user had it.
+    /// Returns whether the user had such a token.
     pub fn delete_token(&self, user: UserId, id: i64) -> Result<bool> {
         Ok(self.execute("DELETE FROM tokens WHERE user = ? AND id = ?", (user, id))? > 0)
     }

@@ -1,4 +1,4 @@
-//! The words that each user has lately searched for or put in a profile.
+//! Each user's query history: the text of recent searches and profile changes, from which related words are suggested.
 
 use anyhow::Result;
 use tidings_match::text::shorten;
@@ -6,6 +6,7 @@ use tidings_match::text::shorten;
 use super::Store;
 use crate::account::UserId;
 
+/// How many entries are kept for each user.
 const KEPT: usize = 200;
 
 impl Store {
@@ -18,7 +19,7 @@ impl Store {
         })
     }
 
-    /// Newest first.
+    /// Returns a user's query history, newest first.
     pub fn past_wording(&self, owner: UserId) -> Result<Vec<String>> {
         self.all("SELECT text FROM wordings WHERE owner = ? ORDER BY seq DESC", [owner], |row| row.get(0))
     }
