@@ -1,4 +1,5 @@
-//! Calls to NATS. Each has a time limit, and fails at once, in the server's words, if it is not permitted.
+//! The wrapper around calls to NATS. Each call has a timeout, and fails at once with the server's message if the server
+//! reports a permission violation.
 
 use std::time::Duration;
 
@@ -23,17 +24,18 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 #[error("{0}")]
 pub(super) struct Forbidden(String);
 
-/// What the subjects of JetStream's API start with.
+/// Returns the subject prefix of the JetStream API.
 pub(super) fn prefix(settings: &Settings) -> String {
     settings.nats_domain.as_ref().map_or("$JS.API".into(), |domain| format!("$JS.{domain}.API"))
 }
 
-/// The code with which JetStream refused a request, if it did.
+/// Returns JetStream's error code, if the error is a response from JetStream.
 pub(super) fn code(error: &anyhow::Error) -> Option<ErrorCode> {
     error.downcast_ref().map(jetstream::Error::error_code)
 }
 
-/// Ends with the server's next refusal of a subject that starts with one of these. It sends no other answer to those.
+/// Waits for a permission violation on a subject that starts with one of `subjects`, and returns it as an error. The
+/// server sends no other reply to a forbidden publish, so the caller would otherwise wait for its timeout.
 pub(super) async fn refusal(violations: &mut Receiver<String>, subjects: &[&str]) -> anyhow::Error {
     loop {
         match violations.recv().await {
@@ -48,7 +50,7 @@ pub(super) async fn refusal(violations: &mut Receiver<String>, subjects: &[&str]
 }
 
 impl Nats {
-    /// Awaits `work`, which publishes on subjects that start with `subject`.
+    /// Awaits `work`, which publishes on subjects that start with `subject`. Any failure is reported as an outage.
     pub(super) async fn call<T, E: Into<anyhow::Error>>(
         &self,
         subject: &str,
@@ -63,7 +65,8 @@ impl Nats {
         subject: &str,
         work: impl Future<Output = Result<T, E>>,
     ) -> Result<T> {
-        let (mut violations, subjects) = (self.status.violations.subscribe(), [subject]);
+        let mut violations = self.status.violations.subscribe();
+        let subjects = [subject];
         let outcome = tokio::select! {
             outcome = tokio::time::timeout(limit, work) => outcome,
             refusal = refusal(&mut violations, &subjects) => return Err(refusal),
@@ -78,7 +81,7 @@ impl Nats {
         Err(error.context(unavailable(format!("NATS, for {what}: {cause}"))))
     }
 
-    /// A request of JetStream's API, such as `STREAM.INFO.NEWS`.
+    /// Sends a JetStream API request, such as `STREAM.INFO.NEWS`.
     pub(super) async fn api<T: DeserializeOwned>(&self, operation: &str, body: &impl Serialize) -> Result<T> {
         let subject = format!("{}.{operation}", prefix(&self.settings));
         let link = self.link()?;
@@ -94,7 +97,7 @@ impl Nats {
         self.call(&subject, request).await
     }
 
-    /// As [`Self::api`], with `None` where JetStream answers that the thing is `missing`.
+    /// Like [`Self::api`], but returns `None` if JetStream responds with the error code `missing`.
     pub(super) async fn find<T: DeserializeOwned>(
         &self,
         operation: &str,

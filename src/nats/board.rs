@@ -1,4 +1,4 @@
-//! The bucket in which a cluster's nodes post their leases and how far they have come.
+//! The key-value bucket in which a cluster's nodes keep their leases and their progress.
 
 use anyhow::Result;
 use async_nats::jetstream::ErrorCode;
@@ -17,12 +17,12 @@ fn subject(key: &str) -> String {
 }
 
 impl Nats {
-    /// Unlike the rest, this does not make the bucket.
+    /// Returns whether the bucket is known to exist. Unlike the methods that read keys, this one does not create it.
     pub async fn has_board(&self) -> bool {
         self.stream_named(&format!("KV_{BUCKET}")).await.is_ok_and(|stream| stream.is_some())
     }
 
-    /// A key's value and revision. The stream's leader is asked, since a copy may be behind.
+    /// Returns a key's value and revision. The request goes to the stream's leader, because a replica may be behind.
     pub async fn posted<T: DeserializeOwned>(&self, key: &str) -> Result<Option<(T, u64)>> {
         let operation = format!("STREAM.MSG.GET.{}", self.bucket(BUCKET).await?.config.name);
         let found = self.find(&operation, &json!({"last_by_subj": subject(key)}), ErrorCode::NO_MESSAGE_FOUND).await?;
@@ -31,28 +31,35 @@ impl Nats {
         Ok(Some((serde_json::from_slice(&BASE64_STANDARD.decode(data)?)?, revision)))
     }
 
-    /// Each key under `prefix`, with its value and revision.
+    /// Returns each key directly under `prefix`, with its value and revision.
     pub async fn all_posted<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<(String, T, u64)>> {
         let operation = format!("STREAM.INFO.{}", self.bucket(BUCKET).await?.config.name);
         let stream: Value = self.api(&operation, &json!({"subjects_filter": subject(&format!("{prefix}.*"))})).await?;
         let mut found = Vec::new();
         for (full, _) in stream["state"]["subjects"].as_object().into_iter().flatten() {
             let key = full.trim_start_matches(&subject(""));
-            found.extend(self.posted(key).await?.map(|(value, revision)| (key.to_owned(), value, revision)));
+            if let Some((value, revision)) = self.posted(key).await? {
+                found.push((key.to_owned(), value, revision));
+            }
         }
         Ok(found)
     }
 
-    /// Gives the new revision. With `over`, it fails unless that is the key's revision, or 0 for a new key.
+    /// Writes a key and returns its new revision. If `over` is given, the write fails unless that is the key's current
+    /// revision. A key that does not exist has revision 0.
     pub async fn post(&self, key: &str, value: &impl Serialize, over: Option<u64>) -> Result<u64> {
-        let message = PublishMessage::build().payload(serde_json::to_vec(value)?.into());
-        let message = over.into_iter().fold(message, PublishMessage::expected_last_subject_sequence);
-        let (subject, context) = (self.routed(subject(key)), &self.link()?.control);
+        let mut message = PublishMessage::build().payload(serde_json::to_vec(value)?.into());
+        if let Some(revision) = over {
+            message = message.expected_last_subject_sequence(revision);
+        }
+        let subject = self.routed(subject(key));
+        let context = &self.link()?.control;
         let confirmation = async { context.send_publish(subject.clone(), message).await?.await };
         Ok(self.call(&subject, confirmation).await?.sequence)
     }
 
-    /// The value of whichever node posted one first. A node that loses the race fails, and finds the value next time.
+    /// Returns the key's value, first writing `value` if the key does not exist. A node that loses a race to write it
+    /// gets an error, and reads the winner's value when it retries.
     pub(super) async fn agree_on<T: Serialize + DeserializeOwned>(&self, key: &str, value: T) -> Result<T> {
         match self.posted(key).await? {
             Some((first, _)) => Ok(first),

@@ -1,4 +1,4 @@
-//! The connection, with whatever the server demands of it.
+//! The connection to NATS: authentication, TLS, reconnection, and requests between the nodes of a cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
@@ -21,39 +21,42 @@ use crate::settings::Settings;
 use crate::shard::Shard;
 use crate::unavailable::unavailable;
 
-/// Room left in a message for its headers.
+/// The bytes reserved in a message for its headers.
 pub(super) const HEADER_ROOM: usize = 128;
-/// How long another node has to answer.
+/// How long another node has to answer a request.
 const ANSWER: Duration = Duration::from_secs(60);
-/// How long a server has to greet a new connection.
+/// How long a server has to send its greeting on a new connection.
 const GREETING: Duration = Duration::from_secs(3);
 
+/// The NATS client, which all of the daemon's tasks share.
 pub struct Nats {
     pub(super) status: Arc<Status>,
     pub(super) settings: Settings,
     pub(super) items_in_flight: Semaphore,
-    /// The epochs of the streams whose size and replicas have been compared with the settings.
+    /// The epochs of the streams whose size and replicas have already been reconciled with the settings.
     pub(super) compared: Mutex<BTreeSet<String>>,
-    /// By stream, the consumer through which items are read from it.
+    /// The name of this daemon's consumer on each item stream, by the stream's name.
     pub(super) item_consumers: Mutex<BTreeMap<String, String>>,
-    /// By topic, what an operator should know though the daemon works.
+    /// The current warnings for the operator, by topic. None of them stops the daemon from working.
     pub(super) warnings: Mutex<BTreeMap<String, String>>,
-    /// Whether this only tries things out, and so must not change a stream that exists.
+    /// Whether the client only runs checks, and so must not change an existing stream.
     pub(super) is_trial: bool,
 }
 
-/// What the task that connects and the client's events keep up to date.
+/// The connection's state, which the background task and the client's event callback update.
 pub(super) struct Status {
     link: OnceLock<Link>,
-    /// Why there is no connection.
+    /// The error of the latest attempt to connect, if that attempt failed.
     trouble: Mutex<Option<String>>,
-    /// The server's word on each operation that it does not permit.
+    /// The text of each permission violation that the server reports.
     pub violations: broadcast::Sender<String>,
-    /// The last subscription that it did not permit, after which no answer can come.
+    /// The latest permission violation for a subscription. No reply can arrive on a refused subscription, so this is
+    /// reported as the cause when a call fails.
     pub refused_subscription: Mutex<Option<String>>,
 }
 
-/// The two contexts count their unconfirmed messages apart, so that a lease never waits behind items or alerts.
+/// An established client. Its two JetStream contexts have separate limits on unacknowledged messages, so that a lease
+/// renewal on `control` never waits behind items or alerts on `bulk`.
 pub(super) struct Link {
     pub client: Client,
     pub control: Context,
@@ -64,7 +67,8 @@ pub(super) fn locked<T>(value: &Mutex<T>) -> MutexGuard<'_, T> {
     value.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Each file is read here, so that a wrong one is an error at start rather than a connection that never comes.
+/// Adds the credentials and certificates to `options`. Each file is read here, so that a bad one fails at startup
+/// rather than leave the daemon unable to connect.
 fn with_identity(mut options: ConnectOptions, servers: &[ServerAddr], settings: &Settings) -> Result<ConnectOptions> {
     let plain = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     match servers.iter().find_map(|server| Some((server.username()?, server.password()))) {
@@ -97,8 +101,10 @@ fn with_identity(mut options: ConnectOptions, servers: &[ServerAddr], settings: 
     Ok(options)
 }
 
-/// A server with `handshake_first` says nothing until TLS has begun, so silence is the sign to try that.
-/// Such a server ends the silence by closing the connection, after two seconds by default.
+/// Connects, and tries again with TLS first if the server sends no greeting.
+///
+/// A server with `handshake_first` is silent until TLS begins. By default it closes a silent connection after two
+/// seconds, so a late I/O error counts as silence too.
 async fn open(options: impl Fn() -> Result<ConnectOptions>, servers: &[ServerAddr]) -> Result<Client> {
     let start = Instant::now();
     let is_silence = |error: &ConnectError| {
@@ -120,11 +126,12 @@ fn on_event(event: Event, status: &Status) {
             info!("connected to NATS");
         }
         Event::Disconnected => warn!("lost the connection to NATS; reconnecting"),
+        // The NATS protocol reports a permission violation only as text, with no code.
         Event::ServerError(async_nats::ServerError::Other(text)) if text.starts_with("Permissions Violation") => {
             if text.contains("for Subscription") {
                 *locked(&status.refused_subscription) = Some(text.clone());
             }
-            // The call that was refused reports it. With no call waiting, nothing depends on it.
+            // The refused call reports the violation. If no call is waiting, nothing depends on it.
             _ = status.violations.send(text);
         }
         Event::ServerError(error) => warn!(%error, "NATS reports an error"),
@@ -132,8 +139,9 @@ fn on_event(event: Event, status: &Status) {
     }
 }
 
-/// Makes the first connection. From then on the client reconnects by itself, but keeps to itself why it fails,
-/// so while it is failing this makes a try of its own.
+/// Makes the first connection, and then monitors it until the client is dropped. The client reconnects by itself but
+/// does not report why an attempt fails, so while it is disconnected this task makes attempts of its own to learn the
+/// cause.
 async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak<Status>) {
     let plain = || with_identity(ConnectOptions::new(), &servers, &settings);
     let lasting = || {
@@ -154,9 +162,13 @@ async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak
         let outcome = match status.link.get() {
             Some(link) if link.client.connection_state() == State::Connected => Ok(()),
             Some(_) => open(plain, &servers).await.map(drop),
-            None => {
-                open(lasting, &servers).await.map(|client| _ = status.link.get_or_init(|| Link::new(client, &settings)))
-            }
+            None => match open(lasting, &servers).await {
+                Ok(client) => {
+                    status.link.get_or_init(|| Link::new(client, &settings));
+                    Ok(())
+                }
+                Err(error) => Err(error),
+            },
         };
         *locked(&status.trouble) = outcome.err().as_ref().map(plainly);
         pause =
@@ -176,31 +188,41 @@ impl Link {
 }
 
 impl Nats {
-    /// Returns at once; the connection is made, and made again, in the background.
+    /// Validates the settings and returns at once. A background task connects and reconnects.
     pub fn connect(urls: &str, settings: &Settings) -> Result<Self> {
         let servers = urls.split(',').map(|url| url.trim().parse()).collect::<Result<Vec<ServerAddr>, _>>();
         let servers = servers
             .ok()
             .context("`nats` must be an address such as nats://127.0.0.1:4222, or several with commas between")?;
         with_identity(ConnectOptions::new(), &servers, settings)?;
-        let (link, trouble, refused_subscription) = Default::default();
-        let status = Arc::new(Status { link, trouble, violations: broadcast::Sender::new(64), refused_subscription });
+        let status = Arc::new(Status {
+            link: OnceLock::new(),
+            trouble: Mutex::default(),
+            violations: broadcast::Sender::new(64),
+            refused_subscription: Mutex::default(),
+        });
         tokio::spawn(keep_connected(servers, settings.clone(), Arc::downgrade(&status)));
-        let (compared, item_consumers, warnings) = Default::default();
-        let (settings, items_in_flight) = (settings.clone(), Semaphore::new(ITEMS_IN_FLIGHT));
-        Ok(Self { status, settings, items_in_flight, compared, item_consumers, warnings, is_trial: false })
+        Ok(Self {
+            status,
+            settings: settings.clone(),
+            items_in_flight: Semaphore::new(ITEMS_IN_FLIGHT),
+            compared: Mutex::default(),
+            item_consumers: Mutex::default(),
+            warnings: Mutex::default(),
+            is_trial: false,
+        })
     }
 
     pub fn is_connected(&self) -> bool {
         self.status.link.get().is_some_and(|link| link.client.connection_state() == State::Connected)
     }
 
-    /// Whether the first attempt to connect has ended, either way.
+    /// Returns whether the first attempt to connect has finished, successfully or not.
     pub fn has_tried(&self) -> bool {
         self.status.link.get().is_some() || locked(&self.status.trouble).is_some()
     }
 
-    /// Fails with why the server cannot be used just now.
+    /// Returns the established client. Fails if it is disconnected or the server is too old.
     pub(super) fn link(&self) -> Result<&Link> {
         let why = || locked(&self.status.trouble).as_ref().map_or(String::new(), |why| format!(": {why}"));
         let link = self.status.link.get().filter(|_| self.is_connected());
@@ -215,12 +237,12 @@ impl Nats {
         Ok(link)
     }
 
-    /// Gives the server's version, or why it cannot be used just now.
+    /// Returns the server's version. Fails if the client is disconnected or the server is too old.
     pub fn usable(&self) -> Result<String> {
         Ok(self.link()?.client.server_info().version)
     }
 
-    /// How many times the connection has been made.
+    /// Returns how many times the client has connected, including reconnections.
     pub(super) fn connections(&self) -> u64 {
         self.status
             .link
@@ -228,12 +250,13 @@ impl Nats {
             .map_or(0, |link| link.client.statistics().connects.load(std::sync::atomic::Ordering::Relaxed))
     }
 
-    /// Before the first connection it is not known, and nothing is refused or cut for its size.
+    /// Returns the largest payload in bytes, allowing for headers. Before the first connection the limit is unknown,
+    /// and this returns `usize::MAX` so that nothing is refused or truncated.
     pub fn max_payload(&self) -> usize {
         self.status.link.get().map_or(usize::MAX, |link| link.client.max_payload().saturating_sub(HEADER_ROOM))
     }
 
-    /// Logs a warning when it is new, and keeps it until it is replaced or withdrawn with `None`.
+    /// Sets the warning for a topic, or clears it if `warning` is `None`. A warning is logged only when it changes.
     pub fn warn(&self, topic: String, warning: Option<String>) {
         let mut warnings = locked(&self.warnings);
         match warning {
@@ -242,7 +265,9 @@ impl Nats {
                 warn!("{warning}");
                 warnings.insert(topic, warning);
             }
-            None => _ = warnings.remove(&topic),
+            None => {
+                warnings.remove(&topic);
+            }
         }
     }
 
@@ -250,16 +275,18 @@ impl Nats {
         locked(&self.warnings).values().cloned().collect()
     }
 
-    /// Puts a question to the node that has a shard.
+    /// Sends a request to the node that holds `shard`, and returns its reply.
     pub async fn ask(&self, shard: Shard, question: Vec<u8>) -> Result<Vec<u8>> {
-        let (subject, request) =
-            (questions_for(shard), async_nats::Request::new().payload(question.into()).timeout(None));
+        let subject = questions_for(shard);
+        let request = async_nats::Request::new().payload(question.into()).timeout(None);
         let answer = self.link()?.client.send_request(subject.clone(), request);
         Ok(self.call_within(ANSWER, &subject, answer).await?.payload.into())
     }
 
+    /// Subscribes to the requests that other nodes send to `shard`.
     pub async fn questions(&self, shard: Shard) -> Result<Subscriber> {
-        let (subject, link) = (questions_for(shard), self.status.link.get().context("not connected to NATS")?);
+        let subject = questions_for(shard);
+        let link = self.status.link.get().context("not connected to NATS")?;
         self.call(&subject, link.client.subscribe(subject.clone())).await
     }
 

@@ -2,14 +2,14 @@
 
 use crate::store::Ledger;
 
-/// A stream that a daemon reads. Only the nodes of a cluster read the last three.
+/// A kind of stream that a daemon reads. A standalone daemon reads only items and feedback.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Inlet {
     Items,
     Feedback,
-    /// What the other shards have found, for the first.
+    /// The matches that the other shards send to the coordinator.
     Matches,
-    /// For a first shard that is being rebuilt.
+    /// Published alerts, which a coordinator reads back while it is being rebuilt.
     Alerts,
     Ledger(Ledger),
 }
@@ -28,12 +28,12 @@ impl Inlet {
         }
     }
 
-    /// Whether a message that leaves the stream unread is a loss.
+    /// Returns whether every message must be processed, so that one which leaves the stream unread is lost data.
     pub fn is_queue(self) -> bool {
         matches!(self, Self::Items | Self::Feedback | Self::Matches)
     }
 
-    /// The name of its stream or bucket, where Tidings makes that.
+    /// Returns the name that Tidings gives the stream or bucket when it creates one.
     pub fn own_name(self) -> String {
         format!("TIDINGS_{}", self.name().to_uppercase())
     }

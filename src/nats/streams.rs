@@ -1,4 +1,4 @@
-//! The stream behind each subject: found, or made within the account's limits.
+//! Finding the stream behind each subject, or creating it within the account's limits.
 
 use std::time::Duration;
 
@@ -17,11 +17,11 @@ use crate::store::{Ledger, Position};
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 pub(super) const MATCHES: &str = "tidings.matches";
-/// The key in a stream's metadata that holds its epoch. The time of its creation would do, but on server 2.10 that
-/// changes once a stream has been updated and the server restarted.
+/// The metadata key that holds a stream's epoch. The creation time alone is not enough: on server 2.10 it changes after
+/// the stream is updated and the server restarts.
 const EPOCH: &str = "tidings.epoch";
 
-/// Whether the stream has a name that Tidings gives, and so is one that it may change.
+/// Returns whether the stream has a name that Tidings assigns. Tidings changes only such streams.
 pub(super) fn is_own(stream: &Info) -> bool {
     stream.config.name.trim_start_matches("KV_").starts_with("TIDINGS_")
 }
@@ -39,9 +39,10 @@ pub(super) fn epoch(stream: &Info) -> String {
     }
 }
 
-/// Whether some subject fits both patterns.
+/// Returns whether some subject matches both patterns.
 fn overlap(one: &str, other: &str) -> bool {
-    let (mut one, mut other) = (one.split('.'), other.split('.'));
+    let mut one = one.split('.');
+    let mut other = other.split('.');
     loop {
         match (one.next(), other.next()) {
             (None, None) | (Some(">"), Some(_)) | (Some(_), Some(">")) => return true,
@@ -51,28 +52,28 @@ fn overlap(one: &str, other: &str) -> bool {
     }
 }
 
-/// How large a stream is to be.
+/// The size limit to give a stream.
 #[derive(Clone, Copy)]
 enum Size {
     /// `stream_megabytes`, divided by this.
     Share(i64),
-    /// No limit, unless the account demands one.
+    /// No limit, unless the account requires one.
     Open,
 }
 
 impl Nats {
-    /// Whether items come on the subjects of Tidings's own, rather than from a stream that others read.
+    /// Returns whether items arrive on Tidings's own subjects, rather than in a stream that other applications read.
     pub fn has_own_items(&self) -> bool {
         self.settings.items_stream.as_ref().is_none_or(|name| *name == Inlet::Items.own_name())
             && self.settings.items_subject.is_none()
     }
 
-    /// The settings that say which items are read, as one text.
+    /// Returns the settings that select the item streams as one string, so that a change to them can be detected.
     pub fn choice_of_items(&self) -> String {
         json!([self.settings.items_stream, self.settings.items_subject]).to_string()
     }
 
-    /// The subject that an inlet's consumer is limited to, if any.
+    /// Returns the subject filter for a kind of stream, if it has one.
     pub(super) fn filter(&self, inlet: Inlet) -> Option<&str> {
         let usual = self.settings.items_stream.is_none().then_some("tidings.items.>");
         match inlet {
@@ -89,18 +90,19 @@ impl Nats {
         self.find(&format!("STREAM.INFO.{name}"), &json!({}), ErrorCode::STREAM_NOT_FOUND).await
     }
 
-    /// The bytes that a stream gets within the account's limits. -1 for no limit.
+    /// Returns a stream's `max_bytes` within the account's limits, or -1 for no limit.
     async fn bytes_for(&self, size: Size) -> Result<i64> {
         let account: Value = match self.api("INFO", &json!({})).await {
             Err(error) if error.is::<Forbidden>() => Value::Null,
             account => account?,
         };
-        let (replicas, wanted) = (self.settings.replicas as i64, i64::from(self.settings.stream_megabytes) << 20);
-        // A tier's storage is that of one copy, and an account's that of all copies together.
+        let replicas = self.settings.replicas as i64;
+        let wanted = i64::from(self.settings.stream_megabytes) << 20;
+        // A tier's storage limit counts one replica, whereas an account's counts all replicas together.
         let tier = &account["tiers"][format!("R{replicas}")]["limits"];
         let (limits, copies) = if tier.is_object() { (tier, 1) } else { (&account["limits"], replicas) };
         let limit = |name: &str| limits[name].as_i64().filter(|limit| *limit > 0).unwrap_or(i64::MAX);
-        // All the streams together take under three shares, or four in a cluster.
+        // All the streams together use less than three times `stream_megabytes`, or four times in a cluster.
         let shares = if self.settings.shard.is_some() { 4 } else { 3 };
         let whole = wanted.min(limit("max_storage") / copies / shares).min(limit("storage_max_stream_bytes"));
         let warning = format!("the NATS account's limits on storage leave {} MB of `stream_megabytes`", whole >> 20);
@@ -116,7 +118,7 @@ impl Nats {
         let config = Config { num_replicas: self.settings.replicas, max_bytes: self.bytes_for(size).await?, ..config };
         match self.api::<Info>(&format!("STREAM.CREATE.{}", config.name), &config).await {
             Ok(_) => info!(stream = config.name, subject = config.subjects[0], "created a stream"),
-            // Another task or node has just made it.
+            // Another task or node has just created the stream.
             Err(error) if code(&error) == Some(ErrorCode::STREAM_NAME_EXIST) => {}
             Err(error) if code(&error) == Some(ErrorCode::STORAGE_RESOURCES_EXCEEDED) => {
                 return Err(error.context("lower `stream_megabytes`, or raise the server's max_file_store"));
@@ -129,14 +131,17 @@ impl Nats {
         Ok(stream)
     }
 
-    /// Once for each stream of Tidings's own: fixes its epoch, and raises its size and replicas to the settings.
-    /// Lowering either could drop messages, or undo what an operator has done, so that only gets a warning.
+    /// Stores the epoch of a stream that Tidings owns in its metadata, and raises its size and replicas to match the
+    /// settings. This runs once for each epoch.
+    ///
+    /// Lowering either limit could drop messages or undo an operator's change, so a higher value only causes a warning.
     async fn reconcile(&self, stream: Info, size: Size) -> Result<Info> {
         if !is_own(&stream) || locked(&self.compared).contains(&epoch(&stream)) {
             return Ok(stream);
         }
-        let (name, mut remarks) = (stream.config.name.clone(), Vec::new());
-        // As JSON, so that what a newer server has in the configuration is sent back whole.
+        let name = stream.config.name.clone();
+        let mut remarks = Vec::new();
+        // The configuration is edited as JSON, so that fields which only a newer server knows are sent back intact.
         let current = self.api::<Value>(&format!("STREAM.INFO.{name}"), &json!({})).await?["config"].take();
         let mut config = current.clone();
         if config["metadata"][EPOCH].is_null() {
@@ -153,7 +158,7 @@ impl Nats {
                 continue;
             };
             let difference = format!("the stream {name} has {key} {has}, where `{setting}` makes it {wanted}");
-            // Server 2.10 on its own accepts more replicas in an update, and keeps one copy all the same.
+            // A standalone 2.10 server accepts more replicas in an update, but still keeps only one copy.
             if key == "num_replicas" && stream.cluster.as_ref().is_none_or(|cluster| cluster.name.is_none()) {
                 remarks.push(format!("{difference}, but the server is not part of a NATS cluster"));
             } else if (1..wanted).contains(&has) {
@@ -170,7 +175,9 @@ impl Nats {
             match self.api(&format!("STREAM.UPDATE.{name}"), &config).await {
                 Ok(updated) => {
                     stream = updated;
-                    raised.iter().for_each(|difference| info!("raised a limit: {difference}"));
+                    for difference in &raised {
+                        info!("raised a limit: {difference}");
+                    }
                 }
                 Err(error) if code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
                 Err(error) => remarks.extend(
@@ -183,7 +190,7 @@ impl Nats {
         Ok(stream)
     }
 
-    /// Every stream that holds any of `subject`, in order of name. One is made if there is none.
+    /// Returns every stream whose subjects overlap `subject`, in order of name. Creates one if there is none.
     async fn streams_for(&self, subject: &str, config: Config, size: Size) -> Result<Vec<Info>> {
         let mut listed: Value = self.api("STREAM.NAMES", &json!({ "subject": subject })).await?;
         let mut names: Vec<String> = serde_json::from_value::<Option<_>>(listed["streams"].take())?.unwrap_or_default();
@@ -202,7 +209,7 @@ impl Nats {
         Ok(reconciled)
     }
 
-    /// The stream of a key-value bucket that keeps only each key's latest value, made if there is none.
+    /// Returns the stream behind a key-value bucket, creating it if necessary. It keeps only each key's latest value.
     pub(super) async fn bucket(&self, bucket: &str) -> Result<Info> {
         let config = Config {
             name: format!("KV_{bucket}"),
@@ -221,7 +228,8 @@ impl Nats {
         self.reconcile(stream, Size::Open).await
     }
 
-    /// At least one. Only items can be in several, and only for a daemon on its own.
+    /// Returns the streams of one kind, of which there is at least one. In a cluster, it is an error for any kind but
+    /// alerts to span several streams.
     pub async fn streams_of(&self, inlet: Inlet) -> Result<Vec<Info>> {
         let own = Config { name: inlet.own_name(), ..Config::default() };
         let queue = Config { discard: DiscardPolicy::New, ..own.clone() };
@@ -230,7 +238,7 @@ impl Nats {
             (Inlet::Items, None) => (queue, Size::Share(1)),
             (Inlet::Feedback, _) => (queue, Size::Share(16)),
             (Inlet::Matches, _) => (queue, Size::Share(4)),
-            // The server gives it a duplicate window of two minutes, or less if its limits say so.
+            // The server gives this stream a duplicate window of two minutes, or less if its limits require.
             (Inlet::Alerts, _) => (Config { max_age: WEEK, ..own }, Size::Share(1)),
             (Inlet::Ledger(Ledger::Judgements), _) => (Config { max_messages_per_subject: 1, ..queue }, Size::Open),
             (Inlet::Ledger(_), _) => return Ok(vec![self.bucket(&own.name).await?]),
@@ -250,9 +258,9 @@ impl Nats {
         let stream =
             self.stream_named(name).await?.with_context(|| format!("`items_stream`: there is no stream {name}"))?;
         let Config { subjects, mirror, sources, subject_transform, .. } = &stream.config;
-        if let Some(filter) =
-            self.filter(Inlet::Items).filter(|_| mirror.is_none() && sources.is_none() && subject_transform.is_none())
-        {
+        // A stream that copies or rewrites messages can hold subjects that are not in its own list.
+        let lists_all_subjects = mirror.is_none() && sources.is_none() && subject_transform.is_none();
+        if lists_all_subjects && let Some(filter) = self.filter(Inlet::Items) {
             let is_held = subjects.iter().any(|subject| overlap(subject, filter));
             ensure!(
                 is_held,
@@ -267,7 +275,8 @@ impl Nats {
         Ok(self.streams_of(inlet).await?.swap_remove(0))
     }
 
-    /// Makes sure that alerts have a stream to go to, and dead letters too if the server allows.
+    /// Ensures that the streams for alerts and, in a cluster, for matches exist. If the server refuses a stream for
+    /// dead letters, that only causes a warning.
     pub async fn prepare_outlets(&self) -> Result<()> {
         self.streams_of(Inlet::Alerts).await?;
         if self.settings.shard.is_some() {
@@ -285,18 +294,18 @@ impl Nats {
         Ok(())
     }
 
-    /// Where a stream ends just now.
+    /// Returns the position of a stream's last message.
     pub async fn end_of(&self, inlet: Inlet) -> Result<Position> {
         let stream = self.stream_of(inlet).await?;
         Ok(Position::new(epoch(&stream), stream.state.last_sequence))
     }
 
-    /// When the oldest item that the stream still holds came.
+    /// Returns when the item stream stored its oldest remaining message.
     pub async fn oldest_item(&self) -> Result<Timestamp> {
         Ok(Timestamp::from_second(self.stream_of(Inlet::Items).await?.state.first_timestamp.unix_timestamp())?)
     }
 
-    /// The bytes that JetStream has stored for this account.
+    /// Returns the bytes that JetStream has stored for this account.
     pub async fn bytes_stored(&self) -> Result<u64> {
         Ok(self.api::<Value>("INFO", &json!({})).await?["storage"].as_u64().unwrap_or(0))
     }

@@ -1,4 +1,5 @@
-//! Trying what a daemon will ask of the server, with no message read or stored. It makes any stream that is missing.
+//! The checks of `tidings doctor`: whether the server permits everything that a daemon will ask of it. The checks read
+//! and store no message, but they do create any stream that is missing.
 
 use anyhow::{Context, Result, bail};
 use async_nats::HeaderMap;
@@ -11,16 +12,19 @@ use super::{Inlet, Nats};
 use crate::store::Ledger;
 
 impl Nats {
+    /// Returns a client that does not update existing streams.
     pub fn for_trial(self) -> Self {
         Self { is_trial: true, ..self }
     }
 
     /// Fails if the server does not let this user publish on `subject`.
     ///
-    /// The server checks the permission first, and then drops any message whose reply subject is one that it reserves.
-    /// Each has its own complaint. Should a server let the message through, its body and header get it refused.
+    /// The probe has a reserved reply subject. The server checks the publish permission first and then drops the probe
+    /// because of that reply subject, and it reports the two violations differently. If a server does let the probe
+    /// through, its `Nats-Expected-Stream` header and its body get it rejected.
     async fn check_permission(&self, subject: String) -> Result<()> {
-        let (client, mut violations) = (&self.link()?.client, self.status.violations.subscribe());
+        let client = &self.link()?.client;
+        let mut violations = self.status.violations.subscribe();
         let mut headers = HeaderMap::new();
         headers.insert("Nats-Expected-Stream", "no such stream");
         let probe = async {
@@ -31,9 +35,11 @@ impl Nats {
         self.call(&subject, probe).await
     }
 
-    /// Makes a consumer as the daemon will, under another name, and deletes it.
+    /// Checks the permissions for the daemon's consumer. Then creates a similar one under another name, and deletes it.
     async fn try_reading(&self, inlet: Inlet, stream: &Info) -> Result<()> {
-        let (api, stream_name, name) = (prefix(&self.settings), &stream.config.name, self.usual_name(inlet));
+        let api = prefix(&self.settings);
+        let stream_name = &stream.config.name;
+        let name = self.usual_name(inlet);
         let filter = self.filter_within(inlet, stream).map(|filter| format!(".{}", filter.replace(['*', '>'], "any")));
         self.check_permission(format!("{api}.CONSUMER.CREATE.{stream_name}.{name}{}", filter.unwrap_or_default()))
             .await?;
@@ -45,13 +51,13 @@ impl Nats {
         let config = self.consumer_config(inlet, stream, &scratch, DeliverPolicy::New)?;
         match self.create_consumer(stream_name, config).await {
             Ok(_) => self.delete_consumer(stream_name, &scratch).await,
-            // A work queue, or a limit on consumers, may leave room only for the daemon's own.
+            // A work queue, or a limit on consumers, may allow only the daemon's own consumer.
             Err(error) if error.is::<Forbidden>() || self.consumer(stream_name, &name).await?.is_some() => Ok(()),
             Err(error) => Err(error),
         }
     }
 
-    /// Says which streams an inlet is read from.
+    /// Checks that the streams of one kind can be read and trimmed. Returns a line for the report that names them.
     pub async fn try_inlet(&self, inlet: Inlet) -> Result<String> {
         let mut names = Vec::new();
         for stream in self.streams_of(inlet).await? {
@@ -73,7 +79,8 @@ impl Nats {
         Ok(format!("can be read from {}", names.join(" and ")))
     }
 
-    /// Checks each subject that the daemon publishes on, and that it has a stream.
+    /// Checks the output streams, and the permission for each subject on which the daemon publishes. Returns a line for
+    /// the report.
     pub async fn try_outlets(&self) -> Result<String> {
         self.prepare_outlets().await?;
         let mut subjects =
