@@ -1,4 +1,5 @@
-//! The durable consumer through which a daemon reads a stream: naming it, and making it within the server's limits.
+//! The durable consumer through which a daemon reads a stream: choosing its name, and creating it within the server's
+//! limits.
 
 use std::time::Duration;
 
@@ -15,13 +16,13 @@ use super::subscription::BATCH;
 use super::{Inlet, Nats};
 use crate::account::digest;
 
-/// How the description of every daemon's consumer starts.
+/// The prefix of the description of every consumer that Tidings creates.
 const DESCRIPTION: &str = "Tidings on ";
 const ACK_WAIT: Duration = Duration::from_secs(120);
-/// How long another daemon's consumer is watched for signs of life.
+/// How long another daemon's consumer is observed for activity before it is taken over.
 const WATCH: Duration = Duration::from_secs(1);
 
-/// The stream's last message that a consumer is done with, or was told to start after.
+/// Returns the sequence of the last message that a consumer has acknowledged, or that it was configured to skip.
 pub(super) fn handled(consumer: &consumer::Info) -> u64 {
     let skipped = match consumer.config.deliver_policy {
         DeliverPolicy::ByStartSequence { start_sequence } => start_sequence.saturating_sub(1),
@@ -31,7 +32,8 @@ pub(super) fn handled(consumer: &consumer::Info) -> u64 {
     consumer.ack_floor.stream_sequence.max(skipped)
 }
 
-/// Whether a consumer is some Tidings daemon's. Format 4 gave its consumers no description, so their settings tell.
+/// Returns whether a consumer belongs to any Tidings daemon. Releases with schema version 4 set no description, so
+/// their consumers are recognised by name and settings.
 pub(super) fn is_of_tidings(consumer: &consumer::Info, inlet: Inlet) -> bool {
     let config = &consumer.config;
     match &config.description {
@@ -44,7 +46,8 @@ pub(super) fn is_of_tidings(consumer: &consumer::Info, inlet: Inlet) -> bool {
 }
 
 impl Nats {
-    /// Tells this daemon's consumers from those of any other, since a data folder serves one daemon at a time.
+    /// Returns the description of this daemon's consumers. It names the host and the data folder, which only one daemon
+    /// can use at a time.
     pub(super) fn identity(&self) -> String {
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let data = &self.settings.data;
@@ -56,6 +59,7 @@ impl Nats {
         format!("{}{shard}-{}", self.settings.consumer, inlet.name())
     }
 
+    /// Returns `None` if the consumer does not exist, or if this user may not inspect it.
     pub(super) async fn consumer(&self, stream: &str, name: &str) -> Result<Option<consumer::Info>> {
         match self.find(&format!("CONSUMER.INFO.{stream}.{name}"), &json!({}), ErrorCode::CONSUMER_NOT_FOUND).await {
             Err(error) if error.is::<Forbidden>() => Ok(None),
@@ -63,9 +67,11 @@ impl Nats {
         }
     }
 
-    /// The usual name, unless another daemon is reading through that. In a cluster, the lease settles who has it.
+    /// Returns the default consumer name, or a name unique to this daemon if another daemon is using the default. In a
+    /// cluster, the shard's lease decides who uses the default name.
     pub(super) async fn choose_name(&self, inlet: Inlet, stream: &str) -> Result<String> {
-        let (usual, identity) = (self.usual_name(inlet), self.identity());
+        let usual = self.usual_name(inlet);
+        let identity = self.identity();
         if self.settings.shard.is_some() {
             return Ok(usual);
         }
@@ -99,7 +105,7 @@ impl Nats {
         Ok(apart)
     }
 
-    /// `None` if the consumer is to have every subject of the stream.
+    /// Returns the consumer's subject filter, or `None` if the consumer reads the whole stream.
     pub(super) fn filter_within(&self, inlet: Inlet, stream: &Info) -> Option<&str> {
         self.filter(inlet).filter(|filter| stream.config.subjects != [*filter])
     }
@@ -111,14 +117,22 @@ impl Nats {
         name: &str,
         start: DeliverPolicy,
     ) -> Result<pull::Config> {
-        let (retention, is_in_cluster) = (stream.config.retention, self.settings.shard.is_some());
+        let retention = stream.config.retention;
+        let is_in_cluster = self.settings.shard.is_some();
         ensure!(
             retention == RetentionPolicy::Limits || !is_in_cluster,
             "for a cluster, the stream {} must have limits-based retention, so that a standby can read it again",
             stream.config.name
         );
-        // A cluster's shards come and go, and so may a second daemon. The usual consumer holds its messages for good.
-        let hours_unused = if is_in_cluster { 1 } else { 7 * 24 * u64::from(name != self.usual_name(inlet)) };
+        // Shards and second daemons come and go, so the server deletes their consumers after a time unused. A
+        // standalone daemon's default consumer never expires (a threshold of 0), so it keeps its messages.
+        let hours_unused = if is_in_cluster {
+            1
+        } else if name == self.usual_name(inlet) {
+            0
+        } else {
+            7 * 24
+        };
         let is_work_queue = retention == RetentionPolicy::WorkQueue;
         Ok(pull::Config {
             durable_name: Some(name.into()),
@@ -133,7 +147,8 @@ impl Nats {
         })
     }
 
-    /// If the server refuses what is asked, its own defaults are taken, which are within its limits.
+    /// Creates a consumer. If JetStream rejects the configuration, retries with the server's defaults for
+    /// `max_ack_pending` and `inactive_threshold`, which are within its limits.
     pub(super) async fn create_consumer(&self, stream: &str, config: pull::Config) -> Result<PullConsumer> {
         let subject = format!(
             "{}.CONSUMER.CREATE.{stream}.{}",
@@ -159,8 +174,9 @@ impl Nats {
     }
 
     pub(super) async fn delete_consumer(&self, stream: &str, name: &str) -> Result<()> {
-        // The server takes this request only with no body at all.
-        let (subject, link) = (format!("{}.CONSUMER.DELETE.{stream}.{name}", prefix(&self.settings)), self.link()?);
+        // The server accepts this request only with an empty body, so it cannot go through `api`.
+        let subject = format!("{}.CONSUMER.DELETE.{stream}.{name}", prefix(&self.settings));
+        let link = self.link()?;
         let answer = self.call(&subject, link.client.request(subject.clone(), Default::default())).await?;
         let answer: Value = serde_json::from_slice(&answer.payload)?;
         let is_gone = answer["error"].is_null() || answer["error"]["code"] == 404;
@@ -168,15 +184,18 @@ impl Nats {
         Ok(())
     }
 
-    /// Makes the consumer anew: waiting for an old one to redeliver would be slow, and out of order.
-    /// A stream with interest retention drops what no consumer wants, so a second consumer holds its messages meanwhile.
+    /// Deletes and recreates the consumer. Waiting for the old one to redeliver would be slow, and out of order.
+    ///
+    /// A stream with interest retention drops the messages that no consumer wants, so a temporary second consumer holds
+    /// them in the meantime.
     pub(super) async fn renew_consumer(
         &self,
         inlet: Inlet,
         stream: &Info,
         start: DeliverPolicy,
     ) -> Result<PullConsumer> {
-        let (stream_name, name) = (&stream.config.name, self.choose_name(inlet, &stream.config.name).await?);
+        let stream_name = &stream.config.name;
+        let name = self.choose_name(inlet, stream_name).await?;
         let config = self.consumer_config(inlet, stream, &name, start)?;
         let holder = (stream.config.retention == RetentionPolicy::Interest).then(|| format!("{name}-holder"));
         if let Some(holder) = &holder {
@@ -198,14 +217,14 @@ impl Nats {
         Ok(consumer)
     }
 
-    /// How many messages of an item stream are yet to be handled here.
+    /// Returns how many messages of an item stream this daemon has not yet acknowledged.
     pub async fn lag_in(&self, stream: &str) -> Result<u64> {
         let name = locked(&self.item_consumers).get(stream).cloned().context("the stream is not read yet")?;
         let consumer = self.consumer(stream, &name).await?.context("the consumer is gone")?;
         Ok(consumer.num_pending + consumer.num_ack_pending as u64)
     }
 
-    /// As [`Self::lag_in`], for all the item streams.
+    /// Returns the sum of [`Self::lag_in`] over all the item streams.
     pub async fn lag(&self) -> Result<u64> {
         let mut lag = 0;
         for stream in self.streams_of(Inlet::Items).await? {

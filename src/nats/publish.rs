@@ -1,4 +1,5 @@
-//! All that a daemon puts on its streams. Each call returns once the streams have confirmed it.
+//! Publishing items, alerts, row changes and dead letters. Each call returns only after JetStream has acknowledged
+//! every message.
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::message::PublishMessage;
@@ -16,20 +17,21 @@ use crate::alert::Alert;
 use crate::store::{AlertFacts, Change, Ledger, StoredAlert};
 use crate::unavailable::unavailable;
 
-/// Marks an item that came over HTTP, and so has had the field mapping applied.
+/// The header that marks an item from a caller or a feed, to which the field mapping must not be applied again.
 pub const MAPPED: &str = "Tidings-Mapped";
-/// Marks an item that is to be stored and counted, and to raise no alert.
+/// The header that marks an item to be stored and counted without raising alerts.
 pub const BACKLOG: &str = "Tidings-Backlog";
-/// Holds an alert's [`AlertFacts`], in a cluster.
+/// The header that holds an alert's [`AlertFacts`] as JSON, in a cluster.
 pub const FACTS: &str = "Tidings-Facts";
 const PURGES_AT_ONCE: usize = 32;
-/// How many items all callers together may have sent and not had confirmed. A server that syncs each to disk must be
-/// able to work through them within the time limit.
+/// The limit on unacknowledged items, over all callers. A server that syncs each message to disk must be able to store
+/// this many within the timeout.
 pub(super) const ITEMS_IN_FLIGHT: usize = 512;
-/// Room in an alert's message for its headers, which in a cluster hold its facts.
+/// The bytes reserved for an alert's headers, which in a cluster include its metadata.
 const ALERT_HEADERS: usize = 512;
 
-/// A part of the key stands as it is if a subject can hold it so, and as its digest if not.
+/// Returns the subject for a changed row. A part of the key that is not safe as a subject token is replaced by its
+/// digest.
 fn subject(change: &Change) -> Result<String> {
     let token = |part| {
         let text = scalar_text(part).unwrap_or_default();
@@ -43,7 +45,7 @@ fn subject(change: &Change) -> Result<String> {
     })
 }
 
-/// An alert that does not fit a message goes without its text, rather than hold up those after it.
+/// Strips the text from an alert that is longer than `room` bytes, so that it does not block the alerts after it.
 fn fitted(json: String, room: usize) -> Result<String> {
     if json.len() <= room {
         return Ok(json);
@@ -60,13 +62,14 @@ fn fitted(json: String, room: usize) -> Result<String> {
 }
 
 impl Nats {
-    /// A bucket's subjects cross to another JetStream domain only under that domain's prefix.
+    /// Adds the JetStream domain's API prefix to a bucket's subject, which cannot reach another domain without it.
     pub(super) fn routed(&self, subject: String) -> String {
         let is_prefixed = self.settings.nats_domain.is_some() && subject.starts_with("$KV.");
         if is_prefixed { format!("{}.{subject}", prefix(&self.settings)) } else { subject }
     }
 
-    /// Sends all, a thousand at most, and then waits for the stream to confirm each. Their subjects start with `common`.
+    /// Sends all the messages, of which there may be a thousand at most, and then waits for each to be acknowledged.
+    /// `common` is the prefix that their subjects share.
     async fn publish(&self, common: &str, messages: Vec<(String, PublishMessage)>) -> Result<()> {
         let context = &self.link()?.bulk;
         let work = async {
@@ -74,7 +77,7 @@ impl Nats {
             for (subject, message) in messages {
                 confirmations.push(context.send_publish(self.routed(subject), message).await?);
             }
-            // Each has the context's time limit, from when the one before it came.
+            // Each acknowledgement gets the context's full timeout, counted from the previous one.
             for confirmation in confirmations {
                 confirmation.await?;
             }
@@ -83,7 +86,7 @@ impl Nats {
         self.call_within(12 * TIMEOUT, common, work).await
     }
 
-    /// Where items from callers and feeds are published.
+    /// Returns the subject on which items from HTTP callers and feeds are published.
     pub(super) async fn http_subject(&self) -> Result<String> {
         let pattern = match self.filter(Inlet::Items).filter(|_| self.settings.items_stream.is_none()) {
             Some(filter) => filter.to_owned(),
@@ -101,13 +104,14 @@ impl Nats {
     }
 
     pub async fn publish_items(&self, items: Vec<String>, is_backlog: bool) -> Result<()> {
-        let (subject, mut items) = (self.http_subject().await?, items.into_iter());
+        let subject = self.http_subject().await?;
+        let mut items = items.into_iter();
         let message = |json: String| {
             let message = PublishMessage::build().header(MAPPED, "true").payload(json.into());
             (subject.clone(), if is_backlog { message.header(BACKLOG, "true") } else { message })
         };
         while items.len() > 0 {
-            // Room for a whole part is taken at once, so no caller holds some while it waits for more.
+            // The permits for a whole chunk are acquired at once, so no caller holds some while it waits for more.
             let part: Vec<_> = items.by_ref().take(ITEMS_IN_FLIGHT / 2).map(message).collect();
             let _room =
                 self.call_within(3 * TIMEOUT, &subject, self.items_in_flight.acquire_many(part.len() as u32)).await?;
@@ -116,9 +120,10 @@ impl Nats {
         Ok(())
     }
 
-    /// A shard other than the first sends its alerts to that one, which publishes them in turn.
+    /// Publishes alerts. A shard other than the coordinator sends them to the coordinator, which publishes them.
     pub async fn publish_alerts(&self, alerts: Vec<(StoredAlert, AlertFacts)>) -> Result<()> {
-        let (shard, room) = (self.settings.shard, self.max_payload().saturating_sub(ALERT_HEADERS));
+        let shard = self.settings.shard;
+        let room = self.max_payload().saturating_sub(ALERT_HEADERS);
         let is_follower = shard.is_some_and(|shard| !shard.is_desk());
         let common = if is_follower { MATCHES } else { "tidings.alerts." };
         let message = |(alert, facts): (StoredAlert, AlertFacts)| {
@@ -135,9 +140,11 @@ impl Nats {
         self.publish(common, alerts.into_iter().map(message).collect::<Result<_>>()?).await
     }
 
-    /// A deletion leaves a marker for the other shards to follow, except in the ledger that none follows.
+    /// Publishes row changes. A deletion is published as a tombstone for the other shards to apply. No shard follows
+    /// the coordinator's own log, so a deleted row is purged from that log instead.
     pub async fn publish_changes(&self, changes: Vec<Change>) -> Result<()> {
-        let (mut messages, mut purges) = (Vec::new(), Vec::new());
+        let mut messages = Vec::new();
+        let mut purges = Vec::new();
         for change in changes {
             let message = PublishMessage::build().payload(serde_json::to_vec(&change)?.into());
             match (&change.row, change.ledger()?) {
@@ -146,7 +153,7 @@ impl Nats {
                 (None, _) => messages.push((subject(&change)?, message.header("KV-Operation", "DEL"))),
             }
         }
-        // They go to several streams, so the refusal of any subject ends the wait.
+        // The subjects share no prefix, so a permission violation on any subject fails the call.
         self.publish("", messages).await?;
         if !purges.is_empty() {
             let operation = &format!("STREAM.PURGE.{}", self.stream_of(Inlet::Ledger(Ledger::Desk)).await?.config.name);
@@ -158,7 +165,8 @@ impl Nats {
         Ok(())
     }
 
-    /// The message goes on unchanged, with the reason in a header.
+    /// Publishes a rejected message as a dead letter, with the reason in a header. The payload is unchanged, unless it
+    /// must be truncated to leave space for the headers.
     pub async fn publish_dead(&self, inlet: Inlet, letter: &Letter, reason: &str) -> Result<()> {
         let room = self.max_payload().saturating_sub(reason.len() + letter.subject.len() + 2 * HEADER_ROOM);
         let mut message = PublishMessage::build()

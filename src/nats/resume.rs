@@ -1,4 +1,4 @@
-//! Where in a stream to start, and where to go on from a stored position.
+//! Choosing where to start reading a stream, and how to resume from a stored position.
 
 use anyhow::{Context, Result};
 use async_nats::jetstream::ErrorCode;
@@ -15,8 +15,8 @@ use super::{Inlet, Nats};
 use crate::settings::Start;
 use crate::store::Position;
 
-/// In nanoseconds. A stream with another history is read from this long before the last message that was read,
-/// in case its server's clock is behind.
+/// In nanoseconds. A stream whose history has changed is read from this long before the last message that was read, in
+/// case its server's clock is behind.
 const CLOCK_MARGIN: i64 = 60_000_000_000;
 
 fn after(sequence: u64) -> DeliverPolicy {
@@ -28,6 +28,7 @@ fn from_time(nanoseconds: i64) -> Result<DeliverPolicy> {
     Ok(DeliverPolicy::ByStartTime { start_time: time.into() })
 }
 
+/// Logs the loss of the messages between the sequences `read` and `next`, both exclusive.
 pub(super) fn report_gap(stream: &str, read: u64, next: u64) {
     error!(
         stream,
@@ -39,10 +40,12 @@ pub(super) fn report_gap(stream: &str, read: u64, next: u64) {
 }
 
 impl Nats {
-    /// Where to start in an item stream that has no stored position, as the settings say. `None` for its beginning.
-    /// `since` is when these settings were first read with, if this stream has turned up later.
+    /// Returns where to start in an item stream that has no stored position, according to the settings. `None` means
+    /// the beginning. If the stream appeared after the daemon first read items with these settings, `since` is that
+    /// time.
     pub async fn starting_point(&self, stream: &Info, since: Option<Timestamp>) -> Result<Option<Position>> {
-        let (name, is_theirs) = (&stream.config.name, !self.has_own_items() && !is_own(stream));
+        let name = &stream.config.name;
+        let is_theirs = !self.has_own_items() && !is_own(stream);
         let Some(start) = self.settings.items_start.or(is_theirs.then_some(Start::New)) else { return Ok(None) };
         let at = |sequence, time: Option<i128>| Position {
             time: time.map(|time| time as i64),
@@ -75,7 +78,8 @@ impl Nats {
         }
     }
 
-    /// When the stream took a message. `None` if that is gone, or may not be read.
+    /// Returns when the stream stored a message, in nanoseconds. Returns `None` if the message is gone, or if this user
+    /// may not read it.
     async fn time_of(&self, stream: &str, sequence: u64) -> Result<Option<i64>> {
         let found = self
             .find::<Value>(
@@ -84,19 +88,24 @@ impl Nats {
                 ErrorCode::NO_MESSAGE_FOUND,
             )
             .await;
-        let Some(found) = found.or_else(|error| if error.is::<Forbidden>() { Ok(None) } else { Err(error) })? else {
-            return Ok(None);
+        let found = match found {
+            Ok(Some(found)) => found,
+            Ok(None) => return Ok(None),
+            Err(error) if error.is::<Forbidden>() => return Ok(None),
+            Err(error) => return Err(error),
         };
         let time: Timestamp = found["message"]["time"].as_str().context("a message has no time")?.parse()?;
         Ok(Some(time.as_nanosecond() as i64))
     }
 
-    /// Whether a position is one in this stream as it now is. `None` if its message is gone, so that nothing tells.
+    /// Returns whether a position belongs to the stream's current history, or `None` if there is no message to check it
+    /// against.
     ///
-    /// A sequence number is trusted only while the message that has it is the one that was read. After the server's
-    /// store is restored from a copy the numbers repeat, and only the time tells what is new.
+    /// A sequence number is trusted only if the message that has it is the one that was read. After the server's store
+    /// is restored from a copy, sequence numbers repeat, and only the timestamps show which messages are new.
     pub async fn has_history(&self, stream: &Info, position: &Position) -> Result<Option<bool>> {
-        let (name, state) = (&stream.config.name, &stream.state);
+        let name = &stream.config.name;
+        let state = &stream.state;
         let is_same_epoch = position.epoch == epoch(stream) || position.epoch == epoch_by_creation(stream);
         Ok(match position.time {
             _ if !position.is_in(name) || position.sequence > state.last_sequence => Some(false),
@@ -107,7 +116,8 @@ impl Nats {
         })
     }
 
-    /// The position with its message's time, if it lacks that and the stream can tell.
+    /// Returns the position with its message's time filled in. Returns `None` if the position already has a time, or if
+    /// the stream cannot supply one.
     pub async fn with_time(&self, stream: &Info, position: &Position) -> Result<Option<Position>> {
         if position.time.is_some() || position.sequence == 0 || self.has_history(stream, position).await? != Some(true)
         {
@@ -117,8 +127,10 @@ impl Nats {
         Ok(time.map(|time| Position { time: Some(time), ..position.clone() }))
     }
 
+    /// Returns the deliver policy that continues after `stored`, and logs an error if messages may have been lost.
     pub(super) async fn resume(&self, inlet: Inlet, stream: &Info, stored: Option<&Position>) -> Result<DeliverPolicy> {
-        let (name, state) = (&stream.config.name, &stream.state);
+        let name = &stream.config.name;
+        let state = &stream.state;
         let beginning = state.first_sequence.saturating_sub(1);
         let Some(stored) = stored else { return Ok(after(beginning)) };
         match (self.has_history(stream, stored).await?, stored.time) {

@@ -24,54 +24,62 @@ pub(super) const BATCH: usize = 512;
 /// How long [`Subscription::next`] waits for a message.
 const TICK: Duration = Duration::from_millis(100);
 
+/// A message read from a stream, with the headers that Tidings uses.
 pub struct Letter {
     pub subject: String,
     pub payload: Bytes,
     pub media_type: Option<String>,
-    /// Whether the field mapping has been applied to it already.
+    /// Whether the field mapping has already been applied to the payload.
     pub is_mapped: bool,
+    /// Whether the item is to be stored and counted without raising alerts.
     pub is_backlog: bool,
-    /// With an alert from a node of a cluster.
+    /// The alert's metadata, if the message is an alert from a node of a cluster.
     pub facts: Option<AlertFacts>,
-    /// When the stream took it.
+    /// When the stream stored the message.
     pub time: Timestamp,
     pub position: Position,
 }
 
+/// An ordered reader of one stream, which is valid for one connection to the server.
 pub struct Subscription<'a> {
     nats: &'a Nats,
     stream: String,
     epoch: String,
     messages: ReadyChunks<pull::Stream>,
-    /// The sequence that it starts after, unless it starts at a time; and that of the last message given.
+    /// The stream sequence after which reading started. `None` if that is unknown, as when it started at a time.
     start: Option<u64>,
+    /// The stream sequence of the last message returned.
     read: Option<u64>,
-    /// The consumer's own count of what it has sent. A jump means that a message was lost on the way.
+    /// The consumer sequence of the last message received. A gap in these means that a message was lost in transit.
     sent: u64,
-    /// Whether every message of the stream is for us, so that a jump in its numbers is a loss too.
+    /// Whether this reader must see every message of the stream, so that a gap in stream sequences is also a loss.
     is_whole_stream: bool,
+    /// The client's connection count when the subscription was opened.
     connection: u64,
-    /// How many more the stream had when it sent the last.
+    /// How many more messages the consumer had pending when it sent the last one.
     pending: u64,
-    /// The last message, whose acknowledgement covers those before it. If the stream drops
-    /// what is acknowledged, every message.
+    /// The messages to acknowledge. With `AckPolicy::All` this is only the last one, whose acknowledgement covers the
+    /// earlier ones. A stream that drops acknowledged messages needs each to be acknowledged.
     unacknowledged: Vec<Message>,
     ack_policy: AckPolicy,
-    /// The subjects of this consumer's pulls and acknowledgements, whose refusal nothing else would notice.
+    /// The subject prefixes for pull requests and for acknowledgements, in that order. Neither waits for a reply, so a
+    /// permission violation on them would otherwise go unnoticed.
     subjects: [String; 2],
     violations: broadcast::Receiver<String>,
 }
 
 impl<'a> Subscription<'a> {
-    /// With no `stored` position, it starts at the stream's beginning.
+    /// Opens a subscription that continues after `stored`, or starts at the stream's beginning if that is `None`.
     pub async fn open(nats: &'a Nats, inlet: Inlet, stream: &Info, stored: Option<&Position>) -> Result<Self> {
-        let (connection, name) = (nats.connections(), &stream.config.name);
+        let connection = nats.connections();
+        let name = &stream.config.name;
         nats.prepare_outlets().await?;
-        let consumer = nats.renew_consumer(inlet, stream, nats.resume(inlet, stream, stored).await?).await?;
+        let deliver_policy = nats.resume(inlet, stream, stored).await?;
+        let consumer = nats.renew_consumer(inlet, stream, deliver_policy).await?;
         let made = consumer.cached_info();
         let start = match made.config.deliver_policy {
             DeliverPolicy::ByStartSequence { start_sequence } => Some(start_sequence - 1),
-            // It starts at a time, and the stream has nothing so late.
+            // The consumer starts at a time, and the stream has no message that recent.
             DeliverPolicy::ByStartTime { .. } if made.num_pending == 0 => Some(stream.state.last_sequence),
             _ => None,
         };
@@ -105,8 +113,8 @@ impl<'a> Subscription<'a> {
         })
     }
 
-    /// The messages that have come, in order, each once. It gives none if none comes within a moment.
-    /// After an error, open a new subscription.
+    /// Returns the next messages, in order and without repeats. The result is empty if none arrives within [`TICK`].
+    /// After an error, the caller must open a new subscription.
     pub async fn next(&mut self) -> Result<Vec<Letter>> {
         let subjects = self.subjects.each_ref().map(String::as_str);
         let messages = tokio::select! {
@@ -115,19 +123,21 @@ impl<'a> Subscription<'a> {
             messages = self.messages.next() => messages.context("the consumer was deleted")?,
             () = tokio::time::sleep(TICK) => Vec::new(),
         };
-        // The server that answers now may have another history.
+        // After a reconnection the server may have a different history, so the position must be checked again.
         ensure!(self.nats.connections() == self.connection && self.nats.is_connected(), "the connection was lost");
         let mut letters = Vec::with_capacity(messages.len());
         for message in messages {
             let message = message?;
             let info = message.info().map_err(|error| anyhow!(error))?;
-            (self.sent, self.pending) = (self.sent + 1, info.pending);
+            self.sent += 1;
+            self.pending = info.pending;
             if info.consumer_sequence != self.sent {
                 bail!("a message went missing on the way");
             }
             if Some(info.stream_sequence) > self.read {
-                if let Some(last) =
-                    self.read.or(self.start).filter(|last| self.is_whole_stream && info.stream_sequence > last + 1)
+                if let Some(last) = self.read.or(self.start)
+                    && self.is_whole_stream
+                    && info.stream_sequence > last + 1
                 {
                     report_gap(&self.stream, last, info.stream_sequence);
                 }
@@ -159,7 +169,7 @@ impl<'a> Subscription<'a> {
         Ok(letters)
     }
 
-    /// As [`Self::next`], acknowledging as it goes, until the stream has no more.
+    /// Acknowledges the previous batch and returns the next one, or `None` once the stream has no more messages.
     pub async fn next_stored(&mut self) -> Result<Option<Vec<Letter>>> {
         let wait = async {
             loop {
@@ -176,7 +186,7 @@ impl<'a> Subscription<'a> {
         tokio::time::timeout(Duration::from_secs(15), wait).await.context("the stream stopped short")?
     }
 
-    /// The sequence of the last message given, or else the one that it started after, if that is known.
+    /// Returns the sequence of the last message returned, or else the one after which reading started, or else 0.
     pub fn sequence(&self) -> u64 {
         self.read.or(self.start).unwrap_or(0)
     }
@@ -185,12 +195,12 @@ impl<'a> Subscription<'a> {
         &self.epoch
     }
 
-    /// Whether the stream had more when it last sent a message, or else at the start.
+    /// Returns whether messages were pending when the last one was sent or, before that, when the subscription opened.
     pub fn has_more(&self) -> bool {
         self.pending > 0
     }
 
-    /// Acknowledges everything that [`Self::next`] has given.
+    /// Acknowledges every message that [`Self::next`] has returned.
     pub async fn acknowledge(&mut self) -> Result<()> {
         for message in std::mem::take(&mut self.unacknowledged) {
             self.nats.call(&self.subjects[1], async { message.ack().await.map_err(|error| anyhow!(error)) }).await?;

@@ -1,4 +1,4 @@
-//! Making room in a stream of Tidings's own, which refuses new messages when it is full.
+//! Purging processed messages from a stream that Tidings created. Such a stream refuses new messages when it is full.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use tracing::error;
 use super::consumer::{handled, is_of_tidings};
 use super::{Inlet, Nats};
 
-/// A consumer that asks for nothing, and has been sent nothing for this long, is idle.
+/// A consumer is idle if it has no pull request or push subscriber, and has been sent nothing for this long.
 const IDLE: Duration = Duration::from_secs(60);
 
 fn is_idle(consumer: &consumer::Info) -> bool {
@@ -20,8 +20,16 @@ fn is_idle(consumer: &consumer::Info) -> bool {
     consumer.num_waiting == 0 && !consumer.push_bound && Timestamp::now().as_second() - last > IDLE.as_secs() as i64
 }
 
+/// A stream's consumers, divided by who reads through them.
+pub(super) struct Consumers {
+    /// The consumers of this daemon, or of its cluster.
+    ours: Vec<consumer::Info>,
+    others: Vec<consumer::Info>,
+}
+
 impl Nats {
-    /// The inlet's own stream, if it is over half full.
+    /// Returns the stream that Tidings created for this kind, if it is over half full. Otherwise clears the warning
+    /// about consumers that hold it up.
     pub async fn crowded(&self, inlet: Inlet) -> Result<Option<Info>> {
         let is_crowded =
             |stream: &Info| stream.config.max_bytes > 0 && stream.state.bytes > stream.config.max_bytes as u64 / 2;
@@ -32,14 +40,11 @@ impl Nats {
         Ok(stream)
     }
 
-    /// A crowded stream's consumers: this daemon's or its cluster's, and the others. Any other that has yet to read the
-    /// older half is named in a warning.
-    pub(super) async fn survey(
-        &self,
-        inlet: Inlet,
-        stream: &Info,
-    ) -> Result<(Vec<consumer::Info>, Vec<consumer::Info>)> {
-        let (name, mut consumers) = (&stream.config.name, Vec::<consumer::Info>::new());
+    /// Lists the consumers of a stream that is over half full. Sets a warning that names any foreign consumer which has
+    /// not read the older half.
+    pub(super) async fn survey(&self, inlet: Inlet, stream: &Info) -> Result<Consumers> {
+        let name = &stream.config.name;
+        let mut consumers: Vec<consumer::Info> = Vec::new();
         while consumers.len() < stream.state.consumer_count {
             let mut page: Value =
                 self.api(&format!("CONSUMER.LIST.{name}"), &json!({"offset": consumers.len()})).await?;
@@ -64,15 +69,20 @@ impl Nats {
         let warning =
             format!("the stream {name} is over half full, and is held up by the consumer {}", behind.join(" and "));
         self.warn(format!("trimming {name}"), (!behind.is_empty()).then_some(warning));
-        Ok((ours, others))
+        Ok(Consumers { ours, others })
     }
 
-    /// Drops what every consumer has acknowledged. A cluster instead says how far all of its shards are `done`, and
-    /// keeps the newer half for a node that has to be rebuilt. Past three quarters full, an idle consumer is no longer
-    /// waited for, unless it is another Tidings daemon's.
+    /// Purges the messages that every consumer has acknowledged.
+    ///
+    /// In a cluster, `done` is the sequence that all shards have processed. It replaces the progress of our own
+    /// consumers, and the newer half of the stream is kept for a node that has to be rebuilt.
+    ///
+    /// Once the stream is three quarters full, an idle consumer no longer holds up the purge, unless it belongs to
+    /// another Tidings daemon.
     pub async fn trim(&self, inlet: Inlet, stream: &Info, done: Option<u64>) -> Result<()> {
-        let (name, state) = (&stream.config.name, &stream.state);
-        let (ours, others) = self.survey(inlet, stream).await?;
+        let name = &stream.config.name;
+        let state = &stream.state;
+        let Consumers { ours, others } = self.survey(inlet, stream).await?;
         let middle = state.first_sequence.midpoint(state.last_sequence);
         let own = done.map(|done| done.min(middle)).or(ours.iter().map(handled).min());
         let Some(own) = own else { return Ok(()) };
@@ -80,7 +90,7 @@ impl Nats {
         let (passed, awaited): (Vec<_>, Vec<_>) =
             others.iter().partition(|other| is_nearly_full && is_idle(other) && !is_of_tidings(other, inlet));
         let mut floor = awaited.into_iter().map(handled).fold(own, u64::min);
-        // An idle consumer loses no more than it must.
+        // An idle consumer loses unread messages only from the older half of the stream.
         floor = passed.iter().map(|other| handled(other).max(middle)).fold(floor, u64::min);
         if floor >= state.first_sequence {
             self.api::<Value>(&format!("STREAM.PURGE.{name}"), &json!({"seq": floor + 1})).await?;
