@@ -1,7 +1,12 @@
-//! The search index: which stored items have which words.
+//! The search index: an inverted index from words to stored items.
 //!
-//! It is a file of its own, so that writing it never holds up a commit. All of it comes from the store,
-//! and it is made anew if it is missing, damaged, of another version or of another database.
+//! The index is a separate SQLite file, so that writing it never delays a commit to the store. It is derived entirely
+//! from the store, and is rebuilt if it is missing or corrupt, has another version, or was built from another database.
+//!
+//! - `schema.sql`: the tables.
+//! - `writer`: the [`Indexer`], which adds new and edited items and removes deleted ones.
+//! - `reader`: the [`Catalogue`], which looks up words and finds the candidate items for a rule.
+//! - `sieve`: a proximity filter, which cheaply rejects candidates for phrases and `NEAR`.
 
 mod reader;
 mod sieve;
@@ -15,9 +20,9 @@ pub use writer::Indexer;
 use tidings_match::item::Role;
 use tidings_match::text::Word;
 
-/// Raise it with any change to the schema, or to how words are broken or stemmed.
+/// The index's format version. Raise it with any change to the schema, to tokenization or to stemming.
 const VERSION: u32 = 1;
-/// All words longer than this, in bytes, are filed as [`OVERLONG`].
+/// Every word longer than this many bytes is indexed as the single term [`OVERLONG`].
 const LONGEST_WORD: usize = 96;
 const OVERLONG: &str = "\0";
 
@@ -25,18 +30,19 @@ fn file_in(folder: &Path) -> PathBuf {
     folder.join("search.db")
 }
 
+/// Deletes the index's files. A failure is only logged.
 pub fn discard(folder: &Path) {
     for ending in ["db", "db-wal", "db-shm"] {
         let file = file_in(folder).with_extension(ending);
-        if let Some(error) =
-            std::fs::remove_file(&file).err().filter(|error| error.kind() != std::io::ErrorKind::NotFound)
+        if let Err(error) = std::fs::remove_file(&file)
+            && error.kind() != std::io::ErrorKind::NotFound
         {
             tracing::warn!("cannot remove {}: {error}", file.display());
         }
     }
 }
 
-/// How a source or a tag is filed. No word starts so.
+/// Returns the term under which a source or a tag is indexed. It starts with NUL, as no word of a text does.
 fn value_word(role: Role, folded: &str) -> Word {
     compact_str::format_compact!("\0{}:{folded}", role.name())
 }

@@ -1,4 +1,4 @@
-//! Looking words up, and the items that have them.
+//! Reading the search index: dictionary lookups, and the candidate items for a rule.
 
 use std::path::Path;
 
@@ -10,15 +10,17 @@ use tidings_match::text::{Language, Word};
 
 use super::{LONGEST_WORD, OVERLONG, file_in, value_word};
 
-/// A choice among more words than this, or one nested deeper, is left to the rule's evaluator.
+/// A disjunction of more words than this is not looked up in the index, and is left to the rule's evaluator.
 const MOST_CHOICES: usize = 2000;
+/// A condition nested deeper than this is also left to the evaluator.
 const MAX_DEPTH: usize = 20;
 
+/// A read-only connection to the search index.
 pub struct Catalogue {
     connection: Connection,
 }
 
-/// A word, with how many items have had it and how often.
+/// A word of the dictionary, with its document frequency (`items`) and collection frequency (`uses`).
 pub struct Entry {
     id: i64,
     pub word: Word,
@@ -26,14 +28,14 @@ pub struct Entry {
     pub uses: u32,
 }
 
-/// From the first moment up to the second, by publication or else by arrival.
+/// A half-open interval, `[start, end)`. An item is dated by its publication time, or else by its arrival.
 pub type Period = [Timestamp; 2];
 
 fn entry(row: &Row) -> rusqlite::Result<Entry> {
     Ok(Entry { id: row.get(0)?, word: row.get_ref(1)?.as_str()?.into(), items: row.get(2)?, uses: row.get(3)? })
 }
 
-/// No word has the id 0, so no words make a query that finds nothing.
+/// Returns an FTS5 query for any of these words. No word has the id 0, so an empty list matches nothing.
 fn any_of(words: &[Entry]) -> String {
     let ids: Vec<_> = words.iter().map(|word| format!("{:x}", word.id)).collect();
     if ids.is_empty() { "0".into() } else { ids.join(" OR ") }
@@ -48,7 +50,7 @@ impl Catalogue {
         Ok(self.connection.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
     }
 
-    /// How many items have been counted, and how many words they had.
+    /// Returns the number of items indexed, and their total number of tokens.
     pub fn totals(&self) -> Result<(u64, u64)> {
         Ok(self.connection.query_row("SELECT items, uses FROM progress", [], |row| Ok((row.get(0)?, row.get(1)?)))?)
     }
@@ -63,7 +65,7 @@ impl Catalogue {
         self.all("SELECT id, word, items, uses FROM words WHERE word = ?", [word], entry)
     }
 
-    /// Every word that may have this form, commonest first; `None` if there are too many.
+    /// Returns every word that may match `form`, most frequent first, or `None` if there are too many.
     pub fn words(&self, form: &Form) -> Result<Option<Vec<Entry>>> {
         let (language, stems) = match form {
             Form::Word(language, stems) => (*language, stems.to_vec()),
@@ -83,27 +85,31 @@ impl Catalogue {
         Ok(Some(words))
     }
 
-    /// The commonest other word within so many edits of a folded one.
+    /// Returns the most frequent other word within `edits` edits of `word`, which must be folded.
     pub fn near(&self, word: &Word, edits: u8) -> Result<Option<Word>> {
         let words = self.words(&Form::Fuzzy(word.clone(), edits))?.unwrap_or_default();
         Ok(words.into_iter().map(|entry| entry.word).find(|other| other != word))
     }
 
-    /// The folded words that have a form, up to one more than is of use.
+    /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than [`MOST_CHOICES`],
+    /// so that the caller can tell that there are too many.
     fn fitting(&self, form: &Form, prefix: Option<&str>) -> Result<Vec<Word>> {
         let sql = "SELECT stem FROM stems WHERE language = 'none' AND stem >= ?1 AND stem < ?1 || x'ff'";
         let mut statement = self.connection.prepare_cached(sql)?;
-        let (mut rows, mut found) = (statement.query([prefix.unwrap_or_default()])?, Vec::new());
+        let mut rows = statement.query([prefix.unwrap_or_default()])?;
+        let mut found = Vec::new();
         while found.len() <= MOST_CHOICES
             && let Some(row) = rows.next()?
         {
             let word = row.get_ref(0)?.as_str()?;
-            found.extend(form.accepts_whole(word, word).then(|| word.into()));
+            if form.accepts_whole(word, word) {
+                found.push(word.into());
+            }
         }
         Ok(found)
     }
 
-    /// An FTS5 query that finds every item that meets `need`; `None` if any item may.
+    /// Returns an FTS5 query that finds every item that meets `need`, or `None` if the index cannot rule out any item.
     fn query(&self, need: &Need, depth: usize) -> Result<Option<String>> {
         let each = |parts: &[Need]| -> Result<Vec<_>> {
             let part = |part| Ok(self.query(part, depth + 1)?.map(|query| format!("({query})")));
@@ -132,12 +138,13 @@ impl Catalogue {
         })
     }
 
-    /// Newest first: up to `limit` items after the one numbered `after`, among which are all that meet `need`.
+    /// Returns up to `limit` candidates numbered above `after`, newest first. Within that limit, the candidates include
+    /// every item that meets `need`.
     pub fn candidates(&self, need: &Need, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
         self.listed(self.query(need, 0)?, period, after, limit)
     }
 
-    /// Newest first: up to `limit` items that have one of these words.
+    /// Returns up to `limit` items that contain any of these words, newest first.
     pub fn holders(&self, words: &[Entry], period: Option<Period>, limit: usize) -> Result<Vec<u64>> {
         self.listed(Some(any_of(words)), period, 0, limit)
     }

@@ -1,4 +1,5 @@
--- Every word of a title or body, unstemmed, and every source and tag. `last` is the latest item to have it.
+-- The dictionary: every word of a title or body, unstemmed, and every source and tag. `items` is the document
+-- frequency, `uses` the collection frequency, and `last` the number of the latest item that has the word.
 CREATE TABLE words (
     id    INTEGER PRIMARY KEY AUTOINCREMENT,
     word  TEXT NOT NULL UNIQUE,
@@ -7,7 +8,7 @@ CREATE TABLE words (
     last  INTEGER NOT NULL
 ) STRICT;
 
--- The stems of the words up to `through`, in each language that has been searched in.
+-- The stems of each word, in each language that has been searched. `through` is the id of the last word stemmed.
 CREATE TABLE languages (language TEXT PRIMARY KEY, through INTEGER NOT NULL) STRICT;
 CREATE TABLE stems (
     language TEXT NOT NULL,
@@ -16,13 +17,14 @@ CREATE TABLE stems (
     PRIMARY KEY (language, stem, word)
 ) STRICT, WITHOUT ROWID;
 
--- A row for each item, whose text is the ids of its words. So FTS5 never sees a user's text.
+-- One row for each item. Its text is the ids of the item's words in hexadecimal, so FTS5 never sees a user's text.
 CREATE VIRTUAL TABLE postings USING fts5(words, content = '', contentless_delete = 1, detail = none, tokenize = ascii);
 
--- When each item was published, or else arrived.
+-- Each item's publication time, or else its arrival time, in milliseconds.
 CREATE TABLE dates (item INTEGER PRIMARY KEY, time INTEGER NOT NULL) STRICT;
 CREATE INDEX dates_by_time ON dates (time);
 
--- The last item read, with its arrival, by which another database is told from this one; and the last edit.
+-- One row: the last item indexed, its arrival time (which detects that the store has been replaced), the last edit
+-- indexed, and the total numbers of items and tokens.
 CREATE TABLE progress (item INTEGER, arrived INTEGER, edit INTEGER, items INTEGER, uses INTEGER) STRICT;
 INSERT INTO progress VALUES (0, 0, 0, 0, 0);

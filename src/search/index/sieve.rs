@@ -1,7 +1,7 @@
-//! A quick look at a candidate's words before a rule is run on it.
+//! A proximity filter, which checks a candidate's tokens before the rule is evaluated on it.
 //!
-//! The postings have no positions, so a phrase of common words calls up thousands of items. The catalogue does know
-//! how each of its words can be spelled, which rules most of them out with no stemming.
+//! The postings have no positions, so a phrase of common words yields thousands of candidates. The dictionary does list
+//! every spelling of each word, and that is enough to reject most of them without stemming their text.
 
 use anyhow::Result;
 use foldhash::HashSet;
@@ -11,26 +11,32 @@ use tidings_match::text::Passage;
 
 use super::{Catalogue, LONGEST_WORD};
 
-/// With more words than this to look for, running the rule is as quick.
+/// With more word forms than this to look for, evaluating the rule is just as fast.
 const MOST_FORMS: usize = 64;
 
-/// Never stops an item that meets the need that it was made from, as the catalogue has that item.
+/// A filter built from a rule's requirements. It never rejects an item that meets them, provided that the index has the
+/// item's current text.
 pub enum Sieve {
     All(Vec<Sieve>),
     Any(Vec<Sieve>),
-    /// A word of each set, with no more than so many between them.
+    /// A word from each set of fingerprints, in either order, with at most this many words between them.
     Close([HashSet<u32>; 2], u32),
 }
 
-/// A word's length and its ends, in either case. `None` for an overlong one, which is filed with all the others.
+/// Returns a word's fingerprint: its length and its first and last bytes, ignoring case. Returns `None` if either byte
+/// is not an ASCII letter or digit, or if the word is overlong and so has no dictionary entry of its own.
 fn mark(word: &str) -> Option<u32> {
     let end = |byte: Option<&u8>| byte.filter(|byte| byte.is_ascii_alphanumeric()).map(u8::to_ascii_lowercase);
-    let (bytes, length) = (word.as_bytes(), (word.len() <= LONGEST_WORD).then_some(word.len() as u8)?);
+    if word.len() > LONGEST_WORD {
+        return None;
+    }
+    let bytes = word.as_bytes();
+    let length = word.len() as u8;
     Some(u32::from_le_bytes([length, end(bytes.first())?, end(bytes.last())?, 0]))
 }
 
 impl Catalogue {
-    /// `None` if it would stop nothing.
+    /// Builds the filter for `need`, or returns `None` if it would reject nothing.
     pub fn sieve(&self, need: &Need) -> Result<Option<Sieve>> {
         self.sieve_within(need, &mut { MOST_FORMS })
     }
@@ -53,9 +59,11 @@ impl Catalogue {
         Ok((!conditions.is_empty()).then_some(Sieve::All(conditions)))
     }
 
-    /// Of every word that `need` names; `None` if there are too many.
+    /// Returns the fingerprints of every word that `need` names, or `None` if there are too many. `room` is how many
+    /// more word forms may be looked up.
     fn marks(&self, need: &Need, room: &mut usize) -> Result<Option<HashSet<u32>>> {
-        let (forms, mut marks) = (need.forms(), HashSet::default());
+        let forms = need.forms();
+        let mut marks = HashSet::default();
         let Some(left) = room.checked_sub(forms.len()) else { return Ok(None) };
         *room = left;
         for form in forms {
@@ -68,13 +76,14 @@ impl Catalogue {
 
 impl Sieve {
     pub fn passes(&self, document: &Document) -> bool {
-        // A word that is not ASCII may be filed under another spelling, and so may be any.
+        // A non-ASCII token may be indexed under another spelling. It gets no fingerprint, and so matches any word.
         let words = document.text.each_ref().map(|Passage { tokens, text, .. }| {
             tokens.iter().map(|token| (token.place, mark(token.raw(text)).filter(|_| token.ascii))).collect::<Vec<_>>()
         });
         self.passes_words(&words)
     }
 
+    /// Each passage is a list of its tokens' positions and fingerprints.
     fn passes_words(&self, passages: &[Vec<(u32, Option<u32>)>]) -> bool {
         match self {
             Self::All(parts) => parts.iter().all(|part| part.passes_words(passages)),

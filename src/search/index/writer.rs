@@ -1,4 +1,4 @@
-//! Following the store.
+//! Keeping the search index up to date with the store.
 
 use std::fmt::Write;
 use std::path::Path;
@@ -15,19 +15,32 @@ use tracing::info;
 use super::{LONGEST_WORD, OVERLONG, VERSION, discard, file_in, value_word};
 use crate::store::{Store, StoredItem};
 
-/// The most in one transaction: items, their bytes, and words to stem.
+/// One transaction indexes at most this many items.
 const BATCH: usize = 2000;
+/// A batch ends once it has this many bytes of items.
 const BATCH_BYTES: usize = 4 << 20;
+/// One transaction stems at most this many words in each language.
 const STEMMED: usize = 50_000;
 
+/// How far the index has followed the store.
+struct Progress {
+    /// The number of the last item indexed.
+    item: u64,
+    /// That item's arrival time in milliseconds, which shows whether the store is still the same database.
+    arrived: u64,
+    /// The number of the last edit indexed.
+    edit: u64,
+}
+
+/// The search index's only writer.
 pub struct Indexer {
     connection: Connection,
 }
 
-/// The words of one batch.
+/// The word frequencies of one batch of items.
 #[derive(Default)]
 struct Counts {
-    /// By spelling in the text, the place in `words`.
+    /// The index in `words` for each spelling seen, both as it was written and as it is indexed.
     places: HashMap<Word, usize>,
     words: Vec<Counted>,
 }
@@ -36,10 +49,11 @@ struct Counted {
     word: Word,
     items: u32,
     uses: u32,
+    /// The number of the last item in which the word was counted.
     last: u64,
 }
 
-/// The word as it is filed: in lower case, unless that would change how it is folded or stemmed.
+/// Returns the word as it is indexed: in lower case, unless that would change how it is folded or stemmed.
 fn filed(raw: &str) -> Word {
     match lower(raw) {
         _ if raw.starts_with('\0') => raw.into(),
@@ -50,32 +64,46 @@ fn filed(raw: &str) -> Word {
 }
 
 impl Counts {
-    /// Gives the places of the item's distinct words.
+    /// Returns the index in `words` for a spelling, adding the word if it is new.
+    fn index_of(&mut self, raw: &str) -> usize {
+        if let Some(&at) = self.places.get(raw) {
+            return at;
+        }
+        let word = filed(raw);
+        let at = *self.places.entry(word.clone()).or_insert(self.words.len());
+        if at == self.words.len() {
+            self.words.push(Counted { word, items: 0, uses: 0, last: 0 });
+        }
+        *self.places.entry(raw.into()).or_insert(at)
+    }
+
+    /// Counts an item's words, and returns the index in `words` of each distinct one.
     fn add(&mut self, number: u64, document: &Document) -> Vec<usize> {
         let mut held = Vec::new();
         let mut count = |raw: &str| {
-            let at = self.places.get(raw).copied().unwrap_or_else(|| {
-                let word = filed(raw);
-                let at = *self.places.entry(word.clone()).or_insert(self.words.len());
-                self.words.extend((at == self.words.len()).then_some(Counted { word, items: 0, uses: 0, last: 0 }));
-                *self.places.entry(raw.into()).or_insert(at)
-            });
+            let at = self.index_of(raw);
             let counted = &mut self.words[at];
             if counted.last != number {
-                (counted.items, counted.last) = (counted.items + 1, number);
+                counted.items += 1;
+                counted.last = number;
                 held.push(at);
             }
             counted.uses += 1;
         };
         for passage in &document.text {
-            passage.tokens.iter().for_each(|token| count(token.raw(&passage.text)));
+            for token in &passage.tokens {
+                count(token.raw(&passage.text));
+            }
+            // In scripts written without spaces, each pair of adjacent tokens is also indexed as a bigram.
             for [a, b] in passage.tokens.array_windows().filter(|[a, b]| a.unspaced && b.unspaced && a.end == b.start) {
                 count(&passage.text[a.start as usize..b.end as usize]);
             }
         }
         for role in Need::ROLES {
             for value in document.item.values(&Field::Role(role)) {
-                scalar_text(&value).inspect(|text| count(&value_word(role, &fold_value(text))));
+                if let Some(text) = scalar_text(&value) {
+                    count(&value_word(role, &fold_value(&text)));
+                }
             }
         }
         held
@@ -83,6 +111,7 @@ impl Counts {
 }
 
 impl Indexer {
+    /// Opens the index, or replaces it with an empty one if it cannot be used with `store`.
     pub fn open(folder: &Path, store: &Store) -> Result<Self> {
         let path = file_in(folder);
         Self::resume(&path, store).or_else(|cause| {
@@ -92,7 +121,7 @@ impl Indexer {
         })
     }
 
-    /// Starts again from nothing.
+    /// Replaces the index with an empty one.
     pub fn renew(&mut self, folder: &Path, store: &Store) -> Result<()> {
         self.connection = Connection::open_in_memory()?;
         discard(folder);
@@ -100,9 +129,9 @@ impl Indexer {
         Ok(())
     }
 
-    /// How many items it has yet to read.
+    /// Returns how many items have not been indexed yet.
     pub fn lag(&self, store: &Store) -> Result<u64> {
-        Ok(store.last_item()?.saturating_sub(self.progress()?[0]))
+        Ok(store.last_item()?.saturating_sub(self.progress()?.item))
     }
 
     fn resume(path: &Path, store: &Store) -> Result<Self> {
@@ -118,27 +147,33 @@ impl Indexer {
             version => ensure!(version == VERSION, "it is of another version"),
         }
         let this = Self { connection };
-        let [item, arrived, edit] = this.progress()?;
+        let Progress { item, arrived, edit } = this.progress()?;
         let is_same = store.item(item)?.is_none_or(|stored| stored.arrived.as_millisecond() as u64 == arrived);
         ensure!(is_same && item <= store.last_item()? && edit <= store.last_edit()?, "it is of another database");
         Ok(this)
     }
 
-    fn progress(&self) -> Result<[u64; 3]> {
-        let read = |row: &rusqlite::Row| Ok([row.get(0)?, row.get(1)?, row.get(2)?]);
+    fn progress(&self) -> Result<Progress> {
+        let read = |row: &rusqlite::Row| Ok(Progress { item: row.get(0)?, arrived: row.get(1)?, edit: row.get(2)? });
         Ok(self.connection.query_row("SELECT item, arrived, edit FROM progress", [], read)?)
     }
 
-    /// Does one batch of what is needed to search the store in `language`. Says whether that was the last.
+    /// Indexes one batch of edited and new items, and stems new words for `language`. Returns true once the index has
+    /// caught up with the store.
     pub fn advance(&mut self, store: &Store, language: Language) -> Result<bool> {
-        let [mut last, mut arrived, mut edit] = self.progress()?;
+        let Progress { item: mut last, mut arrived, mut edit } = self.progress()?;
         let transaction = self.connection.unchecked_transaction()?;
-        let (mut batch, mut bytes, known) = (Vec::new(), 0, last);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         for (number, item) in store.edits_after(edit, BATCH)? {
             if bytes < BATCH_BYTES {
-                let stored = store.item(item)?.filter(|_| item <= known);
-                bytes += stored.as_ref().map_or(0, |stored| stored.size);
-                batch.extend(stored);
+                // An edited item that has not been indexed yet is read later, as a new item.
+                if let Some(stored) = store.item(item)?
+                    && item <= last
+                {
+                    bytes += stored.size;
+                    batch.push(stored);
+                }
                 edit = number;
             }
         }
@@ -147,12 +182,15 @@ impl Indexer {
         while !is_full(&batch, bytes)
             && let Some(stored) = store.items_after(last, 1)?.pop()
         {
-            (last, arrived, bytes) = (stored.seq, stored.arrived.as_millisecond() as u64, bytes + stored.size);
+            last = stored.seq;
+            arrived = stored.arrived.as_millisecond() as u64;
+            bytes += stored.size;
             batch.push(stored);
         }
         let mut is_done = !is_full(&batch, bytes);
-        if !batch.is_empty() || edit > self.progress()?[2] {
-            let (items, uses) = (batch.len(), self.file(batch)?);
+        if !batch.is_empty() || edit > self.progress()?.edit {
+            let items = batch.len();
+            let uses = self.file(batch)?;
             let sql = "UPDATE progress SET item = ?, arrived = ?, edit = ?, items = items + ?, uses = uses + ?";
             self.connection.execute(sql, (last, arrived, edit, items, uses))?;
         }
@@ -163,10 +201,13 @@ impl Indexer {
         Ok(is_done)
     }
 
-    /// Takes out items that the store has removed, and the words that no other item has.
+    /// Removes items that the store has deleted, and the words that no other item has.
     pub fn forget(&mut self, items: Vec<StoredItem>) -> Result<()> {
-        let (transaction, connection) = (self.connection.unchecked_transaction()?, &self.connection);
-        let (mut counts, mut gone, mut uses) = (Counts::default(), 0, 0);
+        let transaction = self.connection.unchecked_transaction()?;
+        let connection = &self.connection;
+        let mut counts = Counts::default();
+        let mut gone = 0;
+        let mut uses = 0;
         for stored in items {
             if connection.prepare_cached("DELETE FROM dates WHERE item = ?")?.execute([stored.seq])? > 0 {
                 connection.prepare_cached("DELETE FROM postings WHERE rowid = ?")?.execute([stored.seq])?;
@@ -188,7 +229,7 @@ impl Indexer {
         for Counted { word, items, uses, .. } in counts.words {
             let left =
                 lessen.query_row((word.as_str(), items, uses), |row| Ok((row.get(0)?, row.get(1)?))).optional()?;
-            // An edit leaves the counts a little off, so the postings have the last word.
+            // Edits make the counts approximate, so a word is deleted only if the postings confirm that it is unused.
             let Some::<(i64, u32)>((id, 1)) = left else { continue };
             if !holders.exists([format!("\"{id:x}\"")])? {
                 connection.prepare_cached("DELETE FROM words WHERE id = ?")?.execute([id])?;
@@ -196,12 +237,17 @@ impl Indexer {
                     connection.prepare_cached("DELETE FROM stems WHERE language = ? AND stem = ? AND word = ?")?;
                 for name in &languages {
                     let stems = name.parse().map(|language: Language| language.stems_of(&word)).unwrap_or_default();
-                    stems.iter().try_for_each(|stem| unstem.execute((name, stem.as_str(), id)).map(drop))?;
+                    for stem in &stems {
+                        unstem.execute((name, stem.as_str(), id))?;
+                    }
                 }
             }
         }
         connection.execute("INSERT INTO postings (postings, rank) VALUES ('merge', 500)", [])?;
-        connection.prepare_cached("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.try_for_each(|row| row)?;
+        // The pragma frees pages as its rows are read.
+        for step in connection.prepare_cached("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))? {
+            step?;
+        }
         Ok(transaction.commit()?)
     }
 
@@ -214,11 +260,14 @@ impl Indexer {
         Ok(self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?)
     }
 
-    /// Gives how many words the items have between them.
+    /// Adds the items to the dictionary and the postings. Returns their total number of tokens.
     fn file(&self, batch: Vec<StoredItem>) -> Result<usize> {
-        let (mut counts, mut rows, mut uses) = (Counts::default(), Vec::new(), 0);
+        let mut counts = Counts::default();
+        let mut rows = Vec::new();
+        let mut uses = 0;
         for stored in batch {
-            let (number, time) = (stored.seq, stored.date());
+            let number = stored.seq;
+            let time = stored.date();
             rows.extend(stored.analyse(|document| {
                 uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
                 (number, time.as_millisecond(), counts.add(number, document))
@@ -228,26 +277,33 @@ impl Indexer {
         let mut add = self.connection.prepare_cached("INSERT INTO words VALUES (NULL, ?, ?, ?, ?)")?;
         let sql = "UPDATE words SET items = items + ?2, uses = uses + ?3, last = max(last, ?4) WHERE id = ?1";
         let mut update = self.connection.prepare_cached(sql)?;
-        let id = |Counted { word, items, uses, last }: &Counted| match find
-            .query_row([word.as_str()], |row| row.get(0))
-            .optional()?
-        {
-            Some(id) => update.execute((id, items, uses, last)).map(|_| id),
-            None => add.insert((word.as_str(), items, uses, last)),
-        };
-        let ids: Vec<i64> = counts.words.iter().map(id).collect::<Result<_, _>>()?;
+        let mut ids: Vec<i64> = Vec::with_capacity(counts.words.len());
+        for Counted { word, items, uses, last } in &counts.words {
+            let id = match find.query_row([word.as_str()], |row| row.get(0)).optional()? {
+                Some(id) => {
+                    update.execute((id, items, uses, last))?;
+                    id
+                }
+                None => add.insert((word.as_str(), items, uses, last))?,
+            };
+            ids.push(id);
+        }
         let mut date = self.connection.prepare_cached("REPLACE INTO dates VALUES (?, ?)")?;
-        rows.iter().try_for_each(|(number, time, _)| date.execute((number, time)).map(drop))?;
+        for (number, time, _) in &rows {
+            date.execute((number, time))?;
+        }
         let mut post = self.connection.prepare_cached("REPLACE INTO postings (rowid, words) VALUES (?, ?)")?;
         for (number, _, held) in rows {
             let mut text = String::with_capacity(6 * held.len());
-            held.into_iter().try_for_each(|at| write!(text, "{:x} ", ids[at]))?;
+            for at in held {
+                write!(text, "{:x} ", ids[at])?;
+            }
             post.execute((number, text))?;
         }
         Ok(uses)
     }
 
-    /// Says whether every word now has its stems.
+    /// Stems one batch of new words. Returns true once every word has its stems in `language`.
     fn stem(&self, language: Language) -> Result<bool> {
         let name = language.to_string();
         let sql = "SELECT id, word FROM words
@@ -257,7 +313,9 @@ impl Indexer {
             .collect::<Result<_, _>>()?;
         let mut add = self.connection.prepare_cached("INSERT OR IGNORE INTO stems VALUES (?, ?, ?)")?;
         for (id, word) in words.iter().filter(|(_, word)| !word.starts_with('\0')) {
-            language.stems_of(word).iter().try_for_each(|stem| add.execute((&name, stem.as_str(), id)).map(drop))?;
+            for stem in &language.stems_of(word) {
+                add.execute((&name, stem.as_str(), id))?;
+            }
         }
         if let Some((through, _)) = words.last() {
             self.connection.execute("REPLACE INTO languages VALUES (?, ?)", (&name, through))?;
