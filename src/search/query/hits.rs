@@ -1,4 +1,4 @@
-//! Found items as they are shown.
+//! Search results as they are shown, with snippets and highlighting.
 
 use anyhow::Result;
 use foldhash::HashSet;
@@ -16,7 +16,7 @@ use super::search::Found;
 use super::{Archive, Coverage, Selection};
 use crate::alert::{Alert, Reason, rounded};
 
-/// How far past the start of the best passage words are picked out.
+/// Query terms are highlighted within this many tokens of the start of the best passage.
 const PICKED_OUT: usize = 50;
 
 #[derive(Serialize, ToSchema)]
@@ -55,7 +55,10 @@ impl Archive<'_> {
     pub fn search(&mut self, selection: &Selection, limit: usize) -> Result<Results> {
         let found = self.find(selection)?;
         let hits = self.hits(&found, found.items.iter().copied().take(limit))?;
-        if let Some(rule) = found.rule.as_ref().filter(|_| hits.is_empty() && selection.text.is_none()) {
+        if hits.is_empty()
+            && selection.text.is_none()
+            && let Some(rule) = &found.rule
+        {
             for form in rule.wanted().into_iter().flat_map(|(term, _)| term.forms()).take(10) {
                 if let Form::Word(_, stems) = form
                     && self.catalogue.words(form)?.is_some_and(|words| words.is_empty())
@@ -74,21 +77,19 @@ impl Archive<'_> {
     pub(super) fn hits(&mut self, found: &Found, items: impl Iterator<Item = (u64, f32)>) -> Result<Vec<Hit>> {
         let mut hits = Vec::new();
         for (number, score) in items {
-            // Even when the time is up, what was found is worth a first page.
+            // The first 20 hits are listed even if the query has used up its budget.
             if hits.len() >= 20 && self.bytes_read.get() > 2 * super::MOST_BYTES {
                 self.cut_short("the items are too long to list more of them");
                 break;
             }
             let Some(stored) = self.item(number)? else { continue };
-            let (date, document) = (stored.date(), Document::new(stored.item, stored.arrived));
+            let date = stored.date();
+            let document = Document::new(stored.item, stored.arrived);
             let mut evidence = self.best_passage(found, number, &document);
-            // A hit whose evidence costs too much is listed without any.
-            evidence.extend(
-                found
-                    .rule
-                    .iter()
-                    .flat_map(|rule| document.evaluate(|| rule.evidence(&document, 3)).unwrap_or_default()),
-            );
+            if let Some(rule) = &found.rule {
+                // If the rule's evidence is too costly to compute, the hit is listed without it.
+                evidence.extend(document.evaluate(|| rule.evidence(&document, 3)).unwrap_or_default());
+            }
             let evidence: Vec<_> =
                 evidence.into_iter().filter(|it| !matches!(it, rule::Found::Nothing(_))).map(|it| (it, None)).collect();
             let Alert { item, source, title, url, snippet, why, .. } = Alert::new(&document, "", "", score, &evidence);
@@ -97,9 +98,10 @@ impl Archive<'_> {
         Ok(hits)
     }
 
-    /// Where the query's terms stand in the title, and in the body's best passage.
+    /// Returns the occurrences of the query's terms in the title and in the body's best passage.
     fn best_passage<'d>(&mut self, found: &Found, number: u64, document: &'d Document) -> Vec<rule::Found<'d>> {
-        let ([title, body], mut text) = (&document.text, (*self.text_of(number, document)).clone());
+        let [title, body] = &document.text;
+        let mut text = (*self.text_of(number, document)).clone();
         text.places.retain(|(_, place)| *place as usize >= title.tokens.len());
         let weigh = |(term, weight): &(u32, f32)| (*term, weight * self.terms.statistics.idf(*term));
         let mut weights = best(found.moved.iter().map(weigh), found.query.len().max(12));
@@ -108,20 +110,18 @@ impl Archive<'_> {
         let stems: HashSet<_> = weights.iter().map(|(term, _)| self.terms.stem(*term)).collect();
         let mut evidence = Vec::new();
         for (role, passage, start) in [(Role::Title, title, 0), (Role::Body, body, start)] {
-            each_term(
-                passage,
-                start..passage.tokens.len().min(start + PICKED_OUT),
-                self.setting.language,
-                |stem, at| {
-                    evidence.extend(stems.contains(&stem).then_some(rule::Found::Text(Field::Role(role), passage, at)));
-                },
-            );
+            let tokens = start..passage.tokens.len().min(start + PICKED_OUT);
+            each_term(passage, tokens, self.setting.language, |stem, at| {
+                if stems.contains(&stem) {
+                    evidence.push(rule::Found::Text(Field::Role(role), passage, at));
+                }
+            });
         }
         evidence
     }
 }
 
-/// The word of `rule` that has this stem.
+/// Returns the word of `rule` that has this stem, or the stem itself if there is none.
 fn spelled<'a>(rule: Option<&'a str>, stem: &'a str, language: Language) -> &'a str {
     let mut words = rule.unwrap_or_default().split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
     words.find(|word| language.stems_of(word)[0] == stem).unwrap_or(stem)

@@ -1,4 +1,21 @@
-//! Questions about the stored items. Each reads a bounded part of them, and stops when its time is up.
+//! Queries over the stored items. Each query reads a bounded amount of them, and stops at its deadline.
+//!
+//! [`Archive`] runs the queries. This file has its time and memory budget and its cache of analysed items, and most
+//! other files add one kind of query to it:
+//!
+//! - `selection`: the parameters that select and rank items, which every kind of query takes.
+//! - `terms`: the term ids and statistics of one searcher.
+//! - `search`: retrieval and ranking, with query expansion and relevance feedback.
+//! - `hits`: ranked results with snippets and highlighting.
+//! - `backtest`: running a profile over past items.
+//! - `concordance`: a word's occurrences in context, and over time.
+//! - `clusters`: clustering a result's items or terms.
+//! - `vocabulary`: a result's hierarchy of terms, and its rising terms.
+//! - `related`: terms related to a query, from co-occurrence statistics and thesauri.
+//! - `suggest`: words to add to or exclude from a query, with their measured effect.
+//! - `groups`: whether a profile's relevant items form several distinct topics.
+//!
+//! The doc comments on types that derive `ToSchema` or `IntoParams` are published in the OpenAPI document.
 
 mod backtest;
 mod clusters;
@@ -47,12 +64,12 @@ use crate::account::UserId;
 use crate::search::index::Catalogue;
 use crate::store::{Store, StoredItem};
 
-/// One question reads no more than this of items' JSON, which bounds its memory.
+/// One query reads at most this many bytes of item JSON, which bounds its memory.
 const MOST_BYTES: usize = 128 << 20;
-/// The same for a sample, which stands for the items that it leaves out.
+/// The same limit for a sample. Reaching it does not make the result incomplete.
 const SAMPLE_BYTES: usize = 16 << 20;
 
-/// What is wrong with a question. Any other error is a failure.
+/// The query is invalid, and the message tells the user why. Any other error is an internal failure.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Unclear(String);
@@ -78,71 +95,77 @@ pub struct Coverage {
     pub notes: Vec<String>,
 }
 
-/// What a question is asked with.
+/// The configuration with which queries run.
 #[derive(Clone, Default)]
 pub struct Setting {
     pub language: Language,
     pub lists: Lists,
     pub methods: Methods,
     pub thesauri: Arc<Thesauri>,
-    /// Whose past searches may suggest words.
+    /// The user whose query history is a source of suggestions.
     pub asker: UserId,
 }
 
+/// Runs queries over the store and its search index.
 pub struct Archive<'a> {
     store: &'a Store,
     catalogue: Catalogue,
     setting: Setting,
-    /// The profile that the question is about, if it is about one.
+    /// The profile that the query is about, if any.
     pub watched: Option<Watched>,
     terms: Terms,
+    /// A cache of analysed items, by item number.
     texts: HashMap<u64, Rc<Text>>,
     models: related::Models,
     deadline: Instant,
-    /// Set once the asker has gone.
+    /// Set when the caller no longer waits for the result, which stops the query early.
     pub abandoned: Arc<AtomicBool>,
     bytes_read: Cell<usize>,
     coverage: Coverage,
 }
 
 impl<'a> Archive<'a> {
-    /// The catalogue in `folder` must have the setting's language.
+    /// The index in `folder` must already have the stems for the configured language.
     pub fn open(store: &'a Store, folder: &Path, setting: Setting) -> Result<Self> {
         let catalogue = Catalogue::open(folder)?;
         let terms = Terms::new(setting.language, catalogue.totals()?);
-        let (watched, texts, models, bytes_read, coverage) = Default::default();
         Ok(Self {
             store,
             catalogue,
             setting,
-            watched,
+            watched: None,
             terms,
-            texts,
-            models,
+            texts: HashMap::default(),
+            models: related::Models::default(),
             deadline: Instant::now(),
             abandoned: Arc::default(),
-            bytes_read,
-            coverage,
+            bytes_read: Cell::new(0),
+            coverage: Coverage::default(),
         })
     }
 
-    /// Starts a question, which may take this long.
+    /// Starts a query that may run for `time`. This must be called before each query.
     pub fn allow(&mut self, time: Duration) {
-        (self.deadline, self.bytes_read) = (Instant::now() + time, Cell::new(0));
+        self.deadline = Instant::now() + time;
+        self.bytes_read.set(0);
         self.coverage = Coverage { complete: true, notes: Vec::new() };
     }
 
     fn note(&mut self, note: impl Into<String>) {
         let note = note.into();
-        self.coverage.notes.extend((!self.coverage.notes.contains(&note)).then_some(note));
+        if !self.coverage.notes.contains(&note) {
+            self.coverage.notes.push(note);
+        }
     }
 
+    /// Marks the result as incomplete, with a note that says why.
     pub fn cut_short(&mut self, why: impl Into<String>) {
         self.coverage.complete = false;
         self.note(why);
     }
 
-    /// Whether the question's time or memory is used up. If so, the answer will say that.
+    /// Returns whether the query is out of time or memory, or has been cancelled. If so, marks the result as
+    /// incomplete.
     fn is_spent(&mut self) -> bool {
         let is_spent = Instant::now() > self.deadline
             || self.abandoned.load(Ordering::Relaxed)
@@ -153,7 +176,8 @@ impl<'a> Archive<'a> {
         is_spent
     }
 
-    /// Runs a rule's `work` on an item. If the rule cannot decide the item, the answer will say that.
+    /// Runs `work`, which evaluates a rule on `document`. If the evaluation fails, marks the result as incomplete and
+    /// returns `None`.
     fn evaluate<T>(&mut self, document: &Document, work: impl FnOnce() -> Option<T>) -> Option<T> {
         document.evaluate(work).unwrap_or_else(|why| {
             self.cut_short(format!("some items could not be decided: {why}"));
@@ -161,7 +185,7 @@ impl<'a> Archive<'a> {
         })
     }
 
-    /// Ends a question. `lack` is said if it has found nothing, and no other reason is known.
+    /// Ends a query and returns its coverage. `lack` is the note for an empty result that has no other explanation.
     fn conclude(&mut self, is_empty: bool, lack: &str) -> Result<Coverage> {
         if self.store.items_after(0, 1)?.is_empty() {
             self.coverage.notes = vec!["there are no items yet; add a source, or send some".into()];
@@ -171,9 +195,11 @@ impl<'a> Archive<'a> {
         Ok(std::mem::take(&mut self.coverage))
     }
 
-    /// `None` for an item that has been removed.
+    /// Reads an item and charges its size to the query's budget. Returns `None` if the item has been deleted.
     fn item(&self, number: u64) -> Result<Option<StoredItem>> {
-        Ok(self.store.item(number)?.inspect(|stored| self.bytes_read.update(|bytes| bytes + stored.size)))
+        let Some(stored) = self.store.item(number)? else { return Ok(None) };
+        self.bytes_read.update(|bytes| bytes + stored.size);
+        Ok(Some(stored))
     }
 
     fn document(&self, number: u64) -> Result<Option<Document>> {
@@ -191,9 +217,11 @@ impl<'a> Archive<'a> {
         }
     }
 
-    /// The first of these items, as many as a sample may have, with the frequencies of all their terms looked up.
+    /// Reads these items in order until [`SAMPLE_BYTES`] or the query's budget is reached, and looks up the frequencies
+    /// of all their terms.
     fn sample(&mut self, numbers: impl IntoIterator<Item = u64>) -> Result<Vec<(u64, Rc<Text>)>> {
-        let (mut sample, before) = (Vec::new(), self.bytes_read.get());
+        let mut sample = Vec::new();
+        let before = self.bytes_read.get();
         for number in numbers {
             if self.bytes_read.get() > before + SAMPLE_BYTES || self.is_spent() {
                 break;

@@ -1,4 +1,5 @@
-//! Finding and ranking: coarsely by the terms that the catalogue lists, then finely by the items' own text.
+//! Retrieval and ranking, in two stages: the index's postings give a shortlist, which is then reranked on the items'
+//! full text.
 
 use std::rc::Rc;
 
@@ -16,31 +17,38 @@ use tidings_match::text::{Format, Language, Passage, shorten};
 use super::{Archive, Selection, SoftRanking, texts};
 use crate::search::index::Period;
 
-/// How many entries of the catalogue the coarse stage reads, rarest terms first, and how many items it hands on.
+/// How many postings the first stage reads, rarest terms first.
 const POSTINGS: usize = 300_000;
+/// How many items the first stage passes on to be reranked.
 const SHORTLIST: usize = 1000;
-/// A rule is tried on no more items than this, and stops at this many matches, newest first.
+/// A rule is evaluated on at most this many candidates, newest first.
 const MOST_TRIED: usize = 200_000;
+/// Evaluation stops after this many matches.
 pub const MOST_MATCHES: usize = 10_000;
 const MOST_TERMS: usize = 200;
-/// Blind feedback takes this many results as wanted, each weighed by its score to this power.
-const BLIND: (usize, i32) = (10, 4);
-/// The share of a query's weight that goes to the terms of wanted items, and to suggested words.
+/// Blind (pseudo-relevance) feedback assumes that this many of the top results are relevant.
+const BLIND_FEEDBACK_ITEMS: usize = 10;
+/// Each of those results is weighted by its score, relative to the best, raised to this power.
+const BLIND_FEEDBACK_EXPONENT: i32 = 4;
+/// The share of a query's weight that goes to the terms of relevant items.
 const FEEDBACK_SHARE: f32 = 0.7;
+/// The share of a query's weight that goes to related terms.
 const EXPANSION_SHARE: f32 = 0.3;
 const EXPANSION: usize = 20;
 
+/// A ranked result, with the query that produced it.
 #[derive(Default)]
 pub struct Found {
-    /// Best first, each with its score.
+    /// Item numbers with their scores, best first.
     pub items: Vec<(u64, f32)>,
-    /// The terms that were asked for, before any feedback.
+    /// The query's terms, before expansion and feedback.
     pub query: Weighted,
-    /// Those that it was ranked by.
+    /// The terms by which the items were ranked, after expansion and feedback.
     pub moved: Weighted,
     pub rule: Option<Clause>,
 }
 
+/// The items to rank, each with its number.
 type Pool = Vec<(u64, Rc<Text>)>;
 
 fn best_first(mut items: Vec<(u64, f32)>) -> Vec<(u64, f32)> {
@@ -49,64 +57,80 @@ fn best_first(mut items: Vec<(u64, f32)>) -> Vec<(u64, f32)> {
 }
 
 impl Archive<'_> {
+    /// Retrieves and ranks the items that `selection` describes.
     pub fn find(&mut self, selection: &Selection) -> Result<Found> {
         selection.check()?;
         if selection.profile.is_some() {
             return self.find_watched(selection);
         }
-        let (period, measure) = (selection.period()?, selection.measure.unwrap_or(self.setting.methods.measure));
+        let period = selection.period()?;
+        let measure = selection.measure.unwrap_or(self.setting.methods.measure);
         let mut rule = selection.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         if let (Some(soft), Some(rule)) = (selection.soft, &rule) {
-            let (query, items) = (self.terms_of_rule(rule)?, best_first(self.softly(soft, rule, period)?));
+            let query = self.terms_of_rule(rule)?;
+            let items = best_first(self.softly(soft, rule, period)?);
             return Ok(Found { items, moved: query.clone(), query, rule: Some(rule.loosened()) });
         }
         let mut query = selection.text.as_deref().map(|text| self.terms_of_text(text)).transpose()?.unwrap_or_default();
         let is_by_words = !query.is_empty() || !selection.like.is_empty();
-        if let Some(text) = selection.text.as_deref().filter(|_| !is_by_words) {
-            // All its words are function words, or unknown. As a phrase it may still be a name.
+        if !is_by_words && let Some(text) = selection.text.as_deref() {
+            // Every word of the text is a stop word or is unknown. The text may still be a name, so search for it as a
+            // phrase.
             let Ok(phrase) = self.parse(&tidings_match::rule::literal(text)) else { return Ok(Found::default()) };
             rule =
                 Some(Clause { test: Test::All(rule.into_iter().chain([phrase]).collect()), span: 0..0, weight: 1.0 });
         }
         let mut matches = None;
-        if let Some(rule) = rule.as_ref().filter(|_| !is_by_words) {
+        if !is_by_words && let Some(rule) = &rule {
             query = self.terms_of_rule(rule)?;
             matches = Some(self.confirmed(&rule.need(), period, 0, |document| rule.matches(document).then_some(()))?);
         }
         let matches: Option<Pool> = matches.map(|found| found.into_iter().map(|(at, text, ())| (at, text)).collect());
         let rank = |this: &mut Self, moved: &Weighted, fit_share: f32| {
-            let pool = matches.clone().map_or_else(|| this.shortlist(moved, rule.as_ref(), period), Ok)?;
-            this.rank(&pool, measure, moved, (&query, fit_share))
+            let pool = match &matches {
+                Some(matches) => matches.clone(),
+                None => this.shortlist(moved, rule.as_ref(), period)?,
+            };
+            this.rank(&pool, measure, moved, &query, fit_share)
         };
-        let (mut moved, mut fit_share) = (query.clone(), 1.0);
+        let mut moved = query.clone();
+        let mut fit_share = 1.0;
         if !selection.expand.is_empty() {
             let first = rank(self, &moved, fit_share)?;
             let seeds = self.seeds(selection.text.as_deref(), rule.as_ref().zip(selection.rule.as_deref()));
             let related = self.related(&query, &first, &seeds, &selection.expand)?;
             let terms = related.iter().take(EXPANSION).flat_map(|one| one.terms.iter().map(|term| (*term, one.weight)));
-            (moved, fit_share) = (expanded(&moved, &Vec::from_iter(terms), EXPANSION_SHARE), 1.0 - EXPANSION_SHARE);
+            moved = expanded(&moved, &Vec::from_iter(terms), EXPANSION_SHARE);
+            fit_share = 1.0 - EXPANSION_SHARE;
         }
-        let (like, unlike) = (self.named(&selection.like)?, self.named(&selection.unlike)?);
+        let like = self.named(&selection.like)?;
+        let unlike = self.named(&selection.unlike)?;
         let mut wanted: Vec<_> = like.iter().map(|number| (*number, 1.0)).collect();
         if selection.blind && like.is_empty() {
             let first = rank(self, &moved, fit_share)?;
-            let assumed = first.iter().filter(|(number, _)| !unlike.contains(number)).take(BLIND.0);
-            wanted.extend(assumed.map(|(number, score)| (*number, (score / first[0].1).max(0.01).powi(BLIND.1))));
+            let assumed = first.iter().filter(|(number, _)| !unlike.contains(number)).take(BLIND_FEEDBACK_ITEMS);
+            for (number, score) in assumed {
+                let relative_score = (score / first[0].1).max(0.01);
+                wanted.push((*number, relative_score.powi(BLIND_FEEDBACK_EXPONENT)));
+            }
         }
         if !wanted.is_empty() {
-            let (yes, no) = (self.sample(wanted.iter().map(|(number, _)| *number))?, self.sample(unlike.clone())?);
+            let yes = self.sample(wanted.iter().map(|(number, _)| *number))?;
+            let no = self.sample(unlike.clone())?;
             let yes: Vec<_> = texts(&yes).into_iter().zip(wanted.iter().map(|(_, weight)| *weight)).collect();
             let terms = centroid(&yes, &texts(&no), |term| self.terms.statistics.idf(term));
-            (moved, fit_share) = (expanded(&moved, &terms, FEEDBACK_SHARE), fit_share * (1.0 - FEEDBACK_SHARE));
+            moved = expanded(&moved, &terms, FEEDBACK_SHARE);
+            fit_share *= 1.0 - FEEDBACK_SHARE;
         }
         let mut items = rank(self, &moved, fit_share)?;
         items.retain(|(number, _)| !like.contains(number) && !unlike.contains(number));
         Ok(Found { items, query: if query.is_empty() { best(moved.clone(), 5) } else { query }, moved, rule })
     }
 
-    /// The terms of the commonest words that have a form.
+    /// Returns the terms of the eight most frequent words that match `form`.
     fn terms_of_form(&mut self, form: &Form) -> Result<Vec<Term>> {
-        let (words, language) = (self.catalogue.words(form)?.unwrap_or_default(), self.setting.language);
+        let words = self.catalogue.words(form)?.unwrap_or_default();
+        let language = self.setting.language;
         let stems = words.iter().take(8).map(|word| language.stems_of(&word.word).swap_remove(0));
         let mut terms: Vec<_> = stems.filter_map(|stem| self.terms.number(stem)).collect();
         terms.sort_unstable();
@@ -116,45 +140,58 @@ impl Archive<'_> {
     }
 
     pub(super) fn terms_of_rule(&mut self, rule: &Clause) -> Result<Weighted> {
-        let (mut query, wanted) = (Sum::default(), rule.wanted());
+        let mut query = Sum::default();
+        let wanted = rule.wanted();
         let forms = wanted.iter().flat_map(|(term, weight)| term.forms().into_iter().map(move |form| (form, *weight)));
         for (form, weight) in forms.take(MOST_TERMS) {
             if self.is_spent() {
                 break;
             }
-            self.terms_of_form(form)?.into_iter().for_each(|term| query.add(term as usize, weight.min(1e6)));
+            for term in self.terms_of_form(form)? {
+                query.add(term as usize, weight.min(1e6));
+            }
         }
         Ok(query.into_sparse().0)
     }
 
-    /// Notes the words that no item has.
+    /// Returns the weighted terms of free text. Adds a note for up to three words that no item has.
     pub(super) fn terms_of_text(&mut self, text: &str) -> Result<Weighted> {
-        let (passage, language) = (Passage::new(text, Format::Text), self.setting.language);
-        let (mut query, mut words, mut unknown) = (Sum::default(), Vec::new(), Vec::new());
+        let passage = Passage::new(text, Format::Text);
+        let language = self.setting.language;
+        let mut query = Sum::default();
+        let mut words = Vec::new();
+        let mut unknown = Vec::new();
         each_term(&passage, 0..passage.tokens.len().min(5 * MOST_TERMS), language, |_, bytes| words.push(&text[bytes]));
         for word in words {
             let stems = language.stems_of(word);
             let is_wanted = self.terms.number(stems[0].clone()).is_some() && word.is_ascii();
             let terms = self.terms_of_form(&Form::Word(language, stems))?;
-            unknown.extend((terms.is_empty() && is_wanted && unknown.len() < 3).then_some(word));
-            terms.into_iter().for_each(|term| query.add(term as usize, 1.0));
+            if terms.is_empty() && is_wanted && unknown.len() < 3 {
+                unknown.push(word);
+            }
+            for term in terms {
+                query.add(term as usize, 1.0);
+            }
         }
-        unknown.into_iter().try_for_each(|word| self.note_unknown(word))?;
+        for word in unknown {
+            self.note_unknown(word)?;
+        }
         Ok(query.into_sparse().0)
     }
 
     pub(super) fn note_unknown(&mut self, word: &str) -> Result<()> {
         let folded = Language::NONE.stems_of(word).swap_remove(0);
         let edits = if folded.len() > 7 { 2 } else { 1 };
-        // Looking for a near spelling reads every word.
+        // The search for a similar spelling scans the whole dictionary.
         let is_worth_it = (4..30).contains(&folded.len()) && !self.is_spent();
-        let near = is_worth_it.then(|| self.catalogue.near(&folded, edits)).transpose()?.flatten();
+        let near = if is_worth_it { self.catalogue.near(&folded, edits)? } else { None };
         let hint = near.map(|near| format!("; did you mean `{near}`?")).unwrap_or_default();
         self.note(format!("no item has `{}`{hint}", shorten(word, 60)));
         Ok(())
     }
 
-    /// Newest first: the items after the one numbered `after` that meet `need`, and of which `test` says something.
+    /// Runs `test` on the index's candidates for `need` that are numbered above `after`, newest first. Returns the
+    /// number, text and outcome of each item for which `test` returns `Some`.
     pub(super) fn confirmed<T>(
         &mut self,
         need: &Need,
@@ -162,38 +199,47 @@ impl Archive<'_> {
         after: u64,
         test: impl Fn(&Document) -> Option<T>,
     ) -> Result<Vec<(u64, Rc<Text>, T)>> {
-        let (mut found, sieve) = (Vec::new(), self.catalogue.sieve(need)?);
+        let mut found = Vec::new();
+        let sieve = self.catalogue.sieve(need)?;
         for (tried, number) in self.catalogue.candidates(need, period, after, MOST_TRIED + 1)?.into_iter().enumerate() {
             if tried == MOST_TRIED || found.len() == MOST_MATCHES || self.is_spent() {
                 self.cut_short(format!("only the latest {tried} items that might match were read"));
                 break;
             }
             let before = self.bytes_read.get();
-            let document = self.document(number)?.filter(|it| sieve.as_ref().is_none_or(|sieve| sieve.passes(it)));
-            match document.and_then(|document| Some((self.evaluate(&document, || test(&document))?, document))) {
-                Some((outcome, document)) => found.push((number, self.text_of(number, &document), outcome)),
-                None => self.bytes_read.set(before),
+            if let Some(document) = self.document(number)?
+                && sieve.as_ref().is_none_or(|sieve| sieve.passes(&document))
+                && let Some(outcome) = self.evaluate(&document, || test(&document))
+            {
+                found.push((number, self.text_of(number, &document), outcome));
+            } else {
+                // A rejected item is not kept in memory, so it does not count against the budget.
+                self.bytes_read.set(before);
             }
         }
         Ok(found)
     }
 
-    /// The items with the most weight of the query's terms, the newest of equals, that satisfy the rule.
+    /// The first stage. Returns the items that satisfy `rule` and have the highest total weight of query terms,
+    /// preferring the newest on a tie.
     fn shortlist(&mut self, query: &[(Term, f32)], rule: Option<&Clause>, period: Option<Period>) -> Result<Pool> {
         self.terms.look_up(query.iter().map(|(term, _)| *term), &self.catalogue)?;
         let statistics = &self.terms.statistics;
         let mut terms = best(query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))), MOST_TERMS);
         terms.sort_by(|a, b| statistics.of(a.0).items.total_cmp(&statistics.of(b.0).items));
-        let (mut scores, mut room) = (HashMap::<u64, f32>::default(), POSTINGS);
+        let mut scores = HashMap::<u64, f32>::default();
+        let mut room = POSTINGS;
         for (term, weight) in terms {
-            // A term that is too common to read through tells little, and still counts in the fine stage.
+            // A term with too many postings to read discriminates little. It still counts in the second stage.
             if scores.len() >= SHORTLIST && statistics.of(term).items > room as f32 {
                 break;
             }
             let words = self.catalogue.with_stem(self.setting.language, self.terms.stem(term))?;
             let holders = self.catalogue.holders(&words, period, room)?;
             room -= holders.len();
-            holders.into_iter().for_each(|number| *scores.entry(number).or_default() += weight);
+            for number in holders {
+                *scores.entry(number).or_default() += weight;
+            }
         }
         if let Some(rule) = rule {
             let possible = self.catalogue.candidates(&rule.need(), period, 0, POSTINGS)?;
@@ -213,24 +259,30 @@ impl Archive<'_> {
                     Some(self.text_of(number, &document))
                 }),
             };
-            pool.extend(text.map(|text| (number, text)));
+            if let Some(text) = text {
+                pool.push((number, text));
+            }
         }
         Ok(pool)
     }
 
-    /// By a measure, on a scale on which its best is 1, and by the given share of how well they fit `asked`.
+    /// The second stage. An item's score is `measure` for `query`, scaled so that the best item has 1, plus `share`
+    /// times its [`Fit`] bonus for the original query, `asked`.
     fn rank(
         &mut self,
         pool: &Pool,
         measure: Measure,
         query: &[(Term, f32)],
-        (asked, share): (&Weighted, f32),
+        asked: &Weighted,
+        share: f32,
     ) -> Result<Vec<(u64, f32)>> {
-        for (_, text) in pool.iter().filter(|_| measure.weighs_every_term()) {
-            if self.is_spent() {
-                break;
+        if measure.weighs_every_term() {
+            for (_, text) in pool {
+                if self.is_spent() {
+                    break;
+                }
+                self.terms.look_up(text.counts.iter().map(|(term, _)| *term), &self.catalogue)?;
             }
-            self.terms.look_up(text.counts.iter().map(|(term, _)| *term), &self.catalogue)?;
         }
         let statistics = &self.terms.statistics;
         let scores: Vec<_> = pool.iter().map(|(_, text)| measure.score(query, text, statistics)).collect();
@@ -243,6 +295,7 @@ impl Archive<'_> {
         Ok(best_first(scored.collect()))
     }
 
+    /// Scores the matches and near misses of a rule, by a soft Boolean model or by Salton's refinement.
     fn softly(&mut self, ranking: SoftRanking, rule: &Clause, period: Option<Period>) -> Result<Vec<(u64, f32)>> {
         let loose = rule.loosened();
         if let Some(model) = ranking.model() {

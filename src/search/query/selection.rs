@@ -1,4 +1,4 @@
-//! Which items a question is about, and how they are to be ranked.
+//! The parameters that select a query's items and say how to rank them.
 
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
@@ -17,7 +17,7 @@ use crate::search::index::Period;
 
 const MOST_JUDGED: usize = 100;
 
-/// What is used where a question names no method. Each is described in `deploy/tidings.toml`.
+/// The defaults for a query that names no method. `deploy/tidings.toml` describes each.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Methods {
@@ -44,6 +44,7 @@ pub enum SoftRanking {
 }
 
 impl SoftRanking {
+    /// Returns the soft Boolean model, or `None` for Salton's method, which refines a result instead.
     pub(super) fn model(self) -> Option<Soft> {
         match self {
             Self::Fuzzy => Some(Soft::Fuzzy),
@@ -90,13 +91,15 @@ pub struct Selection {
     pub soft: Option<SoftRanking>,
 }
 
-/// A profile, and the means to try it and variants of it.
+/// The profile that a query is about, with the trial that runs it and its variants on past items.
 pub struct Watched {
     pub profile: Profile,
     pub owner: crate::account::UserId,
     pub trial: Trial,
 }
 
+/// Parses the parameter `name` as a date, a time, or a duration before `now`. A bare date in `to` means the end of that
+/// day.
 fn moment(name: &str, text: &str, now: Timestamp) -> Result<Timestamp> {
     let ago = text.parse::<jiff::Span>().and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
     let is_day = text.parse::<jiff::civil::Date>().is_ok() && !text.contains(':');
@@ -115,19 +118,19 @@ impl Selection {
     pub(super) fn check(&self) -> Result<()> {
         let has_words = self.text.is_some() || !self.like.is_empty();
         let is_moved = self.blind || !self.expand.is_empty() || !self.unlike.is_empty();
-        Err(unclear(match () {
-            () if self.is_empty() => {
-                "say what to look for: some words, a rule, an item to find more like, or a profile"
-            }
-            () if self.profile.is_some() && (has_words || is_moved || self.rule.is_some()) => {
-                "`profile` goes with no `text`, `rule`, `like`, `unlike`, `blind` or `expand`"
-            }
-            () if self.soft.is_some() && (self.rule.is_none() || has_words || is_moved) => {
-                "`soft` ranks a `rule` alone"
-            }
-            () if self.like.len() + self.unlike.len() > MOST_JUDGED => "`like` and `unlike` take 100 items at most",
-            () => return Ok(()),
-        }))
+        if self.is_empty() {
+            return Err(unclear("say what to look for: some words, a rule, an item to find more like, or a profile"));
+        }
+        if self.profile.is_some() && (has_words || is_moved || self.rule.is_some()) {
+            return Err(unclear("`profile` goes with no `text`, `rule`, `like`, `unlike`, `blind` or `expand`"));
+        }
+        if self.soft.is_some() && (self.rule.is_none() || has_words || is_moved) {
+            return Err(unclear("`soft` ranks a `rule` alone"));
+        }
+        if self.like.len() + self.unlike.len() > MOST_JUDGED {
+            return Err(unclear("`like` and `unlike` take 100 items at most"));
+        }
+        Ok(())
     }
 
     pub(super) fn period(&self) -> Result<Option<Period>> {
@@ -146,13 +149,16 @@ impl Archive<'_> {
         rule::parse(rule, self.setting.language, &self.setting.lists).map_err(unclear)
     }
 
-    /// The numbers of the items that `like` or `unlike` names.
+    /// Resolves the values of `like` or `unlike` to item numbers. Each is an item's id, or `@` and its number.
     pub(super) fn named(&self, names: &[String]) -> Result<Vec<u64>> {
         let number = |name: &String| {
             let numbered = name.strip_prefix('@').and_then(|number| number.parse::<i64>().ok()?.try_into().ok());
-            let found = match numbered.map(|number| self.store.item(number)).transpose()?.flatten() {
-                Some(stored) => vec![stored],
-                None => self.store.items_named(name.trim(), None)?,
+            let found = if let Some(number) = numbered
+                && let Some(stored) = self.store.item(number)?
+            {
+                vec![stored]
+            } else {
+                self.store.items_named(name.trim(), None)?
             };
             let name = shorten(name, 100);
             match &found[..] {

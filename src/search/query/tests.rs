@@ -1,4 +1,4 @@
-//! Search through the catalogue against the plain evaluator.
+//! Tests that a search through the index agrees with the plain evaluator.
 
 use std::collections::BTreeSet;
 
@@ -27,7 +27,7 @@ impl Shelf {
         Self { indexer: Indexer::open(folder.path(), &store).unwrap(), store, folder }
     }
 
-    /// An item that is there already is edited.
+    /// Adds an item, or edits it if it is already stored.
     fn put(&self, item: &Item) {
         if self.store.add_item(item, &item.to_json(), Timestamp::UNIX_EPOCH).unwrap().is_none() {
             self.store.edit_item(item, &item.to_json()).unwrap();
@@ -51,7 +51,7 @@ impl Shelf {
 proptest! {
     #![proptest_config(tidings_match::seeded(30))]
 
-    /// The ids are few, so that the second batch edits the first.
+    /// The generated items share a few ids, so that the second batch edits items of the first.
     #[test]
     fn a_rule_finds_exactly_what_it_would_alert_on(
         batches in [arbitrary::documents(), arbitrary::documents()],
@@ -59,9 +59,12 @@ proptest! {
     ) {
         let mut shelf = Shelf::new();
         for batch in batches {
-            batch.iter().for_each(|document| shelf.put(&document.item));
+            for document in &batch {
+                shelf.put(&document.item);
+            }
             for (text, language) in &rules {
-                let (rule, stored) = (arbitrary::parse(text, language), shelf.store.items_after(0, 100).unwrap());
+                let rule = arbitrary::parse(text, language);
+                let stored = shelf.store.items_after(0, 100).unwrap();
                 let matching = stored.iter().filter(|one| rule.matches(&Document::new(one.item.clone(), one.arrived)));
                 let expected: BTreeSet<_> = matching.map(|one| one.seq).collect();
                 prop_assert_eq!(shelf.found(text, language), expected, "{} in {}", text, language);
@@ -72,7 +75,8 @@ proptest! {
 
 #[test]
 fn the_catalogue_calls_up_only_the_items_that_have_a_rules_words() {
-    let (mut shelf, long) = (Shelf::new(), "w".repeat(200));
+    let mut shelf = Shelf::new();
+    let long = "w".repeat(200);
     for (id, body) in ["mergers and crypto", "Gadafi", "贷款利率", &long, "nothing"].iter().enumerate() {
         shelf.put(&json!({"id": id, "body": body, "source": format!("s{id}")}).try_into().unwrap());
     }
@@ -95,14 +99,15 @@ fn the_catalogue_calls_up_only_the_items_that_have_a_rules_words() {
 
 #[test]
 fn the_sieve_stops_the_items_whose_words_are_too_far_apart() {
-    let (mut shelf, long) = (Shelf::new(), "w".repeat(200));
+    let mut shelf = Shelf::new();
+    let long = "w".repeat(200);
     let bodies = ["Crude OILS rose", "oil, crude", "crude palm oil", "crude ﬁsh oil", "crude and dear oil", "crude"];
     for (id, body) in bodies.iter().map(|body| body.to_string()).chain([format!("crude {long}")]).enumerate() {
         shelf.put(&json!({"id": id, "title": "Oil", "body": body}).try_into().unwrap());
     }
     let stored = shelf.store.items_after(0, 10).unwrap();
     let documents: Vec<_> = stored.into_iter().map(|one| Document::new(one.item, one.arrived)).collect();
-    // A word that is not plain ASCII, or is overlong, may be any.
+    // A non-ASCII or overlong word has no fingerprint, so the filter lets it match any word.
     for (rule, passed, found) in [
         ("\"crude oil\"", &[0, 1, 3, 6][..], 1),
         ("crude NEAR/1 oi*", &[0, 1, 2, 3, 6], 4),
