@@ -1,4 +1,4 @@
-//! Trying a profile on past items.
+//! Running a profile over past items.
 
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -8,7 +8,9 @@ use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::Serialize;
 use tidings_learn::cluster::timeline::timeline;
+use tidings_learn::rank::feedback::centroid;
 use tidings_learn::rank::text::best;
+use tidings_learn::stats::Sparse;
 use tidings_match::rule::Need;
 use utoipa::ToSchema;
 
@@ -19,9 +21,10 @@ use crate::engine::Past;
 use crate::search::index::Period;
 use crate::store::Store;
 
-/// A model gets to know the stream from this many items.
+/// The most items in a sample of the stream, such as the one from which a trial model takes its statistics.
 pub const STREAM: usize = 2000;
 const MOST_TRIED: usize = 200_000;
+/// How many of a profile's latest alerts a search by profile includes.
 const DELIVERED: usize = 500;
 
 #[derive(Serialize, ToSchema)]
@@ -51,22 +54,25 @@ pub struct Backtest {
     pub coverage: Coverage,
 }
 
-/// Takes as many of `numbers`, which come newest first, as a sample may have, and gives them oldest first.
-/// With a `model`, those that it has not embedded are left out, since that would take minutes.
+/// Reads a sample of up to [`STREAM`] items or [`SAMPLE_BYTES`] from `numbers`, which must be newest first, and returns
+/// it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because embedding
+/// them would take minutes.
 pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Option<&str>) -> Result<Vec<Past>> {
-    let (mut sample, mut bytes) = (Vec::<Past>::new(), 0);
+    let mut sample: Vec<Past> = Vec::new();
+    let mut bytes = 0;
     while sample.len() < STREAM
         && bytes < SAMPLE_BYTES
         && let Some(number) = numbers.next()
     {
         let Some(mut stored) = store.item(number)? else { continue };
-        stored.item.meaning = model.map(|model| store.meaning(number, model)).transpose()?.flatten();
+        stored.item.meaning = match model {
+            Some(model) => store.meaning(number, model)?,
+            None => None,
+        };
         bytes += stored.size;
-        sample.extend((model.is_none() || stored.item.meaning.is_some()).then_some((
-            number,
-            stored.arrived,
-            stored.item,
-        )));
+        if model.is_none() || stored.item.meaning.is_some() {
+            sample.push((number, stored.arrived, stored.item));
+        }
     }
     sample.reverse();
     Ok(sample)
@@ -77,16 +83,18 @@ impl Archive<'_> {
         self.watched.as_mut().ok_or_else(|| unclear("name a `profile`"))
     }
 
-    /// The latest items of a period, for the profile to be tried on.
+    /// Returns a sample of the latest items of a period, on which to try the profile.
     pub(super) fn stream(&mut self, period: Option<Period>) -> Result<Vec<Past>> {
-        let (store, numbers) = (self.store, self.catalogue.candidates(&Need::Nothing, period, 0, STREAM)?);
+        let store = self.store;
+        let numbers = self.catalogue.candidates(&Need::Nothing, period, 0, STREAM)?;
         let Watched { profile, trial, .. } = self.watched()?;
         recent(store, &mut numbers.into_iter(), trial.embedder().filter(|_| profile.learns()))
     }
 
-    /// Each item that the adopted profile would deliver, by its place in `items`, with its alert.
+    /// Runs the trial's current profile on `items`. Returns the index and the alert of each item that it would deliver.
     pub(super) fn try_on(&mut self, items: &[Past]) -> Result<Vec<(usize, Alert)>> {
-        let (deadline, abandoned) = (self.deadline, self.abandoned.clone());
+        let deadline = self.deadline;
+        let abandoned = self.abandoned.clone();
         let run = self.watched()?.trial.run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
         if run.warning().is_some() {
             self.cut_short("the profile could not decide some items; its preview says why");
@@ -96,6 +104,7 @@ impl Archive<'_> {
         Ok(run.matches.into_iter().map(|(at, _, alert)| (at, alert)).collect())
     }
 
+    /// Groups the times of matches into a timeline, with the total number of items in each span.
     pub(super) fn spans(&self, times: Vec<Timestamp>) -> Result<Vec<Span>> {
         let span = |([from, to], matches): (Period, usize)| {
             Ok(Span { from, to, matches, items: self.catalogue.count_in([from, to])? })
@@ -103,9 +112,10 @@ impl Archive<'_> {
         timeline(times).into_iter().map(span).collect()
     }
 
-    /// What the profile has delivered lately, and what it would deliver of the latest items.
+    /// Returns the items that the profile has recently delivered, and those of the latest items that it would deliver.
     pub(super) fn find_watched(&mut self, selection: &Selection) -> Result<Found> {
-        let (profile, period) = (self.watched()?.profile.clone(), selection.period()?);
+        let profile = self.watched()?.profile.clone();
+        let period = selection.period()?;
         if !profile.learns() && profile.soft.is_none() {
             return self.find(&Selection { profile: None, rule: profile.rule, soft: None, ..selection.clone() });
         }
@@ -114,10 +124,12 @@ impl Archive<'_> {
         for (number, score) in self.store.alert_scores(&profile.id, owner, DELIVERED)? {
             let date = self.catalogue.date(number)?;
             let is_within = |[from, to]: Period| date.is_some_and(|date| (from..to).contains(&date));
-            items.extend(period.is_none_or(is_within).then_some((number, score)));
+            if period.is_none_or(is_within) {
+                items.insert(number, score);
+            }
         }
-        let (stream, trial) = (self.stream(period)?, &mut self.watched()?.trial);
-        trial.adopt(&profile, &stream).map_err(unclear)?;
+        let stream = self.stream(period)?;
+        self.watched()?.trial.adopt(&profile, &stream).map_err(unclear)?;
         items.extend(self.try_on(&stream)?.into_iter().map(|(at, alert)| (stream[at].0, alert.score)));
         let mut items: Vec<_> = items.into_iter().collect();
         items.sort_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
@@ -125,31 +137,32 @@ impl Archive<'_> {
         let words = [profile.about.unwrap_or_default(), profile.pin.join(" ")].join(" ");
         let mut query = self.terms_of_text(&words)?;
         if let Some(rule) = &rule {
-            query = tidings_learn::stats::Sparse(query)
-                .blend(1.0, &tidings_learn::stats::Sparse(self.terms_of_rule(rule)?), 1.0)
-                .0;
+            let rule_terms = Sparse(self.terms_of_rule(rule)?);
+            query = Sparse(query).blend(1.0, &rule_terms, 1.0).0;
         }
         if query.is_empty() {
             let sample = self.sample(items.iter().take(20).map(|(number, _)| *number))?;
             let wanted: Vec<_> = sample.iter().map(|(_, text)| (&**text, 1.0)).collect();
-            query =
-                best(tidings_learn::rank::feedback::centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
+            query = best(centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
             query.sort_by_key(|(term, _)| *term);
         }
         Ok(Found { items, moved: query.clone(), query, rule })
     }
 
-    /// Runs the profile as it is now, with all that it has learned, over a period, latest items first.
+    /// Runs the current profile, with everything that it has learned, over a period, latest items first.
     pub fn backtest(&mut self, selection: &Selection, limit: usize) -> Result<Backtest> {
         selection.check()?;
-        let (store, profile, period) = (self.store, self.watched()?.profile.clone(), selection.period()?);
+        let store = self.store;
+        let profile = self.watched()?.profile.clone();
+        let period = selection.period()?;
         let stream = if profile.learns() { self.stream(period)? } else { Vec::new() };
         self.watched()?.trial.adopt(&profile, &stream).map_err(unclear)?;
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         let rule = rule.map(|rule| if profile.soft.is_some() { rule.loosened() } else { rule });
         let need = rule.as_ref().map_or(Need::Nothing, |rule| rule.need());
         let numbers = self.catalogue.candidates(&need, period, 0, MOST_TRIED + 1)?;
-        let (mut found, mut rest) = (Vec::new(), numbers.iter().copied());
+        let mut found = Vec::new();
+        let mut rest = numbers.iter().copied();
         while rest.len() > 0 {
             let tried = numbers.len() - rest.len();
             if tried >= MOST_TRIED || found.len() >= MOST_MATCHES || tried > 0 && self.is_spent() {
@@ -160,14 +173,13 @@ impl Archive<'_> {
             let items = recent(store, &mut rest, trial.embedder().filter(|_| profile.learns()))?;
             found.extend(self.try_on(&items)?.into_iter().map(|(at, alert)| (items[at].0, alert)));
         }
-        let (mut delivered, mut verdicts, mut times) = (0, Vec::new(), Vec::new());
+        let mut delivered = 0;
+        let mut verdicts = Vec::new();
+        let mut times = Vec::new();
         for (number, alert) in &found {
             delivered += usize::from(store.reading(*number, &profile.id)?.is_some());
-            verdicts.extend(store.is_relevant(
-                &profile.id,
-                &alert.item,
-                alert.source.as_deref().unwrap_or_default(),
-            )?);
+            let source = alert.source.as_deref().unwrap_or_default();
+            verdicts.extend(store.is_relevant(&profile.id, &alert.item, source)?);
             times.extend(self.catalogue.date(*number)?);
         }
         found.sort_by(|a, b| b.1.score.total_cmp(&a.1.score).then(b.0.cmp(&a.0)));

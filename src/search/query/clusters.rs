@@ -1,4 +1,4 @@
-//! Grouping a result's items, or its terms.
+//! Clustering the items of a result, or its terms.
 
 use std::rc::Rc;
 
@@ -18,7 +18,7 @@ const ITEMS: usize = 300;
 const TERMS: usize = 80;
 const LABEL: usize = 4;
 const TIPS: usize = 16;
-/// A search of the tree leaves a branch whose centroid is less like the words than this.
+/// A search of the tree skips a branch whose centroid is less similar to the query than this.
 const WORTH_OPENING: f32 = 0.05;
 const MOST_CLUSTERS: usize = 100;
 
@@ -80,7 +80,7 @@ pub struct Clusters {
     pub coverage: Coverage,
 }
 
-/// What is clustered: items as vectors of terms, or terms as vectors of items.
+/// The objects to cluster: items as vectors over terms, or terms as vectors over items.
 struct Members {
     found: Found,
     sample: Vec<(u64, Rc<Text>)>,
@@ -106,7 +106,9 @@ impl Archive<'_> {
             return Err(unclear("`branch` and `find` need a hierarchy: single, complete, average or ward"));
         }
         let members = self.members(selection, grouping.of)?;
-        let (mut branches, mut reached, mut within) = (Vec::new(), None, Vec::from_iter(0..members.vectors.len()));
+        let mut branches = Vec::new();
+        let mut reached = None;
+        let mut within = Vec::from_iter(0..members.vectors.len());
         let mut groups = clusters(&members.vectors, method, threshold);
         let tree = method.linkage().map(|linkage| Tree::new(&members.vectors, linkage));
         if let Some(tree) = &tree {
@@ -124,8 +126,8 @@ impl Archive<'_> {
             within = root.map(|root| tree.members(root)).unwrap_or_default();
             for fork in root.map(|root| outline(tree, root, TIPS)).unwrap_or_default() {
                 let held = tree.members(fork.node);
-                let (key, label) =
-                    (format!("{}~{}", key(held[0]), key(held[held.len() - 1])), self.label(&members, &held));
+                let key = format!("{}~{}", key(held[0]), key(held[held.len() - 1]));
+                let label = self.label(&members, &held);
                 let similarity = rounded(fork.similarity);
                 branches.push(Branch { key, parent: fork.parent, similarity, size: held.len(), label });
             }
@@ -135,7 +137,9 @@ impl Archive<'_> {
                 reached = Some(self.cluster(&members, &leaves[..leaves.len().min(20)], words.clone())?);
             }
         }
-        groups.iter_mut().for_each(|group| group.retain(|member| within.contains(member)));
+        for group in &mut groups {
+            group.retain(|member| within.contains(member));
+        }
         groups.retain(|group| group.len() > 1);
         groups.truncate(MOST_CLUSTERS);
         within.retain(|member| !groups.iter().any(|group| group.contains(member)));
@@ -176,26 +180,28 @@ impl Archive<'_> {
         Ok(Members { found, sample, terms, vectors })
     }
 
-    /// Some words, in the same space as the members.
+    /// Returns the unit vector of free text, in the same space as the members.
     fn vector_of(&mut self, words: &str, members: &Members) -> Result<Sparse> {
         let query = self.terms_of_text(words)?;
         let uses = |text: &Text| query.iter().map(|(term, _)| (text.count(*term) as f32).ln_1p()).sum();
-        Ok(Sparse::unit(match members.terms.is_empty() {
-            true => {
-                query.iter().map(|(term, weight)| (*term as usize, weight * self.terms.statistics.idf(*term))).collect()
-            }
-            false => members.sample.iter().map(|(_, text)| uses(text)).enumerate().collect(),
-        }))
+        let weights = if members.terms.is_empty() {
+            query.iter().map(|(term, weight)| (*term as usize, weight * self.terms.statistics.idf(*term))).collect()
+        } else {
+            members.sample.iter().map(|(_, text)| uses(text)).enumerate().collect()
+        };
+        Ok(Sparse::unit(weights))
     }
 
-    /// Terms are labelled by the heaviest among them, which come first.
+    /// Returns a cluster's label. A cluster of terms is labelled by its heaviest terms, which have the lowest indexes.
     fn label(&self, members: &Members, group: &[usize]) -> String {
         let mut group = group.to_vec();
         group.sort_unstable();
-        self.terms.label(match members.terms.is_empty() {
-            true => label(&group, &members.vectors, LABEL),
-            false => group.iter().take(LABEL).map(|member| members.terms[*member]).collect(),
-        })
+        let terms = if members.terms.is_empty() {
+            label(&group, &members.vectors, LABEL)
+        } else {
+            group.iter().take(LABEL).map(|member| members.terms[*member]).collect()
+        };
+        self.terms.label(terms)
     }
 
     fn cluster(&mut self, members: &Members, group: &[usize], label: String) -> Result<Cluster> {

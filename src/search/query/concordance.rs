@@ -1,4 +1,4 @@
-//! A word's uses: in context, out of context, and over time.
+//! A concordance: a word's occurrences in context, its spellings, and its frequency over time.
 
 use std::collections::BTreeMap;
 
@@ -12,8 +12,9 @@ use utoipa::ToSchema;
 
 use super::{Archive, Coverage, Selection, Span, unclear};
 
-/// In bytes on either side: of a line, and the most of a sentence.
+/// The bytes of context on each side of the word in a keyword-in-context line.
 const WIDTH: usize = 60;
+/// The most bytes of context on each side when whole sentences are shown.
 const SENTENCE: usize = 300;
 const LINES_PER_ITEM: usize = 3;
 
@@ -59,12 +60,13 @@ pub struct Concordance {
     pub coverage: Coverage,
 }
 
-/// The text on either side of a use, as far as the style goes, on one line.
+/// Returns the left and right context of an occurrence, cut as `style` requires, with whitespace collapsed.
 fn context(before: &str, after: &str, style: Style) -> [String; 2] {
     let width = if style == Style::Kwac { SENTENCE } else { WIDTH };
-    let (start, end) =
-        (before.ceil_char_boundary(before.len().saturating_sub(width)), after.floor_char_boundary(width));
-    let (mut left, mut right) = (&before[start..], &after[..end]);
+    let start = before.ceil_char_boundary(before.len().saturating_sub(width));
+    let end = after.floor_char_boundary(width);
+    let mut left = &before[start..];
+    let mut right = &after[..end];
     if start > 0 {
         left = left.find(char::is_whitespace).map_or(left, |at| &left[at..]);
     }
@@ -88,6 +90,7 @@ fn context(before: &str, after: &str, style: Style) -> [String; 2] {
     })
 }
 
+/// Returns a concordance line for each occurrence of `sought` in a document, up to `limit`.
 pub fn lines(document: &Document, sought: &Clause, style: Style, limit: usize) -> Vec<Line> {
     let line = |found| {
         let Found::Text(_, passage, bytes) = found else { return None };
@@ -105,18 +108,21 @@ pub fn lines(document: &Document, sought: &Clause, style: Style, limit: usize) -
 }
 
 impl Archive<'_> {
-    /// `word` may be a phrase, or have wildcards. `within` gives the period.
+    /// `word` may be a phrase, or contain wildcards. Only the period of `within` is used.
     pub fn concordance(&mut self, word: &str, within: &Selection, style: Style, limit: usize) -> Result<Concordance> {
         let word = word.trim();
         let written = if word.contains(['*', '?']) { format!("\"{}\"", word.replace('"', "")) } else { literal(word) };
         let sought = self.parse(&written).map_err(|_| unclear("`word` must be a word or a phrase"))?;
         let found = self.confirmed(&sought.need(), within.period()?, 0, |item| sought.matches(item).then_some(()))?;
-        let (mut shown, mut forms, mut times) = (Vec::new(), BTreeMap::new(), Vec::new());
+        let mut shown = Vec::new();
+        let mut forms = BTreeMap::new();
+        let mut times = Vec::new();
         for (number, ..) in &found {
             times.extend(self.catalogue.date(*number)?);
-            let Some(document) = (shown.len() < limit).then(|| self.document(*number)).transpose()?.flatten() else {
+            if shown.len() >= limit {
                 continue;
-            };
+            }
+            let Some(document) = self.document(*number)? else { continue };
             for (at, line) in lines(&document, &sought, style, 1000).into_iter().enumerate() {
                 let form = forms.entry(lower(&line.word)).or_insert_with_key(|word| WordForm {
                     word: word.to_string(),
@@ -124,8 +130,12 @@ impl Archive<'_> {
                     items: Vec::new(),
                 });
                 form.uses += 1;
-                form.items.extend((form.items.last() != Some(&line.item)).then(|| line.item.clone()));
-                shown.extend((at < LINES_PER_ITEM && shown.len() < limit).then_some(line));
+                if form.items.last() != Some(&line.item) {
+                    form.items.push(line.item.clone());
+                }
+                if at < LINES_PER_ITEM && shown.len() < limit {
+                    shown.push(line);
+                }
             }
         }
         match style {

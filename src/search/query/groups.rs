@@ -1,4 +1,4 @@
-//! Whether what a profile's owner wants is one subject or several.
+//! Finding whether a profile's relevant items form one topic or several.
 
 use anyhow::Result;
 use serde::Serialize;
@@ -26,15 +26,19 @@ pub struct GroupedItem {
 }
 
 impl Archive<'_> {
-    /// Of the latest items judged relevant, and the examples. Empty unless they fall into distinct groups.
+    /// Clusters the profile's examples and the latest items judged relevant. The result is empty unless they form
+    /// distinct groups.
     pub fn groups(&mut self) -> Result<Vec<Group>> {
         let id = self.watched()?.profile.id.clone();
         let judged = self.store.judgements(&id, None, REMEMBERED)?.into_iter();
         let mut wanted: Vec<_> = judged.filter(|one| one.verdict == Verdict::Relevant).map(|one| one.item).collect();
         for example in self.store.profile(&id)?.into_iter().flat_map(|stored| stored.examples).take(REMEMBERED) {
-            wanted.extend((!wanted.iter().any(|item| item.id() == example.id())).then_some(example));
+            if !wanted.iter().any(|item| item.id() == example.id()) {
+                wanted.push(example);
+            }
         }
-        let (mut documents, mut vectors) = (Vec::new(), Vec::new());
+        let mut documents = Vec::new();
+        let mut vectors = Vec::new();
         for item in wanted {
             let document = Document::new(item, Default::default());
             let text = self.terms.read(&document.text);

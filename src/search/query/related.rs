@@ -1,4 +1,5 @@
-//! Words related to a query, from each source and from several together.
+//! Finding terms related to a query, for query expansion and suggestions. Each [`Source`] is one method, and their
+//! results are merged.
 
 use std::path::Path;
 
@@ -14,10 +15,13 @@ use utoipa::ToSchema;
 
 use super::{Archive, texts, unclear};
 
-/// How many of the best results stand for what is found.
+/// Local analysis uses this many of the top results.
 const LOCAL: usize = 20;
-/// How many items stand for the archive, spread over the latest so many; and how many of them are clustered.
-const GLOBAL: (usize, usize) = (2000, 100_000);
+/// Global analysis uses a sample of this many items.
+const GLOBAL_SAMPLE_ITEMS: usize = 2000;
+/// The sample is spread evenly over this many of the latest items.
+const GLOBAL_SAMPLE_WINDOW: usize = 100_000;
+/// The statistical thesaurus clusters a sample of this many items.
 const CLUSTERED: usize = 1000;
 const CLASS_SIMILARITY: f32 = 0.2;
 const SEEDS: usize = 40;
@@ -46,40 +50,43 @@ pub enum Source {
 }
 
 impl Source {
-    /// Those that help in `docs/search.md`, and the user's own.
+    /// The default sources: those that `docs/search.md` shows to help, and the user's own synonyms and history.
     pub const USUAL: [Self; 5] = [Self::Context, Self::Lsi, Self::Similarity, Self::Synonyms, Self::History];
 }
 
-/// What the settings name.
+/// The synonym file and the WordNet database, if the settings name them.
 #[derive(Default)]
 pub struct Thesauri {
     synonyms: Option<(Language, Synonyms)>,
     wordnet: Option<WordNet>,
 }
 
-/// A phrase as the synonyms are filed: by its stems.
+/// Returns the key under which a phrase's synonyms are stored: its stems, joined by spaces.
 fn key(phrase: &str, language: Language) -> String {
     let passage = Passage::new(phrase, Format::Text);
     (0..passage.tokens.len()).filter_map(|at| passage.stems(at, language).pop()).collect::<Vec<_>>().join(" ")
 }
 
 impl Thesauri {
-    /// Also gives any warning about the file's encoding.
+    /// Returns the thesauri, and a warning if the synonym file's encoding is uncertain.
     pub fn load(synonyms: Option<&Path>, wordnet: Option<&Path>, language: Language) -> Result<(Self, Option<String>)> {
         let mut warning = None;
-        let mut read = |path: &Path| {
+        let mut thesauri = Self::default();
+        if let Some(path) = synonyms {
             let name = || format!("`synonyms`: {}", path.display());
-            let (text, doubt) = crate::files::read_text(path).with_context(name)?;
-            warning = doubt.map(|doubt| format!("{}: {doubt}", name()));
+            let (text, encoding_warning) = crate::files::read_text(path).with_context(name)?;
+            warning = encoding_warning.map(|warning| format!("{}: {warning}", name()));
             let parsed = Synonyms::parse(&text, |phrase| key(phrase, language));
-            anyhow::Ok((language, parsed.map_err(|cause| anyhow!("{}: {cause}", name()))?))
-        };
-        let synonyms = synonyms.map(&mut read).transpose()?;
-        Ok((Self { synonyms, wordnet: wordnet.map(WordNet::open).transpose().context("`wordnet`")? }, warning))
+            thesauri.synonyms = Some((language, parsed.map_err(|cause| anyhow!("{}: {cause}", name()))?));
+        }
+        if let Some(path) = wordnet {
+            thesauri.wordnet = Some(WordNet::open(path).context("`wordnet`")?);
+        }
+        Ok((thesauri, warning))
     }
 }
 
-/// What is worked out from the archive's sample, when it is first needed.
+/// The models for global analysis. Each is built from a sample of the stored items when it is first needed.
 #[derive(Default)]
 pub struct Models {
     thesaurus: Option<Thesaurus>,
@@ -87,20 +94,23 @@ pub struct Models {
     latent: Option<Latent>,
 }
 
-/// A word or a phrase of a query as it was written; in a rule, with its place among the terms wanted.
+/// A word or phrase of a query, as written. If it comes from a rule, the second value is its index among the rule's
+/// positive terms.
 pub type Seed = (String, Option<usize>);
 
 pub struct Related {
     pub phrase: String,
     pub terms: Vec<Term>,
-    /// The sum over its sources, in each of which the best has 1.
+    /// The sum of the weights that its sources gave it. A statistical source gives its best term 1.
     pub weight: f32,
     pub sources: Vec<Source>,
-    /// The place of the rule's term that it is a synonym of.
+    /// If this is a synonym of a term of the rule, that term's index among the rule's positive terms.
     pub of: Option<usize>,
 }
 
 impl Archive<'_> {
+    /// Returns the phrases to look up in the thesauri: each run of one to three words of `text`, and each term of the
+    /// rule.
     pub(super) fn seeds(&self, text: Option<&str>, rule: Option<(&Clause, &str)>) -> Vec<Seed> {
         let words: Vec<_> = text.unwrap_or_default().split_whitespace().take(SEEDS).collect();
         let runs = (1..=3).rev().flat_map(|length| words.windows(length)).map(|run| (run.join(" "), None));
@@ -109,7 +119,7 @@ impl Archive<'_> {
         runs.chain(terms).collect()
     }
 
-    /// Best first. `found` are the query's results.
+    /// Returns the related terms from all of `sources`, best first. `found` is the query's ranked result.
     pub(super) fn related(
         &mut self,
         query: &Weighted,
@@ -129,7 +139,8 @@ impl Archive<'_> {
                     self.terms.look_up(terms.iter().map(|(term, _)| *term), &self.catalogue)?;
                     let terms: Vec<_> = terms.into_iter().filter(|(term, _)| self.terms.is_telling(*term)).collect();
                     let related = |&(term, weight): &(Term, f32)| {
-                        let (phrase, weight) = (self.terms.spelling(term), weight / terms[0].1);
+                        let phrase = self.terms.spelling(term);
+                        let weight = weight / terms[0].1;
                         Related { phrase, terms: vec![term], weight, sources: vec![source], of: None }
                     };
                     terms.iter().map(related).collect()
@@ -139,7 +150,8 @@ impl Archive<'_> {
                 match all.iter_mut().find(|known| known.terms == one.terms) {
                     Some(known) if known.sources.contains(&source) => {}
                     Some(known) => {
-                        (known.weight, known.of) = (known.weight + one.weight, known.of.or(one.of));
+                        known.weight += one.weight;
+                        known.of = known.of.or(one.of);
                         known.sources.push(source);
                     }
                     None => all.push(one),
@@ -150,6 +162,7 @@ impl Archive<'_> {
         Ok(all)
     }
 
+    /// Returns the related terms from a source that computes them, from items or from the query history.
     fn worked_out(&mut self, source: Source, query: &Weighted, found: &[(u64, f32)]) -> Result<Weighted> {
         let statistics = &self.terms.statistics;
         let query: Weighted = query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))).collect();
@@ -158,13 +171,16 @@ impl Archive<'_> {
             Source::Association | Source::Metric | Source::Scalar | Source::Context => {
                 found.iter().take(LOCAL).map(|(number, _)| *number).collect()
             }
-            Source::Similarity | Source::Dice | Source::Information if thesaurus.is_none() => self.spread(GLOBAL.0)?,
+            Source::Similarity | Source::Dice | Source::Information if thesaurus.is_none() => {
+                self.spread(GLOBAL_SAMPLE_ITEMS)?
+            }
             Source::Statistical if classes.is_none() => self.spread(CLUSTERED)?,
-            Source::Lsi if latent.is_none() => self.spread(GLOBAL.0)?,
+            Source::Lsi if latent.is_none() => self.spread(GLOBAL_SAMPLE_ITEMS)?,
             _ => Vec::new(),
         };
         let sample = self.sample(numbers)?;
-        let (texts, Models { thesaurus, classes, latent }) = (texts(&sample), &mut self.models);
+        let texts = texts(&sample);
+        let Models { thesaurus, classes, latent } = &mut self.models;
         let new = || Thesaurus::new(&texts);
         Ok(match source {
             Source::Association => related::association(&query, &texts),
@@ -191,13 +207,14 @@ impl Archive<'_> {
     }
 
     fn spread(&self, count: usize) -> Result<Vec<u64>> {
-        let latest = self.catalogue.candidates(&Need::Nothing, None, 0, GLOBAL.1)?;
+        let latest = self.catalogue.candidates(&Need::Nothing, None, 0, GLOBAL_SAMPLE_WINDOW)?;
         Ok(latest.iter().copied().step_by(latest.len().div_ceil(count).max(1)).collect())
     }
 
-    /// Only those whose words are all in the archive.
+    /// Returns the synonyms of the seeds that add a term to the query and whose words all occur in stored items.
     fn synonyms(&mut self, source: Source, query: &Weighted, seeds: &[Seed]) -> Result<Vec<Related>> {
-        let (thesauri, mut offered) = (self.setting.thesauri.clone(), Vec::new());
+        let thesauri = self.setting.thesauri.clone();
+        let mut offered = Vec::new();
         for (seed, of) in seeds {
             let phrases: Vec<String> = match (source, &thesauri.synonyms, &thesauri.wordnet) {
                 (Source::Wordnet, _, None) => return Err(unclear("the source `wordnet` needs the setting `wordnet`")),
@@ -214,7 +231,7 @@ impl Archive<'_> {
                 let is_new = terms.iter().any(|term| query.iter().all(|(asked, _)| asked != term));
                 let is_used = terms.iter().all(|term| self.terms.statistics.of(*term).uses > 0.0);
                 if is_new && is_used && offered.len() < before + SYNONYMS_PER_SEED {
-                    // The operator's own file comes before anything worked out.
+                    // A synonym from the operator's own file outweighs any computed term.
                     let weight =
                         if source == Source::Synonyms { 3.0 } else { 1.0 / (1 + offered.len() - before) as f32 };
                     offered.push(Related { phrase, terms, weight, sources: vec![source], of: *of });

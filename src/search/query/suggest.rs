@@ -1,4 +1,5 @@
-//! Words to add and words to exclude, each tried to see what it would change.
+//! Suggesting words to add to a query or to exclude from it. Each suggestion is run on the latest items, to count what
+//! it would change.
 
 use anyhow::Result;
 use foldhash::HashSet;
@@ -15,11 +16,13 @@ use super::{Archive, Coverage, Selection, Source, unclear};
 use crate::engine::Past;
 use crate::profile::Profile;
 
-/// A change to a rule is counted among so many of the latest items.
+/// The effect of a change to a rule is counted over this many of the latest items.
 const WINDOW: u64 = 20_000;
-/// Of each kind: how many are offered, and how many may be tried to find those.
+/// The most additions, and the most exclusions, that are suggested.
 const OFFERED: usize = 6;
+/// The most candidates of each kind that are evaluated.
 const TRIED: usize = 12;
+/// With fewer results than this, an empty answer is put down to a lack of data.
 const FEW: usize = 5;
 const SEARCHED_FOR_STRAYS: usize = 300;
 
@@ -56,18 +59,19 @@ pub struct Suggestions {
     pub coverage: Coverage,
 }
 
-/// What a wording is tried on.
+/// The items on which a change to the query is evaluated.
 enum Bench {
-    /// The items after this one, through the catalogue.
+    /// The items numbered above this one, searched through the index.
     Catalogue(u64),
-    /// These, by a model, with the places of those that it takes now.
+    /// A sample that a learned or soft profile is run on, with the indexes of the items that it delivers unchanged.
     Trial(Box<Profile>, Vec<Past>, HashSet<usize>),
 }
 
 impl Wording {
-    /// The rule that finds the items that a search for it ranks.
+    /// Returns a rule that matches the items which a search for this query would rank.
     fn as_rule(&self, archive: &mut Archive) -> String {
-        let (text, language) = (self.about.as_deref().unwrap_or_default(), archive.setting.language);
+        let text = self.about.as_deref().unwrap_or_default();
+        let language = archive.setting.language;
         let words = text.split_whitespace().filter(|word| {
             tokenize(word)
                 .iter()
@@ -99,7 +103,8 @@ impl Archive<'_> {
         let (bench, items) = self.bench(profile)?;
         let sources = sources.unwrap_or_else(|| self.setting.methods.sources.clone());
         let seeds = self.seeds(now.about.as_deref(), rule);
-        let (mut add, mut exclude) = (Vec::new(), Vec::new());
+        let mut add = Vec::new();
+        let mut exclude = Vec::new();
         for related in self.related(&found.query, &found.items, &seeds, &sources)?.into_iter().take(TRIED) {
             if add.len() == OFFERED || self.is_spent() {
                 break;
@@ -107,8 +112,10 @@ impl Archive<'_> {
             let word = related.phrase;
             let change = match rule.filter(|_| !has_topic || related.of.is_some()) {
                 Some((rule, text)) => {
-                    let term =
-                        related.of.map_or_else(|| self.partner(rule, &word), |at| Ok(Some(rule.wanted()[at].0)))?;
+                    let term = match related.of {
+                        Some(at) => Some(rule.wanted()[at].0),
+                        None => self.partner(rule, &word)?,
+                    };
                     Wording { about: None, rule: Some(rule.widened(text, term, &word)) }
                 }
                 None => {
@@ -116,7 +123,11 @@ impl Archive<'_> {
                     Wording { about: Some(about.collect::<Vec<_>>().join(" ")), rule: None }
                 }
             };
-            add.extend(self.tried(&bench, &now, change, word, related.sources)?.filter(|tried| tried.more > 0));
+            if let Some(suggestion) = self.tried(&bench, &now, change, word, related.sources)?
+                && suggestion.more > 0
+            {
+                add.push(suggestion);
+            }
         }
         for word in self.strays(&found)? {
             if exclude.len() == OFFERED || self.is_spent() {
@@ -124,7 +135,11 @@ impl Archive<'_> {
             }
             let narrowed = rule.map_or(format!("NOT {}", literal(&word)), |(rule, text)| rule.narrowed(text, &word));
             let change = Wording { about: None, rule: Some(narrowed) };
-            exclude.extend(self.tried(&bench, &now, change, word, Vec::new())?.filter(|tried| tried.fewer > 0));
+            if let Some(suggestion) = self.tried(&bench, &now, change, word, Vec::new())?
+                && suggestion.fewer > 0
+            {
+                exclude.push(suggestion);
+            }
         }
         let lack = match found.items.len() {
             ..FEW => "there is too little to go on; suggestions come once a few items are found",
@@ -133,18 +148,19 @@ impl Archive<'_> {
         Ok(Suggestions { coverage: self.conclude(add.is_empty() && exclude.is_empty(), lack)?, add, exclude, items })
     }
 
-    /// Also says how many items it has.
+    /// Returns the items on which to evaluate changes, and how many they are.
     fn bench(&mut self, profile: Option<Profile>) -> Result<(Bench, u64)> {
         let Some(profile) = profile.filter(|profile| profile.learns() || profile.soft.is_some()) else {
             let latest = self.catalogue.candidates(&Need::Nothing, None, 0, WINDOW as usize)?;
             return Ok((Bench::Catalogue(latest.last().map_or(0, |oldest| oldest - 1)), latest.len() as u64));
         };
         let stream = self.stream(None)?;
-        let (taken, items) = (self.taken(&profile, &stream)?.unwrap_or_default(), stream.len() as u64);
+        let taken = self.taken(&profile, &stream)?.unwrap_or_default();
+        let items = stream.len() as u64;
         Ok((Bench::Trial(Box::new(profile), stream, taken), items))
     }
 
-    /// `None` if the profile would be refused.
+    /// Returns the indexes in `stream` of the items that `profile` would deliver, or `None` if the profile is invalid.
     fn taken(&mut self, profile: &Profile, stream: &[Past]) -> Result<Option<HashSet<usize>>> {
         if self.watched()?.trial.adopt(profile, stream).is_err() {
             return Ok(None);
@@ -152,25 +168,31 @@ impl Archive<'_> {
         Ok(Some(self.try_on(stream)?.into_iter().map(|(at, _)| at).collect()))
     }
 
-    /// The term of a rule whose items are most nearly those of `word`, by Dice's coefficient.
+    /// Returns the term of a rule that co-occurs most with `word`, by Dice's coefficient.
     fn partner<'r>(&self, rule: &'r Clause, word: &str) -> Result<Option<&'r Clause>> {
         let Ok(word) = self.parse(&literal(word)) else { return Ok(None) };
         let after = self.store.last_item()?.saturating_sub(WINDOW);
         let count =
             |need| self.catalogue.candidates(&need, None, after, WINDOW as usize).map(|found| found.len() as f32);
-        let (holders, mut best) = (count(word.need())?, None);
+        let holders = count(word.need())?;
+        let mut best = None;
         for (term, _) in rule.wanted().into_iter().filter(|(term, _)| !term.forms().is_empty()).take(TRIED) {
             let dice =
                 2.0 * count(Need::All(vec![term.need(), word.need()]))? / (holders + count(term.need())?).max(1.0);
-            best = best.filter(|(_, most)| *most >= dice).or(Some((term, dice)));
+            if best.is_none_or(|(_, highest)| dice > highest) {
+                best = Some((term, dice));
+            }
         }
         Ok(best.map(|(term, _)| term))
     }
 
+    /// Returns words to exclude: terms of the result's outlying items that no item judged relevant has.
     fn strays(&mut self, found: &Found) -> Result<Vec<String>> {
         let step = found.items.len().div_ceil(SEARCHED_FOR_STRAYS).max(1);
-        let id = self.watched.as_ref().map(|watched| watched.profile.id.clone());
-        let judged = id.map(|id| self.store.verdicts(&id, SEARCHED_FOR_STRAYS)).transpose()?.unwrap_or_default();
+        let judged = match &self.watched {
+            Some(watched) => self.store.verdicts(&watched.profile.id, SEARCHED_FOR_STRAYS)?,
+            None => Default::default(),
+        };
         let others = found.items.iter().step_by(step).map(|(number, _)| *number).filter(|at| !judged.contains_key(at));
         let sample = self.sample(judged.keys().copied().chain(others))?;
         let items: Vec<_> =
@@ -180,7 +202,8 @@ impl Archive<'_> {
         Ok(strays.take(TRIED).map(|term| self.terms.spelling(term)).collect())
     }
 
-    /// `None` if the change cannot be made.
+    /// Counts the items that a change would gain and lose. Returns `None` if the changed query is invalid, if no
+    /// affected item gives an example of the word, or if the query's budget ran out.
     fn tried(
         &mut self,
         bench: &Bench,
@@ -219,12 +242,14 @@ impl Archive<'_> {
             }
         };
         let mut example = None;
-        for &number in if sources.is_empty() { &fewer } else { &more }.iter().take(20) {
-            if example.is_none() {
-                example = self.document(number)?.and_then(|document| lines(&document, &sought, Style::Kwic, 2).pop());
+        let affected = if sources.is_empty() { &fewer } else { &more };
+        for &number in affected.iter().take(20) {
+            example = self.document(number)?.and_then(|document| lines(&document, &sought, Style::Kwic, 2).pop());
+            if example.is_some() {
+                break;
             }
         }
-        // Counts that were cut short would mislead.
+        // Incomplete counts would mislead, so the suggestion is dropped.
         let example = example.filter(|_| !self.is_spent());
         Ok(example.map(|example| Suggestion { word, sources, more: more.len(), fewer: fewer.len(), example, change }))
     }

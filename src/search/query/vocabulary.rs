@@ -1,4 +1,4 @@
-//! The words of a result: which are broader than which, and which are rising.
+//! The vocabulary of a result: a hierarchy of broader and narrower terms, and the terms whose frequency is rising.
 
 use anyhow::Result;
 use serde::Serialize;
@@ -14,7 +14,8 @@ use super::{Archive, Coverage, Selection, texts};
 
 const MAPPED: usize = 40;
 const RISING: usize = 12;
-/// The map is of the best results. Plain words rank many that have only one of them.
+/// A ranked result is cut to this many items, because a free-text query also ranks many items that have only one of its
+/// words.
 const BEST: usize = 200;
 
 #[derive(Serialize, ToSchema)]
@@ -60,14 +61,14 @@ impl Archive<'_> {
         Ok(Found { items: latest.into_iter().map(|number| (number, 1.0)).collect(), ..Found::default() })
     }
 
-    /// The terms with the most weight among these texts that two or more of them have.
+    /// Returns the terms with the highest total weight in these texts, among those that occur in at least two.
     pub(super) fn key_terms(&self, texts: &[&Text], count: usize) -> Vec<Term> {
         let sum = texts.iter().fold(Sum::default(), |sum, text| sum.plus(1.0, &self.terms.vector(text)));
         let heaviest = best(sum.into_sparse().0, 10 * count).into_iter().map(|(term, _)| term);
         heaviest.filter(|term| holders(*term, texts) > 1).take(count).collect()
     }
 
-    /// With nothing selected, of the latest items.
+    /// Analyses the selected items, or the latest items if the selection is empty.
     pub fn vocabulary(&mut self, selection: &Selection) -> Result<Vocabulary> {
         let found = self.find_or_latest(selection)?.items;
         let is_ranked = selection.text.is_some() || !selection.like.is_empty();
@@ -84,10 +85,11 @@ impl Archive<'_> {
         let mapped = self.key_terms(&texts, MAPPED);
         let parents = subsumption(&mapped, &texts);
         let under = |parent| (0..mapped.len()).rev().filter(|at| parents[*at] == parent).collect::<Vec<_>>();
-        let (mut terms, mut rest) = (Vec::new(), Vec::from_iter(under(None).into_iter().map(|at| (at, 0))));
+        let mut terms = Vec::new();
+        let mut rest = Vec::from_iter(under(None).into_iter().map(|at| (at, 0)));
         while let Some((at, depth)) = rest.pop() {
-            let (term, broader) =
-                (self.terms.spelling(mapped[at]), parents[at].map(|at| self.terms.spelling(mapped[at])));
+            let term = self.terms.spelling(mapped[at]);
+            let broader = parents[at].map(|at| self.terms.spelling(mapped[at]));
             terms.push(MappedTerm { term, items: holders(mapped[at], &texts), broader, depth });
             rest.extend(under(Some(at)).into_iter().map(|at| (at, depth + 1)));
         }
