@@ -61,15 +61,15 @@ impl Whose {
     }
 
     /// Like [`Self::filter`], but excludes the alerts of a deleted profile that had the same id.
-    pub(super) fn filter_since_start(&self) -> String {
-        let start = if self.profile.is_some() { format!(" AND {}", since_start("?2")) } else { String::new() };
+    pub(super) fn filter_current_profile(&self) -> String {
+        let start = if self.profile.is_some() { format!(" AND {}", since_profile_start("?2")) } else { String::new() };
         format!("{}{start}", self.filter())
     }
 }
 
 /// Returns an SQL condition that excludes the alerts of deleted profiles that had the same id. `profile` is an SQL
 /// expression for the id.
-pub(super) fn since_start(profile: &str) -> String {
+pub(super) fn since_profile_start(profile: &str) -> String {
     format!("seq > coalesce((SELECT alert FROM profile_starts WHERE profile_starts.profile = {profile}), 0)")
 }
 
@@ -98,7 +98,7 @@ impl Store {
             // An edited item may have alerted a deleted profile that had this id. If so, free the unique key.
             let sql = format!(
                 "UPDATE alerts SET profile = profile || ' ' || seq WHERE item = ? AND profile = ?2 AND raised < ? AND NOT {}",
-                since_start("?2")
+                since_profile_start("?2")
             );
             if self.execute(&sql, (item, profile, raised.as_millisecond()))? == 0 {
                 return Ok(None);
@@ -106,11 +106,11 @@ impl Store {
             insert()?;
         }
         let number = self.connection.last_insert_rowid() as u64;
-        self.count_alert(profile, *owner)?;
+        self.increment_alert_count(profile, *owner)?;
         Ok(Some(number))
     }
 
-    pub(super) fn count_alert(&self, profile: &str, owner: UserId) -> Result<()> {
+    pub(super) fn increment_alert_count(&self, profile: &str, owner: UserId) -> Result<()> {
         let sql = "INSERT INTO alert_counts VALUES (?, ?, 1) ON CONFLICT DO UPDATE SET alerts = alerts + 1";
         self.execute(sql, (profile, owner)).map(drop)
     }
@@ -118,11 +118,11 @@ impl Store {
     /// Returns the number of the last alert of a deleted profile that had this id. Returns 0 if there is none, or if no
     /// profile has the id.
     pub fn profile_start(&self, profile: &str) -> Result<u64> {
-        self.number("SELECT alert FROM profile_starts JOIN profiles ON id = profile WHERE profile = ?", [profile])
+        self.query_u64("SELECT alert FROM profile_starts JOIN profiles ON id = profile WHERE profile = ?", [profile])
     }
 
     /// Marks all existing alerts under this id as those of an earlier profile.
-    pub(super) fn restart_alerts(&self, profile: &str) -> Result<()> {
+    pub(super) fn start_new_alert_history(&self, profile: &str) -> Result<()> {
         let sql =
             "REPLACE INTO profile_starts SELECT profile, seq FROM alerts WHERE profile = ? ORDER BY seq DESC LIMIT 1";
         self.execute(sql, [profile]).map(drop)
@@ -134,9 +134,9 @@ impl Store {
         let sql = format!(
             "SELECT seq, {ID} FROM (SELECT ?1 AS copy UNION ALL SELECT item FROM copies WHERE story = ?1 LIMIT 100)
             CROSS JOIN alerts INDEXED BY {BY_ITEM} ON item = copy AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT 1",
-            since_start("?2")
+            since_profile_start("?2")
         );
-        self.one(&sql, (story, profile, owner), |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_one(&sql, (story, profile, owner), |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     /// Returns the alerts numbered above `seq`, oldest first.
@@ -144,7 +144,7 @@ impl Store {
         let filter = whose.filter();
         let sql =
             format!("SELECT seq, profile, {ID}, json FROM alerts WHERE {filter} AND seq > ?3 ORDER BY seq LIMIT ?4");
-        self.all(&sql, (whose.owner, &whose.profile, seq, limit), |row| {
+        self.query_all(&sql, (whose.owner, &whose.profile, seq, limit), |row| {
             Ok(StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? })
         })
     }
@@ -157,7 +157,7 @@ impl Store {
                  WHERE threads.item = alerts.item) FROM alerts
              WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
         );
-        self.all(&sql, (after, through, limit), |row| {
+        self.query_all(&sql, (after, through, limit), |row| {
             let alert =
                 StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? };
             let metadata = AlertFacts {
@@ -174,61 +174,62 @@ impl Store {
 
     /// The count is capped at 100,000.
     pub fn count_alerts_after(&self, number: u64) -> Result<u64> {
-        self.number("SELECT count(*) FROM (SELECT 1 FROM alerts WHERE seq > ? LIMIT 100000)", [number])
+        self.query_u64("SELECT count(*) FROM (SELECT 1 FROM alerts WHERE seq > ? LIMIT 100000)", [number])
     }
 
     /// Returns the cursor for which [`Self::alerts_after`] returns the last `count` alerts.
     pub fn cursor_before_last(&self, count: usize, whose: &Whose) -> Result<u64> {
         let sql = format!("SELECT seq FROM alerts WHERE {} ORDER BY seq DESC LIMIT 1 OFFSET ?3", whose.filter());
-        self.number(&sql, (whose.owner, &whose.profile, count))
+        self.query_u64(&sql, (whose.owner, &whose.profile, count))
     }
 
     /// Returns when the first alert numbered above `number` was raised.
     pub fn raised_after(&self, number: u64) -> Result<Option<Timestamp>> {
-        self.one("SELECT raised FROM alerts WHERE seq > ? ORDER BY seq", [number], |row| time(row, 0))
+        self.query_one("SELECT raised FROM alerts WHERE seq > ? ORDER BY seq", [number], |row| time(row, 0))
     }
 
     pub fn last_raised(&self) -> Result<Option<Timestamp>> {
-        self.one("SELECT raised FROM alerts ORDER BY seq DESC", [], |row| time(row, 0))
+        self.query_one("SELECT raised FROM alerts ORDER BY seq DESC", [], |row| time(row, 0))
     }
 
     pub fn last_alert(&self) -> Result<u64> {
-        self.last_number("alerts")
+        self.last_row_id("alerts")
     }
 
     pub fn has_alerted(&self, item: u64) -> Result<bool> {
-        Ok(self.number("SELECT 1 FROM alerts WHERE item = ?", [item])? > 0)
+        Ok(self.query_u64("SELECT 1 FROM alerts WHERE item = ?", [item])? > 0)
     }
 
     pub fn profiles_alerted(&self, item: u64) -> Result<Vec<String>> {
-        let sql = format!("SELECT profile FROM alerts WHERE item = ? AND {}", since_start("alerts.profile"));
-        self.all(&sql, [item], |row| row.get(0))
+        let sql = format!("SELECT profile FROM alerts WHERE item = ? AND {}", since_profile_start("alerts.profile"));
+        self.query_all(&sql, [item], |row| row.get(0))
     }
 
     /// Returns the item number and score of each of a profile's latest alerts, newest first.
-    pub fn alert_scores(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(u64, f32)>> {
+    pub fn latest_alert_scores(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(u64, f32)>> {
         let sql = format!(
             "SELECT item, json ->> 'score' FROM alerts INDEXED BY alerts_by_profile
             WHERE profile = ? AND owner = ? AND {} ORDER BY seq DESC LIMIT ?",
-            since_start("?1")
+            since_profile_start("?1")
         );
-        self.all(&sql, (profile, owner, limit), |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_all(&sql, (profile, owner, limit), |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub fn alert_owner(&self, number: u64) -> Result<Option<UserId>> {
-        self.one("SELECT owner FROM alerts WHERE seq = ?", [number], |row| row.get(0))
+        self.query_one("SELECT owner FROM alerts WHERE seq = ?", [number], |row| row.get(0))
     }
 
     /// Returns the normalized score stored with an item's alert for a profile. The result is `None` if there is no such
     /// alert, and `Some(None)` if a rule alone raised it.
     pub fn reading(&self, item: u64, profile: &str) -> Result<Option<Option<Reading>>> {
-        let sql = format!("SELECT reading FROM alerts WHERE item = ? AND profile = ? AND {}", since_start("?2"));
-        self.one(&sql, (item, profile), |row| json(row, 0))
+        let sql =
+            format!("SELECT reading FROM alerts WHERE item = ? AND profile = ? AND {}", since_profile_start("?2"));
+        self.query_one(&sql, (item, profile), |row| json(row, 0))
     }
 
     /// Counts a profile's alerts for the items numbered above `item`.
     pub fn alert_count(&self, profile: &str, item: u64) -> Result<u64> {
-        self.number(
+        self.query_u64(
             "SELECT count(*) FROM alerts INDEXED BY alerts_by_profile WHERE profile = ? AND item > ?",
             (profile, item),
         )
@@ -236,15 +237,15 @@ impl Store {
 
     /// Counts a profile's stored alerts that belong to `owner`, excluding those of a deleted profile with the same id.
     pub fn own_alert_count(&self, profile: &str, owner: UserId) -> Result<u64> {
-        self.number("SELECT alerts FROM alert_counts WHERE profile = ? AND owner = ?", (profile, owner))
+        self.query_u64("SELECT alerts FROM alert_counts WHERE profile = ? AND owner = ?", (profile, owner))
     }
 
     /// Returns the item number and time of each of a profile's latest alerts, newest first.
     pub fn latest_alerts(&self, profile: &str, limit: usize) -> Result<Vec<(u64, Timestamp)>> {
         let sql = format!(
             "SELECT item, raised FROM alerts WHERE profile = ? AND {} ORDER BY seq DESC LIMIT ?",
-            since_start("?1")
+            since_profile_start("?1")
         );
-        self.all(&sql, (profile, limit), |row| Ok((row.get(0)?, time(row, 1)?)))
+        self.query_all(&sql, (profile, limit), |row| Ok((row.get(0)?, time(row, 1)?)))
     }
 }

@@ -10,7 +10,7 @@ use rusqlite::OpenFlags;
 use tempfile::NamedTempFile;
 
 use super::Store;
-use super::file::{FILE, lock};
+use super::file::{DATABASE_FILE, lock};
 use crate::delivery::Secret;
 
 fn folder_of(file: &Path) -> &Path {
@@ -18,9 +18,9 @@ fn folder_of(file: &Path) -> &Path {
 }
 
 /// Syncs `draft` and moves it to `path` atomically. Fails rather than overwrite an existing file.
-fn put(draft: NamedTempFile, path: &Path) -> Result<()> {
-    draft.as_file().sync_all()?;
-    draft.persist_noclobber(path).map_err(|failure| failure.error)?;
+fn persist(temporary: NamedTempFile, path: &Path) -> Result<()> {
+    temporary.as_file().sync_all()?;
+    temporary.persist_noclobber(path).map_err(|failure| failure.error)?;
     Ok(File::open(folder_of(path))?.sync_all()?)
 }
 
@@ -30,12 +30,12 @@ pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
     let store = Store::open_to_read(folder).with_context(|| format!("{} holds no database", folder.display()))?;
     // An older schema is accepted. This call only rejects a newer one.
     store.is_current()?;
-    let draft = NamedTempFile::new_in(folder_of(file))?;
-    store.execute("VACUUM INTO ?", [draft.path().to_str().context("the path is not UTF-8")?])?;
-    let copy = Store::at(draft.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    let temporary = NamedTempFile::new_in(folder_of(file))?;
+    store.execute("VACUUM INTO ?", [temporary.path().to_str().context("the path is not UTF-8")?])?;
+    let copy = Store::open_with_flags(temporary.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     // The copy is not migrated, so that the version that wrote the database can restore it. Only schema versions from 4
     // on have cluster state.
-    if copy.number("PRAGMA user_version", [])? >= 4 {
+    if copy.query_u64("PRAGMA user_version", [])? >= 4 {
         copy.need_desk()?;
         copy.leave_cluster()?;
     }
@@ -45,16 +45,16 @@ pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
     }
     copy.check()?;
     drop(copy);
-    put(draft, file)
+    persist(temporary, file)
 }
 
 /// Fails unless the file is an intact backup that this version can read.
 pub fn check_backup(file: &Path) -> Result<()> {
     ensure!(file.metadata()?.is_file(), "it is not a file");
-    let backup = Store::at(file, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    let backup = Store::open_with_flags(file, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     backup.is_current()?;
     backup.check()?;
-    let has_secrets = backup.number("SELECT 1 FROM sqlite_schema WHERE name = 'secrets'", [])? > 0;
+    let has_secrets = backup.query_u64("SELECT 1 FROM sqlite_schema WHERE name = 'secrets'", [])? > 0;
     ensure!(has_secrets, "it was not made by `tidings backup`");
     Ok(())
 }
@@ -64,30 +64,31 @@ pub fn check_backup(file: &Path) -> Result<()> {
 pub fn restore(file: &Path, folder: &Path) -> Result<Option<PathBuf>> {
     let mut backup = File::open(file)?;
     let _lock = lock(folder)?;
-    let mut draft = NamedTempFile::new_in(folder)?;
-    std::io::copy(&mut backup, &mut draft)?;
-    let copy = Store::at(draft.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    let secrets: Vec<(String, String)> = copy.all("SELECT * FROM secrets", [], |row| Ok((row.get(0)?, row.get(1)?)))?;
+    let mut temporary = NamedTempFile::new_in(folder)?;
+    std::io::copy(&mut backup, &mut temporary)?;
+    let copy = Store::open_with_flags(temporary.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    let secrets: Vec<(String, String)> =
+        copy.query_all("SELECT * FROM secrets", [], |row| Ok((row.get(0)?, row.get(1)?)))?;
     copy.execute("DROP TABLE secrets", [])?;
     drop(copy);
 
-    let database = ["", "-wal", "-shm"].map(|ending| format!("{FILE}{ending}"));
+    let database = ["", "-wal", "-shm"].map(|ending| format!("{DATABASE_FILE}{ending}"));
     let old: Vec<_> = database.into_iter().filter(|name| folder.join(name).exists()).collect();
-    let aside = folder.join(format!("replaced-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
+    let replaced_folder = folder.join(format!("replaced-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
     if !old.is_empty() {
-        fs::create_dir(&aside)?;
+        fs::create_dir(&replaced_folder)?;
         // The secrets are copied rather than moved, so that after a crash here the folder is not mistaken for a new
         // one.
         for purpose in Secret::PURPOSES.into_iter().filter(|purpose| Secret::file_in(folder, purpose).exists()) {
-            fs::copy(Secret::file_in(folder, purpose), Secret::file_in(&aside, purpose))?;
+            fs::copy(Secret::file_in(folder, purpose), Secret::file_in(&replaced_folder, purpose))?;
         }
         for name in &old {
-            fs::rename(folder.join(name), aside.join(name))?;
+            fs::rename(folder.join(name), replaced_folder.join(name))?;
         }
     }
     for (purpose, secret) in secrets.into_iter().filter(|(purpose, _)| Secret::PURPOSES.contains(&purpose.as_str())) {
         Secret::try_from(secret).map_err(anyhow::Error::msg)?.keep_in(folder, &purpose)?;
     }
-    put(draft, &folder.join(FILE))?;
-    Ok((!old.is_empty()).then_some(aside))
+    persist(temporary, &folder.join(DATABASE_FILE))?;
+    Ok((!old.is_empty()).then_some(replaced_folder))
 }

@@ -18,7 +18,7 @@ const COLUMNS: &str =
 
 /// Returns an SQL condition whose parameter `?1` is a user, or NULL for all users. The two cases have different SQL so
 /// that SQLite can use an index.
-fn is_theirs(owner: Option<UserId>) -> &'static str {
+fn owner_condition(owner: Option<UserId>) -> &'static str {
     if owner.is_some() { "deliveries.owner = ?1" } else { "?1 IS NULL" }
 }
 
@@ -86,7 +86,7 @@ impl Store {
         let sql = "SELECT destination, due FROM deliveries WHERE due IS NOT NULL AND destination > ? ORDER BY destination, due LIMIT 1";
         let mut found: Vec<(String, Timestamp)> = Vec::new();
         let read = |row: &Row| Ok((row.get(0)?, time(row, 1)?));
-        while let Some(next) = self.one(sql, [found.last().map_or("", |(destination, _)| destination)], read)? {
+        while let Some(next) = self.query_one(sql, [found.last().map_or("", |(destination, _)| destination)], read)? {
             found.push(next);
         }
         Ok(found)
@@ -94,7 +94,7 @@ impl Store {
 
     pub fn due_deliveries(&self, destination: &str, now: Timestamp, limit: usize) -> Result<Vec<Delivery>> {
         let sql = format!("{COLUMNS} WHERE destination = ? AND due <= ? ORDER BY due, deliveries.seq LIMIT ?");
-        self.all(&sql, (destination, now.as_millisecond(), limit), delivery)
+        self.query_all(&sql, (destination, now.as_millisecond(), limit), delivery)
     }
 
     pub fn finish_delivery(&self, seq: u64) -> Result<()> {
@@ -129,9 +129,9 @@ impl Store {
             "{COLUMNS} WHERE deliveries.seq IN (SELECT seq FROM deliveries INDEXED BY {index}{}
             WHERE {} AND due {state} AND seq > ?2 ORDER BY seq LIMIT ?3) ORDER BY deliveries.seq",
             if owner.is_some() { "_by_owner" } else { "" },
-            is_theirs(owner)
+            owner_condition(owner)
         );
-        self.all(&sql, (owner, after, limit), delivery)
+        self.query_all(&sql, (owner, after, limit), delivery)
     }
 
     /// Returns the deliveries that have failed and will be retried.
@@ -139,14 +139,14 @@ impl Store {
         let sql = format!(
             "{COLUMNS} WHERE deliveries.seq IN (SELECT seq FROM deliveries INDEXED BY deliveries_failing
             WHERE {} AND due IS NOT NULL AND error IS NOT NULL LIMIT ?2) ORDER BY deliveries.seq",
-            is_theirs(owner)
+            owner_condition(owner)
         );
-        self.all(&sql, (owner, limit), delivery)
+        self.query_all(&sql, (owner, limit), delivery)
     }
 
     /// Returns the number of waiting deliveries, and the number of dead letters.
     pub fn delivery_counts(&self) -> Result<(u64, u64)> {
-        let count = |state: &str| self.number(&format!("SELECT count(*) FROM deliveries WHERE due {state}"), []);
+        let count = |state: &str| self.query_u64(&format!("SELECT count(*) FROM deliveries WHERE due {state}"), []);
         Ok((count("IS NOT NULL")?, count("IS NULL")?))
     }
 
@@ -158,7 +158,7 @@ impl Store {
     pub fn retry_dead_letters(&self, owner: Option<UserId>, seq: Option<i64>, now: Timestamp) -> Result<usize> {
         let sql = format!(
             "UPDATE deliveries SET due = ?2, queued = ?2, attempts = 0 WHERE due IS NULL AND {} AND {}",
-            is_theirs(owner),
+            owner_condition(owner),
             if seq.is_some() { "seq = ?3" } else { "?3 IS NULL" }
         );
         self.execute(&sql, (owner, now.as_millisecond(), seq))
@@ -170,7 +170,7 @@ impl Store {
         let sql = format!(
             "UPDATE deliveries SET due = min(due, ?2 - (seq = ?3)) WHERE due IS NOT NULL AND destination =
             (SELECT destination FROM deliveries WHERE {} AND seq = ?3 AND due IS NOT NULL)",
-            is_theirs(owner)
+            owner_condition(owner)
         );
         Ok(self.execute(&sql, (owner, now.as_millisecond(), seq))? > 0)
     }
@@ -178,8 +178,8 @@ impl Store {
     /// Returns the destination of the delivery numbered `seq`, or those of all dead letters if `seq` is `None`.
     pub fn destinations_of(&self, owner: Option<UserId>, seq: Option<i64>) -> Result<Vec<String>> {
         let which = if seq.is_some() { "seq = ?2" } else { "?2 IS NULL AND due IS NULL" };
-        let sql = format!("SELECT DISTINCT destination FROM deliveries WHERE {} AND {which}", is_theirs(owner));
-        self.all(&sql, (owner, seq), |row| row.get(0))
+        let sql = format!("SELECT DISTINCT destination FROM deliveries WHERE {} AND {which}", owner_condition(owner));
+        self.query_all(&sql, (owner, seq), |row| row.get(0))
     }
 
     /// Turns a delivery into a dead letter that stops its destination.
@@ -194,19 +194,21 @@ impl Store {
 
     /// Returns the error that stopped a destination, or `None` if it is not stopped.
     pub fn stop_reason(&self, destination: &str) -> Result<Option<String>> {
-        self.one("SELECT error FROM deliveries WHERE stops AND destination = ?", [destination], |row| row.get(0))
+        self.query_one("SELECT error FROM deliveries WHERE stops AND destination = ?", [destination], |row| row.get(0))
     }
 
     /// Returns up to 1,000 destinations that `owner`'s deliveries have stopped.
     pub fn stops(&self, owner: Option<UserId>) -> Result<Vec<Stop>> {
         let sql = "SELECT min(seq), destination, error FROM deliveries INDEXED BY deliveries_stopping
             WHERE stops AND owner = coalesce(?, owner) GROUP BY destination LIMIT 1000";
-        self.all(sql, [owner], |row| Ok(Stop { delivery: row.get(0)?, destination: row.get(1)?, reason: row.get(2)? }))
+        self.query_all(sql, [owner], |row| {
+            Ok(Stop { delivery: row.get(0)?, destination: row.get(1)?, reason: row.get(2)? })
+        })
     }
 
     /// Returns when the first of the waiting deliveries was queued.
     pub fn oldest_waiting(&self) -> Result<Option<Timestamp>> {
-        self.one(
+        self.query_one(
             "SELECT queued FROM deliveries INDEXED BY deliveries_owed WHERE due IS NOT NULL ORDER BY seq",
             [],
             |row| time(row, 0),
@@ -214,7 +216,7 @@ impl Store {
     }
 
     pub fn drop_dead_letter(&self, owner: Option<UserId>, seq: i64) -> Result<usize> {
-        let sql = format!("DELETE FROM deliveries WHERE {} AND due IS NULL AND seq = ?2", is_theirs(owner));
+        let sql = format!("DELETE FROM deliveries WHERE {} AND due IS NULL AND seq = ?2", owner_condition(owner));
         self.execute(&sql, (owner, seq))
     }
 }

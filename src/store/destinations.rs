@@ -72,15 +72,15 @@ impl Store {
     ) -> Result<Option<Destination>> {
         let sql = "INSERT OR IGNORE INTO destinations (owner, address, trusted, plan) VALUES (?, ?, ?, ?)
             RETURNING id, owner, address, trusted, plan, busy_until";
-        self.one(sql, (owner, address, trusted, to_string(plan)?), destination)
+        self.query_one(sql, (owner, address, trusted, to_string(plan)?), destination)
     }
 
     pub fn destination(&self, id: i64) -> Result<Option<Destination>> {
-        self.one(&format!("{COLUMNS} WHERE id = ?"), [id], destination)
+        self.query_one(&format!("{COLUMNS} WHERE id = ?"), [id], destination)
     }
 
     pub fn destination_at(&self, owner: UserId, address: &str) -> Result<Option<Destination>> {
-        self.one(&format!("{COLUMNS} WHERE owner = ? AND address = ?"), (owner, address), destination)
+        self.query_one(&format!("{COLUMNS} WHERE owner = ? AND address = ?"), (owner, address), destination)
     }
 
     /// Returns a user's destinations that select profiles in their own plan. The others receive alerts only from
@@ -88,13 +88,13 @@ impl Store {
     pub fn choosing_destinations(&self, owner: UserId) -> Result<Vec<Destination>> {
         let sql =
             format!("{COLUMNS} INDEXED BY destinations_choosing WHERE owner = ? AND plan ->> 'profiles' IS NOT '[]'");
-        self.all(&sql, [owner], destination)
+        self.query_all(&sql, [owner], destination)
     }
 
     /// Returns one user's destinations, or all of them if `owner` is `None`.
     pub fn destinations(&self, owner: Option<UserId>) -> Result<Vec<Destination>> {
         let filter = if owner.is_some() { "owner = ?" } else { "? IS NULL" };
-        self.all(&format!("{COLUMNS} WHERE {filter} ORDER BY id"), [owner], destination)
+        self.query_all(&format!("{COLUMNS} WHERE {filter} ORDER BY id"), [owner], destination)
     }
 
     /// Saves the plan and the pace. If the destination is paused, deletes its pending notifications and its queued
@@ -106,7 +106,7 @@ impl Store {
                 (to_string(&destination.plan)?, destination.pace.0.as_millisecond(), destination.id),
             )?;
             if destination.plan.paused {
-                self.drop_waiting(destination)?;
+                self.delete_queued(destination)?;
             }
             Ok(())
         })
@@ -114,13 +114,13 @@ impl Store {
 
     pub fn delete_destination(&self, destination: &Destination) -> Result<()> {
         self.transaction(|| {
-            self.drop_waiting(destination)?;
+            self.delete_queued(destination)?;
             self.execute("DELETE FROM told WHERE destination = ?", [destination.id])?;
             self.execute("DELETE FROM destinations WHERE id = ?", [destination.id]).map(drop)
         })
     }
 
-    fn drop_waiting(&self, destination: &Destination) -> Result<()> {
+    fn delete_queued(&self, destination: &Destination) -> Result<()> {
         self.execute("DELETE FROM notices WHERE destination = ?", [destination.id])?;
         let sql = "DELETE FROM deliveries WHERE message IS NOT NULL AND destination = ? AND trusted = ? AND owner = ?";
         self.execute(sql, (&destination.address, destination.trusted, destination.owner)).map(drop)
@@ -139,16 +139,18 @@ impl Store {
         let sql = "SELECT destination, queued FROM notices WHERE destination > ? ORDER BY destination, alert LIMIT 1";
         let mut found: Vec<(i64, Timestamp)> = Vec::new();
         let read = |row: &Row| Ok((row.get(0)?, time(row, 1)?));
-        while let Some(next) = self.one(sql, [found.last().map_or(0, |(id, _)| *id)], read)? {
+        while let Some(next) = self.query_one(sql, [found.last().map_or(0, |(id, _)| *id)], read)? {
             found.push(next);
         }
         Ok(found)
     }
 
     pub fn oldest_notice(&self, destination: i64) -> Result<Option<Timestamp>> {
-        self.one("SELECT queued FROM notices WHERE destination = ? ORDER BY alert LIMIT 1", [destination], |row| {
-            time(row, 0)
-        })
+        self.query_one(
+            "SELECT queued FROM notices WHERE destination = ? ORDER BY alert LIMIT 1",
+            [destination],
+            |row| time(row, 0),
+        )
     }
 
     /// Counts the distinct stories among a destination's first `notices` pending notifications, or among all of them if
@@ -156,7 +158,7 @@ impl Store {
     pub fn waiting_stories(&self, destination: i64, notices: Option<u32>) -> Result<usize> {
         let sql =
             "SELECT count(DISTINCT story) FROM (SELECT story FROM notices WHERE destination = ? LIMIT coalesce(?, -1))";
-        Ok(self.number(sql, (destination, notices))? as usize)
+        Ok(self.query_u64(sql, (destination, notices))? as usize)
     }
 
     /// Returns a destination's best pending stories, ranked by score and then by number of alerts. The stories of one
@@ -165,25 +167,25 @@ impl Store {
         let sql = "SELECT min(item), min(queued), count(DISTINCT item) FROM notices WHERE destination = ?
             GROUP BY story ORDER BY max(score) DESC, count(*) DESC, story DESC LIMIT ?";
         let stories =
-            self.all(sql, (destination, limit), |row| Ok((row.get::<_, u64>(0)?, time(row, 1)?, row.get(2)?)))?;
+            self.query_all(sql, (destination, limit), |row| Ok((row.get::<_, u64>(0)?, time(row, 1)?, row.get(2)?)))?;
         let threads = stories.iter().map(|(item, ..)| self.thread_of(*item)).collect::<Result<Vec<_>>>()?;
-        let lead = |at: usize| threads.iter().position(|thread| *thread == threads[at]);
+        let thread_start = |at: usize| threads.iter().position(|thread| *thread == threads[at]);
         let mut order: Vec<_> = (0..stories.len()).collect();
-        order.sort_by_key(|at| lead(*at));
+        order.sort_by_key(|at| thread_start(*at));
         let sql = "SELECT seq, json FROM alerts CROSS JOIN notices ON destination = ? AND alert = seq
             WHERE alerts.item = ? ORDER BY score DESC, seq";
         let gathered = |at: usize| {
             let (item, time, items) = stories[at];
-            let alerts = self.all(sql, (destination, item), |row| Ok((row.get(0)?, json(row, 1)?)))?;
-            Ok(Gathered { alerts, time, items, follows: lead(at) != Some(at) })
+            let alerts = self.query_all(sql, (destination, item), |row| Ok((row.get(0)?, json(row, 1)?)))?;
+            Ok(Gathered { alerts, time, items, follows: thread_start(at) != Some(at) })
         };
         order.into_iter().map(gathered).collect()
     }
 
     /// Records every pending story as sent to the destination, and deletes the pending notifications.
     pub fn clear_notices(&self, destination: i64, now: Timestamp) -> Result<()> {
-        let forgotten = (now - STORY_LIFE).as_millisecond();
-        self.execute("DELETE FROM told WHERE destination = ? AND time < ?", (destination, forgotten))?;
+        let cutoff = (now - STORY_LIFE).as_millisecond();
+        self.execute("DELETE FROM told WHERE destination = ? AND time < ?", (destination, cutoff))?;
         let sql = "INSERT OR IGNORE INTO told SELECT destination, story, ? FROM notices WHERE destination = ?";
         self.execute(sql, (now.as_millisecond(), destination))?;
         self.execute("DELETE FROM notices WHERE destination = ?", [destination]).map(drop)

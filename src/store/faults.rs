@@ -10,11 +10,11 @@ use utoipa::ToSchema;
 use super::{Store, time};
 use crate::account::{UserId, digest};
 
-/// A profile is set aside once it has failed this many times within [`WINDOW`] items of the stream.
-const STRIKES: u64 = 10;
-const WINDOW: u64 = 1000;
+/// A profile is set aside once it has failed this many times within [`STRIKE_WINDOW`] items of the stream.
+const MAX_STRIKES: u64 = 10;
+const STRIKE_WINDOW: u64 = 1000;
 /// Refused NATS messages are kept only among this many of the latest rejects. Items that triggered a bug are all kept.
-const MESSAGES_KEPT: u64 = 1000;
+const MAX_REJECTED_MESSAGES: u64 = 1000;
 
 const COLUMNS: &str = "SELECT profile, reason, item, items, time, set_aside FROM profile_faults";
 
@@ -41,7 +41,7 @@ pub struct Reject {
     pub time: Timestamp,
 }
 
-fn fault(row: &Row) -> rusqlite::Result<ProfileFault> {
+fn read_fault(row: &Row) -> rusqlite::Result<ProfileFault> {
     Ok(ProfileFault {
         profile: row.get(0)?,
         reason: row.get(1)?,
@@ -68,10 +68,10 @@ impl Store {
             SET reason = ?2, item = ?3, items = items + 1, time = ?6, strikes = iif(?5 > since + ?7, 0, strikes) + ?4,
                 since = iif(?5 > since + ?7, ?5, since)";
         let now = Timestamp::now().as_millisecond();
-        self.execute(sql, (profile, reason, item, is_strike, self.last_item()?, now, WINDOW))?;
+        self.execute(sql, (profile, reason, item, is_strike, self.last_item()?, now, STRIKE_WINDOW))?;
         let sql = "UPDATE profile_faults SET set_aside = 1 WHERE profile = ? AND strikes >= ? AND NOT set_aside";
-        let is_set_aside = self.execute(sql, (profile, STRIKES))? > 0;
-        Ok(self.profile_fault(profile)?.filter(|fault| is_set_aside || fault.items == 1))
+        let is_set_aside = self.execute(sql, (profile, MAX_STRIKES))? > 0;
+        Ok(self.profile_fault(profile)?.filter(|read_fault| is_set_aside || read_fault.items == 1))
     }
 
     pub fn set_profile_aside(&self, profile: &str, reason: &str) -> Result<()> {
@@ -80,7 +80,7 @@ impl Store {
     }
 
     pub fn profile_fault(&self, profile: &str) -> Result<Option<ProfileFault>> {
-        self.one(&format!("{COLUMNS} WHERE profile = ?"), [profile], fault)
+        self.query_one(&format!("{COLUMNS} WHERE profile = ?"), [profile], read_fault)
     }
 
     /// Returns the faults of one user's profiles, or of all profiles if `owner` is `None`. Profiles that are set aside
@@ -89,11 +89,11 @@ impl Store {
         let sql = format!(
             "{COLUMNS} CROSS JOIN profiles ON id = profile WHERE owner = coalesce(?, owner) ORDER BY set_aside DESC, time DESC LIMIT ?"
         );
-        self.all(&sql, (owner, limit), fault)
+        self.query_all(&sql, (owner, limit), read_fault)
     }
 
     pub fn faulty_profiles(&self) -> Result<u64> {
-        self.number("SELECT count(*) FROM profile_faults", [])
+        self.query_u64("SELECT count(*) FROM profile_faults", [])
     }
 
     pub(super) fn clear_fault(&self, profile: &str) -> Result<()> {
@@ -106,24 +106,24 @@ impl Store {
         let values =
             (digest(&String::from_utf8_lossy(payload)), subject, reason, Timestamp::now().as_millisecond(), payload);
         let is_new = self.execute(sql, values)? > 0;
-        let oldest = self.last_number("rejects")?.saturating_sub(MESSAGES_KEPT);
+        let oldest = self.last_row_id("rejects")?.saturating_sub(MAX_REJECTED_MESSAGES);
         self.execute("DELETE FROM rejects WHERE seq <= ? AND subject IS NOT NULL", [oldest])?;
         Ok(is_new)
     }
 
     /// Returns the latest rejects, newest first.
     pub fn rejects(&self, limit: usize) -> Result<Vec<Reject>> {
-        self.all("SELECT seq, subject, reason, time FROM rejects ORDER BY seq DESC LIMIT ?", [limit], |row| {
+        self.query_all("SELECT seq, subject, reason, time FROM rejects ORDER BY seq DESC LIMIT ?", [limit], |row| {
             Ok(Reject { id: row.get(0)?, subject: row.get(1)?, reason: row.get(2)?, time: time(row, 3)? })
         })
     }
 
     pub fn reject_count(&self) -> Result<u64> {
-        self.number("SELECT count(*) FROM rejects", [])
+        self.query_u64("SELECT count(*) FROM rejects", [])
     }
 
     pub fn reject_payload(&self, id: i64) -> Result<Option<Vec<u8>>> {
-        self.one("SELECT payload FROM rejects WHERE seq = ?", [id], |row| row.get(0))
+        self.query_one("SELECT payload FROM rejects WHERE seq = ?", [id], |row| row.get(0))
     }
 
     /// Returns whether the reject existed.

@@ -22,7 +22,7 @@ pub struct Feed {
     /// When the feed is next polled.
     pub due: Timestamp,
     pub plan: FeedPlan,
-    pub health: Health,
+    pub health: FeedHealth,
 }
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
@@ -39,7 +39,7 @@ pub struct FeedPlan {
 /// The outcome of a feed's polls so far.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Health {
+pub struct FeedHealth {
     pub validators: Validators,
     pub checked: Option<Timestamp>,
     /// When a poll last succeeded. `None` before the first fetch, whose items are stored but raise no alerts.
@@ -68,7 +68,7 @@ impl Store {
     /// Returns the new feed's id, or `None` if a feed already has that URL.
     pub fn add_feed(&self, owner: UserId, url: &str, plan: &FeedPlan, due: Timestamp) -> Result<Option<i64>> {
         let sql = "INSERT OR IGNORE INTO feeds (owner, url, due, plan, health) VALUES (?, ?, ?, ?, '{}') RETURNING id";
-        self.one(sql, (owner, url, due.as_millisecond(), to_string(plan)?), |row| row.get(0))
+        self.query_one(sql, (owner, url, due.as_millisecond(), to_string(plan)?), |row| row.get(0))
     }
 
     /// Resumes the existing feed at `url` for a user who has also asked for it, and returns its id. Another user's feed
@@ -76,32 +76,32 @@ impl Store {
     pub fn share_feed(&self, user: UserId, url: &str) -> Result<Option<i64>> {
         let sql = "UPDATE feeds SET owner = iif(owner = ?, owner, ?), plan = json_set(plan, '$.paused', json('false'))
             WHERE url = ? RETURNING id";
-        self.one(sql, (user, OPERATOR, url), |row| row.get(0))
+        self.query_one(sql, (user, OPERATOR, url), |row| row.get(0))
     }
 
     pub fn feed(&self, id: i64) -> Result<Option<Feed>> {
-        self.one(&format!("{COLUMNS} WHERE id = ?"), [id], feed)
+        self.query_one(&format!("{COLUMNS} WHERE id = ?"), [id], feed)
     }
 
     pub fn feeds(&self) -> Result<Vec<Feed>> {
-        self.all(&format!("{COLUMNS} ORDER BY coalesce(plan ->> 'title', url) COLLATE NOCASE"), [], feed)
+        self.query_all(&format!("{COLUMNS} ORDER BY coalesce(plan ->> 'title', url) COLLATE NOCASE"), [], feed)
     }
 
     /// Returns the id and due time of each feed that is not paused, soonest first.
     pub fn next_feeds(&self, limit: usize) -> Result<Vec<(i64, Timestamp)>> {
         let sql = "SELECT id, due FROM feeds WHERE NOT plan ->> 'paused' ORDER BY due LIMIT ?";
-        self.all(sql, [limit], |row| Ok((row.get(0)?, time(row, 1)?)))
+        self.query_all(sql, [limit], |row| Ok((row.get(0)?, time(row, 1)?)))
     }
 
     /// Checks one user's feeds, or all feeds if `owner` is `None`.
     pub fn has_failing_feed(&self, owner: Option<UserId>) -> Result<bool> {
         let sql =
             "SELECT 1 FROM feeds WHERE owner = coalesce(?, owner) AND health ->> 'failures' AND NOT plan ->> 'paused'";
-        Ok(self.number(sql, [owner])? > 0)
+        Ok(self.query_u64(sql, [owner])? > 0)
     }
 
     pub fn failing_feeds(&self) -> Result<u64> {
-        self.number("SELECT count(*) FROM feeds WHERE health ->> 'failures' AND NOT plan ->> 'paused'", [])
+        self.query_u64("SELECT count(*) FROM feeds WHERE health ->> 'failures' AND NOT plan ->> 'paused'", [])
     }
 
     /// Saves a feed. The feed keeps its old URL if another feed already has the new one.
@@ -122,7 +122,7 @@ impl Store {
     }
 
     pub fn has_entry(&self, feed: i64, key: &str) -> Result<bool> {
-        Ok(self.number("SELECT 1 FROM feed_entries WHERE feed = ? AND key = ?", (feed, key))? > 0)
+        Ok(self.query_u64("SELECT 1 FROM feed_entries WHERE feed = ? AND key = ?", (feed, key))? > 0)
     }
 
     pub fn add_entry(&self, feed: i64, key: &str) -> Result<()> {

@@ -21,12 +21,12 @@ const MIGRATIONS: &[M] = &[
     M::up(include_str!("../../migrations/004-operating.sql")),
     M::up(include_str!("../../migrations/005-faults.sql")),
 ];
-pub(super) const FILE: &str = "tidings.db";
+pub(super) const DATABASE_FILE: &str = "tidings.db";
 /// A database up to this size is checked for corruption at each start.
-const CHECKED_BYTES: u64 = 256 << 20;
+const MAX_CHECKED_BYTES: u64 = 256 << 20;
 /// How long a statement waits for another connection's lock.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
-const REMEDY: &str = "`tidings restore` brings back a backup";
+pub(super) const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+const RESTORE_HINT: &str = "`tidings restore` brings back a backup";
 
 /// What a commit waits for. With either setting, a commit survives a crash of the daemon.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -56,13 +56,13 @@ pub(super) fn lock(folder: &Path) -> Result<File> {
 ///
 /// Fails if the database is missing or empty although the folder has a link secret, which shows that a daemon has run
 /// there.
-fn size_in(folder: &Path) -> Result<u64> {
-    let bytes = folder.join(FILE).metadata().map_or(0, |metadata| metadata.len());
-    let witness = Secret::file_in(folder, "link");
+fn database_size(folder: &Path) -> Result<u64> {
+    let bytes = folder.join(DATABASE_FILE).metadata().map_or(0, |metadata| metadata.len());
+    let link_secret = Secret::file_in(folder, "link");
     ensure!(
-        bytes > 0 || !witness.exists(),
-        "it is missing or empty, though this folder has been used. {REMEDY}; to start afresh, remove {}",
-        witness.display()
+        bytes > 0 || !link_secret.exists(),
+        "it is missing or empty, though this folder has been used. {RESTORE_HINT}; to start afresh, remove {}",
+        link_secret.display()
     );
     Ok(bytes)
 }
@@ -71,14 +71,14 @@ impl Store {
     /// Locks the data folder, opens its database for writing and migrates it. Fails if another process has the lock.
     pub fn open(folder: &Path, durability: Durability) -> Result<Self> {
         let lock = lock(folder)?;
-        let path = folder.join(FILE);
+        let path = folder.join(DATABASE_FILE);
         let open = || {
-            let bytes = size_in(folder)?;
-            let mut store = Self::around(Connection::open(&path)?, Some(lock))?;
+            let bytes = database_size(folder)?;
+            let mut store = Self::from_connection(Connection::open(&path)?, Some(lock))?;
             if !store.is_current()? && bytes == 0 {
                 store.connection.pragma_update(None, "auto_vacuum", "incremental")?;
             }
-            if bytes <= CHECKED_BYTES {
+            if bytes <= MAX_CHECKED_BYTES {
                 store.check()?;
             }
             let connection = &mut store.connection;
@@ -105,34 +105,34 @@ impl Store {
         if !lock.is_some_and(|lock| matches!(lock.try_lock(), Err(TryLockError::WouldBlock))) {
             return Self::open(folder, Durability::Full);
         }
-        let store = Self::at(&folder.join(FILE), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        let store = Self::open_with_flags(&folder.join(DATABASE_FILE), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
         ensure!(store.is_current()?, "the daemon that is using {} is an older version of Tidings", folder.display());
         Ok(store)
     }
 
     /// Opens a read-only connection, which does not block a running daemon.
     pub fn open_to_read(folder: &Path) -> Result<Self> {
-        Self::at(&folder.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)
+        Self::open_with_flags(&folder.join(DATABASE_FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)
     }
 
     /// Like [`Self::open_to_read`], but returns `None` for a new data folder.
     pub fn open_as_it_is(folder: &Path) -> Result<Option<Self>> {
-        (size_in(folder)? > 0).then(|| Self::open_to_read(folder)).transpose()
+        (database_size(folder)? > 0).then(|| Self::open_to_read(folder)).transpose()
     }
 
-    pub(super) fn at(path: &Path, flags: OpenFlags) -> Result<Self> {
-        Self::around(Connection::open_with_flags(path, flags)?, None)
+    pub(super) fn open_with_flags(path: &Path, flags: OpenFlags) -> Result<Self> {
+        Self::from_connection(Connection::open_with_flags(path, flags)?, None)
     }
 
-    fn around(connection: Connection, lock: Option<File>) -> Result<Self> {
-        connection.busy_timeout(PATIENCE)?;
+    fn from_connection(connection: Connection, lock: Option<File>) -> Result<Self> {
+        connection.busy_timeout(BUSY_TIMEOUT)?;
         connection.set_prepared_statement_cache_capacity(128);
         Ok(Self { connection, outage: Default::default(), _lock: lock })
     }
 
     /// Returns whether the schema is up to date. Fails if a newer version of Tidings wrote it.
     pub fn is_current(&self) -> Result<bool> {
-        let version = self.number("PRAGMA user_version", [])? as usize;
+        let version = self.query_u64("PRAGMA user_version", [])? as usize;
         ensure!(version <= MIGRATIONS.len(), "it was written by a newer version of Tidings");
         Ok(version == MIGRATIONS.len())
     }
@@ -149,9 +149,9 @@ impl Store {
     }
 
     /// Passes on the result of a write. If the write failed because of an outage, records the cause.
-    pub(super) fn watched<T>(&self, write: rusqlite::Result<T>) -> rusqlite::Result<T> {
+    pub(super) fn record_outage<T>(&self, write: rusqlite::Result<T>) -> rusqlite::Result<T> {
         if let Err(error) = &write
-            && let Some(cause) = cause_of_outage(error)
+            && let Some(cause) = outage_cause(error)
         {
             self.outage.set(Some(cause));
         }
@@ -173,7 +173,7 @@ impl Store {
             Ok(_) => self.forget_position("probe"),
             Err(error) => Err(error),
         };
-        self.connection.busy_timeout(PATIENCE)?;
+        self.connection.busy_timeout(BUSY_TIMEOUT)?;
         outcome
     }
 
@@ -186,7 +186,7 @@ impl Store {
     }
 }
 
-fn cause_of_outage(error: &rusqlite::Error) -> Option<&'static str> {
+fn outage_cause(error: &rusqlite::Error) -> Option<&'static str> {
     Some(match error.sqlite_error_code()? {
         ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked => "the database is locked by another process",
         ErrorCode::DiskFull => "the disk is full",
@@ -200,7 +200,7 @@ fn cause_of_outage(error: &rusqlite::Error) -> Option<&'static str> {
 
 /// Returns the cause in plain words if the error is an outage: a state of the file or the disk that may be temporary.
 pub fn outage(error: &anyhow::Error) -> Option<&'static str> {
-    error.downcast_ref().and_then(cause_of_outage)
+    error.downcast_ref().and_then(outage_cause)
 }
 
 /// Returns whether SQLite reported a corrupt file, or one that is not a database.
@@ -211,7 +211,7 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
 
 /// Adds advice on restoring a backup to an error that reports corruption.
 pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
-    if is_damage(&error) { error.context(format!("it is damaged ({REMEDY})")) } else { error }
+    if is_damage(&error) { error.context(format!("it is damaged ({RESTORE_HINT})")) } else { error }
 }
 
 #[cfg(test)]
@@ -221,13 +221,13 @@ mod tests {
     #[test]
     fn a_migration_that_fails_leaves_the_database_as_it_was() {
         let folder = tempfile::tempdir().unwrap();
-        let mut connection = Connection::open(folder.path().join(FILE)).unwrap();
+        let mut connection = Connection::open(folder.path().join(DATABASE_FILE)).unwrap();
         Migrations::from_slice(MIGRATIONS).to_version(&mut connection, 1).unwrap();
         connection.execute_batch("CREATE TABLE journal (in_the_way)").unwrap();
         let error = Store::open(folder.path(), Durability::Full).err().unwrap();
         assert!(format!("{error:#}").contains("journal already exists"), "{error:#}");
         let store = Store::open_to_read(folder.path()).unwrap();
-        assert_eq!(store.number("PRAGMA user_version", []).unwrap(), 1);
-        assert_eq!(store.number("SELECT count(*) FROM sqlite_schema WHERE name = 'users'", []).unwrap(), 0);
+        assert_eq!(store.query_u64("PRAGMA user_version", []).unwrap(), 1);
+        assert_eq!(store.query_u64("SELECT count(*) FROM sqlite_schema WHERE name = 'users'", []).unwrap(), 0);
     }
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use tidings_learn::topic::Reading;
 
-use super::alerts::since_start;
+use super::alerts::since_profile_start;
 use super::{Store, json, time};
 use crate::alert::Alert;
 
@@ -27,7 +27,7 @@ impl Store {
         let sql = format!(
             "REPLACE INTO held SELECT ?1, ?2, ?3, coalesce((SELECT min(time) FROM held WHERE profile = ?1), ?4), ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM alerts WHERE item = ?2 AND profile = ?1 AND {})",
-            since_start("?1")
+            since_profile_start("?1")
         );
         let reading = reading.as_ref().map(serde_json::to_string).transpose()?;
         let json = serde_json::to_string(alert)?;
@@ -39,7 +39,9 @@ impl Store {
 
     /// Returns each profile that has held matches, with the time of its first match since its last run.
     pub fn holding_profiles(&self) -> Result<Vec<(String, Timestamp)>> {
-        self.all("SELECT profile, min(time) FROM held GROUP BY profile", [], |row| Ok((row.get(0)?, time(row, 1)?)))
+        self.query_all("SELECT profile, min(time) FROM held GROUP BY profile", [], |row| {
+            Ok((row.get(0)?, time(row, 1)?))
+        })
     }
 
     /// Removes a profile's held matches and returns them, best first.
@@ -47,7 +49,7 @@ impl Store {
         let sql = "SELECT item, json, reading FROM held WHERE profile = ? ORDER BY merit DESC, item DESC";
         let read =
             |row: &rusqlite::Row| Ok(Pending { item: row.get(0)?, alert: json(row, 1)?, reading: json(row, 2)? });
-        let held = self.all(sql, [profile], read)?;
+        let held = self.query_all(sql, [profile], read)?;
         self.execute("DELETE FROM held WHERE profile = ?", [profile])?;
         Ok(held)
     }

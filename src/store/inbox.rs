@@ -11,14 +11,14 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::alerts::{BY_ITEM, Whose, since_start};
+use super::alerts::{BY_ITEM, Whose, since_profile_start};
 use super::{Store, json, time};
 use crate::account::UserId;
 use crate::alert::Alert;
 
 /// One call scans at most this many alerts, so that a page is fast however many alerts are stored.
-const WINDOW: usize = 5000;
-const COPIES_LISTED: usize = 20;
+const MAX_SCANNED_ALERTS: usize = 5000;
+const MAX_COPIES_LISTED: usize = 20;
 /// The count of a thread's alerts is capped at this.
 pub const STORY_COUNTED: u64 = 200;
 
@@ -82,26 +82,26 @@ pub struct InboxPage {
 }
 
 /// A cache, for one page, of the number of alerts by thread and profile.
-type StorySizes = HashMap<(u64, String), u64>;
+type ThreadSizes = HashMap<(u64, String), u64>;
 
 /// Returns an SQL query for the first 1,000 items of the thread that the SQL parameter `parameter` identifies.
-fn in_thread(parameter: &str) -> String {
+fn thread_items_sql(parameter: &str) -> String {
     format!("SELECT {parameter} AS member UNION ALL SELECT item FROM threads WHERE thread = {parameter} LIMIT 1000")
 }
 
 impl Store {
     /// Returns one page. `after` is 0 for the first page, or else the previous page's `next`, which is an alert number.
-    pub fn inbox(&self, whose: &Whose, view: View, after: u64, limit: usize) -> Result<InboxPage> {
+    pub fn inbox(&self, filter: &Whose, view: View, after: u64, limit: usize) -> Result<InboxPage> {
         let View { show, order, story } = view;
-        let is_wanted = format!("{} AND seq < ?3", whose.filter_since_start());
+        let is_wanted = format!("{} AND seq < ?3", filter.filter_current_profile());
         let (index, is_within) = match story {
             Some(_) => {
                 // The alerts of the thread's latest items are enough to fill the scan, so any alert older than all of
                 // them need not be read and sorted.
-                let is_member = format!("item IN ({})", in_thread("?4"));
+                let is_member = format!("item IN ({})", thread_items_sql("?4"));
                 let oldest = format!(
                     "SELECT min(seq) FROM (SELECT seq FROM alerts INDEXED BY {BY_ITEM}
-                    WHERE {is_wanted} AND {is_member} ORDER BY item DESC LIMIT {WINDOW})"
+                    WHERE {is_wanted} AND {is_member} ORDER BY item DESC LIMIT {MAX_SCANNED_ALERTS})"
                 );
                 (format!("INDEXED BY {BY_ITEM}"), format!("{is_member} AND seq >= ({oldest})"))
             }
@@ -118,10 +118,10 @@ impl Store {
         };
         let sql = format!(
             "SELECT seq, {score}, original IS NULL AND {is_shown} FROM alerts {index} WHERE {is_wanted}
-            AND {is_within} ORDER BY seq DESC LIMIT {WINDOW}"
+            AND {is_within} ORDER BY seq DESC LIMIT {MAX_SCANNED_ALERTS}"
         );
         let mut statement = self.connection.prepare_cached(&sql)?;
-        let mut rows = statement.query((whose.owner, &whose.profile, before, story))?;
+        let mut rows = statement.query((filter.owner, &filter.profile, before, story))?;
         // The score and number of each alert to show. Pages are in descending order of that pair.
         let mut found = Vec::new();
         let mut scanned = 0;
@@ -145,62 +145,62 @@ impl Store {
         found.retain(|ranked| cursor.is_none_or(|cursor| *ranked < cursor));
         found.sort_by(|a, b| b.0.total_cmp(&a.0));
         let is_full = found.len() > limit;
-        let is_cut = order == Order::Newest && scanned == WINDOW;
+        let is_cut = order == Order::Newest && scanned == MAX_SCANNED_ALERTS;
         found.truncate(limit);
         let next = match found.last() {
             Some((_, number)) if is_full || !is_cut => number.to_string(),
             _ => last_scanned.to_string(),
         };
         let mut entries = Vec::with_capacity(found.len());
-        let mut sizes = StorySizes::default();
+        let mut sizes = ThreadSizes::default();
         for (_, number) in found {
-            entries.extend(self.entry_among(number, &mut sizes)?);
+            entries.extend(self.entry_with_cache(number, &mut sizes)?);
         }
         Ok(InboxPage { entries, next, more: is_full || is_cut })
     }
 
     pub fn entry(&self, number: u64) -> Result<Option<InboxEntry>> {
-        self.entry_among(number, &mut StorySizes::default())
+        self.entry_with_cache(number, &mut ThreadSizes::default())
     }
 
-    fn entry_among(&self, number: u64, sizes: &mut StorySizes) -> Result<Option<InboxEntry>> {
+    fn entry_with_cache(&self, number: u64, sizes: &mut ThreadSizes) -> Result<Option<InboxEntry>> {
         let sql = format!("SELECT raised, {IS_READ}, {IS_RELEVANT}, json, item, owner FROM alerts WHERE seq = ?");
-        let found = self.one(&sql, [number], |row| {
+        let found = self.query_one(&sql, [number], |row| {
             Ok((time(row, 0)?, row.get(1)?, row.get(2)?, json::<Alert>(row, 3)?, row.get(4)?, row.get(5)?))
         })?;
         let Some((raised, read, relevant, alert, item, owner)) = found else { return Ok(None) };
-        let sql = format!("SELECT json FROM alerts WHERE original = ? ORDER BY seq LIMIT {COPIES_LISTED}");
-        let copies = self.all(&sql, [number], |row| json(row, 0))?;
-        let copy_count = self.number("SELECT count(*) FROM alerts WHERE original = ?", [number])?;
+        let sql = format!("SELECT json FROM alerts WHERE original = ? ORDER BY seq LIMIT {MAX_COPIES_LISTED}");
+        let copies = self.query_all(&sql, [number], |row| json(row, 0))?;
+        let copy_count = self.query_u64("SELECT count(*) FROM alerts WHERE original = ?", [number])?;
         let story = self.thread_of(item)?;
         let story_alerts = match sizes.entry((story, alert.profile.clone())) {
             Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(place) => *place.insert(self.story_size(story, &alert.profile, owner)?.max(1)),
+            Entry::Vacant(place) => *place.insert(self.thread_size(story, &alert.profile, owner)?.max(1)),
         };
         Ok(Some(InboxEntry { number, raised, read, relevant, alert, copy_count, copies, story, story_alerts }))
     }
 
-    fn story_size(&self, story: u64, profile: &str, owner: UserId) -> Result<u64> {
+    fn thread_size(&self, story: u64, profile: &str, owner: UserId) -> Result<u64> {
         let sql = format!(
             "SELECT count(*) FROM (SELECT 1 FROM ({}) AS story CROSS JOIN alerts INDEXED BY {BY_ITEM}
                 ON alerts.item = story.member AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT {STORY_COUNTED})",
-            in_thread("?1"),
-            since_start("?2")
+            thread_items_sql("?1"),
+            since_profile_start("?2")
         );
-        self.number(&sql, (story, profile, owner))
+        self.query_u64(&sql, (story, profile, owner))
     }
 
-    /// Counts the unread alerts among a profile's latest `window` alerts. The count is capped at `most`.
-    pub fn unread_count(&self, profile: &str, owner: UserId, window: usize, most: usize) -> Result<u64> {
+    /// Counts the unread alerts among a profile's latest `window` alerts. The count is capped at `max_count`.
+    pub fn unread_count(&self, profile: &str, owner: UserId, window: usize, max_count: usize) -> Result<u64> {
         let sql = "SELECT max(through) FROM caught_up WHERE owner = ? AND profile IN ('', ?)";
-        let caught_up = self.number(sql, (owner, profile))?;
+        let caught_up = self.query_u64(sql, (owner, profile))?;
         let sql = format!(
             "SELECT count(*) FROM (SELECT 1 FROM (SELECT seq, original FROM alerts INDEXED BY alerts_by_profile
                 WHERE profile = ?1 AND owner = ?2 AND {} ORDER BY seq DESC LIMIT ?3)
             LEFT JOIN marks ON alert = seq WHERE original IS NULL AND NOT coalesce(read, seq <= ?4) LIMIT ?5)",
-            since_start("?1")
+            since_profile_start("?1")
         );
-        self.number(&sql, (profile, owner, window, caught_up, most))
+        self.query_u64(&sql, (profile, owner, window, caught_up, max_count))
     }
 
     /// Marks an alert as read or unread. Returns false if there is no such alert, or if it does not belong to `owner`.
@@ -226,13 +226,13 @@ impl Store {
     pub fn alert_history(&self, profile: &str, owner: UserId, limit: usize) -> Result<Vec<(Timestamp, Option<bool>)>> {
         let sql = "SELECT items.seq, verdict = 'relevant' FROM judgements CROSS JOIN items USING (id, source)
             WHERE profile = ? AND verdict != 'opened'";
-        let judged = self.all(sql, [profile], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        let judged = self.query_all(sql, [profile], |row| Ok((row.get(0)?, row.get(1)?)))?;
         let judged: HashMap<u64, bool> = judged.into_iter().collect();
         let sql = format!(
             "SELECT raised, item FROM alerts INDEXED BY alerts_by_profile WHERE profile = ?1 AND owner = ?2 AND {}
             ORDER BY seq DESC LIMIT ?3",
-            since_start("?1")
+            since_profile_start("?1")
         );
-        self.all(&sql, (profile, owner, limit), |row| Ok((time(row, 0)?, judged.get(&row.get(1)?).copied())))
+        self.query_all(&sql, (profile, owner, limit), |row| Ok((time(row, 0)?, judged.get(&row.get(1)?).copied())))
     }
 }

@@ -41,7 +41,7 @@ impl StoredItem {
     }
 }
 
-fn stored(row: &Row) -> rusqlite::Result<StoredItem> {
+fn read_item(row: &Row) -> rusqlite::Result<StoredItem> {
     let mut item: Item = json(row, 3)?;
     item.identify(row.get(2)?);
     Ok(StoredItem { seq: row.get(0)?, arrived: time(row, 1)?, item, size: row.get_ref(3)?.as_bytes()?.len() })
@@ -64,7 +64,7 @@ impl Store {
     /// Replaces a stored item's content. Returns its number, or `None` if there is no such item or nothing changed.
     pub fn edit_item(&self, item: &Item, json: &str) -> Result<Option<u64>> {
         let sql = "UPDATE items SET json = ?3 WHERE id = ?1 AND source = ?2 AND json != ?3 RETURNING seq";
-        let edited = self.one(sql, (item.id(), item.source().unwrap_or_default(), json), |row| row.get(0))?;
+        let edited = self.query_one(sql, (item.id(), item.source().unwrap_or_default(), json), |row| row.get(0))?;
         if let Some(seq) = edited {
             self.execute("DELETE FROM meanings WHERE item = ?", [seq])?;
             self.execute("REPLACE INTO edits (item) VALUES (?)", [seq])?;
@@ -75,15 +75,15 @@ impl Store {
     /// Returns the edits numbered above `edit`, in order. Each is the edit's number and the item's number.
     pub fn edits_after(&self, edit: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
         let sql = "SELECT seq, item FROM edits WHERE seq > ? ORDER BY seq LIMIT ?";
-        self.all(sql, (edit, limit), |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_all(sql, (edit, limit), |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub fn last_edit(&self) -> Result<u64> {
-        self.last_number("edits")
+        self.last_row_id("edits")
     }
 
     pub fn meaning(&self, item: u64, model: &str) -> Result<Option<Meaning>> {
-        self.one("SELECT vector FROM meanings WHERE item = ? AND model = ?", (item, model), |row| {
+        self.query_one("SELECT vector FROM meanings WHERE item = ? AND model = ?", (item, model), |row| {
             Ok(row.get_ref(0)?.as_blob()?.as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect())
         })
     }
@@ -97,16 +97,20 @@ impl Store {
     /// a time.
     pub fn latest_with_digest(&self, digest: &str) -> Result<Option<(String, i64)>> {
         let sql = "SELECT id, arrived FROM items WHERE id >= ?1 AND id < ?1 || '.' ORDER BY id DESC LIMIT 1";
-        self.one(sql, [digest], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_one(sql, [digest], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     /// Returns up to ten items that have this id: one for each source, or only that of `source` if it is given.
     pub fn items_named(&self, id: &str, source: Option<&str>) -> Result<Vec<StoredItem>> {
-        self.all(&format!("{COLUMNS} WHERE id = ?1 AND (?2 IS NULL OR source = ?2) LIMIT 10"), (id, source), stored)
+        self.query_all(
+            &format!("{COLUMNS} WHERE id = ?1 AND (?2 IS NULL OR source = ?2) LIMIT 10"),
+            (id, source),
+            read_item,
+        )
     }
 
     pub fn item_number(&self, id: &str, source: &str) -> Result<Option<u64>> {
-        self.one("SELECT seq FROM items WHERE id = ? AND source = ?", (id, source), |row| row.get(0))
+        self.query_one("SELECT seq FROM items WHERE id = ? AND source = ?", (id, source), |row| row.get(0))
     }
 
     /// Returns the local number and id of the item that had this id on another node at `time`.
@@ -121,25 +125,25 @@ impl Store {
             "{COLUMNS} WHERE id >= ?1 AND id < ?1 || '.' AND source = ?2 AND (id = ?3 OR arrived BETWEEN ?4 AND ?5)"
         );
         let period = time.as_millisecond() - REPEAT_MILLISECONDS + 1..=time.as_millisecond();
-        let found = self.all(&sql, (digest, source, id, period.start(), period.end()), stored)?;
-        let is_it = |found: &StoredItem| {
+        let found = self.query_all(&sql, (digest, source, id, period.start(), period.end()), read_item)?;
+        let is_same_item = |found: &StoredItem| {
             if found.item.is_anonymous() {
                 period.contains(&found.arrived.as_millisecond())
             } else {
                 found.item.id() == id
             }
         };
-        Ok(found.into_iter().rfind(is_it).map(|found| (found.seq, found.item.id().into())))
+        Ok(found.into_iter().rfind(is_same_item).map(|found| (found.seq, found.item.id().into())))
     }
 
     /// Returns the number of the last item that had arrived by `time`, in milliseconds, using a binary search.
-    pub(super) fn item_by(&self, time: i64) -> Result<u64> {
+    pub(super) fn last_item_at(&self, time: i64) -> Result<u64> {
         let mut low = 0;
         let mut high = self.last_item()?;
         while low < high {
             let middle = (low + high).div_ceil(2);
             let sql = "SELECT arrived <= ? FROM items WHERE seq >= ? ORDER BY seq LIMIT 1";
-            if self.number(sql, (time, middle))? > 0 {
+            if self.query_u64(sql, (time, middle))? > 0 {
                 low = middle;
             } else {
                 high = middle - 1;
@@ -149,22 +153,22 @@ impl Store {
     }
 
     pub fn item(&self, seq: u64) -> Result<Option<StoredItem>> {
-        self.one(&format!("{COLUMNS} WHERE seq = ?"), [seq], stored)
+        self.query_one(&format!("{COLUMNS} WHERE seq = ?"), [seq], read_item)
     }
 
     pub fn items_after(&self, seq: u64, limit: usize) -> Result<Vec<StoredItem>> {
-        self.all(&format!("{COLUMNS} WHERE seq > ? ORDER BY seq LIMIT ?"), (seq, limit), stored)
+        self.query_all(&format!("{COLUMNS} WHERE seq > ? ORDER BY seq LIMIT ?"), (seq, limit), read_item)
     }
 
     /// Returns those of the latest `window` items whose JSON contains `text`, ignoring ASCII case, newest first.
     pub fn items_holding(&self, text: &str, window: u64, limit: usize) -> Result<Vec<StoredItem>> {
         let quoted = serde_json::to_string(text)?;
         let sql = format!("{COLUMNS} WHERE seq > ? AND instr(lower(json), lower(?)) ORDER BY seq DESC LIMIT ?");
-        self.all(&sql, (self.last_item()?.saturating_sub(window), &quoted[1..quoted.len() - 1], limit), stored)
+        self.query_all(&sql, (self.last_item()?.saturating_sub(window), &quoted[1..quoted.len() - 1], limit), read_item)
     }
 
     pub fn story_of(&self, item: u64) -> Result<u64> {
-        self.number("SELECT coalesce((SELECT story FROM copies WHERE item = ?1), ?1)", [item])
+        self.query_u64("SELECT coalesce((SELECT story FROM copies WHERE item = ?1), ?1)", [item])
     }
 
     /// Records that an item is a near-duplicate in `story`.
@@ -173,7 +177,7 @@ impl Store {
     }
 
     pub fn thread_of(&self, item: u64) -> Result<u64> {
-        self.number("SELECT coalesce((SELECT thread FROM threads WHERE item = ?1), ?1)", [item])
+        self.query_u64("SELECT coalesce((SELECT thread FROM threads WHERE item = ?1), ?1)", [item])
     }
 
     pub fn add_to_thread(&self, item: u64, thread: u64) -> Result<()> {
@@ -186,15 +190,15 @@ impl Store {
         let sql =
             "SELECT seq FROM (SELECT DISTINCT item FROM alerts ORDER BY item DESC LIMIT ?) JOIN items ON seq = item
             WHERE arrived > ? AND seq NOT IN (SELECT item FROM copies) ORDER BY seq";
-        self.all(sql, (window, since.as_millisecond()), |row| row.get(0))
+        self.query_all(sql, (window, since.as_millisecond()), |row| row.get(0))
     }
 
     pub fn last_arrival(&self) -> Result<Option<Timestamp>> {
-        self.one("SELECT arrived FROM items ORDER BY seq DESC", [], |row| time(row, 0))
+        self.query_one("SELECT arrived FROM items ORDER BY seq DESC", [], |row| time(row, 0))
     }
 
     /// Returns the highest item number assigned, which is also how many items have ever been stored.
     pub fn last_item(&self) -> Result<u64> {
-        self.last_number("items")
+        self.last_row_id("items")
     }
 }

@@ -10,7 +10,8 @@ use serde_json::{Map, Value};
 
 use super::{Store, json};
 
-const TOO_LARGE: &str = "it is too large for a NATS message, and so for the cluster; raise the server's max_payload";
+const ROW_TOO_LARGE: &str =
+    "it is too large for a NATS message, and so for the cluster; raise the server's max_payload";
 
 /// A stream or bucket on NATS that holds the latest version of each row of a group of tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -38,7 +39,7 @@ const fn table(ledger: Ledger, name: &'static str, key: &'static [&'static str])
     Table { name, key, ledger }
 }
 
-pub(super) const TABLES: [Table; 16] = [
+pub(super) const REPLICATED_TABLES: [Table; 16] = [
     table(Ledger::Accounts, "users", &["id"]),
     table(Ledger::Accounts, "tokens", &["id"]),
     table(Ledger::Accounts, "atom_keys", &["profile"]),
@@ -67,7 +68,7 @@ pub struct Change {
 
 impl Change {
     pub(super) fn table(&self) -> Result<&'static Table> {
-        let known = TABLES.iter().find(|table| table.name == self.table);
+        let known = REPLICATED_TABLES.iter().find(|table| table.name == self.table);
         known.with_context(|| format!("NATS holds rows of the table `{}`, from a newer version of Tidings", self.table))
     }
 
@@ -85,20 +86,22 @@ impl Change {
 pub fn too_large(error: &anyhow::Error) -> Option<&'static str> {
     // `journal_limit` is the only trigger that raises an error, so the code identifies it.
     let failure = error.downcast_ref::<rusqlite::Error>()?.sqlite_error()?;
-    (failure.extended_code == rusqlite::ffi::SQLITE_CONSTRAINT_TRIGGER).then_some(TOO_LARGE)
+    (failure.extended_code == rusqlite::ffi::SQLITE_CONSTRAINT_TRIGGER).then_some(ROW_TOO_LARGE)
 }
 
 impl Store {
     /// Returns the name of each column, and whether its type is `TEXT`.
     pub(super) fn columns(&self, table: &str) -> Result<Vec<(String, bool)>> {
-        self.all("SELECT name, type = 'TEXT' FROM pragma_table_info(?)", [table], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_all("SELECT name, type = 'TEXT' FROM pragma_table_info(?)", [table], |row| {
+            Ok((row.get(0)?, row.get(1)?))
+        })
     }
 
     /// Returns an SQL expression that renders the row called `alias` as a JSON object.
     ///
     /// Item numbers differ between nodes, so a profile also carries the time of its `born` item. An alert may expire
     /// from NATS before it is delivered, so a delivery or a pending notification also carries its alert.
-    fn as_object(&self, table: &str, alias: &str) -> Result<String> {
+    fn row_json_sql(&self, table: &str, alias: &str) -> Result<String> {
         // Appending '' keeps text a string. SQLite would otherwise embed the output of a JSON function as JSON.
         let member = |(column, is_text): (String, bool)| {
             format!("'{column}', {alias}.{column}{}", if is_text { " || ''" } else { "" })
@@ -110,7 +113,7 @@ impl Store {
             )),
             "deliveries" | "notices" => members.push(format!(
                 "'its_alert', json((SELECT {} FROM alerts AS own WHERE own.seq = {alias}.alert))",
-                self.as_object("alerts", "own")?
+                self.row_json_sql("alerts", "own")?
             )),
             _ => {}
         }
@@ -118,9 +121,9 @@ impl Store {
     }
 
     /// Returns the SQL that journals the row called `alias`. The alias `OLD` journals a deletion.
-    fn entry_of(&self, table: &Table, alias: &str) -> Result<String> {
+    fn journal_insert_sql(&self, table: &Table, alias: &str) -> Result<String> {
         let key: Vec<_> = table.key.iter().map(|part| format!("{alias}.{part}")).collect();
-        let value = if alias == "OLD" { "NULL".into() } else { self.as_object(table.name, alias)? };
+        let value = if alias == "OLD" { "NULL".into() } else { self.row_json_sql(table.name, alias)? };
         Ok(format!(
             "INSERT INTO journal (name, key, value) SELECT '{}', json_array({}), {value}",
             table.name,
@@ -128,19 +131,19 @@ impl Store {
         ))
     }
 
-    /// Installs the journal's triggers. Afterwards, a write fails if its journal entry would exceed `room` bytes.
-    pub fn start_journal(&self, room: usize) -> Result<()> {
+    /// Installs the journal's triggers. Afterwards, a write fails if its journal entry would exceed `max_bytes` bytes.
+    pub fn start_journal(&self, max_bytes: usize) -> Result<()> {
         self.transaction(|| {
             self.stop_journal()?;
             let mut sql = format!(
                 "CREATE TRIGGER journal_limit BEFORE INSERT ON journal
-                 WHEN octet_length(NEW.key) + octet_length(NEW.value) > {room} BEGIN SELECT RAISE(ABORT, '{}'); END;",
-                TOO_LARGE.replace('\'', "''")
+                 WHEN octet_length(NEW.key) + octet_length(NEW.value) > {max_bytes} BEGIN SELECT RAISE(ABORT, '{}'); END;",
+                ROW_TOO_LARGE.replace('\'', "''")
             );
-            for table in &TABLES {
+            for table in &REPLICATED_TABLES {
                 for (event, alias) in [("INSERT", "NEW"), ("UPDATE", "NEW"), ("DELETE", "OLD")] {
                     let name = table.name;
-                    let entry = self.entry_of(table, alias)?;
+                    let entry = self.journal_insert_sql(table, alias)?;
                     // An update that only postpones a delivery is not journaled. When a destination asks for a pause,
                     // its whole queue is postponed, and a new coordinator learns of the pause on its first attempt.
                     let is_retry = "WHEN NEW.attempts != OLD.attempts OR (NEW.due IS NULL) != (OLD.due IS NULL)";
@@ -156,7 +159,7 @@ impl Store {
 
     pub(super) fn stop_journal(&self) -> Result<()> {
         let sql = "SELECT name FROM sqlite_schema WHERE type = 'trigger' AND name GLOB 'journal_*'";
-        for name in self.all(sql, [], |row| row.get::<_, String>(0))? {
+        for name in self.query_all(sql, [], |row| row.get::<_, String>(0))? {
             self.connection.execute_batch(&format!("DROP TRIGGER {name}"))?;
         }
         Ok(())
@@ -164,11 +167,11 @@ impl Store {
 
     /// Journals every row of every replicated table, as if it had just been written.
     pub fn journal_everything(&self) -> Result<()> {
-        for table in &TABLES {
+        for table in &REPLICATED_TABLES {
             let order = if table.name == "judgements" { "ORDER BY seq" } else { "" };
             self.connection.execute_batch(&format!(
                 "{} FROM {} AS it {order}",
-                self.entry_of(table, "it")?,
+                self.journal_insert_sql(table, "it")?,
                 table.name
             ))?;
         }
@@ -181,7 +184,7 @@ impl Store {
     }
 
     pub fn last_entry(&self) -> Result<u64> {
-        self.last_number("journal")
+        self.last_row_id("journal")
     }
 
     /// Returns the journal entries numbered above `after` and up to `through`, in order, keeping only the last for each
@@ -192,11 +195,11 @@ impl Store {
     pub fn entries(&self, after: u64, through: u64) -> Result<Vec<(u64, bool)>> {
         let sql = "SELECT max(seq), value IS NULL FROM journal WHERE seq > ? AND seq <= ?
             GROUP BY name, key, name = 'notices' AND value IS NULL ORDER BY 1";
-        self.all(sql, [after, through], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_all(sql, [after, through], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub fn change(&self, entry: u64) -> Result<Option<Change>> {
-        self.one("SELECT name, key, value FROM journal WHERE seq = ?", [entry], |row| {
+        self.query_one("SELECT name, key, value FROM journal WHERE seq = ?", [entry], |row| {
             Ok(Change { table: row.get(0)?, key: json(row, 1)?, row: json(row, 2)? })
         })
     }

@@ -69,7 +69,7 @@ impl Store {
                 SELECT seq FROM (SELECT seq, row_number() OVER (PARTITION BY verdict ORDER BY seq DESC) AS age
                     FROM judgements WHERE profile = ?1 AND {only}) WHERE age <= ?3) ORDER BY seq"
         );
-        self.all(&sql, (profile, id, limit.min(i64::MAX as usize)), |row| {
+        self.query_all(&sql, (profile, id, limit.min(i64::MAX as usize)), |row| {
             let id: String = row.get(0)?;
             let mut item: Item = json(row, 4)?;
             item.identify(id.clone());
@@ -78,33 +78,35 @@ impl Store {
     }
 
     pub fn has_judgements(&self, profile: &str) -> Result<bool> {
-        Ok(self.number("SELECT 1 FROM judgements WHERE profile = ?", [profile])? > 0)
+        Ok(self.query_u64("SELECT 1 FROM judgements WHERE profile = ?", [profile])? > 0)
     }
 
     /// Returns `None` if the item has not been judged, or has only been opened.
     pub fn is_relevant(&self, profile: &str, id: &str, source: &str) -> Result<Option<bool>> {
         let sql = "SELECT verdict = 'relevant' FROM judgements WHERE profile = ? AND id = ? AND source = ? AND verdict != 'opened'";
-        self.one(sql, (profile, id, source), |row| row.get(0))
+        self.query_one(sql, (profile, id, source), |row| row.get(0))
     }
 
     /// Returns whether each of the latest judged items was relevant, by item number.
     pub fn verdicts(&self, profile: &str, limit: usize) -> Result<BTreeMap<u64, bool>> {
         let sql = "SELECT arrival, verdict = 'relevant' FROM judgements
             WHERE profile = ? AND arrival > 0 AND verdict != 'opened' ORDER BY seq DESC LIMIT ?";
-        Ok(self.all(sql, (profile, limit), |row| Ok((row.get(0)?, row.get(1)?)))?.into_iter().collect())
+        Ok(self.query_all(sql, (profile, limit), |row| Ok((row.get(0)?, row.get(1)?)))?.into_iter().collect())
     }
 
     /// Returns how many items were judged relevant, and how many not relevant.
     pub fn judgement_counts(&self, profile: &str) -> Result<(u64, u64)> {
         let count = |verdict| {
-            self.number("SELECT count(*) FROM judgements WHERE profile = ? AND verdict = ?", (profile, verdict))
+            self.query_u64("SELECT count(*) FROM judgements WHERE profile = ? AND verdict = ?", (profile, verdict))
         };
         Ok((count("relevant")?, count("not_relevant")?))
     }
 
     /// Returns `None` also for a model that this version cannot read, so that it is trained again.
     pub fn model(&self, profile: &str) -> Result<Option<Model>> {
-        Ok(self.one("SELECT json FROM models WHERE profile = ?", [profile], |row| Ok(json(row, 0).ok()))?.flatten())
+        Ok(self
+            .query_one("SELECT json FROM models WHERE profile = ?", [profile], |row| Ok(json(row, 0).ok()))?
+            .flatten())
     }
 
     pub fn save_model(&self, profile: &str, model: &Model) -> Result<()> {
@@ -117,7 +119,7 @@ impl Store {
 
     /// Returns the number of the last item that the stored statistics include, and the statistics.
     pub fn statistics(&self, language: Language) -> Result<Option<(u64, Vocabulary)>> {
-        self.one("SELECT through, json FROM statistics WHERE language = ?", [language.to_string()], |row| {
+        self.query_one("SELECT through, json FROM statistics WHERE language = ?", [language.to_string()], |row| {
             Ok((row.get(0)?, json(row, 1)?))
         })
     }

@@ -7,7 +7,7 @@ use super::{Position, Store};
 use crate::shard::Shard;
 
 /// The name of the row of `positions` whose `epoch` column holds the [`Membership`] as JSON.
-const MEMBERSHIP: &str = "cluster";
+const MEMBERSHIP_KEY: &str = "cluster";
 /// The name of a position in the item stream. Items up to it are matched again even if they are already stored.
 pub const REREAD: &str = "reread";
 /// The name of a position in the item stream. The coordinator has every shard's alerts for the items up to it.
@@ -31,11 +31,11 @@ impl Membership {
 
 impl Store {
     pub fn membership(&self) -> Result<Option<Membership>> {
-        Ok(self.position(MEMBERSHIP)?.map(|kept| serde_json::from_str(&kept.epoch)).transpose()?)
+        Ok(self.position(MEMBERSHIP_KEY)?.map(|kept| serde_json::from_str(&kept.epoch)).transpose()?)
     }
 
     pub fn set_membership(&self, membership: &Membership) -> Result<()> {
-        self.set_position(MEMBERSHIP, &Position::new(serde_json::to_string(membership)?, 0))
+        self.set_position(MEMBERSHIP_KEY, &Position::new(serde_json::to_string(membership)?, 0))
     }
 
     /// Fails if the folder belongs to a cluster but is not the current coordinator's, which alone has all the data.
@@ -64,7 +64,7 @@ impl Store {
         }
         self.stop_journal()?;
         self.trim_journal(i64::MAX as u64)?;
-        for name in [MEMBERSHIP, SETTLED, "matches"] {
+        for name in [MEMBERSHIP_KEY, SETTLED, "matches"] {
             self.forget_position(name)?;
         }
         Ok(())

@@ -114,9 +114,10 @@ impl Store {
         if !self.connection.is_autocommit() {
             return work();
         }
-        let transaction = self.watched(Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate))?;
+        let transaction =
+            self.record_outage(Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate))?;
         let result = work()?;
-        self.watched(transaction.commit())?;
+        self.record_outage(transaction.commit())?;
         Ok(result)
     }
 
@@ -128,11 +129,11 @@ impl Store {
 
     /// Runs a write and returns the number of rows changed. A failure that is an outage is recorded.
     fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
-        Ok(self.watched(self.connection.prepare_cached(sql)?.execute(params))?)
+        Ok(self.record_outage(self.connection.prepare_cached(sql)?.execute(params))?)
     }
 
     /// Returns the first row of a query, if there is one.
-    fn one<T>(
+    fn query_one<T>(
         &self,
         sql: &str,
         params: impl Params,
@@ -141,18 +142,23 @@ impl Store {
         Ok(self.connection.prepare_cached(sql)?.query_row(params, read).optional()?)
     }
 
-    fn all<T>(&self, sql: &str, params: impl Params, read: impl FnMut(&Row) -> rusqlite::Result<T>) -> Result<Vec<T>> {
+    fn query_all<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnMut(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
         Ok(self.connection.prepare_cached(sql)?.query_map(params, read)?.collect::<Result<_, _>>()?)
     }
 
     /// Returns the first column of the first row, or 0 if that is NULL or there is no row.
-    fn number(&self, sql: &str, params: impl Params) -> Result<u64> {
-        Ok(self.one(sql, params, |row| row.get::<_, Option<u64>>(0))?.flatten().unwrap_or(0))
+    fn query_u64(&self, sql: &str, params: impl Params) -> Result<u64> {
+        Ok(self.query_one(sql, params, |row| row.get::<_, Option<u64>>(0))?.flatten().unwrap_or(0))
     }
 
     pub fn position(&self, name: &str) -> Result<Option<Position>> {
         // Backups also read databases of schema version 4, which have no `time` column.
-        self.one("SELECT * FROM positions WHERE name = ?", [name], |row| {
+        self.query_one("SELECT * FROM positions WHERE name = ?", [name], |row| {
             Ok(Position { epoch: row.get("epoch")?, sequence: row.get("sequence")?, time: row.get("time").ok() })
         })
     }
@@ -162,8 +168,8 @@ impl Store {
     }
 
     /// Returns the highest row id that an `AUTOINCREMENT` table has assigned, even if that row has been deleted.
-    fn last_number(&self, table: &str) -> Result<u64> {
-        self.number("SELECT seq FROM sqlite_sequence WHERE name = ?", [table])
+    fn last_row_id(&self, table: &str) -> Result<u64> {
+        self.query_u64("SELECT seq FROM sqlite_sequence WHERE name = ?", [table])
     }
 
     pub fn set_position(&self, name: &str, position: &Position) -> Result<()> {

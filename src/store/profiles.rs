@@ -36,7 +36,7 @@ pub struct StoredList {
     pub entries: Vec<String>,
 }
 
-fn stored(row: &Row) -> rusqlite::Result<StoredProfile> {
+fn read_profile(row: &Row) -> rusqlite::Result<StoredProfile> {
     Ok(StoredProfile {
         file: row.get(0)?,
         profile: json(row, 1)?,
@@ -52,17 +52,21 @@ fn list(row: &Row) -> rusqlite::Result<StoredList> {
 
 impl Store {
     pub fn profile(&self, id: &str) -> Result<Option<StoredProfile>> {
-        self.one(&format!("{COLUMNS} WHERE id = ?"), [id], stored)
+        self.query_one(&format!("{COLUMNS} WHERE id = ?"), [id], read_profile)
     }
 
     pub fn profile_owner(&self, id: &str) -> Result<Option<UserId>> {
-        self.one("SELECT owner FROM profiles WHERE id = ?", [id], |row| row.get(0))
+        self.query_one("SELECT owner FROM profiles WHERE id = ?", [id], |row| row.get(0))
     }
 
     /// Returns the profiles whose ids sort after `id`, in order. If `owner` is `None`, every user's are included.
     pub fn profiles_after(&self, owner: Option<UserId>, id: &str, limit: usize) -> Result<Vec<StoredProfile>> {
         let filter = if owner.is_some() { "owner = ?" } else { "? IS NULL" };
-        self.all(&format!("{COLUMNS} WHERE {filter} AND id > ? ORDER BY id LIMIT ?"), (owner, id, limit), stored)
+        self.query_all(
+            &format!("{COLUMNS} WHERE {filter} AND id > ? ORDER BY id LIMIT ?"),
+            (owner, id, limit),
+            read_profile,
+        )
     }
 
     /// Derives an id from the first words of `name`. No profile, judgement or alert uses the returned id.
@@ -75,7 +79,7 @@ impl Store {
         let mut number = 1;
         while self.profile_owner(&id)?.is_some()
             || self.has_judgements(&id)?
-            || self.number("SELECT 1 FROM alerts WHERE profile = ?", [&id])? > 0
+            || self.query_u64("SELECT 1 FROM alerts WHERE profile = ?", [&id])? > 0
         {
             number += 1;
             id = format!("{stem}-{number}");
@@ -107,7 +111,7 @@ impl Store {
     /// destination's list of profiles.
     pub fn clear_id(&self, id: &str) -> Result<()> {
         self.delete_judgements(id)?;
-        self.restart_alerts(id)?;
+        self.start_new_alert_history(id)?;
         let sql = "UPDATE destinations INDEXED BY destinations_choosing SET plan = json_set(plan, '$.profiles',
                 json((SELECT json_group_array(value) FROM json_each(plan, '$.profiles') WHERE value != ?1)))
             WHERE plan ->> 'profiles' IS NOT '[]' AND ?1 IN (SELECT value FROM json_each(plan, '$.profiles'))";
@@ -122,7 +126,7 @@ impl Store {
     }
 
     pub fn has_atom_key(&self, profile: &str) -> Result<bool> {
-        Ok(self.number("SELECT 1 FROM atom_keys WHERE profile = ?", [profile])? > 0)
+        Ok(self.query_u64("SELECT 1 FROM atom_keys WHERE profile = ?", [profile])? > 0)
     }
 
     pub fn drop_atom_key(&self, profile: &str) -> Result<()> {
@@ -130,40 +134,40 @@ impl Store {
     }
 
     pub fn profile_with_atom_key(&self, key: &str) -> Result<Option<StoredProfile>> {
-        self.one(
+        self.query_one(
             &format!("{COLUMNS} WHERE id = (SELECT profile FROM atom_keys WHERE digest = ?)"),
             [digest(key)],
-            stored,
+            read_profile,
         )
     }
 
     pub fn profile_files(&self) -> Result<Vec<String>> {
-        self.all("SELECT DISTINCT file FROM profiles WHERE file IS NOT NULL", [], |row| row.get(0))
+        self.query_all("SELECT DISTINCT file FROM profiles WHERE file IS NOT NULL", [], |row| row.get(0))
     }
 
     pub fn profiles_of_file(&self, file: &str) -> Result<Vec<String>> {
-        self.all("SELECT id FROM profiles WHERE file = ?", [file], |row| row.get(0))
+        self.query_all("SELECT id FROM profiles WHERE file = ?", [file], |row| row.get(0))
     }
 
     /// Returns the id and rule of each profile whose rule contains `@`, and so may refer to a list.
     pub fn rules_with_lists(&self) -> Result<Vec<(String, String)>> {
         let sql = "SELECT id, json ->> 'rule' FROM profiles WHERE instr(json, '@') AND instr(json ->> 'rule', '@')";
-        self.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     /// Returns each address that a profile or a destination names, and whether it came from the operator's own files.
     pub fn addresses(&self) -> Result<Vec<(String, bool)>> {
         let sql = "SELECT value, file IS NOT NULL FROM profiles, json_each(profiles.json, '$.notify')
             UNION SELECT address, trusted FROM destinations";
-        self.all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.query_all(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     pub fn list(&self, name: &str) -> Result<Option<StoredList>> {
-        self.one("SELECT name, file, entries FROM lists WHERE name = ?", [name], list)
+        self.query_one("SELECT name, file, entries FROM lists WHERE name = ?", [name], list)
     }
 
     pub fn lists(&self) -> Result<Vec<StoredList>> {
-        self.all("SELECT name, file, entries FROM lists ORDER BY name", [], list)
+        self.query_all("SELECT name, file, entries FROM lists ORDER BY name", [], list)
     }
 
     pub fn save_list(&self, name: &str, file: Option<&str>, entries: &[String]) -> Result<()> {

@@ -6,21 +6,21 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde_json::{Map, Value};
 
-use super::journal::TABLES;
+use super::journal::REPLICATED_TABLES;
 use super::{AlertFacts, Change, Store};
 use crate::alert::Alert;
 
 /// The tables whose row ids appear in messages or are shown to users, and so must never be reused.
-const NUMBERED: [&str; 7] = ["users", "tokens", "destinations", "feeds", "deliveries", "alerts", "journal"];
+const UNIQUE_ID_TABLES: [&str; 7] = ["users", "tokens", "destinations", "feeds", "deliveries", "alerts", "journal"];
 /// How many alert numbers a new coordinator skips. This is more than the previous coordinator can have shown to users
 /// without publishing them on NATS.
-const UNSEEN_ALERTS: u64 = 1_000_000;
+const ALERT_NUMBER_GAP: u64 = 1_000_000;
 
 impl Store {
     /// Returns whether the store has an account, or a row in any other replicated table.
     pub fn is_in_use(&self) -> Result<bool> {
-        let has_rows = |table: &str| self.number(&format!("SELECT 1 FROM {table}"), []).map(|one| one > 0);
-        let tables = TABLES.iter().filter(|table| table.name != "users").map(|table| has_rows(table.name));
+        let has_rows = |table: &str| self.query_u64(&format!("SELECT 1 FROM {table}"), []).map(|one| one > 0);
+        let tables = REPLICATED_TABLES.iter().filter(|table| table.name != "users").map(|table| has_rows(table.name));
         Ok(self.has_accounts()? || tables.collect::<Result<Vec<_>>>()?.contains(&true))
     }
 
@@ -28,7 +28,7 @@ impl Store {
     /// numbered above `published`, which never reached NATS.
     pub fn clear_for_replica(&self, published: u64) -> Result<()> {
         self.stop_journal()?;
-        let tables = TABLES.iter().map(|table| table.name).filter(|name| *name != "users");
+        let tables = REPLICATED_TABLES.iter().map(|table| table.name).filter(|name| *name != "users");
         for table in tables.chain(["models", "journal", "profile_faults"]) {
             self.execute(&format!("DELETE FROM {table}"), [])?;
         }
@@ -38,15 +38,15 @@ impl Store {
 
     /// Returns the highest row id assigned in each table whose ids must never be reused.
     pub fn last_numbers(&self) -> Result<BTreeMap<String, u64>> {
-        NUMBERED.into_iter().map(|table| Ok((table.into(), self.last_number(table)?))).collect()
+        UNIQUE_ID_TABLES.into_iter().map(|table| Ok((table.into(), self.last_row_id(table)?))).collect()
     }
 
     /// Advances each table's row id counter past any id that another node can have assigned. `last` is that node's
     /// [`Self::last_numbers`].
     pub fn number_after(&self, last: &BTreeMap<String, u64>) -> Result<()> {
-        for table in NUMBERED {
+        for table in UNIQUE_ID_TABLES {
             let theirs = last.get(table).copied().unwrap_or(0);
-            let next = theirs.max(self.last_number(table)?) + if table == "alerts" { UNSEEN_ALERTS } else { 0 };
+            let next = theirs.max(self.last_row_id(table)?) + if table == "alerts" { ALERT_NUMBER_GAP } else { 0 };
             self.execute("DELETE FROM sqlite_sequence WHERE name = ?", [table])?;
             self.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", (table, next))?;
         }
@@ -55,7 +55,7 @@ impl Store {
 
     /// Returns the local number of the item that an alert, given as JSON, refers to. If the item is not stored here, a
     /// placeholder is built from the alert and stored.
-    fn item_of(&self, alert: &str, time: Timestamp) -> Result<u64> {
+    fn item_for_alert(&self, alert: &str, time: Timestamp) -> Result<u64> {
         let alert: Alert = serde_json::from_str(alert)?;
         if let Some(number) = self.item_number(&alert.item, alert.source.as_deref().unwrap_or_default())? {
             return Ok(number);
@@ -67,13 +67,13 @@ impl Store {
 
     /// Stores another node's alert under the number that it has on that node, unless it is already stored.
     pub fn adopt_alert(&self, json: &str, facts: &AlertFacts) -> Result<()> {
-        let item = self.item_of(json, facts.raised)?;
+        let item = self.item_for_alert(json, facts.raised)?;
         let sql = "INSERT OR IGNORE INTO alerts (seq, item, profile, owner, raised, reading, original, json)
             VALUES (?1, ?2, ?7 ->> 'profile', ?3, ?4, ?5, (SELECT seq FROM alerts WHERE seq = ?6), ?7)";
         let raised = facts.raised.as_millisecond();
         let reading = facts.reading.as_ref().map(serde_json::to_string).transpose()?;
         if self.execute(sql, (facts.number, item, facts.owner, raised, reading, facts.original, json))? > 0 {
-            self.count_alert(&serde_json::from_str::<Alert>(json)?.profile, facts.owner)?;
+            self.increment_alert_count(&serde_json::from_str::<Alert>(json)?.profile, facts.owner)?;
         }
         for (table, first) in [("copies", facts.original), ("threads", facts.thread)] {
             if let Some(first) = first {
@@ -86,22 +86,27 @@ impl Store {
 
     /// Replaces the writer's item numbers in `row` with this node's. Returns false if the row must be dropped, because
     /// the alert that it refers to is not stored here.
-    fn localise(&self, change: &Change, row: &mut Map<String, Value>, published: u64) -> Result<bool> {
-        let of = Value::Object(row.clone());
+    fn translate_item_numbers(&self, change: &Change, row: &mut Map<String, Value>, published: u64) -> Result<bool> {
+        let original = Value::Object(row.clone());
         let time = |value: &Value| Timestamp::from_millisecond(value.as_i64().unwrap_or(0));
         let mut set = |column: &str, value: Value| {
             row.insert(column.into(), value);
         };
         match change.table.as_str() {
-            "profiles" => set("born", of["born_at"].as_i64().map_or(Ok(0), |time| self.item_by(time))?.into()),
+            "profiles" => {
+                set("born", original["born_at"].as_i64().map_or(Ok(0), |time| self.last_item_at(time))?.into())
+            }
             "judgements" => {
                 set("seq", Value::Null);
                 set("arrival", self.item_number(change.name(1), change.name(2))?.unwrap_or(0).into());
             }
-            "held" => set("item", self.item_of(of["json"].as_str().unwrap_or_default(), time(&of["time"])?)?.into()),
+            "held" => set(
+                "item",
+                self.item_for_alert(original["json"].as_str().unwrap_or_default(), time(&original["time"])?)?.into(),
+            ),
             "deliveries" | "notices" => {
-                let number = of["alert"].as_u64().unwrap_or(0);
-                let alert = &of["its_alert"];
+                let number = original["alert"].as_u64().unwrap_or(0);
+                let alert = &original["its_alert"];
                 if let Some(json) = alert["json"].as_str().filter(|_| number <= published) {
                     let reading = serde_json::from_str(alert["reading"].as_str().unwrap_or("null"))?;
                     let owner = serde_json::from_value(alert["owner"].clone())?;
@@ -120,7 +125,7 @@ impl Store {
                 }
                 // An alert that never reached NATS will be raised again and queue its deliveries again, so its rows can
                 // be dropped.
-                let item = self.number("SELECT item FROM alerts WHERE seq = ?", [number])?;
+                let item = self.query_u64("SELECT item FROM alerts WHERE seq = ?", [number])?;
                 set("item", item.into());
                 set("story", self.story_of(item)?.into());
                 return Ok(item > 0);
@@ -141,14 +146,14 @@ impl Store {
         }
         let Some(mut row) = change.row.clone() else {
             if table.name == "profiles" {
-                self.restart_alerts(change.name(0))?;
+                self.start_new_alert_history(change.name(0))?;
             }
             let parts: Vec<_> =
                 table.key.iter().enumerate().map(|(at, part)| format!("{part} = ?1 ->> {at}")).collect();
             let sql = format!("DELETE FROM {} WHERE {}", table.name, parts.join(" AND "));
             return self.execute(&sql, [serde_json::to_string(&change.key)?]).map(drop);
         };
-        if !self.localise(change, &mut row, published)? {
+        if !self.translate_item_numbers(change, &mut row, published)? {
             return self.journal_deletion(change);
         }
         let columns = self.columns(table.name)?.into_iter().map(|(column, _)| column);

@@ -10,9 +10,9 @@ use jiff::Timestamp;
 use super::{Store, time};
 
 /// A source counts as regular once it has made this many visits.
-const VISITS: u32 = 10;
+const MIN_REGULAR_VISITS: u32 = 10;
 /// A source's longest gap decays over this period, and a source that is silent for this long is forgotten.
-const MONTH_MILLISECONDS: i64 = 30 * 86_400_000;
+const HISTORY_MILLISECONDS: i64 = 30 * 86_400_000;
 
 /// A regular source that has stopped sending items.
 #[derive(Clone, PartialEq)]
@@ -40,7 +40,7 @@ impl Store {
                 longest = max(?2 - last, CAST(longest * (1 - (?2 - last) / CAST(?4 AS REAL)) AS INTEGER))
             WHERE ?2 > last + ?3";
         let visit_milliseconds = quiet_after.as_secs_f64() * 10.0;
-        self.execute(sql, (source, time.as_millisecond(), visit_milliseconds, MONTH_MILLISECONDS)).map(drop)
+        self.execute(sql, (source, time.as_millisecond(), visit_milliseconds, HISTORY_MILLISECONDS)).map(drop)
     }
 
     /// Returns the regular sources that have been silent for longer than both `quiet_after` and twice their longest
@@ -48,13 +48,13 @@ impl Store {
     pub fn quiet_sources(&self, now: Timestamp, quiet_after: Duration) -> Result<Vec<Quiet>> {
         let sql = "SELECT source, last FROM sources WHERE visits >= ? AND ? - last > max(?, 2 * longest)
             ORDER BY last DESC LIMIT 1000";
-        self.all(sql, (VISITS, now.as_millisecond(), quiet_after.as_secs_f64() * 1000.0), |row| {
+        self.query_all(sql, (MIN_REGULAR_VISITS, now.as_millisecond(), quiet_after.as_secs_f64() * 1000.0), |row| {
             Ok(Quiet { source: row.get(0)?, since: time(row, 1)? })
         })
     }
 
     pub fn forget_old_sources(&self, now: Timestamp) -> Result<()> {
-        self.execute("DELETE FROM sources WHERE last < ?", [now.as_millisecond() - MONTH_MILLISECONDS]).map(drop)
+        self.execute("DELETE FROM sources WHERE last < ?", [now.as_millisecond() - HISTORY_MILLISECONDS]).map(drop)
     }
 }
 
@@ -63,7 +63,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_source_is_quiet_by_its_own_pace() {
+    fn a_source_is_quiet_relative_to_its_own_gaps() {
         let folder = tempfile::tempdir().unwrap();
         let store = Store::open(folder.path(), Default::default()).unwrap();
         let six_hours = Duration::from_secs(21_600);

@@ -41,15 +41,15 @@ impl Store {
     }
 
     pub fn user(&self, id: UserId) -> Result<Option<User>> {
-        self.one(&format!("{COLUMNS} WHERE id = ?"), [id], user)
+        self.query_one(&format!("{COLUMNS} WHERE id = ?"), [id], user)
     }
 
     pub fn user_named(&self, name: &str) -> Result<Option<User>> {
-        self.one(&format!("{COLUMNS} WHERE name = ?"), [name.trim().to_lowercase()], user)
+        self.query_one(&format!("{COLUMNS} WHERE name = ?"), [name.trim().to_lowercase()], user)
     }
 
     pub fn users(&self) -> Result<Vec<User>> {
-        self.all(&format!("{COLUMNS} WHERE name IS NOT NULL ORDER BY name"), [], user)
+        self.query_all(&format!("{COLUMNS} WHERE name IS NOT NULL ORDER BY name"), [], user)
     }
 
     /// Adds an account, or returns `None` if the name is taken. The first account becomes the operator, who is an admin
@@ -71,7 +71,7 @@ impl Store {
     }
 
     pub fn password_hash(&self, user: UserId) -> Result<Option<String>> {
-        Ok(self.one("SELECT password FROM users WHERE id = ?", [user], |row| row.get(0))?.flatten())
+        Ok(self.query_one("SELECT password FROM users WHERE id = ?", [user], |row| row.get(0))?.flatten())
     }
 
     /// Sets the password, ends the user's sessions and, unless `keep_tokens`, revokes the user's API tokens. The
@@ -116,14 +116,17 @@ impl Store {
 
     /// Returns the API token or unexpired session that has this key.
     pub fn token(&self, key: &str, now: Timestamp) -> Result<Option<Token>> {
-        let found =
-            self.one("SELECT id, user, name, scopes, created FROM tokens WHERE digest = ?", [digest(key)], token)?;
+        let found = self.query_one(
+            "SELECT id, user, name, scopes, created FROM tokens WHERE digest = ?",
+            [digest(key)],
+            token,
+        )?;
         Ok(found.filter(|token| token.name.is_some() || now < token.created + SESSION))
     }
 
     pub fn tokens(&self, user: UserId) -> Result<Vec<Token>> {
         let sql = "SELECT id, user, name, scopes, created FROM tokens WHERE user = ? AND name IS NOT NULL ORDER BY id";
-        self.all(sql, [user], token)
+        self.query_all(sql, [user], token)
     }
 
     /// Returns whether the user had such a token.

@@ -7,7 +7,7 @@ use super::Store;
 use crate::account::UserId;
 
 /// How many entries are kept for each user.
-const KEPT: usize = 200;
+const MAX_ENTRIES: usize = 200;
 
 impl Store {
     pub fn add_wording(&self, owner: UserId, text: &str) -> Result<()> {
@@ -15,13 +15,13 @@ impl Store {
             self.execute("REPLACE INTO wordings (owner, text) VALUES (?, ?)", (owner, shorten(text, 1000)))?;
             let sql = "DELETE FROM wordings WHERE seq IN
                 (SELECT seq FROM wordings WHERE owner = ? ORDER BY seq DESC LIMIT -1 OFFSET ?)";
-            self.execute(sql, (owner, KEPT)).map(drop)
+            self.execute(sql, (owner, MAX_ENTRIES)).map(drop)
         })
     }
 
     /// Returns a user's query history, newest first.
-    pub fn past_wording(&self, owner: UserId) -> Result<Vec<String>> {
-        self.all("SELECT text FROM wordings WHERE owner = ? ORDER BY seq DESC", [owner], |row| row.get(0))
+    pub fn query_history(&self, owner: UserId) -> Result<Vec<String>> {
+        self.query_all("SELECT text FROM wordings WHERE owner = ? ORDER BY seq DESC", [owner], |row| row.get(0))
     }
 
     pub fn forget_wording(&self, owner: UserId) -> Result<()> {

@@ -121,7 +121,7 @@ impl Archive<'_> {
         }
         let mut items = HashMap::default();
         let owner = self.watched()?.owner;
-        for (number, score) in self.store.alert_scores(&profile.id, owner, DELIVERED)? {
+        for (number, score) in self.store.latest_alert_scores(&profile.id, owner, DELIVERED)? {
             let date = self.catalogue.date(number)?;
             let is_within = |[from, to]: Period| date.is_some_and(|date| (from..to).contains(&date));
             if period.is_none_or(is_within) {

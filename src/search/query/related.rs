@@ -197,7 +197,7 @@ impl Archive<'_> {
             }
             Source::Lsi => latent.get_or_insert_with(|| Latent::new(&texts)).related(&query),
             Source::History => {
-                let past = self.store.past_wording(self.setting.asker)?;
+                let past = self.store.query_history(self.setting.asker)?;
                 let past: Vec<_> =
                     past.iter().map(|text| self.terms.read(&[Passage::new(text, Format::Text)])).collect();
                 related::recalled(&query, &Vec::from_iter(&past))
