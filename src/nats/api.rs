@@ -17,7 +17,7 @@ use super::connection::locked;
 use crate::settings::Settings;
 use crate::unavailable::unavailable;
 
-pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The server does not let this user publish on a subject.
 #[derive(Debug, thiserror::Error)]
@@ -25,18 +25,18 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) struct Forbidden(String);
 
 /// Returns the subject prefix of the JetStream API.
-pub(super) fn prefix(settings: &Settings) -> String {
+pub(super) fn api_prefix(settings: &Settings) -> String {
     settings.nats_domain.as_ref().map_or("$JS.API".into(), |domain| format!("$JS.{domain}.API"))
 }
 
 /// Returns JetStream's error code, if the error is a response from JetStream.
-pub(super) fn code(error: &anyhow::Error) -> Option<ErrorCode> {
+pub(super) fn error_code(error: &anyhow::Error) -> Option<ErrorCode> {
     error.downcast_ref().map(jetstream::Error::error_code)
 }
 
 /// Waits for a permission violation on a subject that starts with one of `subjects`, and returns it as an error. The
 /// server sends no other reply to a forbidden publish, so the caller would otherwise wait for its timeout.
-pub(super) async fn refusal(violations: &mut Receiver<String>, subjects: &[&str]) -> anyhow::Error {
+pub(super) async fn next_violation(violations: &mut Receiver<String>, subjects: &[&str]) -> anyhow::Error {
     loop {
         match violations.recv().await {
             Ok(text) if subjects.iter().any(|subject| text.contains(&format!(" to \"{subject}"))) => {
@@ -56,10 +56,10 @@ impl Nats {
         subject: &str,
         work: impl Future<Output = Result<T, E>>,
     ) -> Result<T> {
-        self.call_within(TIMEOUT + Duration::from_secs(1), subject, work).await
+        self.call_with_timeout(REQUEST_TIMEOUT + Duration::from_secs(1), subject, work).await
     }
 
-    pub(super) async fn call_within<T, E: Into<anyhow::Error>>(
+    pub(super) async fn call_with_timeout<T, E: Into<anyhow::Error>>(
         &self,
         limit: Duration,
         subject: &str,
@@ -69,7 +69,7 @@ impl Nats {
         let subjects = [subject];
         let outcome = tokio::select! {
             outcome = tokio::time::timeout(limit, work) => outcome,
-            refusal = refusal(&mut violations, &subjects) => return Err(refusal),
+            error = next_violation(&mut violations, &subjects) => return Err(error),
         };
         let error = match outcome {
             Ok(Ok(value)) => return Ok(value),
@@ -83,7 +83,7 @@ impl Nats {
 
     /// Sends a JetStream API request, such as `STREAM.INFO.NEWS`.
     pub(super) async fn api<T: DeserializeOwned>(&self, operation: &str, body: &impl Serialize) -> Result<T> {
-        let subject = format!("{}.{operation}", prefix(&self.settings));
+        let subject = format!("{}.{operation}", api_prefix(&self.settings));
         let link = self.link()?;
         let request = async {
             let answer = link.control.request(operation.to_owned(), body).await.context(
@@ -98,14 +98,14 @@ impl Nats {
     }
 
     /// Like [`Self::api`], but returns `None` if JetStream responds with the error code `missing`.
-    pub(super) async fn find<T: DeserializeOwned>(
+    pub(super) async fn api_optional<T: DeserializeOwned>(
         &self,
         operation: &str,
         body: &impl Serialize,
         missing: ErrorCode,
     ) -> Result<Option<T>> {
         match self.api(operation, body).await {
-            Err(error) if code(&error) == Some(missing) => Ok(None),
+            Err(error) if error_code(&error) == Some(missing) => Ok(None),
             outcome => outcome.map(Some),
         }
     }

@@ -25,7 +25,8 @@ impl Nats {
     /// Returns a key's value and revision. The request goes to the stream's leader, because a replica may be behind.
     pub async fn posted<T: DeserializeOwned>(&self, key: &str) -> Result<Option<(T, u64)>> {
         let operation = format!("STREAM.MSG.GET.{}", self.bucket(BUCKET).await?.config.name);
-        let found = self.find(&operation, &json!({"last_by_subj": subject(key)}), ErrorCode::NO_MESSAGE_FOUND).await?;
+        let found =
+            self.api_optional(&operation, &json!({"last_by_subj": subject(key)}), ErrorCode::NO_MESSAGE_FOUND).await?;
         let message: &Value = &found.unwrap_or(Value::Null)["message"];
         let Some((data, revision)) = message["data"].as_str().zip(message["seq"].as_u64()) else { return Ok(None) };
         Ok(Some((serde_json::from_slice(&BASE64_STANDARD.decode(data)?)?, revision)))
@@ -45,14 +46,14 @@ impl Nats {
         Ok(found)
     }
 
-    /// Writes a key and returns its new revision. If `over` is given, the write fails unless that is the key's current
+    /// Writes a key and returns its new revision. If `expected_revision` is given, the write fails unless that is the key's current
     /// revision. A key that does not exist has revision 0.
-    pub async fn post(&self, key: &str, value: &impl Serialize, over: Option<u64>) -> Result<u64> {
+    pub async fn post(&self, key: &str, value: &impl Serialize, expected_revision: Option<u64>) -> Result<u64> {
         let mut message = PublishMessage::build().payload(serde_json::to_vec(value)?.into());
-        if let Some(revision) = over {
+        if let Some(revision) = expected_revision {
             message = message.expected_last_subject_sequence(revision);
         }
-        let subject = self.routed(subject(key));
+        let subject = self.with_domain_prefix(subject(key));
         let context = &self.link()?.control;
         let confirmation = async { context.send_publish(subject.clone(), message).await?.await };
         Ok(self.call(&subject, confirmation).await?.sequence)
@@ -60,7 +61,7 @@ impl Nats {
 
     /// Returns the key's value, first writing `value` if the key does not exist. A node that loses a race to write it
     /// gets an error, and reads the winner's value when it retries.
-    pub(super) async fn agree_on<T: Serialize + DeserializeOwned>(&self, key: &str, value: T) -> Result<T> {
+    pub(super) async fn get_or_put<T: Serialize + DeserializeOwned>(&self, key: &str, value: T) -> Result<T> {
         match self.posted(key).await? {
             Some((first, _)) => Ok(first),
             None => self.post(key, &value, Some(0)).await.map(|_| value),

@@ -15,18 +15,18 @@ use tidings_match::text::plainly;
 use tokio::sync::{Semaphore, broadcast};
 use tracing::{info, warn};
 
-use super::api::TIMEOUT;
-use super::publish::ITEMS_IN_FLIGHT;
+use super::api::REQUEST_TIMEOUT;
+use super::publish::MAX_ITEMS_IN_FLIGHT;
 use crate::settings::Settings;
 use crate::shard::Shard;
 use crate::unavailable::unavailable;
 
 /// The bytes reserved in a message for its headers.
-pub(super) const HEADER_ROOM: usize = 128;
+pub(super) const HEADER_BYTES: usize = 128;
 /// How long another node has to answer a request.
-const ANSWER: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a server has to send its greeting on a new connection.
-const GREETING: Duration = Duration::from_secs(3);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The NATS client, which all of the daemon's tasks share.
 pub struct Nats {
@@ -34,20 +34,20 @@ pub struct Nats {
     pub(super) settings: Settings,
     pub(super) items_in_flight: Semaphore,
     /// The epochs of the streams whose size and replicas have already been reconciled with the settings.
-    pub(super) compared: Mutex<BTreeSet<String>>,
+    pub(super) reconciled: Mutex<BTreeSet<String>>,
     /// The name of this daemon's consumer on each item stream, by the stream's name.
     pub(super) item_consumers: Mutex<BTreeMap<String, String>>,
     /// The current warnings for the operator, by topic. None of them stops the daemon from working.
     pub(super) warnings: Mutex<BTreeMap<String, String>>,
     /// Whether the client only runs checks, and so must not change an existing stream.
-    pub(super) is_trial: bool,
+    pub(super) is_dry_run: bool,
 }
 
 /// The connection's state, which the background task and the client's event callback update.
 pub(super) struct Status {
     link: OnceLock<Link>,
     /// The error of the latest attempt to connect, if that attempt failed.
-    trouble: Mutex<Option<String>>,
+    connect_error: Mutex<Option<String>>,
     /// The text of each permission violation that the server reports.
     pub violations: broadcast::Sender<String>,
     /// The latest permission violation for a subscription. No reply can arrive on a refused subscription, so this is
@@ -69,7 +69,11 @@ pub(super) fn locked<T>(value: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Adds the credentials and certificates to `options`. Each file is read here, so that a bad one fails at startup
 /// rather than leave the daemon unable to connect.
-fn with_identity(mut options: ConnectOptions, servers: &[ServerAddr], settings: &Settings) -> Result<ConnectOptions> {
+fn with_credentials(
+    mut options: ConnectOptions,
+    servers: &[ServerAddr],
+    settings: &Settings,
+) -> Result<ConnectOptions> {
     let plain = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
     match servers.iter().find_map(|server| Some((server.username()?, server.password()))) {
         Some((user, Some(password))) => options = options.user_and_password(plain(user), plain(password)),
@@ -108,11 +112,12 @@ fn with_identity(mut options: ConnectOptions, servers: &[ServerAddr], settings: 
 async fn open(options: impl Fn() -> Result<ConnectOptions>, servers: &[ServerAddr]) -> Result<Client> {
     let start = Instant::now();
     let is_silence = |error: &ConnectError| {
-        matches!(error.kind(), ConnectErrorKind::TimedOut | ConnectErrorKind::Io) && start.elapsed() > GREETING / 3
+        matches!(error.kind(), ConnectErrorKind::TimedOut | ConnectErrorKind::Io)
+            && start.elapsed() > GREETING_TIMEOUT / 3
     };
-    match options()?.connection_timeout(GREETING).connect(servers).await {
+    match options()?.connection_timeout(GREETING_TIMEOUT).connect(servers).await {
         Err(error) if is_silence(&error) => {
-            let attempt = options()?.connection_timeout(GREETING).tls_first().connect(servers).await;
+            let attempt = options()?.connection_timeout(GREETING_TIMEOUT).tls_first().connect(servers).await;
             attempt.context("the server sends no greeting, and starting with TLS, as `handshake_first` asks, fails too")
         }
         outcome => Ok(outcome?),
@@ -143,8 +148,8 @@ fn on_event(event: Event, status: &Status) {
 /// does not report why an attempt fails, so while it is disconnected this task makes attempts of its own to learn the
 /// cause.
 async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak<Status>) {
-    let plain = || with_identity(ConnectOptions::new(), &servers, &settings);
-    let lasting = || {
+    let plain = || with_credentials(ConnectOptions::new(), &servers, &settings);
+    let persistent = || {
         let weak = weak.clone();
         let options = plain()?.name("tidings").ping_interval(Duration::from_secs(10));
         let options = options.reconnect_delay_callback(|attempts| {
@@ -162,7 +167,7 @@ async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak
         let outcome = match status.link.get() {
             Some(link) if link.client.connection_state() == State::Connected => Ok(()),
             Some(_) => open(plain, &servers).await.map(drop),
-            None => match open(lasting, &servers).await {
+            None => match open(persistent, &servers).await {
                 Ok(client) => {
                     status.link.get_or_init(|| Link::new(client, &settings));
                     Ok(())
@@ -170,7 +175,7 @@ async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak
                 Err(error) => Err(error),
             },
         };
-        *locked(&status.trouble) = outcome.err().as_ref().map(plainly);
+        *locked(&status.connect_error) = outcome.err().as_ref().map(plainly);
         pause =
             if status.link.get().is_some() { Duration::from_secs(5) } else { (2 * pause).min(Duration::from_secs(2)) };
         tokio::time::sleep(pause).await;
@@ -180,8 +185,11 @@ async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak
 impl Link {
     fn new(client: Client, settings: &Settings) -> Self {
         let context = || {
-            let builder = ContextBuilder::new().timeout(TIMEOUT).ack_timeout(TIMEOUT).backpressure_on_inflight(false);
-            builder.max_ack_inflight(50_000).api_prefix(super::api::prefix(settings)).build(client.clone())
+            let builder = ContextBuilder::new()
+                .timeout(REQUEST_TIMEOUT)
+                .ack_timeout(REQUEST_TIMEOUT)
+                .backpressure_on_inflight(false);
+            builder.max_ack_inflight(50_000).api_prefix(super::api::api_prefix(settings)).build(client.clone())
         };
         Self { control: context(), bulk: context(), client }
     }
@@ -194,10 +202,10 @@ impl Nats {
         let servers = servers
             .ok()
             .context("`nats` must be an address such as nats://127.0.0.1:4222, or several with commas between")?;
-        with_identity(ConnectOptions::new(), &servers, settings)?;
+        with_credentials(ConnectOptions::new(), &servers, settings)?;
         let status = Arc::new(Status {
             link: OnceLock::new(),
-            trouble: Mutex::default(),
+            connect_error: Mutex::default(),
             violations: broadcast::Sender::new(64),
             refused_subscription: Mutex::default(),
         });
@@ -205,11 +213,11 @@ impl Nats {
         Ok(Self {
             status,
             settings: settings.clone(),
-            items_in_flight: Semaphore::new(ITEMS_IN_FLIGHT),
-            compared: Mutex::default(),
+            items_in_flight: Semaphore::new(MAX_ITEMS_IN_FLIGHT),
+            reconciled: Mutex::default(),
             item_consumers: Mutex::default(),
             warnings: Mutex::default(),
-            is_trial: false,
+            is_dry_run: false,
         })
     }
 
@@ -219,12 +227,12 @@ impl Nats {
 
     /// Returns whether the first attempt to connect has finished, successfully or not.
     pub fn has_tried(&self) -> bool {
-        self.status.link.get().is_some() || locked(&self.status.trouble).is_some()
+        self.status.link.get().is_some() || locked(&self.status.connect_error).is_some()
     }
 
     /// Returns the established client. Fails if it is disconnected or the server is too old.
     pub(super) fn link(&self) -> Result<&Link> {
-        let why = || locked(&self.status.trouble).as_ref().map_or(String::new(), |why| format!(": {why}"));
+        let why = || locked(&self.status.connect_error).as_ref().map_or(String::new(), |why| format!(": {why}"));
         let link = self.status.link.get().filter(|_| self.is_connected());
         let link = link.ok_or_else(|| unavailable(format!("not connected to NATS{}", why())))?;
         ensure!(
@@ -243,7 +251,7 @@ impl Nats {
     }
 
     /// Returns how many times the client has connected, including reconnections.
-    pub(super) fn connections(&self) -> u64 {
+    pub(super) fn connection_count(&self) -> u64 {
         self.status
             .link
             .get()
@@ -253,7 +261,7 @@ impl Nats {
     /// Returns the largest payload in bytes, allowing for headers. Before the first connection the limit is unknown,
     /// and this returns `usize::MAX` so that nothing is refused or truncated.
     pub fn max_payload(&self) -> usize {
-        self.status.link.get().map_or(usize::MAX, |link| link.client.max_payload().saturating_sub(HEADER_ROOM))
+        self.status.link.get().map_or(usize::MAX, |link| link.client.max_payload().saturating_sub(HEADER_BYTES))
     }
 
     /// Sets the warning for a topic, or clears it if `warning` is `None`. A warning is logged only when it changes.
@@ -277,15 +285,15 @@ impl Nats {
 
     /// Sends a request to the node that holds `shard`, and returns its reply.
     pub async fn ask(&self, shard: Shard, question: Vec<u8>) -> Result<Vec<u8>> {
-        let subject = questions_for(shard);
+        let subject = request_subject(shard);
         let request = async_nats::Request::new().payload(question.into()).timeout(None);
         let answer = self.link()?.client.send_request(subject.clone(), request);
-        Ok(self.call_within(ANSWER, &subject, answer).await?.payload.into())
+        Ok(self.call_with_timeout(REPLY_TIMEOUT, &subject, answer).await?.payload.into())
     }
 
     /// Subscribes to the requests that other nodes send to `shard`.
     pub async fn questions(&self, shard: Shard) -> Result<Subscriber> {
-        let subject = questions_for(shard);
+        let subject = request_subject(shard);
         let link = self.status.link.get().context("not connected to NATS")?;
         self.call(&subject, link.client.subscribe(subject.clone())).await
     }
@@ -296,10 +304,10 @@ impl Nats {
     }
 
     pub async fn flush(&self) -> Result<()> {
-        self.call_within(Duration::from_secs(2), "the last messages", self.link()?.client.flush()).await
+        self.call_with_timeout(Duration::from_secs(2), "the last messages", self.link()?.client.flush()).await
     }
 }
 
-fn questions_for(shard: Shard) -> String {
+fn request_subject(shard: Shard) -> String {
     format!("tidings.questions.{}", shard.number)
 }

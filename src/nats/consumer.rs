@@ -10,20 +10,20 @@ use async_nats::jetstream::stream::{ConsumerErrorKind, Info, RetentionPolicy};
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::api::{Forbidden, code, prefix};
+use super::api::{Forbidden, api_prefix, error_code};
 use super::connection::locked;
-use super::subscription::BATCH;
+use super::subscription::MAX_BATCH_MESSAGES;
 use super::{Inlet, Nats};
 use crate::account::digest;
 
 /// The prefix of the description of every consumer that Tidings creates.
-const DESCRIPTION: &str = "Tidings on ";
+const DESCRIPTION_PREFIX: &str = "Tidings on ";
 const ACK_WAIT: Duration = Duration::from_secs(120);
 /// How long another daemon's consumer is observed for activity before it is taken over.
-const WATCH: Duration = Duration::from_secs(1);
+const TAKEOVER_WAIT: Duration = Duration::from_secs(1);
 
 /// Returns the sequence of the last message that a consumer has acknowledged, or that it was configured to skip.
-pub(super) fn handled(consumer: &consumer::Info) -> u64 {
+pub(super) fn acknowledged_through(consumer: &consumer::Info) -> u64 {
     let skipped = match consumer.config.deliver_policy {
         DeliverPolicy::ByStartSequence { start_sequence } => start_sequence.saturating_sub(1),
         _ if consumer.delivered.consumer_sequence == 0 => consumer.delivered.stream_sequence,
@@ -34,12 +34,12 @@ pub(super) fn handled(consumer: &consumer::Info) -> u64 {
 
 /// Returns whether a consumer belongs to any Tidings daemon. Releases with schema version 4 set no description, so
 /// their consumers are recognised by name and settings.
-pub(super) fn is_of_tidings(consumer: &consumer::Info, inlet: Inlet) -> bool {
+pub(super) fn is_tidings_consumer(consumer: &consumer::Info, kind: Inlet) -> bool {
     let config = &consumer.config;
     match &config.description {
-        Some(description) => description.starts_with(DESCRIPTION),
+        Some(description) => description.starts_with(DESCRIPTION_PREFIX),
         None => {
-            consumer.name.ends_with(&format!("-{}", inlet.name()))
+            consumer.name.ends_with(&format!("-{}", kind.name()))
                 && (config.ack_policy, config.ack_wait) == (AckPolicy::All, ACK_WAIT)
         }
     }
@@ -48,20 +48,23 @@ pub(super) fn is_of_tidings(consumer: &consumer::Info, inlet: Inlet) -> bool {
 impl Nats {
     /// Returns the description of this daemon's consumers. It names the host and the data folder, which only one daemon
     /// can use at a time.
-    pub(super) fn identity(&self) -> String {
+    pub(super) fn consumer_description(&self) -> String {
         let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let data = &self.settings.data;
-        format!("{DESCRIPTION}{}, in {}", host.trim(), data.canonicalize().as_ref().unwrap_or(data).display())
+        format!("{DESCRIPTION_PREFIX}{}, in {}", host.trim(), data.canonicalize().as_ref().unwrap_or(data).display())
     }
 
-    pub(super) fn usual_name(&self, inlet: Inlet) -> String {
+    pub(super) fn default_consumer_name(&self, kind: Inlet) -> String {
         let shard = self.settings.shard.map(|shard| format!("-shard{}", shard.number)).unwrap_or_default();
-        format!("{}{shard}-{}", self.settings.consumer, inlet.name())
+        format!("{}{shard}-{}", self.settings.consumer, kind.name())
     }
 
     /// Returns `None` if the consumer does not exist, or if this user may not inspect it.
     pub(super) async fn consumer(&self, stream: &str, name: &str) -> Result<Option<consumer::Info>> {
-        match self.find(&format!("CONSUMER.INFO.{stream}.{name}"), &json!({}), ErrorCode::CONSUMER_NOT_FOUND).await {
+        match self
+            .api_optional(&format!("CONSUMER.INFO.{stream}.{name}"), &json!({}), ErrorCode::CONSUMER_NOT_FOUND)
+            .await
+        {
             Err(error) if error.is::<Forbidden>() => Ok(None),
             found => found,
         }
@@ -69,50 +72,52 @@ impl Nats {
 
     /// Returns the default consumer name, or a name unique to this daemon if another daemon is using the default. In a
     /// cluster, the shard's lease decides who uses the default name.
-    pub(super) async fn choose_name(&self, inlet: Inlet, stream: &str) -> Result<String> {
-        let usual = self.usual_name(inlet);
-        let identity = self.identity();
+    pub(super) async fn choose_consumer_name(&self, kind: Inlet, stream: &str) -> Result<String> {
+        let default_name = self.default_consumer_name(kind);
+        let consumer_description = self.consumer_description();
         if self.settings.shard.is_some() {
-            return Ok(usual);
+            return Ok(default_name);
         }
-        let apart = format!("{}-{}-{}", self.settings.consumer, &digest(&identity)[..8], inlet.name());
-        if self.consumer(stream, &apart).await?.is_none() {
-            let before = self.consumer(stream, &usual).await?;
-            let Some(before) = before.filter(|before| before.config.description.as_ref() != Some(&identity)) else {
-                return Ok(usual);
+        let unique = format!("{}-{}-{}", self.settings.consumer, &digest(&consumer_description)[..8], kind.name());
+        if self.consumer(stream, &unique).await?.is_none() {
+            let before = self.consumer(stream, &default_name).await?;
+            let Some(before) =
+                before.filter(|before| before.config.description.as_ref() != Some(&consumer_description))
+            else {
+                return Ok(default_name);
             };
-            tokio::time::sleep(WATCH).await;
+            tokio::time::sleep(TAKEOVER_WAIT).await;
             let is_read = |now: consumer::Info| {
                 now.num_waiting > 0
                     || now.created != before.created
                     || now.delivered.consumer_sequence != before.delivered.consumer_sequence
             };
-            if !self.consumer(stream, &usual).await?.is_some_and(is_read) {
+            if !self.consumer(stream, &default_name).await?.is_some_and(is_read) {
                 info!(
                     stream,
-                    consumer = usual,
+                    consumer = default_name,
                     was = before.config.description,
                     "taking over a consumer that nobody is reading"
                 );
-                return Ok(usual);
+                return Ok(default_name);
             }
         }
         let warning = format!(
-            "another daemon has had the consumer {usual} of {stream}, so this one uses {apart}. Both get every message; \
+            "another daemon has had the consumer {default_name} of {stream}, so this one uses {unique}. Both get every message; \
              give each its own `consumer`, or make them a cluster with --shard"
         );
-        self.warn(format!("consumer {usual} of {stream}"), Some(warning));
-        Ok(apart)
+        self.warn(format!("consumer {default_name} of {stream}"), Some(warning));
+        Ok(unique)
     }
 
     /// Returns the consumer's subject filter, or `None` if the consumer reads the whole stream.
-    pub(super) fn filter_within(&self, inlet: Inlet, stream: &Info) -> Option<&str> {
-        self.filter(inlet).filter(|filter| stream.config.subjects != [*filter])
+    pub(super) fn consumer_filter(&self, kind: Inlet, stream: &Info) -> Option<&str> {
+        self.filter(kind).filter(|filter| stream.config.subjects != [*filter])
     }
 
     pub(super) fn consumer_config(
         &self,
-        inlet: Inlet,
+        kind: Inlet,
         stream: &Info,
         name: &str,
         start: DeliverPolicy,
@@ -128,7 +133,7 @@ impl Nats {
         // standalone daemon's default consumer never expires (a threshold of 0), so it keeps its messages.
         let hours_unused = if is_in_cluster {
             1
-        } else if name == self.usual_name(inlet) {
+        } else if name == self.default_consumer_name(kind) {
             0
         } else {
             7 * 24
@@ -136,13 +141,13 @@ impl Nats {
         let is_work_queue = retention == RetentionPolicy::WorkQueue;
         Ok(pull::Config {
             durable_name: Some(name.into()),
-            description: Some(self.identity()),
+            description: Some(self.consumer_description()),
             deliver_policy: if is_work_queue { DeliverPolicy::All } else { start },
             ack_policy: if retention == RetentionPolicy::Limits { AckPolicy::All } else { AckPolicy::Explicit },
             ack_wait: ACK_WAIT,
-            max_ack_pending: 4 * BATCH as i64,
+            max_ack_pending: 4 * MAX_BATCH_MESSAGES as i64,
             inactive_threshold: Duration::from_hours(hours_unused),
-            filter_subject: self.filter_within(inlet, stream).unwrap_or_default().to_owned(),
+            filter_subject: self.consumer_filter(kind, stream).unwrap_or_default().to_owned(),
             ..pull::Config::default()
         })
     }
@@ -152,21 +157,21 @@ impl Nats {
     pub(super) async fn create_consumer(&self, stream: &str, config: pull::Config) -> Result<PullConsumer> {
         let subject = format!(
             "{}.CONSUMER.CREATE.{stream}.{}",
-            prefix(&self.settings),
+            api_prefix(&self.settings),
             config.durable_name.as_deref().unwrap_or_default()
         );
         let create = async |config: pull::Config| {
             let context = &self.link()?.control;
             let created = async {
                 context.create_consumer_on_stream(config, stream).await.map_err(|error| match error.kind() {
-                    ConsumerErrorKind::JetStream(refusal) => anyhow::Error::from(refusal),
+                    ConsumerErrorKind::JetStream(cause) => anyhow::Error::from(cause),
                     _ => error.into(),
                 })
             };
             self.call(&subject, created).await
         };
         match create(config.clone()).await {
-            Err(error) if code(&error).is_some() => {
+            Err(error) if error_code(&error).is_some() => {
                 create(pull::Config { max_ack_pending: 0, inactive_threshold: Duration::ZERO, ..config }).await
             }
             outcome => outcome,
@@ -175,7 +180,7 @@ impl Nats {
 
     pub(super) async fn delete_consumer(&self, stream: &str, name: &str) -> Result<()> {
         // The server accepts this request only with an empty body, so it cannot go through `api`.
-        let subject = format!("{}.CONSUMER.DELETE.{stream}.{name}", prefix(&self.settings));
+        let subject = format!("{}.CONSUMER.DELETE.{stream}.{name}", api_prefix(&self.settings));
         let link = self.link()?;
         let answer = self.call(&subject, link.client.request(subject.clone(), Default::default())).await?;
         let answer: Value = serde_json::from_slice(&answer.payload)?;
@@ -188,15 +193,15 @@ impl Nats {
     ///
     /// A stream with interest retention drops the messages that no consumer wants, so a temporary second consumer holds
     /// them in the meantime.
-    pub(super) async fn renew_consumer(
+    pub(super) async fn recreate_consumer(
         &self,
-        inlet: Inlet,
+        kind: Inlet,
         stream: &Info,
         start: DeliverPolicy,
     ) -> Result<PullConsumer> {
         let stream_name = &stream.config.name;
-        let name = self.choose_name(inlet, stream_name).await?;
-        let config = self.consumer_config(inlet, stream, &name, start)?;
+        let name = self.choose_consumer_name(kind, stream_name).await?;
+        let config = self.consumer_config(kind, stream, &name, start)?;
         let holder = (stream.config.retention == RetentionPolicy::Interest).then(|| format!("{name}-holder"));
         if let Some(holder) = &holder {
             let holding = pull::Config {
@@ -211,7 +216,7 @@ impl Nats {
         if let Some(holder) = &holder {
             self.delete_consumer(stream_name, holder).await?;
         }
-        if inlet == Inlet::Items {
+        if kind == Inlet::Items {
             locked(&self.item_consumers).insert(stream_name.clone(), name);
         }
         Ok(consumer)

@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use tidings_match::item::scalar_text;
 use tracing::warn;
 
-use super::api::{TIMEOUT, prefix};
-use super::connection::HEADER_ROOM;
-use super::streams::MATCHES;
+use super::api::{REQUEST_TIMEOUT, api_prefix};
+use super::connection::HEADER_BYTES;
+use super::streams::MATCHES_SUBJECT;
 use super::{Inlet, Letter, Nats};
 use crate::account::digest;
 use crate::alert::Alert;
@@ -18,17 +18,17 @@ use crate::store::{AlertFacts, Change, Ledger, StoredAlert};
 use crate::unavailable::unavailable;
 
 /// The header that marks an item from a caller or a feed, to which the field mapping must not be applied again.
-pub const MAPPED: &str = "Tidings-Mapped";
+pub const MAPPED_HEADER: &str = "Tidings-Mapped";
 /// The header that marks an item to be stored and counted without raising alerts.
-pub const BACKLOG: &str = "Tidings-Backlog";
+pub const BACKLOG_HEADER: &str = "Tidings-Backlog";
 /// The header that holds an alert's [`AlertFacts`] as JSON, in a cluster.
-pub const FACTS: &str = "Tidings-Facts";
-const PURGES_AT_ONCE: usize = 32;
+pub const METADATA_HEADER: &str = "Tidings-Facts";
+const MAX_CONCURRENT_PURGES: usize = 32;
 /// The limit on unacknowledged items, over all callers. A server that syncs each message to disk must be able to store
 /// this many within the timeout.
-pub(super) const ITEMS_IN_FLIGHT: usize = 512;
+pub(super) const MAX_ITEMS_IN_FLIGHT: usize = 512;
 /// The bytes reserved for an alert's headers, which in a cluster include its metadata.
-const ALERT_HEADERS: usize = 512;
+const ALERT_HEADER_BYTES: usize = 512;
 
 /// Returns the subject for a changed row. A part of the key that is not safe as a subject token is replaced by its
 /// digest.
@@ -45,9 +45,9 @@ fn subject(change: &Change) -> Result<String> {
     })
 }
 
-/// Strips the text from an alert that is longer than `room` bytes, so that it does not block the alerts after it.
-fn fitted(json: String, room: usize) -> Result<String> {
-    if json.len() <= room {
+/// Strips the text from an alert that is longer than `max_bytes` bytes, so that it does not block the alerts after it.
+fn fit_alert(json: String, max_bytes: usize) -> Result<String> {
+    if json.len() <= max_bytes {
         return Ok(json);
     }
     let alert: Alert = serde_json::from_str(&json)?;
@@ -63,19 +63,19 @@ fn fitted(json: String, room: usize) -> Result<String> {
 
 impl Nats {
     /// Adds the JetStream domain's API prefix to a bucket's subject, which cannot reach another domain without it.
-    pub(super) fn routed(&self, subject: String) -> String {
+    pub(super) fn with_domain_prefix(&self, subject: String) -> String {
         let is_prefixed = self.settings.nats_domain.is_some() && subject.starts_with("$KV.");
-        if is_prefixed { format!("{}.{subject}", prefix(&self.settings)) } else { subject }
+        if is_prefixed { format!("{}.{subject}", api_prefix(&self.settings)) } else { subject }
     }
 
     /// Sends all the messages, of which there may be a thousand at most, and then waits for each to be acknowledged.
-    /// `common` is the prefix that their subjects share.
-    async fn publish(&self, common: &str, messages: Vec<(String, PublishMessage)>) -> Result<()> {
+    /// `subject_prefix` is the prefix that their subjects share.
+    async fn publish(&self, subject_prefix: &str, messages: Vec<(String, PublishMessage)>) -> Result<()> {
         let context = &self.link()?.bulk;
         let work = async {
             let mut confirmations = Vec::with_capacity(messages.len());
             for (subject, message) in messages {
-                confirmations.push(context.send_publish(self.routed(subject), message).await?);
+                confirmations.push(context.send_publish(self.with_domain_prefix(subject), message).await?);
             }
             // Each acknowledgement gets the context's full timeout, counted from the previous one.
             for confirmation in confirmations {
@@ -83,7 +83,7 @@ impl Nats {
             }
             anyhow::Ok(())
         };
-        self.call_within(12 * TIMEOUT, common, work).await
+        self.call_with_timeout(12 * REQUEST_TIMEOUT, subject_prefix, work).await
     }
 
     /// Returns the subject on which items from HTTP callers and feeds are published.
@@ -107,14 +107,15 @@ impl Nats {
         let subject = self.http_subject().await?;
         let mut items = items.into_iter();
         let message = |json: String| {
-            let message = PublishMessage::build().header(MAPPED, "true").payload(json.into());
-            (subject.clone(), if is_backlog { message.header(BACKLOG, "true") } else { message })
+            let message = PublishMessage::build().header(MAPPED_HEADER, "true").payload(json.into());
+            (subject.clone(), if is_backlog { message.header(BACKLOG_HEADER, "true") } else { message })
         };
         while items.len() > 0 {
             // The permits for a whole chunk are acquired at once, so no caller holds some while it waits for more.
-            let part: Vec<_> = items.by_ref().take(ITEMS_IN_FLIGHT / 2).map(message).collect();
-            let _room =
-                self.call_within(3 * TIMEOUT, &subject, self.items_in_flight.acquire_many(part.len() as u32)).await?;
+            let part: Vec<_> = items.by_ref().take(MAX_ITEMS_IN_FLIGHT / 2).map(message).collect();
+            let _permits = self
+                .call_with_timeout(3 * REQUEST_TIMEOUT, &subject, self.items_in_flight.acquire_many(part.len() as u32))
+                .await?;
             self.publish(&subject, part).await?;
         }
         Ok(())
@@ -123,21 +124,21 @@ impl Nats {
     /// Publishes alerts. A shard other than the coordinator sends them to the coordinator, which publishes them.
     pub async fn publish_alerts(&self, alerts: Vec<(StoredAlert, AlertFacts)>) -> Result<()> {
         let shard = self.settings.shard;
-        let room = self.max_payload().saturating_sub(ALERT_HEADERS);
+        let max_bytes = self.max_payload().saturating_sub(ALERT_HEADER_BYTES);
         let is_follower = shard.is_some_and(|shard| !shard.is_desk());
-        let common = if is_follower { MATCHES } else { "tidings.alerts." };
+        let subject_prefix = if is_follower { MATCHES_SUBJECT } else { "tidings.alerts." };
         let message = |(alert, facts): (StoredAlert, AlertFacts)| {
-            let mut message = PublishMessage::build().payload(fitted(alert.json, room)?.into());
+            let mut message = PublishMessage::build().payload(fit_alert(alert.json, max_bytes)?.into());
             if shard.is_some() {
-                message = message.header(FACTS, serde_json::to_string(&facts)?);
+                message = message.header(METADATA_HEADER, serde_json::to_string(&facts)?);
             }
             Ok(if is_follower {
-                (MATCHES.into(), message)
+                (MATCHES_SUBJECT.into(), message)
             } else {
-                (format!("{common}{}", alert.profile), message.message_id(alert.id))
+                (format!("{subject_prefix}{}", alert.profile), message.message_id(alert.id))
             })
         };
-        self.publish(common, alerts.into_iter().map(message).collect::<Result<_>>()?).await
+        self.publish(subject_prefix, alerts.into_iter().map(message).collect::<Result<_>>()?).await
     }
 
     /// Publishes row changes. A deletion is published as a tombstone for the other shards to apply. No shard follows
@@ -160,31 +161,31 @@ impl Nats {
             let purge =
                 |subject: String| async move { self.api::<Value>(operation, &json!({ "filter": subject })).await };
             let purges: Vec<_> = purges.into_iter().map(purge).collect();
-            stream::iter(purges).buffer_unordered(PURGES_AT_ONCE).try_collect::<Vec<_>>().await?;
+            stream::iter(purges).buffer_unordered(MAX_CONCURRENT_PURGES).try_collect::<Vec<_>>().await?;
         }
         Ok(())
     }
 
     /// Publishes a rejected message as a dead letter, with the reason in a header. The payload is unchanged, unless it
     /// must be truncated to leave space for the headers.
-    pub async fn publish_dead(&self, inlet: Inlet, letter: &Letter, reason: &str) -> Result<()> {
-        let room = self.max_payload().saturating_sub(reason.len() + letter.subject.len() + 2 * HEADER_ROOM);
+    pub async fn publish_dead(&self, kind: Inlet, rejected: &Letter, reason: &str) -> Result<()> {
+        let max_bytes = self.max_payload().saturating_sub(reason.len() + rejected.subject.len() + 2 * HEADER_BYTES);
         let mut message = PublishMessage::build()
             .message_id(format!(
                 "{}-{}-{}-{}",
-                inlet.name(),
-                letter.position.epoch,
-                letter.position.sequence,
-                letter.time.as_nanosecond()
+                kind.name(),
+                rejected.position.epoch,
+                rejected.position.sequence,
+                rejected.time.as_nanosecond()
             ))
             .header("Tidings-Reason", reason)
-            .header("Tidings-Subject", letter.subject.as_str())
-            .header("Tidings-Sequence", letter.position.sequence.to_string());
-        if letter.payload.len() > room {
+            .header("Tidings-Subject", rejected.subject.as_str())
+            .header("Tidings-Sequence", rejected.position.sequence.to_string());
+        if rejected.payload.len() > max_bytes {
             message = message.header("Tidings-Truncated", "true");
         }
-        let message = message.payload(letter.payload.slice(..room.min(letter.payload.len())));
-        let subject = format!("tidings.dead.{}", inlet.name());
+        let message = message.payload(rejected.payload.slice(..max_bytes.min(rejected.payload.len())));
+        let subject = format!("tidings.dead.{}", kind.name());
         self.publish(&subject, vec![(subject.clone(), message)]).await
     }
 }

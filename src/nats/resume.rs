@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tracing::{error, info};
 
 use super::api::Forbidden;
-use super::consumer::handled;
+use super::consumer::acknowledged_through;
 use super::streams::{epoch, epoch_by_creation, is_own};
 use super::{Inlet, Nats};
 use crate::settings::Start;
@@ -45,14 +45,15 @@ impl Nats {
     /// time.
     pub async fn starting_point(&self, stream: &Info, since: Option<Timestamp>) -> Result<Option<Position>> {
         let name = &stream.config.name;
-        let is_theirs = !self.has_own_items() && !is_own(stream);
-        let Some(start) = self.settings.items_start.or(is_theirs.then_some(Start::New)) else { return Ok(None) };
+        let is_external = !self.has_own_items() && !is_own(stream);
+        let Some(start) = self.settings.items_start.or(is_external.then_some(Start::New)) else { return Ok(None) };
         let at = |sequence, time: Option<i128>| Position {
             time: time.map(|time| time as i64),
             ..Position::new(epoch(stream), sequence)
         };
         let state = &stream.state;
-        let existing = self.consumer(name, &self.usual_name(Inlet::Items)).await?.as_ref().map(handled);
+        let existing =
+            self.consumer(name, &self.default_consumer_name(Inlet::Items)).await?.as_ref().map(acknowledged_through);
         let (position, choice) = match (start, since, existing) {
             _ if stream.config.retention == RetentionPolicy::WorkQueue => {
                 (at(0, None), "all that it holds, since it is a work queue".into())
@@ -72,7 +73,7 @@ impl Nats {
         };
         info!(stream = name, "reading a stream for the first time, and starting with {choice}; see `items_start`");
         if self.settings.shard.is_some() {
-            self.agree_on(&format!("start.{name}"), position).await.map(Some)
+            self.get_or_put(&format!("start.{name}"), position).await.map(Some)
         } else {
             Ok(Some(position))
         }
@@ -80,9 +81,9 @@ impl Nats {
 
     /// Returns when the stream stored a message, in nanoseconds. Returns `None` if the message is gone, or if this user
     /// may not read it.
-    async fn time_of(&self, stream: &str, sequence: u64) -> Result<Option<i64>> {
+    async fn message_time(&self, stream: &str, sequence: u64) -> Result<Option<i64>> {
         let found = self
-            .find::<Value>(
+            .api_optional::<Value>(
                 &format!("STREAM.MSG.GET.{stream}"),
                 &json!({ "seq": sequence }),
                 ErrorCode::NO_MESSAGE_FOUND,
@@ -112,7 +113,7 @@ impl Nats {
             None => Some(is_same_epoch),
             Some(_) if position.sequence == 0 => None,
             Some(_) if position.sequence < state.first_sequence => Some(is_same_epoch || !is_own(stream)),
-            Some(time) => self.time_of(name, position.sequence).await?.map(|found| found == time),
+            Some(time) => self.message_time(name, position.sequence).await?.map(|found| found == time),
         })
     }
 
@@ -123,19 +124,19 @@ impl Nats {
         {
             return Ok(None);
         }
-        let time = self.time_of(&stream.config.name, position.sequence).await?;
+        let time = self.message_time(&stream.config.name, position.sequence).await?;
         Ok(time.map(|time| Position { time: Some(time), ..position.clone() }))
     }
 
     /// Returns the deliver policy that continues after `stored`, and logs an error if messages may have been lost.
-    pub(super) async fn resume(&self, inlet: Inlet, stream: &Info, stored: Option<&Position>) -> Result<DeliverPolicy> {
+    pub(super) async fn resume(&self, kind: Inlet, stream: &Info, stored: Option<&Position>) -> Result<DeliverPolicy> {
         let name = &stream.config.name;
         let state = &stream.state;
         let beginning = state.first_sequence.saturating_sub(1);
         let Some(stored) = stored else { return Ok(after(beginning)) };
         match (self.has_history(stream, stored).await?, stored.time) {
             (Some(true), _) => {
-                let keeps_all = inlet.is_queue() && stream.config.retention == RetentionPolicy::Limits;
+                let keeps_all = kind.is_queue() && stream.config.retention == RetentionPolicy::Limits;
                 if keeps_all && beginning > stored.sequence {
                     report_gap(name, stored.sequence, state.first_sequence);
                 }

@@ -10,16 +10,16 @@ use serde_json::{Value, json};
 use tidings_match::text::plainly;
 use tracing::info;
 
-use super::api::{Forbidden, code};
+use super::api::{Forbidden, error_code};
 use super::connection::locked;
 use super::{Inlet, Nats};
 use crate::store::{Ledger, Position};
 
-const WEEK: Duration = Duration::from_secs(7 * 86_400);
-pub(super) const MATCHES: &str = "tidings.matches";
+const ALERT_MAX_AGE: Duration = Duration::from_secs(7 * 86_400);
+pub(super) const MATCHES_SUBJECT: &str = "tidings.matches";
 /// The metadata key that holds a stream's epoch. The creation time alone is not enough: on server 2.10 it changes after
 /// the stream is updated and the server restarts.
-const EPOCH: &str = "tidings.epoch";
+const EPOCH_KEY: &str = "tidings.epoch";
 
 /// Returns whether the stream has a name that Tidings assigns. Tidings changes only such streams.
 pub(super) fn is_own(stream: &Info) -> bool {
@@ -32,7 +32,7 @@ pub(super) fn epoch_by_creation(stream: &Info) -> String {
 
 /// See [`Position::epoch`].
 pub(super) fn epoch(stream: &Info) -> String {
-    match stream.config.metadata.get(EPOCH) {
+    match stream.config.metadata.get(EPOCH_KEY) {
         _ if !is_own(stream) => stream.config.name.clone(),
         Some(epoch) => epoch.clone(),
         None => epoch_by_creation(stream),
@@ -54,11 +54,11 @@ fn overlap(one: &str, other: &str) -> bool {
 
 /// The size limit to give a stream.
 #[derive(Clone, Copy)]
-enum Size {
+enum SizeLimit {
     /// `stream_megabytes`, divided by this.
     Share(i64),
     /// No limit, unless the account requires one.
-    Open,
+    Unlimited,
 }
 
 impl Nats {
@@ -74,12 +74,12 @@ impl Nats {
     }
 
     /// Returns the subject filter for a kind of stream, if it has one.
-    pub(super) fn filter(&self, inlet: Inlet) -> Option<&str> {
-        let usual = self.settings.items_stream.is_none().then_some("tidings.items.>");
-        match inlet {
-            Inlet::Items => self.settings.items_subject.as_deref().or(usual),
+    pub(super) fn filter(&self, kind: Inlet) -> Option<&str> {
+        let default_subject = self.settings.items_stream.is_none().then_some("tidings.items.>");
+        match kind {
+            Inlet::Items => self.settings.items_subject.as_deref().or(default_subject),
             Inlet::Feedback => Some("tidings.feedback"),
-            Inlet::Matches => Some(MATCHES),
+            Inlet::Matches => Some(MATCHES_SUBJECT),
             Inlet::Alerts => Some("tidings.alerts.>"),
             Inlet::Ledger(Ledger::Judgements) => Some("tidings.judgements.>"),
             Inlet::Ledger(_) => None,
@@ -87,11 +87,11 @@ impl Nats {
     }
 
     pub(super) async fn stream_named(&self, name: &str) -> Result<Option<Info>> {
-        self.find(&format!("STREAM.INFO.{name}"), &json!({}), ErrorCode::STREAM_NOT_FOUND).await
+        self.api_optional(&format!("STREAM.INFO.{name}"), &json!({}), ErrorCode::STREAM_NOT_FOUND).await
     }
 
     /// Returns a stream's `max_bytes` within the account's limits, or -1 for no limit.
-    async fn bytes_for(&self, size: Size) -> Result<i64> {
+    async fn max_bytes_for(&self, size: SizeLimit) -> Result<i64> {
         let account: Value = match self.api("INFO", &json!({})).await {
             Err(error) if error.is::<Forbidden>() => Value::Null,
             account => account?,
@@ -108,19 +108,20 @@ impl Nats {
         let warning = format!("the NATS account's limits on storage leave {} MB of `stream_megabytes`", whole >> 20);
         self.warn("storage".into(), (whole < wanted).then_some(warning));
         Ok(match size {
-            Size::Share(divisor) => whole / divisor,
-            Size::Open if limits["max_bytes_required"] == true => whole / 4,
-            Size::Open => -1,
+            SizeLimit::Share(divisor) => whole / divisor,
+            SizeLimit::Unlimited if limits["max_bytes_required"] == true => whole / 4,
+            SizeLimit::Unlimited => -1,
         })
     }
 
-    async fn create(&self, config: Config, size: Size) -> Result<Info> {
-        let config = Config { num_replicas: self.settings.replicas, max_bytes: self.bytes_for(size).await?, ..config };
+    async fn create(&self, config: Config, size: SizeLimit) -> Result<Info> {
+        let config =
+            Config { num_replicas: self.settings.replicas, max_bytes: self.max_bytes_for(size).await?, ..config };
         match self.api::<Info>(&format!("STREAM.CREATE.{}", config.name), &config).await {
             Ok(_) => info!(stream = config.name, subject = config.subjects[0], "created a stream"),
             // Another task or node has just created the stream.
-            Err(error) if code(&error) == Some(ErrorCode::STREAM_NAME_EXIST) => {}
-            Err(error) if code(&error) == Some(ErrorCode::STORAGE_RESOURCES_EXCEEDED) => {
+            Err(error) if error_code(&error) == Some(ErrorCode::STREAM_NAME_EXIST) => {}
+            Err(error) if error_code(&error) == Some(ErrorCode::STORAGE_RESOURCES_EXCEEDED) => {
                 return Err(error.context("lower `stream_megabytes`, or raise the server's max_file_store"));
             }
             Err(error) => return Err(error),
@@ -135,19 +136,19 @@ impl Nats {
     /// settings. This runs once for each epoch.
     ///
     /// Lowering either limit could drop messages or undo an operator's change, so a higher value only causes a warning.
-    async fn reconcile(&self, stream: Info, size: Size) -> Result<Info> {
-        if !is_own(&stream) || locked(&self.compared).contains(&epoch(&stream)) {
+    async fn reconcile(&self, stream: Info, size: SizeLimit) -> Result<Info> {
+        if !is_own(&stream) || locked(&self.reconciled).contains(&epoch(&stream)) {
             return Ok(stream);
         }
         let name = stream.config.name.clone();
-        let mut remarks = Vec::new();
+        let mut warnings = Vec::new();
         // The configuration is edited as JSON, so that fields which only a newer server knows are sent back intact.
         let current = self.api::<Value>(&format!("STREAM.INFO.{name}"), &json!({})).await?["config"].take();
         let mut config = current.clone();
-        if config["metadata"][EPOCH].is_null() {
-            config["metadata"][EPOCH] = epoch(&stream).into();
+        if config["metadata"][EPOCH_KEY].is_null() {
+            config["metadata"][EPOCH_KEY] = epoch(&stream).into();
         }
-        let bytes = if let Size::Share(_) = size { Some(self.bytes_for(size).await?) } else { None };
+        let bytes = if let SizeLimit::Share(_) = size { Some(self.max_bytes_for(size).await?) } else { None };
         let settings = [
             ("max_bytes", "stream_megabytes", bytes),
             ("num_replicas", "replicas", Some(self.settings.replicas as i64)),
@@ -160,17 +161,17 @@ impl Nats {
             let difference = format!("the stream {name} has {key} {has}, where `{setting}` makes it {wanted}");
             // A standalone 2.10 server accepts more replicas in an update, but still keeps only one copy.
             if key == "num_replicas" && stream.cluster.as_ref().is_none_or(|cluster| cluster.name.is_none()) {
-                remarks.push(format!("{difference}, but the server is not part of a NATS cluster"));
+                warnings.push(format!("{difference}, but the server is not part of a NATS cluster"));
             } else if (1..wanted).contains(&has) {
                 config[key] = wanted.into();
                 raised.push(difference);
             } else {
-                remarks.push(format!("{difference}; Tidings lowers neither, so edit the stream or the setting"));
+                warnings.push(format!("{difference}; Tidings lowers neither, so edit the stream or the setting"));
             }
         }
         let mut stream = stream;
-        if self.is_trial {
-            remarks.extend(raised.iter().map(|difference| format!("{difference}; the next start raises it")));
+        if self.is_dry_run {
+            warnings.extend(raised.iter().map(|difference| format!("{difference}; the next start raises it")));
         } else if config != current {
             match self.api(&format!("STREAM.UPDATE.{name}"), &config).await {
                 Ok(updated) => {
@@ -179,19 +180,19 @@ impl Nats {
                         info!("raised a limit: {difference}");
                     }
                 }
-                Err(error) if code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
-                Err(error) => remarks.extend(
+                Err(error) if error_code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
+                Err(error) => warnings.extend(
                     raised.iter().map(|difference| format!("{difference}, and cannot be raised: {}", plainly(&error))),
                 ),
             }
         }
-        self.warn(format!("size of {name}"), (!remarks.is_empty()).then(|| remarks.join("; ")));
-        locked(&self.compared).insert(epoch(&stream));
+        self.warn(format!("size of {name}"), (!warnings.is_empty()).then(|| warnings.join("; ")));
+        locked(&self.reconciled).insert(epoch(&stream));
         Ok(stream)
     }
 
     /// Returns every stream whose subjects overlap `subject`, in order of name. Creates one if there is none.
-    async fn streams_for(&self, subject: &str, config: Config, size: Size) -> Result<Vec<Info>> {
+    async fn streams_for(&self, subject: &str, config: Config, size: SizeLimit) -> Result<Vec<Info>> {
         let mut listed: Value = self.api("STREAM.NAMES", &json!({ "subject": subject })).await?;
         let mut names: Vec<String> = serde_json::from_value::<Option<_>>(listed["streams"].take())?.unwrap_or_default();
         names.sort();
@@ -223,31 +224,33 @@ impl Nats {
         };
         let stream = match self.stream_named(&config.name).await? {
             Some(stream) => stream,
-            None => self.create(config, Size::Open).await?,
+            None => self.create(config, SizeLimit::Unlimited).await?,
         };
-        self.reconcile(stream, Size::Open).await
+        self.reconcile(stream, SizeLimit::Unlimited).await
     }
 
     /// Returns the streams of one kind, of which there is at least one. In a cluster, it is an error for any kind but
     /// alerts to span several streams.
-    pub async fn streams_of(&self, inlet: Inlet) -> Result<Vec<Info>> {
-        let own = Config { name: inlet.own_name(), ..Config::default() };
+    pub async fn streams_of(&self, kind: Inlet) -> Result<Vec<Info>> {
+        let own = Config { name: kind.own_name(), ..Config::default() };
         let queue = Config { discard: DiscardPolicy::New, ..own.clone() };
-        let (config, size) = match (inlet, &self.settings.items_stream) {
+        let (config, size) = match (kind, &self.settings.items_stream) {
             (Inlet::Items, Some(name)) => return Ok(vec![self.named_item_stream(name).await?]),
-            (Inlet::Items, None) => (queue, Size::Share(1)),
-            (Inlet::Feedback, _) => (queue, Size::Share(16)),
-            (Inlet::Matches, _) => (queue, Size::Share(4)),
+            (Inlet::Items, None) => (queue, SizeLimit::Share(1)),
+            (Inlet::Feedback, _) => (queue, SizeLimit::Share(16)),
+            (Inlet::Matches, _) => (queue, SizeLimit::Share(4)),
             // The server gives this stream a duplicate window of two minutes, or less if its limits require.
-            (Inlet::Alerts, _) => (Config { max_age: WEEK, ..own }, Size::Share(1)),
-            (Inlet::Ledger(Ledger::Judgements), _) => (Config { max_messages_per_subject: 1, ..queue }, Size::Open),
+            (Inlet::Alerts, _) => (Config { max_age: ALERT_MAX_AGE, ..own }, SizeLimit::Share(1)),
+            (Inlet::Ledger(Ledger::Judgements), _) => {
+                (Config { max_messages_per_subject: 1, ..queue }, SizeLimit::Unlimited)
+            }
             (Inlet::Ledger(_), _) => return Ok(vec![self.bucket(&own.name).await?]),
         };
-        let subject = self.filter(inlet).unwrap_or_default();
+        let subject = self.filter(kind).unwrap_or_default();
         let streams = self.streams_for(subject, config, size).await?;
         let names: Vec<_> = streams.iter().map(|stream| stream.config.name.as_str()).collect();
         ensure!(
-            streams.len() == 1 || self.settings.shard.is_none() || inlet == Inlet::Alerts,
+            streams.len() == 1 || self.settings.shard.is_none() || kind == Inlet::Alerts,
             "{subject} spans the streams {}, and a cluster reads only one; name it in `items_stream`",
             names.join(" and ")
         );
@@ -268,11 +271,11 @@ impl Nats {
                 subjects.join(" and ")
             );
         }
-        self.reconcile(stream, Size::Share(1)).await
+        self.reconcile(stream, SizeLimit::Share(1)).await
     }
 
-    pub async fn stream_of(&self, inlet: Inlet) -> Result<Info> {
-        Ok(self.streams_of(inlet).await?.swap_remove(0))
+    pub async fn stream_of(&self, kind: Inlet) -> Result<Info> {
+        Ok(self.streams_of(kind).await?.swap_remove(0))
     }
 
     /// Ensures that the streams for alerts and, in a cluster, for matches exist. If the server refuses a stream for
@@ -283,9 +286,9 @@ impl Nats {
             self.streams_of(Inlet::Matches).await?;
         }
         let dead = Config { name: "TIDINGS_DEAD".into(), ..Config::default() };
-        let warning = match self.streams_for("tidings.dead.>", dead, Size::Share(4)).await {
+        let warning = match self.streams_for("tidings.dead.>", dead, SizeLimit::Share(4)).await {
             Ok(_) => None,
-            Err(error) if code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
+            Err(error) if error_code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
             Err(error) => {
                 Some(format!("refused messages go in the database, for want of a stream: {}", plainly(&error)))
             }
@@ -295,8 +298,8 @@ impl Nats {
     }
 
     /// Returns the position of a stream's last message.
-    pub async fn end_of(&self, inlet: Inlet) -> Result<Position> {
-        let stream = self.stream_of(inlet).await?;
+    pub async fn end_of(&self, kind: Inlet) -> Result<Position> {
+        let stream = self.stream_of(kind).await?;
         Ok(Position::new(epoch(&stream), stream.state.last_sequence))
     }
 

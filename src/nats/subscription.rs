@@ -13,16 +13,16 @@ use jiff::Timestamp;
 use tokio::sync::broadcast;
 use tracing::info;
 
-use super::api::{TIMEOUT, prefix, refusal};
-use super::publish::{BACKLOG, FACTS, MAPPED};
+use super::api::{REQUEST_TIMEOUT, api_prefix, next_violation};
+use super::publish::{BACKLOG_HEADER, MAPPED_HEADER, METADATA_HEADER};
 use super::resume::report_gap;
 use super::streams::epoch;
 use super::{Inlet, Nats};
 use crate::store::{AlertFacts, Position};
 
-pub(super) const BATCH: usize = 512;
+pub(super) const MAX_BATCH_MESSAGES: usize = 512;
 /// How long [`Subscription::next`] waits for a message.
-const TICK: Duration = Duration::from_millis(100);
+const POLL_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// A message read from a stream, with the headers that Tidings uses.
 pub struct Letter {
@@ -70,12 +70,12 @@ pub struct Subscription<'a> {
 
 impl<'a> Subscription<'a> {
     /// Opens a subscription that continues after `stored`, or starts at the stream's beginning if that is `None`.
-    pub async fn open(nats: &'a Nats, inlet: Inlet, stream: &Info, stored: Option<&Position>) -> Result<Self> {
-        let connection = nats.connections();
+    pub async fn open(nats: &'a Nats, kind: Inlet, stream: &Info, stored: Option<&Position>) -> Result<Self> {
+        let connection = nats.connection_count();
         let name = &stream.config.name;
         nats.prepare_outlets().await?;
-        let deliver_policy = nats.resume(inlet, stream, stored).await?;
-        let consumer = nats.renew_consumer(inlet, stream, deliver_policy).await?;
+        let deliver_policy = nats.resume(kind, stream, stored).await?;
+        let consumer = nats.recreate_consumer(kind, stream, deliver_policy).await?;
         let made = consumer.cached_info();
         let start = match made.config.deliver_policy {
             DeliverPolicy::ByStartSequence { start_sequence } => Some(start_sequence - 1),
@@ -86,14 +86,14 @@ impl<'a> Subscription<'a> {
         let within = |wanted: usize, limit: i64| if limit > 0 { wanted.min(limit as usize) } else { wanted };
         let pulls = consumer
             .stream()
-            .max_messages_per_batch(within(2 * BATCH, made.config.max_batch))
+            .max_messages_per_batch(within(2 * MAX_BATCH_MESSAGES, made.config.max_batch))
             .max_bytes_per_batch((2 * nats.max_payload()).max(16 << 20))
-            .expires(TIMEOUT)
+            .expires(REQUEST_TIMEOUT)
             .heartbeat(Duration::from_secs(3));
-        let subjects = [format!("{}.CONSUMER.MSG.NEXT.{name}.", prefix(&nats.settings)), "$JS.ACK.".into()];
+        let subjects = [format!("{}.CONSUMER.MSG.NEXT.{name}.", api_prefix(&nats.settings)), "$JS.ACK.".into()];
         let violations = nats.status.violations.subscribe();
-        let messages = nats.call(&subjects[0], pulls.messages()).await?.ready_chunks(BATCH);
-        info!(stream = name, from = start.map(|start| start + 1), "reading {}", inlet.name());
+        let messages = nats.call(&subjects[0], pulls.messages()).await?.ready_chunks(MAX_BATCH_MESSAGES);
+        info!(stream = name, from = start.map(|start| start + 1), "reading {}", kind.name());
         let keeps_all = stream.config.retention == RetentionPolicy::Limits;
         Ok(Self {
             nats,
@@ -103,7 +103,7 @@ impl<'a> Subscription<'a> {
             start,
             read: None,
             sent: 0,
-            is_whole_stream: inlet.is_queue() && keeps_all && nats.filter_within(inlet, stream).is_none(),
+            is_whole_stream: kind.is_queue() && keeps_all && nats.consumer_filter(kind, stream).is_none(),
             pending: made.num_pending,
             connection,
             unacknowledged: Vec::new(),
@@ -113,19 +113,19 @@ impl<'a> Subscription<'a> {
         })
     }
 
-    /// Returns the next messages, in order and without repeats. The result is empty if none arrives within [`TICK`].
+    /// Returns the next messages, in order and without repeats. The result is empty if none arrives within [`POLL_TIMEOUT`].
     /// After an error, the caller must open a new subscription.
     pub async fn next(&mut self) -> Result<Vec<Letter>> {
         let subjects = self.subjects.each_ref().map(String::as_str);
         let messages = tokio::select! {
             biased;
-            refusal = refusal(&mut self.violations, &subjects) => return Err(refusal),
+            error = next_violation(&mut self.violations, &subjects) => return Err(error),
             messages = self.messages.next() => messages.context("the consumer was deleted")?,
-            () = tokio::time::sleep(TICK) => Vec::new(),
+            () = tokio::time::sleep(POLL_TIMEOUT) => Vec::new(),
         };
         // After a reconnection the server may have a different history, so the position must be checked again.
-        ensure!(self.nats.connections() == self.connection && self.nats.is_connected(), "the connection was lost");
-        let mut letters = Vec::with_capacity(messages.len());
+        ensure!(self.nats.connection_count() == self.connection && self.nats.is_connected(), "the connection was lost");
+        let mut batch = Vec::with_capacity(messages.len());
         for message in messages {
             let message = message?;
             let info = message.info().map_err(|error| anyhow!(error))?;
@@ -146,13 +146,13 @@ impl<'a> Subscription<'a> {
                     message.headers.as_ref().and_then(|headers| headers.get(name)).map(ToString::to_string)
                 };
                 let time = info.published.unix_timestamp_nanos();
-                letters.push(Letter {
+                batch.push(Letter {
                     subject: message.subject.to_string(),
                     payload: message.payload.clone(),
                     media_type: header("Content-Type"),
-                    is_mapped: header(MAPPED).is_some(),
-                    is_backlog: header(BACKLOG).is_some_and(|value| value == "true"),
-                    facts: header(FACTS).and_then(|facts| serde_json::from_str(&facts).ok()),
+                    is_mapped: header(MAPPED_HEADER).is_some(),
+                    is_backlog: header(BACKLOG_HEADER).is_some_and(|value| value == "true"),
+                    facts: header(METADATA_HEADER).and_then(|facts| serde_json::from_str(&facts).ok()),
                     time: Timestamp::from_nanosecond(time)?,
                     position: Position {
                         epoch: self.epoch.clone(),
@@ -166,7 +166,7 @@ impl<'a> Subscription<'a> {
             }
             self.unacknowledged.push(message);
         }
-        Ok(letters)
+        Ok(batch)
     }
 
     /// Acknowledges the previous batch and returns the next one, or `None` once the stream has no more messages.
@@ -177,9 +177,9 @@ impl<'a> Subscription<'a> {
                 if self.pending == 0 {
                     return Ok(None);
                 }
-                let letters = self.next().await?;
-                if !letters.is_empty() {
-                    return Ok(Some(letters));
+                let batch = self.next().await?;
+                if !batch.is_empty() {
+                    return Ok(Some(batch));
                 }
             }
         };

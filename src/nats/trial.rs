@@ -6,15 +6,15 @@ use async_nats::HeaderMap;
 use async_nats::jetstream::consumer::DeliverPolicy;
 use async_nats::jetstream::stream::{Info, RetentionPolicy};
 
-use super::api::{Forbidden, prefix};
-use super::streams::MATCHES;
+use super::api::{Forbidden, api_prefix};
+use super::streams::MATCHES_SUBJECT;
 use super::{Inlet, Nats};
 use crate::store::Ledger;
 
 impl Nats {
     /// Returns a client that does not update existing streams.
     pub fn for_trial(self) -> Self {
-        Self { is_trial: true, ..self }
+        Self { is_dry_run: true, ..self }
     }
 
     /// Fails if the server does not let this user publish on `subject`.
@@ -36,11 +36,11 @@ impl Nats {
     }
 
     /// Checks the permissions for the daemon's consumer. Then creates a similar one under another name, and deletes it.
-    async fn try_reading(&self, inlet: Inlet, stream: &Info) -> Result<()> {
-        let api = prefix(&self.settings);
+    async fn check_consumer(&self, kind: Inlet, stream: &Info) -> Result<()> {
+        let api = api_prefix(&self.settings);
         let stream_name = &stream.config.name;
-        let name = self.usual_name(inlet);
-        let filter = self.filter_within(inlet, stream).map(|filter| format!(".{}", filter.replace(['*', '>'], "any")));
+        let name = self.default_consumer_name(kind);
+        let filter = self.consumer_filter(kind, stream).map(|filter| format!(".{}", filter.replace(['*', '>'], "any")));
         self.check_permission(format!("{api}.CONSUMER.CREATE.{stream_name}.{name}{}", filter.unwrap_or_default()))
             .await?;
         for operation in ["CONSUMER.DELETE", "CONSUMER.MSG.NEXT"] {
@@ -48,7 +48,7 @@ impl Nats {
         }
         self.check_permission(format!("$JS.ACK.{stream_name}.{name}.1.1.1.1.1")).await?;
         let scratch = format!("{}-doctor", self.settings.consumer);
-        let config = self.consumer_config(inlet, stream, &scratch, DeliverPolicy::New)?;
+        let config = self.consumer_config(kind, stream, &scratch, DeliverPolicy::New)?;
         match self.create_consumer(stream_name, config).await {
             Ok(_) => self.delete_consumer(stream_name, &scratch).await,
             // A work queue, or a limit on consumers, may allow only the daemon's own consumer.
@@ -58,20 +58,20 @@ impl Nats {
     }
 
     /// Checks that the streams of one kind can be read and trimmed. Returns a line for the report that names them.
-    pub async fn try_inlet(&self, inlet: Inlet) -> Result<String> {
+    pub async fn try_inlet(&self, kind: Inlet) -> Result<String> {
         let mut names = Vec::new();
-        for stream in self.streams_of(inlet).await? {
-            self.try_reading(inlet, &stream).await?;
-            if stream.config.name == inlet.own_name()
-                && inlet.is_queue()
+        for stream in self.streams_of(kind).await? {
+            self.check_consumer(kind, &stream).await?;
+            if stream.config.name == kind.own_name()
+                && kind.is_queue()
                 && stream.config.retention == RetentionPolicy::Limits
             {
                 for operation in ["STREAM.PURGE", "CONSUMER.LIST"] {
-                    let subject = format!("{}.{operation}.{}", prefix(&self.settings), stream.config.name);
+                    let subject = format!("{}.{operation}.{}", api_prefix(&self.settings), stream.config.name);
                     self.check_permission(subject).await.context("the stream cannot be trimmed")?;
                 }
-                if let Some(crowded) = self.crowded(inlet).await? {
-                    self.survey(inlet, &crowded).await?;
+                if let Some(crowded) = self.crowded(kind).await? {
+                    self.list_consumers(kind, &crowded).await?;
                 }
             }
             names.push(stream.config.name);
@@ -92,9 +92,9 @@ impl Nats {
             let buckets =
                 [Ledger::Profiles, Ledger::Accounts, Ledger::Desk].map(|ledger| Inlet::Ledger(ledger).own_name());
             for bucket in buckets.iter().map(String::as_str).chain([super::board::BUCKET]) {
-                subjects.push(self.routed(format!("$KV.{bucket}.any.any")));
+                subjects.push(self.with_domain_prefix(format!("$KV.{bucket}.any.any")));
             }
-            subjects.extend([MATCHES, "tidings.judgements.any", "tidings.questions.1"].map(String::from));
+            subjects.extend([MATCHES_SUBJECT, "tidings.judgements.any", "tidings.questions.1"].map(String::from));
         }
         let mut refused = Vec::new();
         for subject in subjects {

@@ -9,15 +9,17 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 use tracing::error;
 
-use super::consumer::{handled, is_of_tidings};
+use super::consumer::{acknowledged_through, is_tidings_consumer};
 use super::{Inlet, Nats};
 
 /// A consumer is idle if it has no pull request or push subscriber, and has been sent nothing for this long.
-const IDLE: Duration = Duration::from_secs(60);
+const IDLE_AFTER: Duration = Duration::from_secs(60);
 
 fn is_idle(consumer: &consumer::Info) -> bool {
     let last = consumer.delivered.last_active.map_or(0, |time| time.unix_timestamp());
-    consumer.num_waiting == 0 && !consumer.push_bound && Timestamp::now().as_second() - last > IDLE.as_secs() as i64
+    consumer.num_waiting == 0
+        && !consumer.push_bound
+        && Timestamp::now().as_second() - last > IDLE_AFTER.as_secs() as i64
 }
 
 /// A stream's consumers, divided by who reads through them.
@@ -30,19 +32,19 @@ pub(super) struct Consumers {
 impl Nats {
     /// Returns the stream that Tidings created for this kind, if it is over half full. Otherwise clears the warning
     /// about consumers that hold it up.
-    pub async fn crowded(&self, inlet: Inlet) -> Result<Option<Info>> {
-        let is_crowded =
+    pub async fn crowded(&self, kind: Inlet) -> Result<Option<Info>> {
+        let is_half_full =
             |stream: &Info| stream.config.max_bytes > 0 && stream.state.bytes > stream.config.max_bytes as u64 / 2;
-        let stream = self.stream_named(&inlet.own_name()).await?.filter(is_crowded);
+        let stream = self.stream_named(&kind.own_name()).await?.filter(is_half_full);
         if stream.is_none() {
-            self.warn(format!("trimming {}", inlet.own_name()), None);
+            self.warn(format!("trimming {}", kind.own_name()), None);
         }
         Ok(stream)
     }
 
     /// Lists the consumers of a stream that is over half full. Sets a warning that names any foreign consumer which has
     /// not read the older half.
-    pub(super) async fn survey(&self, inlet: Inlet, stream: &Info) -> Result<Consumers> {
+    pub(super) async fn list_consumers(&self, kind: Inlet, stream: &Info) -> Result<Consumers> {
         let name = &stream.config.name;
         let mut consumers: Vec<consumer::Info> = Vec::new();
         while consumers.len() < stream.state.consumer_count {
@@ -55,17 +57,20 @@ impl Nats {
         }
         let is_ours = |consumer: &consumer::Info| {
             let rest = consumer.name.strip_prefix(&self.settings.consumer).and_then(|rest| rest.strip_prefix('-'));
-            let is_of_cluster = rest.is_some_and(|rest| rest == inlet.name() || rest.starts_with("shard"));
+            let is_of_cluster = rest.is_some_and(|rest| rest == kind.name() || rest.starts_with("shard"));
             if self.settings.shard.is_some() {
                 is_of_cluster
             } else {
-                consumer.config.description == Some(self.identity())
+                consumer.config.description == Some(self.consumer_description())
             }
         };
         let (ours, others): (Vec<_>, Vec<_>) = consumers.into_iter().partition(is_ours);
         let middle = stream.state.first_sequence.midpoint(stream.state.last_sequence);
-        let behind: Vec<_> =
-            others.iter().filter(|other| handled(other) < middle).map(|other| other.name.as_str()).collect();
+        let behind: Vec<_> = others
+            .iter()
+            .filter(|other| acknowledged_through(other) < middle)
+            .map(|other| other.name.as_str())
+            .collect();
         let warning =
             format!("the stream {name} is over half full, and is held up by the consumer {}", behind.join(" and "));
         self.warn(format!("trimming {name}"), (!behind.is_empty()).then_some(warning));
@@ -79,22 +84,22 @@ impl Nats {
     ///
     /// Once the stream is three quarters full, an idle consumer no longer holds up the purge, unless it belongs to
     /// another Tidings daemon.
-    pub async fn trim(&self, inlet: Inlet, stream: &Info, done: Option<u64>) -> Result<()> {
+    pub async fn trim(&self, kind: Inlet, stream: &Info, done: Option<u64>) -> Result<()> {
         let name = &stream.config.name;
         let state = &stream.state;
-        let Consumers { ours, others } = self.survey(inlet, stream).await?;
+        let Consumers { ours, others } = self.list_consumers(kind, stream).await?;
         let middle = state.first_sequence.midpoint(state.last_sequence);
-        let own = done.map(|done| done.min(middle)).or(ours.iter().map(handled).min());
+        let own = done.map(|done| done.min(middle)).or(ours.iter().map(acknowledged_through).min());
         let Some(own) = own else { return Ok(()) };
         let is_nearly_full = state.bytes > stream.config.max_bytes as u64 / 4 * 3;
-        let (passed, awaited): (Vec<_>, Vec<_>) =
-            others.iter().partition(|other| is_nearly_full && is_idle(other) && !is_of_tidings(other, inlet));
-        let mut floor = awaited.into_iter().map(handled).fold(own, u64::min);
+        let (ignored, awaited): (Vec<_>, Vec<_>) =
+            others.iter().partition(|other| is_nearly_full && is_idle(other) && !is_tidings_consumer(other, kind));
+        let mut floor = awaited.into_iter().map(acknowledged_through).fold(own, u64::min);
         // An idle consumer loses unread messages only from the older half of the stream.
-        floor = passed.iter().map(|other| handled(other).max(middle)).fold(floor, u64::min);
+        floor = ignored.iter().map(|other| acknowledged_through(other).max(middle)).fold(floor, u64::min);
         if floor >= state.first_sequence {
             self.api::<Value>(&format!("STREAM.PURGE.{name}"), &json!({"seq": floor + 1})).await?;
-            for idle in passed.into_iter().filter(|other| handled(other) < floor) {
+            for idle in ignored.into_iter().filter(|other| acknowledged_through(other) < floor) {
                 error!(
                     stream = name,
                     consumer = idle.name,
