@@ -5,7 +5,7 @@
 //!
 //! - `schema.sql`: the tables.
 //! - `writer`: the [`Indexer`], which adds new and edited items and removes deleted ones.
-//! - `reader`: the [`Catalogue`], which looks up words and finds the candidate items for a rule.
+//! - `reader`: the [`SearchIndex`], which looks up words and finds the candidate items for a rule.
 //! - `sieve`: a proximity filter, which cheaply rejects candidates for phrases and `NEAR`.
 
 mod reader;
@@ -14,7 +14,7 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 
-pub use reader::{Catalogue, Period};
+pub use reader::{Period, SearchIndex};
 pub use writer::Indexer;
 
 use tidings_match::item::Role;
@@ -23,17 +23,17 @@ use tidings_match::text::Word;
 /// The index's format version. Raise it with any change to the schema, to tokenization or to stemming.
 const VERSION: u32 = 1;
 /// Every word longer than this many bytes is indexed as the single term [`OVERLONG`].
-const LONGEST_WORD: usize = 96;
+const MAX_WORD_BYTES: usize = 96;
 const OVERLONG: &str = "\0";
 
-fn file_in(folder: &Path) -> PathBuf {
+fn index_path(folder: &Path) -> PathBuf {
     folder.join("search.db")
 }
 
 /// Deletes the index's files. A failure is only logged.
 pub fn discard(folder: &Path) {
     for ending in ["db", "db-wal", "db-shm"] {
-        let file = file_in(folder).with_extension(ending);
+        let file = index_path(folder).with_extension(ending);
         if let Err(error) = std::fs::remove_file(&file)
             && error.kind() != std::io::ErrorKind::NotFound
         {
@@ -43,6 +43,6 @@ pub fn discard(folder: &Path) {
 }
 
 /// Returns the term under which a source or a tag is indexed. It starts with NUL, as no word of a text does.
-fn value_word(role: Role, folded: &str) -> Word {
+fn field_term(role: Role, folded: &str) -> Word {
     compact_str::format_compact!("\0{}:{folded}", role.name())
 }

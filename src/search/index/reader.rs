@@ -8,20 +8,20 @@ use rusqlite::{Connection, OpenFlags, Params, Row};
 use tidings_match::rule::{Form, Need};
 use tidings_match::text::{Language, Word};
 
-use super::{LONGEST_WORD, OVERLONG, file_in, value_word};
+use super::{MAX_WORD_BYTES, OVERLONG, field_term, index_path};
 
 /// A disjunction of more words than this is not looked up in the index, and is left to the rule's evaluator.
-const MOST_CHOICES: usize = 2000;
+const MAX_ALTERNATIVES: usize = 2000;
 /// A condition nested deeper than this is also left to the evaluator.
 const MAX_DEPTH: usize = 20;
 
 /// A read-only connection to the search index.
-pub struct Catalogue {
+pub struct SearchIndex {
     connection: Connection,
 }
 
 /// A word of the dictionary, with its document frequency (`items`) and collection frequency (`uses`).
-pub struct Entry {
+pub struct WordEntry {
     id: i64,
     pub word: Word,
     pub items: u32,
@@ -31,19 +31,19 @@ pub struct Entry {
 /// A half-open interval, `[start, end)`. An item is dated by its publication time, or else by its arrival.
 pub type Period = [Timestamp; 2];
 
-fn entry(row: &Row) -> rusqlite::Result<Entry> {
-    Ok(Entry { id: row.get(0)?, word: row.get_ref(1)?.as_str()?.into(), items: row.get(2)?, uses: row.get(3)? })
+fn entry(row: &Row) -> rusqlite::Result<WordEntry> {
+    Ok(WordEntry { id: row.get(0)?, word: row.get_ref(1)?.as_str()?.into(), items: row.get(2)?, uses: row.get(3)? })
 }
 
 /// Returns an FTS5 query for any of these words. No word has the id 0, so an empty list matches nothing.
-fn any_of(words: &[Entry]) -> String {
+fn any_of(words: &[WordEntry]) -> String {
     let ids: Vec<_> = words.iter().map(|word| format!("{:x}", word.id)).collect();
     if ids.is_empty() { "0".into() } else { ids.join(" OR ") }
 }
 
-impl Catalogue {
+impl SearchIndex {
     pub fn open(folder: &Path) -> Result<Self> {
-        Ok(Self { connection: Connection::open_with_flags(file_in(folder), OpenFlags::SQLITE_OPEN_READ_ONLY)? })
+        Ok(Self { connection: Connection::open_with_flags(index_path(folder), OpenFlags::SQLITE_OPEN_READ_ONLY)? })
     }
 
     fn all<T>(&self, sql: &str, params: impl Params, read: impl FnMut(&Row) -> rusqlite::Result<T>) -> Result<Vec<T>> {
@@ -55,25 +55,25 @@ impl Catalogue {
         Ok(self.connection.query_row("SELECT items, uses FROM progress", [], |row| Ok((row.get(0)?, row.get(1)?)))?)
     }
 
-    pub fn with_stem(&self, language: Language, stem: &str) -> Result<Vec<Entry>> {
+    pub fn with_stem(&self, language: Language, stem: &str) -> Result<Vec<WordEntry>> {
         let sql = "SELECT id, words.word, items, uses FROM stems CROSS JOIN words ON id = stems.word
             WHERE language = ? AND stem = ?";
         self.all(sql, (language.to_string(), stem), entry)
     }
 
-    fn named(&self, word: &str) -> Result<Vec<Entry>> {
+    fn exact_word(&self, word: &str) -> Result<Vec<WordEntry>> {
         self.all("SELECT id, word, items, uses FROM words WHERE word = ?", [word], entry)
     }
 
     /// Returns every word that may match `form`, most frequent first, or `None` if there are too many.
-    pub fn words(&self, form: &Form) -> Result<Option<Vec<Entry>>> {
+    pub fn words(&self, form: &Form) -> Result<Option<Vec<WordEntry>>> {
         let (language, stems) = match form {
             Form::Word(language, stems) => (*language, stems.to_vec()),
             Form::Exact { folded, .. } => (Language::NONE, vec![folded.clone()]),
-            Form::Wild(pattern) => (Language::NONE, self.fitting(form, pattern.split(['*', '?']).next())?),
-            Form::Fuzzy(..) => (Language::NONE, self.fitting(form, None)?),
+            Form::Wild(pattern) => (Language::NONE, self.matching_words(form, pattern.split(['*', '?']).next())?),
+            Form::Fuzzy(..) => (Language::NONE, self.matching_words(form, None)?),
         };
-        if stems.len() > MOST_CHOICES {
+        if stems.len() > MAX_ALTERNATIVES {
             return Ok(None);
         }
         let mut words = Vec::new();
@@ -86,19 +86,19 @@ impl Catalogue {
     }
 
     /// Returns the most frequent other word within `edits` edits of `word`, which must be folded.
-    pub fn near(&self, word: &Word, edits: u8) -> Result<Option<Word>> {
+    pub fn nearest_spelling(&self, word: &Word, edits: u8) -> Result<Option<Word>> {
         let words = self.words(&Form::Fuzzy(word.clone(), edits))?.unwrap_or_default();
         Ok(words.into_iter().map(|entry| entry.word).find(|other| other != word))
     }
 
-    /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than [`MOST_CHOICES`],
+    /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than [`MAX_ALTERNATIVES`],
     /// so that the caller can tell that there are too many.
-    fn fitting(&self, form: &Form, prefix: Option<&str>) -> Result<Vec<Word>> {
+    fn matching_words(&self, form: &Form, prefix: Option<&str>) -> Result<Vec<Word>> {
         let sql = "SELECT stem FROM stems WHERE language = 'none' AND stem >= ?1 AND stem < ?1 || x'ff'";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query([prefix.unwrap_or_default()])?;
         let mut found = Vec::new();
-        while found.len() <= MOST_CHOICES
+        while found.len() <= MAX_ALTERNATIVES
             && let Some(row) = rows.next()?
         {
             let word = row.get_ref(0)?.as_str()?;
@@ -113,25 +113,25 @@ impl Catalogue {
     fn query(&self, need: &Need, depth: usize) -> Result<Option<String>> {
         let each = |parts: &[Need]| -> Result<Vec<_>> {
             let part = |part| Ok(self.query(part, depth + 1)?.map(|query| format!("({query})")));
-            parts.iter().take(MOST_CHOICES).map(part).collect()
+            parts.iter().take(MAX_ALTERNATIVES).map(part).collect()
         };
         Ok(match need {
             Need::Nothing => None,
             Need::Any(parts) | Need::All(parts) if parts.len() == 1 => self.query(&parts[0], depth)?,
             _ if depth > MAX_DEPTH => None,
             Need::Any(parts) if parts.is_empty() => Some(any_of(&[])),
-            Need::Any(parts) if parts.len() > MOST_CHOICES => None,
+            Need::Any(parts) if parts.len() > MAX_ALTERNATIVES => None,
             Need::Any(parts) => each(parts)?.into_iter().collect::<Option<Vec<_>>>().map(|parts| parts.join(" OR ")),
             Need::All(parts) | Need::Row(parts, _) => {
                 each(parts)?.into_iter().flatten().reduce(|all, part| all + " AND " + &part)
             }
-            Need::Value(role, value) => Some(any_of(&self.named(&value_word(*role, value))?)),
+            Need::Value(role, value) => Some(any_of(&self.exact_word(&field_term(*role, value))?)),
             Need::Word(form) => {
-                let is_short = |word: &Word| word.len() < LONGEST_WORD / 2;
+                let is_short = |word: &Word| word.len() < MAX_WORD_BYTES / 2;
                 let overlong = match form {
                     Form::Word(_, stems) if stems.iter().all(is_short) => Vec::new(),
                     Form::Exact { folded: word, .. } | Form::Fuzzy(word, _) if is_short(word) => Vec::new(),
-                    _ => self.named(OVERLONG)?,
+                    _ => self.exact_word(OVERLONG)?,
                 };
                 self.words(form)?.map(|words| any_of(&words.into_iter().chain(overlong).collect::<Vec<_>>()))
             }
@@ -141,15 +141,15 @@ impl Catalogue {
     /// Returns up to `limit` candidates numbered above `after`, newest first. Within that limit, the candidates include
     /// every item that meets `need`.
     pub fn candidates(&self, need: &Need, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
-        self.listed(self.query(need, 0)?, period, after, limit)
+        self.run_query(self.query(need, 0)?, period, after, limit)
     }
 
     /// Returns up to `limit` items that contain any of these words, newest first.
-    pub fn holders(&self, words: &[Entry], period: Option<Period>, limit: usize) -> Result<Vec<u64>> {
-        self.listed(Some(any_of(words)), period, 0, limit)
+    pub fn items_with_any(&self, words: &[WordEntry], period: Option<Period>, limit: usize) -> Result<Vec<u64>> {
+        self.run_query(Some(any_of(words)), period, 0, limit)
     }
 
-    fn listed(&self, query: Option<String>, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
+    fn run_query(&self, query: Option<String>, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
         let from = match (&query, period) {
             (Some(_), None) => "rowid AS item FROM postings WHERE postings MATCH ?1 AND ?2 IS ?3 AND rowid > ?4",
             (Some(_), Some(_)) => {

@@ -9,25 +9,25 @@ use tidings_match::item::Document;
 use tidings_match::rule::Need;
 use tidings_match::text::Passage;
 
-use super::{Catalogue, LONGEST_WORD};
+use super::{MAX_WORD_BYTES, SearchIndex};
 
 /// With more word forms than this to look for, evaluating the rule is just as fast.
-const MOST_FORMS: usize = 64;
+const MAX_FORMS: usize = 64;
 
 /// A filter built from a rule's requirements. It never rejects an item that meets them, provided that the index has the
 /// item's current text.
-pub enum Sieve {
-    All(Vec<Sieve>),
-    Any(Vec<Sieve>),
+pub enum ProximityFilter {
+    All(Vec<ProximityFilter>),
+    Any(Vec<ProximityFilter>),
     /// A word from each set of fingerprints, in either order, with at most this many words between them.
-    Close([HashSet<u32>; 2], u32),
+    Near([HashSet<u32>; 2], u32),
 }
 
 /// Returns a word's fingerprint: its length and its first and last bytes, ignoring case. Returns `None` if either byte
 /// is not an ASCII letter or digit, or if the word is overlong and so has no dictionary entry of its own.
-fn mark(word: &str) -> Option<u32> {
+fn fingerprint(word: &str) -> Option<u32> {
     let end = |byte: Option<&u8>| byte.filter(|byte| byte.is_ascii_alphanumeric()).map(u8::to_ascii_lowercase);
-    if word.len() > LONGEST_WORD {
+    if word.len() > MAX_WORD_BYTES {
         return None;
     }
     let bytes = word.as_bytes();
@@ -35,50 +35,53 @@ fn mark(word: &str) -> Option<u32> {
     Some(u32::from_le_bytes([length, end(bytes.first())?, end(bytes.last())?, 0]))
 }
 
-impl Catalogue {
+impl SearchIndex {
     /// Builds the filter for `need`, or returns `None` if it would reject nothing.
-    pub fn sieve(&self, need: &Need) -> Result<Option<Sieve>> {
-        self.sieve_within(need, &mut { MOST_FORMS })
+    pub fn proximity_filter(&self, need: &Need) -> Result<Option<ProximityFilter>> {
+        self.build_filter(need, &mut { MAX_FORMS })
     }
 
-    fn sieve_within(&self, need: &Need, room: &mut usize) -> Result<Option<Sieve>> {
+    fn build_filter(&self, need: &Need, budget: &mut usize) -> Result<Option<ProximityFilter>> {
         let mut each =
-            |parts: &[Need]| parts.iter().map(|part| self.sieve_within(part, room)).collect::<Result<Vec<_>>>();
+            |parts: &[Need]| parts.iter().map(|part| self.build_filter(part, budget)).collect::<Result<Vec<_>>>();
         let conditions: Vec<_> = match need {
             Need::Nothing | Need::Word(_) | Need::Value(..) => Vec::new(),
-            Need::Any(parts) => return Ok(each(parts)?.into_iter().collect::<Option<_>>().map(Sieve::Any)),
+            Need::Any(parts) => return Ok(each(parts)?.into_iter().collect::<Option<_>>().map(ProximityFilter::Any)),
             Need::All(parts) => each(parts)?.into_iter().flatten().collect(),
             Need::Row(parts, between) => {
                 let mut conditions = each(parts)?;
-                let sets = parts.iter().map(|part| self.marks(part, room)).collect::<Result<Vec<_>>>()?;
-                let close = |[a, b]: &[Option<_>; 2]| Some(Sieve::Close([a.clone()?, b.clone()?], *between));
+                let sets = parts.iter().map(|part| self.fingerprints(part, budget)).collect::<Result<Vec<_>>>()?;
+                let close = |[a, b]: &[Option<_>; 2]| Some(ProximityFilter::Near([a.clone()?, b.clone()?], *between));
                 conditions.extend(sets.array_windows().map(close));
                 conditions.into_iter().flatten().collect()
             }
         };
-        Ok((!conditions.is_empty()).then_some(Sieve::All(conditions)))
+        Ok((!conditions.is_empty()).then_some(ProximityFilter::All(conditions)))
     }
 
-    /// Returns the fingerprints of every word that `need` names, or `None` if there are too many. `room` is how many
+    /// Returns the fingerprints of every word that `need` names, or `None` if there are too many. `budget` is how many
     /// more word forms may be looked up.
-    fn marks(&self, need: &Need, room: &mut usize) -> Result<Option<HashSet<u32>>> {
+    fn fingerprints(&self, need: &Need, budget: &mut usize) -> Result<Option<HashSet<u32>>> {
         let forms = need.forms();
-        let mut marks = HashSet::default();
-        let Some(left) = room.checked_sub(forms.len()) else { return Ok(None) };
-        *room = left;
+        let mut fingerprints = HashSet::default();
+        let Some(left) = budget.checked_sub(forms.len()) else { return Ok(None) };
+        *budget = left;
         for form in forms {
             let Some(words) = self.words(form)? else { return Ok(None) };
-            marks.extend(words.iter().filter_map(|entry| mark(&entry.word)));
+            fingerprints.extend(words.iter().filter_map(|entry| fingerprint(&entry.word)));
         }
-        Ok(Some(marks))
+        Ok(Some(fingerprints))
     }
 }
 
-impl Sieve {
+impl ProximityFilter {
     pub fn passes(&self, document: &Document) -> bool {
         // A non-ASCII token may be indexed under another spelling. It gets no fingerprint, and so matches any word.
         let words = document.text.each_ref().map(|Passage { tokens, text, .. }| {
-            tokens.iter().map(|token| (token.place, mark(token.raw(text)).filter(|_| token.ascii))).collect::<Vec<_>>()
+            tokens
+                .iter()
+                .map(|token| (token.place, fingerprint(token.raw(text)).filter(|_| token.ascii)))
+                .collect::<Vec<_>>()
         });
         self.passes_words(&words)
     }
@@ -88,13 +91,14 @@ impl Sieve {
         match self {
             Self::All(parts) => parts.iter().all(|part| part.passes_words(passages)),
             Self::Any(parts) => parts.iter().any(|part| part.passes_words(passages)),
-            Self::Close(sets, between) => passages.iter().any(|words| {
+            Self::Near(sets, between) => passages.iter().any(|words| {
                 let mut latest = [None; 2];
-                words.iter().any(|&(place, mark)| {
-                    let is_in = sets.each_ref().map(|set| mark.is_none_or(|mark| set.contains(&mark)));
-                    let is_close = |earlier: u32| place.saturating_sub(earlier + 1) <= *between;
+                words.iter().any(|&(position, fingerprint)| {
+                    let is_in =
+                        sets.each_ref().map(|set| fingerprint.is_none_or(|fingerprint| set.contains(&fingerprint)));
+                    let is_close = |earlier: u32| position.saturating_sub(earlier + 1) <= *between;
                     let has_partner = [0, 1].iter().any(|&side| is_in[side] && latest[1 - side].is_some_and(is_close));
-                    latest = [0, 1].map(|side| if is_in[side] { Some(place) } else { latest[side] });
+                    latest = [0, 1].map(|side| if is_in[side] { Some(position) } else { latest[side] });
                     has_partner
                 })
             }),

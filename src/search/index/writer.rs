@@ -12,15 +12,15 @@ use tidings_match::text::fold::{fold, fold_value, lower};
 use tidings_match::text::{Language, Word};
 use tracing::info;
 
-use super::{LONGEST_WORD, OVERLONG, VERSION, discard, file_in, value_word};
+use super::{MAX_WORD_BYTES, OVERLONG, VERSION, discard, field_term, index_path};
 use crate::store::{Store, StoredItem};
 
 /// One transaction indexes at most this many items.
-const BATCH: usize = 2000;
+const MAX_BATCH_ITEMS: usize = 2000;
 /// A batch ends once it has this many bytes of items.
-const BATCH_BYTES: usize = 4 << 20;
+const MAX_BATCH_BYTES: usize = 4 << 20;
 /// One transaction stems at most this many words in each language.
-const STEMMED: usize = 50_000;
+const MAX_BATCH_WORDS: usize = 50_000;
 
 /// How far the index has followed the store.
 struct Progress {
@@ -39,13 +39,13 @@ pub struct Indexer {
 
 /// The word frequencies of one batch of items.
 #[derive(Default)]
-struct Counts {
+struct BatchCounts {
     /// The index in `words` for each spelling seen, both as it was written and as it is indexed.
-    places: HashMap<Word, usize>,
-    words: Vec<Counted>,
+    by_spelling: HashMap<Word, usize>,
+    words: Vec<WordCount>,
 }
 
-struct Counted {
+struct WordCount {
     word: Word,
     items: u32,
     uses: u32,
@@ -54,39 +54,39 @@ struct Counted {
 }
 
 /// Returns the word as it is indexed: in lower case, unless that would change how it is folded or stemmed.
-fn filed(raw: &str) -> Word {
+fn indexed_form(raw: &str) -> Word {
     match lower(raw) {
         _ if raw.starts_with('\0') => raw.into(),
-        _ if fold(raw).len() > LONGEST_WORD => OVERLONG.into(),
+        _ if fold(raw).len() > MAX_WORD_BYTES => OVERLONG.into(),
         word if !word.is_empty() && (raw.is_ascii() || lower(&word) == word) => word,
         _ => raw.into(),
     }
 }
 
-impl Counts {
+impl BatchCounts {
     /// Returns the index in `words` for a spelling, adding the word if it is new.
     fn index_of(&mut self, raw: &str) -> usize {
-        if let Some(&at) = self.places.get(raw) {
+        if let Some(&at) = self.by_spelling.get(raw) {
             return at;
         }
-        let word = filed(raw);
-        let at = *self.places.entry(word.clone()).or_insert(self.words.len());
+        let word = indexed_form(raw);
+        let at = *self.by_spelling.entry(word.clone()).or_insert(self.words.len());
         if at == self.words.len() {
-            self.words.push(Counted { word, items: 0, uses: 0, last: 0 });
+            self.words.push(WordCount { word, items: 0, uses: 0, last: 0 });
         }
-        *self.places.entry(raw.into()).or_insert(at)
+        *self.by_spelling.entry(raw.into()).or_insert(at)
     }
 
     /// Counts an item's words, and returns the index in `words` of each distinct one.
     fn add(&mut self, number: u64, document: &Document) -> Vec<usize> {
-        let mut held = Vec::new();
+        let mut distinct = Vec::new();
         let mut count = |raw: &str| {
             let at = self.index_of(raw);
             let counted = &mut self.words[at];
             if counted.last != number {
                 counted.items += 1;
                 counted.last = number;
-                held.push(at);
+                distinct.push(at);
             }
             counted.uses += 1;
         };
@@ -102,22 +102,22 @@ impl Counts {
         for role in Need::ROLES {
             for value in document.item.values(&Field::Role(role)) {
                 if let Some(text) = scalar_text(&value) {
-                    count(&value_word(role, &fold_value(&text)));
+                    count(&field_term(role, &fold_value(&text)));
                 }
             }
         }
-        held
+        distinct
     }
 }
 
 impl Indexer {
     /// Opens the index, or replaces it with an empty one if it cannot be used with `store`.
     pub fn open(folder: &Path, store: &Store) -> Result<Self> {
-        let path = file_in(folder);
-        Self::resume(&path, store).or_else(|cause| {
+        let path = index_path(folder);
+        Self::open_file(&path, store).or_else(|cause| {
             info!("the search index is being made anew: {cause:#}");
             discard(folder);
-            Self::resume(&path, store).with_context(|| format!("cannot make {}", path.display()))
+            Self::open_file(&path, store).with_context(|| format!("cannot make {}", path.display()))
         })
     }
 
@@ -134,7 +134,7 @@ impl Indexer {
         Ok(store.last_item()?.saturating_sub(self.progress()?.item))
     }
 
-    fn resume(path: &Path, store: &Store) -> Result<Self> {
+    fn open_file(path: &Path, store: &Store) -> Result<Self> {
         let connection = Connection::open(path)?;
         connection.execute_batch("PRAGMA auto_vacuum = incremental; PRAGMA journal_mode = wal")?;
         connection.execute_batch("PRAGMA synchronous = normal; PRAGMA cache_size = -8192")?;
@@ -165,8 +165,8 @@ impl Indexer {
         let transaction = self.connection.unchecked_transaction()?;
         let mut batch = Vec::new();
         let mut bytes = 0;
-        for (number, item) in store.edits_after(edit, BATCH)? {
-            if bytes < BATCH_BYTES {
+        for (number, item) in store.edits_after(edit, MAX_BATCH_ITEMS)? {
+            if bytes < MAX_BATCH_BYTES {
                 // An edited item that has not been indexed yet is read later, as a new item.
                 if let Some(stored) = store.item(item)?
                     && item <= last
@@ -178,7 +178,7 @@ impl Indexer {
             }
         }
         batch.sort_by_key(|stored| stored.seq);
-        let is_full = |batch: &[StoredItem], bytes: usize| batch.len() >= BATCH || bytes >= BATCH_BYTES;
+        let is_full = |batch: &[StoredItem], bytes: usize| batch.len() >= MAX_BATCH_ITEMS || bytes >= MAX_BATCH_BYTES;
         while !is_full(&batch, bytes)
             && let Some(stored) = store.items_after(last, 1)?.pop()
         {
@@ -190,7 +190,7 @@ impl Indexer {
         let mut is_done = !is_full(&batch, bytes);
         if !batch.is_empty() || edit > self.progress()?.edit {
             let items = batch.len();
-            let uses = self.file(batch)?;
+            let uses = self.index_batch(batch)?;
             let sql = "UPDATE progress SET item = ?, arrived = ?, edit = ?, items = items + ?, uses = uses + ?";
             self.connection.execute(sql, (last, arrived, edit, items, uses))?;
         }
@@ -205,8 +205,8 @@ impl Indexer {
     pub fn forget(&mut self, items: Vec<StoredItem>) -> Result<()> {
         let transaction = self.connection.unchecked_transaction()?;
         let connection = &self.connection;
-        let mut counts = Counts::default();
-        let mut gone = 0;
+        let mut counts = BatchCounts::default();
+        let mut removed = 0;
         let mut uses = 0;
         for stored in items {
             if connection.prepare_cached("DELETE FROM dates WHERE item = ?")?.execute([stored.seq])? > 0 {
@@ -216,29 +216,29 @@ impl Indexer {
                     uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
                     counts.add(number, document);
                 });
-                gone += 1;
+                removed += 1;
             }
         }
-        connection.execute("UPDATE progress SET items = items - ?, uses = max(uses - ?, 0)", (gone, uses))?;
+        connection.execute("UPDATE progress SET items = items - ?, uses = max(uses - ?, 0)", (removed, uses))?;
         let mut languages = connection.prepare_cached("SELECT language FROM languages")?;
         let languages: Vec<String> = languages.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?;
         let sql =
             "UPDATE words SET items = max(items - ?2, 1), uses = max(uses - ?3, 1) WHERE word = ?1 RETURNING id, items";
-        let mut lessen = connection.prepare_cached(sql)?;
-        let mut holders = connection.prepare_cached("SELECT 1 FROM postings WHERE postings MATCH ? LIMIT 1")?;
-        for Counted { word, items, uses, .. } in counts.words {
+        let mut decrement = connection.prepare_cached(sql)?;
+        let mut is_used = connection.prepare_cached("SELECT 1 FROM postings WHERE postings MATCH ? LIMIT 1")?;
+        for WordCount { word, items, uses, .. } in counts.words {
             let left =
-                lessen.query_row((word.as_str(), items, uses), |row| Ok((row.get(0)?, row.get(1)?))).optional()?;
+                decrement.query_row((word.as_str(), items, uses), |row| Ok((row.get(0)?, row.get(1)?))).optional()?;
             // Edits make the counts approximate, so a word is deleted only if the postings confirm that it is unused.
             let Some::<(i64, u32)>((id, 1)) = left else { continue };
-            if !holders.exists([format!("\"{id:x}\"")])? {
+            if !is_used.exists([format!("\"{id:x}\"")])? {
                 connection.prepare_cached("DELETE FROM words WHERE id = ?")?.execute([id])?;
-                let mut unstem =
+                let mut delete_stem =
                     connection.prepare_cached("DELETE FROM stems WHERE language = ? AND stem = ? AND word = ?")?;
                 for name in &languages {
                     let stems = name.parse().map(|language: Language| language.stems_of(&word)).unwrap_or_default();
                     for stem in &stems {
-                        unstem.execute((name, stem.as_str(), id))?;
+                        delete_stem.execute((name, stem.as_str(), id))?;
                     }
                 }
             }
@@ -261,8 +261,8 @@ impl Indexer {
     }
 
     /// Adds the items to the dictionary and the postings. Returns their total number of tokens.
-    fn file(&self, batch: Vec<StoredItem>) -> Result<usize> {
-        let mut counts = Counts::default();
+    fn index_batch(&self, batch: Vec<StoredItem>) -> Result<usize> {
+        let mut counts = BatchCounts::default();
         let mut rows = Vec::new();
         let mut uses = 0;
         for stored in batch {
@@ -278,7 +278,7 @@ impl Indexer {
         let sql = "UPDATE words SET items = items + ?2, uses = uses + ?3, last = max(last, ?4) WHERE id = ?1";
         let mut update = self.connection.prepare_cached(sql)?;
         let mut ids: Vec<i64> = Vec::with_capacity(counts.words.len());
-        for Counted { word, items, uses, last } in &counts.words {
+        for WordCount { word, items, uses, last } in &counts.words {
             let id = match find.query_row([word.as_str()], |row| row.get(0)).optional()? {
                 Some(id) => {
                     update.execute((id, items, uses, last))?;
@@ -293,9 +293,9 @@ impl Indexer {
             date.execute((number, time))?;
         }
         let mut post = self.connection.prepare_cached("REPLACE INTO postings (rowid, words) VALUES (?, ?)")?;
-        for (number, _, held) in rows {
-            let mut text = String::with_capacity(6 * held.len());
-            for at in held {
+        for (number, _, distinct) in rows {
+            let mut text = String::with_capacity(6 * distinct.len());
+            for at in distinct {
                 write!(text, "{:x} ", ids[at])?;
             }
             post.execute((number, text))?;
@@ -309,7 +309,7 @@ impl Indexer {
         let sql = "SELECT id, word FROM words
             WHERE id > coalesce((SELECT through FROM languages WHERE language = ?), 0) ORDER BY id LIMIT ?";
         let words: Vec<(i64, String)> = (self.connection.prepare_cached(sql)?)
-            .query_map((&name, STEMMED), |row| Ok((row.get(0)?, row.get(1)?)))?
+            .query_map((&name, MAX_BATCH_WORDS), |row| Ok((row.get(0)?, row.get(1)?)))?
             .collect::<Result<_, _>>()?;
         let mut add = self.connection.prepare_cached("INSERT OR IGNORE INTO stems VALUES (?, ?, ?)")?;
         for (id, word) in words.iter().filter(|(_, word)| !word.starts_with('\0')) {
@@ -320,6 +320,6 @@ impl Indexer {
         if let Some((through, _)) = words.last() {
             self.connection.execute("REPLACE INTO languages VALUES (?, ?)", (&name, through))?;
         }
-        Ok(words.len() < STEMMED)
+        Ok(words.len() < MAX_BATCH_WORDS)
     }
 }

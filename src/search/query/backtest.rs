@@ -14,8 +14,8 @@ use tidings_learn::stats::Sparse;
 use tidings_match::rule::Need;
 use utoipa::ToSchema;
 
-use super::search::{Found, MOST_MATCHES};
-use super::{Archive, Coverage, SAMPLE_BYTES, Selection, Watched, unclear};
+use super::search::{Found, MAX_MATCHES};
+use super::{Archive, Coverage, MAX_SAMPLE_BYTES, Selection, Watched, invalid_query};
 use crate::alert::Alert;
 use crate::engine::Past;
 use crate::search::index::Period;
@@ -23,9 +23,9 @@ use crate::store::Store;
 
 /// The most items in a sample of the stream, such as the one from which a trial model takes its statistics.
 pub const STREAM: usize = 2000;
-const MOST_TRIED: usize = 200_000;
+const MAX_CANDIDATES: usize = 200_000;
 /// How many of a profile's latest alerts a search by profile includes.
-const DELIVERED: usize = 500;
+const MAX_DELIVERED_ITEMS: usize = 500;
 
 #[derive(Serialize, ToSchema)]
 pub struct Span {
@@ -54,14 +54,14 @@ pub struct Backtest {
     pub coverage: Coverage,
 }
 
-/// Reads a sample of up to [`STREAM`] items or [`SAMPLE_BYTES`] from `numbers`, which must be newest first, and returns
+/// Reads a sample of up to [`STREAM`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and returns
 /// it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because embedding
 /// them would take minutes.
 pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Option<&str>) -> Result<Vec<Past>> {
     let mut sample: Vec<Past> = Vec::new();
     let mut bytes = 0;
     while sample.len() < STREAM
-        && bytes < SAMPLE_BYTES
+        && bytes < MAX_SAMPLE_BYTES
         && let Some(number) = numbers.next()
     {
         let Some(mut stored) = store.item(number)? else { continue };
@@ -80,19 +80,19 @@ pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Opt
 
 impl Archive<'_> {
     pub(super) fn watched(&mut self) -> Result<&mut Watched> {
-        self.watched.as_mut().ok_or_else(|| unclear("name a `profile`"))
+        self.watched.as_mut().ok_or_else(|| invalid_query("name a `profile`"))
     }
 
     /// Returns a sample of the latest items of a period, on which to try the profile.
-    pub(super) fn stream(&mut self, period: Option<Period>) -> Result<Vec<Past>> {
+    pub(super) fn stream_sample(&mut self, period: Option<Period>) -> Result<Vec<Past>> {
         let store = self.store;
-        let numbers = self.catalogue.candidates(&Need::Nothing, period, 0, STREAM)?;
+        let numbers = self.index.candidates(&Need::Nothing, period, 0, STREAM)?;
         let Watched { profile, trial, .. } = self.watched()?;
         recent(store, &mut numbers.into_iter(), trial.embedder().filter(|_| profile.learns()))
     }
 
     /// Runs the trial's current profile on `items`. Returns the index and the alert of each item that it would deliver.
-    pub(super) fn try_on(&mut self, items: &[Past]) -> Result<Vec<(usize, Alert)>> {
+    pub(super) fn run_trial(&mut self, items: &[Past]) -> Result<Vec<(usize, Alert)>> {
         let deadline = self.deadline;
         let abandoned = self.abandoned.clone();
         let run = self.watched()?.trial.run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
@@ -107,13 +107,13 @@ impl Archive<'_> {
     /// Groups the times of matches into a timeline, with the total number of items in each span.
     pub(super) fn spans(&self, times: Vec<Timestamp>) -> Result<Vec<Span>> {
         let span = |([from, to], matches): (Period, usize)| {
-            Ok(Span { from, to, matches, items: self.catalogue.count_in([from, to])? })
+            Ok(Span { from, to, matches, items: self.index.count_in([from, to])? })
         };
         timeline(times).into_iter().map(span).collect()
     }
 
     /// Returns the items that the profile has recently delivered, and those of the latest items that it would deliver.
-    pub(super) fn find_watched(&mut self, selection: &Selection) -> Result<Found> {
+    pub(super) fn find_by_profile(&mut self, selection: &Selection) -> Result<Found> {
         let profile = self.watched()?.profile.clone();
         let period = selection.period()?;
         if !profile.learns() && profile.soft.is_none() {
@@ -121,16 +121,16 @@ impl Archive<'_> {
         }
         let mut items = HashMap::default();
         let owner = self.watched()?.owner;
-        for (number, score) in self.store.latest_alert_scores(&profile.id, owner, DELIVERED)? {
-            let date = self.catalogue.date(number)?;
+        for (number, score) in self.store.latest_alert_scores(&profile.id, owner, MAX_DELIVERED_ITEMS)? {
+            let date = self.index.date(number)?;
             let is_within = |[from, to]: Period| date.is_some_and(|date| (from..to).contains(&date));
             if period.is_none_or(is_within) {
                 items.insert(number, score);
             }
         }
-        let stream = self.stream(period)?;
-        self.watched()?.trial.adopt(&profile, &stream).map_err(unclear)?;
-        items.extend(self.try_on(&stream)?.into_iter().map(|(at, alert)| (stream[at].0, alert.score)));
+        let stream = self.stream_sample(period)?;
+        self.watched()?.trial.adopt(&profile, &stream).map_err(invalid_query)?;
+        items.extend(self.run_trial(&stream)?.into_iter().map(|(at, alert)| (stream[at].0, alert.score)));
         let mut items: Vec<_> = items.into_iter().collect();
         items.sort_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
@@ -146,7 +146,7 @@ impl Archive<'_> {
             query = best(centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
             query.sort_by_key(|(term, _)| *term);
         }
-        Ok(Found { items, moved: query.clone(), query, rule })
+        Ok(Found { items, expanded_query: query.clone(), query, rule })
     }
 
     /// Runs the current profile, with everything that it has learned, over a period, latest items first.
@@ -155,23 +155,23 @@ impl Archive<'_> {
         let store = self.store;
         let profile = self.watched()?.profile.clone();
         let period = selection.period()?;
-        let stream = if profile.learns() { self.stream(period)? } else { Vec::new() };
-        self.watched()?.trial.adopt(&profile, &stream).map_err(unclear)?;
+        let stream = if profile.learns() { self.stream_sample(period)? } else { Vec::new() };
+        self.watched()?.trial.adopt(&profile, &stream).map_err(invalid_query)?;
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         let rule = rule.map(|rule| if profile.soft.is_some() { rule.loosened() } else { rule });
         let need = rule.as_ref().map_or(Need::Nothing, |rule| rule.need());
-        let numbers = self.catalogue.candidates(&need, period, 0, MOST_TRIED + 1)?;
+        let numbers = self.index.candidates(&need, period, 0, MAX_CANDIDATES + 1)?;
         let mut found = Vec::new();
         let mut rest = numbers.iter().copied();
         while rest.len() > 0 {
             let tried = numbers.len() - rest.len();
-            if tried >= MOST_TRIED || found.len() >= MOST_MATCHES || tried > 0 && self.is_spent() {
+            if tried >= MAX_CANDIDATES || found.len() >= MAX_MATCHES || tried > 0 && self.is_exhausted() {
                 self.cut_short(format!("only the latest {tried} items that might match were tried"));
                 break;
             }
             let trial = &mut self.watched()?.trial;
             let items = recent(store, &mut rest, trial.embedder().filter(|_| profile.learns()))?;
-            found.extend(self.try_on(&items)?.into_iter().map(|(at, alert)| (items[at].0, alert)));
+            found.extend(self.run_trial(&items)?.into_iter().map(|(at, alert)| (items[at].0, alert)));
         }
         let mut delivered = 0;
         let mut verdicts = Vec::new();
@@ -180,18 +180,18 @@ impl Archive<'_> {
             delivered += usize::from(store.reading(*number, &profile.id)?.is_some());
             let source = alert.source.as_deref().unwrap_or_default();
             verdicts.extend(store.is_relevant(&profile.id, &alert.item, source)?);
-            times.extend(self.catalogue.date(*number)?);
+            times.extend(self.index.date(*number)?);
         }
         found.sort_by(|a, b| b.1.score.total_cmp(&a.1.score).then(b.0.cmp(&a.0)));
         let relevant = verdicts.iter().filter(|is_relevant| **is_relevant).count();
         Ok(Backtest {
-            items: self.catalogue.count_in(period.unwrap_or([Timestamp::MIN, Timestamp::MAX]))?,
+            items: self.index.count_in(period.unwrap_or([Timestamp::MIN, Timestamp::MAX]))?,
             matches: found.len(),
             delivered,
             relevant,
             not_relevant: verdicts.len() - relevant,
             timeline: self.spans(times)?,
-            coverage: self.conclude(found.is_empty(), "the profile would have delivered nothing in that period")?,
+            coverage: self.finish(found.is_empty(), "the profile would have delivered nothing in that period")?,
             alerts: found.into_iter().take(limit).map(|(_, alert)| alert).collect(),
         })
     }

@@ -11,16 +11,16 @@ use tidings_learn::stats::Sparse;
 use utoipa::{IntoParams, ToSchema};
 
 use super::search::Found;
-use super::{Archive, Coverage, Hit, Selection, texts, unclear};
+use super::{Archive, Coverage, Hit, Selection, invalid_query, texts};
 use crate::alert::rounded;
 
-const ITEMS: usize = 300;
-const TERMS: usize = 80;
-const LABEL: usize = 4;
-const TIPS: usize = 16;
+const MAX_ITEMS: usize = 300;
+const MAX_TERMS: usize = 80;
+const LABEL_TERMS: usize = 4;
+const MAX_OUTLINE_LEAVES: usize = 16;
 /// A search of the tree skips a branch whose centroid is less similar to the query than this.
-const WORTH_OPENING: f32 = 0.05;
-const MOST_CLUSTERS: usize = 100;
+const MIN_BRANCH_SIMILARITY: f32 = 0.05;
+const MAX_CLUSTERS: usize = 100;
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -92,18 +92,19 @@ struct Members {
 impl Archive<'_> {
     pub fn clusters(&mut self, selection: &Selection, grouping: &Grouping) -> Result<Clusters> {
         let method = grouping.method.unwrap_or(self.setting.methods.clustering);
-        let usual = match method {
+        let default_threshold = match method {
             Method::Single | Method::SingleLink | Method::String | Method::Star | Method::Cliques => 0.3,
             Method::OnePass | Method::Centroids => 0.25,
             Method::Average => 0.18,
             Method::Complete | Method::Ward => 0.1,
         };
-        let threshold = grouping.threshold.unwrap_or(usual + if grouping.of == Of::Terms { 0.15 } else { 0.0 });
+        let threshold =
+            grouping.threshold.unwrap_or(default_threshold + if grouping.of == Of::Terms { 0.15 } else { 0.0 });
         if !(0.0..=1.0).contains(&threshold) {
-            return Err(unclear("`threshold` runs from 0 to 1"));
+            return Err(invalid_query("`threshold` runs from 0 to 1"));
         }
         if method.linkage().is_none() && (grouping.branch.is_some() || grouping.find.is_some()) {
-            return Err(unclear("`branch` and `find` need a hierarchy: single, complete, average or ward"));
+            return Err(invalid_query("`branch` and `find` need a hierarchy: single, complete, average or ward"));
         }
         let members = self.members(selection, grouping.of)?;
         let mut branches = Vec::new();
@@ -124,7 +125,7 @@ impl Archive<'_> {
             }
             let root = if named.is_empty() { tree.root() } else { branch_of(tree, &named) };
             within = root.map(|root| tree.members(root)).unwrap_or_default();
-            for fork in root.map(|root| outline(tree, root, TIPS)).unwrap_or_default() {
+            for fork in root.map(|root| outline(tree, root, MAX_OUTLINE_LEAVES)).unwrap_or_default() {
                 let held = tree.members(fork.node);
                 let key = format!("{}~{}", key(held[0]), key(held[held.len() - 1]));
                 let label = self.label(&members, &held);
@@ -133,7 +134,7 @@ impl Archive<'_> {
             }
             if let Some(words) = &grouping.find {
                 let query = self.vector_of(words, &members)?;
-                let leaves = tree.search(&members.vectors, &query, WORTH_OPENING);
+                let leaves = tree.search(&members.vectors, &query, MIN_BRANCH_SIMILARITY);
                 reached = Some(self.cluster(&members, &leaves[..leaves.len().min(20)], words.clone())?);
             }
         }
@@ -141,7 +142,7 @@ impl Archive<'_> {
             group.retain(|member| within.contains(member));
         }
         groups.retain(|group| group.len() > 1);
-        groups.truncate(MOST_CLUSTERS);
+        groups.truncate(MAX_CLUSTERS);
         within.retain(|member| !groups.iter().any(|group| group.contains(member)));
         within.sort_unstable();
         let mut clusters = Vec::new();
@@ -150,12 +151,12 @@ impl Archive<'_> {
             clusters.push(self.cluster(&members, group, self.label(&members, group))?);
         }
         let rest = self.cluster(&members, &within, String::new())?;
-        let lack = match members.vectors.len() {
+        let empty_note = match members.vectors.len() {
             0 => "nothing fits, so there is nothing to group",
             _ => "no two are alike enough; try a lower `threshold`",
         };
         Ok(Clusters {
-            coverage: self.conclude(clusters.is_empty(), lack)?,
+            coverage: self.finish(clusters.is_empty(), empty_note)?,
             clusters,
             rest,
             tree: branches,
@@ -165,14 +166,14 @@ impl Archive<'_> {
 
     fn members(&mut self, selection: &Selection, of: Of) -> Result<Members> {
         let found = self.find_or_latest(selection)?;
-        let sample = self.sample(found.items.iter().take(ITEMS).map(|(number, _)| *number))?;
-        if found.items.len() > ITEMS {
+        let sample = self.sample(found.items.iter().take(MAX_ITEMS).map(|(number, _)| *number))?;
+        if found.items.len() > MAX_ITEMS {
             self.note(format!("this is of the first {} items", sample.len()));
         }
         let mut vectors: Vec<_> = sample.iter().map(|(_, text)| self.terms.vector(text)).collect();
         let mut terms = Vec::new();
         if of == Of::Terms {
-            terms = self.key_terms(&texts(&sample), TERMS);
+            terms = self.key_terms(&texts(&sample), MAX_TERMS);
             let column =
                 |term: &Term| sample.iter().map(|(_, text)| (text.count(*term) as f32).ln_1p()).enumerate().collect();
             vectors = terms.iter().map(column).map(Sparse::unit).collect();
@@ -197,9 +198,9 @@ impl Archive<'_> {
         let mut group = group.to_vec();
         group.sort_unstable();
         let terms = if members.terms.is_empty() {
-            label(&group, &members.vectors, LABEL)
+            label(&group, &members.vectors, LABEL_TERMS)
         } else {
-            group.iter().take(LABEL).map(|member| members.terms[*member]).collect()
+            group.iter().take(LABEL_TERMS).map(|member| members.terms[*member]).collect()
         };
         self.terms.label(terms)
     }

@@ -10,13 +10,13 @@ use tidings_match::text::fold::{fold, lower};
 use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
-use super::{Archive, Coverage, Selection, Span, unclear};
+use super::{Archive, Coverage, Selection, Span, invalid_query};
 
 /// The bytes of context on each side of the word in a keyword-in-context line.
-const WIDTH: usize = 60;
+const CONTEXT_BYTES: usize = 60;
 /// The most bytes of context on each side when whole sentences are shown.
-const SENTENCE: usize = 300;
-const LINES_PER_ITEM: usize = 3;
+const MAX_SENTENCE_BYTES: usize = 300;
+const MAX_LINES_PER_ITEM: usize = 3;
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -62,7 +62,7 @@ pub struct Concordance {
 
 /// Returns the left and right context of an occurrence, cut as `style` requires, with whitespace collapsed.
 fn context(before: &str, after: &str, style: Style) -> [String; 2] {
-    let width = if style == Style::Kwac { SENTENCE } else { WIDTH };
+    let width = if style == Style::Kwac { MAX_SENTENCE_BYTES } else { CONTEXT_BYTES };
     let start = before.ceil_char_boundary(before.len().saturating_sub(width));
     let end = after.floor_char_boundary(width);
     let mut left = &before[start..];
@@ -90,8 +90,8 @@ fn context(before: &str, after: &str, style: Style) -> [String; 2] {
     })
 }
 
-/// Returns a concordance line for each occurrence of `sought` in a document, up to `limit`.
-pub fn lines(document: &Document, sought: &Clause, style: Style, limit: usize) -> Vec<Line> {
+/// Returns a concordance line for each occurrence of `target` in a document, up to `limit`.
+pub fn lines(document: &Document, target: &Clause, style: Style, limit: usize) -> Vec<Line> {
     let line = |found| {
         let Found::Text(_, passage, bytes) = found else { return None };
         let [before, after] = context(&passage.text[..bytes.start], &passage.text[bytes.end..], style);
@@ -104,7 +104,7 @@ pub fn lines(document: &Document, sought: &Clause, style: Style, limit: usize) -
             after,
         })
     };
-    sought.evidence(document, limit).into_iter().filter_map(line).collect()
+    target.evidence(document, limit).into_iter().filter_map(line).collect()
 }
 
 impl Archive<'_> {
@@ -112,18 +112,19 @@ impl Archive<'_> {
     pub fn concordance(&mut self, word: &str, within: &Selection, style: Style, limit: usize) -> Result<Concordance> {
         let word = word.trim();
         let written = if word.contains(['*', '?']) { format!("\"{}\"", word.replace('"', "")) } else { literal(word) };
-        let sought = self.parse(&written).map_err(|_| unclear("`word` must be a word or a phrase"))?;
-        let found = self.confirmed(&sought.need(), within.period()?, 0, |item| sought.matches(item).then_some(()))?;
+        let target = self.parse(&written).map_err(|_| invalid_query("`word` must be a word or a phrase"))?;
+        let found =
+            self.matching_items(&target.need(), within.period()?, 0, |item| target.matches(item).then_some(()))?;
         let mut shown = Vec::new();
         let mut forms = BTreeMap::new();
         let mut times = Vec::new();
         for (number, ..) in &found {
-            times.extend(self.catalogue.date(*number)?);
+            times.extend(self.index.date(*number)?);
             if shown.len() >= limit {
                 continue;
             }
             let Some(document) = self.document(*number)? else { continue };
-            for (at, line) in lines(&document, &sought, style, 1000).into_iter().enumerate() {
+            for (at, line) in lines(&document, &target, style, 1000).into_iter().enumerate() {
                 let form = forms.entry(lower(&line.word)).or_insert_with_key(|word| WordForm {
                     word: word.to_string(),
                     uses: 0,
@@ -133,7 +134,7 @@ impl Archive<'_> {
                 if form.items.last() != Some(&line.item) {
                     form.items.push(line.item.clone());
                 }
-                if at < LINES_PER_ITEM && shown.len() < limit {
+                if at < MAX_LINES_PER_ITEM && shown.len() < limit {
                     shown.push(line);
                 }
             }
@@ -146,7 +147,7 @@ impl Archive<'_> {
         if found.is_empty() && self.coverage.complete && within.period()?.is_none() {
             self.note_unknown(word)?;
         }
-        let coverage = self.conclude(found.is_empty(), "no item of that period has it")?;
+        let coverage = self.finish(found.is_empty(), "no item of that period has it")?;
         let forms = forms.into_values().collect();
         Ok(Concordance { items: found.len(), lines: shown, forms, timeline: self.spans(times)?, coverage })
     }

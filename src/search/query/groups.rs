@@ -41,8 +41,8 @@ impl Archive<'_> {
         let mut vectors = Vec::new();
         for item in wanted {
             let document = Document::new(item, Default::default());
-            let text = self.terms.read(&document.text);
-            self.terms.look_up(text.counts.iter().map(|(term, _)| *term), &self.catalogue)?;
+            let text = self.terms.analyse(&document.text);
+            self.terms.load_frequencies(text.counts.iter().map(|(term, _)| *term), &self.index)?;
             vectors.push(self.terms.vector(&text));
             documents.push(document);
         }

@@ -17,7 +17,7 @@ use super::{Archive, Coverage, Selection};
 use crate::alert::{Alert, Reason, rounded};
 
 /// Query terms are highlighted within this many tokens of the start of the best passage.
-const PICKED_OUT: usize = 50;
+const HIGHLIGHT_TOKENS: usize = 50;
 
 #[derive(Serialize, ToSchema)]
 pub struct Hit {
@@ -61,16 +61,16 @@ impl Archive<'_> {
         {
             for form in rule.wanted().into_iter().flat_map(|(term, _)| term.forms()).take(10) {
                 if let Form::Word(_, stems) = form
-                    && self.catalogue.words(form)?.is_some_and(|words| words.is_empty())
+                    && self.index.words(form)?.is_some_and(|words| words.is_empty())
                 {
-                    self.note_unknown(spelled(selection.rule.as_deref(), &stems[0], self.setting.language))?;
+                    self.note_unknown(spelling_in_rule(selection.rule.as_deref(), &stems[0], self.setting.language))?;
                 }
             }
         }
         let is_added = |(term, _): &(u32, f32)| found.query.iter().all(|(asked, _)| asked != term);
-        let added = best(found.moved.iter().copied().filter(is_added), 8);
+        let added = best(found.expanded_query.iter().copied().filter(is_added), 8);
         let added = added.into_iter().map(|(term, _)| self.terms.spelling(term)).collect();
-        let coverage = self.conclude(hits.is_empty(), "nothing fits; try fewer conditions, or a longer period")?;
+        let coverage = self.finish(hits.is_empty(), "nothing fits; try fewer conditions, or a longer period")?;
         Ok(Results { hits, ranked: found.items.len(), added, coverage })
     }
 
@@ -78,7 +78,7 @@ impl Archive<'_> {
         let mut hits = Vec::new();
         for (number, score) in items {
             // The first 20 hits are listed even if the query has used up its budget.
-            if hits.len() >= 20 && self.bytes_read.get() > 2 * super::MOST_BYTES {
+            if hits.len() >= 20 && self.bytes_read.get() > 2 * super::MAX_BYTES_READ {
                 self.cut_short("the items are too long to list more of them");
                 break;
             }
@@ -104,13 +104,13 @@ impl Archive<'_> {
         let mut text = (*self.text_of(number, document)).clone();
         text.places.retain(|(_, place)| *place as usize >= title.tokens.len());
         let weigh = |(term, weight): &(u32, f32)| (*term, weight * self.terms.statistics.idf(*term));
-        let mut weights = best(found.moved.iter().map(weigh), found.query.len().max(12));
+        let mut weights = best(found.expanded_query.iter().map(weigh), found.query.len().max(12));
         weights.sort_by_key(|(term, _)| *term);
         let start = (Fit::new(&weights, &text).start as usize).saturating_sub(title.tokens.len());
         let stems: HashSet<_> = weights.iter().map(|(term, _)| self.terms.stem(*term)).collect();
         let mut evidence = Vec::new();
         for (role, passage, start) in [(Role::Title, title, 0), (Role::Body, body, start)] {
-            let tokens = start..passage.tokens.len().min(start + PICKED_OUT);
+            let tokens = start..passage.tokens.len().min(start + HIGHLIGHT_TOKENS);
             each_term(passage, tokens, self.setting.language, |stem, at| {
                 if stems.contains(&stem) {
                     evidence.push(rule::Found::Text(Field::Role(role), passage, at));
@@ -122,7 +122,7 @@ impl Archive<'_> {
 }
 
 /// Returns the word of `rule` that has this stem, or the stem itself if there is none.
-fn spelled<'a>(rule: Option<&'a str>, stem: &'a str, language: Language) -> &'a str {
+fn spelling_in_rule<'a>(rule: Option<&'a str>, stem: &'a str, language: Language) -> &'a str {
     let mut words = rule.unwrap_or_default().split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
     words.find(|word| language.stems_of(word)[0] == stem).unwrap_or(stem)
 }

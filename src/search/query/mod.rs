@@ -61,13 +61,13 @@ use tidings_match::text::Language;
 
 use self::terms::Terms;
 use crate::account::UserId;
-use crate::search::index::Catalogue;
+use crate::search::index::SearchIndex;
 use crate::store::{Store, StoredItem};
 
 /// One query reads at most this many bytes of item JSON, which bounds its memory.
-const MOST_BYTES: usize = 128 << 20;
+const MAX_BYTES_READ: usize = 128 << 20;
 /// The same limit for a sample. Reaching it does not make the result incomplete.
-const SAMPLE_BYTES: usize = 16 << 20;
+const MAX_SAMPLE_BYTES: usize = 16 << 20;
 
 /// The query is invalid, and the message tells the user why. Any other error is an internal failure.
 #[derive(Debug, thiserror::Error)]
@@ -80,7 +80,7 @@ impl From<anyhow::Error> for Unclear {
     }
 }
 
-fn unclear(cause: impl ToString) -> anyhow::Error {
+fn invalid_query(cause: impl ToString) -> anyhow::Error {
     Unclear(cause.to_string()).into()
 }
 
@@ -109,7 +109,7 @@ pub struct Setting {
 /// Runs queries over the store and its search index.
 pub struct Archive<'a> {
     store: &'a Store,
-    catalogue: Catalogue,
+    index: SearchIndex,
     setting: Setting,
     /// The profile that the query is about, if any.
     pub watched: Option<Watched>,
@@ -127,11 +127,11 @@ pub struct Archive<'a> {
 impl<'a> Archive<'a> {
     /// The index in `folder` must already have the stems for the configured language.
     pub fn open(store: &'a Store, folder: &Path, setting: Setting) -> Result<Self> {
-        let catalogue = Catalogue::open(folder)?;
-        let terms = Terms::new(setting.language, catalogue.totals()?);
+        let index = SearchIndex::open(folder)?;
+        let terms = Terms::new(setting.language, index.totals()?);
         Ok(Self {
             store,
-            catalogue,
+            index,
             setting,
             watched: None,
             terms,
@@ -166,14 +166,14 @@ impl<'a> Archive<'a> {
 
     /// Returns whether the query is out of time or memory, or has been cancelled. If so, marks the result as
     /// incomplete.
-    fn is_spent(&mut self) -> bool {
-        let is_spent = Instant::now() > self.deadline
+    fn is_exhausted(&mut self) -> bool {
+        let is_exhausted = Instant::now() > self.deadline
             || self.abandoned.load(Ordering::Relaxed)
-            || self.bytes_read.get() > MOST_BYTES;
-        if is_spent {
+            || self.bytes_read.get() > MAX_BYTES_READ;
+        if is_exhausted {
             self.cut_short("this took too long, and was cut short; ask for a rarer word or a shorter period");
         }
-        is_spent
+        is_exhausted
     }
 
     /// Runs `work`, which evaluates a rule on `document`. If the evaluation fails, marks the result as incomplete and
@@ -185,12 +185,12 @@ impl<'a> Archive<'a> {
         })
     }
 
-    /// Ends a query and returns its coverage. `lack` is the note for an empty result that has no other explanation.
-    fn conclude(&mut self, is_empty: bool, lack: &str) -> Result<Coverage> {
+    /// Ends a query and returns its coverage. `empty_note` is the note for an empty result that has no other explanation.
+    fn finish(&mut self, is_empty: bool, empty_note: &str) -> Result<Coverage> {
         if self.store.items_after(0, 1)?.is_empty() {
             self.coverage.notes = vec!["there are no items yet; add a source, or send some".into()];
         } else if is_empty && self.coverage.notes.is_empty() {
-            self.note(lack);
+            self.note(empty_note);
         }
         Ok(std::mem::take(&mut self.coverage))
     }
@@ -207,7 +207,7 @@ impl<'a> Archive<'a> {
     }
 
     fn text_of(&mut self, number: u64, document: &Document) -> Rc<Text> {
-        self.texts.entry(number).or_insert_with(|| Rc::new(self.terms.read(&document.text))).clone()
+        self.texts.entry(number).or_insert_with(|| Rc::new(self.terms.analyse(&document.text))).clone()
     }
 
     fn text(&mut self, number: u64) -> Result<Option<Rc<Text>>> {
@@ -217,17 +217,17 @@ impl<'a> Archive<'a> {
         }
     }
 
-    /// Reads these items in order until [`SAMPLE_BYTES`] or the query's budget is reached, and looks up the frequencies
+    /// Reads these items in order until [`MAX_SAMPLE_BYTES`] or the query's budget is reached, and looks up the frequencies
     /// of all their terms.
     fn sample(&mut self, numbers: impl IntoIterator<Item = u64>) -> Result<Vec<(u64, Rc<Text>)>> {
         let mut sample = Vec::new();
         let before = self.bytes_read.get();
         for number in numbers {
-            if self.bytes_read.get() > before + SAMPLE_BYTES || self.is_spent() {
+            if self.bytes_read.get() > before + MAX_SAMPLE_BYTES || self.is_exhausted() {
                 break;
             }
             if let Some(text) = self.text(number)? {
-                self.terms.look_up(text.counts.iter().map(|(term, _)| *term), &self.catalogue)?;
+                self.terms.load_frequencies(text.counts.iter().map(|(term, _)| *term), &self.index)?;
                 sample.push((number, text));
             }
         }

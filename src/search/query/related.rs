@@ -13,19 +13,19 @@ use tidings_match::rule::{Clause, Need};
 use tidings_match::text::{Format, Language, Passage};
 use utoipa::ToSchema;
 
-use super::{Archive, texts, unclear};
+use super::{Archive, invalid_query, texts};
 
 /// Local analysis uses this many of the top results.
-const LOCAL: usize = 20;
+const LOCAL_SAMPLE_ITEMS: usize = 20;
 /// Global analysis uses a sample of this many items.
 const GLOBAL_SAMPLE_ITEMS: usize = 2000;
 /// The sample is spread evenly over this many of the latest items.
 const GLOBAL_SAMPLE_WINDOW: usize = 100_000;
 /// The statistical thesaurus clusters a sample of this many items.
-const CLUSTERED: usize = 1000;
+const CLUSTERED_SAMPLE_ITEMS: usize = 1000;
 const CLASS_SIMILARITY: f32 = 0.2;
-const SEEDS: usize = 40;
-const SYNONYMS_PER_SEED: usize = 5;
+const MAX_SEEDS: usize = 40;
+const MAX_SYNONYMS_PER_SEED: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -51,7 +51,7 @@ pub enum Source {
 
 impl Source {
     /// The default sources: those that `docs/search.md` shows to help, and the user's own synonyms and history.
-    pub const USUAL: [Self; 5] = [Self::Context, Self::Lsi, Self::Similarity, Self::Synonyms, Self::History];
+    pub const DEFAULTS: [Self; 5] = [Self::Context, Self::Lsi, Self::Similarity, Self::Synonyms, Self::History];
 }
 
 /// The synonym file and the WordNet database, if the settings name them.
@@ -112,9 +112,9 @@ impl Archive<'_> {
     /// Returns the phrases to look up in the thesauri: each run of one to three words of `text`, and each term of the
     /// rule.
     pub(super) fn seeds(&self, text: Option<&str>, rule: Option<(&Clause, &str)>) -> Vec<Seed> {
-        let words: Vec<_> = text.unwrap_or_default().split_whitespace().take(SEEDS).collect();
+        let words: Vec<_> = text.unwrap_or_default().split_whitespace().take(MAX_SEEDS).collect();
         let runs = (1..=3).rev().flat_map(|length| words.windows(length)).map(|run| (run.join(" "), None));
-        let terms = rule.into_iter().flat_map(|(rule, written)| rule.spellings(written)).take(SEEDS);
+        let terms = rule.into_iter().flat_map(|(rule, written)| rule.spellings(written)).take(MAX_SEEDS);
         let terms = terms.enumerate().map(|(at, spelling)| (spelling.to_owned(), Some(at)));
         runs.chain(terms).collect()
     }
@@ -129,15 +129,16 @@ impl Archive<'_> {
     ) -> Result<Vec<Related>> {
         let mut all: Vec<Related> = Vec::new();
         for &source in sources {
-            if self.is_spent() {
+            if self.is_exhausted() {
                 break;
             }
-            let offered = match source {
+            let candidates = match source {
                 Source::Synonyms | Source::Wordnet => self.synonyms(source, query, seeds)?,
                 _ => {
-                    let terms = self.worked_out(source, query, found)?;
-                    self.terms.look_up(terms.iter().map(|(term, _)| *term), &self.catalogue)?;
-                    let terms: Vec<_> = terms.into_iter().filter(|(term, _)| self.terms.is_telling(*term)).collect();
+                    let terms = self.computed_terms(source, query, found)?;
+                    self.terms.load_frequencies(terms.iter().map(|(term, _)| *term), &self.index)?;
+                    let terms: Vec<_> =
+                        terms.into_iter().filter(|(term, _)| self.terms.is_informative(*term)).collect();
                     let related = |&(term, weight): &(Term, f32)| {
                         let phrase = self.terms.spelling(term);
                         let weight = weight / terms[0].1;
@@ -146,7 +147,7 @@ impl Archive<'_> {
                     terms.iter().map(related).collect()
                 }
             };
-            for one in offered {
+            for one in candidates {
                 match all.iter_mut().find(|known| known.terms == one.terms) {
                     Some(known) if known.sources.contains(&source) => {}
                     Some(known) => {
@@ -163,19 +164,19 @@ impl Archive<'_> {
     }
 
     /// Returns the related terms from a source that computes them, from items or from the query history.
-    fn worked_out(&mut self, source: Source, query: &Weighted, found: &[(u64, f32)]) -> Result<Weighted> {
+    fn computed_terms(&mut self, source: Source, query: &Weighted, found: &[(u64, f32)]) -> Result<Weighted> {
         let statistics = &self.terms.statistics;
         let query: Weighted = query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))).collect();
         let Models { thesaurus, classes, latent } = &self.models;
         let numbers = match source {
             Source::Association | Source::Metric | Source::Scalar | Source::Context => {
-                found.iter().take(LOCAL).map(|(number, _)| *number).collect()
+                found.iter().take(LOCAL_SAMPLE_ITEMS).map(|(number, _)| *number).collect()
             }
             Source::Similarity | Source::Dice | Source::Information if thesaurus.is_none() => {
-                self.spread(GLOBAL_SAMPLE_ITEMS)?
+                self.global_sample(GLOBAL_SAMPLE_ITEMS)?
             }
-            Source::Statistical if classes.is_none() => self.spread(CLUSTERED)?,
-            Source::Lsi if latent.is_none() => self.spread(GLOBAL_SAMPLE_ITEMS)?,
+            Source::Statistical if classes.is_none() => self.global_sample(CLUSTERED_SAMPLE_ITEMS)?,
+            Source::Lsi if latent.is_none() => self.global_sample(GLOBAL_SAMPLE_ITEMS)?,
             _ => Vec::new(),
         };
         let sample = self.sample(numbers)?;
@@ -199,45 +200,47 @@ impl Archive<'_> {
             Source::History => {
                 let past = self.store.query_history(self.setting.asker)?;
                 let past: Vec<_> =
-                    past.iter().map(|text| self.terms.read(&[Passage::new(text, Format::Text)])).collect();
+                    past.iter().map(|text| self.terms.analyse(&[Passage::new(text, Format::Text)])).collect();
                 related::recalled(&query, &Vec::from_iter(&past))
             }
             Source::Synonyms | Source::Wordnet => Vec::new(),
         })
     }
 
-    fn spread(&self, count: usize) -> Result<Vec<u64>> {
-        let latest = self.catalogue.candidates(&Need::Nothing, None, 0, GLOBAL_SAMPLE_WINDOW)?;
+    fn global_sample(&self, count: usize) -> Result<Vec<u64>> {
+        let latest = self.index.candidates(&Need::Nothing, None, 0, GLOBAL_SAMPLE_WINDOW)?;
         Ok(latest.iter().copied().step_by(latest.len().div_ceil(count).max(1)).collect())
     }
 
     /// Returns the synonyms of the seeds that add a term to the query and whose words all occur in stored items.
     fn synonyms(&mut self, source: Source, query: &Weighted, seeds: &[Seed]) -> Result<Vec<Related>> {
         let thesauri = self.setting.thesauri.clone();
-        let mut offered = Vec::new();
+        let mut candidates = Vec::new();
         for (seed, of) in seeds {
             let phrases: Vec<String> = match (source, &thesauri.synonyms, &thesauri.wordnet) {
-                (Source::Wordnet, _, None) => return Err(unclear("the source `wordnet` needs the setting `wordnet`")),
-                _ if self.terms.read(&[Passage::new(seed, Format::Text)]).length == 0 => continue,
+                (Source::Wordnet, _, None) => {
+                    return Err(invalid_query("the source `wordnet` needs the setting `wordnet`"));
+                }
+                _ if self.terms.analyse(&[Passage::new(seed, Format::Text)]).length == 0 => continue,
                 (Source::Wordnet, _, Some(wordnet)) => wordnet.synonyms(seed)?,
                 (_, Some((language, file)), _) => file.of(&key(seed, *language)).into_iter().map(Into::into).collect(),
                 (_, None, _) => break,
             };
-            let before = offered.len();
+            let before = candidates.len();
             for phrase in phrases.into_iter().take(100) {
-                let text = self.terms.read(&[Passage::new(&phrase, Format::Text)]);
+                let text = self.terms.analyse(&[Passage::new(&phrase, Format::Text)]);
                 let terms: Vec<_> = text.counts.iter().map(|(term, _)| *term).collect();
-                self.terms.look_up(terms.iter().copied(), &self.catalogue)?;
+                self.terms.load_frequencies(terms.iter().copied(), &self.index)?;
                 let is_new = terms.iter().any(|term| query.iter().all(|(asked, _)| asked != term));
                 let is_used = terms.iter().all(|term| self.terms.statistics.of(*term).uses > 0.0);
-                if is_new && is_used && offered.len() < before + SYNONYMS_PER_SEED {
+                if is_new && is_used && candidates.len() < before + MAX_SYNONYMS_PER_SEED {
                     // A synonym from the operator's own file outweighs any computed term.
                     let weight =
-                        if source == Source::Synonyms { 3.0 } else { 1.0 / (1 + offered.len() - before) as f32 };
-                    offered.push(Related { phrase, terms, weight, sources: vec![source], of: *of });
+                        if source == Source::Synonyms { 3.0 } else { 1.0 / (1 + candidates.len() - before) as f32 };
+                    candidates.push(Related { phrase, terms, weight, sources: vec![source], of: *of });
                 }
             }
         }
-        Ok(offered)
+        Ok(candidates)
     }
 }

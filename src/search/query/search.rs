@@ -18,14 +18,14 @@ use super::{Archive, Selection, SoftRanking, texts};
 use crate::search::index::Period;
 
 /// How many postings the first stage reads, rarest terms first.
-const POSTINGS: usize = 300_000;
+const MAX_POSTINGS: usize = 300_000;
 /// How many items the first stage passes on to be reranked.
-const SHORTLIST: usize = 1000;
+const SHORTLIST_SIZE: usize = 1000;
 /// A rule is evaluated on at most this many candidates, newest first.
-const MOST_TRIED: usize = 200_000;
+const MAX_CANDIDATES: usize = 200_000;
 /// Evaluation stops after this many matches.
-pub const MOST_MATCHES: usize = 10_000;
-const MOST_TERMS: usize = 200;
+pub const MAX_MATCHES: usize = 10_000;
+const MAX_QUERY_TERMS: usize = 200;
 /// Blind (pseudo-relevance) feedback assumes that this many of the top results are relevant.
 const BLIND_FEEDBACK_ITEMS: usize = 10;
 /// Each of those results is weighted by its score, relative to the best, raised to this power.
@@ -34,7 +34,7 @@ const BLIND_FEEDBACK_EXPONENT: i32 = 4;
 const FEEDBACK_SHARE: f32 = 0.7;
 /// The share of a query's weight that goes to related terms.
 const EXPANSION_SHARE: f32 = 0.3;
-const EXPANSION: usize = 20;
+const MAX_EXPANSION_TERMS: usize = 20;
 
 /// A ranked result, with the query that produced it.
 #[derive(Default)]
@@ -44,7 +44,7 @@ pub struct Found {
     /// The query's terms, before expansion and feedback.
     pub query: Weighted,
     /// The terms by which the items were ranked, after expansion and feedback.
-    pub moved: Weighted,
+    pub expanded_query: Weighted,
     pub rule: Option<Clause>,
 }
 
@@ -61,15 +61,15 @@ impl Archive<'_> {
     pub fn find(&mut self, selection: &Selection) -> Result<Found> {
         selection.check()?;
         if selection.profile.is_some() {
-            return self.find_watched(selection);
+            return self.find_by_profile(selection);
         }
         let period = selection.period()?;
         let measure = selection.measure.unwrap_or(self.setting.methods.measure);
         let mut rule = selection.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         if let (Some(soft), Some(rule)) = (selection.soft, &rule) {
             let query = self.terms_of_rule(rule)?;
-            let items = best_first(self.softly(soft, rule, period)?);
-            return Ok(Found { items, moved: query.clone(), query, rule: Some(rule.loosened()) });
+            let items = best_first(self.soft_scores(soft, rule, period)?);
+            return Ok(Found { items, expanded_query: query.clone(), query, rule: Some(rule.loosened()) });
         }
         let mut query = selection.text.as_deref().map(|text| self.terms_of_text(text)).transpose()?.unwrap_or_default();
         let is_by_words = !query.is_empty() || !selection.like.is_empty();
@@ -83,31 +83,35 @@ impl Archive<'_> {
         let mut matches = None;
         if !is_by_words && let Some(rule) = &rule {
             query = self.terms_of_rule(rule)?;
-            matches = Some(self.confirmed(&rule.need(), period, 0, |document| rule.matches(document).then_some(()))?);
+            matches =
+                Some(self.matching_items(&rule.need(), period, 0, |document| rule.matches(document).then_some(()))?);
         }
         let matches: Option<Pool> = matches.map(|found| found.into_iter().map(|(at, text, ())| (at, text)).collect());
-        let rank = |this: &mut Self, moved: &Weighted, fit_share: f32| {
+        let rank = |this: &mut Self, expanded_query: &Weighted, fit_share: f32| {
             let pool = match &matches {
                 Some(matches) => matches.clone(),
-                None => this.shortlist(moved, rule.as_ref(), period)?,
+                None => this.shortlist(expanded_query, rule.as_ref(), period)?,
             };
-            this.rank(&pool, measure, moved, &query, fit_share)
+            this.rank(&pool, measure, expanded_query, &query, fit_share)
         };
-        let mut moved = query.clone();
+        let mut expanded_query = query.clone();
         let mut fit_share = 1.0;
         if !selection.expand.is_empty() {
-            let first = rank(self, &moved, fit_share)?;
+            let first = rank(self, &expanded_query, fit_share)?;
             let seeds = self.seeds(selection.text.as_deref(), rule.as_ref().zip(selection.rule.as_deref()));
             let related = self.related(&query, &first, &seeds, &selection.expand)?;
-            let terms = related.iter().take(EXPANSION).flat_map(|one| one.terms.iter().map(|term| (*term, one.weight)));
-            moved = expanded(&moved, &Vec::from_iter(terms), EXPANSION_SHARE);
+            let terms = related
+                .iter()
+                .take(MAX_EXPANSION_TERMS)
+                .flat_map(|one| one.terms.iter().map(|term| (*term, one.weight)));
+            expanded_query = expanded(&expanded_query, &Vec::from_iter(terms), EXPANSION_SHARE);
             fit_share = 1.0 - EXPANSION_SHARE;
         }
-        let like = self.named(&selection.like)?;
-        let unlike = self.named(&selection.unlike)?;
+        let like = self.resolve_items(&selection.like)?;
+        let unlike = self.resolve_items(&selection.unlike)?;
         let mut wanted: Vec<_> = like.iter().map(|number| (*number, 1.0)).collect();
         if selection.blind && like.is_empty() {
-            let first = rank(self, &moved, fit_share)?;
+            let first = rank(self, &expanded_query, fit_share)?;
             let assumed = first.iter().filter(|(number, _)| !unlike.contains(number)).take(BLIND_FEEDBACK_ITEMS);
             for (number, score) in assumed {
                 let relative_score = (score / first[0].1).max(0.01);
@@ -115,27 +119,32 @@ impl Archive<'_> {
             }
         }
         if !wanted.is_empty() {
-            let yes = self.sample(wanted.iter().map(|(number, _)| *number))?;
-            let no = self.sample(unlike.clone())?;
-            let yes: Vec<_> = texts(&yes).into_iter().zip(wanted.iter().map(|(_, weight)| *weight)).collect();
-            let terms = centroid(&yes, &texts(&no), |term| self.terms.statistics.idf(term));
-            moved = expanded(&moved, &terms, FEEDBACK_SHARE);
+            let relevant = self.sample(wanted.iter().map(|(number, _)| *number))?;
+            let not_relevant = self.sample(unlike.clone())?;
+            let relevant: Vec<_> = texts(&relevant).into_iter().zip(wanted.iter().map(|(_, weight)| *weight)).collect();
+            let terms = centroid(&relevant, &texts(&not_relevant), |term| self.terms.statistics.idf(term));
+            expanded_query = expanded(&expanded_query, &terms, FEEDBACK_SHARE);
             fit_share *= 1.0 - FEEDBACK_SHARE;
         }
-        let mut items = rank(self, &moved, fit_share)?;
+        let mut items = rank(self, &expanded_query, fit_share)?;
         items.retain(|(number, _)| !like.contains(number) && !unlike.contains(number));
-        Ok(Found { items, query: if query.is_empty() { best(moved.clone(), 5) } else { query }, moved, rule })
+        Ok(Found {
+            items,
+            query: if query.is_empty() { best(expanded_query.clone(), 5) } else { query },
+            expanded_query,
+            rule,
+        })
     }
 
     /// Returns the terms of the eight most frequent words that match `form`.
     fn terms_of_form(&mut self, form: &Form) -> Result<Vec<Term>> {
-        let words = self.catalogue.words(form)?.unwrap_or_default();
+        let words = self.index.words(form)?.unwrap_or_default();
         let language = self.setting.language;
         let stems = words.iter().take(8).map(|word| language.stems_of(&word.word).swap_remove(0));
-        let mut terms: Vec<_> = stems.filter_map(|stem| self.terms.number(stem)).collect();
+        let mut terms: Vec<_> = stems.filter_map(|stem| self.terms.id_of(stem)).collect();
         terms.sort_unstable();
         terms.dedup();
-        self.terms.look_up(terms.iter().copied(), &self.catalogue)?;
+        self.terms.load_frequencies(terms.iter().copied(), &self.index)?;
         Ok(terms)
     }
 
@@ -143,8 +152,8 @@ impl Archive<'_> {
         let mut query = Sum::default();
         let wanted = rule.wanted();
         let forms = wanted.iter().flat_map(|(term, weight)| term.forms().into_iter().map(move |form| (form, *weight)));
-        for (form, weight) in forms.take(MOST_TERMS) {
-            if self.is_spent() {
+        for (form, weight) in forms.take(MAX_QUERY_TERMS) {
+            if self.is_exhausted() {
                 break;
             }
             for term in self.terms_of_form(form)? {
@@ -161,10 +170,12 @@ impl Archive<'_> {
         let mut query = Sum::default();
         let mut words = Vec::new();
         let mut unknown = Vec::new();
-        each_term(&passage, 0..passage.tokens.len().min(5 * MOST_TERMS), language, |_, bytes| words.push(&text[bytes]));
+        each_term(&passage, 0..passage.tokens.len().min(5 * MAX_QUERY_TERMS), language, |_, bytes| {
+            words.push(&text[bytes])
+        });
         for word in words {
             let stems = language.stems_of(word);
-            let is_wanted = self.terms.number(stems[0].clone()).is_some() && word.is_ascii();
+            let is_wanted = self.terms.id_of(stems[0].clone()).is_some() && word.is_ascii();
             let terms = self.terms_of_form(&Form::Word(language, stems))?;
             if terms.is_empty() && is_wanted && unknown.len() < 3 {
                 unknown.push(word);
@@ -183,8 +194,8 @@ impl Archive<'_> {
         let folded = Language::NONE.stems_of(word).swap_remove(0);
         let edits = if folded.len() > 7 { 2 } else { 1 };
         // The search for a similar spelling scans the whole dictionary.
-        let is_worth_it = (4..30).contains(&folded.len()) && !self.is_spent();
-        let near = if is_worth_it { self.catalogue.near(&folded, edits)? } else { None };
+        let is_worth_it = (4..30).contains(&folded.len()) && !self.is_exhausted();
+        let near = if is_worth_it { self.index.nearest_spelling(&folded, edits)? } else { None };
         let hint = near.map(|near| format!("; did you mean `{near}`?")).unwrap_or_default();
         self.note(format!("no item has `{}`{hint}", shorten(word, 60)));
         Ok(())
@@ -192,7 +203,7 @@ impl Archive<'_> {
 
     /// Runs `test` on the index's candidates for `need` that are numbered above `after`, newest first. Returns the
     /// number, text and outcome of each item for which `test` returns `Some`.
-    pub(super) fn confirmed<T>(
+    pub(super) fn matching_items<T>(
         &mut self,
         need: &Need,
         period: Option<Period>,
@@ -200,15 +211,15 @@ impl Archive<'_> {
         test: impl Fn(&Document) -> Option<T>,
     ) -> Result<Vec<(u64, Rc<Text>, T)>> {
         let mut found = Vec::new();
-        let sieve = self.catalogue.sieve(need)?;
-        for (tried, number) in self.catalogue.candidates(need, period, after, MOST_TRIED + 1)?.into_iter().enumerate() {
-            if tried == MOST_TRIED || found.len() == MOST_MATCHES || self.is_spent() {
+        let filter = self.index.proximity_filter(need)?;
+        for (tried, number) in self.index.candidates(need, period, after, MAX_CANDIDATES + 1)?.into_iter().enumerate() {
+            if tried == MAX_CANDIDATES || found.len() == MAX_MATCHES || self.is_exhausted() {
                 self.cut_short(format!("only the latest {tried} items that might match were read"));
                 break;
             }
             let before = self.bytes_read.get();
             if let Some(document) = self.document(number)?
-                && sieve.as_ref().is_none_or(|sieve| sieve.passes(&document))
+                && filter.as_ref().is_none_or(|filter| filter.passes(&document))
                 && let Some(outcome) = self.evaluate(&document, || test(&document))
             {
                 found.push((number, self.text_of(number, &document), outcome));
@@ -223,33 +234,34 @@ impl Archive<'_> {
     /// The first stage. Returns the items that satisfy `rule` and have the highest total weight of query terms,
     /// preferring the newest on a tie.
     fn shortlist(&mut self, query: &[(Term, f32)], rule: Option<&Clause>, period: Option<Period>) -> Result<Pool> {
-        self.terms.look_up(query.iter().map(|(term, _)| *term), &self.catalogue)?;
+        self.terms.load_frequencies(query.iter().map(|(term, _)| *term), &self.index)?;
         let statistics = &self.terms.statistics;
-        let mut terms = best(query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))), MOST_TERMS);
+        let mut terms =
+            best(query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))), MAX_QUERY_TERMS);
         terms.sort_by(|a, b| statistics.of(a.0).items.total_cmp(&statistics.of(b.0).items));
         let mut scores = HashMap::<u64, f32>::default();
-        let mut room = POSTINGS;
+        let mut budget = MAX_POSTINGS;
         for (term, weight) in terms {
             // A term with too many postings to read discriminates little. It still counts in the second stage.
-            if scores.len() >= SHORTLIST && statistics.of(term).items > room as f32 {
+            if scores.len() >= SHORTLIST_SIZE && statistics.of(term).items > budget as f32 {
                 break;
             }
-            let words = self.catalogue.with_stem(self.setting.language, self.terms.stem(term))?;
-            let holders = self.catalogue.holders(&words, period, room)?;
-            room -= holders.len();
-            for number in holders {
+            let words = self.index.with_stem(self.setting.language, self.terms.stem(term))?;
+            let postings = self.index.items_with_any(&words, period, budget)?;
+            budget -= postings.len();
+            for number in postings {
                 *scores.entry(number).or_default() += weight;
             }
         }
         if let Some(rule) = rule {
-            let possible = self.catalogue.candidates(&rule.need(), period, 0, POSTINGS)?;
-            let oldest = possible.get(POSTINGS - 1).copied().unwrap_or(0);
+            let possible = self.index.candidates(&rule.need(), period, 0, MAX_POSTINGS)?;
+            let oldest = possible.get(MAX_POSTINGS - 1).copied().unwrap_or(0);
             let possible: HashSet<_> = possible.into_iter().collect();
             scores.retain(|number, _| *number < oldest || possible.contains(number));
         }
         let mut pool = Vec::new();
         for (number, _) in best_first(scores.into_iter().collect()) {
-            if pool.len() == SHORTLIST || self.is_spent() {
+            if pool.len() == SHORTLIST_SIZE || self.is_exhausted() {
                 break;
             }
             let text = match rule {
@@ -278,10 +290,10 @@ impl Archive<'_> {
     ) -> Result<Vec<(u64, f32)>> {
         if measure.weighs_every_term() {
             for (_, text) in pool {
-                if self.is_spent() {
+                if self.is_exhausted() {
                     break;
                 }
-                self.terms.look_up(text.counts.iter().map(|(term, _)| *term), &self.catalogue)?;
+                self.terms.load_frequencies(text.counts.iter().map(|(term, _)| *term), &self.index)?;
             }
         }
         let statistics = &self.terms.statistics;
@@ -296,11 +308,11 @@ impl Archive<'_> {
     }
 
     /// Scores the matches and near misses of a rule, by a soft Boolean model or by Salton's refinement.
-    fn softly(&mut self, ranking: SoftRanking, rule: &Clause, period: Option<Period>) -> Result<Vec<(u64, f32)>> {
+    fn soft_scores(&mut self, ranking: SoftRanking, rule: &Clause, period: Option<Period>) -> Result<Vec<(u64, f32)>> {
         let loose = rule.loosened();
         if let Some(model) = ranking.model() {
             let degree = |item: &Document| loose.matches(item).then(|| rule.degree(model, item)).filter(|it| *it > 0.0);
-            let found = self.confirmed(&loose.need(), period, 0, degree)?;
+            let found = self.matching_items(&loose.need(), period, 0, degree)?;
             return Ok(found.into_iter().map(|(number, _, degree)| (number, degree)).collect());
         }
         let is_and = matches!(rule.test, Test::All(_));
@@ -309,7 +321,7 @@ impl Archive<'_> {
         let weights = relative_weights(operands);
         let heavy = operands.iter().zip(&weights).filter(|(_, weight)| **weight >= 1.0);
         let need = if is_and { Need::All(heavy.map(|(operand, _)| operand.need()).collect()) } else { rule.need() };
-        let found = self.confirmed(&need, period, 0, |document| {
+        let found = self.matching_items(&need, period, 0, |document| {
             let holds: Vec<_> = operands.iter().map(|operand| operand.matches(document)).collect();
             let held = holds.iter().filter(|held| **held).count();
             (held >= if is_and { holds.len() - 1 } else { 1 }).then_some(holds)

@@ -10,12 +10,12 @@ use tidings_match::rule::{self, Clause, Soft};
 use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Archive, Source, unclear};
+use super::{Archive, Source, invalid_query};
 use crate::engine::Trial;
 use crate::profile::Profile;
 use crate::search::index::Period;
 
-const MOST_JUDGED: usize = 100;
+const MAX_FEEDBACK_ITEMS: usize = 100;
 
 /// The defaults for a query that names no method. `deploy/tidings.toml` describes each.
 #[derive(Clone, Deserialize)]
@@ -29,7 +29,7 @@ pub struct Methods {
 
 impl Default for Methods {
     fn default() -> Self {
-        Self { measure: Measure::default(), clustering: Method::default(), sources: Source::USUAL.into() }
+        Self { measure: Measure::default(), clustering: Method::default(), sources: Source::DEFAULTS.into() }
     }
 }
 
@@ -100,13 +100,16 @@ pub struct Watched {
 
 /// Parses the parameter `name` as a date, a time, or a duration before `now`. A bare date in `to` means the end of that
 /// day.
-fn moment(name: &str, text: &str, now: Timestamp) -> Result<Timestamp> {
+fn parse_time(name: &str, text: &str, now: Timestamp) -> Result<Timestamp> {
     let ago = text.parse::<jiff::Span>().and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
     let is_day = text.parse::<jiff::civil::Date>().is_ok() && !text.contains(':');
     let end = SignedDuration::from_hours(if is_day && name == "to" { 24 } else { 0 });
     let time = ago.ok().and_then(|ago| now.checked_sub(ago.abs()).ok());
     time.or_else(|| date::parse(text)?.checked_add(end).ok()).ok_or_else(|| {
-        unclear(format!("`{name}`: `{}` is not a date such as 2026-03-02, or a time ago such as 7d", shorten(text, 40)))
+        invalid_query(format!(
+            "`{name}`: `{}` is not a date such as 2026-03-02, or a time ago such as 7d",
+            shorten(text, 40)
+        ))
     })
 }
 
@@ -117,28 +120,31 @@ impl Selection {
 
     pub(super) fn check(&self) -> Result<()> {
         let has_words = self.text.is_some() || !self.like.is_empty();
-        let is_moved = self.blind || !self.expand.is_empty() || !self.unlike.is_empty();
+        let has_feedback = self.blind || !self.expand.is_empty() || !self.unlike.is_empty();
         if self.is_empty() {
-            return Err(unclear("say what to look for: some words, a rule, an item to find more like, or a profile"));
+            return Err(invalid_query(
+                "say what to look for: some words, a rule, an item to find more like, or a profile",
+            ));
         }
-        if self.profile.is_some() && (has_words || is_moved || self.rule.is_some()) {
-            return Err(unclear("`profile` goes with no `text`, `rule`, `like`, `unlike`, `blind` or `expand`"));
+        if self.profile.is_some() && (has_words || has_feedback || self.rule.is_some()) {
+            return Err(invalid_query("`profile` goes with no `text`, `rule`, `like`, `unlike`, `blind` or `expand`"));
         }
-        if self.soft.is_some() && (self.rule.is_none() || has_words || is_moved) {
-            return Err(unclear("`soft` ranks a `rule` alone"));
+        if self.soft.is_some() && (self.rule.is_none() || has_words || has_feedback) {
+            return Err(invalid_query("`soft` ranks a `rule` alone"));
         }
-        if self.like.len() + self.unlike.len() > MOST_JUDGED {
-            return Err(unclear("`like` and `unlike` take 100 items at most"));
+        if self.like.len() + self.unlike.len() > MAX_FEEDBACK_ITEMS {
+            return Err(invalid_query("`like` and `unlike` take 100 items at most"));
         }
         Ok(())
     }
 
     pub(super) fn period(&self) -> Result<Option<Period>> {
         let now = Timestamp::now();
-        let end = |name, text: &Option<String>| text.as_ref().map(|text| moment(name, text.trim(), now)).transpose();
+        let end =
+            |name, text: &Option<String>| text.as_ref().map(|text| parse_time(name, text.trim(), now)).transpose();
         match (end("from", &self.from)?, end("to", &self.to)?) {
             (None, None) => Ok(None),
-            (Some(from), Some(to)) if from >= to => Err(unclear("`from` must come before `to`")),
+            (Some(from), Some(to)) if from >= to => Err(invalid_query("`from` must come before `to`")),
             (from, to) => Ok(Some([from.unwrap_or(Timestamp::MIN), to.unwrap_or(Timestamp::MAX)])),
         }
     }
@@ -146,11 +152,11 @@ impl Selection {
 
 impl Archive<'_> {
     pub(super) fn parse(&self, rule: &str) -> Result<Clause> {
-        rule::parse(rule, self.setting.language, &self.setting.lists).map_err(unclear)
+        rule::parse(rule, self.setting.language, &self.setting.lists).map_err(invalid_query)
     }
 
     /// Resolves the values of `like` or `unlike` to item numbers. Each is an item's id, or `@` and its number.
-    pub(super) fn named(&self, names: &[String]) -> Result<Vec<u64>> {
+    pub(super) fn resolve_items(&self, names: &[String]) -> Result<Vec<u64>> {
         let number = |name: &String| {
             let numbered = name.strip_prefix('@').and_then(|number| number.parse::<i64>().ok()?.try_into().ok());
             let found = if let Some(number) = numbered
@@ -162,13 +168,13 @@ impl Archive<'_> {
             };
             let name = shorten(name, 100);
             match &found[..] {
-                [] => Err(unclear(format!("there is no item `{name}`"))),
+                [] => Err(invalid_query(format!("there is no item `{name}`"))),
                 [stored] => Ok(stored.seq),
                 _ => {
                     let each = found.iter().map(|stored| {
                         format!("@{} from {:?}", stored.seq, shorten(&stored.item.source().unwrap_or_default(), 40))
                     });
-                    Err(unclear(format!(
+                    Err(invalid_query(format!(
                         "several items have the id `{name}`; write {}",
                         Vec::from_iter(each).join(" or ")
                     )))

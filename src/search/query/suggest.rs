@@ -12,19 +12,19 @@ use utoipa::ToSchema;
 
 use super::concordance::{Line, Style, lines};
 use super::search::Found;
-use super::{Archive, Coverage, Selection, Source, unclear};
+use super::{Archive, Coverage, Selection, Source, invalid_query};
 use crate::engine::Past;
 use crate::profile::Profile;
 
 /// The effect of a change to a rule is counted over this many of the latest items.
-const WINDOW: u64 = 20_000;
+const EVALUATION_WINDOW: u64 = 20_000;
 /// The most additions, and the most exclusions, that are suggested.
-const OFFERED: usize = 6;
+const MAX_SUGGESTIONS: usize = 6;
 /// The most candidates of each kind that are evaluated.
-const TRIED: usize = 12;
+const MAX_EVALUATED: usize = 12;
 /// With fewer results than this, an empty answer is put down to a lack of data.
-const FEW: usize = 5;
-const SEARCHED_FOR_STRAYS: usize = 300;
+const MIN_RESULTS: usize = 5;
+const EXCLUSION_SAMPLE_ITEMS: usize = 300;
 
 /// Plain words and a rule: a profile's `about` and `rule`, or a search's `text` and `rule`.
 #[derive(Clone, Serialize, ToSchema)]
@@ -60,9 +60,9 @@ pub struct Suggestions {
 }
 
 /// The items on which a change to the query is evaluated.
-enum Bench {
+enum EvaluationSet {
     /// The items numbered above this one, searched through the index.
-    Catalogue(u64),
+    Index(u64),
     /// A sample that a learned or soft profile is run on, with the indexes of the items that it delivers unchanged.
     Trial(Box<Profile>, Vec<Past>, HashSet<usize>),
 }
@@ -73,9 +73,7 @@ impl Wording {
         let text = self.about.as_deref().unwrap_or_default();
         let language = archive.setting.language;
         let words = text.split_whitespace().filter(|word| {
-            tokenize(word)
-                .iter()
-                .any(|token| archive.terms.number(language.stems(token, word).swap_remove(0)).is_some())
+            tokenize(word).iter().any(|token| archive.terms.id_of(language.stems(token, word).swap_remove(0)).is_some())
         });
         let any = Some(words.map(literal).collect::<Vec<_>>().join(" OR ")).filter(|any| !any.is_empty());
         any.iter()
@@ -89,24 +87,24 @@ impl Wording {
 impl Archive<'_> {
     pub fn suggest(&mut self, selection: &Selection, sources: Option<Vec<Source>>) -> Result<Suggestions> {
         if selection.profile.is_none() && selection.text.is_none() && selection.rule.is_none() {
-            return Err(unclear("say what to suggest words for: some words, a rule or a profile"));
+            return Err(invalid_query("say what to suggest words for: some words, a rule or a profile"));
         }
         let found = self.find(selection)?;
         let profile = self.watched.as_ref().map(|watched| watched.profile.clone());
-        let now = match &profile {
+        let current = match &profile {
             Some(profile) => Wording { about: profile.about.clone(), rule: profile.rule.clone() },
             None => Wording { about: selection.text.clone(), rule: selection.rule.clone() },
         };
-        let has_topic = profile.as_ref().map_or(now.about.is_some(), Profile::learns);
-        let rule = now.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
-        let rule = rule.as_ref().zip(now.rule.as_deref());
-        let (bench, items) = self.bench(profile)?;
+        let has_topic = profile.as_ref().map_or(current.about.is_some(), Profile::learns);
+        let rule = current.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
+        let rule = rule.as_ref().zip(current.rule.as_deref());
+        let (evaluation_set, items) = self.evaluation_set(profile)?;
         let sources = sources.unwrap_or_else(|| self.setting.methods.sources.clone());
-        let seeds = self.seeds(now.about.as_deref(), rule);
+        let seeds = self.seeds(current.about.as_deref(), rule);
         let mut add = Vec::new();
         let mut exclude = Vec::new();
-        for related in self.related(&found.query, &found.items, &seeds, &sources)?.into_iter().take(TRIED) {
-            if add.len() == OFFERED || self.is_spent() {
+        for related in self.related(&found.query, &found.items, &seeds, &sources)?.into_iter().take(MAX_EVALUATED) {
+            if add.len() == MAX_SUGGESTIONS || self.is_exhausted() {
                 break;
             }
             let word = related.phrase;
@@ -114,71 +112,77 @@ impl Archive<'_> {
                 Some((rule, text)) => {
                     let term = match related.of {
                         Some(at) => Some(rule.wanted()[at].0),
-                        None => self.partner(rule, &word)?,
+                        None => self.closest_term(rule, &word)?,
                     };
                     Wording { about: None, rule: Some(rule.widened(text, term, &word)) }
                 }
                 None => {
-                    let about = now.about.iter().map(|about| about.trim()).chain([word.as_str()]);
+                    let about = current.about.iter().map(|about| about.trim()).chain([word.as_str()]);
                     Wording { about: Some(about.collect::<Vec<_>>().join(" ")), rule: None }
                 }
             };
-            if let Some(suggestion) = self.tried(&bench, &now, change, word, related.sources)?
+            if let Some(suggestion) = self.evaluate_change(&evaluation_set, &current, change, word, related.sources)?
                 && suggestion.more > 0
             {
                 add.push(suggestion);
             }
         }
-        for word in self.strays(&found)? {
-            if exclude.len() == OFFERED || self.is_spent() {
+        for word in self.words_to_exclude(&found)? {
+            if exclude.len() == MAX_SUGGESTIONS || self.is_exhausted() {
                 break;
             }
             let narrowed = rule.map_or(format!("NOT {}", literal(&word)), |(rule, text)| rule.narrowed(text, &word));
             let change = Wording { about: None, rule: Some(narrowed) };
-            if let Some(suggestion) = self.tried(&bench, &now, change, word, Vec::new())?
+            if let Some(suggestion) = self.evaluate_change(&evaluation_set, &current, change, word, Vec::new())?
                 && suggestion.fewer > 0
             {
                 exclude.push(suggestion);
             }
         }
-        let lack = match found.items.len() {
-            ..FEW => "there is too little to go on; suggestions come once a few items are found",
+        let empty_note = match found.items.len() {
+            ..MIN_RESULTS => "there is too little to go on; suggestions come once a few items are found",
             _ => "no related word would change which of the latest items are found",
         };
-        Ok(Suggestions { coverage: self.conclude(add.is_empty() && exclude.is_empty(), lack)?, add, exclude, items })
+        Ok(Suggestions {
+            coverage: self.finish(add.is_empty() && exclude.is_empty(), empty_note)?,
+            add,
+            exclude,
+            items,
+        })
     }
 
     /// Returns the items on which to evaluate changes, and how many they are.
-    fn bench(&mut self, profile: Option<Profile>) -> Result<(Bench, u64)> {
+    fn evaluation_set(&mut self, profile: Option<Profile>) -> Result<(EvaluationSet, u64)> {
         let Some(profile) = profile.filter(|profile| profile.learns() || profile.soft.is_some()) else {
-            let latest = self.catalogue.candidates(&Need::Nothing, None, 0, WINDOW as usize)?;
-            return Ok((Bench::Catalogue(latest.last().map_or(0, |oldest| oldest - 1)), latest.len() as u64));
+            let latest = self.index.candidates(&Need::Nothing, None, 0, EVALUATION_WINDOW as usize)?;
+            return Ok((EvaluationSet::Index(latest.last().map_or(0, |oldest| oldest - 1)), latest.len() as u64));
         };
-        let stream = self.stream(None)?;
-        let taken = self.taken(&profile, &stream)?.unwrap_or_default();
+        let stream = self.stream_sample(None)?;
+        let delivered = self.delivered_by(&profile, &stream)?.unwrap_or_default();
         let items = stream.len() as u64;
-        Ok((Bench::Trial(Box::new(profile), stream, taken), items))
+        Ok((EvaluationSet::Trial(Box::new(profile), stream, delivered), items))
     }
 
     /// Returns the indexes in `stream` of the items that `profile` would deliver, or `None` if the profile is invalid.
-    fn taken(&mut self, profile: &Profile, stream: &[Past]) -> Result<Option<HashSet<usize>>> {
+    fn delivered_by(&mut self, profile: &Profile, stream: &[Past]) -> Result<Option<HashSet<usize>>> {
         if self.watched()?.trial.adopt(profile, stream).is_err() {
             return Ok(None);
         }
-        Ok(Some(self.try_on(stream)?.into_iter().map(|(at, _)| at).collect()))
+        Ok(Some(self.run_trial(stream)?.into_iter().map(|(at, _)| at).collect()))
     }
 
     /// Returns the term of a rule that co-occurs most with `word`, by Dice's coefficient.
-    fn partner<'r>(&self, rule: &'r Clause, word: &str) -> Result<Option<&'r Clause>> {
+    fn closest_term<'r>(&self, rule: &'r Clause, word: &str) -> Result<Option<&'r Clause>> {
         let Ok(word) = self.parse(&literal(word)) else { return Ok(None) };
-        let after = self.store.last_item()?.saturating_sub(WINDOW);
-        let count =
-            |need| self.catalogue.candidates(&need, None, after, WINDOW as usize).map(|found| found.len() as f32);
-        let holders = count(word.need())?;
+        let after = self.store.last_item()?.saturating_sub(EVALUATION_WINDOW);
+        let count = |need| {
+            self.index.candidates(&need, None, after, EVALUATION_WINDOW as usize).map(|found| found.len() as f32)
+        };
+        let word_items = count(word.need())?;
         let mut best = None;
-        for (term, _) in rule.wanted().into_iter().filter(|(term, _)| !term.forms().is_empty()).take(TRIED) {
+        for (term, _) in rule.wanted().into_iter().filter(|(term, _)| !term.forms().is_empty()).take(MAX_EVALUATED) {
             let dice =
-                2.0 * count(Need::All(vec![term.need(), word.need()]))? / (holders + count(term.need())?).max(1.0);
+                2.0 * count(Need::All(vec![term.need(), word.need()]))? / (word_items + count(term.need())?).max(1.0);
             if best.is_none_or(|(_, highest)| dice > highest) {
                 best = Some((term, dice));
             }
@@ -187,50 +191,54 @@ impl Archive<'_> {
     }
 
     /// Returns words to exclude: terms of the result's outlying items that no item judged relevant has.
-    fn strays(&mut self, found: &Found) -> Result<Vec<String>> {
-        let step = found.items.len().div_ceil(SEARCHED_FOR_STRAYS).max(1);
+    fn words_to_exclude(&mut self, found: &Found) -> Result<Vec<String>> {
+        let step = found.items.len().div_ceil(EXCLUSION_SAMPLE_ITEMS).max(1);
         let judged = match &self.watched {
-            Some(watched) => self.store.verdicts(&watched.profile.id, SEARCHED_FOR_STRAYS)?,
+            Some(watched) => self.store.verdicts(&watched.profile.id, EXCLUSION_SAMPLE_ITEMS)?,
             None => Default::default(),
         };
         let others = found.items.iter().step_by(step).map(|(number, _)| *number).filter(|at| !judged.contains_key(at));
         let sample = self.sample(judged.keys().copied().chain(others))?;
         let items: Vec<_> =
             sample.iter().map(|(at, text)| (self.terms.vector(text), judged.get(at).copied())).collect();
-        let strays = strays(&items, 2 * TRIED).into_iter().map(|(term, _)| term);
+        let strays = strays(&items, 2 * MAX_EVALUATED).into_iter().map(|(term, _)| term);
         let strays = strays.filter(|term| found.query.iter().all(|(asked, _)| asked != term));
-        Ok(strays.take(TRIED).map(|term| self.terms.spelling(term)).collect())
+        Ok(strays.take(MAX_EVALUATED).map(|term| self.terms.spelling(term)).collect())
     }
 
     /// Counts the items that a change would gain and lose. Returns `None` if the changed query is invalid, if no
     /// affected item gives an example of the word, or if the query's budget ran out.
-    fn tried(
+    fn evaluate_change(
         &mut self,
-        bench: &Bench,
-        now: &Wording,
+        evaluation_set: &EvaluationSet,
+        current: &Wording,
         change: Wording,
         word: String,
         sources: Vec<Source>,
     ) -> Result<Option<Suggestion>> {
-        let then = Wording {
-            about: change.about.clone().or(now.about.clone()),
-            rule: change.rule.clone().or(now.rule.clone()),
+        let proposed = Wording {
+            about: change.about.clone().or(current.about.clone()),
+            rule: change.rule.clone().or(current.rule.clone()),
         };
-        let Ok(sought) = self.parse(&literal(&word)) else { return Ok(None) };
-        let (more, fewer): (Vec<u64>, Vec<u64>) = match bench {
-            Bench::Catalogue(after) => {
-                let [now, then] = [now, &then].map(|wording| wording.as_rule(self));
-                let (Ok(now), Ok(then)) = (self.parse(&now), self.parse(&then)) else { return Ok(None) };
-                let need = Need::All(vec![sought.need(), Need::Any(vec![now.need(), then.need()])]);
-                let gain = |document: &Document| Some(then.matches(document)).filter(|is| *is != now.matches(document));
-                let changed = self.confirmed(&need, None, *after, gain)?;
+        let Ok(target) = self.parse(&literal(&word)) else { return Ok(None) };
+        let (more, fewer): (Vec<u64>, Vec<u64>) = match evaluation_set {
+            EvaluationSet::Index(after) => {
+                let [current, proposed] = [current, &proposed].map(|wording| wording.as_rule(self));
+                let (Ok(current), Ok(proposed)) = (self.parse(&current), self.parse(&proposed)) else {
+                    return Ok(None);
+                };
+                let need = Need::All(vec![target.need(), Need::Any(vec![current.need(), proposed.need()])]);
+                let gain = |document: &Document| {
+                    Some(proposed.matches(document)).filter(|is| *is != current.matches(document))
+                };
+                let changed = self.matching_items(&need, None, *after, gain)?;
                 let numbers =
                     |gain| changed.iter().filter(|(.., is)| *is == gain).map(|(number, ..)| *number).collect();
                 (numbers(true), numbers(false))
             }
-            Bench::Trial(profile, stream, taken) => {
-                let profile = Profile { about: then.about, rule: then.rule, ..(**profile).clone() };
-                let Some(then) = self.taken(&profile, stream)? else { return Ok(None) };
+            EvaluationSet::Trial(profile, stream, delivered) => {
+                let profile = Profile { about: proposed.about, rule: proposed.rule, ..(**profile).clone() };
+                let Some(proposed) = self.delivered_by(&profile, stream)? else { return Ok(None) };
                 let only = |these: &HashSet<usize>, not: &HashSet<usize>| {
                     (0..stream.len())
                         .rev()
@@ -238,19 +246,19 @@ impl Archive<'_> {
                         .map(|at| stream[at].0)
                         .collect()
                 };
-                (only(&then, taken), only(taken, &then))
+                (only(&proposed, delivered), only(delivered, &proposed))
             }
         };
         let mut example = None;
         let affected = if sources.is_empty() { &fewer } else { &more };
         for &number in affected.iter().take(20) {
-            example = self.document(number)?.and_then(|document| lines(&document, &sought, Style::Kwic, 2).pop());
+            example = self.document(number)?.and_then(|document| lines(&document, &target, Style::Kwic, 2).pop());
             if example.is_some() {
                 break;
             }
         }
         // Incomplete counts would mislead, so the suggestion is dropped.
-        let example = example.filter(|_| !self.is_spent());
+        let example = example.filter(|_| !self.is_exhausted());
         Ok(example.map(|example| Suggestion { word, sources, more: more.len(), fewer: fewer.len(), example, change }))
     }
 }

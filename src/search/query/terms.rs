@@ -8,15 +8,15 @@ use tidings_learn::stats::{Sparse, each_term};
 use tidings_match::text::fold::lower;
 use tidings_match::text::{Language, Passage, Word, is_function_word};
 
-use crate::search::index::Catalogue;
+use crate::search::index::SearchIndex;
 
 /// Ranking uses at most this many tokens of a title or a body.
-const WORDS_READ: usize = 20_000;
+const MAX_TOKENS: usize = 20_000;
 
 pub struct Terms {
     language: Language,
     /// Each stem's term id, or `None` for a stop word.
-    numbers: HashMap<Word, Option<Term>>,
+    ids: HashMap<Word, Option<Term>>,
     stems: Vec<Word>,
     /// The most frequent word for each term whose frequencies have been looked up.
     spellings: HashMap<Term, Word>,
@@ -27,12 +27,12 @@ impl Terms {
     /// `items` and `uses` are the index's total numbers of items and tokens.
     pub fn new(language: Language, (items, uses): (u64, u64)) -> Self {
         let statistics = Statistics { total: Frequency { items: items as f32, uses: uses as f32 }, terms: Vec::new() };
-        Self { language, numbers: HashMap::default(), stems: Vec::new(), spellings: HashMap::default(), statistics }
+        Self { language, ids: HashMap::default(), stems: Vec::new(), spellings: HashMap::default(), statistics }
     }
 
     /// Returns a stem's term id, assigning one if the stem is new. Returns `None` for an English stop word.
-    pub fn number(&mut self, stem: Word) -> Option<Term> {
-        *self.numbers.entry(stem).or_insert_with_key(|stem| {
+    pub fn id_of(&mut self, stem: Word) -> Option<Term> {
+        *self.ids.entry(stem).or_insert_with_key(|stem| {
             if self.language == Language::ENGLISH && is_function_word(stem) {
                 return None;
             }
@@ -47,15 +47,15 @@ impl Terms {
     }
 
     /// Analyses a title and a body, or a body alone. Token positions run on from one passage to the next.
-    pub fn read(&mut self, passages: &[Passage]) -> Text {
+    pub fn analyse(&mut self, passages: &[Passage]) -> Text {
         let mut places = Vec::new();
         let mut before = 0;
         let mut headline = 0;
         for passage in passages {
             headline = places.len();
-            for at in 0..passage.tokens.len().min(WORDS_READ) {
+            for at in 0..passage.tokens.len().min(MAX_TOKENS) {
                 each_term(passage, at..at + 1, self.language, |stem, _| {
-                    if let Some(term) = self.number(stem) {
+                    if let Some(term) = self.id_of(stem) {
                         places.push((term, (before + at) as u32));
                     }
                 });
@@ -68,19 +68,19 @@ impl Terms {
     /// Loads the frequencies of these terms from the index. The index counts each word of a stem separately, and an
     /// item may have several of them, so the stem's document frequency is estimated by assuming that they occur
     /// independently.
-    pub fn look_up(&mut self, terms: impl IntoIterator<Item = Term>, catalogue: &Catalogue) -> Result<()> {
+    pub fn load_frequencies(&mut self, terms: impl IntoIterator<Item = Term>, index: &SearchIndex) -> Result<()> {
         for term in terms {
             if self.statistics.terms[term as usize].is_some() {
                 continue;
             }
-            let words = catalogue.with_stem(self.language, self.stem(term))?;
+            let words = index.with_stem(self.language, self.stem(term))?;
             let total = self.statistics.total.items;
             let without: f64 = words.iter().map(|word| 1.0 - f64::from(word.items) / f64::from(total)).product();
             let items = total * (1.0 - without) as f32;
             let uses = words.iter().map(|word| word.uses as f32).sum();
             self.statistics.terms[term as usize] = Some(Frequency { items, uses });
-            let commonest = words.into_iter().max_by_key(|word| (word.items, std::cmp::Reverse(word.word.len())));
-            if let Some(word) = commonest {
+            let most_frequent = words.into_iter().max_by_key(|word| (word.items, std::cmp::Reverse(word.word.len())));
+            if let Some(word) = most_frequent {
                 self.spellings.insert(term, lower(&word.word));
             }
         }
@@ -93,7 +93,7 @@ impl Terms {
 
     /// Returns whether a term is useful as a label or a suggestion: it is not a number, a single letter or a very
     /// common word.
-    pub fn is_telling(&self, term: Term) -> bool {
+    pub fn is_informative(&self, term: Term) -> bool {
         let stem = self.stem(term);
         let total = self.statistics.total.items;
         stem.chars().nth(1).is_some()
@@ -103,7 +103,7 @@ impl Terms {
 
     /// Returns a text's TF-IDF vector over its informative terms. Their frequencies must have been looked up.
     pub fn vector(&self, text: &Text) -> Sparse {
-        text.vector(|term| if self.is_telling(term) { self.statistics.idf(term) } else { 0.0 }).positive()
+        text.vector(|term| if self.is_informative(term) { self.statistics.idf(term) } else { 0.0 }).positive()
     }
 
     pub fn label(&self, terms: Vec<Term>) -> String {

@@ -14,13 +14,13 @@ use super::*;
 use crate::search::index::Indexer;
 use crate::store::Durability;
 
-struct Shelf {
+struct Fixture {
     store: Store,
     indexer: Indexer,
     folder: TempDir,
 }
 
-impl Shelf {
+impl Fixture {
     fn new() -> Self {
         let folder = TempDir::new().unwrap();
         let store = Store::open(folder.path(), Durability::Normal).unwrap();
@@ -57,28 +57,28 @@ proptest! {
         batches in [arbitrary::documents(), arbitrary::documents()],
         rules in prop::collection::vec((arbitrary::rules(), select(&["en", "none", "fr", "ru"][..])), 20),
     ) {
-        let mut shelf = Shelf::new();
+        let mut fixture = Fixture::new();
         for batch in batches {
             for document in &batch {
-                shelf.put(&document.item);
+                fixture.put(&document.item);
             }
             for (text, language) in &rules {
                 let rule = arbitrary::parse(text, language);
-                let stored = shelf.store.items_after(0, 100).unwrap();
+                let stored = fixture.store.items_after(0, 100).unwrap();
                 let matching = stored.iter().filter(|one| rule.matches(&Document::new(one.item.clone(), one.arrived)));
                 let expected: BTreeSet<_> = matching.map(|one| one.seq).collect();
-                prop_assert_eq!(shelf.found(text, language), expected, "{} in {}", text, language);
+                prop_assert_eq!(fixture.found(text, language), expected, "{} in {}", text, language);
             }
         }
     }
 }
 
 #[test]
-fn the_catalogue_calls_up_only_the_items_that_have_a_rules_words() {
-    let mut shelf = Shelf::new();
+fn the_index_returns_only_items_that_have_a_rules_words() {
+    let mut fixture = Fixture::new();
     let long = "w".repeat(200);
     for (id, body) in ["mergers and crypto", "Gadafi", "贷款利率", &long, "nothing"].iter().enumerate() {
-        shelf.put(&json!({"id": id, "body": body, "source": format!("s{id}")}).try_into().unwrap());
+        fixture.put(&json!({"id": id, "body": body, "source": format!("s{id}")}).try_into().unwrap());
     }
     for (rule, candidates, found) in [
         ("merger", &[1][..], 1),
@@ -92,20 +92,20 @@ fn the_catalogue_calls_up_only_the_items_that_have_a_rules_words() {
     ] {
         let parsed = arbitrary::parse(rule, "en");
         let need = parsed.need();
-        assert_eq!(shelf.archive("en").catalogue.candidates(&need, None, 0, 10).unwrap(), candidates, "{rule}");
-        assert_eq!(shelf.found(rule, "en").len(), found, "{rule}");
+        assert_eq!(fixture.archive("en").index.candidates(&need, None, 0, 10).unwrap(), candidates, "{rule}");
+        assert_eq!(fixture.found(rule, "en").len(), found, "{rule}");
     }
 }
 
 #[test]
-fn the_sieve_stops_the_items_whose_words_are_too_far_apart() {
-    let mut shelf = Shelf::new();
+fn the_proximity_filter_rejects_items_whose_words_are_too_far_apart() {
+    let mut fixture = Fixture::new();
     let long = "w".repeat(200);
     let bodies = ["Crude OILS rose", "oil, crude", "crude palm oil", "crude ﬁsh oil", "crude and dear oil", "crude"];
     for (id, body) in bodies.iter().map(|body| body.to_string()).chain([format!("crude {long}")]).enumerate() {
-        shelf.put(&json!({"id": id, "title": "Oil", "body": body}).try_into().unwrap());
+        fixture.put(&json!({"id": id, "title": "Oil", "body": body}).try_into().unwrap());
     }
-    let stored = shelf.store.items_after(0, 10).unwrap();
+    let stored = fixture.store.items_after(0, 10).unwrap();
     let documents: Vec<_> = stored.into_iter().map(|one| Document::new(one.item, one.arrived)).collect();
     // A non-ASCII or overlong word has no fingerprint, so the filter lets it match any word.
     for (rule, passed, found) in [
@@ -114,17 +114,18 @@ fn the_sieve_stops_the_items_whose_words_are_too_far_apart() {
         ("\"crude palm oil\" OR \"oil rose\"", &[0, 2, 3], 2),
         (&format!("\"crude {long}\""), &[3, 6], 1),
     ] {
-        let sieve = shelf.archive("en").catalogue.sieve(&arbitrary::parse(rule, "en").need()).unwrap().unwrap();
-        assert_eq!(Vec::from_iter((0..7).filter(|at| sieve.passes(&documents[*at]))), passed, "{rule}");
-        assert_eq!(shelf.found(rule, "en").len(), found, "{rule}");
+        let filter =
+            fixture.archive("en").index.proximity_filter(&arbitrary::parse(rule, "en").need()).unwrap().unwrap();
+        assert_eq!(Vec::from_iter((0..7).filter(|at| filter.passes(&documents[*at]))), passed, "{rule}");
+        assert_eq!(fixture.found(rule, "en").len(), found, "{rule}");
     }
 }
 
 #[test]
-fn an_answer_whose_time_is_up_says_so() {
-    let mut shelf = Shelf::new();
-    shelf.put(&Item::from_text("oil").unwrap());
-    let mut archive = shelf.archive("en");
+fn a_query_past_its_deadline_is_marked_incomplete() {
+    let mut fixture = Fixture::new();
+    fixture.put(&Item::from_text("oil").unwrap());
+    let mut archive = fixture.archive("en");
     archive.allow(Duration::ZERO);
     let coverage =
         archive.search(&Selection { rule: Some("/oil/".into()), ..Selection::default() }, 10).unwrap().coverage;

@@ -12,11 +12,11 @@ use super::backtest::STREAM;
 use super::search::Found;
 use super::{Archive, Coverage, Selection, texts};
 
-const MAPPED: usize = 40;
-const RISING: usize = 12;
+const MAX_MAPPED_TERMS: usize = 40;
+const MAX_RISING_TERMS: usize = 12;
 /// A ranked result is cut to this many items, because a free-text query also ranks many items that have only one of its
 /// words.
-const BEST: usize = 200;
+const MAX_RANKED_ITEMS: usize = 200;
 
 #[derive(Serialize, ToSchema)]
 pub struct MappedTerm {
@@ -48,7 +48,7 @@ pub struct Vocabulary {
     pub coverage: Coverage,
 }
 
-fn holders(term: Term, texts: &[&Text]) -> usize {
+fn document_frequency(term: Term, texts: &[&Text]) -> usize {
     texts.iter().filter(|text| text.has(term)).count()
 }
 
@@ -57,7 +57,7 @@ impl Archive<'_> {
         if !selection.is_empty() {
             return self.find(selection);
         }
-        let latest = self.catalogue.candidates(&Need::Nothing, selection.period()?, 0, STREAM)?;
+        let latest = self.index.candidates(&Need::Nothing, selection.period()?, 0, STREAM)?;
         Ok(Found { items: latest.into_iter().map(|number| (number, 1.0)).collect(), ..Found::default() })
     }
 
@@ -65,7 +65,7 @@ impl Archive<'_> {
     pub(super) fn key_terms(&self, texts: &[&Text], count: usize) -> Vec<Term> {
         let sum = texts.iter().fold(Sum::default(), |sum, text| sum.plus(1.0, &self.terms.vector(text)));
         let heaviest = best(sum.into_sparse().0, 10 * count).into_iter().map(|(term, _)| term);
-        heaviest.filter(|term| holders(*term, texts) > 1).take(count).collect()
+        heaviest.filter(|term| document_frequency(*term, texts) > 1).take(count).collect()
     }
 
     /// Analyses the selected items, or the latest items if the selection is empty.
@@ -73,16 +73,16 @@ impl Archive<'_> {
         let found = self.find_or_latest(selection)?.items;
         let is_ranked = selection.text.is_some() || !selection.like.is_empty();
         let mut numbers: Vec<_> =
-            found.iter().take(if is_ranked { BEST } else { usize::MAX }).map(|(at, _)| *at).collect();
+            found.iter().take(if is_ranked { MAX_RANKED_ITEMS } else { usize::MAX }).map(|(at, _)| *at).collect();
         numbers.sort_unstable_by(|a, b| b.cmp(a));
         let mut dated = Vec::new();
         for number in numbers.into_iter().take(STREAM) {
-            dated.push((self.catalogue.date(number)?, number));
+            dated.push((self.index.date(number)?, number));
         }
         dated.sort_unstable_by(|a, b| b.cmp(a));
         let sample = self.sample(dated.into_iter().map(|(_, number)| number))?;
         let texts = texts(&sample);
-        let mapped = self.key_terms(&texts, MAPPED);
+        let mapped = self.key_terms(&texts, MAX_MAPPED_TERMS);
         let parents = subsumption(&mapped, &texts);
         let under = |parent| (0..mapped.len()).rev().filter(|at| parents[*at] == parent).collect::<Vec<_>>();
         let mut terms = Vec::new();
@@ -90,23 +90,23 @@ impl Archive<'_> {
         while let Some((at, depth)) = rest.pop() {
             let term = self.terms.spelling(mapped[at]);
             let broader = parents[at].map(|at| self.terms.spelling(mapped[at]));
-            terms.push(MappedTerm { term, items: holders(mapped[at], &texts), broader, depth });
+            terms.push(MappedTerm { term, items: document_frequency(mapped[at], &texts), broader, depth });
             rest.extend(under(Some(at)).into_iter().map(|at| (at, depth + 1)));
         }
         let (recent, earlier) = texts.split_at(texts.len() / 4);
         let risen =
-            rising(recent, earlier).into_iter().map(|(term, _)| term).filter(|term| self.terms.is_telling(*term));
+            rising(recent, earlier).into_iter().map(|(term, _)| term).filter(|term| self.terms.is_informative(*term));
         let counted = |term| RisingTerm {
             term: self.terms.spelling(term),
-            recent: holders(term, recent),
-            earlier: holders(term, earlier),
+            recent: document_frequency(term, recent),
+            earlier: document_frequency(term, earlier),
         };
         Ok(Vocabulary {
             items: texts.len(),
-            rising: risen.take(RISING).map(counted).collect(),
+            rising: risen.take(MAX_RISING_TERMS).map(counted).collect(),
             recent_items: recent.len(),
             earlier_items: earlier.len(),
-            coverage: self.conclude(terms.is_empty(), "too few items fit to share any words")?,
+            coverage: self.finish(terms.is_empty(), "too few items fit to share any words")?,
             terms,
         })
     }
