@@ -10,7 +10,7 @@ use rusqlite::OpenFlags;
 use tempfile::NamedTempFile;
 
 use super::Store;
-use super::file::{DATABASE_FILE, lock};
+use super::database::{DATABASE_FILE, lock};
 use crate::delivery::Secret;
 
 fn folder_of(file: &Path) -> &Path {

@@ -3,7 +3,7 @@
 //! [`Store`] wraps one connection. This file has its transactions, query helpers and stream positions. The other files
 //! add the methods for one subject each:
 //!
-//! - `file`: opening, locking and migrating the database, and classifying SQLite's errors.
+//! - `database`: opening, locking and migrating the database, and classifying SQLite's errors.
 //! - `backup`: backing up and restoring a data folder.
 //! - `retention`: deleting old items and reclaiming their space.
 //! - `clock`: correcting stored times after the system clock is set back.
@@ -19,7 +19,7 @@
 //! - `destinations`: where users receive messages, and the notifications pending for each destination.
 //! - `deliveries`: the outbox for webhooks and messages, with retries and dead letters.
 //! - `users`: accounts, sessions and API tokens.
-//! - `wordings`: each user's query history.
+//! - `query_history`: each user's query history.
 //! - `membership`: the cluster and shard that the data folder belongs to.
 //! - `journal`: capturing row changes on a cluster's coordinator, for publication on NATS.
 //! - `replica`: applying those changes on another node.
@@ -30,11 +30,11 @@
 mod alerts;
 mod backup;
 mod clock;
+mod database;
 mod deliveries;
 mod destinations;
 mod faults;
 mod feeds;
-mod file;
 mod held;
 mod inbox;
 mod items;
@@ -42,11 +42,11 @@ mod journal;
 mod learning;
 mod membership;
 mod profiles;
+mod query_history;
 mod replica;
 mod retention;
 mod sources;
 mod users;
-mod wordings;
 
 use std::cell::Cell;
 use std::fs::File;
@@ -59,11 +59,11 @@ use serde::{Deserialize, Serialize};
 
 pub use alerts::{AlertFacts, NewAlert, StoredAlert, Whose};
 pub use backup::{back_up, check_backup, restore};
+pub use database::{Durability, is_damage, outage, with_remedy};
 pub use deliveries::{Delivery, Stop};
 pub use destinations::{Destination, Gathered, Notice};
 pub use faults::{ProfileFault, Reject};
 pub use feeds::{Feed, FeedPlan};
-pub use file::{Durability, is_damage, outage, with_remedy};
 pub use held::Pending;
 pub use inbox::{InboxEntry, InboxPage, Order, STORY_COUNTED, Show, View};
 pub use items::StoredItem;

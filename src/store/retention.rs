@@ -92,7 +92,7 @@ impl Store {
     pub fn empty_log(&self) -> Result<()> {
         self.connection.busy_timeout(std::time::Duration::from_millis(50))?;
         let emptied = self.query_u64("PRAGMA wal_checkpoint(TRUNCATE)", []);
-        self.connection.busy_timeout(super::file::BUSY_TIMEOUT)?;
+        self.connection.busy_timeout(super::database::BUSY_TIMEOUT)?;
         emptied.map(drop)
     }
 }

@@ -6,10 +6,10 @@
 //! - `schema.sql`: the tables.
 //! - `writer`: the [`Indexer`], which adds new and edited items and removes deleted ones.
 //! - `reader`: the [`SearchIndex`], which looks up words and finds the candidate items for a rule.
-//! - `sieve`: a proximity filter, which cheaply rejects candidates for phrases and `NEAR`.
+//! - `proximity`: a proximity filter, which cheaply rejects candidates for phrases and `NEAR`.
 
+mod proximity;
 mod reader;
-mod sieve;
 mod writer;
 
 use std::path::{Path, PathBuf};

@@ -91,7 +91,7 @@ impl Nats {
         if self.settings.shard.is_some() {
             let buckets =
                 [Ledger::Profiles, Ledger::Accounts, Ledger::Desk].map(|ledger| Inlet::Ledger(ledger).own_name());
-            for bucket in buckets.iter().map(String::as_str).chain([super::board::BUCKET]) {
+            for bucket in buckets.iter().map(String::as_str).chain([super::cluster_bucket::BUCKET]) {
                 subjects.push(self.with_domain_prefix(format!("$KV.{bucket}.any.any")));
             }
             subjects.extend([MATCHES_SUBJECT, "tidings.judgements.any", "tidings.questions.1"].map(String::from));
