@@ -46,8 +46,8 @@ impl Nats {
         Ok(found)
     }
 
-    /// Writes a key and returns its new revision. If `expected_revision` is given, the write fails unless that is the key's current
-    /// revision. A key that does not exist has revision 0.
+    /// Writes a key and returns its new revision. If `expected_revision` is given, the write fails unless that is the
+    /// key's current revision. A key that does not exist has revision 0.
     pub async fn post(&self, key: &str, value: &impl Serialize, expected_revision: Option<u64>) -> Result<u64> {
         let mut message = PublishMessage::build().payload(serde_json::to_vec(value)?.into());
         if let Some(revision) = expected_revision {

@@ -113,8 +113,8 @@ impl<'a> Subscription<'a> {
         })
     }
 
-    /// Returns the next messages, in order and without repeats. The result is empty if none arrives within [`POLL_TIMEOUT`].
-    /// After an error, the caller must open a new subscription.
+    /// Returns the next messages, in order and without repeats. The result is empty if none arrives within
+    /// [`POLL_TIMEOUT`]. After an error, the caller must open a new subscription.
     pub async fn next(&mut self) -> Result<Vec<Letter>> {
         let subjects = self.subjects.each_ref().map(String::as_str);
         let messages = tokio::select! {

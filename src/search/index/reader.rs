@@ -91,8 +91,8 @@ impl SearchIndex {
         Ok(words.into_iter().map(|entry| entry.word).find(|other| other != word))
     }
 
-    /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than [`MAX_ALTERNATIVES`],
-    /// so that the caller can tell that there are too many.
+    /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than
+    /// [`MAX_ALTERNATIVES`], so that the caller can tell that there are too many.
     fn matching_words(&self, form: &Form, prefix: Option<&str>) -> Result<Vec<Word>> {
         let sql = "SELECT stem FROM stems WHERE language = 'none' AND stem >= ?1 AND stem < ?1 || x'ff'";
         let mut statement = self.connection.prepare_cached(sql)?;

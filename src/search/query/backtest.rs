@@ -54,9 +54,9 @@ pub struct Backtest {
     pub coverage: Coverage,
 }
 
-/// Reads a sample of up to [`STREAM`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and returns
-/// it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because embedding
-/// them would take minutes.
+/// Reads a sample of up to [`STREAM`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and
+/// returns it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because
+/// embedding them would take minutes.
 pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Option<&str>) -> Result<Vec<Past>> {
     let mut sample: Vec<Past> = Vec::new();
     let mut bytes = 0;

@@ -185,7 +185,8 @@ impl<'a> Archive<'a> {
         })
     }
 
-    /// Ends a query and returns its coverage. `empty_note` is the note for an empty result that has no other explanation.
+    /// Ends a query and returns its coverage. `empty_note` is the note for an empty result that has no other
+    /// explanation.
     fn finish(&mut self, is_empty: bool, empty_note: &str) -> Result<Coverage> {
         if self.store.items_after(0, 1)?.is_empty() {
             self.coverage.notes = vec!["there are no items yet; add a source, or send some".into()];
@@ -217,8 +218,8 @@ impl<'a> Archive<'a> {
         }
     }
 
-    /// Reads these items in order until [`MAX_SAMPLE_BYTES`] or the query's budget is reached, and looks up the frequencies
-    /// of all their terms.
+    /// Reads these items in order until [`MAX_SAMPLE_BYTES`] or the query's budget is reached, and looks up the
+    /// frequencies of all their terms.
     fn sample(&mut self, numbers: impl IntoIterator<Item = u64>) -> Result<Vec<(u64, Rc<Text>)>> {
         let mut sample = Vec::new();
         let before = self.bytes_read.get();
