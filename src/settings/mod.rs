@@ -381,7 +381,7 @@ mod tests {
 
     #[test]
     fn every_line_of_the_sample_file_is_a_valid_setting() {
-        let sample = include_str!("../deploy/tidings.toml");
+        let sample = include_str!("../../deploy/tidings.toml");
         let is_setting = |line: &&str| line.starts_with('#') && !line.starts_with("# ") && line.len() > 1;
         let uncommented: Vec<_> = sample.lines().filter(is_setting).map(|line| &line[1..]).collect();
         let (settings, _) = load(uncommented.join("\n").as_bytes(), &[], None).unwrap();
