@@ -1,22 +1,37 @@
-//! Settings, in layers: flags over `TIDINGS_*` variables over a TOML file over the defaults.
+//! The settings and their defaults. Flags override `TIDINGS_*` variables, which override a TOML file.
+//!
+//! # Adding a setting
+//!
+//! 1. Add a field to [`Settings`] and its default to the `Default` impl. The field's name is the key in the file and,
+//!    in upper case, the variable. [`parse`] has parsers for durations, limits and networks.
+//! 2. Add a commented-out line and a description to `deploy/tidings.toml`. A test checks that file against the struct.
+//! 3. Describe the setting in `docs/settings.md`. A test checks that page against `deploy/tidings.toml`.
+//!
+//! Some settings need more:
+//!
+//! - If the value must be in a range or agree with another setting, check it in [`Settings::check`].
+//! - If the value is the path of a key or a certificate, add the setting to `KEY_FILE_SETTINGS` in `load.rs`.
+//! - To give it a flag, add the flag to the command in `src/cli`, and pass it to `ConfigFile` under the setting's name.
+
+mod load;
+mod parse;
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use config::{Config, ConfigError, File, FileFormat};
+use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use tidings_embed::hub;
-use tidings_formats::{listed, reworded};
 use tidings_match::item::Mapping;
 use tidings_match::matcher::Prefilter;
 use tidings_match::text::{Language, date};
 use url::Url;
 
+pub use self::load::credentials;
 use crate::delivery::Secret;
 use crate::delivery::channel::MailSettings;
 use crate::engine::Engine;
@@ -25,72 +40,110 @@ use crate::search::query::{Methods, Setting, Thesauri, Unclear};
 use crate::shard::Shard;
 use crate::store::Durability;
 
-/// Variables that are read elsewhere than here.
-const OTHER_VARIABLES: [&str; 3] = ["config", "url", "token"];
-
-/// Settings that name a file of keys or certificates, which a credential is itself.
-const KEY_FILES: [&str; 5] =
-    ["nats_credentials", "nats_root_certificate", "nats_certificate", "nats_key", "smtp_certificate"];
-
-/// Each is described in `deploy/tidings.toml`.
+/// Every setting. Users write a duration as text with a unit, such as `15s` or `3 days`.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
+    /// The folder that holds the databases and the generated secrets.
     pub data: PathBuf,
-    #[serde(deserialize_with = "address")]
+    /// The IP address and port of the HTTP server. It must be a loopback address until an account exists.
+    #[serde(deserialize_with = "parse::socket_address")]
     pub listen: SocketAddr,
+    /// The base URL for links in messages. `None` uses `listen`. Read it through [`Self::public_url()`].
     pub public_url: Option<String>,
-    #[serde(deserialize_with = "networks")]
+    /// The reverse proxies whose `X-Forwarded-For` header is trusted.
+    #[serde(deserialize_with = "parse::networks")]
     pub proxies: Vec<Network>,
+    /// A profile file or a folder of them, reloaded on change. With `None`, `serve` uses `profiles` if it exists.
     pub profiles: Option<PathBuf>,
-    #[serde(deserialize_with = "parsed")]
+    /// The stemming language of profiles that do not name one.
+    #[serde(deserialize_with = "parse::language")]
     pub language: Language,
+    /// A sentence embedding model, as a name on huggingface.co or a folder. `None` turns embeddings off.
     pub embeddings: Option<String>,
+    /// The kind of key under which the matcher indexes rules. It affects speed only.
     pub prefilter: Prefilter,
+    /// The number of threads for matching, and again for training. 0 means one for each core.
     pub threads: usize,
+    /// The memory limit for one user's compiled regular expressions, in MiB. Profile files are exempt.
     pub regex_megabytes: u32,
+    /// Whether each commit waits for the disk.
     pub durability: Durability,
+    /// A log level, or comma-separated `tracing` filter directives.
     pub log: String,
+    /// Whether the log is text or JSON.
     pub log_format: LogFormat,
+    /// The URLs of the NATS servers, separated by commas. `None` runs without NATS.
     pub nats: Option<String>,
+    /// A NATS credentials file.
     pub nats_credentials: Option<PathBuf>,
+    /// A PEM file of the root certificates to trust for NATS. Setting it makes TLS mandatory.
     pub nats_root_certificate: Option<PathBuf>,
+    /// A PEM file with the client certificate for NATS. It requires `nats_key`.
     pub nats_certificate: Option<PathBuf>,
+    /// A PEM file with the private key of `nats_certificate`.
     pub nats_key: Option<PathBuf>,
+    /// The JetStream domain, for when `nats` is a leaf node and the streams are elsewhere.
     pub nats_domain: Option<String>,
+    /// The name of an existing stream to read items from.
     pub items_stream: Option<String>,
+    /// A subject filter for items. Without `items_stream`, every stream that has a matching subject is read.
     pub items_subject: Option<String>,
+    /// Where to start in an item stream on its first read. `None` means `All` for the daemon's own stream, and `New`
+    /// for any other.
     pub items_start: Option<Start>,
+    /// The prefix of the durable consumers' names. Independent daemons on the same streams each need their own.
     pub consumer: String,
+    /// The size limit of the item stream and of the alert stream, in MiB. Other streams get a fraction of it.
     pub stream_megabytes: u32,
+    /// The number of NATS servers, from 1 to 5, that keep a copy of each stream that the daemon creates.
     pub replicas: usize,
+    /// This node's shard in a cluster. `None` runs a standalone daemon.
     pub shard: Option<Shard>,
+    /// The base URL at which other nodes reach this one. `None` uses `listen`. Read it through [`Self::advertise()`].
     pub advertise: Option<String>,
-    #[serde(deserialize_with = "duration")]
+    /// How long a shard's node may go without renewing its lease before a standby takes over. At least one second.
+    #[serde(deserialize_with = "parse::duration")]
     pub lease: Duration,
-    #[serde(deserialize_with = "some_duration")]
+    /// The age at which items and their alerts are removed. `None` means no limit.
+    #[serde(deserialize_with = "parse::optional_duration")]
     pub retention: Option<Duration>,
-    #[serde(deserialize_with = "limit")]
+    /// The size of the database and the search index, in MiB, above which the oldest items are removed.
+    #[serde(deserialize_with = "parse::optional_limit")]
     pub retention_megabytes: Option<NonZeroU32>,
-    #[serde(deserialize_with = "duration")]
+    /// The shortest silence after which a source is reported as quiet.
+    #[serde(deserialize_with = "parse::duration")]
     pub quiet_after: Duration,
+    /// The secret that signs webhooks. With `None`, one is generated and kept in the data folder.
     pub webhook_secret: Option<Secret>,
-    #[serde(deserialize_with = "duration")]
+    /// How long a webhook or another channel has to respond.
+    #[serde(deserialize_with = "parse::duration")]
     pub webhook_timeout: Duration,
-    #[serde(deserialize_with = "duration")]
+    /// How long a delivery is retried before it becomes a dead letter.
+    #[serde(deserialize_with = "parse::duration")]
     pub webhook_retry_for: Duration,
-    #[serde(deserialize_with = "networks")]
+    /// The private networks that feeds and users' destinations may be in. Profile files may send anywhere.
+    #[serde(deserialize_with = "parse::networks")]
     pub private_networks: Vec<Network>,
-    #[serde(deserialize_with = "duration")]
+    /// The time between two polls of a feed.
+    #[serde(deserialize_with = "parse::duration")]
     pub feed_interval: Duration,
+    /// The mail server, as an `smtp://` or `smtps://` URL. It requires `mail_from`. `None` turns mail off.
     pub smtp_url: Option<String>,
+    /// A PEM file of additional root certificates to trust for the mail server.
     pub smtp_certificate: Option<PathBuf>,
+    /// The sender's address for mail.
     pub mail_from: Option<String>,
+    /// A file of synonyms in Solr's format, for suggestions.
     pub synonyms: Option<PathBuf>,
+    /// The folder of a WordNet database, for suggestions.
     pub wordnet: Option<PathBuf>,
-    #[serde(deserialize_with = "duration")]
+    /// How long a query on the stored items may run before it is cut short.
+    #[serde(deserialize_with = "parse::duration")]
     pub search_timeout: Duration,
+    /// The ranking, clustering and suggestion methods for queries that do not name their own.
     pub search: Methods,
+    /// Where to find an item's fields when they are not under their usual names.
     pub fields: Mapping,
 }
 
@@ -101,7 +154,7 @@ pub enum LogFormat {
     Json,
 }
 
-/// Where in a stream a daemon starts, the first time that it reads it.
+/// Where a daemon starts in a stream that it reads for the first time.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Start {
@@ -110,17 +163,20 @@ pub enum Start {
     Time(Timestamp),
 }
 
-impl TryFrom<String> for Start {
-    type Error = String;
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is not \"new\", \"all\" or a time such as \"2026-03-02T09:30:00Z\"")]
+pub struct InvalidStart(String);
 
-    fn try_from(text: String) -> Result<Self, String> {
+impl TryFrom<String> for Start {
+    type Error = InvalidStart;
+
+    fn try_from(text: String) -> Result<Self, InvalidStart> {
+        // NATS keeps times as 64-bit counts of nanoseconds.
         let time = date::parse(&text).filter(|time| i64::try_from(time.as_nanosecond()).is_ok());
         match text.to_lowercase().as_str() {
             "new" => Ok(Self::New),
             "all" => Ok(Self::All),
-            _ => time
-                .map(Self::Time)
-                .ok_or_else(|| format!("`{text}` is not \"new\", \"all\" or a time such as \"2026-03-02T09:30:00Z\"")),
+            _ => time.map(Self::Time).ok_or(InvalidStart(text)),
         }
     }
 }
@@ -176,71 +232,13 @@ impl Default for Settings {
     }
 }
 
-fn parsed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Language, D::Error> {
-    String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-}
-
-fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    let address = text.replace("localhost", "127.0.0.1").parse();
-    address
-        .map_err(|_| serde::de::Error::custom(format!("`{text}` is not an address and a port, such as 127.0.0.1:7400")))
-}
-
-fn limit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<NonZeroU32>, D::Error> {
-    let limit = NonZeroU32::new(u32::deserialize(deserializer)?);
-    limit.map(Some).ok_or_else(|| serde::de::Error::custom("it must be 1 or more; for no limit, leave it out"))
-}
-
-fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    let length =
-        text.parse::<jiff::Span>().and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
-    let length = length.ok().and_then(|length| Duration::try_from(length).ok()).filter(|length| !length.is_zero());
-    length.ok_or_else(|| {
-        serde::de::Error::custom(format!("`{text}` is not a length of time such as \"15s\" or \"3 days\""))
-    })
-}
-
-fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
-    duration(deserializer).map(Some)
-}
-
-fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
-    let networks: Vec<String> = listed(deserializer)?;
-    networks.iter().map(|network| network.trim().parse()).collect::<Result<_, _>>().map_err(serde::de::Error::custom)
-}
-
-fn site(address: String) -> Option<Url> {
+/// Parses an HTTP or HTTPS URL that has no path.
+fn base_url(address: String) -> Option<Url> {
     Url::parse(&address).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.path() == "/")
 }
 
-fn read(config: Config) -> Result<Settings, String> {
-    config.try_deserialize().map_err(|error| match error {
-        ConfigError::At { error, key: Some(key), .. } => format!("`{key}`: {}", reworded(&error.to_string())),
-        other => reworded(&other.to_string()),
-    })
-}
-
-/// As variables: the files named `tidings_KEY` among those that systemd hands to a service.
-pub fn credentials(folder: &Path) -> Result<Vec<(String, String)>> {
-    let mut variables = Vec::new();
-    for entry in folder.read_dir().with_context(|| format!("cannot read the credentials in {}", folder.display()))? {
-        let path = entry?.path();
-        let Some(key) = path.file_name().and_then(|name| name.to_str()?.strip_prefix("tidings_")) else { continue };
-        let value = if KEY_FILES.contains(&key) {
-            path.display().to_string()
-        } else {
-            let text = std::fs::read(&path).with_context(|| path.display().to_string())?;
-            tidings_match::text::encoding::decode(&text).0.trim().to_owned()
-        };
-        variables.push((format!("TIDINGS_{}", key.to_uppercase()), value));
-    }
-    Ok(variables)
-}
-
 impl Settings {
-    /// Refuses settings that are each valid, but that no daemon can run with.
+    /// Checks the ranges of values and the constraints between settings, which parsing does not cover.
     pub fn check(&self) -> Result<()> {
         self.public_url()?;
         self.mail()?;
@@ -260,132 +258,46 @@ impl Settings {
         Ok(())
     }
 
-    /// Where the other nodes of a cluster reach this one.
+    /// Returns the base URL at which the other nodes of a cluster reach this one.
     pub fn advertise(&self) -> Result<Url> {
-        let own = (!self.listen.ip().is_unspecified()).then(|| format!("http://{}", self.listen));
-        site(self.advertise.clone().or(own).unwrap_or_default())
+        let listen_url = (!self.listen.ip().is_unspecified()).then(|| format!("http://{}", self.listen));
+        base_url(self.advertise.clone().or(listen_url).unwrap_or_default())
             .context("`advertise` must say where the other nodes reach this one, such as http://10.0.0.5:7400")
     }
 
-    /// Where people reach the pages.
+    /// Returns the base URL at which users reach the web pages.
     pub fn public_url(&self) -> Result<Url> {
-        site(self.public_url.clone().unwrap_or_else(|| format!("http://{}", self.listen)))
+        base_url(self.public_url.clone().unwrap_or_else(|| format!("http://{}", self.listen)))
             .context("`public_url` must be an address with no path, such as https://tidings.example.org")
     }
 
+    /// Returns the mail server's settings, or `None` if `smtp_url` is not set.
     pub fn mail(&self) -> Result<Option<MailSettings>> {
         let Some(url) = self.smtp_url.clone() else { return Ok(None) };
         let from = self.mail_from.clone().context("`smtp_url` needs `mail_from`, the address that mail comes from")?;
         Ok(Some(MailSettings { url, from, certificate: self.smtp_certificate.clone() }))
     }
 
-    /// An engine as these settings describe it, which may mean downloading a model; `tell` hears of that.
-    pub fn engine(&self, tell: impl Fn(String)) -> Result<Engine> {
-        let embedder = self.embeddings.as_deref().map(|name| hub::load(name, tell).map(Arc::new)).transpose()?;
+    /// Builds an engine with no profiles. This may download the embedding model, which it reports to `report_progress`.
+    pub fn engine(&self, report_progress: impl Fn(String)) -> Result<Engine> {
+        let embedder =
+            self.embeddings.as_deref().map(|name| hub::load(name, report_progress).map(Arc::new)).transpose()?;
         Ok(Engine::new(self.language, self.prefilter, embedder))
     }
 
-    /// What the archive is asked with, which means reading any thesaurus.
+    /// Builds the configuration for searches, which includes reading the synonyms and WordNet if they are set.
     pub fn archive(&self, warn: impl Fn(String)) -> Result<Setting> {
-        let (synonyms, wordnet) = (self.synonyms.as_deref(), self.wordnet.as_deref());
+        let synonyms = self.synonyms.as_deref();
+        let wordnet = self.wordnet.as_deref();
         let (thesauri, warning) = Thesauri::load(synonyms, wordnet, self.language).map_err(Unclear::from)?;
-        warning.into_iter().for_each(warn);
+        if let Some(warning) = warning {
+            warn(warning);
+        }
         Ok(Setting {
             language: self.language,
             methods: self.search.clone(),
             thesauri: Arc::new(thesauri),
             ..Setting::default()
         })
-    }
-
-    /// Also gives warnings, since logging cannot start until the settings are known.
-    pub fn load(
-        file: Option<&Path>,
-        variables: impl IntoIterator<Item = (String, String)>,
-        flags: impl IntoIterator<Item = (&'static str, Option<String>)>,
-    ) -> Result<(Self, Vec<String>)> {
-        let (mut layers, mut warnings) = (Config::builder(), Vec::new());
-        if let Some(path) = file {
-            let (text, warning) = crate::files::read_toml(path).with_context(|| path.display().to_string())?;
-            warnings.extend(warning.map(|warning| format!("{}: {warning}", path.display())));
-            layers = layers.add_source(File::from_str(&text, FileFormat::Toml));
-            let checked = layers.build_cloned().map_err(|error| error.to_string()).and_then(read);
-            checked.map_err(|cause| anyhow!("{}: {cause}", path.display()))?;
-        }
-        for (variable, value) in variables {
-            let Some(key) = variable.strip_prefix("TIDINGS_").map(|key| key.to_lowercase().replace("__", ".")) else {
-                continue;
-            };
-            if value.is_empty() || OTHER_VARIABLES.contains(&key.as_str()) {
-                continue;
-            }
-            let alone = Config::builder().set_override(&key, value.as_str()).and_then(|alone| alone.build());
-            match alone.map_err(|_| "unknown key".to_owned()).and_then(read) {
-                Ok(_) => layers = layers.set_override(&key, value)?,
-                Err(cause) if cause.starts_with("unknown key") => {
-                    warnings.push(format!(
-                        "{variable} is ignored: {}",
-                        cause.split("; the choices").next().unwrap_or_default()
-                    ));
-                }
-                Err(cause) => bail!("{variable}: {cause}"),
-            }
-        }
-        for (key, value) in flags {
-            layers = layers.set_override_option(key, value)?;
-        }
-        Ok((read(layers.build()?).map_err(anyhow::Error::msg)?, warnings))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn load(file: &[u8], variables: &[(&str, &str)], listen: Option<&str>) -> Result<(Settings, Vec<String>)> {
-        let path = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&path, file).unwrap();
-        let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-        Settings::load(Some(path.path()), variables, [("listen", listen.map(String::from))])
-    }
-
-    #[test]
-    fn flags_beat_variables_which_beat_the_file() {
-        let file = b"\xef\xbb\xbflisten = '127.0.0.1:1'\r\nthreads = 1\r\nconsumer = 'file'\r\n";
-        let variables = [
-            ("TIDINGS_LISTEN", "127.0.0.1:2"),
-            ("TIDINGS_THREADS", "2"),
-            ("TIDINGS_PRIVATE_NETWORKS", "10.0.0.0/8, ::1"),
-        ];
-        let (settings, warnings) = load(file, &variables, Some("127.0.0.1:3")).unwrap();
-        assert_eq!(
-            (settings.listen.port(), settings.threads, settings.consumer.as_str(), settings.log.as_str()),
-            (3, 2, "file", "info")
-        );
-        assert_eq!((settings.private_networks.len(), warnings.len()), (2, 0));
-    }
-
-    #[test]
-    fn an_unknown_key_is_an_error_and_an_unknown_variable_a_warning() {
-        let error = |file, variables| load(file, variables, None).err().unwrap().to_string();
-        assert!(error(b"lisen = 'x'", &[]).contains("unknown key `lisen`; did you mean `listen`?"));
-        assert!(error(b"[fields]\ntitel = 'x'", &[]).contains("did you mean `title`?"));
-        assert!(error(b"", &[("TIDINGS_WEBHOOK_TIMEOUT", "soon")]).contains("TIDINGS_WEBHOOK_TIMEOUT"));
-        assert!(error(b"listen = 'here'", &[]).contains("such as 127.0.0.1:7400"));
-        assert!(error(b"retention_megabytes = 0", &[]).contains("for no limit, leave it out"));
-        assert!(load(b"listen = 'localhost:1'", &[], None).unwrap().0.listen.ip().is_loopback());
-        let (_, warnings) =
-            load(b"", &[("TIDINGS_PORT", "tcp://x:1"), ("TIDINGS_PORT_7400_TCP", "x"), ("PATH", "/")], None).unwrap();
-        assert_eq!(warnings.len(), 2);
-    }
-
-    #[test]
-    fn every_line_of_the_sample_file_is_a_valid_setting() {
-        let sample = include_str!("../../deploy/tidings.toml");
-        let is_setting = |line: &&str| line.starts_with('#') && !line.starts_with("# ") && line.len() > 1;
-        let uncommented: Vec<_> = sample.lines().filter(is_setting).map(|line| &line[1..]).collect();
-        let (settings, _) = load(uncommented.join("\n").as_bytes(), &[], None).unwrap();
-        assert_eq!(settings.webhook_retry_for, Settings::default().webhook_retry_for);
-        assert_eq!(settings.items_stream.as_deref(), Some("NEWS"));
     }
 }
