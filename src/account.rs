@@ -1,4 +1,4 @@
-//! People, their passwords, and what a token lets its holder do.
+//! User accounts, password hashes, and the scopes of API tokens.
 
 use anyhow::{Result, anyhow};
 use argon2::Argon2;
@@ -14,7 +14,8 @@ use crate::schedule::Preferences;
 
 pub type UserId = u32;
 
-/// Owns the profile files, and whatever is made while there are no accounts. The first account is this user.
+/// The user who owns the profile files and everything that is created while there are no accounts. The first account
+/// gets this id.
 pub const OPERATOR: UserId = 0;
 
 const PASSWORD_LENGTH: std::ops::RangeInclusive<usize> = 8..=1024;
@@ -31,18 +32,18 @@ pub struct User {
 }
 
 impl User {
-    /// Every scope that this user's tokens may have.
+    /// Returns every scope that this user's tokens may have.
     pub fn scopes(&self) -> &'static [Scope] {
-        &[Scope::Read, Scope::Write, Scope::Items, Scope::Admin][..if self.admin { 4 } else { 2 }]
+        if self.admin { &[Scope::Read, Scope::Write, Scope::Items, Scope::Admin] } else { &[Scope::Read, Scope::Write] }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Scope {
-    /// See profiles, alerts, feeds and destinations
+    /// Read profiles, alerts, feeds and destinations
     Read,
-    /// Change them, and give feedback
+    /// Change profiles, feeds and destinations, and give feedback
     Write,
     /// Send items (admins only)
     Items,
@@ -73,26 +74,30 @@ pub enum AccountError {
     TokenName,
 }
 
-/// A name as it is stored, in lower case.
+/// Validates a user name, and returns it as it is stored: trimmed and in lower case.
 pub fn user_name(given: &str) -> Result<String, AccountError> {
     let name = given.trim().to_lowercase();
-    let fits = name.len() <= 64
+    let is_valid = name.len() <= 64
         && name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"._-@".contains(&b));
-    fits.then_some(name).ok_or(AccountError::UserName)
+    if is_valid { Ok(name) } else { Err(AccountError::UserName) }
 }
 
-/// Refuses a token that would have no name or no scope, or a scope that its user lacks.
+/// Checks that a new token has a name, at least one scope, and no scope that its user lacks.
 pub fn check_token(user: &User, name: &str, scopes: &[Scope]) -> Result<(), AccountError> {
-    match scopes.iter().find(|scope| !user.scopes().contains(scope)) {
-        Some(scope) => Err(AccountError::AdminScope(*scope)),
-        None if scopes.is_empty() => Err(AccountError::NoScope),
-        None if !(1..=100).contains(&name.trim().chars().count()) => Err(AccountError::TokenName),
-        None => Ok(()),
+    if let Some(scope) = scopes.iter().find(|scope| !user.scopes().contains(scope)) {
+        return Err(AccountError::AdminScope(*scope));
     }
+    if scopes.is_empty() {
+        return Err(AccountError::NoScope);
+    }
+    if !(1..=100).contains(&name.trim().chars().count()) {
+        return Err(AccountError::TokenName);
+    }
+    Ok(())
 }
 
-/// Slow on purpose.
+/// Checks the password's length and returns a salted Argon2 hash, which is deliberately slow to compute.
 pub fn hash_password(password: &str) -> Result<String, AccountError> {
     if !PASSWORD_LENGTH.contains(&password.chars().count()) {
         return Err(AccountError::PasswordLength);
@@ -100,22 +105,27 @@ pub fn hash_password(password: &str) -> Result<String, AccountError> {
     Argon2::default().hash_password(password.as_bytes()).map(|hash| hash.to_string()).map_err(AccountError::Hashing)
 }
 
-/// Takes as long with no hash, so that the time does not tell which names exist.
+/// Returns whether `password` matches `hash`. With no valid hash it still computes one, so that the response time does
+/// not reveal which user names exist.
 pub fn is_password(password: &str, hash: Option<&str>) -> bool {
     match hash.and_then(|hash| PasswordHash::new(hash).ok()) {
         Some(hash) => Argon2::default().verify_password(password.as_bytes(), &hash).is_ok(),
-        None => std::hint::black_box(Argon2::default().hash_password(password.as_bytes())).is_err_and(|_| false),
+        None => {
+            _ = std::hint::black_box(Argon2::default().hash_password(password.as_bytes()));
+            false
+        }
     }
 }
 
-/// A new secret for a token, a session or a private feed.
+/// Generates a random secret, such as the key of an API token, a session or a private feed.
 pub fn new_key() -> Result<String> {
     let mut bytes = [0; 24];
     getrandom::fill(&mut bytes).map_err(|error| anyhow!("no random numbers: {error}"))?;
     Ok(format!("tdg_{}", BASE64_URL_SAFE_NO_PAD.encode(bytes)))
 }
 
-/// What is stored in a key's place. A key is too random to be found from it.
+/// Returns the hash that is stored in place of a key. A fast unsalted hash is enough, because a key has 192 random
+/// bits.
 pub fn digest(key: &str) -> String {
     hex(&Sha256::digest(key))
 }
@@ -125,7 +135,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_password_fits_its_salted_hash() {
+    fn only_the_right_password_matches_its_salted_hash() {
         let hash = hash_password("correct horse").unwrap();
         assert!(hash.starts_with("$argon2id$") && hash != hash_password("correct horse").unwrap());
         assert!(is_password("correct horse", Some(&hash)));

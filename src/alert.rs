@@ -1,4 +1,4 @@
-//! What goes out when an item matches a profile.
+//! The alert that is raised when an item matches a profile, with its title, snippet and reasons.
 
 use std::ops::Range;
 
@@ -9,11 +9,11 @@ use tidings_match::rule::Found;
 use tidings_match::text::{Passage, shorten};
 use utoipa::ToSchema;
 
-/// Sizes in characters, which keep any alert far below a NATS message's limit.
-const MAX_TITLE: usize = 500;
-const MAX_SNIPPET: usize = 240;
-const MAX_REASON: usize = 200;
-const MAX_URL: usize = 8192;
+// These limits keep every alert far below the size limit of a NATS message.
+const MAX_TITLE_CHARS: usize = 500;
+const MAX_SNIPPET_CHARS: usize = 240;
+const MAX_REASON_CHARS: usize = 200;
+const MAX_URL_BYTES: usize = 8192;
 const MAX_REASONS: usize = 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -39,7 +39,8 @@ pub struct Reason {
     pub text: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub field: Option<String>,
-    /// Offsets in the field as it was sent, markup included, in Unicode code points.
+    /// Where the match starts in the field as it was sent, markup included. `start` and `end` count Unicode code
+    /// points.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub start: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,8 +50,8 @@ pub struct Reason {
     pub weight: Option<f32>,
 }
 
-/// The same for every retry, replay and replica.
-fn id(source: &str, item: &str, profile: &str) -> String {
+/// Derives an alert's id. The id is deterministic, so every retry, replay and replica computes the same one.
+fn alert_id(source: &str, item: &str, profile: &str) -> String {
     let mut hash = Sha256::new();
     for part in [source, item, profile] {
         hash.update((part.len() as u64).to_le_bytes());
@@ -59,18 +60,22 @@ fn id(source: &str, item: &str, profile: &str) -> String {
     hex(&hash.finalize()[..16])
 }
 
-/// To three places, which is all that a probability or a weight is good for.
+/// Rounds to three decimal places, which is all the precision that a probability or a weight has.
 pub fn rounded(number: f32) -> f32 {
     (number * 1000.0).round() / 1000.0
 }
 
 impl Alert {
-    /// `evidence` is what the rule found, and then the terms that weighed most, with their weights.
+    /// Builds the alert for a match. `evidence` lists what the rule matched, with no weight, and then the learned terms
+    /// that contributed most, each with its weight. `rule` is the rule's source text.
     pub fn new(document: &Document, profile: &str, rule: &str, score: f32, evidence: &[(Found, Option<f32>)]) -> Self {
         let item = &document.item;
-        let is_something = |(found, _): &&(Found, _)| !matches!(found, Found::Nothing(_));
-        let shown = evidence.iter().filter(is_something).take(MAX_REASONS).collect::<Vec<_>>();
-        let shown = if shown.is_empty() { evidence.iter().take(MAX_REASONS).collect() } else { shown };
+        // Clauses that matched no text or value, such as a NOT, are shown only if there is no other evidence.
+        let is_positive = |(found, _): &&(Found, _)| !matches!(found, Found::Nothing(_));
+        let mut shown: Vec<_> = evidence.iter().filter(is_positive).take(MAX_REASONS).collect();
+        if shown.is_empty() {
+            shown = evidence.iter().take(MAX_REASONS).collect();
+        }
         let mut why: Vec<Reason> = Vec::new();
         for (found, weight) in shown {
             let reason = Reason { weight: weight.map(rounded), ..Reason::new(found, document, rule) };
@@ -78,44 +83,49 @@ impl Alert {
                 why.push(reason);
             }
         }
-        let in_body = evidence.iter().find_map(|(found, _)| match found {
+        let first_body_match = evidence.iter().find_map(|(found, _)| match found {
             Found::Text(Field::Role(Role::Body), _, bytes) => Some(bytes.clone()),
             _ => None,
         });
         Self {
-            id: id(&item.source().unwrap_or_default(), item.id(), profile),
+            id: alert_id(&item.source().unwrap_or_default(), item.id(), profile),
             item: item.id().to_owned(),
             source: item.source().map(String::from),
             profile: profile.to_owned(),
             score,
             title: title(document),
-            url: item.url().filter(|url| url.len() <= MAX_URL).map(str::to_owned),
-            snippet: snippet(&document.text[1], in_body.unwrap_or_default()),
+            url: item.url().filter(|url| url.len() <= MAX_URL_BYTES).map(str::to_owned),
+            snippet: snippet(&document.text[1], first_body_match.unwrap_or_default()),
             why,
             duplicate_of: None,
         }
     }
 
-    /// Makes it the alert of the same source's item with this id.
+    /// Points the alert at another item from the same source, and derives its id again.
     pub fn rename(&mut self, item: String) {
-        (self.id, self.item) = (id(self.source.as_deref().unwrap_or_default(), &item, &self.profile), item);
+        self.id = alert_id(self.source.as_deref().unwrap_or_default(), &item, &self.profile);
+        self.item = item;
     }
 
-    /// As much of its item as it holds, to stand for one that a node never had.
+    /// Builds a placeholder item from the alert's own fields, for a node that has not stored the real item.
     pub fn stand_in(&self) -> Result<Item, ItemError> {
         let body = if self.snippet.is_empty() && self.title.is_empty() { &self.item } else { &self.snippet };
         let mut fields = serde_json::json!({"id": self.item, "title": self.title, "body": body, "format": "text"});
         for (name, value) in [("source", &self.source), ("url", &self.url)] {
-            value.iter().for_each(|value| fields[name] = value.as_str().into());
+            if let Some(value) = value {
+                fields[name] = value.as_str().into();
+            }
         }
         Item::try_from(fields)
     }
 
-    /// The first few words that raised it, each once.
+    /// Returns the texts of the first four distinct reasons, separated by commas.
     pub fn reasons(&self) -> String {
         let mut words: Vec<String> = Vec::new();
         for word in self.why.iter().map(|reason| one_line(&reason.text, 40)) {
-            words.extend(words.iter().all(|other| other.to_lowercase() != word.to_lowercase()).then_some(word));
+            if words.iter().all(|other| other.to_lowercase() != word.to_lowercase()) {
+                words.push(word);
+            }
         }
         words[..words.len().min(4)].join(", ")
     }
@@ -124,16 +134,16 @@ impl Alert {
 impl Reason {
     fn new(found: &Found, document: &Document, rule: &str) -> Self {
         let name = |field: &Field| match field {
-            Field::Role(role) => Some(shorten(document.item.key(*role), MAX_REASON)),
-            Field::Path(path) => Some(shorten(path, MAX_REASON)),
+            Field::Role(role) => Some(shorten(document.item.key(*role), MAX_REASON_CHARS)),
+            Field::Path(path) => Some(shorten(path, MAX_REASON_CHARS)),
         };
         match found {
             Found::Text(field, passage, bytes) => {
-                // In a field of several values, offsets would not say which.
-                let place = (document.passages(Some(field)).len() == 1).then(|| passage.origin(bytes.clone()));
-                let (start, end) = place.map(|place| (place.start, place.end)).unzip();
+                // Offsets are omitted for a field with several values, because they would not identify the value.
+                let offsets = (document.passages(Some(field)).len() == 1).then(|| passage.origin(bytes.clone()));
+                let (start, end) = offsets.map(|offsets| (offsets.start, offsets.end)).unzip();
                 Self {
-                    text: shorten(&passage.text[bytes.clone()], MAX_REASON),
+                    text: shorten(&passage.text[bytes.clone()], MAX_REASON_CHARS),
                     field: name(field),
                     start,
                     end,
@@ -141,34 +151,43 @@ impl Reason {
                 }
             }
             Found::Value(field, value) => {
-                Self { text: shorten(value, MAX_REASON), field: field.as_ref().and_then(name), ..Self::default() }
+                Self { text: shorten(value, MAX_REASON_CHARS), field: field.as_ref().and_then(name), ..Self::default() }
             }
-            Found::Nothing(span) => Self { text: shorten(&rule[span.clone()], MAX_REASON), ..Self::default() },
+            Found::Nothing(span) => Self { text: shorten(&rule[span.clone()], MAX_REASON_CHARS), ..Self::default() },
         }
     }
 }
 
+/// Collapses whitespace to single spaces, and shortens the text to `limit` characters.
 fn one_line(text: &str, limit: usize) -> String {
     let mut line = String::with_capacity(limit);
     for word in text[..text.floor_char_boundary(8 * limit)].split_whitespace() {
+        // A character takes at most four bytes, so the line already exceeds the limit in either case.
         if line.len() > 4 * limit || line.len() > limit && line.is_ascii() {
             break;
         }
-        line.extend([if line.is_empty() { "" } else { " " }, word]);
+        if !line.is_empty() {
+            line.push(' ');
+        }
+        line.push_str(word);
     }
     shorten(&line, limit)
 }
 
 pub fn title(document: &Document) -> String {
-    one_line(&document.text[0].text, MAX_TITLE)
+    one_line(&document.text[0].text, MAX_TITLE_CHARS)
 }
 
-/// The body from a little before `around`.
+/// Returns an excerpt of the body. It starts at the beginning if the byte range `around` fits that way, and otherwise
+/// shortly before `around`.
 pub fn snippet(body: &Passage, around: Range<usize>) -> String {
-    let lead = body.tokens.partition_point(|token| (token.start as usize) + MAX_SNIPPET / 3 < around.start);
-    match body.tokens.get(lead).filter(|_| around.end > MAX_SNIPPET - 20) {
-        Some(token) if lead > 0 => format!("…{}", one_line(&body.text[token.start as usize..], MAX_SNIPPET - 1)),
-        _ => one_line(&body.text, MAX_SNIPPET),
+    let first_token =
+        body.tokens.partition_point(|token| (token.start as usize) + MAX_SNIPPET_CHARS / 3 < around.start);
+    match body.tokens.get(first_token).filter(|_| around.end > MAX_SNIPPET_CHARS - 20) {
+        Some(token) if first_token > 0 => {
+            format!("…{}", one_line(&body.text[token.start as usize..], MAX_SNIPPET_CHARS - 1))
+        }
+        _ => one_line(&body.text, MAX_SNIPPET_CHARS),
     }
 }
 
@@ -181,10 +200,8 @@ mod tests {
     #[test]
     fn highlights_are_offsets_into_the_text_as_it_was_sent() {
         let body = "<p>Zürich: <b>caf&eacute;s</b> and AT&amp;T</p>";
-        let (text, document) = (
-            "cafe AT&T NOT tea",
-            Document::new(Item::try_from(serde_json::json!({"text": body})).unwrap(), Default::default()),
-        );
+        let text = "cafe AT&T NOT tea";
+        let document = Document::new(Item::try_from(serde_json::json!({"text": body})).unwrap(), Default::default());
         let evidence: Vec<_> = parse(text, "en".parse().unwrap(), &Lists::default())
             .unwrap()
             .evidence(&document, 3)

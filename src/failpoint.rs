@@ -1,23 +1,33 @@
-//! Steps at which a test can make the daemon fail. Without the feature `internals` they compile to nothing.
+//! Failpoints: named steps at which a test can make the daemon fail. They do nothing without the feature `internals`.
 
-/// `FAILPOINT=error:STEP:N` fails every Nth pass through a step, and `FAILPOINT=abort:STEP:N` ends the process there.
+/// Marks a step that can be made to fail. With `FAILPOINT=error:STEP:N`, every Nth call for that step returns an error.
+/// With `FAILPOINT=abort:STEP:N`, the Nth call aborts the process.
 #[cfg(feature = "internals")]
 pub fn failpoint(step: &str) -> anyhow::Result<()> {
     use std::sync::LazyLock;
     use std::sync::atomic::{AtomicU64, Ordering};
 
-    static PASSES: AtomicU64 = AtomicU64::new(0);
-    static PLAN: LazyLock<Option<(bool, String, u64)>> = LazyLock::new(|| {
-        let plan = std::env::var("FAILPOINT").ok()?;
-        let [how, step, every] = plan.split(':').collect::<Vec<_>>()[..] else { return None };
-        Some((how == "abort", step.into(), every.parse().ok()?))
+    struct Config {
+        aborts: bool,
+        step: String,
+        period: u64,
+    }
+
+    static CALLS: AtomicU64 = AtomicU64::new(0);
+    static CONFIG: LazyLock<Option<Config>> = LazyLock::new(|| {
+        let variable = std::env::var("FAILPOINT").ok()?;
+        let [action, step, period] = variable.split(':').collect::<Vec<_>>()[..] else { return None };
+        Some(Config { aborts: action == "abort", step: step.into(), period: period.parse().ok()? })
     });
 
-    if let Some((aborts, _, every)) = PLAN.as_ref().filter(|(_, chosen, _)| chosen == step)
-        && (PASSES.fetch_add(1, Ordering::Relaxed) + 1).is_multiple_of(*every)
+    if let Some(config) = &*CONFIG
+        && config.step == step
+        && (CALLS.fetch_add(1, Ordering::Relaxed) + 1).is_multiple_of(config.period)
     {
         tracing::warn!("failpoint {step}");
-        aborts.then(std::process::abort);
+        if config.aborts {
+            std::process::abort();
+        }
         anyhow::bail!("failpoint {step}");
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! Profiles and lists on disk.
+//! Finds and reads profile files and the files of named lists.
 
 use std::fmt;
 use std::fs::{self, File};
@@ -13,19 +13,19 @@ use tidings_match::text::encoding;
 
 use crate::profile::{InvalidId, Profile, check_id};
 
-/// The largest TOML file or list.
-const MAX_BYTES: u64 = 64 << 20;
+/// The size limit for files that are read whole, such as TOML files and lists.
+const MAX_FILE_BYTES: u64 = 64 << 20;
 
-/// Where in which file a profile stands.
+/// The file and line that a profile was read from.
 #[derive(Clone, Copy)]
 pub struct Location<'a> {
     pub file: &'a Path,
-    /// For a file of many profiles.
+    /// `None` for a TOML file, which holds one profile, and for a message about a whole file.
     pub line: Option<usize>,
 }
 
 impl Location<'_> {
-    /// A message about the profile `id`, which may be empty if not even that could be read.
+    /// Formats a message about the profile `id`, prefixed by its location. `id` is empty if it could not be read.
     pub fn message(&self, id: &str, cause: impl fmt::Display) -> String {
         match self.line {
             Some(line) if id.is_empty() => format!("{}:{line}: {cause}", self.file.display()),
@@ -61,6 +61,7 @@ pub struct FileError {
     kind: FileErrorKind,
 }
 
+/// One result of reading a profile file. Errors and warnings are finished messages that name their location.
 pub enum Entry<'a> {
     Profile(Location<'a>, Box<Profile>),
     Error(String),
@@ -75,7 +76,8 @@ pub fn stem(path: &Path) -> String {
     path.file_stem().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-/// The files of `folder` in order of name, less the hidden ones that editors and spreadsheets leave.
+/// Returns the wanted files in `folder`, sorted by name. Skips the hidden and temporary files that editors and
+/// spreadsheets leave.
 pub fn files_in(folder: &Path, wanted: impl Fn(&Path) -> bool) -> io::Result<Vec<PathBuf>> {
     let mut files = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
     files.retain(|file| wanted(file) && !stem(file).starts_with(['.', '~', '#']) && !file.is_dir());
@@ -83,7 +85,7 @@ pub fn files_in(folder: &Path, wanted: impl Fn(&Path) -> bool) -> io::Result<Vec
     Ok(files)
 }
 
-/// `path` itself, or the profile files in it.
+/// Returns the profile files in the folder `path`, or `path` itself if it is a file.
 pub fn profile_files(path: &Path) -> io::Result<Vec<PathBuf>> {
     if !fs::metadata(path)?.is_dir() {
         return Ok(vec![path.to_owned()]);
@@ -91,7 +93,7 @@ pub fn profile_files(path: &Path) -> io::Result<Vec<PathBuf>> {
     files_in(path, |file| extension(file) == "toml" || Shape::of_file(&file.to_string_lossy()) == Some(Shape::Json))
 }
 
-/// The lists in the `lists` folder in or beside `path`.
+/// Returns the list files in the folder `lists`, which is inside `path` if that is a folder, and otherwise beside it.
 pub fn list_files(path: &Path) -> io::Result<Vec<PathBuf>> {
     let folder = if path.is_dir() { path.join("lists") } else { path.with_file_name("lists") };
     if !folder.is_dir() {
@@ -100,26 +102,27 @@ pub fn list_files(path: &Path) -> io::Result<Vec<PathBuf>> {
     files_in(&folder, |file| matches!(extension(file).as_str(), "txt" | "csv" | "tsv" | "list"))
 }
 
-/// A file's text, and a warning if its encoding had to be guessed.
+/// Returns a file's text, and a warning if its encoding had to be guessed.
 pub fn read_text(path: &Path) -> io::Result<(String, Option<String>)> {
     let mut bytes = Vec::new();
-    if File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+    if File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("the file is over the limit of 64 MiB"));
     }
     Ok(encoding::decode(&bytes))
 }
 
-/// As [`read_text`], less what pasting from a web page adds: a code fence, and no-break spaces outside strings.
+/// Like [`read_text`], but repairs invalid TOML that was pasted from a web page: removes code fences, and replaces
+/// no-break spaces that come before the first quote of a line.
 pub fn read_toml(path: &Path) -> io::Result<(String, Option<String>)> {
     let (text, warning) = read_text(path)?;
     if text.parse::<toml::Table>().is_ok() {
         return Ok((text, warning));
     }
-    let mend = |line: &str| {
+    let clean_line = |line: &str| {
         let (key, value) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
         if line.starts_with("```") { "\n".to_owned() } else { format!("{}{value}\n", key.replace('\u{a0}', " ")) }
     };
-    Ok((text.lines().map(mend).collect(), warning))
+    Ok((text.lines().map(clean_line).collect(), warning))
 }
 
 pub fn read_json(path: &Path) -> Result<Value, FileError> {
@@ -140,38 +143,38 @@ pub fn read_list(path: &Path) -> Result<(Vec<String>, Option<String>), FileError
     read().map_err(|kind| FileError { path: path.into(), kind })
 }
 
-/// Passes each profile to `take` as it is read, so that a million profiles need not be held at once.
-pub fn read_profiles<'a>(file: &'a Path, mut take: impl FnMut(Entry<'a>)) {
-    let whole = Location { file, line: None };
+/// Passes each profile to `visit` as it is read, so that a million profiles need not be in memory at once.
+pub fn read_profiles<'a>(file: &'a Path, mut visit: impl FnMut(Entry<'a>)) {
+    let whole_file = Location { file, line: None };
     let read = if extension(file) == "toml" { read_toml_profile } else { read_json_profiles };
-    match read(file, &mut take) {
-        Ok(Some(warning)) => take(Entry::Warning(whole.message("", warning))),
+    match read(file, &mut visit) {
+        Ok(Some(warning)) => visit(Entry::Warning(whole_file.message("", warning))),
         Ok(None) => {}
-        Err(error) => take(Entry::Error(whole.message("", error))),
+        Err(error) => visit(Entry::Error(whole_file.message("", error))),
     }
 }
 
 /// Returns any warning about the file's encoding.
-fn read_toml_profile<'a>(file: &'a Path, take: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
+fn read_toml_profile<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
     let (text, warning) = read_toml(file)?;
-    take(entry(Location { file, line: None }, from_toml(&text, file)));
+    visit(to_entry(Location { file, line: None }, from_toml(&text, file)));
     Ok(warning)
 }
 
 /// Returns any warning about the file's encoding.
-fn read_json_profiles<'a>(file: &'a Path, take: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
+fn read_json_profiles<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
     let mapping = Mapping::default();
     let mut reader = Reader::new(File::open(file)?, Hints { shape: Some(Shape::Json), ..Hints::default() }, &mapping);
     for record in std::iter::from_fn(|| reader.next_records()).flatten() {
         let location = Location { file, line: Some(record.line) };
         let fallback_id = (extension(file) == "json").then(|| stem(file));
         let value = record.into_value().map(|value| with_id(value, fallback_id));
-        take(entry(location, value.map_err(FileErrorKind::Record)));
+        visit(to_entry(location, value.map_err(FileErrorKind::Record)));
     }
     Ok(reader.take_warning())
 }
 
-fn entry(location: Location, value: Result<Value, FileErrorKind>) -> Entry {
+fn to_entry(location: Location, value: Result<Value, FileErrorKind>) -> Entry {
     let value = match value {
         Ok(value) => value,
         Err(cause) => return Entry::Error(location.message("", cause)),
@@ -182,14 +185,18 @@ fn entry(location: Location, value: Result<Value, FileErrorKind>) -> Entry {
     }
 }
 
-/// Gives a profile the id `fallback` if it has none, and reads a numeric one as its digits.
+/// Sets a profile's id to `fallback` if it has none, and converts a numeric id to a string.
 fn with_id(mut value: Value, fallback: Option<String>) -> Value {
     let id = match value.get("id") {
         Some(Value::Number(number)) => Some(number.to_string()),
         Some(_) => None,
         None => fallback,
     };
-    value.as_object_mut().zip(id).map(|(fields, id)| fields.insert("id".into(), id.into()));
+    if let Some(id) = id
+        && let Some(fields) = value.as_object_mut()
+    {
+        fields.insert("id".into(), id.into());
+    }
     value
 }
 

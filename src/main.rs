@@ -1,4 +1,4 @@
-/// Matching is mostly small, short-lived allocations, often freed on another thread.
+/// mimalloc suits matching, which makes many small, short-lived allocations and often frees them on another thread.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,4 +1,4 @@
-//! Which node of a cluster matches which profiles.
+//! Assigns each profile to one shard of a cluster, by a hash of its id.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,9 +6,9 @@ use std::str::FromStr;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-const MOST: u32 = 4096;
+const MAX_SHARDS: u32 = 4096;
 
-/// One of `count` equal parts of the profiles. `number` is from 1 to `count`.
+/// One of `count` partitions of the profiles. `number` runs from 1 to `count`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Shard {
@@ -17,19 +17,22 @@ pub struct Shard {
 }
 
 impl Shard {
+    /// The only shard of a layout with one shard, which has every profile.
     pub const WHOLE: Self = Self { number: 1, count: 1 };
 
-    /// The first shard also keeps everything that is not matching: accounts, the inbox, feeds and deliveries.
+    /// Returns whether this shard is the coordinator. The first shard is, and besides matching it handles accounts, the
+    /// inbox, feeds and deliveries.
     pub fn is_desk(self) -> bool {
         self.number == 1
     }
 
-    /// Every shard of the same layout, this one too.
+    /// Returns every shard of the same layout, including this one.
     pub fn all(self) -> impl Iterator<Item = Self> {
         (1..=self.count).map(move |number| Self { number, ..self })
     }
 
-    /// The shard of the same layout that has this profile. Nodes of different versions must agree on it.
+    /// Returns the shard of the same layout that owns the profile with this id. The hash must never change, because
+    /// nodes of different versions have to agree on it.
     pub fn of(self, profile: &str) -> Self {
         let hash = Sha256::digest(profile)[..4].iter().fold(0, |hash, byte| hash << 8 | u32::from(*byte));
         Self { number: hash % self.count + 1, ..self }
@@ -40,24 +43,29 @@ impl Shard {
     }
 }
 
-impl FromStr for Shard {
-    type Err = String;
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("`{0}` is not a shard such as 2/4: they count from 1, and there may be {MAX_SHARDS}")]
+pub struct InvalidShard(String);
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let read = || {
-            let (number, count) = text.split_once('/')?;
-            Some(Self { number: number.trim().parse().ok()?, count: count.trim().parse().ok()? })
-        };
-        read()
-            .filter(|shard| (1..=shard.count).contains(&shard.number) && shard.count <= MOST)
-            .ok_or_else(|| format!("`{text}` is not a shard such as 2/4: they count from 1, and there may be {MOST}"))
+impl FromStr for Shard {
+    type Err = InvalidShard;
+
+    fn from_str(text: &str) -> Result<Self, InvalidShard> {
+        let invalid = || InvalidShard(text.into());
+        let (number, count) = text.split_once('/').ok_or_else(invalid)?;
+        let number = number.trim().parse().map_err(|_| invalid())?;
+        let count = count.trim().parse().map_err(|_| invalid())?;
+        if !(1..=count).contains(&number) || count > MAX_SHARDS {
+            return Err(invalid());
+        }
+        Ok(Self { number, count })
     }
 }
 
 impl TryFrom<String> for Shard {
-    type Error = String;
+    type Error = InvalidShard;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, InvalidShard> {
         text.parse()
     }
 }
