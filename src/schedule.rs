@@ -1,4 +1,4 @@
-//! When a person wants to hear: at once or in digests, and not in their quiet hours.
+//! Decides when messages are sent: immediately or in digests, outside quiet hours, and within a rate limit.
 
 use jiff::civil::{self, Time};
 use jiff::tz::TimeZone;
@@ -7,17 +7,18 @@ use serde::{Deserialize, Serialize};
 use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
-/// Even an immediate message waits this long, for other copies of its story.
-const GATHERING: SignedDuration = SignedDuration::from_secs(2);
-/// After a burst of so many messages, a destination gets one summary in each such span.
-const BURST: i32 = 5;
-const SPACING: SignedDuration = SignedDuration::from_secs(120);
+/// How long even an immediate message waits, so that near-duplicates of its item can join it.
+const BATCHING_DELAY: SignedDuration = SignedDuration::from_secs(2);
+/// How many messages a destination may be sent in a burst.
+const MAX_BURST: i32 = 5;
+/// The time between messages to a destination once its burst is used up. Alerts that wait go in one summary.
+const MESSAGE_INTERVAL: SignedDuration = SignedDuration::from_secs(120);
 
 /// A time of day, written as `08:00`.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "String", into = "String")]
-#[schema(value_type = String, example = "08:00")]
-pub struct Clock(Time);
+#[schema(as = Clock, value_type = String, example = "08:00")]
+pub struct TimeOfDay(Time);
 
 /// Why a time of day or a user's preferences were refused.
 #[derive(Debug, thiserror::Error)]
@@ -30,7 +31,7 @@ pub enum ScheduleError {
     QuietHours,
 }
 
-impl TryFrom<String> for Clock {
+impl TryFrom<String> for TimeOfDay {
     type Error = ScheduleError;
 
     fn try_from(text: String) -> Result<Self, ScheduleError> {
@@ -39,13 +40,13 @@ impl TryFrom<String> for Clock {
     }
 }
 
-impl From<Clock> for String {
-    fn from(clock: Clock) -> Self {
-        clock.to_string()
+impl From<TimeOfDay> for String {
+    fn from(time_of_day: TimeOfDay) -> Self {
+        time_of_day.to_string()
     }
 }
 
-impl std::fmt::Display for Clock {
+impl std::fmt::Display for TimeOfDay {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         self.0.strftime("%H:%M").fmt(f)
     }
@@ -54,11 +55,11 @@ impl std::fmt::Display for Clock {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Preferences {
-    /// Such as `Europe/Lisbon`. With none, UTC.
+    /// An IANA time zone such as `Europe/Lisbon`. The default is UTC.
     pub time_zone: Option<String>,
-    /// No message is made from this time of day until `quiet_until`.
-    pub quiet_from: Option<Clock>,
-    pub quiet_until: Option<Clock>,
+    /// The start of quiet hours. Messages are held from this time of day until `quiet_until`.
+    pub quiet_from: Option<TimeOfDay>,
+    pub quiet_until: Option<TimeOfDay>,
 }
 
 impl Preferences {
@@ -77,16 +78,20 @@ impl Preferences {
         self.time_zone.as_deref().and_then(|name| TimeZone::get(name).ok()).unwrap_or(TimeZone::UTC)
     }
 
-    /// `time`, or the end of the quiet hours that it falls in.
-    fn awake(&self, time: Timestamp) -> Timestamp {
+    /// Returns the end of the quiet hours that `time` falls in, or `time` itself if it is outside them.
+    fn after_quiet_hours(&self, time: Timestamp) -> Timestamp {
         let (Some(from), Some(until)) = (self.quiet_from, self.quiet_until) else { return time };
-        let clock = Clock(self.zone().to_datetime(time).time());
-        let is_quiet = if from < until { from <= clock && clock < until } else { from <= clock || clock < until };
-        if is_quiet { self.next(time, until, None) } else { time }
+        let time_of_day = TimeOfDay(self.zone().to_datetime(time).time());
+        let is_quiet = if from < until {
+            from <= time_of_day && time_of_day < until
+        } else {
+            from <= time_of_day || time_of_day < until
+        };
+        if is_quiet { self.next_occurrence(time, until, None) } else { time }
     }
 
-    /// The first moment after `time` that the clock shows `at`, on this weekday if one is given.
-    fn next(&self, time: Timestamp, at: Clock, weekday: Option<Weekday>) -> Timestamp {
+    /// Returns the first moment after `time` at which the local time is `at`, on `weekday` if one is given.
+    fn next_occurrence(&self, time: Timestamp, at: TimeOfDay, weekday: Option<Weekday>) -> Timestamp {
         let zone = self.zone();
         let days = zone.to_datetime(time).date().series(jiff::Span::new().days(1)).take(9);
         days.filter(|day| weekday.is_none_or(|wanted| day.weekday().to_monday_zero_offset() == wanted as i8))
@@ -119,57 +124,67 @@ pub enum Weekday {
     Sunday,
 }
 
-/// What a destination is sent, and when.
+/// Which alerts a destination receives, and when.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schema(as = DestinationPlan)]
 pub struct Plan {
     pub name: Option<String>,
-    /// Profiles' ids. With none, all of its owner's, present and future.
+    /// The ids of the profiles whose alerts are sent. Null means all of the owner's profiles, including future ones.
     pub profiles: Option<Vec<String>>,
     pub schedule: Cadence,
-    /// For a daily or weekly digest, in the owner's time zone.
-    pub at: Clock,
+    /// The time of a daily or weekly digest, in the owner's time zone.
+    pub at: TimeOfDay,
     pub weekday: Weekday,
     pub paused: bool,
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        let (name, profiles, schedule, weekday, paused) = Default::default();
-        Self { name, profiles, schedule, at: Clock(civil::time(8, 0, 0, 0)), weekday, paused }
+        Self {
+            name: None,
+            profiles: None,
+            schedule: Cadence::default(),
+            at: TimeOfDay(civil::time(8, 0, 0, 0)),
+            weekday: Weekday::default(),
+            paused: false,
+        }
     }
 }
 
 impl Plan {
-    /// When to make the next message, given when its oldest alert came. Never before `now`.
-    pub fn due(&self, oldest: Timestamp, pace: Pace, now: Timestamp, person: &Preferences) -> Timestamp {
+    /// Returns when the next message is due, which is never before `now`. `oldest` is when the oldest pending alert was
+    /// queued.
+    pub fn due(&self, oldest: Timestamp, pace: Pace, now: Timestamp, preferences: &Preferences) -> Timestamp {
         let planned = match self.schedule {
-            Cadence::Immediate => (oldest + GATHERING).max(pace.0 - SPACING * (BURST - 1)),
+            Cadence::Immediate => (oldest + BATCHING_DELAY).max(pace.0 - MESSAGE_INTERVAL * (MAX_BURST - 1)),
             Cadence::Hourly => {
-                let past = (oldest.as_second() + i64::from(person.zone().to_offset(oldest).seconds())).rem_euclid(3600);
-                Timestamp::from_second(oldest.as_second() - past + 3600).unwrap_or(oldest)
+                let utc_offset = i64::from(preferences.zone().to_offset(oldest).seconds());
+                let seconds_into_hour = (oldest.as_second() + utc_offset).rem_euclid(3600);
+                Timestamp::from_second(oldest.as_second() - seconds_into_hour + 3600).unwrap_or(oldest)
             }
-            Cadence::Daily => person.next(oldest, self.at, None),
-            Cadence::Weekly => person.next(oldest, self.at, Some(self.weekday)),
+            Cadence::Daily => preferences.next_occurrence(oldest, self.at, None),
+            Cadence::Weekly => preferences.next_occurrence(oldest, self.at, Some(self.weekday)),
         };
-        person.awake(planned.max(now))
+        preferences.after_quiet_hours(planned.max(now))
     }
 }
 
-/// How busy a destination has been: a time that each message moves further ahead.
+/// A destination's rate limiter, using the generic cell rate algorithm. The timestamp is when the whole burst will be
+/// available again; each message moves it later by [`MESSAGE_INTERVAL`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Pace(pub Timestamp);
 
 impl Pace {
-    /// How many messages may go out at `now`.
+    /// Returns how many messages may be sent at `now`.
     pub fn room(self, now: Timestamp) -> usize {
-        let used = (self.0.duration_since(now).as_secs_f64() / SPACING.as_secs_f64()).ceil().max(0.0);
-        (BURST as usize).saturating_sub(used as usize)
+        let used = (self.0.duration_since(now).as_secs_f64() / MESSAGE_INTERVAL.as_secs_f64()).ceil().max(0.0);
+        (MAX_BURST as usize).saturating_sub(used as usize)
     }
 
+    /// Returns the limiter's state after a message is sent at `now`.
     pub fn after_message(self, now: Timestamp) -> Self {
-        Self((self.0.max(now) + SPACING).min(now + SPACING * BURST))
+        Self((self.0.max(now) + MESSAGE_INTERVAL).min(now + MESSAGE_INTERVAL * MAX_BURST))
     }
 }
 
@@ -179,21 +194,23 @@ mod tests {
 
     use super::*;
 
-    fn due(plan: Value, person: Value, oldest: &str) -> String {
-        let (plan, person): (Plan, Preferences) = (from_value(plan).unwrap(), from_value(person).unwrap());
-        plan.due(oldest.parse().unwrap(), Pace::default(), oldest.parse().unwrap(), &person).to_string()
+    fn due(plan: Value, preferences: Value, oldest: &str) -> String {
+        let plan: Plan = from_value(plan).unwrap();
+        let preferences: Preferences = from_value(preferences).unwrap();
+        plan.due(oldest.parse().unwrap(), Pace::default(), oldest.parse().unwrap(), &preferences).to_string()
     }
 
     #[test]
-    fn digests_keep_to_the_readers_clock() {
-        let (york, delhi) = (json!({"time_zone": "America/New_York"}), json!({"time_zone": "Asia/Kolkata"}));
-        for (plan, person, oldest, expected) in [
+    fn digests_follow_the_users_time_zone() {
+        let york = json!({"time_zone": "America/New_York"});
+        let delhi = json!({"time_zone": "Asia/Kolkata"});
+        for (plan, preferences, oldest, expected) in [
             (json!({"schedule": "hourly"}), &delhi, "2026-03-02T09:40:00Z", "2026-03-02T10:30:00Z"),
             (json!({"schedule": "daily"}), &york, "2026-03-02T12:59:00Z", "2026-03-02T13:00:00Z"),
             // The clocks go forward in the night to 8 March, and 02:30 is skipped.
             (json!({"schedule": "daily"}), &york, "2026-03-07T13:00:00Z", "2026-03-08T12:00:00Z"),
             (json!({"schedule": "daily", "at": "02:30"}), &york, "2026-03-07T13:00:00Z", "2026-03-08T07:30:00Z"),
-            // They go back on 1 November, and 01:30 comes twice. There is one digest.
+            // The clocks go back on 1 November, so 01:30 occurs twice. Only one digest is sent.
             (json!({"schedule": "daily", "at": "01:30"}), &york, "2026-11-01T05:31:00Z", "2026-11-02T06:30:00Z"),
             (json!({"schedule": "weekly"}), &delhi, "2026-03-02T02:30:00Z", "2026-03-09T02:30:00Z"),
             (
@@ -203,7 +220,7 @@ mod tests {
                 "2026-03-08T02:30:00Z",
             ),
         ] {
-            assert_eq!(due(plan, person.clone(), oldest), expected, "{oldest}");
+            assert_eq!(due(plan, preferences.clone(), oldest), expected, "{oldest}");
         }
     }
 
@@ -218,8 +235,9 @@ mod tests {
     }
 
     #[test]
-    fn five_messages_go_at_once_and_then_one_every_two_minutes() {
-        let (now, mut pace) = ("2026-03-02T09:00:00Z".parse().unwrap(), Pace::default());
+    fn rate_limit_allows_five_messages_and_then_one_every_two_minutes() {
+        let now = "2026-03-02T09:00:00Z".parse().unwrap();
+        let mut pace = Pace::default();
         for room in [5, 4, 3, 2, 1] {
             assert_eq!(pace.room(now), room);
             pace = pace.after_message(now);

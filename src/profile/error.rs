@@ -1,12 +1,12 @@
-//! Why a profile was refused.
+//! The errors from validating and compiling a profile.
 
 use tidings_match::rule;
 use tidings_match::text::{UnknownLanguage, shorten};
 
-use super::{MAX_ADDRESS, MAX_DESTINATIONS, MAX_EXAMPLES};
+use super::{MAX_ADDRESS_BYTES, MAX_DESTINATIONS, MAX_EXAMPLES};
 use crate::delivery::channel::AddressError;
 
-/// An id that a profile or a list may not have.
+/// An id that is not valid for a profile or a list.
 #[derive(Debug, thiserror::Error)]
 #[error("the id {:?} must be 1 to 128 of A-Z, a-z, 0-9, _ and -", shorten(.0, 140))]
 pub struct InvalidId(pub(super) String);
@@ -55,7 +55,7 @@ pub enum ProfileError {
     #[error("`threshold` is above 0, and at most 1")]
     ThresholdOutOfRange,
 
-    #[error("an address in `notify` may be {MAX_ADDRESS} bytes long")]
+    #[error("an address in `notify` may be {MAX_ADDRESS_BYTES} bytes long")]
     AddressTooLong,
     /// `entry` counts from 1. The address itself is left out, because it may hold a token.
     #[error("`notify` entry {entry}: {cause}")]

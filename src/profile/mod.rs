@@ -16,44 +16,54 @@ pub use feedback::Feedback;
 use self::error::NotifyError;
 use crate::delivery::channel::Address;
 use crate::net::HIDDEN;
-use crate::schedule::{Cadence, Clock, Plan, Weekday};
+use crate::schedule::{Cadence, Plan, TimeOfDay, Weekday};
 
 const MAX_EXAMPLES: usize = 1000;
-const MAX_ADDRESS: usize = 8192;
+const MAX_ADDRESS_BYTES: usize = 8192;
 const MAX_DESTINATIONS: usize = 100;
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
+/// A standing query: a rule, a topic that is learned from feedback, or both.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Profile {
+    /// 1 to 128 of A-Z, a-z, 0-9, `_` and `-`.
     #[serde(skip_serializing_if = "is_default")]
     pub id: String,
+    /// A display name.
     #[serde(skip_serializing_if = "is_default")]
     pub name: Option<String>,
+    /// A rule that items must satisfy.
     #[serde(skip_serializing_if = "is_default")]
     pub rule: Option<String>,
+    /// The topic to learn, in plain words.
     #[serde(skip_serializing_if = "is_default")]
     pub about: Option<String>,
+    /// Relevant items to learn from, given inline or as the ids of stored items.
     #[serde(skip_serializing_if = "is_default")]
-    /// Items, or the ids of stored ones.
     #[schema(value_type = Vec<Value>)]
     pub examples: Vec<Example>,
+    /// The stemming language. The default is the daemon's `language` setting.
     #[serde(skip_serializing_if = "is_default")]
     pub language: Option<String>,
+    /// Where to send alerts: webhook URLs, and mail or chat addresses.
     #[serde(skip_serializing_if = "is_default")]
     pub notify: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     pub paused: bool,
-    /// From 0, only the surest, to 1, miss nothing.
+    /// Trades precision for recall, from 0 (only the surest matches) to 1 (miss nothing).
     #[serde(skip_serializing_if = "is_default")]
     pub dial: Option<f64>,
+    /// The maximum number of alerts in a UTC day.
     #[serde(skip_serializing_if = "is_default")]
     pub daily_cap: Option<u32>,
+    /// Words to keep at the top of the learned terms.
     #[serde(skip_serializing_if = "is_default")]
     pub pin: Vec<String>,
+    /// Words to exclude from the learned terms.
     #[serde(skip_serializing_if = "is_default")]
     pub ban: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
@@ -65,87 +75,108 @@ pub struct Profile {
     #[serde(skip_serializing_if = "is_default")]
     #[schema(value_type = String)]
     pub features: Features,
-    /// Whether to use embeddings; with none given, it does if the daemon has a model.
+    /// Whether to use embeddings. By default they are used if the daemon has an embedding model.
     #[serde(skip_serializing_if = "is_default")]
     pub meaning: Option<bool>,
-    /// `fuzzy`, `mmm`, `paice` or `pnorm`: near misses of the rule count too, from `threshold` up.
+    /// A soft Boolean model, which lets near misses of the rule match: `fuzzy`, `mmm`, `paice` or `pnorm`.
     #[serde(skip_serializing_if = "is_default")]
     #[schema(value_type = Option<String>)]
     pub soft: Option<Soft>,
+    /// The lowest score under `soft` that counts as a match. It is above 0 and at most 1.
     #[serde(skip_serializing_if = "is_default")]
     pub threshold: Option<f64>,
-    /// Deliver only the best so many, at each run of `schedule`.
+    /// Holds matches back, and delivers only this many of the best at each run of `schedule`.
     #[serde(skip_serializing_if = "is_default")]
     pub best: Option<u32>,
-    /// Daily, if `best` is given alone.
+    /// How often a profile with `best` runs. The default is daily.
     #[serde(skip_serializing_if = "is_default")]
     pub schedule: Option<Cadence>,
     #[serde(skip_serializing_if = "is_default")]
-    pub at: Option<Clock>,
+    pub at: Option<TimeOfDay>,
     #[serde(skip_serializing_if = "is_default")]
     pub weekday: Option<Weekday>,
 }
 
-/// Profiles and lists are named alike: each name is a NATS subject token and a URL segment as it stands.
+/// Checks the id of a profile or a list. A valid id needs no escaping as a NATS subject token or a URL path segment.
 pub fn check_id(id: &str) -> Result<(), InvalidId> {
-    let fits = (1..=128).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-');
-    if fits { Ok(()) } else { Err(InvalidId(id.into())) }
+    let is_valid =
+        (1..=128).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_' || b == b'-');
+    if is_valid { Ok(()) } else { Err(InvalidId(id.into())) }
 }
 
-/// Any other entry of `notify` is the address of a person.
+/// Returns whether an entry of `notify` is a webhook. Every other entry is a mail or chat address.
 pub fn is_webhook(address: &str) -> bool {
     let scheme = address.trim_start().split_once(':').map_or("", |(scheme, _)| scheme);
     scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https")
 }
 
 impl Profile {
-    /// What people call it.
+    /// Returns the display name, or the id if there is none.
     pub fn label(&self) -> &str {
         self.name.as_deref().map(str::trim).filter(|name| !name.is_empty()).unwrap_or(&self.id)
     }
 
+    /// Returns whether the profile has a topic to learn: an `about` text or examples.
     pub fn learns(&self) -> bool {
         self.about.as_ref().is_some_and(|about| !about.trim().is_empty()) || !self.examples.is_empty()
     }
 
-    /// A scheduled profile has `best` to limit it, and so looks further down.
+    /// Returns the dial or its default. A scheduled profile defaults to higher recall, because `best` limits its
+    /// alerts.
     pub fn dial(&self) -> f64 {
         self.dial.unwrap_or(if self.best.is_some() { 0.9 } else { 0.5 })
     }
 
-    /// When it runs, if it does not deliver as items come.
+    /// Returns the schedule of a profile with `best`, or `None` if the profile delivers items as they arrive.
     pub fn plan(&self) -> Option<Plan> {
-        let (usual, schedule) = (Plan::default(), self.schedule.unwrap_or(Cadence::Daily));
-        let (at, weekday) = (self.at.unwrap_or(usual.at), self.weekday.unwrap_or(usual.weekday));
-        self.best.map(|_| Plan { schedule, at, weekday, ..usual })
-    }
-
-    fn check_pace_and_softness(&self) -> Result<(), ProfileError> {
-        let is_timed = self.schedule.is_some() || self.at.is_some() || self.weekday.is_some();
-        Err(match self.best {
-            Some(0 | 1001..) => ProfileError::BestOutOfRange,
-            Some(_) if self.schedule == Some(Cadence::Immediate) => ProfileError::BestWithoutSchedule,
-            Some(_) if self.daily_cap.is_some() => ProfileError::BestWithDailyCap,
-            None if is_timed => ProfileError::ScheduleWithoutBest,
-            _ if self.soft.is_some() && self.rule.is_none() => ProfileError::SoftWithoutRule,
-            _ if self.soft.is_some() != self.threshold.is_some() => ProfileError::SoftWithoutThreshold,
-            _ if self.threshold.is_some_and(|it| !(it > 0.0 && it <= 1.0)) => ProfileError::ThresholdOutOfRange,
-            _ => return Ok(()),
+        self.best?;
+        let default = Plan::default();
+        Some(Plan {
+            schedule: self.schedule.unwrap_or(Cadence::Daily),
+            at: self.at.unwrap_or(default.at),
+            weekday: self.weekday.unwrap_or(default.weekday),
+            ..default
         })
     }
 
-    /// Limits on what a daemon stores. A key that is as it was in `old` is let through, whatever its size.
+    fn check_schedule(&self) -> Result<(), ProfileError> {
+        let has_schedule = self.schedule.is_some() || self.at.is_some() || self.weekday.is_some();
+        match self.best {
+            Some(0 | 1001..) => Err(ProfileError::BestOutOfRange),
+            Some(_) if self.schedule == Some(Cadence::Immediate) => Err(ProfileError::BestWithoutSchedule),
+            Some(_) if self.daily_cap.is_some() => Err(ProfileError::BestWithDailyCap),
+            None if has_schedule => Err(ProfileError::ScheduleWithoutBest),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_soft_matching(&self) -> Result<(), ProfileError> {
+        if self.soft.is_some() && self.rule.is_none() {
+            return Err(ProfileError::SoftWithoutRule);
+        }
+        if self.soft.is_some() != self.threshold.is_some() {
+            return Err(ProfileError::SoftWithoutThreshold);
+        }
+        if self.threshold.is_some_and(|threshold| !(threshold > 0.0 && threshold <= 1.0)) {
+            return Err(ProfileError::ThresholdOutOfRange);
+        }
+        Ok(())
+    }
+
+    /// Checks the size limits on profiles that a daemon stores. A key that is unchanged from `old` passes at any size,
+    /// so that a stored profile over a limit can still be edited.
     pub fn check_sizes(&self, old: Option<&Self>) -> Result<(), ProfileError> {
-        let (blank, length) =
-            (Self::default(), |text: &Option<String>| text.as_ref().map_or(0, |text| text.chars().count()));
-        let (old, words) = (old.unwrap_or(&blank), |words: &[String]| words.iter().map(|word| word.len() + 1).sum());
-        let examples = serde_json::to_string(&self.examples).map_or(0, |json| json.len());
+        let blank = Self::default();
+        let old = old.unwrap_or(&blank);
+        let char_count = |text: &Option<String>| text.as_ref().map_or(0, |text| text.chars().count());
+        let byte_count = |words: &[String]| words.iter().map(|word| word.len() + 1).sum();
+        let example_bytes = serde_json::to_string(&self.examples).map_or(0, |json| json.len());
         for (key, is_changed, size, limit, unit) in [
-            ("name", self.name != old.name, length(&self.name), 200, "characters"),
-            ("about", self.about != old.about, length(&self.about), 100_000, "characters"),
-            ("pin", self.pin != old.pin, words(&self.pin), 20_000, "bytes"),
-            ("ban", self.ban != old.ban, words(&self.ban), 20_000, "bytes"),
-            ("examples", self.examples != old.examples, examples >> 20, 16, "MiB"),
+            ("name", self.name != old.name, char_count(&self.name), 200, "characters"),
+            ("about", self.about != old.about, char_count(&self.about), 100_000, "characters"),
+            ("pin", self.pin != old.pin, byte_count(&self.pin), 20_000, "bytes"),
+            ("ban", self.ban != old.ban, byte_count(&self.ban), 20_000, "bytes"),
+            ("examples", self.examples != old.examples, example_bytes >> 20, 16, "MiB"),
         ] {
             if is_changed && size > limit {
                 return Err(ProfileError::TooLarge { key, size, unit, limit });
@@ -154,7 +185,7 @@ impl Profile {
         Ok(())
     }
 
-    /// Checks everything but the rule.
+    /// Validates the profile's keys. The rule is checked when it is compiled, and sizes by [`Self::check_sizes`].
     pub fn check(&self) -> Result<(), ProfileError> {
         check_id(&self.id)?;
         if self.rule.is_none() && !self.learns() {
@@ -169,16 +200,19 @@ impl Profile {
         if self.daily_cap == Some(0) {
             return Err(ProfileError::ZeroDailyCap);
         }
-        self.check_pace_and_softness()?;
-        let tuned = self.dial.is_some() || self.daily_cap.is_some() || !self.pin.is_empty() || !self.ban.is_empty();
-        if !self.learns() && (tuned || !is_default(&(self.classifier, self.update, self.features, self.meaning))) {
+        self.check_schedule()?;
+        self.check_soft_matching()?;
+        let has_tuning =
+            self.dial.is_some() || self.daily_cap.is_some() || !self.pin.is_empty() || !self.ban.is_empty();
+        let has_methods = !is_default(&(self.classifier, self.update, self.features, self.meaning));
+        if !self.learns() && (has_tuning || has_methods) {
             return Err(ProfileError::LearningKeysWithoutTopic);
         }
-        if self.notify.iter().any(|address| address.len() > MAX_ADDRESS) {
+        if self.notify.iter().any(|address| address.len() > MAX_ADDRESS_BYTES) {
             return Err(ProfileError::AddressTooLong);
         }
-        for (at, address) in self.notify.iter().enumerate() {
-            check_notify(address).map_err(|cause| ProfileError::Notify { entry: at + 1, cause })?;
+        for (index, address) in self.notify.iter().enumerate() {
+            check_notify(address).map_err(|cause| ProfileError::Notify { entry: index + 1, cause })?;
         }
         Ok(())
     }
