@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::client::{Client, elements, text};
 use super::question::{Question, headline, timeline};
-use super::{Done, say, say_table};
+use super::{Done, print_section, say};
 
 /// Show what a profile, as it is now, would have delivered over a past period
 #[derive(Args)]
@@ -25,15 +25,14 @@ fn show(answer: &Value) -> std::io::Result<()> {
     let row = |alert: &Value| {
         vec![format!("{:.2}", alert["score"].as_f64().unwrap_or(0.0)), text(&alert["item"]), headline(alert)]
     };
-    for rows in [timeline(&answer["timeline"]), elements(&answer["alerts"]).iter().map(row).collect()] {
-        say_table(&[vec![Vec::new(); rows.len().min(1)], rows].concat())?;
-    }
-    Ok(())
+    print_section(&timeline(&answer["timeline"]))?;
+    print_section(&elements(&answer["alerts"]).iter().map(row).collect::<Vec<_>>())
 }
 
 impl Options {
     pub fn run(self) -> Result<Done> {
         let path = Client::profile_path(&self.profile, "/backtest")?;
-        self.question.ask(&path, vec![("limit", Some(self.limit.to_string()))], show).map(|_| Done::Fully)
+        self.question.ask(&path, vec![("limit", Some(self.limit.to_string()))], show)?;
+        Ok(Done::Fully)
     }
 }

@@ -1,6 +1,7 @@
-//! Calling a running daemon.
+//! The HTTP client for commands that call a running daemon.
 
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
@@ -11,6 +12,17 @@ use serde_json::Value;
 
 use super::misuse;
 use crate::net::shown;
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_RETRIES: usize = 300;
+
+/// A response from the daemon. The value is its JSON body, or its text as a JSON string.
+enum Reply {
+    Success(Value),
+    /// A 4xx response whose body has a `detail` message.
+    ClientError(Value),
+}
 
 #[derive(Args, Default)]
 pub struct Client {
@@ -29,6 +41,7 @@ impl Client {
         Self { url: format!("http://{address}"), ..Self::default() }
     }
 
+    /// Validates a profile's id, and returns its API path followed by `rest`.
     pub fn profile_path(id: &str, rest: &str) -> Result<String> {
         crate::profile::check_id(id).map_err(misuse)?;
         Ok(format!("/v1/profiles/{id}{rest}"))
@@ -38,51 +51,54 @@ impl Client {
         let http = match self.http.get() {
             Some(http) => http,
             None => {
-                let made = reqwest::blocking::Client::builder()
-                    .no_proxy()
-                    .timeout(std::time::Duration::from_secs(300))
-                    .build()?;
-                self.http.get_or_init(|| made)
+                let client = reqwest::blocking::Client::builder().no_proxy().timeout(REQUEST_TIMEOUT).build()?;
+                self.http.get_or_init(|| client)
             }
         };
         let scheme = if self.url.contains("://") { "" } else { "http://" };
         let request = http.request(method, format!("{scheme}{}{path}", self.url.trim_end_matches('/')));
-        Ok(self.token.iter().filter(|token| !token.is_empty()).fold(request, RequestBuilder::bearer_auth))
+        Ok(match &self.token {
+            Some(token) if !token.is_empty() => request.bearer_auth(token),
+            _ => request,
+        })
     }
 
-    /// The answer's JSON, or else its text, and whether it is a problem with what was asked.
-    fn exchange(&self, request: RequestBuilder) -> Result<(Value, bool)> {
-        let answer = send_patiently(request).map_err(|error| {
+    /// Sends a request. Fails if the daemon is unreachable, or if the response is neither kind of [`Reply`].
+    fn send(&self, request: RequestBuilder) -> Result<Reply> {
+        let response = send_with_retries(request).map_err(|error| {
             let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
             anyhow!("no daemon answers at {} ({cause}); start `tidings serve`, or give --url", shown(&self.url))
         })?;
-        let status = answer.status();
-        let body = answer.text().unwrap_or_default();
+        let status = response.status();
+        let body = response.text().unwrap_or_default();
         let body = serde_json::from_str(&body).unwrap_or(Value::String(body));
-        if status.is_success() || status.is_client_error() && body["detail"].is_string() {
-            return Ok((body, status.is_client_error()));
+        if status.is_success() {
+            return Ok(Reply::Success(body));
+        }
+        if status.is_client_error() && body["detail"].is_string() {
+            return Ok(Reply::ClientError(body));
         }
         Err(anyhow!("{} answered {status}: {}", shown(&self.url), text(&body["detail"])))
     }
 
-    fn expect(&self, request: RequestBuilder) -> Result<Value> {
-        match self.exchange(request)? {
-            (problem, true) => Err(misuse(text(&problem["detail"]))),
-            (answer, false) => Ok(answer),
+    fn send_expecting_success(&self, request: RequestBuilder) -> Result<Value> {
+        match self.send(request)? {
+            Reply::ClientError(problem) => Err(misuse(text(&problem["detail"]))),
+            Reply::Success(response) => Ok(response),
         }
     }
 
     pub fn get(&self, path: &str, query: &impl Serialize) -> Result<Value> {
-        self.expect(self.request(Method::GET, path)?.query(query))
+        self.send_expecting_success(self.request(Method::GET, path)?.query(query))
     }
 
     pub fn exists(&self, path: &str) -> Result<bool> {
-        Ok(!self.exchange(self.request(Method::GET, path)?)?.1)
+        Ok(matches!(self.send(self.request(Method::GET, path)?)?, Reply::Success(_)))
     }
 
     pub fn call(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
         let request = self.request(method, path)?;
-        self.expect(if let Some(body) = body { request.json(body) } else { request })
+        self.send_expecting_success(if let Some(body) = body { request.json(body) } else { request })
     }
 
     pub fn download(&self, path: &str) -> Result<String> {
@@ -90,28 +106,28 @@ impl Client {
     }
 
     pub fn upload(&self, path: &str, bytes: Vec<u8>) -> Result<Value> {
-        self.expect(self.request(Method::POST, path)?.body(bytes))
+        self.send_expecting_success(self.request(Method::POST, path)?.body(bytes))
     }
 
-    /// Posts JSON or JSON Lines, and gives the receipt even if everything was refused.
+    /// Posts JSON or JSON Lines. Returns the receipt even if the daemon rejected every record.
     pub fn submit(&self, path: &str, body: String) -> Result<Value> {
-        match self.exchange(self.request(Method::POST, path)?.header("content-type", "application/json").body(body))? {
-            (problem, true) if !problem["refused"].is_array() => Err(misuse(text(&problem["detail"]))),
-            (receipt, _) => Ok(receipt),
+        match self.send(self.request(Method::POST, path)?.header("content-type", "application/json").body(body))? {
+            Reply::ClientError(problem) if !problem["refused"].is_array() => Err(misuse(text(&problem["detail"]))),
+            Reply::Success(receipt) | Reply::ClientError(receipt) => Ok(receipt),
         }
     }
 
-    /// Hands each page of a listing to `take`, and gives the last.
+    /// Passes each page of a listing to `visit`, starting at the cursor `after`. Returns the last page.
     pub fn pages(
         &self,
         path: &str,
         query: &[(&str, Option<String>)],
         mut after: Option<String>,
-        mut take: impl FnMut(&Value) -> Result<()>,
+        mut visit: impl FnMut(&Value) -> Result<()>,
     ) -> Result<Value> {
         loop {
             let page = self.get(path, &[query, &[("limit", Some("1000".into())), ("after", after)]].concat())?;
-            take(&page)?;
+            visit(&page)?;
             if page["more"] != true {
                 return Ok(page);
             }
@@ -120,22 +136,26 @@ impl Client {
     }
 }
 
-/// Waits its turn, for up to five minutes, at a daemon that has more items in hand than it can hold.
-fn send_patiently(request: RequestBuilder) -> reqwest::Result<Response> {
-    for _ in 0..300 {
-        match request.try_clone().map(RequestBuilder::send).transpose()? {
-            Some(answer) if answer.status() != StatusCode::TOO_MANY_REQUESTS => return Ok(answer),
-            _ => std::thread::sleep(std::time::Duration::from_secs(1)),
+/// Sends a request, and repeats it for about five minutes while an overloaded daemon responds with 429.
+fn send_with_retries(request: RequestBuilder) -> reqwest::Result<Response> {
+    for _ in 0..MAX_RETRIES {
+        if let Some(attempt) = request.try_clone() {
+            let response = attempt.send()?;
+            if response.status() != StatusCode::TOO_MANY_REQUESTS {
+                return Ok(response);
+            }
         }
+        std::thread::sleep(RETRY_INTERVAL);
     }
     request.send()
 }
 
-/// A JSON value as it reads in a table.
+/// Returns a JSON scalar as text without quotes, or an empty string for any other value.
 pub fn text(value: &Value) -> String {
     tidings_match::item::scalar_text(value).unwrap_or_default().into_owned()
 }
 
+/// Returns the elements of a JSON array, or an empty slice for any other value.
 pub fn elements(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }

@@ -1,4 +1,4 @@
-//! Items from the files named on the command line.
+//! Reads items from standard input or from the files named on the command line.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -14,63 +14,74 @@ use super::{complain, misuse, warn};
 
 #[derive(Args, Default)]
 pub struct Inputs {
-    /// Files of items, or folders of them: JSON, JSON Lines, CSV, TSV, text or HTML, gzipped or not [default: standard input]
+    /// Files of items, or folders of them: JSON, JSON Lines, CSV, TSV, text or HTML, gzipped or not [default: standard
+    /// input]
     #[arg(value_name = "ITEMS")]
     pub paths: Vec<PathBuf>,
-    /// What the input holds, where its name and first lines would mislead
+    /// The input format, if it cannot be detected from the file's name and first lines
     #[arg(long, value_name = "SHAPE")]
     format: Option<Shape>,
-    /// The input's encoding, such as windows-1251, where it is not UTF-8 and has no byte-order mark
-    #[arg(long, value_name = "NAME", value_parser = encoding)]
+    /// The input's encoding, such as windows-1251, if it is not UTF-8 and has no byte-order mark
+    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
     encoding: Option<&'static Encoding>,
 }
 
-fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(label.as_bytes())
-        .ok_or("use a name such as windows-1252, shift_jis, gbk or euc-kr")
+#[derive(Debug, thiserror::Error)]
+#[error("use a name such as windows-1252, shift_jis, gbk or euc-kr")]
+struct UnknownEncoding;
+
+fn parse_encoding(label: &str) -> Result<&'static Encoding, UnknownEncoding> {
+    Encoding::for_label_no_replacement(label.as_bytes()).ok_or(UnknownEncoding)
 }
 
-/// Records that follow each other in one file.
+/// Consecutive records from one input.
 pub struct Stretch {
+    /// The file's path, or `stdin`.
     pub name: String,
     pub records: Vec<Record>,
 }
 
-/// Says what is wrong with a record, or odd about its item.
+/// Prints a record's error, or its item's date warning. `warned` counts the warnings, of which only the first few are
+/// printed.
 pub fn report(name: &str, line: usize, outcome: Result<&Item, &ReadError>, warned: &mut usize) {
-    const WARNINGS_SHOWN: usize = 5;
+    const MAX_WARNINGS_SHOWN: usize = 5;
     match outcome {
-        Ok(item) if *warned < WARNINGS_SHOWN => {
-            *warned +=
-                usize::from(item.date_warning().map(|warning| warn(format_args!("{name}:{line}: {warning}"))).is_some())
+        Ok(item) => {
+            if *warned < MAX_WARNINGS_SHOWN
+                && let Some(warning) = item.date_warning()
+            {
+                warn(format_args!("{name}:{line}: {warning}"));
+                *warned += 1;
+            }
         }
-        Ok(_) => {}
         Err(reason) => complain(format_args!("{name}:{line}: {reason}")),
     }
 }
 
 impl Inputs {
-    /// Fails at once if a file is missing, so that nothing is half done.
+    /// Returns the records of every input, in order. Fails before reading any if a path is missing, so that a command
+    /// is not left half done.
     pub fn open<'a>(&'a self, mapping: &'a Mapping) -> Result<impl Iterator<Item = Stretch> + Send + 'a> {
         let mut files = Vec::new();
         for path in &self.paths {
-            let expand = || match path {
-                _ if path == Path::new("-") || !path.metadata()?.is_dir() => Ok(vec![path.clone()]),
-                folder => crate::files::files_in(folder, |_| true),
-            };
-            files.extend(expand().map_err(|error: io::Error| misuse(format!("{}: {error}", path.display())))?);
+            files.extend(expand(path).map_err(|error| misuse(format!("{}: {error}", path.display())))?);
         }
-        files.extend(self.paths.is_empty().then(|| "-".into()));
+        if self.paths.is_empty() {
+            files.push("-".into());
+        }
         Ok(files.into_iter().flat_map(move |file| self.read(&file, mapping)))
     }
 
     fn read<'a>(&self, file: &Path, mapping: &'a Mapping) -> impl Iterator<Item = Stretch> + Send + use<'a> {
         let is_stdin = file == Path::new("-");
         let name = if is_stdin { "stdin".to_owned() } else { file.display().to_string() };
-        let bytes: Box<dyn Read + Send> = match (!is_stdin).then(|| File::open(file)) {
-            None => Box::new(io::stdin()),
-            Some(Ok(file)) => Box::new(file),
-            Some(Err(error)) => Box::new(Unreadable(Some(error))),
+        let bytes: Box<dyn Read + Send> = if is_stdin {
+            Box::new(io::stdin())
+        } else {
+            match File::open(file) {
+                Ok(file) => Box::new(file),
+                Err(error) => Box::new(Unreadable(Some(error))),
+            }
         };
         let hints = Hints {
             shape: self.format.or(Shape::of_file(&name)),
@@ -81,15 +92,23 @@ impl Inputs {
         let mut reader = Reader::new(bytes, hints, mapping);
         std::iter::from_fn(move || {
             let records = reader.next_records()?;
-            reader
-                .take_warning()
-                .inspect(|warning| warn(format_args!("{name}: {warning}; if that is wrong, give --encoding")));
+            if let Some(warning) = reader.take_warning() {
+                warn(format_args!("{name}: {warning}; if that is wrong, give --encoding"));
+            }
             Some(Stretch { name: name.clone(), records })
         })
     }
 }
 
-/// A file that would not open, which is then refused like any other that cannot be read.
+/// Returns the files in the folder `path`, or `path` itself if it is a file or `-`.
+fn expand(path: &Path) -> io::Result<Vec<PathBuf>> {
+    if path == Path::new("-") || !path.metadata()?.is_dir() {
+        return Ok(vec![path.to_owned()]);
+    }
+    crate::files::files_in(path, |_| true)
+}
+
+/// A reader that returns the error from opening a file, so that the error is reported like any other read error.
 struct Unreadable(Option<io::Error>);
 
 impl Read for Unreadable {

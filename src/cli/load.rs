@@ -1,4 +1,4 @@
-//! Profile files into an engine that has no store.
+//! Loads profile files into an engine, for the commands that run without a daemon or a database.
 
 use std::path::Path;
 
@@ -12,9 +12,9 @@ use crate::files::{self, Entry, Location};
 use crate::profile::{Example, Profile};
 use crate::settings::Settings;
 
-const ERRORS_SHOWN: usize = 50;
+const MAX_ERRORS_SHOWN: usize = 50;
 
-/// What loading met, besides good profiles.
+/// Prints and counts the errors and warnings from loading profiles.
 #[derive(Default)]
 pub struct Findings {
     pub errors: usize,
@@ -24,7 +24,7 @@ pub struct Findings {
 impl Findings {
     pub fn error(&mut self, message: String) {
         self.errors += 1;
-        if self.errors <= ERRORS_SHOWN {
+        if self.errors <= MAX_ERRORS_SHOWN {
             complain(message);
         }
     }
@@ -35,6 +35,7 @@ impl Findings {
     }
 }
 
+/// Returns a profile's inline examples, each with the arrival number 0, which marks an item that is not stored.
 pub fn inline_examples(profile: &Profile) -> Vec<(u64, Item)> {
     profile
         .examples
@@ -43,19 +44,23 @@ pub fn inline_examples(profile: &Profile) -> Vec<(u64, Item)> {
         .collect()
 }
 
-/// Reports every error, and installs every profile that has none. `inspect` sees each just before that.
+/// Loads the lists and profiles at `path`, reports every error, and installs every valid profile. `inspect` is called
+/// with each profile just before it is installed.
 pub fn load(
     engine: &mut Engine,
     path: &Path,
     findings: &mut Findings,
     mut inspect: impl FnMut(Location, &Profile, &Compiled, &mut Findings),
 ) -> Result<()> {
-    let listed = files::profile_files(path).and_then(|profiles| Ok((profiles, files::list_files(path)?)));
-    let (profile_files, list_files) = listed.map_err(|error| misuse(format!("{}: {error}", path.display())))?;
+    let unreadable = |error: std::io::Error| misuse(format!("{}: {error}", path.display()));
+    let profile_files = files::profile_files(path).map_err(unreadable)?;
+    let list_files = files::list_files(path).map_err(unreadable)?;
     for file in list_files {
         match files::read_list(&file) {
             Ok((entries, warning)) => {
-                warning.into_iter().for_each(|warning| findings.warn(warning));
+                if let Some(warning) = warning {
+                    findings.warn(warning);
+                }
                 engine.set_list(&files::stem(&file), entries);
             }
             Err(error) => findings.error(error.to_string()),
@@ -63,15 +68,15 @@ pub fn load(
     }
     for file in &profile_files {
         files::read_profiles(file, |entry| match entry {
-            Entry::Profile(at, profile) if engine.has_profile(&profile.id) => {
-                findings.error(at.message(&profile.id, "this id is used twice"))
+            Entry::Profile(location, profile) if engine.has_profile(&profile.id) => {
+                findings.error(location.message(&profile.id, "this id is used twice"))
             }
-            Entry::Profile(at, profile) => match engine.compile(&profile, &inline_examples(&profile), true) {
+            Entry::Profile(location, profile) => match engine.compile(&profile, &inline_examples(&profile), true) {
                 Ok(compiled) => {
-                    inspect(at, &profile, &compiled, findings);
+                    inspect(location, &profile, &compiled, findings);
                     engine.install(compiled, History::default());
                 }
-                Err(cause) => findings.error(at.message(&profile.id, cause)),
+                Err(cause) => findings.error(location.message(&profile.id, cause)),
             },
             Entry::Error(error) => findings.error(error),
             Entry::Warning(warning) => findings.warn(warning),
@@ -83,20 +88,22 @@ pub fn load(
     Ok(())
 }
 
+/// Returns an engine with no profiles.
 pub fn empty(settings: &Settings) -> Result<Engine> {
     settings.engine(complain).map_err(misuse)
 }
 
-/// An engine that is ready for items, or an error if any profile has one.
+/// Returns an engine with the profiles at `path` installed and trained. Fails if any profile has an error.
 pub fn engine(path: &Path, settings: &Settings) -> Result<Engine> {
-    let (mut engine, mut findings) = (empty(settings)?, Findings::default());
-    load(&mut engine, path, &mut findings, |at, profile, _, findings| {
+    let mut engine = empty(settings)?;
+    let mut findings = Findings::default();
+    load(&mut engine, path, &mut findings, |location, profile, _, findings| {
         if profile.examples.iter().any(|example| matches!(example, Example::Stored(_))) {
             let cause = "examples given by id are left out, since only a daemon stores items; give them inline";
             if profile.about.is_none() && inline_examples(profile).is_empty() {
-                findings.error(at.message(&profile.id, cause));
+                findings.error(location.message(&profile.id, cause));
             } else {
-                findings.warn(at.message(&profile.id, cause));
+                findings.warn(location.message(&profile.id, cause));
             }
         }
     })?;

@@ -24,7 +24,7 @@ pub fn start_log(settings: &Settings) -> Result<()> {
         .filter(|_| settings.log.split(',').all(is_level));
     let filter = filter.ok_or_else(|| misuse("`log` must be error, warn, info, debug or trace"))?;
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    // On a full disk the log cannot be written either, and saying so would panic.
+    // On a full disk the log cannot be written, and the subscriber would panic while reporting that failure.
     let log = log.log_internal_errors(false);
     match settings.log_format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).fmt_fields(EscapedFields).init(),
@@ -34,28 +34,39 @@ pub fn start_log(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// Logs each place in the code once, however often it panics. Whatever contains the panic reports what was set aside.
+/// Installs a panic hook that logs only the first panic at each source location. The code that catches a panic reports
+/// what was set aside.
 fn log_panics() {
-    static KNOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    static LOGGED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     std::panic::set_hook(Box::new(|panic| {
-        let place = panic.location().map(ToString::to_string).unwrap_or_default();
-        if KNOWN.lock().unwrap_or_else(PoisonError::into_inner).insert(place.clone()) {
-            error!(place, "a bug in Tidings, which is worth reporting: {}", panic.payload_as_str().unwrap_or_default());
+        let location = panic.location().map(ToString::to_string).unwrap_or_default();
+        if LOGGED.lock().unwrap_or_else(PoisonError::into_inner).insert(location.clone()) {
+            error!(
+                place = location,
+                "a bug in Tidings, which is worth reporting: {}",
+                panic.payload_as_str().unwrap_or_default()
+            );
         }
     }));
 }
 
-/// Formats an event so that no text in it can pass for another event, or work the terminal.
+/// Escapes control characters in a log event, so that untrusted text cannot forge another event or send escape
+/// sequences to the terminal.
 struct EscapedFields;
 
 impl<'w> FormatFields<'w> for EscapedFields {
     fn format_fields<R: RecordFields>(&self, mut writer: Writer<'w>, fields: R) -> fmt::Result {
         let mut text = String::new();
         DefaultFields::new().format_fields(Writer::new(&mut text), fields)?;
-        text.chars().try_for_each(|c| match c {
-            '\n' => Write::write_str(&mut writer, "\n  | "),
-            _ if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') => write!(writer, "{}", c.escape_default()),
-            _ => writer.write_char(c),
-        })
+        for c in text.chars() {
+            match c {
+                '\n' => Write::write_str(&mut writer, "\n  | ")?,
+                _ if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') => {
+                    write!(writer, "{}", c.escape_default())?
+                }
+                _ => writer.write_char(c)?,
+            }
+        }
+        Ok(())
     }
 }

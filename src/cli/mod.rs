@@ -1,4 +1,6 @@
-//! The command line: one file for each command.
+//! The command line. Each command has its own file, a variant in [`Command`] and an arm in [`run`].
+//!
+//! Doc comments on the clap types are the `--help` text.
 
 mod alerts;
 mod backtest;
@@ -52,8 +54,8 @@ struct Cli {
     command: Command,
 }
 
-const EXIT_CODES: &str = "Exit status: 0 done; 1 some input was refused and the rest processed; 2 bad usage, settings or \
-    profile, and nothing was done; 3 failed while running.";
+const EXIT_CODES: &str = "Exit status: 0 done; 1 some input was refused and the rest processed; \
+    2 bad usage, settings or profile, and nothing was done; 3 failed while running.";
 
 #[derive(Subcommand)]
 enum Command {
@@ -84,26 +86,28 @@ enum Command {
     Completions(manual::Completions),
 }
 
-/// How a command that ran to its end went.
+/// The outcome of a command that ran to completion.
 #[derive(Clone, Copy, PartialEq)]
 enum Done {
+    /// Exit status 0.
     Fully,
+    /// Some input was rejected and the rest was processed. Exit status 1.
     WithRefusals,
 }
 
 impl Done {
-    fn with(refusals: usize) -> Self {
-        if refusals == 0 { Self::Fully } else { Self::WithRefusals }
+    fn with(rejected_count: usize) -> Self {
+        if rejected_count == 0 { Self::Fully } else { Self::WithRefusals }
     }
 }
 
-/// An error in what was asked, found before anything was done.
+/// An error in the arguments, the settings or a profile, found before anything was done. Exit status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct Misuse(String);
+struct UsageError(String);
 
 fn misuse(cause: impl std::fmt::Display) -> anyhow::Error {
-    Misuse(format!("{cause:#}")).into()
+    UsageError(format!("{cause:#}")).into()
 }
 
 #[derive(Args, Default)]
@@ -113,21 +117,27 @@ struct ConfigFile {
     config: Option<PathBuf>,
 }
 
+/// Settings that a command's flags override: each setting's name, and its value if the flag was given.
 type Flags = Vec<(&'static str, Option<String>)>;
 
 impl ConfigFile {
+    /// Loads the settings, and returns them with any warnings. Environment variables override systemd credentials.
     fn load(&self, flags: Flags) -> anyhow::Result<(Settings, Vec<String>)> {
         let variables = std::env::vars_os()
             .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
-        let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").map(|folder| credentials(folder.as_ref()));
-        let credentials = credentials.transpose().map_err(misuse)?.into_iter().flatten();
-        Settings::load(self.config.as_deref(), credentials.chain(variables), flags).map_err(misuse)
+        let credentials = match std::env::var_os("CREDENTIALS_DIRECTORY") {
+            Some(folder) => credentials(folder.as_ref()).map_err(misuse)?,
+            None => Vec::new(),
+        };
+        Settings::load(self.config.as_deref(), credentials.into_iter().chain(variables), flags).map_err(misuse)
     }
 
-    /// For commands that have no log.
+    /// Loads the settings, and prints any warnings on standard error. This is for commands that have no log.
     fn settings(&self, flags: Flags) -> anyhow::Result<Settings> {
         let (settings, warnings) = self.load(flags)?;
-        warnings.iter().for_each(warn);
+        for warning in warnings {
+            warn(warning);
+        }
         Ok(settings)
     }
 }
@@ -136,11 +146,13 @@ fn path_flag(path: &Option<PathBuf>) -> Option<String> {
     path.as_ref().map(|path| path.to_string_lossy().into_owned())
 }
 
-/// Items and profiles come from anywhere, and must not be able to work the terminal.
+/// Replaces control characters other than newlines, so that untrusted text cannot send escape sequences to the
+/// terminal.
 fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n', " ")
 }
 
+/// Prints a line on standard error, and ignores a failure to write.
 fn complain(message: impl std::fmt::Display) {
     _ = writeln!(std::io::stderr(), "{}", printable(&message.to_string()));
 }
@@ -149,7 +161,7 @@ fn warn(message: impl std::fmt::Display) {
     complain(format_args!("warning: {message}"));
 }
 
-/// Prints a line of results. Unlike `println!`, it fails rather than panics when the reader has gone.
+/// Prints a line on standard output. Unlike `println!`, it returns an error rather than panicking on a closed pipe.
 fn say(line: impl std::fmt::Display) -> std::io::Result<()> {
     writeln!(std::io::stdout(), "{}", printable(&line.to_string()))
 }
@@ -160,21 +172,31 @@ fn say_table(rows: &[Vec<String>]) -> std::io::Result<()> {
     let width =
         |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.width()).max().unwrap_or(0);
     let widths: Vec<_> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
-    rows.iter().try_for_each(|row| {
-        let padded = row
-            .iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{0}{2:1$}", cell.replace('\n', " "), width + 2 - cell.width(), ""));
-        say(padded.collect::<String>().trim_end())
-    })
+    for row in rows {
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(&widths) {
+            line += &cell.replace('\n', " ");
+            line += &" ".repeat(width + 2 - cell.width());
+        }
+        say(line.trim_end())?;
+    }
+    Ok(())
 }
 
-/// Sizes the pool that matches items. 0 is one thread for each core.
+/// Prints a blank line and then the rows, or nothing if there are no rows.
+fn print_section(rows: &[Vec<String>]) -> std::io::Result<()> {
+    if !rows.is_empty() {
+        say("")?;
+    }
+    say_table(rows)
+}
+
+/// Starts the global thread pool, which matches items. 0 means one thread for each core.
 fn use_threads(threads: usize) -> anyhow::Result<()> {
     Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(tidings_match::rule::STACK).build_global()?)
 }
 
-/// Runs the command that the process's arguments name.
+/// Runs the command named by the process's arguments, and returns its exit status.
 pub fn run() -> ExitCode {
     crate::net::install_tls();
     let outcome = match Cli::parse().command {
@@ -207,19 +229,19 @@ pub fn run() -> ExitCode {
     ExitCode::from(match outcome {
         Ok(Done::Fully) => 0,
         Ok(Done::WithRefusals) => 1,
-        Err(error)
-            if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
-        {
-            0
-        }
+        // The reader has all that it wants, as in `tidings alerts | head`.
+        Err(error) if is_broken_pipe(&error) => 0,
         Err(error) => {
             complain(format_args!("error: {}", tidings_match::text::plainly(&error)));
-            if error.is::<Misuse>() || error.is::<crate::search::query::Unclear>() || error.is::<crate::daemon::Unfit>()
-            {
-                2
-            } else {
-                3
-            }
+            if is_usage_error(&error) { 2 } else { 3 }
         }
     })
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
+}
+
+fn is_usage_error(error: &anyhow::Error) -> bool {
+    error.is::<UsageError>() || error.is::<crate::search::query::Unclear>() || error.is::<crate::daemon::Unfit>()
 }

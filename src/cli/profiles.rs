@@ -278,7 +278,7 @@ impl Options {
                 .and_then(|path| self.client.call(Method::PUT, &path, Some(&json!(profile))))
             {
                 Ok(view) => saved.push(view),
-                Err(error) if error.is::<super::Misuse>() => errors.push(at.message("", error)),
+                Err(error) if error.is::<super::UsageError>() => errors.push(at.message("", error)),
                 Err(error) => return Err(error),
             }
         }

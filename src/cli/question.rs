@@ -1,4 +1,4 @@
-//! What the commands that ask about the archive have in common.
+//! The options and output that are shared by the commands that query the stored items.
 
 use anyhow::Result;
 use clap::Args;
@@ -8,24 +8,25 @@ use tidings_match::text::shorten;
 use super::client::{Client, elements, text};
 use super::{complain, say};
 
+/// The parameters of a query string. Those with no value are omitted.
 pub type Pairs = Vec<(&'static str, Option<String>)>;
 
-/// Which items.
+/// The options that select items.
 #[derive(Args)]
 pub struct Which {
-    /// Plain words
+    /// Words to search for
     #[arg(value_name = "WORDS")]
     words: Vec<String>,
     /// A rule that the items must satisfy
     #[arg(long, allow_hyphen_values = true)]
     rule: Option<String>,
-    /// What this profile has delivered or would deliver
+    /// Select the items that this profile has delivered or would deliver
     #[arg(long, short, value_name = "ID", conflicts_with_all = ["words", "rule", "like"])]
     pub profile: Option<String>,
-    /// An item to find more like, by its id; give it again for more
+    /// The id of an item to find more like; may be repeated
     #[arg(long, value_name = "ITEM")]
     like: Vec<String>,
-    /// An item that was not wanted
+    /// The id of an item to find fewer like; may be repeated
     #[arg(long, value_name = "ITEM")]
     unlike: Vec<String>,
 }
@@ -33,12 +34,13 @@ pub struct Which {
 impl Which {
     pub fn pairs(&self) -> Pairs {
         let judged = |key, items: &[String]| items.iter().map(|item| (key, Some(item.clone()))).collect::<Vec<_>>();
-        let own =
+        let selectors =
             vec![("text", Some(self.words.join(" "))), ("rule", self.rule.clone()), ("profile", self.profile.clone())];
-        [own, judged("like", &self.like), judged("unlike", &self.unlike)].concat()
+        [selectors, judged("like", &self.like), judged("unlike", &self.unlike)].concat()
     }
 }
 
+/// The options that every query takes.
 #[derive(Args)]
 pub struct Question {
     /// Only items published from this date, or from this long ago, such as 7d
@@ -58,35 +60,43 @@ pub struct Question {
 }
 
 impl Question {
-    /// Prints the answer by `show`, or as JSON; and its notes on standard error.
+    /// Sends the query and returns the response. Prints the response with `show`, or as JSON with `--json`, and prints
+    /// its notes on standard error.
     pub fn ask(&self, path: &str, mut pairs: Pairs, show: impl FnOnce(&Value) -> std::io::Result<()>) -> Result<Value> {
         pairs.extend([("from", self.from.clone()), ("to", self.to.clone()), ("language", self.language.clone())]);
         let answer = self.client.get(path, &pairs)?;
-        if self.json { say(&answer) } else { show(&answer) }?;
-        elements(&answer["notes"]).iter().map(text).for_each(complain);
+        if self.json {
+            say(&answer)?;
+        } else {
+            show(&answer)?;
+        }
+        for note in elements(&answer["notes"]) {
+            complain(text(note));
+        }
         Ok(answer)
     }
 }
 
+/// Returns a hit's title, or its snippet if it has no title, shortened for a table.
 pub fn headline(hit: &Value) -> String {
     shorten(&text(if hit["title"] == "" { &hit["snippet"] } else { &hit["title"] }), 80)
 }
 
-/// A use of a word, between what comes before and after it.
+/// Formats a concordance line: the word in brackets, between its left and right context.
 pub fn in_context(line: &Value) -> String {
     format!("{}[{}]{}", text(&line["before"]), text(&line["word"]), text(&line["after"]))
 }
 
-/// A row and a bar for each span.
+/// Returns a histogram of matches over time, with one table row for each period.
 pub fn timeline(spans: &Value) -> Vec<Vec<String>> {
     let matches = |span: &Value| span["matches"].as_u64().unwrap_or(0);
-    let most = elements(spans).iter().map(matches).max().unwrap_or(0).max(1);
+    let max_matches = elements(spans).iter().map(matches).max().unwrap_or(0).max(1);
     let row = |span: &Value| {
         let from = text(&span["from"]).replace(":00Z", "").replace('T', " ");
         vec![
             from,
             format!("{} of {}", span["matches"], span["items"]),
-            "#".repeat((40 * matches(span)).div_ceil(most) as usize),
+            "#".repeat((40 * matches(span)).div_ceil(max_matches) as usize),
         ]
     };
     elements(spans).iter().map(row).collect()
