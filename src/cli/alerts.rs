@@ -9,18 +9,18 @@ use super::client::{Client, elements, text};
 use super::{Done, complain, say, warn};
 use crate::alert::Alert;
 
-const POLL: Duration = Duration::from_millis(300);
+const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
 /// Show the latest alerts, and follow new ones
 #[derive(Args)]
 pub struct Options {
-    /// Only this profile's
+    /// Show only this profile's alerts
     #[arg(long, short, value_name = "ID")]
     profile: Option<String>,
     /// Keep printing alerts as they come
     #[arg(long, short)]
     follow: bool,
-    /// How many of the latest to start with
+    /// How many of the latest alerts to start with
     #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
     last: u32,
     /// Start with the first alert ever
@@ -36,25 +36,38 @@ pub struct Options {
 impl Options {
     pub fn run(self) -> Result<Done> {
         let query = [("profile", self.profile.clone()), ("last", (!self.all).then(|| self.last.to_string()))];
-        let (mut after, mut shown, mut is_cut_off) = (None, 0, false);
+        let mut after = None;
+        let mut shown = 0;
+        let mut is_disconnected = false;
         loop {
             let outcome = self.client.pages("/v1/alerts", &query, after.clone(), |page| {
                 after = Some(text(&page["next"]));
-                elements(&page["alerts"]).iter().inspect(|_| shown += 1).try_for_each(|alert| show(alert, self.json))
+                for alert in elements(&page["alerts"]) {
+                    shown += 1;
+                    show(alert, self.json)?;
+                }
+                Ok(())
             });
             match outcome {
                 Ok(_) if !self.follow => break,
-                Ok(_) => is_cut_off = false,
-                // A follower outlasts a restart of the daemon.
+                Ok(_) => is_disconnected = false,
+                // With --follow, polling continues through a restart of the daemon. An I/O error means that standard
+                // output failed.
                 Err(error) if self.follow && after.is_some() && !error.is::<std::io::Error>() => {
-                    (!std::mem::replace(&mut is_cut_off, true)).then(|| warn(format_args!("{error:#}; still trying")));
+                    if !is_disconnected {
+                        warn(format_args!("{error:#}; still trying"));
+                    }
+                    is_disconnected = true;
                 }
                 Err(error) => return Err(error),
             }
-            std::thread::sleep(POLL);
+            std::thread::sleep(POLL_INTERVAL);
         }
         if shown == 0 {
-            self.profile.map(|id| self.client.get(&Client::profile_path(&id, "")?, &())).transpose()?;
+            // An unknown profile is an error, not an empty list.
+            if let Some(id) = &self.profile {
+                self.client.get(&Client::profile_path(id, "")?, &())?;
+            }
             complain("no alerts yet");
         }
         Ok(Done::Fully)

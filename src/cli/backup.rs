@@ -8,7 +8,7 @@ use super::{ConfigFile, Done, complain, misuse, path_flag, say};
 use crate::{search, store};
 
 #[derive(Args)]
-struct Folder {
+struct DataFolder {
     /// The daemon's data folder [default: data]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -16,7 +16,7 @@ struct Folder {
     config: ConfigFile,
 }
 
-impl Folder {
+impl DataFolder {
     fn path(&self) -> Result<PathBuf> {
         Ok(self.config.settings(vec![("data", path_flag(&self.data))])?.data)
     }
@@ -24,19 +24,20 @@ impl Folder {
 
 /// Copy the data folder into one file, while the daemon runs
 ///
-/// The copy is of one moment, and is checked. It holds the folder's secrets and users' tokens, so keep it
-/// private. In a cluster, run this on shard 1.
+/// The backup is a consistent snapshot, and its integrity is checked. It holds the folder's secrets and users' tokens,
+/// so keep it private. In a cluster, run this on shard 1.
 #[derive(Args)]
 pub struct Backup {
     /// The file to make; it must not exist
     file: PathBuf,
     #[command(flatten)]
-    folder: Folder,
+    folder: DataFolder,
 }
 
 impl Backup {
     pub fn run(self) -> Result<Done> {
-        let (data, file) = (self.folder.path()?, self.file.display());
+        let data = self.folder.path()?;
+        let file = self.file.display();
         if !data.is_dir() {
             return Err(misuse(format!("there is no data folder {}; give the daemon's with --data", data.display())));
         }
@@ -49,25 +50,28 @@ impl Backup {
     }
 }
 
-/// Make the data folder as it was at a backup, while the daemon is stopped
+/// Restore the data folder from a backup, while the daemon is stopped
 ///
-/// The backup is checked first, and any database that is there is moved to a folder beside it.
+/// The backup is checked first. An existing database is moved to a subfolder rather than deleted.
 #[derive(Args)]
 pub struct Restore {
     /// A file that `tidings backup` made
     file: PathBuf,
     #[command(flatten)]
-    folder: Folder,
+    folder: DataFolder,
 }
 
 impl Restore {
     pub fn run(self) -> Result<Done> {
-        let (data, file) = (self.folder.path()?, self.file.display());
+        let data = self.folder.path()?;
+        let file = self.file.display();
         store::check_backup(&self.file)
             .map_err(|error| misuse(format!("cannot restore {file}: {}", plainly(&error))))?;
-        let aside = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
+        let replaced = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
         search::index::discard(&data);
-        aside.inspect(|aside| complain(format_args!("the database that was there is now in {}", aside.display())));
+        if let Some(replaced) = replaced {
+            complain(format_args!("the database that was there is now in {}", replaced.display()));
+        }
         say(format_args!("restored {} from {file}", data.display()))?;
         Ok(Done::Fully)
     }

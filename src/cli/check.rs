@@ -16,7 +16,7 @@ pub struct Options {
     /// Profile files or folders [default: the `profiles` setting, or profiles]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// The same, named as `serve` and `match` name it
+    /// A profile file or folder, given by the same flag as for `serve` and `match`
     #[arg(long, value_name = "PATH")]
     profiles: Option<PathBuf>,
     /// Count warnings as errors
@@ -33,21 +33,29 @@ impl Options {
         if self.paths.is_empty() {
             self.paths.push(settings.profiles.clone().unwrap_or("profiles".into()));
         }
-        let (mut engine, mut findings) = (empty(&settings)?, Findings::default());
-        let mut unfiled = Vec::new();
+        let mut engine = empty(&settings)?;
+        let mut findings = Findings::default();
+        let mut prefilter_warnings = Vec::new();
         for path in &self.paths {
-            load(&mut engine, path, &mut findings, |at, profile, compiled, findings| {
+            load(&mut engine, path, &mut findings, |location, profile, compiled, findings| {
                 let Some((text, rule)) = compiled.rule() else { return };
                 let warnings = rule.warnings(text);
                 if warnings.is_empty() {
                     let cause =
                         "this rule cannot be prefiltered, so it is run on every item; AND it with a word that it needs";
-                    unfiled.push((profile.id.clone(), at.message(&profile.id, cause)));
+                    prefilter_warnings.push((profile.id.clone(), location.message(&profile.id, cause)));
                 }
-                warnings.into_iter().for_each(|warning| findings.warn(at.message(&profile.id, warning)));
+                for warning in warnings {
+                    findings.warn(location.message(&profile.id, warning));
+                }
             })?;
         }
-        unfiled.into_iter().filter(|(id, _)| engine.keys(id).is_none()).for_each(|(_, warning)| findings.warn(warning));
+        // Whether a rule can be prefiltered is known only once the rule is installed.
+        for (id, warning) in prefilter_warnings {
+            if engine.keys(&id).is_none() {
+                findings.warn(warning);
+            }
+        }
         let summary = format!("{}, {}", count(findings.errors, "error"), count(findings.warnings, "warning"));
         if findings.errors > 0 || self.strict && findings.warnings > 0 {
             return Err(misuse(summary));

@@ -5,12 +5,12 @@ use reqwest::Method;
 use super::client::{Client, elements, text};
 use super::{Done, complain, say, say_table};
 
-/// List the deliveries that were given up on, and retry them
+/// List dead letters (deliveries that were given up on), and retry or discard them
 #[derive(Args)]
 pub struct Options {
     #[command(subcommand)]
     action: Option<Action>,
-    /// List the deliveries that are still being tried instead
+    /// List the deliveries that are still being tried, rather than the dead letters
     #[arg(long)]
     waiting: bool,
     /// Print JSON, one delivery a line
@@ -24,12 +24,12 @@ pub struct Options {
 enum Action {
     /// Queue a dead letter again, or all of them
     Retry {
-        /// As the list shows it [default: all]
+        /// The dead letter's id, as listed [default: all]
         id: Option<u64>,
     },
     /// Drop a dead letter; its alert stays
     Discard {
-        /// As the list shows it
+        /// The dead letter's id, as listed
         id: u64,
     },
 }
@@ -42,7 +42,7 @@ impl Options {
                 say(format_args!("{} queued again", self.client.call(Method::POST, &path, None)?["retried"]))?;
             }
             Some(Action::Discard { id }) => {
-                _ = self.client.call(Method::DELETE, &format!("/v1/deliveries/{id}"), None)?
+                self.client.call(Method::DELETE, &format!("/v1/deliveries/{id}"), None)?;
             }
             None => self.list()?,
         }
@@ -51,8 +51,8 @@ impl Options {
 
     fn list(&self) -> Result<()> {
         const COLUMNS: [&str; 6] = ["id", "profile", "destination", "queued", "attempts", "error"];
-        let (state, mut rows) =
-            (if self.waiting { "waiting" } else { "dead" }, vec![COLUMNS.map(str::to_uppercase).to_vec()]);
+        let state = if self.waiting { "waiting" } else { "dead" };
+        let mut rows = vec![COLUMNS.map(str::to_uppercase).to_vec()];
         self.client.pages("/v1/deliveries", &[("state", Some(state.into()))], None, |page| {
             for delivery in elements(&page["deliveries"]) {
                 if self.json {
@@ -63,10 +63,13 @@ impl Options {
             }
             Ok(())
         })?;
-        match rows.len() {
-            _ if self.json => {}
-            1 => complain(if self.waiting { "nothing is waiting" } else { "no dead letters" }),
-            _ => say_table(&rows)?,
+        if self.json {
+            return Ok(());
+        }
+        if rows.len() > 1 {
+            say_table(&rows)?;
+        } else {
+            complain(if self.waiting { "nothing is waiting" } else { "no dead letters" });
         }
         Ok(())
     }

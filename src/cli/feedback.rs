@@ -5,9 +5,9 @@ use serde_json::json;
 use super::client::{Client, elements, text};
 use super::{Done, complain};
 
-/// Tell a profile whether an item was wanted
+/// Tell a profile whether an item was relevant
 ///
-/// The item need not have been delivered. Returns once the retrained profile is in force.
+/// The item need not have been delivered. The command returns once the retrained profile is active.
 ///
 /// Example: tidings feedback oil wire-1042 yes
 #[derive(Args)]
@@ -30,7 +30,7 @@ enum Answer {
     Yes,
     /// Not this
     No,
-    /// Take back what was said
+    /// Withdraw an earlier judgement
     Withdraw,
 }
 
@@ -44,7 +44,9 @@ impl Options {
         let feedback = json!({"profile": self.profile, "item": self.item, "source": self.source, "relevant": relevant});
         let receipt = self.client.submit("/v1/feedback?wait=true", feedback.to_string())?;
         let refused = elements(&receipt["refused"]);
-        refused.iter().for_each(|refusal| complain(text(&refusal["reason"])));
+        for error in refused {
+            complain(text(&error["reason"]));
+        }
         Ok(Done::with(refused.len()))
     }
 }

@@ -40,8 +40,9 @@ enum Action {
 
 fn show(feeds: &[Value]) -> Result<()> {
     const COLUMNS: [&str; 6] = ["id", "title", "kind", "items", "url", "error"];
-    let rows = feeds.iter().map(|feed| COLUMNS.map(|column| text(&feed[column])).to_vec());
-    Ok(say_table(&[COLUMNS.map(str::to_uppercase).to_vec()].into_iter().chain(rows).collect::<Vec<_>>())?)
+    let mut rows = vec![COLUMNS.map(str::to_uppercase).to_vec()];
+    rows.extend(feeds.iter().map(|feed| COLUMNS.map(|column| text(&feed[column])).to_vec()));
+    Ok(say_table(&rows)?)
 }
 
 impl Options {
@@ -57,14 +58,16 @@ impl Options {
                 show(&[client.call(Method::POST, "/v1/feeds", Some(&feed))?])?;
             }
             Action::Check { id } => show(&[client.call(Method::POST, &format!("/v1/feeds/{id}/check"), None)?])?,
-            Action::Remove { id } => _ = client.call(Method::DELETE, &format!("/v1/feeds/{id}"), None)?,
+            Action::Remove { id } => {
+                client.call(Method::DELETE, &format!("/v1/feeds/{id}"), None)?;
+            }
             Action::Import { file } => {
                 let bytes = std::fs::read(&file).map_err(|error| misuse(format!("{}: {error}", file.display())))?;
                 let receipt = client.upload("/v1/feeds/opml", bytes)?;
                 let refused = elements(&receipt["refused"]);
-                refused
-                    .iter()
-                    .for_each(|feed| complain(format_args!("{}: {}", text(&feed["feed"]), text(&feed["reason"]))));
+                for feed in refused {
+                    complain(format_args!("{}: {}", text(&feed["feed"]), text(&feed["reason"])));
+                }
                 say(format_args!("{} added, {} known already", receipt["added"], receipt["known"]))?;
                 return Ok(Done::with(refused.len()));
             }

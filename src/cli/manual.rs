@@ -16,9 +16,10 @@ pub struct Manual {
 
 impl Manual {
     pub fn run(self) -> Result<Done> {
-        let written =
-            std::fs::create_dir_all(&self.folder).and_then(|()| clap_mangen::generate_to(Cli::command(), &self.folder));
-        written.with_context(|| format!("cannot write to {}", self.folder.display())).map(|()| Done::Fully)
+        let context = || format!("cannot write to {}", self.folder.display());
+        std::fs::create_dir_all(&self.folder).with_context(context)?;
+        clap_mangen::generate_to(Cli::command(), &self.folder).with_context(context)?;
+        Ok(Done::Fully)
     }
 }
 

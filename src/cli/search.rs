@@ -12,16 +12,16 @@ use super::{Done, complain, say_table};
 pub struct Options {
     #[command(flatten)]
     which: Which,
-    /// How many to show
+    /// How many results to show
     #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
     limit: u32,
-    /// Search again with the words of the best results
+    /// Use blind (pseudo-relevance) feedback: search again with the words of the best results
     #[arg(long)]
     blind: bool,
     /// Add the words that these sources suggest; see `tidings suggest --help`
     #[arg(long, value_name = "SOURCE,...")]
     expand: Option<String>,
-    /// bm25, likelihood, inner-product, cosine, croft, dice or jaccard
+    /// The ranking function: bm25, likelihood, inner-product, cosine, croft, dice or jaccard
     #[arg(long)]
     measure: Option<String>,
     /// Rank a rule's near misses too: fuzzy, mmm, paice, pnorm or salton
@@ -41,8 +41,8 @@ impl Options {
                 complain(format_args!("also looking for {}", added.iter().map(text).collect::<Vec<_>>().join(", ")));
             }
             let row = |hit: &serde_json::Value| {
-                let (score, date) =
-                    (hit["score"].as_f64().unwrap_or(0.0), text(&hit["date"]).chars().take(10).collect());
+                let score = hit["score"].as_f64().unwrap_or(0.0);
+                let date = text(&hit["date"]).chars().take(10).collect();
                 vec![format!("{score:.2}"), text(&hit["item"]), date, headline(hit)]
             };
             say_table(&elements(&answer["hits"]).iter().map(row).collect::<Vec<_>>())

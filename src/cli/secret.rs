@@ -6,10 +6,10 @@ use clap::Args;
 use super::{ConfigFile, Done, misuse, path_flag, say};
 use crate::delivery::Secret;
 
-/// Print the secret that a webhook's receiver checks signatures with
+/// Print the secret with which a webhook's receiver verifies signatures
 ///
-/// Alone, it is the secret for every profile in files. A profile made through the API has one for
-/// each of its destinations. Run this where the daemon runs, with its settings.
+/// With no arguments, this prints the secret that all profiles in files share. A profile made through the API has a
+/// separate secret for each destination. Run this on the daemon's machine, with the daemon's settings.
 #[derive(Args)]
 pub struct Options {
     /// The id of a profile made through the API
@@ -37,11 +37,11 @@ impl Options {
                 )));
             }
         };
-        let own = self
+        let derived = self
             .profile
             .zip(self.destination)
             .map(|(profile, destination)| secret.for_destination(&profile, &destination));
-        say(own.unwrap_or(secret).reveal())?;
+        say(derived.unwrap_or(secret).reveal())?;
         Ok(Done::Fully)
     }
 }

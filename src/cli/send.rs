@@ -11,7 +11,7 @@ use super::{ConfigFile, Done, complain, misuse};
 
 /// Send items to the daemon, and show the alerts that they raise
 ///
-/// A daemon that uses NATS answers before it has matched them; follow those with `tidings alerts -f`.
+/// A daemon that uses NATS responds before it has matched the items. Follow its alerts with `tidings alerts -f`.
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
@@ -31,38 +31,45 @@ pub struct Options {
 impl Options {
     pub fn run(self) -> Result<Done> {
         let settings = self.config.settings(Vec::new())?;
-        let (mut accepted, mut refused, mut warned) = (0, 0, 0);
+        let mut accepted = 0;
+        let mut refused = 0;
+        let mut warned = 0;
         let mut send = |name: &str, outcomes: Vec<(usize, Result<Item, ReadError>)>| {
-            let (mut lines, mut body) = (Vec::new(), String::new());
+            let mut lines = Vec::new();
+            let mut body = String::new();
             for (line, outcome) in &outcomes {
                 report(name, *line, outcome.as_ref(), &mut warned);
-                lines.extend(outcome.as_ref().map(|item| body += &(item.to_json() + "\n")).map(|()| *line));
+                if let Ok(item) = outcome {
+                    body += &item.to_json();
+                    body.push('\n');
+                    lines.push(*line);
+                }
             }
             refused += outcomes.len() - lines.len();
             if !lines.is_empty() {
                 let receipt = self.client.submit("/v1/items", body)?;
-                for refusal in elements(&receipt["refused"]) {
-                    let line = refusal["index"].as_u64().and_then(|index| lines.get(index as usize)).unwrap_or(&0);
-                    complain(format_args!("{name}:{line}: {}", text(&refusal["reason"])));
+                for error in elements(&receipt["refused"]) {
+                    let line = error["index"].as_u64().and_then(|index| lines.get(index as usize)).unwrap_or(&0);
+                    complain(format_args!("{name}:{line}: {}", text(&error["reason"])));
                 }
-                let taken = receipt["accepted"].as_u64().unwrap_or(0) as usize;
-                (accepted, refused) = (accepted + taken, refused + lines.len().saturating_sub(taken));
-                elements(&receipt["alerts"]).iter().try_for_each(|alert| show(alert, self.json))?;
+                let newly_accepted = receipt["accepted"].as_u64().unwrap_or(0) as usize;
+                accepted += newly_accepted;
+                refused += lines.len().saturating_sub(newly_accepted);
+                for alert in elements(&receipt["alerts"]) {
+                    show(alert, self.json)?;
+                }
             }
             anyhow::Ok(())
         };
         match &self.text {
             Some(text) => send("--text", vec![(1, Ok(Item::from_text(text).map_err(misuse)?))])?,
-            None => self.inputs.open(&settings.fields)?.try_for_each(|stretch| {
-                send(
-                    &stretch.name,
-                    stretch
-                        .records
-                        .into_iter()
-                        .map(|record| (record.line, record.into_item(&settings.fields)))
-                        .collect(),
-                )
-            })?,
+            None => {
+                for stretch in self.inputs.open(&settings.fields)? {
+                    let items =
+                        stretch.records.into_iter().map(|record| (record.line, record.into_item(&settings.fields)));
+                    send(&stretch.name, items.collect())?;
+                }
+            }
         }
         complain(format_args!("{} accepted, {refused} refused", count(accepted, "item")));
         Ok(Done::with(refused))

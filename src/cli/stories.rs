@@ -11,13 +11,14 @@ use super::{Done, complain, say, say_table};
 pub struct Options {
     #[command(flatten)]
     which: Which,
-    /// Group their terms instead
+    /// Cluster the items' terms rather than the items
     #[arg(long)]
     terms: bool,
-    /// average, complete, single or ward, which make a tree; or one-pass, centroids, cliques, star, string or single-link
+    /// The clustering method: average, complete, single or ward, which make a tree; or one-pass, centroids, cliques,
+    /// star, string or single-link
     #[arg(long)]
     method: Option<String>,
-    /// How alike members must be, from 0 to 1
+    /// The similarity that the members of a cluster must have, from 0 to 1
     #[arg(long)]
     threshold: Option<f32>,
     /// Draw the tree's main branches
@@ -34,7 +35,8 @@ pub struct Options {
 }
 
 fn show_cluster(cluster: &Value) -> std::io::Result<()> {
-    let (items, terms) = (elements(&cluster["items"]), elements(&cluster["terms"]));
+    let items = elements(&cluster["items"]);
+    let terms = elements(&cluster["terms"]);
     if items.is_empty() {
         return say(terms.iter().map(text).collect::<Vec<_>>().join(", "));
     }
@@ -42,15 +44,17 @@ fn show_cluster(cluster: &Value) -> std::io::Result<()> {
     say_table(&items.iter().map(|hit| vec![String::new(), text(&hit["item"]), headline(hit)]).collect::<Vec<_>>())
 }
 
+/// Draws the cluster tree. A branch's `parent` is the index of an earlier branch.
 fn show_tree(branches: &[Value]) -> std::io::Result<()> {
-    let (mut rows, mut margins) = (Vec::new(), Vec::<String>::new());
-    for (at, branch) in branches.iter().enumerate() {
-        let is_last = branches[at + 1..].iter().all(|later| later["parent"] != branch["parent"]);
-        let above = branch["parent"].as_u64().and_then(|parent| margins.get(parent as usize));
-        let [line, margin] = if is_last { ["└ ", "  "] } else { ["├ ", "│ "] }
-            .map(|own| above.map(|above| format!("{above}{own}")).unwrap_or_default());
-        rows.push(vec![line + &text(&branch["label"]), text(&branch["size"]), text(&branch["key"])]);
-        margins.push(margin);
+    let mut rows = Vec::new();
+    let mut margins = Vec::<String>::new();
+    for (index, branch) in branches.iter().enumerate() {
+        let is_last = branches[index + 1..].iter().all(|later| later["parent"] != branch["parent"]);
+        let parent_margin = branch["parent"].as_u64().and_then(|parent| margins.get(parent as usize));
+        let (connector, continuation) = if is_last { ("└ ", "  ") } else { ("├ ", "│ ") };
+        let indented = |suffix: &str| parent_margin.map(|margin| format!("{margin}{suffix}")).unwrap_or_default();
+        rows.push(vec![indented(connector) + &text(&branch["label"]), text(&branch["size"]), text(&branch["key"])]);
+        margins.push(indented(continuation));
     }
     say_table(&rows)
 }
@@ -59,14 +63,16 @@ impl Options {
     pub fn run(self) -> Result<Done> {
         let mut pairs = self.which.pairs();
         pairs.extend([("of", self.terms.then(|| "terms".into())), ("method", self.method), ("branch", self.branch)]);
-        pairs.extend([("threshold", self.threshold.map(|it| it.to_string())), ("find", self.find)]);
+        pairs.extend([("threshold", self.threshold.map(|threshold| threshold.to_string())), ("find", self.find)]);
         self.question.ask("/v1/clusters", pairs, |answer| match (&answer["found"], elements(&answer["tree"])) {
             (Value::Null, tree @ [_, ..]) if self.tree => show_tree(tree),
             (Value::Null, _) => {
                 if self.tree && !elements(&answer["clusters"]).is_empty() {
                     complain("this method makes no tree; average, complete, single and ward do");
                 }
-                elements(&answer["clusters"]).iter().try_for_each(show_cluster)?;
+                for cluster in elements(&answer["clusters"]) {
+                    show_cluster(cluster)?;
+                }
                 match elements(&answer["rest"]["items"]).len() + elements(&answer["rest"]["terms"]).len() {
                     0 => Ok(()),
                     rest => say(format_args!("and {rest} on their own")),

@@ -14,45 +14,50 @@ use super::{Done, complain, misuse, say, say_table};
 pub struct Options {
     #[command(flatten)]
     which: Which,
-    /// Any of association, metric, scalar, context, similarity, statistical, dice, information, lsi, synonyms,
-    /// wordnet and history
+    /// The sources of suggestions: any of association, metric, scalar, context, similarity, statistical, dice,
+    /// information, lsi, synonyms, wordnet and history
     #[arg(long, value_name = "SOURCE,...")]
     sources: Option<String>,
-    /// Change the profile by this one of the suggestions
+    /// Apply the suggestion for this word to the profile
     #[arg(long, value_name = "WORD", requires = "profile")]
     apply: Option<String>,
     #[command(flatten)]
     question: Question,
 }
 
-fn all(answer: &Value) -> impl Iterator<Item = (&str, &Value)> {
-    ["add", "exclude"].into_iter().flat_map(|kind| elements(&answer[kind]).iter().map(move |one| (kind, one)))
+/// Returns each suggestion with its kind, which is `add` or `exclude`.
+fn suggestions(answer: &Value) -> impl Iterator<Item = (&str, &Value)> {
+    ["add", "exclude"]
+        .into_iter()
+        .flat_map(|kind| elements(&answer[kind]).iter().map(move |suggestion| (kind, suggestion)))
 }
 
 fn show(answer: &Value) -> std::io::Result<()> {
-    let row = |(kind, one): (&str, &Value)| {
-        let counts = [("+", &one["more"]), ("-", &one["fewer"])].into_iter().filter(|(_, count)| **count != 0);
+    let row = |(kind, suggestion): (&str, &Value)| {
+        let counts =
+            [("+", &suggestion["more"]), ("-", &suggestion["fewer"])].into_iter().filter(|(_, count)| **count != 0);
         let counts: Vec<_> = counts.map(|(sign, count)| format!("{sign}{count}")).collect();
-        vec![kind.into(), text(&one["word"]), counts.join(" "), in_context(&one["example"])]
+        vec![kind.into(), text(&suggestion["word"]), counts.join(" "), in_context(&suggestion["example"])]
     };
-    let rows: Vec<_> = all(answer).map(row).collect();
+    let rows: Vec<_> = suggestions(answer).map(row).collect();
     say_table(&rows)?;
-    (!rows.is_empty()).then(|| {
-        complain(format_args!("+ and - are the items that it would gain and lose, out of the last {}", answer["items"]))
-    });
+    if !rows.is_empty() {
+        let items = &answer["items"];
+        complain(format_args!("+ and - are the items that it would gain and lose, out of the last {items}"));
+    }
     Ok(())
 }
 
 impl Options {
     pub fn run(self) -> Result<Done> {
         let pairs = [self.which.pairs(), vec![("sources", self.sources)]].concat();
-        let answer = self.question.ask(
-            "/v1/suggestions",
-            pairs,
-            if self.apply.is_some() { |_: &Value| Ok(()) } else { show },
-        )?;
+        let answer = self
+            .question
+            .ask("/v1/suggestions", pairs, |answer| if self.apply.is_some() { Ok(()) } else { show(answer) })?;
         if let Some((word, id)) = self.apply.zip(self.which.profile) {
-            let Some((_, chosen)) = all(&answer).find(|(_, one)| text(&one["word"]).eq_ignore_ascii_case(&word)) else {
+            let Some((_, chosen)) =
+                suggestions(&answer).find(|(_, suggestion)| text(&suggestion["word"]).eq_ignore_ascii_case(&word))
+            else {
                 return Err(misuse(format!(
                     "`{word}` is not among the suggestions; run this without --apply to see them"
                 )));

@@ -6,7 +6,7 @@ use super::client::{elements, text};
 use super::question::{Question, Which};
 use super::{Done, say_table};
 
-/// Map the terms of a search, a profile or the latest items, broader above narrower, and list those that are rising
+/// Show the terms of a search, a profile or the latest items as a hierarchy, and list those that are rising
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
@@ -35,6 +35,7 @@ fn show(answer: &Value) -> std::io::Result<()> {
 
 impl Options {
     pub fn run(self) -> Result<Done> {
-        self.question.ask("/v1/vocabulary", self.which.pairs(), show).map(|_| Done::Fully)
+        self.question.ask("/v1/vocabulary", self.which.pairs(), show)?;
+        Ok(Done::Fully)
     }
 }

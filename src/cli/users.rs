@@ -12,8 +12,8 @@ use crate::store::Store;
 
 /// List accounts, add one, set a password, or make an API token
 ///
-/// Run this where the daemon runs, as its user and with its settings. It works on the data folder,
-/// and a running daemon follows at once. From the first account on, every call needs a sign-in or a token.
+/// Run this on the daemon's machine, as the daemon's user and with its settings. It changes the data folder directly,
+/// and a running daemon sees the change at once. Once an account exists, every call needs a sign-in or a token.
 #[derive(Args)]
 pub struct Options {
     #[command(subcommand)]
@@ -32,7 +32,7 @@ enum Action {
     /// Add an account; its password is asked for, or read from standard input
     Add {
         name: String,
-        /// Let them see everything and manage users; the first account always may
+        /// Make the user an admin, who sees everything and manages users; the first account always is one
         #[arg(long)]
         admin: bool,
     },
@@ -45,12 +45,12 @@ enum Action {
     },
     /// Print a new API token, which the settings page can revoke
     Token {
-        /// The user that it acts as
+        /// The user that the token acts as
         name: String,
-        /// What it may do [default: all that the user may]
+        /// What the token may do [default: all that the user may]
         #[arg(long, value_delimiter = ',')]
         scope: Vec<Scope>,
-        /// What it is for
+        /// What the token is for
         #[arg(long, default_value = "command line")]
         label: String,
     },
@@ -69,7 +69,7 @@ fn new_password_hash() -> Result<String> {
     hash_password(password.trim_end_matches(['\r', '\n'])).map_err(misuse)
 }
 
-fn find(store: &Store, name: &str) -> Result<User> {
+fn find_user(store: &Store, name: &str) -> Result<User> {
     store.user_named(name)?.ok_or_else(|| misuse(format!("there is no user `{name}`")))
 }
 
@@ -80,22 +80,27 @@ impl Options {
         if is_new && !matches!(self.action, Some(Action::Add { .. })) {
             return Err(misuse(format!("there is no data folder {}; give the daemon's with --data", data.display())));
         }
-        // Opened late, so that a daemon can start while a password is being typed.
-        let store = || Store::open_beside(&data).and_then(|store| store.need_desk().map(|()| store).map_err(misuse));
+        // The store is opened only when needed, so that a daemon can start while a password is being typed.
+        let open_store = || -> Result<Store> {
+            let store = Store::open_beside(&data)?;
+            store.need_desk().map_err(misuse)?;
+            Ok(store)
+        };
         let is_change = !matches!(self.action, None | Some(Action::List));
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let row = |user: User| {
                     vec![user.name.unwrap_or_default(), if user.admin { "admin" } else { "analyst" }.into()]
                 };
-                match &store()?.users()?.into_iter().map(row).collect::<Vec<_>>()[..] {
+                match &open_store()?.users()?.into_iter().map(row).collect::<Vec<_>>()[..] {
                     [] => complain("no accounts yet; add one with `tidings users add NAME`"),
                     rows => say_table(rows)?,
                 }
             }
             Action::Add { name, admin } => {
-                let (name, hash) = (user_name(&name).map_err(misuse)?, new_password_hash()?);
-                let added = store()?.add_user(&name, &hash, admin)?;
+                let name = user_name(&name).map_err(misuse)?;
+                let hash = new_password_hash()?;
+                let added = open_store()?.add_user(&name, &hash, admin)?;
                 let user = added.ok_or_else(|| misuse(format!("there is a user `{name}` already")))?;
                 say(format_args!(
                     "added {name} to {}, as an {}",
@@ -113,8 +118,9 @@ impl Options {
                 }
             }
             Action::Password { name, keep_tokens } => {
-                let (user, hash) = (find(&store()?, &name)?, new_password_hash()?);
-                let revoked = store()?.set_password(user.id, &hash, None, keep_tokens)?;
+                let user = find_user(&open_store()?, &name)?;
+                let hash = new_password_hash()?;
+                let revoked = open_store()?.set_password(user.id, &hash, None, keep_tokens)?;
                 if revoked > 0 {
                     complain(format_args!(
                         "revoked {}; make new ones with `tidings users token`",
@@ -123,22 +129,23 @@ impl Options {
                 }
             }
             Action::Token { name, scope, label } => {
-                let store = store()?;
-                let user = find(&store, &name)?;
+                let store = open_store()?;
+                let user = find_user(&store, &name)?;
                 let scopes = if scope.is_empty() { user.scopes() } else { &scope };
                 check_token(&user, &label, scopes).map_err(misuse)?;
-                say(store.add_token(user.id, Some(&label), scopes, Timestamp::now())?.1)?;
+                let (_, token) = store.add_token(user.id, Some(&label), scopes, Timestamp::now())?;
+                say(token)?;
             }
         }
         if is_change {
-            wait_for_nats(&Store::open_to_read(&data)?)?;
+            wait_for_replication(&Store::open_to_read(&data)?)?;
         }
         Ok(Done::Fully)
     }
 }
 
-/// In a cluster, the daemon puts the change on NATS.
-fn wait_for_nats(store: &Store) -> Result<()> {
+/// Waits up to five seconds for a cluster's daemon to replicate the change to NATS, and warns if it has not.
+fn wait_for_replication(store: &Store) -> Result<()> {
     let last = store.last_entry()?;
     for _ in 0..50 {
         if store.entries(0, last)?.is_empty() {
