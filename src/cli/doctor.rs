@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -17,14 +18,19 @@ use crate::net::{Guard, GuardError, shown};
 use crate::settings::Settings;
 use crate::store::{Ledger, Store, with_remedy};
 
-const PATIENCE: Duration = Duration::from_secs(5);
-const MOST_PROBED: usize = 200;
-const GIGABYTE: u64 = 1 << 30;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+const NATS_CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+const NATS_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const MAIL_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_FAULTS_SHOWN: usize = 200;
+const MAX_HOSTS_PROBED: usize = 200;
+const LOW_DISK_BYTES: u64 = 1 << 30;
 
 /// Check the settings, the disk, the database, NATS and each destination
 ///
-/// Run this where the daemon runs, with its settings, whether or not it is running. It connects to each
-/// destination's host, and sends nothing. On NATS it makes any missing stream, as the daemon would. It exits with 3 if a check fails.
+/// Run this on the daemon's machine, with the daemon's settings, whether or not the daemon is running. It connects to
+/// each destination's host but sends nothing. On NATS it creates any missing stream, as the daemon would. It exits with
+/// 3 if a check fails.
 #[derive(Args)]
 pub struct Options {
     /// The daemon's data folder [default: data]
@@ -33,13 +39,14 @@ pub struct Options {
     /// The NATS server, if the settings do not name it
     #[arg(long, value_name = "URL")]
     nats: Option<String>,
-    /// This node's part of a cluster, if the settings do not name it
+    /// This node's shard in a cluster, if the settings do not name it
     #[arg(long, value_name = "N/COUNT")]
     shard: Option<String>,
     #[command(flatten)]
     config: ConfigFile,
 }
 
+/// Prints the result of each check, and counts the failures.
 #[derive(Default)]
 struct Report {
     failures: usize,
@@ -47,11 +54,14 @@ struct Report {
 
 impl Report {
     fn check(&mut self, what: &str, outcome: Result<String>) -> Result<()> {
-        self.failures += usize::from(outcome.is_err());
-        Ok(match outcome {
-            Ok(finding) => say(format_args!("ok       {what}: {finding}")),
-            Err(error) => say(format_args!("FAILED   {what}: {}", plainly(&error))),
-        }?)
+        match outcome {
+            Ok(finding) => say(format_args!("ok       {what}: {finding}"))?,
+            Err(error) => {
+                self.failures += 1;
+                say(format_args!("FAILED   {what}: {}", plainly(&error)))?;
+            }
+        }
+        Ok(())
     }
 
     fn warn(&self, what: &str, finding: impl std::fmt::Display) -> Result<()> {
@@ -59,7 +69,7 @@ impl Report {
     }
 }
 
-fn size(bytes: u64) -> String {
+fn human_bytes(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }
 
@@ -68,60 +78,91 @@ impl Options {
         let (settings, warnings) =
             self.config.load(vec![("data", path_flag(&self.data)), ("nats", self.nats), ("shard", self.shard)])?;
         let mut report = Report::default();
-        warnings.iter().try_for_each(|warning| report.warn("settings", warning))?;
-        let valid = settings.check().and_then(|()| settings.archive(|warning| _ = report.warn("settings", warning)));
-        report.check("settings", valid.map(|_| "valid".into()))?;
-        disk(&mut report, &settings.data)?;
-        let addresses = database(&mut report, &settings)?;
+        for warning in &warnings {
+            report.warn("settings", warning)?;
+        }
+        let validity = validate_settings(&report, &settings);
+        report.check("settings", validity)?;
+        check_disk(&mut report, &settings.data)?;
+        let addresses = check_database(&mut report, &settings)?;
         tokio::runtime::Runtime::new()?.block_on(async {
-            nats(&mut report, &settings).await?;
-            destinations(&mut report, &settings, addresses).await
+            check_nats(&mut report, &settings).await?;
+            check_destinations(&mut report, &settings, addresses).await
         })?;
         ensure!(report.failures == 0, "{} failed", count(report.failures, "check"));
         Ok(Done::Fully)
     }
 }
 
-fn disk(report: &mut Report, data: &Path) -> Result<()> {
+fn validate_settings(report: &Report, settings: &Settings) -> Result<String> {
+    settings.check()?;
+    settings.archive(|warning| _ = report.warn("settings", warning))?;
+    Ok("valid".into())
+}
+
+fn check_disk(report: &mut Report, data: &Path) -> Result<()> {
     let folder = data.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-    let written = tempfile::tempfile_in(folder).and_then(|mut file| {
-        std::io::Write::write_all(&mut file, &[0; 4096])?;
-        file.sync_all()
-    });
-    let room =
-        written.with_context(|| format!("cannot write to {}", folder.display())).and_then(|()| Store::room(folder));
-    match room {
-        Ok((_, free)) if free < GIGABYTE => report.warn("disk", format!("only {} free; see `retention`", size(free))),
-        room => report.check("disk", room.map(|(_, free)| format!("{} free", size(free)))),
+    match writable_bytes(folder) {
+        Ok(free) if free < LOW_DISK_BYTES => {
+            report.warn("disk", format!("only {} free; see `retention`", human_bytes(free)))
+        }
+        outcome => report.check("disk", outcome.map(|free| format!("{} free", human_bytes(free)))),
     }
 }
 
-/// Gives each address that alerts go to, and whether it is from the operator's own files.
-fn database(report: &mut Report, settings: &Settings) -> Result<Vec<(String, bool)>> {
+/// Writes a temporary file in `folder` as a test, and returns the free space on its disk.
+fn writable_bytes(folder: &Path) -> Result<u64> {
+    let context = || format!("cannot write to {}", folder.display());
+    let mut file = tempfile::tempfile_in(folder).with_context(context)?;
+    file.write_all(&[0; 4096]).with_context(context)?;
+    file.sync_all().with_context(context)?;
+    drop(file);
+    let (_, free) = Store::room(folder)?;
+    Ok(free)
+}
+
+enum Database {
+    Missing,
+    NeedsMigration,
+    Current(Box<Store>),
+}
+
+/// Opens the database without migrating it, and checks its integrity.
+fn open_database(data: &Path) -> Result<Database> {
+    let Some(store) = Store::open_as_it_is(data)? else { return Ok(Database::Missing) };
+    store.check()?;
+    Ok(if store.is_current()? { Database::Current(Box::new(store)) } else { Database::NeedsMigration })
+}
+
+/// Checks the database and reports the problems that it records. Returns each address that alerts are sent to, and
+/// whether the address is trusted because it comes from a profile file.
+fn check_database(report: &mut Report, settings: &Settings) -> Result<Vec<(String, bool)>> {
     let data = &settings.data;
-    let opened = Store::open_as_it_is(data).and_then(|store| match store {
-        Some(store) => store.check().and_then(|()| Ok(Some((store.is_current()?, store)))),
-        None => Ok(None),
-    });
-    let store = match opened {
-        Ok(Some((true, store))) => store,
-        other => {
-            let finding = |found: Option<_>| match found {
-                Some(_) => "sound; the next start brings it up to this version".into(),
-                None => format!("none yet in {}", data.display()),
-            };
-            return report.check("database", other.map(finding).map_err(with_remedy)).map(|()| Vec::new());
+    let outcome = match open_database(data) {
+        Ok(Database::Current(store)) => {
+            check_store(report, settings, &store)?;
+            return store.addresses();
         }
+        Ok(Database::NeedsMigration) => Ok("sound; the next start brings it up to this version".into()),
+        Ok(Database::Missing) => Ok(format!("none yet in {}", data.display())),
+        Err(error) => Err(with_remedy(error)),
     };
-    report.check("database", Ok(format!("sound, {}", size(Store::room(data)?.0))))?;
-    if let Err(error) = check_folder(settings, &store) {
+    report.check("database", outcome)?;
+    Ok(Vec::new())
+}
+
+fn check_store(report: &mut Report, settings: &Settings, store: &Store) -> Result<()> {
+    let (used_bytes, _) = Store::room(&settings.data)?;
+    report.check("database", Ok(format!("sound, {}", human_bytes(used_bytes))))?;
+    if let Err(error) = check_folder(settings, store) {
         report.check("data folder", Err(error))?;
     }
     if !settings.listen.ip().is_loopback() && settings.shard.is_none() && !store.has_accounts()? {
         report
             .check("accounts", Err(anyhow!("listening on {} needs one; see `tidings users add`", settings.listen)))?;
     }
-    let ((waiting, dead), failing) = (store.delivery_counts()?, store.failing_feeds()?);
+    let (waiting, dead) = store.delivery_counts()?;
+    let failing = store.failing_feeds()?;
     if store.has_failing_delivery(None)? {
         let finding = format!("some are failing: {waiting} waiting, {dead} given up on; see `tidings deliveries`");
         report.warn("deliveries", finding)?;
@@ -129,7 +170,7 @@ fn database(report: &mut Report, settings: &Settings) -> Result<Vec<(String, boo
     for stop in store.stops(None)? {
         report.warn("deliveries", format!("sending to {} is stopped: {}", named(&stop.destination), stop.reason))?;
     }
-    for fault in store.profile_faults(None, MOST_PROBED)? {
+    for fault in store.profile_faults(None, MAX_FAULTS_SHOWN)? {
         let state = if fault.set_aside { "is set aside" } else { "could not decide some items" };
         report.warn("profiles", format!("{} {state}: {}", fault.profile, fault.reason))?;
     }
@@ -142,63 +183,76 @@ fn database(report: &mut Report, settings: &Settings) -> Result<Vec<(String, boo
     for quiet in store.quiet_sources(Timestamp::now(), settings.quiet_after)? {
         report.warn("sources", format!("{} has been quiet since {:.0}", quiet.name(), quiet.since))?;
     }
-    store.addresses()
+    Ok(())
 }
 
-async fn nats(report: &mut Report, settings: &Settings) -> Result<()> {
+async fn check_nats(report: &mut Report, settings: &Settings) -> Result<()> {
     let Some(urls) = &settings.nats else { return report.check("NATS", Ok("not in use".into())) };
-    let examine = async {
-        let (nats, start) = (Nats::connect(urls, settings)?.for_trial(), Instant::now());
-        while !nats.has_tried() && start.elapsed() < 6 * PATIENCE {
-            sleep(PATIENCE / 100).await;
+    let connect = async {
+        let nats = Nats::connect(urls, settings)?.for_trial();
+        let start = Instant::now();
+        while !nats.has_tried() && start.elapsed() < NATS_CONNECT_TIMEOUT {
+            sleep(NATS_POLL_INTERVAL).await;
         }
-        let (version, stored, room) =
-            (nats.usable()?, size(nats.bytes_stored().await?), size(nats.max_payload() as u64));
-        Ok((nats, format!("version {version}, with JetStream; {stored} stored; items of up to {room}")))
+        let version = nats.usable()?;
+        let stored = human_bytes(nats.bytes_stored().await?);
+        let max_payload = human_bytes(nats.max_payload() as u64);
+        Ok((nats, format!("version {version}, with JetStream; {stored} stored; items of up to {max_payload}")))
     };
-    let (nats, finding) = match examine.await {
+    let (nats, finding) = match connect.await {
         Ok(found) => found,
         Err(error) => return report.check("NATS", Err(error)),
     };
     report.check("NATS", Ok(finding))?;
-    let of_cluster =
-        [Inlet::Matches].into_iter().chain(Ledger::ALL.map(Inlet::Ledger)).filter(|_| settings.shard.is_some());
-    for inlet in [Inlet::Items, Inlet::Feedback].into_iter().chain(of_cluster) {
-        report.check(&format!("NATS {}", inlet.name()), nats.try_inlet(inlet).await)?;
+    let mut streams = vec![Inlet::Items, Inlet::Feedback];
+    if settings.shard.is_some() {
+        streams.push(Inlet::Matches);
+        streams.extend(Ledger::ALL.map(Inlet::Ledger));
+    }
+    for stream in streams {
+        report.check(&format!("NATS {}", stream.name()), nats.try_inlet(stream).await)?;
     }
     report.check("NATS publishing", nats.try_outlets().await)?;
-    nats.warnings().iter().try_for_each(|warning| report.warn("NATS", warning))?;
+    for warning in nats.warnings() {
+        report.warn("NATS", warning)?;
+    }
     let Some(shard) = settings.shard else { return Ok(()) };
-    let staffed = vacant_shards(&nats, shard).await.and_then(|vacant| match &vacant[..] {
+    let coverage = vacant_shards(&nats, shard).await.and_then(|vacant| match &vacant[..] {
         [] => Ok(format!("{} running", count(shard.count as usize, "shard"))),
         _ => bail!("no node has {}", vacant.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
     });
-    report.check("cluster", staffed)
+    report.check("cluster", coverage)
 }
 
-async fn destinations(report: &mut Report, settings: &Settings, addresses: Vec<(String, bool)>) -> Result<()> {
+async fn check_destinations(report: &mut Report, settings: &Settings, addresses: Vec<(String, bool)>) -> Result<()> {
     let guard = &Guard(settings.private_networks.clone().into());
-    let (mut hosts, mut needs_mail) = (BTreeMap::new(), false);
+    let mut hosts = BTreeMap::new();
+    let mut needs_mail = false;
     for (text, trusted) in addresses {
-        match text.parse::<Address>().map_or(Some(text), |address| address.endpoint().map(String::from)) {
+        let endpoint = match text.parse::<Address>() {
+            Ok(address) => address.endpoint().map(String::from),
+            Err(_) => Some(text),
+        };
+        match endpoint {
+            // A host is trusted only if every address on it is.
             Some(url) => *hosts.entry(shown(&url)).or_insert(true) &= trusted,
             None => needs_mail = true,
         }
     }
     let mail = async {
-        let channels = Channels::new(guard.clone(), PATIENCE, settings.mail()?)?;
-        match timeout(2 * PATIENCE, channels.probe_mail()).await.context("the server does not answer")? {
+        let channels = Channels::new(guard.clone(), PROBE_TIMEOUT, settings.mail()?)?;
+        match timeout(MAIL_TIMEOUT, channels.probe_mail()).await.context("the server does not answer")? {
             Some(outcome) => outcome.map(|()| "the server answers".into()).map_err(anyhow::Error::msg),
             None if needs_mail => bail!("alerts are to go by mail, but `smtp_url` is not set"),
             None => Ok("not in use".into()),
         }
     };
     report.check("mail", mail.await)?;
-    if hosts.len() > MOST_PROBED {
-        report.warn("destinations", format!("only {MOST_PROBED} of their {} hosts are tried", hosts.len()))?;
+    if hosts.len() > MAX_HOSTS_PROBED {
+        report.warn("destinations", format!("only {MAX_HOSTS_PROBED} of their {} hosts are tried", hosts.len()))?;
     }
-    let probes = stream::iter(hosts).take(MOST_PROBED).map(|(host, trusted)| async move {
-        let outcome = timeout(PATIENCE, guard.probe(&host, trusted)).await;
+    let probes = stream::iter(hosts).take(MAX_HOSTS_PROBED).map(|(host, trusted)| async move {
+        let outcome = timeout(PROBE_TIMEOUT, guard.probe(&host, trusted)).await;
         (host, outcome.unwrap_or(Err(GuardError::NoAnswer)))
     });
     for (host, outcome) in probes.buffered(16).collect::<Vec<_>>().await {

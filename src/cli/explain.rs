@@ -7,6 +7,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use tidings_match::item::Item;
 use tidings_match::rule::Verdict;
+use tidings_match::text::shorten;
 
 use super::client::Client;
 use super::inputs::{Inputs, report};
@@ -15,16 +16,17 @@ use crate::engine::{Engine, Explanation, History};
 use crate::profile::Profile;
 use crate::settings::Settings;
 
-/// Say why a profile does or does not match an item, clause by clause
+/// Explain why a profile does or does not match an item, clause by clause
 ///
-/// With --rule or --profiles it works alone; otherwise it asks the daemon.
+/// With --rule or --profiles it needs no daemon. Otherwise it asks the daemon.
 ///
 /// Examples:
 ///   tidings explain --rule 'oil NOT "palm oil"' --text 'Palm oil fell'
 ///   tidings explain --profiles profiles --profile oil story.json
 ///   tidings explain --profile oil --item wire-1042
 #[derive(Args)]
-#[command(verbatim_doc_comment, group(ArgGroup::new("what").required(true).multiple(true).args(["profile", "profiles", "rule"])))]
+#[command(verbatim_doc_comment)]
+#[command(group(ArgGroup::new("what").required(true).multiple(true).args(["profile", "profiles", "rule"])))]
 pub struct Options {
     /// The profile's id, which may be left out if --profiles holds just one
     #[arg(long, value_name = "ID", conflicts_with = "rule")]
@@ -49,7 +51,7 @@ pub struct Options {
     text: Option<String>,
     #[command(flatten)]
     inputs: Inputs,
-    /// Print JSON, as the HTTP API gives it
+    /// Print JSON, as the HTTP API returns it
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -61,7 +63,7 @@ pub struct Options {
 impl Options {
     pub fn run(self) -> Result<Done> {
         let settings = self.config.settings(Vec::new())?;
-        let local = self.local(&settings)?;
+        let local = self.local_engine(&settings)?;
         let path = || Client::profile_path(self.profile.as_deref().unwrap_or_default(), "/explain");
         if let Some(item) = &self.item {
             self.show(self.client.get(&path()?, &[("item", Some(item)), ("source", self.source.as_ref())])?)?;
@@ -72,23 +74,28 @@ impl Options {
             None => self.show(self.client.call(Method::POST, &path()?, Some(&json!(item)))?),
         };
         if let Some(text) = &self.text {
-            return explain(Item::from_text(text).map_err(misuse)?).map(|()| Done::Fully);
+            explain(Item::from_text(text).map_err(misuse)?)?;
+            return Ok(Done::Fully);
         }
-        let (mut refused, mut warned) = (0, 0);
+        let mut refused = 0;
+        let mut warned = 0;
         for stretch in self.inputs.open(&settings.fields)? {
-            for (line, outcome) in
-                stretch.records.into_iter().map(|record| (record.line, record.into_item(&settings.fields)))
-            {
+            for record in stretch.records {
+                let line = record.line;
+                let outcome = record.into_item(&settings.fields);
                 report(&stretch.name, line, outcome.as_ref(), &mut warned);
-                refused += usize::from(outcome.is_err());
-                outcome.map_or(Ok(()), explain)?;
+                match outcome {
+                    Ok(item) => explain(item)?,
+                    Err(_) => refused += 1,
+                }
             }
         }
         Ok(Done::with(refused))
     }
 
-    /// An engine that holds the profile, and its id; `None` if the daemon is to be asked.
-    fn local(&self, settings: &Settings) -> Result<Option<(Engine, String)>> {
+    /// Returns a local engine that holds the profile, and the profile's id. Returns `None` if the daemon is to be
+    /// asked.
+    fn local_engine(&self, settings: &Settings) -> Result<Option<(Engine, String)>> {
         let mut engine = match &self.profiles {
             Some(path) => load::engine(path, settings)?,
             None if self.rule.is_some() => load::empty(settings)?,
@@ -128,15 +135,13 @@ impl Options {
         ))?;
         if let Some(rule) = rule {
             let mut rows = Vec::new();
-            outline(&rule, 1, &mut rows);
+            push_clause_rows(&rule, 1, &mut rows);
             say_table(&rows)?;
-            say(format_args!(
-                "  keys: {}",
-                keys.map_or("none, so the rule is run on every item".into(), |keys| tidings_match::text::shorten(
-                    &keys.join(", "),
-                    400
-                ))
-            ))?;
+            let keys = match keys {
+                Some(keys) => shorten(&keys.join(", "), 400),
+                None => "none, so the rule is run on every item".into(),
+            };
+            say(format_args!("  keys: {keys}"))?;
         }
         if let Some(model) = model {
             let terms: Vec<_> = model
@@ -146,22 +151,24 @@ impl Options {
                 .map(|term| format!("{} {:+}", term.text, term.weight))
                 .collect();
             say(format_args!("  score {:.2}, threshold {:.2}", model.score, model.threshold))?;
-            for (label, terms) in
-                [("has", terms), ("lacks", model.missing)].into_iter().filter(|(_, terms)| !terms.is_empty())
-            {
-                say(format_args!("  {label}: {}", terms.join(", ")))?;
+            for (label, terms) in [("has", terms), ("lacks", model.missing)] {
+                if !terms.is_empty() {
+                    say(format_args!("  {label}: {}", terms.join(", ")))?;
+                }
             }
         }
         Ok(())
     }
 }
 
-fn outline(verdict: &Verdict, depth: usize, rows: &mut Vec<Vec<String>>) {
+/// Appends a table row for a clause and for each clause within it, indented by depth.
+fn push_clause_rows(verdict: &Verdict, depth: usize, rows: &mut Vec<Vec<String>>) {
     let mark = if verdict.matched { "yes" } else { "no " };
     let weight = verdict.weight.map(|weight| format!("^{weight}")).unwrap_or_default();
-    rows.push(vec![
-        format!("{:1$}{mark} {2}{weight}", "", 2 * depth, tidings_match::text::shorten(&verdict.clause, 60)),
-        verdict.note.clone(),
-    ]);
-    verdict.parts.iter().for_each(|part| outline(part, depth + 1, rows));
+    let indent = "  ".repeat(depth);
+    let clause = shorten(&verdict.clause, 60);
+    rows.push(vec![format!("{indent}{mark} {clause}{weight}"), verdict.note.clone()]);
+    for part in &verdict.parts {
+        push_clause_rows(part, depth + 1, rows);
+    }
 }

@@ -16,13 +16,14 @@ use super::inputs::{Inputs, Stretch, report};
 use super::{ConfigFile, Done, complain, load, use_threads};
 use crate::engine::{Arrival, Decided, Engine, Growth, Kind};
 
-/// So few items stay in one core's cache from parsing to printing.
-const PART: usize = 8;
+/// The number of items in one parallel task. It is small, so that they stay in one core's cache from parsing to
+/// printing.
+const CHUNK_SIZE: usize = 8;
 
 /// Match items against profiles as a filter, with no daemon and no state
 ///
-/// Prints one alert a line, as JSON, in the order of the items. A learned profile goes by its
-/// statement, its inline examples and the items so far.
+/// Prints one alert a line, as JSON, in the order of the items. A learned profile is trained on its `about` text, its
+/// inline examples and the statistics of the items read so far.
 ///
 /// Example: tidings match --profiles profiles news.jsonl
 #[derive(Args)]
@@ -38,7 +39,7 @@ pub struct Options {
     /// How many threads to match on [default: one for each core]
     #[arg(long, value_name = "N")]
     threads: Option<u16>,
-    /// What rules are filed under [default: words]
+    /// The kind of key under which the prefilter indexes rules [default: words]
     #[arg(long, value_name = "KEYS")]
     prefilter: Option<Prefilter>,
     /// End standard error with a JSON line of counts and times
@@ -72,7 +73,7 @@ impl Options {
         settings.prefilter = self.prefilter.unwrap_or(settings.prefilter);
         use_threads(settings.threads)?;
         let mut stretches = self.inputs.open(&settings.fields)?;
-        // Within the pool, so that one thread means one.
+        // All the work runs inside the pool, so that `--threads 1` uses exactly one thread.
         let mut filter = rayon::scope(|_| {
             let started = Instant::now();
             let engine = load::engine(&self.profiles, &settings)?;
@@ -82,9 +83,10 @@ impl Options {
             let mut next = stretches.next();
             let started = Instant::now();
             while let Some(stretch) = next {
-                let written;
-                (written, next) = rayon::join(|| filter.pass(stretch), || stretches.next());
+                // The next batch is read while this one is matched.
+                let (written, following) = rayon::join(|| filter.process_batch(stretch), || stretches.next());
                 written?;
+                next = following;
             }
             filter.stats.match_seconds = started.elapsed().as_secs_f64();
             anyhow::Ok(filter)
@@ -98,33 +100,43 @@ impl Options {
     }
 }
 
-/// A few items, matched and printed.
-struct Part {
+/// The result of matching one chunk of records.
+struct ChunkOutput {
+    /// The alerts, as JSON Lines.
     lines: Vec<u8>,
-    /// The records that there is something to say about.
-    remarkable: Vec<(usize, Result<Item, ReadError>)>,
-    /// A line for each item that a profile could not decide.
+    /// The records that have an error or a warning, each with its line number.
+    to_report: Vec<(usize, Result<Item, ReadError>)>,
+    /// A message for each pair of an item and a profile that could not be evaluated.
     undecided: Vec<String>,
     stats: Stats,
     growth: Growth,
 }
 
 impl Filter<'_> {
-    fn pass(&mut self, Stretch { name, records }: Stretch) -> io::Result<()> {
-        let (time, mut records) = (Timestamp::now(), records.into_iter());
+    fn process_batch(&mut self, Stretch { name, records }: Stretch) -> io::Result<()> {
+        let time = Timestamp::now();
+        let mut records = records.into_iter();
         while records.len() > 0 {
-            let parts = if self.engine.has_memory() || rayon::current_num_threads() == 1 {
-                let size = self.engine.room().min(4 * PART * rayon::current_num_threads());
-                vec![self.part(records.by_ref().take(size).collect(), time)]
+            // With learned profiles, a decision depends on the items before it, so chunks cannot run in parallel.
+            let outputs = if self.engine.has_memory() || rayon::current_num_threads() == 1 {
+                let size = self.engine.room().min(4 * CHUNK_SIZE * rayon::current_num_threads());
+                vec![self.match_chunk(records.by_ref().take(size).collect(), time)]
             } else {
                 let records: Vec<_> = records.by_ref().collect();
-                records.into_par_iter().chunks(PART).with_max_len(1).map(|records| self.part(records, time)).collect()
+                records
+                    .into_par_iter()
+                    .chunks(CHUNK_SIZE)
+                    .with_max_len(1)
+                    .map(|records| self.match_chunk(records, time))
+                    .collect()
             };
-            for part in parts {
-                let Part { lines, remarkable, undecided, stats, growth } = part?;
+            for output in outputs {
+                let ChunkOutput { lines, to_report, undecided, stats, growth } = output?;
                 self.refused += undecided.len();
-                undecided.into_iter().for_each(complain);
-                for (line, outcome) in remarkable {
+                for message in undecided {
+                    complain(message);
+                }
+                for (line, outcome) in to_report {
                     report(&name, line, outcome.as_ref(), &mut self.warned);
                     self.refused += usize::from(outcome.is_err());
                 }
@@ -139,15 +151,18 @@ impl Filter<'_> {
         Ok(())
     }
 
-    fn part(&self, records: Vec<Record>, time: Timestamp) -> io::Result<Part> {
-        let (mut arrivals, mut remarkable) = (Vec::with_capacity(records.len()), Vec::new());
+    fn match_chunk(&self, records: Vec<Record>, time: Timestamp) -> io::Result<ChunkOutput> {
+        let mut arrivals = Vec::with_capacity(records.len());
+        let mut to_report = Vec::new();
         for record in records {
             match (record.line, record.into_item(self.mapping)) {
                 (line, Ok(item)) => {
-                    remarkable.extend(item.date_warning().map(|_| (line, Ok(item.clone()))));
+                    if item.date_warning().is_some() {
+                        to_report.push((line, Ok(item.clone())));
+                    }
                     arrivals.push(Arrival { item, time, kind: Kind::New });
                 }
-                refused => remarkable.push(refused),
+                refused => to_report.push(refused),
             }
         }
         let batch = self.engine.decide(arrivals);
@@ -157,28 +172,31 @@ impl Filter<'_> {
             candidates: batch.items.iter().map(|decided| decided.candidates).sum(),
             ..Stats::default()
         };
-        let lines = Vec::with_capacity(64 * stats.matches);
-        let lines = batch.items.iter().try_fold(lines, |lines, decided| self.print(decided, lines))?;
+        let mut lines = Vec::with_capacity(64 * stats.matches);
+        for decided in &batch.items {
+            self.append_alerts(decided, &mut lines)?;
+        }
         let mut undecided = Vec::new();
         for decided in &batch.items {
-            for (slot, why) in &decided.undecided {
-                let (profile, item) = (self.engine.id_of(*slot), decided.document.item.id());
-                undecided.push(format!("profile {profile} could not decide the item {item:?}: {why}"));
+            for (slot, reason) in &decided.undecided {
+                let profile = self.engine.id_of(*slot);
+                let item = decided.document.item.id();
+                undecided.push(format!("profile {profile} could not decide the item {item:?}: {reason}"));
             }
         }
-        Ok(Part { lines, remarkable, undecided, stats, growth: batch.growth })
+        Ok(ChunkOutput { lines, to_report, undecided, stats, growth: batch.growth })
     }
 
-    fn print(&self, decided: &Decided, mut lines: Vec<u8>) -> io::Result<Vec<u8>> {
-        let start = format!("{{\"item\":{},\"profile\":\"", serde_json::to_string(decided.document.item.id())?);
-        // Apart from the printing, so that the reads from cold memory overlap.
+    fn append_alerts(&self, decided: &Decided, lines: &mut Vec<u8>) -> io::Result<()> {
+        let prefix = format!("{{\"item\":{},\"profile\":\"", serde_json::to_string(decided.document.item.id())?);
+        // The ids are looked up in a loop of their own, so that their cache misses overlap.
         let ids: Vec<_> = decided.hits.iter().map(|hit| self.engine.id_of(hit.slot)).collect();
         for (hit, id) in decided.hits.iter().zip(ids) {
             if self.full {
-                serde_json::to_writer(&mut lines, &self.engine.alert(&decided.document, hit))?;
+                serde_json::to_writer(&mut *lines, &self.engine.alert(&decided.document, hit))?;
             } else {
                 // A profile's id needs no escaping.
-                lines.extend_from_slice(start.as_bytes());
+                lines.extend_from_slice(prefix.as_bytes());
                 lines.extend_from_slice(id.as_bytes());
                 match hit.learned {
                     None => lines.extend_from_slice(b"\",\"score\":1.0}"),
@@ -187,6 +205,6 @@ impl Filter<'_> {
             }
             lines.push(b'\n');
         }
-        Ok(lines)
+        Ok(())
     }
 }

@@ -4,13 +4,13 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use reqwest::Method;
 use serde_json::{Value, json};
-use tidings_match::text::shorten;
+use tidings_match::text::{count, shorten};
 
 use super::client::{Client, elements, text};
 use super::{Done, complain, misuse, say, say_table, warn};
 use crate::files::{self, Entry};
 
-/// List the daemon's profiles, or make, change and look into one
+/// List the daemon's profiles, or make, change or inspect one
 #[derive(Args)]
 pub struct Options {
     #[command(subcommand)]
@@ -28,7 +28,7 @@ enum Action {
     List,
     /// Print a profile
     Show { id: String },
-    /// Make a profile, or change these parts of one
+    /// Make a profile, or change the given keys of an existing one
     Set {
         id: String,
         /// A rule that items must satisfy
@@ -40,25 +40,25 @@ enum Action {
         /// The language to stem in, or none
         #[arg(long)]
         language: Option<String>,
-        /// From 0, only the surest, to 1, miss nothing; 0.5 is usual
+        /// Trade precision for recall, from 0 (only the surest matches) to 1 (miss nothing); 0.5 is usual
         #[arg(long)]
         dial: Option<f64>,
-        /// The most alerts a day
+        /// The maximum number of alerts a day
         #[arg(long, value_name = "N")]
         daily_cap: Option<u32>,
-        /// A webhook, or an address such as mailto:ann@example.org; give it again for more
+        /// A webhook, or an address such as mailto:ann@example.org; may be repeated
         #[arg(long, value_name = "URL")]
         notify: Option<Vec<String>>,
-        /// Take near misses of the rule too: fuzzy, mmm, paice or pnorm
+        /// Match near misses of the rule too, by a soft Boolean model: fuzzy, mmm, paice or pnorm
         #[arg(long, value_name = "MODEL")]
         soft: Option<String>,
-        /// How near a miss must come, from 0 to 1
+        /// The lowest score under --soft that counts as a match, from 0 to 1
         #[arg(long)]
         threshold: Option<f64>,
-        /// Deliver only the best so many, on a schedule
+        /// Deliver only the best N matches, on a schedule
         #[arg(long, value_name = "N")]
         best: Option<u32>,
-        /// hourly, daily or weekly
+        /// How often a profile with --best runs: hourly, daily or weekly
         #[arg(long)]
         schedule: Option<String>,
     },
@@ -78,13 +78,13 @@ enum Action {
         #[arg(required = true)]
         words: Vec<String>,
     },
-    /// Have a profile take no notice of these words
+    /// Exclude these words from a profile's terms
     Ban {
         id: String,
         #[arg(required = true)]
         words: Vec<String>,
     },
-    /// Neither pin nor ban these words any longer
+    /// Unpin or unban these words
     Release {
         id: String,
         #[arg(required = true)]
@@ -97,7 +97,7 @@ enum Action {
     /// Show the distinct subjects among a profile's relevant items
     Split {
         id: String,
-        /// Make a profile for each, with its judgements, and pause this one
+        /// Make a profile for each subject, with that subject's judgements, and pause this one
         #[arg(long)]
         apply: bool,
     },
@@ -139,7 +139,10 @@ impl Options {
                 return self.summarise(elements(&call(Method::POST, id, "/split", None)?["profiles"]));
             }
             Action::Split { id, apply: false } => {
-                let row = |group: &Value| json!({"subject": group["label"], "items": elements(&group["items"]).len(), "example": group["items"][0]["title"]});
+                let row = |group: &Value| {
+                    let items = &group["items"];
+                    json!({"subject": group["label"], "items": elements(items).len(), "example": items[0]["title"]})
+                };
                 let groups = call(Method::GET, id, "/split", None)?;
                 if !self.json && elements(&groups["groups"]).is_empty() {
                     complain("the items judged relevant do not fall into distinct subjects");
@@ -148,10 +151,15 @@ impl Options {
                 return self
                     .table(&elements(&groups["groups"]).iter().map(row).collect(), &["subject", "items", "example"]);
             }
-            Action::Delete { id } => return call(Method::DELETE, id, "", None).map(|_| Done::Fully),
+            Action::Delete { id } => {
+                call(Method::DELETE, id, "", None)?;
+                return Ok(Done::Fully);
+            }
             Action::Set { id, rule, about, language, dial, daily_cap, notify, soft, threshold, best, schedule } => {
-                let mut changes = json!({"rule": rule, "about": about, "language": language, "dial": dial, "daily_cap": daily_cap, "notify": notify,
-                    "soft": soft, "threshold": threshold, "best": best, "schedule": schedule});
+                let mut changes = json!({
+                    "rule": rule, "about": about, "language": language, "dial": dial, "daily_cap": daily_cap,
+                    "notify": notify, "soft": soft, "threshold": threshold, "best": best, "schedule": schedule,
+                });
                 if let Some(changes) = changes.as_object_mut() {
                     changes.retain(|_, value| !value.is_null());
                 }
@@ -163,21 +171,22 @@ impl Options {
             Action::Reset { id } => call(Method::POST, id, "/reset", None)?,
             action @ (Action::Pin { id, words } | Action::Ban { id, words } | Action::Release { id, words }) => {
                 let profile = call(Method::GET, id, "", None)?;
-                let list = |key: &str, joins: bool| -> Vec<_> {
-                    let others = elements(&profile[key]).iter().map(text).filter(|word| !words.contains(word));
-                    others.chain(words.iter().filter(|_| joins).cloned()).collect()
+                let updated_list = |key: &str, add_words: bool| {
+                    let mut list: Vec<_> = elements(&profile[key]).iter().map(text).collect();
+                    list.retain(|word| !words.contains(word));
+                    if add_words {
+                        list.extend_from_slice(words);
+                    }
+                    list
                 };
-                let changes = json!({"pin": list("pin", matches!(action, Action::Pin { .. })), "ban": list("ban", matches!(action, Action::Ban { .. }))});
-                call(Method::PATCH, id, "", Some(changes))?
+                let pin = updated_list("pin", matches!(action, Action::Pin { .. }));
+                let ban = updated_list("ban", matches!(action, Action::Ban { .. }));
+                call(Method::PATCH, id, "", Some(json!({"pin": pin, "ban": ban})))?
             }
             Action::Import { file, id } => {
                 let export = files::read_json(file).map_err(misuse)?;
-                call(
-                    Method::POST,
-                    &id.clone().unwrap_or_else(|| text(&export["profile"]["id"])),
-                    "/import",
-                    Some(export),
-                )?
+                let id = id.clone().unwrap_or_else(|| text(&export["profile"]["id"]));
+                call(Method::POST, &id, "/import", Some(export))?
             }
         };
         self.summarise(&[changed])
@@ -198,55 +207,27 @@ impl Options {
                 .map(|column| shorten(&text(&row[column]), if *column == "item" { 200 } else { 60 }))
                 .collect()
         };
-        match elements(rows) {
-            [] => complain("nothing to show yet"),
-            rows => say_table(
-                &[columns.iter().map(|column| column.to_uppercase()).collect()]
-                    .into_iter()
-                    .chain(rows.iter().map(row))
-                    .collect::<Vec<_>>(),
-            )?,
+        if elements(rows).is_empty() {
+            complain("nothing to show yet");
+        } else {
+            let mut table: Vec<Vec<_>> = vec![columns.iter().map(|column| column.to_uppercase()).collect()];
+            table.extend(elements(rows).iter().map(row));
+            say_table(&table)?;
         }
         Ok(Done::Fully)
     }
 
     fn summarise(&self, profiles: &[Value]) -> Result<Done> {
         if self.json {
-            return Ok(profiles.iter().try_for_each(say).map(|()| Done::Fully)?);
-        }
-        let row = |profile: &Value| {
-            let status = &profile["status"];
-            let examples = Some(elements(&profile["examples"]).len())
-                .filter(|count| *count > 0)
-                .map(|count| tidings_match::text::count(count, "example"));
-            let parts = [
-                profile["rule"].as_str().map(String::from),
-                profile["about"].as_str().map(|about| format!("about {about}")),
-                examples,
-            ];
-            let what = parts
-                .into_iter()
-                .flatten()
-                .collect::<Vec<_>>()
-                .join("; ")
-                .split_whitespace()
-                .collect::<Vec<_>>()
-                .join(" ");
-            let state = if profile["paused"] == true { "paused" } else { "on" };
-            let judged = format!("{} yes, {} no", status["relevant"], status["not_relevant"]);
-            vec![
-                text(&profile["id"]),
-                state.into(),
-                text(&status["alerts"]),
-                judged,
-                status["file"].as_str().unwrap_or("API").into(),
-                shorten(&what, 70),
-            ]
-        };
-        let heading = ["ID", "STATE", "ALERTS", "JUDGED", "FROM", "WANTS"].map(String::from).to_vec();
-        match profiles {
-            [] => complain("no profiles yet; make one with `tidings profiles set ID --about '...'`"),
-            _ => say_table(&[heading].into_iter().chain(profiles.iter().map(row)).collect::<Vec<_>>())?,
+            for profile in profiles {
+                say(profile)?;
+            }
+        } else if profiles.is_empty() {
+            complain("no profiles yet; make one with `tidings profiles set ID --about '...'`");
+        } else {
+            let mut rows = vec![["ID", "STATE", "ALERTS", "JUDGED", "FROM", "WANTS"].map(String::from).to_vec()];
+            rows.extend(profiles.iter().map(summary_row));
+            say_table(&rows)?;
         }
         Ok(Done::Fully)
     }
@@ -257,7 +238,9 @@ impl Options {
             profiles.extend_from_slice(elements(&page["profiles"]));
             Ok(())
         })?;
-        elements(&last["problems"]).iter().for_each(|problem| warn(text(&problem["detail"])));
+        for problem in elements(&last["problems"]) {
+            warn(text(&problem["detail"]));
+        }
         for fault in profiles.iter().map(|profile| &profile["status"]["fault"]).filter(|fault| fault.is_object()) {
             let state = if fault["set_aside"] == true { "is set aside" } else { "could not decide some items" };
             warn(format_args!("profile {} {state}: {}", text(&fault["profile"]), text(&fault["reason"])));
@@ -266,26 +249,59 @@ impl Options {
     }
 
     fn put(&self, file: &Path) -> Result<Done> {
-        let (mut profiles, mut errors) = (Vec::new(), Vec::new());
+        let mut profiles = Vec::new();
+        let mut errors = Vec::new();
         files::read_profiles(file, |entry| match entry {
-            Entry::Profile(at, profile) => profiles.push((at, profile)),
+            Entry::Profile(location, profile) => profiles.push((location, profile)),
             Entry::Error(error) => errors.push(error),
             Entry::Warning(warning) => warn(warning),
         });
         let mut saved = Vec::new();
-        for (at, profile) in profiles {
+        for (location, profile) in profiles {
             match Client::profile_path(&profile.id, "")
                 .and_then(|path| self.client.call(Method::PUT, &path, Some(&json!(profile))))
             {
                 Ok(view) => saved.push(view),
-                Err(error) if error.is::<super::UsageError>() => errors.push(at.message("", error)),
+                Err(error) if error.is::<super::UsageError>() => errors.push(location.message("", error)),
                 Err(error) => return Err(error),
             }
         }
         if saved.is_empty() && !errors.is_empty() {
             return Err(misuse(errors.join("\n")));
         }
-        errors.iter().for_each(complain);
-        self.summarise(&saved).map(|_| Done::with(errors.len()))
+        for error in &errors {
+            complain(error);
+        }
+        self.summarise(&saved)?;
+        Ok(Done::with(errors.len()))
     }
+}
+
+fn summary_row(profile: &Value) -> Vec<String> {
+    let status = &profile["status"];
+    let state = if profile["paused"] == true { "paused" } else { "on" };
+    vec![
+        text(&profile["id"]),
+        state.into(),
+        text(&status["alerts"]),
+        format!("{} yes, {} no", status["relevant"], status["not_relevant"]),
+        status["file"].as_str().unwrap_or("API").into(),
+        shorten(&describe(profile), 70),
+    ]
+}
+
+/// Returns a profile's rule, topic and number of examples on one line.
+fn describe(profile: &Value) -> String {
+    let mut parts = Vec::new();
+    if let Some(rule) = profile["rule"].as_str() {
+        parts.push(rule.to_owned());
+    }
+    if let Some(about) = profile["about"].as_str() {
+        parts.push(format!("about {about}"));
+    }
+    let examples = elements(&profile["examples"]);
+    if !examples.is_empty() {
+        parts.push(count(examples.len(), "example"));
+    }
+    parts.join("; ").split_whitespace().collect::<Vec<_>>().join(" ")
 }
