@@ -1,13 +1,13 @@
 use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
-use super::{ConfigFile, Done, eval_search, misuse, say, say_table, use_threads};
+use super::{ConfigFile, Done, eval_search, misuse, print_section, say, say_table, use_threads};
 use crate::eval::{Measures, Protocol, Reliability, Run, Stream, replay, report};
 
 /// Replay labelled streams through the daemon's engine, and score what it delivers
@@ -22,16 +22,16 @@ pub struct Options {
     #[arg(value_name = "STREAM", required = true)]
     streams: Vec<PathBuf>,
     /// Profile keys to set in every run, as in update=ide,dial=0.6
-    #[arg(long, value_name = "KEY=VALUE,...", value_parser = keys)]
+    #[arg(long, value_name = "KEY=VALUE,...", value_parser = parse_keys)]
     set: Option<Map<String, Value>>,
-    /// Run again with these keys set too, side by side; give it again for more
-    #[arg(long, value_name = "KEY=VALUE,...", value_parser = keys)]
+    /// Run again with these keys set too, and compare the results; may be repeated
+    #[arg(long, value_name = "KEY=VALUE,...", value_parser = parse_keys)]
     compare: Vec<Map<String, Value>>,
     /// Score ranked search instead: each topic is a query over every item. Keys are then those of a search, as in
     /// blind=true, measure=cosine or expand=metric+lsi
     #[arg(long, conflicts_with_all = ["cold", "empty", "judge", "batch", "reliability", "run", "report"])]
     search: bool,
-    /// Give profiles their statement and no examples
+    /// Start profiles from their `about` text alone, with no examples
     #[arg(long)]
     cold: bool,
     /// Skip the warm-up, as on a daemon that has seen nothing
@@ -62,7 +62,7 @@ pub struct Options {
     config: ConfigFile,
 }
 
-fn keys(text: &str) -> Result<Map<String, Value>> {
+fn parse_keys(text: &str) -> Result<Map<String, Value>> {
     let pair = |pair: &str| {
         let (key, value) = pair.split_once('=').context("write key=value, as in classifier=lda")?;
         Ok((key.trim().to_owned(), value.parse().unwrap_or_else(|_| value.trim().into())))
@@ -78,28 +78,27 @@ fn check_profile_keys(keys: &Map<String, Value>) -> Result<()> {
     }
 }
 
+/// Returns the name of a run: the keys that it sets, or `default`.
 pub fn label(keys: &Map<String, Value>) -> String {
     let pairs: Vec<_> = keys.iter().map(|(key, value)| format!("{key}={}", super::client::text(value))).collect();
     if pairs.is_empty() { "default".into() } else { pairs.join(",") }
 }
 
 fn row(labels: [&str; 2], measures: Measures, last: String) -> Vec<String> {
-    labels
-        .map(String::from)
-        .into_iter()
-        .chain(measures.values().map(|value| format!("{value:.3}")))
-        .chain([last])
-        .collect()
+    let mut row = labels.map(String::from).to_vec();
+    row.extend(measures.values().map(|value| format!("{value:.3}")));
+    row.push(last);
+    row
 }
 
 fn heading(labels: [&str; 2], last: &str) -> Vec<String> {
     labels.into_iter().chain(Measures::NAMES).chain([last]).map(String::from).collect()
 }
 
-/// Each topic's id, measures, and counts of hits, false alarms and relevant items.
+/// Returns each topic's id, its measures, and its counts of hits, false alarms and relevant items.
 fn topics<'a>(run: &'a Run) -> impl Iterator<Item = (&'a str, Measures, (usize, usize, usize))> {
-    run.stream.topics.iter().enumerate().map(|(at, topic)| {
-        let counts = run.counts(at, 0..usize::MAX);
+    run.stream.topics.iter().enumerate().map(|(index, topic)| {
+        let counts = run.counts(index, 0..usize::MAX);
         (topic.profile.id.as_str(), Measures::new(counts.0, counts.1, counts.2), counts)
     })
 }
@@ -116,24 +115,18 @@ impl Options {
             .iter()
             .map(|path| Stream::read(path, !self.search).map_err(misuse))
             .collect::<Result<Vec<_>>>()?;
-        // Made first, so that a bad path is not found only after a long run.
-        let create = |path: &Option<PathBuf>| {
-            path.as_ref()
-                .map(|path| File::create(path).map_err(|error| misuse(format!("{}: {error}", path.display()))))
-                .transpose()
-        };
-        let (run_file, report_file) = (create(&self.run)?, create(&self.report)?);
-        let base = self.set.clone().unwrap_or_default();
-        let variants: Vec<Map<_, _>> = [&Map::new()]
-            .into_iter()
-            .chain(&self.compare)
-            .map(|keys| base.clone().into_iter().chain(keys.clone()).collect())
-            .collect();
+        // The output files are created first, so that a bad path is reported before a long run.
+        let run_file = self.run.as_deref().map(create_output).transpose()?;
+        let report_file = self.report.as_deref().map(create_output).transpose()?;
+        let variants = self.variants();
         if self.search {
             let output = eval_search::Output { topics: self.topics, json: self.json };
-            return eval_search::run(&streams, &variants, &settings, output).map(|()| Done::Fully);
+            eval_search::run(&streams, &variants, &settings, output)?;
+            return Ok(Done::Fully);
         }
-        variants.iter().try_for_each(check_profile_keys).map_err(misuse)?;
+        for keys in &variants {
+            check_profile_keys(keys).map_err(misuse)?;
+        }
         let engine = super::load::empty(&settings)?;
         let protocol = Protocol { cold: self.cold, empty: self.empty, judged: self.judge, batch: self.batch as usize };
         let total = streams.iter().map(|stream| stream.items.len() * variants.len()).sum::<usize>();
@@ -148,89 +141,121 @@ impl Options {
             }
         }
         let mut runs = Vec::new();
-        for (stream, keys) in streams.iter().flat_map(|stream| variants.iter().map(move |keys| (stream, keys))) {
-            bar.set_message(format!("{}, {}", stream.name, label(keys)));
-            runs.push(
-                replay(stream, &label(keys), keys, protocol, &engine, |items| bar.inc(items as u64)).map_err(misuse)?,
-            );
+        for stream in &streams {
+            for keys in &variants {
+                bar.set_message(format!("{}, {}", stream.name, label(keys)));
+                let run = replay(stream, &label(keys), keys, protocol, &engine, |items| bar.inc(items as u64));
+                runs.push(run.map_err(misuse)?);
+            }
         }
         bar.finish_and_clear();
         if let Some(mut file) = run_file {
-            let (run, stream) = (&runs[0], runs[0].stream);
-            let lines = stream.topics.iter().zip(&run.delivered).flat_map(|(topic, sent)| {
-                sent.iter().map(|sent| format!("{}\t{}\n", topic.profile.id, stream.items[sent.place].id()))
-            });
-            file.write_all(lines.collect::<String>().as_bytes())?;
+            file.write_all(delivered_pairs(&runs[0]).as_bytes())?;
         }
         if let Some(mut file) = report_file {
-            let start =
-                format!("Profiles started from their statement{}", if self.cold { " alone" } else { " and examples" });
-            let protocol = format!(
-                "{start}{}, and {:.0}% of alerts were judged.",
-                if self.empty { " with no warm-up" } else { "" },
-                100.0 * self.judge
-            );
-            file.write_all(report(&runs, &protocol)?.as_bytes())?;
+            file.write_all(report(&runs, &self.describe_protocol())?.as_bytes())?;
         }
         if self.json {
-            self.print_json(&runs)?
+            print_json(&runs)?;
         } else {
-            self.print(&runs, variants.len())?
+            self.print_tables(&runs, variants.len())?;
         }
         Ok(Done::Fully)
     }
 
-    fn print_json(&self, runs: &[Run]) -> std::io::Result<()> {
-        runs.iter().try_for_each(|run| {
-            let topics: Map<_, _> = topics(run).map(|(id, measures, _)| (id.to_owned(), json!(measures))).collect();
-            say(json!({"stream": run.stream.name, "settings": run.label, "mean": run.measures(), "topics": topics, "reliability": Reliability::table(run.scores())}))
-        })
+    /// Returns the keys of each run: first those of `--set`, and then those with each `--compare` added.
+    fn variants(&self) -> Vec<Map<String, Value>> {
+        let base = self.set.clone().unwrap_or_default();
+        let mut variants = vec![base.clone()];
+        for keys in &self.compare {
+            let mut variant = base.clone();
+            variant.extend(keys.clone());
+            variants.push(variant);
+        }
+        variants
     }
 
-    /// `runs` has `variants` runs for each stream in turn.
-    fn print(&self, runs: &[Run], variants: usize) -> std::io::Result<()> {
-        for run in runs.iter().filter(|_| self.topics) {
-            let rows = topics(run).map(|(id, measures, (hits, false_alarms, relevant))| {
-                row([id, &run.label], measures, format!("{hits} of {relevant}, {false_alarms}"))
-            });
-            say_table(
-                &[heading([&run.stream.name, "settings"], "hits, false alarms")]
-                    .into_iter()
-                    .chain(rows)
-                    .chain([Vec::new()])
-                    .collect::<Vec<_>>(),
-            )?;
+    fn describe_protocol(&self) -> String {
+        let examples = if self.cold { " alone" } else { " and examples" };
+        let warm_up = if self.empty { " with no warm-up" } else { "" };
+        let percent = 100.0 * self.judge;
+        format!("Profiles started from their statement{examples}{warm_up}, and {percent:.0}% of alerts were judged.")
+    }
+
+    /// `runs` holds `variants` consecutive runs for each stream.
+    fn print_tables(&self, runs: &[Run], variants: usize) -> std::io::Result<()> {
+        if self.topics {
+            for run in runs {
+                print_topics(run)?;
+            }
         }
         let mut rows = vec![heading(["stream", "settings"], "ms to train")];
         rows.extend(runs.iter().map(|run| {
             row([&run.stream.name, &run.label], run.measures(), format!("{:.1}", run.milliseconds_per_training()))
         }));
-        let alike = |variant: usize| runs.iter().skip(variant).step_by(variants);
-        for variant in (0..variants).filter(|_| runs.len() > variants) {
-            let time = alike(variant).map(Run::milliseconds_per_training).sum::<f64>() / alike(variant).count() as f64;
-            rows.push(row(
-                ["mean", &runs[variant].label],
-                Measures::mean(alike(variant).map(Run::measures)),
-                format!("{time:.1}"),
-            ));
+        let runs_of = |variant: usize| runs.iter().skip(variant).step_by(variants);
+        let stream_count = runs.len() / variants;
+        if stream_count > 1 {
+            for (variant, first) in runs[..variants].iter().enumerate() {
+                let time = runs_of(variant).map(Run::milliseconds_per_training).sum::<f64>() / stream_count as f64;
+                let measures = Measures::mean(runs_of(variant).map(Run::measures));
+                rows.push(row(["mean", &first.label], measures, format!("{time:.1}")));
+            }
         }
         say_table(&rows)?;
-        for variant in (0..variants).filter(|_| self.reliability) {
-            let mut rows = vec![
-                Vec::new(),
-                [runs[variant].label.as_str(), "alerts", "mean score", "relevant"].map(String::from).to_vec(),
-            ];
-            for tenth in Reliability::table(alike(variant).flat_map(Run::scores)) {
-                let scores = format!("{:.1} to {:.1}", tenth.from, tenth.from + 0.1);
-                rows.push(vec![
-                    scores,
-                    tenth.alerts.to_string(),
-                    format!("{:.2}", tenth.mean_score),
-                    format!("{:.2}", tenth.share_relevant),
-                ]);
+        if self.reliability {
+            for (variant, first) in runs[..variants].iter().enumerate() {
+                let mut rows =
+                    vec![[first.label.as_str(), "alerts", "mean score", "relevant"].map(String::from).to_vec()];
+                for bin in Reliability::table(runs_of(variant).flat_map(Run::scores)) {
+                    rows.push(vec![
+                        format!("{:.1} to {:.1}", bin.from, bin.from + 0.1),
+                        bin.alerts.to_string(),
+                        format!("{:.2}", bin.mean_score),
+                        format!("{:.2}", bin.share_relevant),
+                    ]);
+                }
+                print_section(&rows)?;
             }
-            say_table(&rows)?;
         }
         Ok(())
     }
+}
+
+fn create_output(path: &Path) -> Result<File> {
+    File::create(path).map_err(|error| misuse(format!("{}: {error}", path.display())))
+}
+
+/// Returns a line of `topic<TAB>item` for each alert of a run.
+fn delivered_pairs(run: &Run) -> String {
+    let mut lines = String::new();
+    for (topic, alerts) in run.stream.topics.iter().zip(&run.delivered) {
+        for alert in alerts {
+            lines += &format!("{}\t{}\n", topic.profile.id, run.stream.items[alert.place].id());
+        }
+    }
+    lines
+}
+
+fn print_json(runs: &[Run]) -> std::io::Result<()> {
+    for run in runs {
+        let topics: Map<_, _> = topics(run).map(|(id, measures, _)| (id.to_owned(), json!(measures))).collect();
+        say(json!({
+            "stream": run.stream.name,
+            "settings": run.label,
+            "mean": run.measures(),
+            "topics": topics,
+            "reliability": Reliability::table(run.scores()),
+        }))?;
+    }
+    Ok(())
+}
+
+fn print_topics(run: &Run) -> std::io::Result<()> {
+    let mut rows = vec![heading([&run.stream.name, "settings"], "hits, false alarms")];
+    for (id, measures, (hits, false_alarms, relevant)) in topics(run) {
+        rows.push(row([id, &run.label], measures, format!("{hits} of {relevant}, {false_alarms}")));
+    }
+    say_table(&rows)?;
+    say("")
 }

@@ -1,4 +1,4 @@
-//! `tidings eval --search`.
+//! `tidings eval --search`, which scores ranked search with each topic as a query.
 
 use anyhow::Result;
 use indicatif::ProgressBar;
@@ -11,6 +11,7 @@ use crate::eval::{Ranking, Stream, rank};
 use crate::search::query::Selection;
 use crate::settings::Settings;
 
+/// The `--topics` and `--json` flags.
 pub struct Output {
     pub topics: bool,
     pub json: bool,
@@ -23,32 +24,37 @@ fn row(labels: [&str; 2], ranking: &Ranking) -> Vec<String> {
 }
 
 pub fn run(streams: &[Stream], variants: &[Map<String, Value>], settings: &Settings, output: Output) -> Result<()> {
-    let read = |keys: &Map<String, Value>| {
+    let parse_selection = |keys: &Map<String, Value>| {
         if let Some(key) = keys.keys().find(|key| ["text", "rule", "profile", "like", "unlike"].contains(&key.as_str()))
         {
             return Err(misuse(format!("`{key}` comes from each topic")));
         }
         typed::<Selection>(&keys.clone().into()).map_err(misuse)
     };
-    let (selections, setting) = (variants.iter().map(read).collect::<Result<Vec<_>>>()?, settings.archive(warn)?);
+    let selections = variants.iter().map(parse_selection).collect::<Result<Vec<_>>>()?;
+    let setting = settings.archive(warn)?;
     let bar = ProgressBar::new(streams.iter().map(|stream| (stream.topics.len() * variants.len()) as u64).sum());
     let mut rows =
         vec![["stream", "settings", "MAP", "nDCG@10", "residual MAP", "with feedback"].map(String::from).into()];
     for stream in streams {
         for (keys, rankings) in variants.iter().zip(rank(stream, &selections, &setting, || bar.inc(1))?) {
-            let (label, mean) = (label(keys), Ranking::mean(&rankings));
+            let label = label(keys);
+            let mean = Ranking::mean(&rankings);
             let topics = stream.topics.iter().map(|topic| topic.profile.id.as_str()).zip(&rankings);
             if output.json {
                 let topics: Map<_, _> = topics.map(|(id, ranking)| (id.to_owned(), json!(ranking))).collect();
                 say(json!({"stream": stream.name, "settings": label, "mean": mean, "topics": topics}))?;
                 continue;
             }
-            rows.extend(
-                topics.filter(|_| output.topics).map(|(id, ranking)| row([&format!("  {id}"), &label], ranking)),
-            );
+            if output.topics {
+                rows.extend(topics.map(|(id, ranking)| row([&format!("  {id}"), &label], ranking)));
+            }
             rows.push(row([&stream.name, &label], &mean));
         }
     }
     bar.finish_and_clear();
-    Ok(say_table(if output.json { &[] } else { &rows })?)
+    if !output.json {
+        say_table(&rows)?;
+    }
+    Ok(())
 }
