@@ -3,7 +3,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::client::{Client, elements, text};
-use super::question::{Question, headline, timeline};
+use super::query::{Question, headline, timeline};
 use super::{Done, print_section, say};
 
 /// Show what a profile, as it is now, would have delivered over a past period

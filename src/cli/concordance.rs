@@ -4,7 +4,7 @@ use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
 use super::client::{elements, text};
-use super::question::{Question, in_context, timeline};
+use super::query::{Question, in_context, timeline};
 use super::{Done, say, say_table};
 
 /// Show how a word or a phrase is used in the stored items, and how often over time

@@ -22,7 +22,7 @@ mod log;
 mod manual;
 mod r#match;
 mod profiles;
-mod question;
+mod query;
 mod search;
 mod secret;
 mod send;

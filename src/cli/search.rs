@@ -2,7 +2,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::client::{elements, text};
-use super::question::{Question, Which, headline};
+use super::query::{Question, Which, headline};
 use super::{Done, complain, say_table};
 
 /// Search the stored items by plain words, by a rule, or by example

@@ -3,7 +3,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::client::{elements, text};
-use super::question::{Question, Which, headline};
+use super::query::{Question, Which, headline};
 use super::{Done, complain, say, say_table};
 
 /// Group a search's results, a profile's items or the latest items into labelled stories

@@ -4,7 +4,7 @@ use reqwest::Method;
 use serde_json::Value;
 
 use super::client::{Client, elements, text};
-use super::question::{Question, Which, in_context};
+use super::query::{Question, Which, in_context};
 use super::{Done, complain, misuse, say, say_table};
 
 /// Suggest words to add to a profile or a search, and words to exclude

@@ -3,7 +3,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::client::{elements, text};
-use super::question::{Question, Which};
+use super::query::{Question, Which};
 use super::{Done, say_table};
 
 /// Show the terms of a search, a profile or the latest items as a hierarchy, and list those that are rising
