@@ -6,7 +6,7 @@ use serde_json::Value;
 use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
-use super::{Done, complain, say, warn};
+use super::{Done, eprint_line, say, warn};
 use crate::alert::Alert;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
@@ -68,7 +68,7 @@ impl Options {
             if let Some(id) = &self.profile {
                 self.client.get(&Client::profile_path(id, "")?, &())?;
             }
-            complain("no alerts yet");
+            eprint_line("no alerts yet");
         }
         Ok(Done::Fully)
     }

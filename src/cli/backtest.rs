@@ -3,7 +3,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::client::{Client, elements, text};
-use super::query::{Question, headline, timeline};
+use super::query::{QueryOptions, headline, timeline};
 use super::{Done, print_section, say};
 
 /// Show what a profile, as it is now, would have delivered over a past period
@@ -15,24 +15,24 @@ pub struct Options {
     #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
     limit: u32,
     #[command(flatten)]
-    question: Question,
+    query: QueryOptions,
 }
 
-fn show(answer: &Value) -> std::io::Result<()> {
+fn show(response: &Value) -> std::io::Result<()> {
     let [matches, items, delivered, yes, no] =
-        ["matches", "items", "delivered", "relevant", "not_relevant"].map(|key| &answer[key]);
+        ["matches", "items", "delivered", "relevant", "not_relevant"].map(|key| &response[key]);
     say(format_args!("{matches} of {items} items; {delivered} were delivered, {yes} judged relevant and {no} not"))?;
     let row = |alert: &Value| {
         vec![format!("{:.2}", alert["score"].as_f64().unwrap_or(0.0)), text(&alert["item"]), headline(alert)]
     };
-    print_section(&timeline(&answer["timeline"]))?;
-    print_section(&elements(&answer["alerts"]).iter().map(row).collect::<Vec<_>>())
+    print_section(&timeline(&response["timeline"]))?;
+    print_section(&elements(&response["alerts"]).iter().map(row).collect::<Vec<_>>())
 }
 
 impl Options {
     pub fn run(self) -> Result<Done> {
         let path = Client::profile_path(&self.profile, "/backtest")?;
-        self.question.ask(&path, vec![("limit", Some(self.limit.to_string()))], show)?;
+        self.query.run(&path, vec![("limit", Some(self.limit.to_string()))], show)?;
         Ok(Done::Fully)
     }
 }

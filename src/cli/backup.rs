@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use tidings_match::text::plainly;
 
-use super::{ConfigFile, Done, complain, misuse, path_flag, say};
+use super::{ConfigFile, Done, eprint_line, misuse, path_flag, say};
 use crate::{search, store};
 
 #[derive(Args)]
@@ -70,7 +70,7 @@ impl Restore {
         let replaced = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
         search::index::discard(&data);
         if let Some(replaced) = replaced {
-            complain(format_args!("the database that was there is now in {}", replaced.display()));
+            eprint_line(format_args!("the database that was there is now in {}", replaced.display()));
         }
         say(format_args!("restored {} from {file}", data.display()))?;
         Ok(Done::Fully)

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::Args;
 use tidings_match::text::count;
 
-use super::load::{Findings, empty, load};
+use super::load::{Diagnostics, empty_engine, load};
 use super::{ConfigFile, Done, misuse, say};
 
 /// Check profiles for errors and for likely mistakes, as in CI
@@ -33,11 +33,11 @@ impl Options {
         if self.paths.is_empty() {
             self.paths.push(settings.profiles.clone().unwrap_or("profiles".into()));
         }
-        let mut engine = empty(&settings)?;
-        let mut findings = Findings::default();
+        let mut engine = empty_engine(&settings)?;
+        let mut diagnostics = Diagnostics::default();
         let mut prefilter_warnings = Vec::new();
         for path in &self.paths {
-            load(&mut engine, path, &mut findings, |location, profile, compiled, findings| {
+            load(&mut engine, path, &mut diagnostics, |location, profile, compiled, diagnostics| {
                 let Some((text, rule)) = compiled.rule() else { return };
                 let warnings = rule.warnings(text);
                 if warnings.is_empty() {
@@ -46,18 +46,18 @@ impl Options {
                     prefilter_warnings.push((profile.id.clone(), location.message(&profile.id, cause)));
                 }
                 for warning in warnings {
-                    findings.warn(location.message(&profile.id, warning));
+                    diagnostics.warn(location.message(&profile.id, warning));
                 }
             })?;
         }
         // Whether a rule can be prefiltered is known only once the rule is installed.
         for (id, warning) in prefilter_warnings {
             if engine.keys(&id).is_none() {
-                findings.warn(warning);
+                diagnostics.warn(warning);
             }
         }
-        let summary = format!("{}, {}", count(findings.errors, "error"), count(findings.warnings, "warning"));
-        if findings.errors > 0 || self.strict && findings.warnings > 0 {
+        let summary = format!("{}, {}", count(diagnostics.errors, "error"), count(diagnostics.warnings, "warning"));
+        if diagnostics.errors > 0 || self.strict && diagnostics.warnings > 0 {
             return Err(misuse(summary));
         }
         say(format_args!("{} checked: {summary}", count(engine.profile_count(), "profile")))?;

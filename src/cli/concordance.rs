@@ -4,8 +4,8 @@ use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
 use super::client::{elements, text};
-use super::query::{Question, in_context, timeline};
-use super::{Done, say, say_table};
+use super::query::{QueryOptions, in_context, timeline};
+use super::{Done, print_table, say};
 
 /// Show how a word or a phrase is used in the stored items, and how often over time
 #[derive(Args)]
@@ -19,12 +19,12 @@ pub struct Options {
     #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
     limit: u32,
     #[command(flatten)]
-    question: Question,
+    query: QueryOptions,
 }
 
 impl Options {
-    fn show(&self, answer: &Value) -> std::io::Result<()> {
-        let lines = elements(&answer["lines"]);
+    fn show(&self, response: &Value) -> std::io::Result<()> {
+        let lines = elements(&response["lines"]);
         let mut rows = Vec::new();
         // In the kwic style, lines are padded so that their keywords line up.
         let left_width = |line: &Value| text(&line["before"]).width();
@@ -34,22 +34,22 @@ impl Options {
             rows.push(vec![text(&line["item"]), padding + &in_context(line)]);
         }
         if lines.is_empty() {
-            for form in elements(&answer["forms"]) {
+            for form in elements(&response["forms"]) {
                 let items: Vec<_> = elements(&form["items"]).iter().map(text).collect();
                 rows.push(vec![text(&form["word"]), text(&form["uses"]), items.join(" ")]);
             }
         }
-        say_table(&rows)?;
-        if answer["items"] != 0 {
+        print_table(&rows)?;
+        if response["items"] != 0 {
             say("")?;
         }
-        say_table(&timeline(&answer["timeline"]))
+        print_table(&timeline(&response["timeline"]))
     }
 
     pub fn run(self) -> Result<Done> {
-        let pairs = [("word", self.words.join(" ")), ("style", self.style.clone()), ("limit", self.limit.to_string())];
-        let pairs = pairs.map(|(key, value)| (key, Some(value))).into();
-        self.question.ask("/v1/concordance", pairs, |answer| self.show(answer))?;
+        let params = [("word", self.words.join(" ")), ("style", self.style.clone()), ("limit", self.limit.to_string())];
+        let params = params.map(|(key, value)| (key, Some(value))).into();
+        self.query.run("/v1/concordance", params, |response| self.show(response))?;
         Ok(Done::Fully)
     }
 }

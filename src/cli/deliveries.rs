@@ -3,7 +3,7 @@ use clap::{Args, Subcommand};
 use reqwest::Method;
 
 use super::client::{Client, elements, text};
-use super::{Done, complain, say, say_table};
+use super::{Done, eprint_line, print_table, say};
 
 /// List dead letters (deliveries that were given up on), and retry or discard them
 #[derive(Args)]
@@ -67,9 +67,9 @@ impl Options {
             return Ok(());
         }
         if rows.len() > 1 {
-            say_table(&rows)?;
+            print_table(&rows)?;
         } else {
-            complain(if self.waiting { "nothing is waiting" } else { "no dead letters" });
+            eprint_line(if self.waiting { "nothing is waiting" } else { "no dead letters" });
         }
         Ok(())
     }

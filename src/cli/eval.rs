@@ -7,7 +7,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
-use super::{ConfigFile, Done, eval_search, misuse, print_section, say, say_table, use_threads};
+use super::{ConfigFile, Done, eval_search, misuse, print_section, print_table, say, use_threads};
 use crate::eval::{Measures, Protocol, Reliability, Run, Stream, replay, report};
 
 /// Replay labelled streams through the daemon's engine, and score what it delivers
@@ -127,7 +127,7 @@ impl Options {
         for keys in &variants {
             check_profile_keys(keys).map_err(misuse)?;
         }
-        let engine = super::load::empty(&settings)?;
+        let engine = super::load::empty_engine(&settings)?;
         let protocol = Protocol { cold: self.cold, empty: self.empty, judged: self.judge, batch: self.batch as usize };
         let total = streams.iter().map(|stream| stream.items.len() * variants.len()).sum::<usize>();
         let bar = ProgressBar::new(total as u64)
@@ -202,7 +202,7 @@ impl Options {
                 rows.push(row(["mean", &first.label], measures, format!("{time:.1}")));
             }
         }
-        say_table(&rows)?;
+        print_table(&rows)?;
         if self.reliability {
             for (variant, first) in runs[..variants].iter().enumerate() {
                 let mut rows =
@@ -256,6 +256,6 @@ fn print_topics(run: &Run) -> std::io::Result<()> {
     for (id, measures, (hits, false_alarms, relevant)) in topics(run) {
         rows.push(row([id, &run.label], measures, format!("{hits} of {relevant}, {false_alarms}")));
     }
-    say_table(&rows)?;
+    print_table(&rows)?;
     say("")
 }

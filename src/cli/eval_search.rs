@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use tidings_formats::typed;
 
 use super::eval::label;
-use super::{misuse, say, say_table, warn};
+use super::{misuse, print_table, say, warn};
 use crate::eval::{Ranking, Stream, rank};
 use crate::search::query::Selection;
 use crate::settings::Settings;
@@ -54,7 +54,7 @@ pub fn run(streams: &[Stream], variants: &[Map<String, Value>], settings: &Setti
     }
     bar.finish_and_clear();
     if !output.json {
-        say_table(&rows)?;
+        print_table(&rows)?;
     }
     Ok(())
 }

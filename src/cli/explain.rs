@@ -10,8 +10,8 @@ use tidings_match::rule::Verdict;
 use tidings_match::text::shorten;
 
 use super::client::Client;
-use super::inputs::{Inputs, report};
-use super::{ConfigFile, Done, load, misuse, say, say_table};
+use super::inputs::{Inputs, report_record};
+use super::{ConfigFile, Done, load, misuse, print_table, say};
 use crate::engine::{Engine, Explanation, History};
 use crate::profile::Profile;
 use crate::settings::Settings;
@@ -79,11 +79,11 @@ impl Options {
         }
         let mut refused = 0;
         let mut warned = 0;
-        for stretch in self.inputs.open(&settings.fields)? {
-            for record in stretch.records {
+        for batch in self.inputs.open(&settings.fields)? {
+            for record in batch.records {
                 let line = record.line;
                 let outcome = record.into_item(&settings.fields);
-                report(&stretch.name, line, outcome.as_ref(), &mut warned);
+                report_record(&batch.name, line, outcome.as_ref(), &mut warned);
                 match outcome {
                     Ok(item) => explain(item)?,
                     Err(_) => refused += 1,
@@ -97,8 +97,8 @@ impl Options {
     /// asked.
     fn local_engine(&self, settings: &Settings) -> Result<Option<(Engine, String)>> {
         let mut engine = match &self.profiles {
-            Some(path) => load::engine(path, settings)?,
-            None if self.rule.is_some() => load::empty(settings)?,
+            Some(path) => load::trained_engine(path, settings)?,
+            None if self.rule.is_some() => load::empty_engine(settings)?,
             None => return Ok(None),
         };
         let id = match (&self.rule, &self.profile) {
@@ -120,14 +120,14 @@ impl Options {
         Ok(Some((engine, id)))
     }
 
-    fn show(&self, answer: Value) -> Result<()> {
+    fn show(&self, response: Value) -> Result<()> {
         if self.json {
-            return Ok(say(answer)?);
+            return Ok(say(response)?);
         }
-        let delivered = answer["delivered"]
+        let delivered = response["delivered"]
             .as_bool()
             .map(|delivered| if delivered { " It was delivered." } else { " It was not delivered." });
-        let Explanation { profile, item, matched, reason, rule, keys, model } = serde_json::from_value(answer)?;
+        let Explanation { profile, item, matched, reason, rule, keys, model } = serde_json::from_value(response)?;
         say(format_args!(
             "{profile} {} {item}: {reason}.{}",
             if matched { "matches" } else { "does not match" },
@@ -136,7 +136,7 @@ impl Options {
         if let Some(rule) = rule {
             let mut rows = Vec::new();
             push_clause_rows(&rule, 1, &mut rows);
-            say_table(&rows)?;
+            print_table(&rows)?;
             let keys = match keys {
                 Some(keys) => shorten(&keys.join(", "), 400),
                 None => "none, so the rule is run on every item".into(),

@@ -3,7 +3,7 @@ use clap::{Args, ValueEnum};
 use serde_json::json;
 
 use super::client::{Client, elements, text};
-use super::{Done, complain};
+use super::{Done, eprint_line};
 
 /// Tell a profile whether an item was relevant
 ///
@@ -45,7 +45,7 @@ impl Options {
         let receipt = self.client.submit("/v1/feedback?wait=true", feedback.to_string())?;
         let refused = elements(&receipt["refused"]);
         for error in refused {
-            complain(text(&error["reason"]));
+            eprint_line(text(&error["reason"]));
         }
         Ok(Done::with(refused.len()))
     }

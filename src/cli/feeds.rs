@@ -6,7 +6,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::client::{Client, elements, text};
-use super::{Done, complain, misuse, say, say_table};
+use super::{Done, eprint_line, misuse, print_table, say};
 
 /// List the feeds and their health, subscribe, and import or export OPML
 #[derive(Args)]
@@ -42,7 +42,7 @@ fn show(feeds: &[Value]) -> Result<()> {
     const COLUMNS: [&str; 6] = ["id", "title", "kind", "items", "url", "error"];
     let mut rows = vec![COLUMNS.map(str::to_uppercase).to_vec()];
     rows.extend(feeds.iter().map(|feed| COLUMNS.map(|column| text(&feed[column])).to_vec()));
-    Ok(say_table(&rows)?)
+    Ok(print_table(&rows)?)
 }
 
 impl Options {
@@ -50,7 +50,7 @@ impl Options {
         let client = &self.client;
         match self.action.unwrap_or(Action::List) {
             Action::List => match elements(&client.get("/v1/feeds", &())?["feeds"]) {
-                [] => complain("no feeds yet; add one with `tidings feeds add ADDRESS`"),
+                [] => eprint_line("no feeds yet; add one with `tidings feeds add ADDRESS`"),
                 feeds => show(feeds)?,
             },
             Action::Add { address, full_text } => {
@@ -66,7 +66,7 @@ impl Options {
                 let receipt = client.upload("/v1/feeds/opml", bytes)?;
                 let refused = elements(&receipt["refused"]);
                 for feed in refused {
-                    complain(format_args!("{}: {}", text(&feed["feed"]), text(&feed["reason"])));
+                    eprint_line(format_args!("{}: {}", text(&feed["feed"]), text(&feed["reason"])));
                 }
                 say(format_args!("{} added, {} known already", receipt["added"], receipt["known"]))?;
                 return Ok(Done::with(refused.len()));

@@ -10,7 +10,7 @@ use encoding_rs::Encoding;
 use tidings_formats::{Hints, ReadError, Reader, Record, Shape};
 use tidings_match::item::{Item, Mapping};
 
-use super::{complain, misuse, warn};
+use super::{eprint_line, misuse, warn};
 
 #[derive(Args, Default)]
 pub struct Inputs {
@@ -35,7 +35,7 @@ fn parse_encoding(label: &str) -> Result<&'static Encoding, UnknownEncoding> {
 }
 
 /// Consecutive records from one input.
-pub struct Stretch {
+pub struct RecordBatch {
     /// The file's path, or `stdin`.
     pub name: String,
     pub records: Vec<Record>,
@@ -43,7 +43,7 @@ pub struct Stretch {
 
 /// Prints a record's error, or its item's date warning. `warned` counts the warnings, of which only the first few are
 /// printed.
-pub fn report(name: &str, line: usize, outcome: Result<&Item, &ReadError>, warned: &mut usize) {
+pub fn report_record(name: &str, line: usize, outcome: Result<&Item, &ReadError>, warned: &mut usize) {
     const MAX_WARNINGS_SHOWN: usize = 5;
     match outcome {
         Ok(item) => {
@@ -54,14 +54,14 @@ pub fn report(name: &str, line: usize, outcome: Result<&Item, &ReadError>, warne
                 *warned += 1;
             }
         }
-        Err(reason) => complain(format_args!("{name}:{line}: {reason}")),
+        Err(reason) => eprint_line(format_args!("{name}:{line}: {reason}")),
     }
 }
 
 impl Inputs {
     /// Returns the records of every input, in order. Fails before reading any if a path is missing, so that a command
     /// is not left half done.
-    pub fn open<'a>(&'a self, mapping: &'a Mapping) -> Result<impl Iterator<Item = Stretch> + Send + 'a> {
+    pub fn open<'a>(&'a self, mapping: &'a Mapping) -> Result<impl Iterator<Item = RecordBatch> + Send + 'a> {
         let mut files = Vec::new();
         for path in &self.paths {
             files.extend(expand(path).map_err(|error| misuse(format!("{}: {error}", path.display())))?);
@@ -72,7 +72,7 @@ impl Inputs {
         Ok(files.into_iter().flat_map(move |file| self.read(&file, mapping)))
     }
 
-    fn read<'a>(&self, file: &Path, mapping: &'a Mapping) -> impl Iterator<Item = Stretch> + Send + use<'a> {
+    fn read<'a>(&self, file: &Path, mapping: &'a Mapping) -> impl Iterator<Item = RecordBatch> + Send + use<'a> {
         let is_stdin = file == Path::new("-");
         let name = if is_stdin { "stdin".to_owned() } else { file.display().to_string() };
         let bytes: Box<dyn Read + Send> = if is_stdin {
@@ -95,7 +95,7 @@ impl Inputs {
             if let Some(warning) = reader.take_warning() {
                 warn(format_args!("{name}: {warning}; if that is wrong, give --encoding"));
             }
-            Some(Stretch { name: name.clone(), records })
+            Some(RecordBatch { name: name.clone(), records })
         })
     }
 }

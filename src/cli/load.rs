@@ -6,7 +6,7 @@ use anyhow::Result;
 use tidings_match::item::Item;
 use tidings_match::text::count;
 
-use super::{complain, misuse, warn};
+use super::{eprint_line, misuse, warn};
 use crate::engine::{Compiled, Engine, History};
 use crate::files::{self, Entry, Location};
 use crate::profile::{Example, Profile};
@@ -16,16 +16,16 @@ const MAX_ERRORS_SHOWN: usize = 50;
 
 /// Prints and counts the errors and warnings from loading profiles.
 #[derive(Default)]
-pub struct Findings {
+pub struct Diagnostics {
     pub errors: usize,
     pub warnings: usize,
 }
 
-impl Findings {
+impl Diagnostics {
     pub fn error(&mut self, message: String) {
         self.errors += 1;
         if self.errors <= MAX_ERRORS_SHOWN {
-            complain(message);
+            eprint_line(message);
         }
     }
 
@@ -49,8 +49,8 @@ pub fn inline_examples(profile: &Profile) -> Vec<(u64, Item)> {
 pub fn load(
     engine: &mut Engine,
     path: &Path,
-    findings: &mut Findings,
-    mut inspect: impl FnMut(Location, &Profile, &Compiled, &mut Findings),
+    diagnostics: &mut Diagnostics,
+    mut inspect: impl FnMut(Location, &Profile, &Compiled, &mut Diagnostics),
 ) -> Result<()> {
     let unreadable = |error: std::io::Error| misuse(format!("{}: {error}", path.display()));
     let profile_files = files::profile_files(path).map_err(unreadable)?;
@@ -59,56 +59,56 @@ pub fn load(
         match files::read_list(&file) {
             Ok((entries, warning)) => {
                 if let Some(warning) = warning {
-                    findings.warn(warning);
+                    diagnostics.warn(warning);
                 }
                 engine.set_list(&files::stem(&file), entries);
             }
-            Err(error) => findings.error(error.to_string()),
+            Err(error) => diagnostics.error(error.to_string()),
         }
     }
     for file in &profile_files {
         files::read_profiles(file, |entry| match entry {
             Entry::Profile(location, profile) if engine.has_profile(&profile.id) => {
-                findings.error(location.message(&profile.id, "this id is used twice"))
+                diagnostics.error(location.message(&profile.id, "this id is used twice"))
             }
             Entry::Profile(location, profile) => match engine.compile(&profile, &inline_examples(&profile), true) {
                 Ok(compiled) => {
-                    inspect(location, &profile, &compiled, findings);
+                    inspect(location, &profile, &compiled, diagnostics);
                     engine.install(compiled, History::default());
                 }
-                Err(cause) => findings.error(location.message(&profile.id, cause)),
+                Err(cause) => diagnostics.error(location.message(&profile.id, cause)),
             },
-            Entry::Error(error) => findings.error(error),
-            Entry::Warning(warning) => findings.warn(warning),
+            Entry::Error(error) => diagnostics.error(error),
+            Entry::Warning(warning) => diagnostics.warn(warning),
         });
     }
-    if engine.profile_count() == 0 && findings.errors == 0 {
-        findings.warn(format!("{}: there are no profiles here", path.display()));
+    if engine.profile_count() == 0 && diagnostics.errors == 0 {
+        diagnostics.warn(format!("{}: there are no profiles here", path.display()));
     }
     Ok(())
 }
 
 /// Returns an engine with no profiles.
-pub fn empty(settings: &Settings) -> Result<Engine> {
-    settings.engine(complain).map_err(misuse)
+pub fn empty_engine(settings: &Settings) -> Result<Engine> {
+    settings.engine(eprint_line).map_err(misuse)
 }
 
 /// Returns an engine with the profiles at `path` installed and trained. Fails if any profile has an error.
-pub fn engine(path: &Path, settings: &Settings) -> Result<Engine> {
-    let mut engine = empty(settings)?;
-    let mut findings = Findings::default();
-    load(&mut engine, path, &mut findings, |location, profile, _, findings| {
+pub fn trained_engine(path: &Path, settings: &Settings) -> Result<Engine> {
+    let mut engine = empty_engine(settings)?;
+    let mut diagnostics = Diagnostics::default();
+    load(&mut engine, path, &mut diagnostics, |location, profile, _, diagnostics| {
         if profile.examples.iter().any(|example| matches!(example, Example::Stored(_))) {
             let cause = "examples given by id are left out, since only a daemon stores items; give them inline";
             if profile.about.is_none() && inline_examples(profile).is_empty() {
-                findings.error(location.message(&profile.id, cause));
+                diagnostics.error(location.message(&profile.id, cause));
             } else {
-                findings.warn(location.message(&profile.id, cause));
+                diagnostics.warn(location.message(&profile.id, cause));
             }
         }
     })?;
-    if findings.errors > 0 {
-        return Err(misuse(format!("{} in {}; nothing was done", count(findings.errors, "error"), path.display())));
+    if diagnostics.errors > 0 {
+        return Err(misuse(format!("{} in {}; nothing was done", count(diagnostics.errors, "error"), path.display())));
     }
     engine.train_all();
     Ok(engine)

@@ -12,8 +12,8 @@ use tidings_formats::Record;
 use tidings_match::item::{Item, Mapping};
 use tidings_match::matcher::Prefilter;
 
-use super::inputs::{Inputs, Stretch, report};
-use super::{ConfigFile, Done, complain, load, use_threads};
+use super::inputs::{Inputs, RecordBatch, report_record};
+use super::{ConfigFile, Done, eprint_line, load, use_threads};
 use crate::engine::{Arrival, Decided, Engine, Growth, Kind};
 
 /// The number of items in one parallel task. It is small, so that they stay in one core's cache from parsing to
@@ -72,19 +72,19 @@ impl Options {
         let mut settings = self.config.settings(vec![("threads", self.threads.map(|threads| threads.to_string()))])?;
         settings.prefilter = self.prefilter.unwrap_or(settings.prefilter);
         use_threads(settings.threads)?;
-        let mut stretches = self.inputs.open(&settings.fields)?;
+        let mut batches = self.inputs.open(&settings.fields)?;
         // All the work runs inside the pool, so that `--threads 1` uses exactly one thread.
         let mut filter = rayon::scope(|_| {
             let started = Instant::now();
-            let engine = load::engine(&self.profiles, &settings)?;
+            let engine = load::trained_engine(&self.profiles, &settings)?;
             let stats = Stats { load_seconds: started.elapsed().as_secs_f64(), ..Stats::default() };
             let mut filter =
                 Filter { engine, mapping: &settings.fields, full: self.full, stats, refused: 0, warned: 0 };
-            let mut next = stretches.next();
+            let mut next = batches.next();
             let started = Instant::now();
-            while let Some(stretch) = next {
+            while let Some(batch) = next {
                 // The next batch is read while this one is matched.
-                let (written, following) = rayon::join(|| filter.process_batch(stretch), || stretches.next());
+                let (written, following) = rayon::join(|| filter.process_batch(batch), || batches.next());
                 written?;
                 next = following;
             }
@@ -92,7 +92,7 @@ impl Options {
             anyhow::Ok(filter)
         })?;
         if self.stats {
-            complain(serde_json::to_string(&filter.stats)?);
+            eprint_line(serde_json::to_string(&filter.stats)?);
         }
         // Freeing a million rules one by one would only delay the exit.
         std::mem::forget(std::mem::take(&mut filter.engine));
@@ -113,7 +113,7 @@ struct ChunkOutput {
 }
 
 impl Filter<'_> {
-    fn process_batch(&mut self, Stretch { name, records }: Stretch) -> io::Result<()> {
+    fn process_batch(&mut self, RecordBatch { name, records }: RecordBatch) -> io::Result<()> {
         let time = Timestamp::now();
         let mut records = records.into_iter();
         while records.len() > 0 {
@@ -134,10 +134,10 @@ impl Filter<'_> {
                 let ChunkOutput { lines, to_report, undecided, stats, growth } = output?;
                 self.refused += undecided.len();
                 for message in undecided {
-                    complain(message);
+                    eprint_line(message);
                 }
                 for (line, outcome) in to_report {
-                    report(&name, line, outcome.as_ref(), &mut self.warned);
+                    report_record(&name, line, outcome.as_ref(), &mut self.warned);
                     self.refused += usize::from(outcome.is_err());
                 }
                 io::stdout().write_all(&lines)?;

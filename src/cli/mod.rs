@@ -153,12 +153,12 @@ fn printable(text: &str) -> String {
 }
 
 /// Prints a line on standard error, and ignores a failure to write.
-fn complain(message: impl std::fmt::Display) {
+fn eprint_line(message: impl std::fmt::Display) {
     _ = writeln!(std::io::stderr(), "{}", printable(&message.to_string()));
 }
 
 fn warn(message: impl std::fmt::Display) {
-    complain(format_args!("warning: {message}"));
+    eprint_line(format_args!("warning: {message}"));
 }
 
 /// Prints a line on standard output. Unlike `println!`, it returns an error rather than panicking on a closed pipe.
@@ -167,7 +167,7 @@ fn say(line: impl std::fmt::Display) -> std::io::Result<()> {
 }
 
 /// Prints rows in aligned columns.
-fn say_table(rows: &[Vec<String>]) -> std::io::Result<()> {
+fn print_table(rows: &[Vec<String>]) -> std::io::Result<()> {
     use unicode_width::UnicodeWidthStr;
     let width =
         |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.width()).max().unwrap_or(0);
@@ -188,7 +188,7 @@ fn print_section(rows: &[Vec<String>]) -> std::io::Result<()> {
     if !rows.is_empty() {
         say("")?;
     }
-    say_table(rows)
+    print_table(rows)
 }
 
 /// Starts the global thread pool, which matches items. 0 means one thread for each core.
@@ -232,7 +232,7 @@ pub fn run() -> ExitCode {
         // The reader has all that it wants, as in `tidings alerts | head`.
         Err(error) if is_broken_pipe(&error) => 0,
         Err(error) => {
-            complain(format_args!("error: {}", tidings_match::text::plainly(&error)));
+            eprint_line(format_args!("error: {}", tidings_match::text::plainly(&error)));
             if is_usage_error(&error) { 2 } else { 3 }
         }
     })

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tidings_match::text::{count, shorten};
 
 use super::client::{Client, elements, text};
-use super::{Done, complain, misuse, say, say_table, warn};
+use super::{Done, eprint_line, misuse, print_table, say, warn};
 use crate::files::{self, Entry};
 
 /// List the daemon's profiles, or make, change or inspect one
@@ -136,7 +136,7 @@ impl Options {
                 return self.table(&ran["alerts"], &["item", "score", "title"]);
             }
             Action::Split { id, apply: true } => {
-                return self.summarise(elements(&call(Method::POST, id, "/split", None)?["profiles"]));
+                return self.print_summaries(elements(&call(Method::POST, id, "/split", None)?["profiles"]));
             }
             Action::Split { id, apply: false } => {
                 let row = |group: &Value| {
@@ -145,7 +145,7 @@ impl Options {
                 };
                 let groups = call(Method::GET, id, "/split", None)?;
                 if !self.json && elements(&groups["groups"]).is_empty() {
-                    complain("the items judged relevant do not fall into distinct subjects");
+                    eprint_line("the items judged relevant do not fall into distinct subjects");
                     return Ok(Done::Fully);
                 }
                 return self
@@ -189,7 +189,7 @@ impl Options {
                 call(Method::POST, &id, "/import", Some(export))?
             }
         };
-        self.summarise(&[changed])
+        self.print_summaries(&[changed])
     }
 
     fn print(&self, value: &Value) -> Result<Done> {
@@ -208,26 +208,26 @@ impl Options {
                 .collect()
         };
         if elements(rows).is_empty() {
-            complain("nothing to show yet");
+            eprint_line("nothing to show yet");
         } else {
             let mut table: Vec<Vec<_>> = vec![columns.iter().map(|column| column.to_uppercase()).collect()];
             table.extend(elements(rows).iter().map(row));
-            say_table(&table)?;
+            print_table(&table)?;
         }
         Ok(Done::Fully)
     }
 
-    fn summarise(&self, profiles: &[Value]) -> Result<Done> {
+    fn print_summaries(&self, profiles: &[Value]) -> Result<Done> {
         if self.json {
             for profile in profiles {
                 say(profile)?;
             }
         } else if profiles.is_empty() {
-            complain("no profiles yet; make one with `tidings profiles set ID --about '...'`");
+            eprint_line("no profiles yet; make one with `tidings profiles set ID --about '...'`");
         } else {
             let mut rows = vec![["ID", "STATE", "ALERTS", "JUDGED", "FROM", "WANTS"].map(String::from).to_vec()];
             rows.extend(profiles.iter().map(summary_row));
-            say_table(&rows)?;
+            print_table(&rows)?;
         }
         Ok(Done::Fully)
     }
@@ -245,7 +245,7 @@ impl Options {
             let state = if fault["set_aside"] == true { "is set aside" } else { "could not decide some items" };
             warn(format_args!("profile {} {state}: {}", text(&fault["profile"]), text(&fault["reason"])));
         }
-        self.summarise(&profiles)
+        self.print_summaries(&profiles)
     }
 
     fn put(&self, file: &Path) -> Result<Done> {
@@ -270,9 +270,9 @@ impl Options {
             return Err(misuse(errors.join("\n")));
         }
         for error in &errors {
-            complain(error);
+            eprint_line(error);
         }
-        self.summarise(&saved)?;
+        self.print_summaries(&saved)?;
         Ok(Done::with(errors.len()))
     }
 }

@@ -6,14 +6,14 @@ use serde_json::Value;
 use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
-use super::{complain, say};
+use super::{eprint_line, say};
 
 /// The parameters of a query string. Those with no value are omitted.
-pub type Pairs = Vec<(&'static str, Option<String>)>;
+pub type QueryParams = Vec<(&'static str, Option<String>)>;
 
 /// The options that select items.
 #[derive(Args)]
-pub struct Which {
+pub struct Selectors {
     /// Words to search for
     #[arg(value_name = "WORDS")]
     words: Vec<String>,
@@ -31,8 +31,8 @@ pub struct Which {
     unlike: Vec<String>,
 }
 
-impl Which {
-    pub fn pairs(&self) -> Pairs {
+impl Selectors {
+    pub fn params(&self) -> QueryParams {
         let judged = |key, items: &[String]| items.iter().map(|item| (key, Some(item.clone()))).collect::<Vec<_>>();
         let selectors =
             vec![("text", Some(self.words.join(" "))), ("rule", self.rule.clone()), ("profile", self.profile.clone())];
@@ -42,7 +42,7 @@ impl Which {
 
 /// The options that every query takes.
 #[derive(Args)]
-pub struct Question {
+pub struct QueryOptions {
     /// Only items published from this date, or from this long ago, such as 7d
     #[arg(long, value_name = "WHEN")]
     from: Option<String>,
@@ -59,21 +59,26 @@ pub struct Question {
     pub client: Client,
 }
 
-impl Question {
+impl QueryOptions {
     /// Sends the query and returns the response. Prints the response with `show`, or as JSON with `--json`, and prints
     /// its notes on standard error.
-    pub fn ask(&self, path: &str, mut pairs: Pairs, show: impl FnOnce(&Value) -> std::io::Result<()>) -> Result<Value> {
-        pairs.extend([("from", self.from.clone()), ("to", self.to.clone()), ("language", self.language.clone())]);
-        let answer = self.client.get(path, &pairs)?;
+    pub fn run(
+        &self,
+        path: &str,
+        mut params: QueryParams,
+        show: impl FnOnce(&Value) -> std::io::Result<()>,
+    ) -> Result<Value> {
+        params.extend([("from", self.from.clone()), ("to", self.to.clone()), ("language", self.language.clone())]);
+        let response = self.client.get(path, &params)?;
         if self.json {
-            say(&answer)?;
+            say(&response)?;
         } else {
-            show(&answer)?;
+            show(&response)?;
         }
-        for note in elements(&answer["notes"]) {
-            complain(text(note));
+        for note in elements(&response["notes"]) {
+            eprint_line(text(note));
         }
-        Ok(answer)
+        Ok(response)
     }
 }
 

@@ -2,8 +2,8 @@ use anyhow::Result;
 use clap::Args;
 
 use super::client::{elements, text};
-use super::query::{Question, Which, headline};
-use super::{Done, complain, say_table};
+use super::query::{QueryOptions, Selectors, headline};
+use super::{Done, eprint_line, print_table};
 
 /// Search the stored items by plain words, by a rule, or by example
 ///
@@ -11,7 +11,7 @@ use super::{Done, complain, say_table};
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
-    which: Which,
+    selectors: Selectors,
     /// How many results to show
     #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
     limit: u32,
@@ -28,24 +28,24 @@ pub struct Options {
     #[arg(long, value_name = "MODEL")]
     soft: Option<String>,
     #[command(flatten)]
-    question: Question,
+    query: QueryOptions,
 }
 
 impl Options {
     pub fn run(self) -> Result<Done> {
-        let mut pairs = self.which.pairs();
-        pairs.extend([("limit", Some(self.limit.to_string())), ("blind", Some(self.blind.to_string()))]);
-        pairs.extend([("expand", self.expand), ("measure", self.measure), ("soft", self.soft)]);
-        self.question.ask("/v1/search", pairs, |answer| {
-            if let added @ [_, ..] = elements(&answer["added"]) {
-                complain(format_args!("also looking for {}", added.iter().map(text).collect::<Vec<_>>().join(", ")));
+        let mut params = self.selectors.params();
+        params.extend([("limit", Some(self.limit.to_string())), ("blind", Some(self.blind.to_string()))]);
+        params.extend([("expand", self.expand), ("measure", self.measure), ("soft", self.soft)]);
+        self.query.run("/v1/search", params, |response| {
+            if let added @ [_, ..] = elements(&response["added"]) {
+                eprint_line(format_args!("also looking for {}", added.iter().map(text).collect::<Vec<_>>().join(", ")));
             }
             let row = |hit: &serde_json::Value| {
                 let score = hit["score"].as_f64().unwrap_or(0.0);
                 let date = text(&hit["date"]).chars().take(10).collect();
                 vec![format!("{score:.2}"), text(&hit["item"]), date, headline(hit)]
             };
-            say_table(&elements(&answer["hits"]).iter().map(row).collect::<Vec<_>>())
+            print_table(&elements(&response["hits"]).iter().map(row).collect::<Vec<_>>())
         })?;
         Ok(Done::Fully)
     }

@@ -6,8 +6,8 @@ use tidings_match::text::count;
 
 use super::alerts::show;
 use super::client::{Client, elements, text};
-use super::inputs::{Inputs, report};
-use super::{ConfigFile, Done, complain, misuse};
+use super::inputs::{Inputs, report_record};
+use super::{ConfigFile, Done, eprint_line, misuse};
 
 /// Send items to the daemon, and show the alerts that they raise
 ///
@@ -38,7 +38,7 @@ impl Options {
             let mut lines = Vec::new();
             let mut body = String::new();
             for (line, outcome) in &outcomes {
-                report(name, *line, outcome.as_ref(), &mut warned);
+                report_record(name, *line, outcome.as_ref(), &mut warned);
                 if let Ok(item) = outcome {
                     body += &item.to_json();
                     body.push('\n');
@@ -50,7 +50,7 @@ impl Options {
                 let receipt = self.client.submit("/v1/items", body)?;
                 for error in elements(&receipt["refused"]) {
                     let line = error["index"].as_u64().and_then(|index| lines.get(index as usize)).unwrap_or(&0);
-                    complain(format_args!("{name}:{line}: {}", text(&error["reason"])));
+                    eprint_line(format_args!("{name}:{line}: {}", text(&error["reason"])));
                 }
                 let newly_accepted = receipt["accepted"].as_u64().unwrap_or(0) as usize;
                 accepted += newly_accepted;
@@ -64,14 +64,14 @@ impl Options {
         match &self.text {
             Some(text) => send("--text", vec![(1, Ok(Item::from_text(text).map_err(misuse)?))])?,
             None => {
-                for stretch in self.inputs.open(&settings.fields)? {
+                for batch in self.inputs.open(&settings.fields)? {
                     let items =
-                        stretch.records.into_iter().map(|record| (record.line, record.into_item(&settings.fields)));
-                    send(&stretch.name, items.collect())?;
+                        batch.records.into_iter().map(|record| (record.line, record.into_item(&settings.fields)));
+                    send(&batch.name, items.collect())?;
                 }
             }
         }
-        complain(format_args!("{} accepted, {refused} refused", count(accepted, "item")));
+        eprint_line(format_args!("{} accepted, {refused} refused", count(accepted, "item")));
         Ok(Done::with(refused))
     }
 }

@@ -3,14 +3,14 @@ use clap::Args;
 use serde_json::Value;
 
 use super::client::{elements, text};
-use super::query::{Question, Which, headline};
-use super::{Done, complain, say, say_table};
+use super::query::{QueryOptions, Selectors, headline};
+use super::{Done, eprint_line, print_table, say};
 
 /// Group a search's results, a profile's items or the latest items into labelled stories
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
-    which: Which,
+    selectors: Selectors,
     /// Cluster the items' terms rather than the items
     #[arg(long)]
     terms: bool,
@@ -31,7 +31,7 @@ pub struct Options {
     #[arg(long, value_name = "WORDS", conflicts_with = "tree")]
     find: Option<String>,
     #[command(flatten)]
-    question: Question,
+    query: QueryOptions,
 }
 
 fn show_cluster(cluster: &Value) -> std::io::Result<()> {
@@ -41,7 +41,7 @@ fn show_cluster(cluster: &Value) -> std::io::Result<()> {
         return say(terms.iter().map(text).collect::<Vec<_>>().join(", "));
     }
     say(format_args!("{} ({})", text(&cluster["label"]), items.len()))?;
-    say_table(&items.iter().map(|hit| vec![String::new(), text(&hit["item"]), headline(hit)]).collect::<Vec<_>>())
+    print_table(&items.iter().map(|hit| vec![String::new(), text(&hit["item"]), headline(hit)]).collect::<Vec<_>>())
 }
 
 /// Draws the cluster tree. A branch's `parent` is the index of an earlier branch.
@@ -56,24 +56,24 @@ fn show_tree(branches: &[Value]) -> std::io::Result<()> {
         rows.push(vec![indented(connector) + &text(&branch["label"]), text(&branch["size"]), text(&branch["key"])]);
         margins.push(indented(continuation));
     }
-    say_table(&rows)
+    print_table(&rows)
 }
 
 impl Options {
     pub fn run(self) -> Result<Done> {
-        let mut pairs = self.which.pairs();
-        pairs.extend([("of", self.terms.then(|| "terms".into())), ("method", self.method), ("branch", self.branch)]);
-        pairs.extend([("threshold", self.threshold.map(|threshold| threshold.to_string())), ("find", self.find)]);
-        self.question.ask("/v1/clusters", pairs, |answer| match (&answer["found"], elements(&answer["tree"])) {
+        let mut params = self.selectors.params();
+        params.extend([("of", self.terms.then(|| "terms".into())), ("method", self.method), ("branch", self.branch)]);
+        params.extend([("threshold", self.threshold.map(|threshold| threshold.to_string())), ("find", self.find)]);
+        self.query.run("/v1/clusters", params, |response| match (&response["found"], elements(&response["tree"])) {
             (Value::Null, tree @ [_, ..]) if self.tree => show_tree(tree),
             (Value::Null, _) => {
-                if self.tree && !elements(&answer["clusters"]).is_empty() {
-                    complain("this method makes no tree; average, complete, single and ward do");
+                if self.tree && !elements(&response["clusters"]).is_empty() {
+                    eprint_line("this method makes no tree; average, complete, single and ward do");
                 }
-                for cluster in elements(&answer["clusters"]) {
+                for cluster in elements(&response["clusters"]) {
                     show_cluster(cluster)?;
                 }
-                match elements(&answer["rest"]["items"]).len() + elements(&answer["rest"]["terms"]).len() {
+                match elements(&response["rest"]["items"]).len() + elements(&response["rest"]["terms"]).len() {
                     0 => Ok(()),
                     rest => say(format_args!("and {rest} on their own")),
                 }

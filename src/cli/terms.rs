@@ -3,39 +3,39 @@ use clap::Args;
 use serde_json::Value;
 
 use super::client::{elements, text};
-use super::query::{Question, Which};
-use super::{Done, say_table};
+use super::query::{QueryOptions, Selectors};
+use super::{Done, print_table};
 
 /// Show the terms of a search, a profile or the latest items as a hierarchy, and list those that are rising
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
-    which: Which,
+    selectors: Selectors,
     #[command(flatten)]
-    question: Question,
+    query: QueryOptions,
 }
 
-fn show(answer: &Value) -> std::io::Result<()> {
+fn show(response: &Value) -> std::io::Result<()> {
     let mut rows = Vec::new();
-    if let terms @ [_, ..] = elements(&answer["terms"]) {
-        rows.push(vec!["TERM".into(), format!("OF {}", answer["items"])]);
+    if let terms @ [_, ..] = elements(&response["terms"]) {
+        rows.push(vec!["TERM".into(), format!("OF {}", response["items"])]);
         let indent = |term: &Value| "  ".repeat(term["depth"].as_u64().unwrap_or(0) as usize);
         rows.extend(terms.iter().map(|term| vec![indent(term) + &text(&term["term"]), text(&term["items"])]));
     }
-    if let rising @ [_, ..] = elements(&answer["rising"]) {
-        let [recent, earlier] = [&answer["recent_items"], &answer["earlier_items"]];
+    if let rising @ [_, ..] = elements(&response["rising"]) {
+        let [recent, earlier] = [&response["recent_items"], &response["earlier_items"]];
         rows.extend([
             Vec::new(),
             vec!["RISING".into(), format!("OF THE LATEST {recent}"), format!("OF {earlier} BEFORE")],
         ]);
         rows.extend(rising.iter().map(|term| ["term", "recent", "earlier"].map(|key| text(&term[key])).into()));
     }
-    say_table(&rows)
+    print_table(&rows)
 }
 
 impl Options {
     pub fn run(self) -> Result<Done> {
-        self.question.ask("/v1/vocabulary", self.which.pairs(), show)?;
+        self.query.run("/v1/vocabulary", self.selectors.params(), show)?;
         Ok(Done::Fully)
     }
 }

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use tidings_match::text::count;
 
-use super::{ConfigFile, Done, complain, misuse, path_flag, say, say_table, warn};
+use super::{ConfigFile, Done, eprint_line, misuse, path_flag, print_table, say, warn};
 use crate::account::{OPERATOR, Scope, User, check_token, hash_password, user_name};
 use crate::store::Store;
 
@@ -93,8 +93,8 @@ impl Options {
                     vec![user.name.unwrap_or_default(), if user.admin { "admin" } else { "analyst" }.into()]
                 };
                 match &open_store()?.users()?.into_iter().map(row).collect::<Vec<_>>()[..] {
-                    [] => complain("no accounts yet; add one with `tidings users add NAME`"),
-                    rows => say_table(rows)?,
+                    [] => eprint_line("no accounts yet; add one with `tidings users add NAME`"),
+                    rows => print_table(rows)?,
                 }
             }
             Action::Add { name, admin } => {
@@ -114,7 +114,7 @@ impl Options {
                     ));
                 }
                 if user.id == OPERATOR {
-                    complain(format_args!("calls now need a sign-in, or a token from `tidings users token {name}`"));
+                    eprint_line(format_args!("calls now need a sign-in, or a token from `tidings users token {name}`"));
                 }
             }
             Action::Password { name, keep_tokens } => {
@@ -122,7 +122,7 @@ impl Options {
                 let hash = new_password_hash()?;
                 let revoked = open_store()?.set_password(user.id, &hash, None, keep_tokens)?;
                 if revoked > 0 {
-                    complain(format_args!(
+                    eprint_line(format_args!(
                         "revoked {}; make new ones with `tidings users token`",
                         count(revoked, "API token")
                     ));
