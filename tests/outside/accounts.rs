@@ -1,3 +1,5 @@
+//! Accounts, sessions, API tokens, and what each user may see and change.
+
 use reqwest::blocking::Response;
 use serde_json::{Value, json};
 
@@ -6,7 +8,7 @@ use crate::site::Site;
 
 const PASSWORD: &str = "correct horse";
 
-/// Adds an account, and gives a token with all its scopes.
+/// Adds an account, and returns a token with all of its scopes.
 fn add(folder: &Folder, name: &str) -> Option<String> {
     assert_eq!(folder.run(&["users", "add", name], &format!("{PASSWORD}\n")).0, 0);
     Some(folder.run(&["users", "token", name], "").1.trim().into())
@@ -23,7 +25,7 @@ fn sign_in(daemon: &Daemon, password: &str, next: &str) -> Response {
 }
 
 #[test]
-fn from_the_first_account_on_every_route_needs_a_token() {
+fn every_route_needs_a_token_once_an_account_exists() {
     let folder = Folder::with(&[]);
     let mut daemon = Daemon::start(&folder, &[]);
     daemon.ok("PUT", "/v1/profiles/old", json!({"rule": "oil"}));
@@ -66,7 +68,7 @@ fn from_the_first_account_on_every_route_needs_a_token() {
 }
 
 #[test]
-fn an_analyst_sees_and_changes_only_their_own() {
+fn an_analyst_sees_and_changes_only_their_own_data() {
     let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
     let [root, ann, bob] = ["root", "ann", "bob"].map(|name| add(&folder, name));
     let mut daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1"), ("WEBHOOK_RETRY_FOR", "1ms")]);
@@ -139,7 +141,7 @@ fn an_analyst_sees_and_changes_only_their_own() {
     daemon.token = ann.clone();
     assert_eq!(daemon.call("DELETE", "/v1/feeds/1", &Value::Null).0, 403, "another reads it too");
 
-    // Taking the id of a deleted profile brings none of its alerts.
+    // A new profile with a deleted profile's id inherits none of its alerts.
     daemon.token = root.clone();
     daemon.ok("DELETE", "/v1/users/ann", Value::Null);
     assert_eq!(daemon.call("DELETE", "/v1/users/root", &Value::Null).0, 409);
@@ -154,7 +156,7 @@ fn an_analyst_sees_and_changes_only_their_own() {
 }
 
 #[test]
-fn the_judgements_of_a_file_that_is_away_are_kept_from_analysts() {
+fn an_analyst_cannot_take_the_id_of_a_removed_profile_file() {
     let folder = Folder::with(&[("profiles/plans.toml", "rule = 'oil'")]);
     let [root, ann] = ["root", "ann"].map(|name| add(&folder, name));
     let mut daemon = Daemon::start(&folder, &[]);
@@ -169,7 +171,7 @@ fn the_judgements_of_a_file_that_is_away_are_kept_from_analysts() {
 }
 
 #[test]
-fn behind_a_named_proxy_wrong_passwords_count_against_their_sender() {
+fn login_throttling_uses_the_client_address_from_a_trusted_proxy() {
     let folder = Folder::with(&[]);
     add(&folder, "root");
     let daemon = Daemon::start(&folder, &[("PROXIES", "127.0.0.1")]);
@@ -182,7 +184,7 @@ fn behind_a_named_proxy_wrong_passwords_count_against_their_sender() {
 }
 
 #[test]
-fn a_token_does_only_what_its_scopes_say_until_it_is_revoked() {
+fn a_token_is_limited_to_its_scopes_and_can_be_revoked() {
     let folder = Folder::with(&[]);
     let root = add(&folder, "root");
     let mut daemon = Daemon::start(&folder, &[]);
@@ -209,7 +211,7 @@ fn a_token_does_only_what_its_scopes_say_until_it_is_revoked() {
 }
 
 #[test]
-fn a_session_resists_forgery_and_a_password_resists_guessing() {
+fn sessions_reject_cross_site_requests_and_logins_are_throttled() {
     let folder = Folder::with(&[]);
     add(&folder, "root");
     let daemon = Daemon::start(&folder, &[]);
@@ -220,7 +222,10 @@ fn a_session_resists_forgery_and_a_password_resists_guessing() {
     assert_has(cookie, "HttpOnly; SameSite=Lax");
     let with_cookie = |method, path, origin: Option<&str>| {
         let request = daemon.request(method, path).header("cookie", cookie.split(';').next().unwrap());
-        let request = origin.into_iter().fold(request, |request, origin| request.header("origin", origin));
+        let request = match origin {
+            Some(origin) => request.header("origin", origin),
+            None => request,
+        };
         request.json(&json!({"rule": "oil"})).send().unwrap().status().as_u16()
     };
     let origins = [None, Some("http://127.0.0.1:1"), Some("null"), Some(daemon.url.as_str())];
@@ -254,7 +259,7 @@ fn a_secret_in_an_address_is_never_shown_and_survives_an_edit() {
 }
 
 #[test]
-fn a_new_password_revokes_the_users_tokens_unless_they_are_to_be_kept() {
+fn a_password_change_revokes_tokens_unless_told_to_keep_them() {
     let folder = Folder::with(&[]);
     let [root, ann] = ["root", "ann"].map(|name| add(&folder, name));
     let mut daemon = Daemon::start(&folder, &[]);
@@ -275,7 +280,7 @@ fn a_new_password_revokes_the_users_tokens_unless_they_are_to_be_kept() {
 }
 
 #[test]
-fn a_token_that_only_writes_reads_nothing_back() {
+fn a_write_only_token_gets_no_data_in_responses() {
     let folder = Folder::with(&[]);
     let root = add(&folder, "root");
     let mut daemon = Daemon::start(&folder, &[]);
@@ -300,7 +305,7 @@ fn a_token_that_only_writes_reads_nothing_back() {
 }
 
 #[test]
-fn with_scripts_off_no_form_puts_a_secret_in_the_address() {
+fn without_javascript_no_form_puts_a_secret_in_the_url() {
     let folder = Folder::with(&[]);
     let (daemon, browser) = (Daemon::start(&folder, &[]), crate::browser::Browser::start());
     for page in ["/settings", "/sources", "/deliveries", "/new"] {

@@ -1,9 +1,11 @@
+//! The HTTP API for items, feedback, profiles, lists and alerts.
+
 use serde_json::{Value, json};
 
 use crate::harness::*;
 
 #[test]
-fn an_item_alerts_once_and_an_edit_alerts_only_the_rest() {
+fn an_item_alerts_once_and_an_edit_alerts_only_newly_matching_profiles() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/gas.toml", "rule = 'gas'")]);
     let daemon = Daemon::start(&folder, &[]);
     let item = json!({"id": 7, "source": "wire", "title": "Crude <b>oil</b> fell", "body": "Oils, mostly.", "link": "https://example.org/7"});
@@ -22,7 +24,7 @@ fn an_item_alerts_once_and_an_edit_alerts_only_the_rest() {
 }
 
 #[test]
-fn bad_input_names_its_cause_and_spares_its_neighbours() {
+fn bad_input_is_rejected_with_its_cause_and_the_rest_is_accepted() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'")]);
     let daemon = Daemon::start(&folder, &[]);
     let post = |path: &str, body: String| {
@@ -59,7 +61,7 @@ fn bad_input_names_its_cause_and_spares_its_neighbours() {
 }
 
 #[test]
-fn items_come_in_any_shape_and_of_real_size() {
+fn large_items_and_several_input_formats_are_accepted() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'zürich'")]);
     let daemon = Daemon::start(&folder, &[("FIELDS__TITLE", "story.head")]);
     let long = json!({"body": "a long report ".repeat(375_000) + "Zurich"}).to_string().into_bytes();
@@ -130,7 +132,7 @@ fn alerts_are_paged_oldest_first_with_a_cursor_to_poll() {
 }
 
 #[test]
-fn a_list_in_use_can_change_but_not_go() {
+fn a_list_in_use_can_be_changed_but_not_deleted() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     daemon.ok("PUT", "/v1/lists/rivals", (0..5000).map(|n| format!("Firm{n} Ltd")).collect());
@@ -148,7 +150,7 @@ fn a_list_in_use_can_change_but_not_go() {
 }
 
 #[test]
-fn only_this_machines_own_pages_and_programs_may_call() {
+fn requests_with_a_foreign_host_or_origin_are_forbidden() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     let status = |name: &str, value: &str| answer(daemon.request("GET", "/v1/alerts").header(name, value)).0;
@@ -160,7 +162,7 @@ fn only_this_machines_own_pages_and_programs_may_call() {
 }
 
 #[test]
-fn a_data_folder_serves_one_daemon_and_a_damaged_one_none() {
+fn serve_refuses_a_locked_newer_or_damaged_data_folder() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     let serve = || folder.run(&["serve", "--listen", "127.0.0.1:0"], "");

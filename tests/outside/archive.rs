@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::harness::*;
 use crate::site::Site;
 
-/// The demo's stories, one a day from the first of March, numbered from 1.
+/// Returns the demo's items, numbered from 1 and published one a day from 1 March 2026.
 pub fn wire() -> Value {
     let item = |(at, line): (usize, &str)| {
         let [_, title, body] = line.split('\t').collect::<Vec<_>>()[..] else { panic!("{line}") };
@@ -58,7 +58,7 @@ fn a_search_finds_what_a_profile_alerts_on_and_ranks_plain_words() {
 }
 
 #[test]
-fn an_empty_archive_an_unknown_word_and_a_bad_question_get_helpful_answers() {
+fn an_empty_index_an_unknown_word_and_a_bad_query_get_helpful_messages() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     for path in ["search?text=oil", "suggestions?rule=oil", "clusters", "vocabulary", "concordance?word=oil"] {
@@ -84,7 +84,7 @@ fn an_empty_archive_an_unknown_word_and_a_bad_question_get_helpful_answers() {
 }
 
 #[test]
-fn a_lost_or_damaged_index_is_made_anew() {
+fn a_damaged_search_index_is_rebuilt() {
     let folder = Folder::with(&[]);
     let daemon = with_wire(&folder, &[]);
     let found = hits(&daemon, "text=mercury");
@@ -94,7 +94,7 @@ fn a_lost_or_damaged_index_is_made_anew() {
 }
 
 #[test]
-fn a_suggestion_changes_what_it_says_that_it_will() {
+fn a_suggestion_changes_the_results_by_the_counts_that_it_predicts() {
     let folder = Folder::with(&[("synonyms.txt", "# Weather\nfog, storm\n")]);
     let daemon = with_wire(&folder, &[("SYNONYMS", "synonyms.txt")]);
     let mut kinds = Vec::new();
@@ -180,7 +180,7 @@ fn a_soft_profile_takes_near_misses_and_a_scheduled_one_only_its_best() {
     );
     assert!(alerts[0]["score"] == 1.0 && alerts[1]["score"].as_f64() < Some(0.5));
 
-    // What is held outlasts a kill, and comes out by itself once its time has passed.
+    // Held matches survive a kill, and are delivered without a request once their scheduled time has passed.
     drop(daemon);
     let daemon = Daemon::start(&folder, &[]);
     assert_eq!(column(&daemon.ok("POST", "/v1/profiles/best/run", Value::Null)["alerts"], "item"), ["1", "2"]);
@@ -193,7 +193,7 @@ fn a_soft_profile_takes_near_misses_and_a_scheduled_one_only_its_best() {
 }
 
 #[test]
-fn follow_ups_join_their_story_in_the_inbox_and_in_a_message() {
+fn follow_ups_are_grouped_in_the_inbox_and_in_a_message() {
     let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
     let daemon = with_wire(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
     daemon.ok("PUT", "/v1/profiles/all", json!({"rule": "*", "notify": [format!("slack+{}/hook", site.url)]}));
@@ -217,7 +217,7 @@ fn follow_ups_join_their_story_in_the_inbox_and_in_a_message() {
     assert!(tugs < aground && aground < pianist, "{summary}");
 }
 
-/// Gives the profile `mixed`, which has been told yes on two subjects.
+/// Creates the profile `mixed`, and judges items on two unrelated subjects as relevant to it.
 pub fn teach_two_subjects(daemon: &Daemon) {
     daemon.ok("PUT", "/v1/profiles/mixed", json!({"about": "harvest goals"}));
     let subjects = ["wheat harvest barley farmers drought silo", "striker league coach referee penalty stadium"];
@@ -246,7 +246,7 @@ fn a_profile_on_two_subjects_splits_and_each_part_keeps_its_judgements() {
 }
 
 #[test]
-fn eval_scores_a_ranking() {
+fn eval_search_computes_mean_average_precision() {
     let folder = Folder::with(&[
         ("s/stream.json", r#"{"warmup": 0}"#),
         ("s/topics.jsonl", r#"{"id": "t", "about": "wheat harvest", "examples": []}"#),
@@ -255,6 +255,6 @@ fn eval_scores_a_ranking() {
     let bodies = [("a", "wheat harvest"), ("b", "wheat"), ("c", "barley"), ("d", "steel")];
     folder.write("s/items.jsonl", bodies.map(|(id, body)| json!({"id": id, "body": body}).to_string()).join("\n"));
     let (_, scores, complaints) = folder.run(&["eval", "--search", "s", "--json"], "");
-    // Of two relevant items, one comes second and the other never.
+    // Of the two relevant items, one is ranked second and the other is not retrieved.
     assert_eq!(scores.parse::<Value>().expect(&complaints)["mean"]["map"], 0.25);
 }

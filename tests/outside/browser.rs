@@ -23,7 +23,7 @@ impl Browser {
         let port =
             lines.find_map(|line| Some(line.split_once("successfully on port ")?.1.trim_end_matches('.').to_owned()));
         let mut browser = Self { session: format!("http://127.0.0.1:{}/session", port.unwrap()), _driver: driver };
-        // No name resolves, so the browser can reach nothing but loopback.
+        // No host name resolves, so the browser can reach only loopback.
         let mut flags = vec![
             "--headless",
             "--disable-gpu",
@@ -62,7 +62,7 @@ impl Browser {
         );
     }
 
-    /// Asks again if the page that is being left reloads itself, which cancels the first request.
+    /// Navigates to `url`. Retries, because the previous page may reload itself and so cancel the navigation.
     #[track_caller]
     pub fn open(&self, url: &str) {
         let wanted = url::Url::parse(url).unwrap();
@@ -75,17 +75,20 @@ impl Browser {
         self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []})).unwrap_or_default()
     }
 
-    /// Acts on an element once it is there. A bare word or two is the text of a link or a button.
+    /// Waits for an element, and performs a WebDriver action on it. A `target` that starts with a capital letter is the
+    /// text of a link or a button. Any other is a CSS selector.
     #[track_caller]
     fn on(&self, target: &str, action: &str, body: Value) {
-        let finder = match target.starts_with(char::is_uppercase) {
-            true => {
-                json!({"using": "xpath", "value": format!("//*[self::a or self::button][normalize-space() = '{target}']")})
-            }
-            false => json!({"using": "css selector", "value": target}),
+        let finder = if target.starts_with(char::is_uppercase) {
+            let xpath = format!("//*[self::a or self::button][normalize-space() = '{target}']");
+            json!({"using": "xpath", "value": xpath})
+        } else {
+            json!({"using": "css selector", "value": target})
         };
         eventually(target, || {
-            (self.evaluate("document.readyState") == "complete").then_some(())?;
+            if self.evaluate("document.readyState") != "complete" {
+                return None;
+            }
             let element = self.post("/element", finder.clone()).ok()?;
             let id = element.as_object()?.values().next()?.as_str()?;
             self.post(&format!("/element/{id}/{action}"), body.clone()).ok()
@@ -102,7 +105,7 @@ impl Browser {
         self.on(target, "value", json!({ "text": text }));
     }
 
-    /// Says yes to the page's question.
+    /// Accepts the page's confirmation dialog.
     pub fn agree(&self) {
         eventually("a question", || self.post("/alert/accept", json!({})).ok());
     }
@@ -124,7 +127,8 @@ impl Browser {
         });
     }
 
-    /// Checks the page on a phone in the dark and on a desk in the light, and leaves a picture of each in `target/tmp`.
+    /// Checks the page for overflow, unlabelled fields and console errors. Saves screenshots in `target/tmp`, at phone
+    /// size in dark mode and at desktop size in light mode.
     #[track_caller]
     pub fn look(&self, name: &str) {
         for (width, height, scheme) in [(360, 740, "dark"), (1100, 720, "light")] {

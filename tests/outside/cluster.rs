@@ -1,4 +1,4 @@
-//! Several daemons as one.
+//! Clusters of daemons: sharding, failover, resizing and backups.
 
 use std::collections::BTreeSet;
 
@@ -31,15 +31,15 @@ fn folders<const N: usize>() -> [Folder; N] {
     [(); N].map(|()| Folder::with(&[]))
 }
 
-/// A profile for each word, which between them fall to every shard of two and of three.
+/// Adds a profile for each word. Every shard of a layout of two or three owns at least one of them.
 fn add_profiles(node: &Daemon, receiver: &Receiver) {
     for word in WORDS {
         node.ok("PUT", &format!("/v1/profiles/{word}"), json!({"rule": word, "notify": [receiver.url]}));
     }
 }
 
-/// The profile and item of each alert that those profiles owe for the first so many items.
-fn owed(items: usize) -> BTreeSet<(String, String)> {
+/// Returns the profile and item of each alert that those profiles must raise for the first `items` items.
+fn expected_alerts(items: usize) -> BTreeSet<(String, String)> {
     let has = |id: usize, word: &str| item(id)["body"].as_str().unwrap().split(' ').any(|own| own == word);
     (0..items)
         .flat_map(|id| {
@@ -52,19 +52,20 @@ fn send(nats: &Nats, items: std::ops::Range<usize>) {
     items.for_each(|id| nats.insist("tidings.items.wire", &item(id)));
 }
 
-/// Waits until each alert that is owed is stored once and delivered, and NATS knows that.
-fn settle(desk: &Daemon, receiver: &Receiver, items: usize) {
-    until("the alerts", || desk.is_ready() && desk.alerts().len() >= owed(items).len());
-    until("the outbox", || desk.metric("outbox_deliveries") == 0.0);
-    let alerts: Value = desk.alerts().into();
+/// Waits until each expected alert is stored once and delivered, and the coordinator has replicated that to NATS.
+fn settle(coordinator: &Daemon, receiver: &Receiver, items: usize) {
+    until("the alerts", || coordinator.is_ready() && coordinator.alerts().len() >= expected_alerts(items).len());
+    until("the outbox", || coordinator.metric("outbox_deliveries") == 0.0);
+    let alerts: Value = coordinator.alerts().into();
     let mut stored: Vec<_> = column(&alerts, "profile").into_iter().zip(column(&alerts, "item")).collect();
     stored.sort();
-    assert_eq!(stored, Vec::from_iter(owed(items)));
+    assert_eq!(stored, Vec::from_iter(expected_alerts(items)));
     assert_eq!(BTreeSet::from_iter(receiver.ids()), BTreeSet::from_iter(column(&alerts, "id")));
-    desk.ok("PATCH", "/v1/me", json!({}));
+    coordinator.ok("PATCH", "/v1/me", json!({}));
 }
 
-/// A story on one of six subjects, with words of the next subject and of none among its own.
+/// Returns an item and its subject, one of six. The item mixes that subject's words with the next subject's and with
+/// common words.
 fn story(id: usize) -> (Value, usize) {
     let subject = random(id) % 6;
     let word = |at: usize| match random(99 * id + at) {
@@ -75,8 +76,8 @@ fn story(id: usize) -> (Value, usize) {
     (json!({"id": id, "body": (0..25).map(word).collect::<Vec<_>>().join(" ")}), subject)
 }
 
-/// Plays an analyst through each node in turn. Gives the rules' alerts, and the topics' mean T11SU.
-fn play(nodes: &[Daemon]) -> (Vec<Value>, f64) {
+/// Simulates an analyst who calls each node in turn. Returns the rules' alerts and the learned profiles' mean T11SU.
+fn simulate_analyst(nodes: &[Daemon]) -> (Vec<Value>, f64) {
     let (warm_up, end, mut turns) = (200, 800, nodes.iter().cycle());
     let mut call = |method: &str, path: &str, body: Value| turns.next().unwrap().ok(method, path, body);
     let drain = |items: usize| {
@@ -121,11 +122,12 @@ fn play(nodes: &[Daemon]) -> (Vec<Value>, f64) {
 }
 
 #[test]
-fn three_daemons_on_three_servers_alert_and_learn_as_one_does() {
+fn a_three_shard_cluster_alerts_and_learns_like_a_single_daemon() {
     let ([servers, alone], folders) = (folders(), folders::<3>());
     let nats = Nats::cluster(&servers);
     let nodes = start(&folders, &nats);
-    let ((rules, learned), (expected, alone)) = (play(&nodes), play(&[Daemon::start(&alone, &[])]));
+    let ((rules, learned), (expected, alone)) =
+        (simulate_analyst(&nodes), simulate_analyst(&[Daemon::start(&alone, &[])]));
     println!("{} rule alerts; T11SU {learned:.3} in the cluster and {alone:.3} alone", rules.len());
     assert!(rules == expected && rules.len() > 300);
     assert!((learned - alone).abs() <= 0.02 && alone > 0.6, "{learned} and {alone}");
@@ -144,7 +146,7 @@ fn three_daemons_on_three_servers_alert_and_learn_as_one_does() {
 }
 
 #[test]
-fn each_feed_is_polled_and_each_message_sent_by_one_node_and_a_schedule_holds_on_any_shard() {
+fn one_node_polls_feeds_and_sends_messages_and_schedules_work_on_every_shard() {
     let (folders, site) = (folders::<3>(), Site::start("127.0.0.1"));
     let nats = Nats::start(&folders[0]);
     let nodes = start(&folders, &nats);
@@ -178,16 +180,17 @@ fn each_feed_is_polled_and_each_message_sent_by_one_node_and_a_schedule_holds_on
 }
 
 #[test]
-fn standbys_with_empty_disks_take_over_everything_and_tell_nobody_twice() {
-    let ([servers, spare_desk, spare], folders, receiver) = (folders(), folders::<2>(), Receiver::start(|_, _| 200));
+fn standbys_with_empty_disks_take_over_without_duplicate_deliveries() {
+    let ([servers, spare_coordinator, spare], folders, receiver) =
+        (folders(), folders::<2>(), Receiver::start(|_, _| 200));
     let (nats, site) = (Nats::start(&servers), Site::start("127.0.0.1"));
     let mut nodes = start(&folders, &nats);
     assert_has(folders[1].run(&["users", "add", "ann"], "a long password").2, "run this on shard 1");
     folders[0].run(&["users", "add", "ann"], "a long password");
     let token = Some(folders[0].run(&["users", "token", "ann"], "").1.trim().to_owned());
-    let mut standbys = [spawn(&spare_desk, &nats, "1/2"), spawn(&spare, &nats, "2/2")];
+    let mut standbys = [spawn(&spare_coordinator, &nats, "1/2"), spawn(&spare, &nats, "2/2")];
     until("standing by", || standbys.iter().all(|node| node.log().contains("standing by")));
-    until("the standby's refusal", || spare_desk.run(&["users"], "").2.contains("that of a standby"));
+    until("the standby's refusal", || spare_coordinator.run(&["users"], "").2.contains("that of a standby"));
     assert_eq!((standbys[0].status("/v1/profiles"), standbys[0].metric("standby")), (401, 1.0));
     nodes.iter_mut().chain(&mut standbys).for_each(|node| node.token.clone_from(&token));
 
@@ -216,23 +219,23 @@ fn standbys_with_empty_disks_take_over_everything_and_tell_nobody_twice() {
     }
     send(&nats, 40..60);
     settle(&standbys[0], &receiver, 60);
-    assert_eq!((receiver.count(), site.visits("/hook").len()), (owed(60).len(), 0));
-    assert_eq!(spare_desk.run(&["secret"], "").1, folders[0].run(&["secret"], "").1);
+    assert_eq!((receiver.count(), site.visits("/hook").len()), (expected_alerts(60).len(), 0));
+    assert_eq!(spare_coordinator.run(&["secret"], "").1, folders[0].run(&["secret"], "").1);
 
-    // The old disks come back outdated, and the digest still holds every story.
+    // The original nodes return with outdated data folders, and the pending digest still holds every alert.
     standbys[0].ok("DELETE", "/v1/profiles/four", Value::Null);
     standbys.into_iter().for_each(Daemon::stop);
     let mut nodes = start(&folders, &nats);
     nodes[0].token = token;
     send(&nats, 60..80);
     settle(&nodes[0], &receiver, 80);
-    assert_eq!((receiver.count(), nodes[0].status("/v1/profiles/four")), (owed(80).len(), 404));
+    assert_eq!((receiver.count(), nodes[0].status("/v1/profiles/four")), (expected_alerts(80).len(), 404));
     let database = rusqlite::Connection::open(folders[0].path("data/tidings.db")).unwrap();
-    assert_eq!(database.query_row("SELECT count(*) FROM notices", [], |row| row.get(0)), Ok(owed(80).len()));
+    assert_eq!(database.query_row("SELECT count(*) FROM notices", [], |row| row.get(0)), Ok(expected_alerts(80).len()));
 }
 
 #[test]
-fn a_node_that_was_frozen_past_its_lease_stops_when_it_wakes() {
+fn a_node_frozen_past_its_lease_exits_when_it_resumes() {
     let ([first, second], receiver) = (folders(), Receiver::start(|_, _| 200));
     let nats = Nats::start(&first);
     let mut frozen = spawn(&first, &nats, "1/1");
@@ -247,12 +250,12 @@ fn a_node_that_was_frozen_past_its_lease_stops_when_it_wakes() {
     frozen.signal("CONT");
     assert_eq!(eventually("its exit", || frozen.ended()).code(), Some(3));
     assert_has(frozen.log(), "has passed to another node");
-    assert_eq!(receiver.count(), owed(20).len());
+    assert_eq!(receiver.count(), expected_alerts(20).len());
 }
 
-/// `KILLS=200` makes it a soak run.
+/// Set `KILLS=200` for a soak test.
 #[test]
-fn kills_that_take_the_disk_too_lose_no_alert_and_no_judgement() {
+fn kills_with_disk_loss_lose_no_alert_or_judgement() {
     let kills = std::env::var("KILLS").map_or(6, |kills| kills.parse().unwrap());
     let (disks, receiver) = (Vec::from_iter((0..kills + 2).map(|_| Folder::with(&[]))), Receiver::start(|_, _| 200));
     let nats = Nats::start(&disks[0]);
@@ -274,13 +277,13 @@ fn kills_that_take_the_disk_too_lose_no_alert_and_no_judgement() {
     }
     settle(&nodes[0], &receiver, 10 * kills);
     until("the judgements", || nodes[0].get("/v1/profiles/oil")["status"]["relevant"] == kills);
-    let published = nats.messages("TIDINGS_ALERTS", owed(10 * kills).len()).into_iter();
+    let published = nats.messages("TIDINGS_ALERTS", expected_alerts(10 * kills).len()).into_iter();
     let published = published.map(|message| message.headers.get("Nats-Msg-Id").unwrap().to_string());
     assert_eq!(published.collect::<BTreeSet<_>>(), BTreeSet::from_iter(receiver.ids()));
 }
 
 #[test]
-fn a_lone_daemon_becomes_a_cluster_changes_its_size_and_leaves_it() {
+fn a_standalone_daemon_can_become_a_cluster_be_resharded_and_be_restored_alone() {
     let (folders, receiver) = (folders::<3>(), Receiver::start(|_, _| 200));
     let (nats, alone) = (Nats::start(&folders[0]), Daemon::start(&folders[0], &[LOOPBACK]));
     add_profiles(&alone, &receiver);
@@ -300,7 +303,7 @@ fn a_lone_daemon_becomes_a_cluster_changes_its_size_and_leaves_it() {
     let mut nodes = start(&folders[..2], &nats);
     assert_eq!(crate::operating::contents(&nodes[1]), before);
     nats.messages("TIDINGS_JUDGEMENTS", 1);
-    // The second shard stops early, so the next layout must match items that the first has stored already.
+    // The second shard stops early, so the next layout must match items that the first shard has already stored.
     nodes.remove(1).stop();
     send(&nats, 20..40);
     until("the first shard", || nodes[0].metric("items_total") == 20.0);
@@ -313,7 +316,7 @@ fn a_lone_daemon_becomes_a_cluster_changes_its_size_and_leaves_it() {
         let nodes = start(&folders[..count], &nats);
         send(&nats, items - 20..items);
         settle(&nodes[0], &receiver, items);
-        assert_eq!(receiver.count(), owed(items).len());
+        assert_eq!(receiver.count(), expected_alerts(items).len());
         nodes.into_iter().for_each(Daemon::stop);
     }
 
@@ -323,56 +326,57 @@ fn a_lone_daemon_becomes_a_cluster_changes_its_size_and_leaves_it() {
     assert_has(folders[1].run(&["backup", "part"], "").2, "run this on shard 1");
     assert_eq!([["backup", "whole"], ["restore", "whole"]].map(|command| folders[0].run(&command, "").0), [0, 0]);
     assert_has(refusal(&folders[0], &["--shard", "1/1"]), "NATS holds a cluster's");
-    assert_eq!(Daemon::start(&folders[0], &[]).alerts().len(), owed(80).len());
+    assert_eq!(Daemon::start(&folders[0], &[]).alerts().len(), expected_alerts(80).len());
 }
 
 #[test]
-fn a_deleted_bucket_is_filled_again_and_a_row_too_large_for_nats_is_refused() {
+fn a_deleted_bucket_is_rebuilt_and_a_row_too_large_for_nats_is_refused() {
     let ([first, second], receiver) = (folders(), Receiver::start(|_, _| 200));
     let nats = Nats::start(&first);
-    let mut desk = spawn(&first, &nats, "1/1");
-    until("ready", || desk.is_ready());
-    add_profiles(&desk, &receiver);
-    let (status, problem) = desk.call("PUT", "/v1/lists/huge", &(0..90_000).map(|at| format!("{at:0100}")).collect());
+    let mut coordinator = spawn(&first, &nats, "1/1");
+    until("ready", || coordinator.is_ready());
+    add_profiles(&coordinator, &receiver);
+    let (status, problem) =
+        coordinator.call("PUT", "/v1/lists/huge", &(0..90_000).map(|at| format!("{at:0100}")).collect());
     assert_eq!(status, 400);
     assert_has(&problem["detail"], "too large for a NATS message");
 
     nats.runtime.block_on(nats.jetstream.delete_key_value("TIDINGS_PROFILES")).unwrap();
-    eventually("its exit", || desk.ended());
-    let desk = spawn(&first, &nats, "1/1");
-    until("ready", || desk.is_ready());
-    desk.stop();
-    let heir = spawn(&second, &nats, "1/1");
+    eventually("its exit", || coordinator.ended());
+    let coordinator = spawn(&first, &nats, "1/1");
+    until("ready", || coordinator.is_ready());
+    coordinator.stop();
+    let successor = spawn(&second, &nats, "1/1");
     send(&nats, 0..10);
-    settle(&heir, &receiver, 10);
+    settle(&successor, &receiver, 10);
 }
 
 #[test]
-fn the_loss_of_the_leases_neither_alerts_on_old_items_nor_lets_an_outdated_folder_win() {
+fn losing_the_lease_bucket_replays_no_items_and_promotes_no_outdated_standby() {
     let ([old, new], receiver) = (folders(), Receiver::start(|_, _| 200));
     let nats = Nats::start(&old);
     start(std::slice::from_ref(&old), &nats).into_iter().for_each(Daemon::stop);
-    let mut desk = start(std::slice::from_ref(&new), &nats).remove(0);
-    add_profiles(&desk, &receiver);
+    let mut coordinator = start(std::slice::from_ref(&new), &nats).remove(0);
+    add_profiles(&coordinator, &receiver);
     send(&nats, 0..10);
-    settle(&desk, &receiver, 10);
-    desk.ok("PUT", "/v1/profiles/late", json!({"rule": "id:3"}));
+    settle(&coordinator, &receiver, 10);
+    coordinator.ok("PUT", "/v1/profiles/late", json!({"rule": "id:3"}));
     let mut standby = spawn(&old, &nats, "1/1");
     until("its mark", || old.run(&["users"], "").2.contains("that of a standby"));
 
-    desk.signal("STOP");
+    coordinator.signal("STOP");
     nats.runtime.block_on(nats.jetstream.delete_key_value("TIDINGS_SHARDS")).unwrap();
     assert_eq!(eventually("the standby's exit", || standby.ended()).code(), Some(2));
-    desk.signal("CONT");
-    eventually("the desk's exit", || desk.ended());
-    let desk = spawn(&new, &nats, "1/1");
+    coordinator.signal("CONT");
+    eventually("the coordinator's exit", || coordinator.ended());
+    let coordinator = spawn(&new, &nats, "1/1");
     send(&nats, 10..20);
-    settle(&desk, &receiver, 20);
+    settle(&coordinator, &receiver, 20);
 }
 
 #[test]
-fn a_backup_taken_while_a_shard_is_behind_owes_its_alerts_and_can_found_a_new_cluster() {
-    let ([restored, heir, lone], folders, receiver) = (folders(), folders::<2>(), Receiver::start(|_, _| 200));
+fn a_backup_taken_while_a_shard_lags_starts_a_new_cluster_and_loses_no_alert() {
+    let ([restored, successor, lone], folders, receiver) = (folders(), folders::<2>(), Receiver::start(|_, _| 200));
     let (nats, file) = (Nats::start(&folders[0]), restored.path("backup"));
     let mut nodes = start(&folders, &nats);
     add_profiles(&nodes[0], &receiver);
@@ -390,20 +394,20 @@ fn a_backup_taken_while_a_shard_is_behind_owes_its_alerts_and_can_found_a_new_cl
         nats.runtime.block_on(nats.jetstream.delete_stream(name)).unwrap();
     }
     assert_eq!(restored.run(&["restore", "backup"], "").0, 0);
-    let desk = spawn(&restored, &nats, "1/1");
-    settle(&desk, &receiver, 20);
-    let known = desk.get("/v1/inbox?show=all")["entries"].take();
-    // A standby from the old cluster is refused at once, and a daemon that is in none is warned.
+    let coordinator = spawn(&restored, &nats, "1/1");
+    settle(&coordinator, &receiver, 20);
+    let known = coordinator.get("/v1/inbox?show=all")["entries"].take();
+    // A standby from the old cluster is refused at once, and a standalone daemon is warned about the cluster.
     let mut stale = spawn(&folders[0], &nats, "1/1");
     assert_eq!(eventually("its exit", || stale.ended()).code(), Some(2));
     assert_has(stale.log(), "join with an empty folder");
     let outsider = Daemon::start(&lone, &[("NATS", &nats.url)]);
     until("its warning", || outsider.log().contains("to join it, give --shard"));
     outsider.stop();
-    desk.stop();
-    // No alert of the old cluster takes the number of one of the new.
-    let heir = start(std::slice::from_ref(&heir), &nats).remove(0);
-    let inbox = heir.get("/v1/inbox?show=all")["entries"].take();
+    coordinator.stop();
+    // No alert of the old cluster reuses the number of an alert of the new one.
+    let successor = start(std::slice::from_ref(&successor), &nats).remove(0);
+    let inbox = successor.get("/v1/inbox?show=all")["entries"].take();
     let is_known = |entry: &Value| {
         known
             .as_array()
@@ -416,7 +420,7 @@ fn a_backup_taken_while_a_shard_is_behind_owes_its_alerts_and_can_found_a_new_cl
 }
 
 #[test]
-fn an_item_with_no_id_alerts_again_on_a_shard_that_has_forgotten_it() {
+fn an_item_with_no_id_alerts_again_on_a_shard_that_no_longer_stores_it() {
     let (folders, receiver) = (folders::<2>(), Receiver::start(|_, _| 200));
     let nats = Nats::start(&folders[0]);
     let nodes = start(&folders, &nats);

@@ -1,3 +1,5 @@
+//! The commands' output and exit statuses.
+
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
@@ -11,7 +13,7 @@ fn wire_lines(copies: usize) -> String {
 }
 
 #[test]
-fn match_prints_alerts_in_order_and_exits_by_what_went_wrong() {
+fn match_prints_alerts_in_order_and_its_exit_status_reflects_errors() {
     let folder = Folder::with(&[
         ("p/oil.toml", "rule = 'oil'"),
         ("p/gas.toml", "rule = 'gas'"),
@@ -37,7 +39,7 @@ fn match_prints_alerts_in_order_and_exits_by_what_went_wrong() {
 }
 
 #[test]
-fn match_gives_the_same_output_on_any_threads_and_either_prefilter() {
+fn match_output_is_independent_of_threads_and_prefilter() {
     let folder = Folder::with(&[("items.jsonl", &wire_lines(8))]);
     let profiles = concat!(env!("CARGO_MANIFEST_DIR"), "/profiles");
     let run =
@@ -49,7 +51,7 @@ fn match_gives_the_same_output_on_any_threads_and_either_prefilter() {
 }
 
 #[test]
-fn match_answers_each_line_of_a_pipe_as_it_comes() {
+fn match_prints_alerts_for_each_piped_line_as_it_arrives() {
     let folder = Folder::with(&[("oil.toml", "rule = 'oil'")]);
     let mut command = tidings(&folder.path(""));
     let mut filter = Process(
@@ -63,7 +65,7 @@ fn match_answers_each_line_of_a_pipe_as_it_comes() {
 }
 
 #[test]
-fn profiles_saved_by_windows_read_the_same() {
+fn profile_files_in_windows_encodings_are_read() {
     let (folder, profile) = (Folder::with(&[]), "# notes\r\n\r\nrule = 'café'\r\n");
     let utf16: Vec<u8> = format!("\u{feff}{profile}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [utf16, format!("\u{feff}{profile}").into(), b"rule\xa0= 'caf\xe9'\r\n".to_vec()] {
@@ -96,7 +98,7 @@ fn check_reports_every_error_and_warns_of_likely_mistakes() {
 }
 
 #[test]
-fn explain_goes_clause_by_clause() {
+fn explain_shows_the_result_of_each_clause() {
     let (_, output, _) = Folder::with(&[])
         .run(&["explain", "--rule", "opec NOT \"palm oil\""], "{\"id\": 1, \"body\": \"OPEC and palm oil\"}");
     let expected = r#"rule does not match 1: the item does not satisfy the rule.
@@ -125,7 +127,7 @@ fn serve_refuses_bad_settings_before_it_does_anything() {
 }
 
 #[test]
-fn the_client_commands_do_a_days_work() {
+fn client_commands_manage_profiles_send_items_and_follow_alerts() {
     let folder = Folder::with(&[
         ("news.csv", "id,title\n1,Wheat harvest is in\n2,\n3,Rain \x1b[2Jdue\n"),
         ("rain.toml", "rule = 'rain'"),

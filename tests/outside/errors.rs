@@ -1,4 +1,4 @@
-//! Errors and users' text, as the log, an answer and an export show them.
+//! How errors and untrusted text appear in the log, in HTTP responses and in exports.
 
 use serde_json::json;
 
@@ -7,7 +7,7 @@ use crate::harness::*;
 use crate::nats::oil;
 
 #[test]
-fn users_text_cannot_forge_a_line_of_the_log_or_put_controls_in_an_export() {
+fn untrusted_text_cannot_forge_a_log_line_or_put_control_characters_in_an_export() {
     let folder = oil();
     folder.write("profiles/a\nERROR forged\u{1b}[2J\r.toml", "rule = '('");
     let daemon = Daemon::start(&folder, &[]);
@@ -23,7 +23,7 @@ fn users_text_cannot_forge_a_line_of_the_log_or_put_controls_in_an_export() {
 }
 
 #[test]
-fn an_internal_error_is_a_500_in_plain_words_with_an_id_that_the_log_repeats() {
+fn an_internal_error_is_a_500_with_no_details_and_an_id_that_is_logged() {
     let folder = oil();
     let daemon = Daemon::start(&folder, &[]);
     folder.sql("DROP TABLE lists");
@@ -35,7 +35,7 @@ fn an_internal_error_is_a_500_in_plain_words_with_an_id_that_the_log_repeats() {
 }
 
 #[test]
-fn a_database_that_cannot_be_written_is_a_503_and_makes_the_daemon_unready_until_it_can() {
+fn an_unwritable_database_is_a_503_and_fails_readiness_until_it_recovers() {
     let folder = oil();
     let daemon = Daemon::start(&folder, &[]);
     let database = rusqlite::Connection::open(folder.path("data/tidings.db")).unwrap();
@@ -49,7 +49,7 @@ fn a_database_that_cannot_be_written_is_a_503_and_makes_the_daemon_unready_until
 }
 
 #[test]
-fn silence_is_told_apart_from_no_news() {
+fn status_distinguishes_no_input_no_output_and_no_matches() {
     let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
     site.reply("/hook", 503, &[], "");

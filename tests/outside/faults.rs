@@ -1,4 +1,4 @@
-//! Faults that are met with a refusal or a wait: the data folder's, the clock's, and too much input.
+//! Faults that make the daemon refuse or wait: a damaged data folder, a clock that jumps, and overload.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -27,7 +27,7 @@ fn a_damaged_missing_or_newer_database_is_refused_untouched() {
         (with(sound.len() - 4096, &[7; 4096]), "damaged"),
         (sound[..sound.len() / 2].to_vec(), "damaged"),
         (Vec::new(), "missing or empty"),
-        // The header has the version at this place.
+        // SQLite keeps `user_version` at offset 60 of the file.
         (with(60, &[0, 0, 1, 0]), "newer version"),
     ] {
         folder.write("data/tidings.db", &bytes);
@@ -41,7 +41,7 @@ fn a_damaged_missing_or_newer_database_is_refused_untouched() {
     assert!(!path.exists());
 }
 
-/// A daemon whose clock of the day is off by what the file `clock` says, such as `+2d`.
+/// Starts a daemon whose wall clock is shifted by the offset in the file `clock`, such as `+2d`.
 pub fn with_clock<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
     let (library, file) = (found_by("find-faketime"), folder.path("clock"));
     let variables = [
@@ -62,7 +62,7 @@ pub fn set_clock(folder: &Folder, offset: &str) {
 }
 
 #[test]
-fn a_destination_that_is_down_while_the_clock_jumps_a_day_or_a_year_back_gets_everything() {
+fn deliveries_survive_a_clock_jump_while_their_destination_is_down() {
     for offset in ["+1d", "-365d"] {
         let is_up = Arc::new(AtomicBool::new(false));
         let is_back = is_up.clone();
@@ -85,21 +85,21 @@ fn a_destination_that_is_down_while_the_clock_jumps_a_day_or_a_year_back_gets_ev
 }
 
 #[test]
-fn a_clock_that_leaps_ahead_does_not_empty_the_archive() {
+fn a_forward_clock_jump_does_not_make_retention_remove_items() {
     let folder = oil();
     let daemon = with_clock(&folder, &[("RETENTION", "1s")]);
     set_clock(&folder, "+400d");
     daemon.alerted((0..1200).map(crate::promise::item).collect());
-    // By the daemon's stopwatch these came in the future, so they outlast several passes.
+    // By the daemon's monotonic clock these items arrived in the future, so they survive several retention passes.
     std::thread::sleep(std::time::Duration::from_secs(3));
     assert_eq!(column(&daemon.get("/v1/items?find=0")["items"], "id"), ["0"]);
 }
 
 #[test]
-fn a_request_beyond_what_is_in_hand_is_told_to_come_back() {
+fn an_overloaded_daemon_responds_with_429_and_retry_after() {
     let folder = oil();
     let daemon = Daemon::start(&folder, &[]);
-    // While the database is locked, whichever request gets the room holds it.
+    // While the database is locked, the request that is admitted first keeps its share of the input budget.
     let database = rusqlite::Connection::open(folder.path("data/tidings.db")).unwrap();
     database.execute_batch("BEGIN IMMEDIATE").unwrap();
     let body = format!("{}\n{}", json!({"body": "oil"}), " ".repeat(40 << 20));
@@ -112,7 +112,7 @@ fn a_request_beyond_what_is_in_hand_is_told_to_come_back() {
 }
 
 #[test]
-fn the_command_sends_again_when_it_is_told_to_come_back() {
+fn send_retries_after_a_429() {
     let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
     site.reply("/v1/items", 429, &[("retry-after", "1")], "{}");
     std::thread::scope(|scope| {

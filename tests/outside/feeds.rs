@@ -1,3 +1,5 @@
+//! Polling feeds and web pages, and OPML import and export.
+
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -20,7 +22,7 @@ fn check(daemon: &Daemon) -> Value {
 }
 
 #[test]
-fn the_first_fetch_is_silent_and_each_later_entry_alerts_once() {
+fn the_first_fetch_raises_no_alerts_and_each_later_entry_alerts_once() {
     let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[("profiles/oil.toml", "rule = 'oil'")]));
     let mut entries = vec![entry("Oil, old", "<guid>same</guid><link>/old</link>")];
     site.page("/", "<head><link rel=alternate type='application/rss+xml' href='/news.xml'></head>");
@@ -48,7 +50,7 @@ fn the_first_fetch_is_silent_and_each_later_entry_alerts_once() {
 }
 
 #[test]
-fn a_failing_feed_shows_why_and_waits_as_long_as_it_is_asked() {
+fn a_failing_feed_shows_its_error_and_honours_retry_after() {
     let (site, other, folder) = (Site::start("127.0.0.1"), Site::start("127.0.0.2"), Folder::with(&[]));
     site.feed("/feed", &[entry("One", "")]);
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
@@ -82,7 +84,7 @@ fn a_failing_feed_shows_why_and_waits_as_long_as_it_is_asked() {
 }
 
 #[test]
-fn a_page_with_no_feed_is_watched_for_links_as_far_as_robots_may_go() {
+fn a_page_with_no_feed_is_watched_for_links_and_robots_txt_is_obeyed() {
     let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[("profiles/oil.toml", "rule = 'refinery'")]));
     let story =
         "<p>The refinery at Averlin will close for repairs in the spring, its owners said on Monday.</p>".repeat(8);
@@ -104,7 +106,7 @@ fn a_page_with_no_feed_is_watched_for_links_as_far_as_robots_may_go() {
 }
 
 #[test]
-fn opml_goes_in_and_comes_out() {
+fn opml_is_imported_and_exported() {
     let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[]));
     site.feed("/a", &[entry("One", "")]);
     let outlines =

@@ -1,3 +1,5 @@
+//! Reloading profile files and list files while the daemon runs.
+
 use serde_json::json;
 
 use crate::harness::*;
@@ -26,7 +28,7 @@ fn an_edit_takes_effect_and_a_broken_one_leaves_the_last_good_version() {
 }
 
 #[test]
-fn profiles_move_between_files_and_outlast_a_broken_line() {
+fn profiles_can_move_between_files_and_survive_a_broken_line() {
     let [a, b, c] = ["a", "b", "c"].map(|id| format!("{}\n", json!({"id": id, "rule": id})));
     let folder = Folder::with(&[("profiles/2.jsonl", &format!("{a}{b}"))]);
     let daemon = Daemon::start(&folder, &[]);
@@ -47,7 +49,7 @@ fn profiles_move_between_files_and_outlast_a_broken_line() {
 }
 
 #[test]
-fn a_rule_follows_its_list_file() {
+fn a_rule_is_updated_when_its_list_file_changes() {
     let folder = Folder::with(&[("profiles/p.toml", "rule = '@rivals'")]);
     let daemon = Daemon::start(&folder, &[]);
     let matches =

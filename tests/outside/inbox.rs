@@ -1,10 +1,12 @@
+//! The inbox, its CSV export, the stream of server-sent events, and previews.
+
 use std::io::{BufRead, BufReader};
 
 use serde_json::{Value, json};
 
 use crate::harness::*;
 
-/// Sixty words that no other story has.
+/// Returns sixty words that are unique to `name`.
 pub fn story(name: &str) -> String {
     (0..60).map(|word| format!("{name}{word} ")).collect()
 }
@@ -14,7 +16,7 @@ fn items(page: &Value) -> Vec<&str> {
 }
 
 #[test]
-fn a_copy_is_still_an_alert_but_the_inbox_folds_it() {
+fn a_near_duplicate_alerts_but_is_collapsed_in_the_inbox() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/late.toml", "rule = 'harbour'")]);
     let copy = |id: &str, title: &str| json!({"id": id, "title": title, "body": format!("{} from {id}", story("a"))});
     let daemon = Daemon::start(&folder, &[]);
@@ -39,7 +41,7 @@ fn a_copy_is_still_an_alert_but_the_inbox_folds_it() {
 }
 
 #[test]
-fn read_state_judgements_and_pages() {
+fn the_inbox_is_paged_and_filtered_by_read_state_and_judgement() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'")]);
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted((1..=5).map(|id| json!({"id": id, "title": format!("Oil {id}")})).collect());
@@ -68,7 +70,7 @@ fn read_state_judgements_and_pages() {
 }
 
 #[test]
-fn the_csv_has_every_alert_and_no_formula() {
+fn the_csv_export_has_every_alert_and_escapes_formulas() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'")]);
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted((0..600).map(|id| json!({"id": id, "title": format!("Oil {id}")})).collect());
@@ -80,18 +82,20 @@ fn the_csv_has_every_alert_and_no_formula() {
 }
 
 #[test]
-fn the_stream_resumes_where_it_was_cut_off() {
+fn the_event_stream_resumes_from_the_last_event_id() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/gas.toml", "rule = 'gas'")]);
     let daemon = Daemon::start(&folder, &[]);
     let open = |daemon: &Daemon, last: &str| {
         let request = daemon.request("GET", "/v1/alerts/stream?profile=oil").header("last-event-id", last);
         BufReader::new(request.send().unwrap()).lines().map_while(Result::ok)
     };
-    // The next alert's item, and the id that came with it.
+    // Returns the next alert's item, and the id of its event.
     let next = |mut lines: &mut dyn Iterator<Item = String>| {
         let mut id = String::new();
         let alert = (&mut lines).find_map(|line| {
-            line.strip_prefix("id: ").inspect(|given| id = given.to_string());
+            if let Some(given) = line.strip_prefix("id: ") {
+                id = given.to_string();
+            }
             line.strip_prefix("data: ")?.parse::<Value>().ok()
         });
         (alert.unwrap()["item"].as_str().unwrap().to_owned(), id)
@@ -108,7 +112,7 @@ fn the_stream_resumes_where_it_was_cut_off() {
 }
 
 #[test]
-fn a_preview_says_what_would_have_come_and_changes_nothing() {
+fn a_preview_reports_past_matches_and_changes_nothing() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     let item = |hour: i64| {

@@ -1,4 +1,4 @@
-//! One item, rule or caller does not stop the rest.
+//! Limits that keep one costly item, rule or client from affecting the others.
 
 use std::io::Write;
 
@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use crate::harness::*;
 use crate::nats::oil;
 
-/// Its first eight words are all over the text of [`story`], and its last is too far from any to count.
+/// A rule that exceeds its work budget on [`story`]. Its first eight terms match almost every word, and its last term
+/// is never near enough to them.
 const COSTLY: &str =
     "*e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1000 *e* NEAR/1 oil";
 
@@ -42,7 +43,7 @@ fn a_rule_over_its_budget_is_reported_and_then_set_aside_until_it_is_retried() {
 }
 
 #[test]
-fn the_filter_and_the_library_report_a_rule_over_its_budget() {
+fn match_and_the_library_report_a_rule_over_its_budget() {
     let folder = oil();
     folder.write("profiles/costly.toml", format!("rule = '{COSTLY}'"));
     let (status, alerts, complaint) = folder.run(&["match", "--profiles", "profiles"], &story(7).to_string());
@@ -65,7 +66,7 @@ fn an_ordinary_rule_stays_within_its_budget_on_a_very_long_item() {
 }
 
 #[test]
-fn what_a_profile_may_hold_is_limited_but_a_stored_one_stays_in_force_and_editable() {
+fn size_limits_reject_new_profiles_but_a_stored_one_stays_active_and_editable() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     let large = json!({"rule": r"oil OR /\w{30}x/"});
@@ -93,7 +94,7 @@ fn what_a_profile_may_hold_is_limited_but_a_stored_one_stays_in_force_and_editab
 }
 
 #[test]
-fn stalled_uploads_hold_up_nobody() {
+fn stalled_uploads_do_not_block_other_requests() {
     let folder = oil();
     let daemon = Daemon::start(&folder, &[]);
     let stall = |sent: usize| {
@@ -108,7 +109,7 @@ fn stalled_uploads_hold_up_nobody() {
 }
 
 #[test]
-fn input_that_swells_is_taken_up_to_a_limit_that_the_answer_names() {
+fn input_that_expands_is_accepted_up_to_a_limit_that_the_response_names() {
     let folder = oil();
     let daemon = Daemon::start(&folder, &[]);
     let send = |path: &str, kind: &str, text: String| {

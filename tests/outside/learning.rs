@@ -1,8 +1,10 @@
+//! Learning from feedback, and embedding models.
+
 use serde_json::{Value, json};
 
 use crate::harness::*;
 
-/// The demo's wire, each story with whether it is about mercury the pollutant.
+/// Returns the demo's items, each with whether it is about mercury as a pollutant.
 pub fn wire() -> Vec<(Value, bool)> {
     let story = |(id, line): (usize, &str)| {
         let cells: Vec<_> = line.split('\t').collect();
@@ -36,17 +38,17 @@ pub fn taught<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
 }
 
 #[test]
-fn feedback_on_undelivered_items_moves_a_profile_and_can_be_changed_or_withdrawn() {
+fn feedback_on_undelivered_items_trains_a_profile_and_can_be_changed_or_withdrawn() {
     let folder = Folder::with(&[]);
     let daemon = taught(&folder, &[]);
     let alert = &daemon.ok("POST", "/v1/items", json!({ "body": WITHOUT_THE_WORD }))["alerts"][0];
     assert!(alert["score"].as_f64().unwrap() < 1.0 && alert["why"][0]["weight"].as_f64().unwrap() > 0.0, "{alert}");
     assert!(column(&daemon.get("/v1/profiles/p/terms")["terms"], "term").contains(&"toxic".into()));
-    let doubts = column(&daemon.get("/v1/profiles/p/teach")["items"], "item");
+    let uncertain = column(&daemon.get("/v1/profiles/p/teach")["items"], "item");
     assert!(
-        !doubts.is_empty()
-            && !doubts.contains(&"8".into())
-            && !doubts.contains(&alert["item"].as_str().unwrap().into())
+        !uncertain.is_empty()
+            && !uncertain.contains(&"8".into())
+            && !uncertain.contains(&alert["item"].as_str().unwrap().into())
     );
     daemon.ok("POST", "/v1/feedback?wait=true", json!({"profile": "p", "item": "8", "opened": true}));
     assert_eq!(daemon.get("/v1/profiles/p")["status"]["relevant"], 3);
@@ -60,7 +62,7 @@ fn feedback_on_undelivered_items_moves_a_profile_and_can_be_changed_or_withdrawn
 }
 
 #[test]
-fn what_was_learned_survives_a_stop_a_kill_and_a_change_of_profile() {
+fn a_trained_model_survives_a_stop_a_kill_and_a_profile_edit() {
     let folder = Folder::with(&[]);
     let daemon = taught(&folder, &[]);
     let learned = score(&daemon, "p");
@@ -94,7 +96,7 @@ fn a_profile_can_be_exported_evaluated_imported_elsewhere_and_reset() {
 }
 
 #[test]
-fn with_the_real_embedding_model_a_profile_finds_what_shares_no_word_with_it() {
+fn embeddings_match_an_item_that_shares_no_word_with_the_profile() {
     let folder = Folder::with(&[
         ("profiles/p.toml", "about = 'automobile accident'"),
         ("profiles/words.toml", "about = 'automobile accident'\nmeaning = false"),

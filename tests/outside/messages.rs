@@ -1,3 +1,5 @@
+//! Mail and chat messages, digests, quiet hours and private feeds.
+
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
@@ -16,7 +18,7 @@ fn folder() -> Folder {
     ])
 }
 
-/// The path of the first link in `text` that starts with `start`.
+/// Returns the path of the first link in `text` that starts with `start`.
 fn link<'a>(text: &'a str, daemon: &Daemon, start: &str) -> &'a str {
     let rest = &text[text.find(&format!("{}{start}", daemon.url)).unwrap() + daemon.url.len()..];
     rest.split(|c: char| !c.is_ascii_alphanumeric() && !"/-_".contains(c)).next().unwrap()
@@ -31,7 +33,7 @@ fn texts(site: &Site, path: &str) -> Vec<String> {
 }
 
 #[test]
-fn one_mail_for_a_story_whose_links_act_only_when_posted() {
+fn a_story_sends_one_mail_whose_links_act_only_on_post() {
     let python = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/find-smtp-server")).output().unwrap().stdout;
     let mut server = Command::new(String::from_utf8(python).unwrap().trim());
     server
@@ -61,7 +63,7 @@ fn one_mail_for_a_story_whose_links_act_only_when_posted() {
     assert_eq!(status(&daemon, "POST", vote), 200);
     assert_eq!(["oil", "ports"].map(yeses), [1, 1]);
 
-    // A late copy is not news, so the next mail is of the next story.
+    // A late near-duplicate sends no mail, so the next mail is about the next story.
     daemon.alerted(json!([copy(8), {"id": "next", "title": "Oil falls"}]));
     assert_has(&lines.next().unwrap()["headers"], "Oil: Oil falls");
     let (leave, destination) =
@@ -73,7 +75,7 @@ fn one_mail_for_a_story_whose_links_act_only_when_posted() {
 }
 
 #[test]
-fn a_burst_is_one_summary_which_waits_out_a_rate_limit_and_a_crash() {
+fn a_burst_becomes_one_summary_that_survives_a_rate_limit_and_a_crash() {
     let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[]));
     folder.write("profiles/oil.toml", format!("rule = 'oil'\nnotify = ['slack+{}/hook']", site.url));
     site.reply("/hook", 429, &[("retry-after", "1")], "rate_limited");
@@ -93,7 +95,7 @@ fn a_burst_is_one_summary_which_waits_out_a_rate_limit_and_a_crash() {
 }
 
 #[test]
-fn a_digest_waits_for_its_hour_and_puts_the_widest_story_first() {
+fn a_digest_waits_for_its_time_and_leads_with_the_story_that_most_profiles_match() {
     let (site, folder) = (Site::start("127.0.0.1"), folder());
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
     let at = (jiff::Timestamp::now() + jiff::SignedDuration::from_hours(12)).strftime("%H:%M").to_string();
@@ -113,7 +115,7 @@ fn a_digest_waits_for_its_hour_and_puts_the_widest_story_first() {
     assert_has(&daemon.get("/v1/destinations")["destinations"][0]["due"], &at);
     daemon.stop();
 
-    // As if the daemon had been down for a day.
+    // Backdates the pending notifications, as if the daemon had been down for a day.
     let database = rusqlite::Connection::open(folder.path("data/tidings.db")).unwrap();
     assert_eq!(database.execute("UPDATE notices SET queued = queued - 86400000", []).unwrap(), 4);
     let _daemon = Daemon::start(&folder, &[LOOPBACK]);
@@ -145,7 +147,7 @@ fn quiet_hours_hold_a_message_until_they_are_lifted() {
 }
 
 #[test]
-fn a_destination_is_checked_when_it_is_given_and_can_be_tested() {
+fn a_destination_is_validated_when_added_and_can_be_tested() {
     let (site, other, folder) = (Site::start("127.0.0.1"), Site::start("127.0.0.2"), folder());
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
     for (address, cause) in [
@@ -167,7 +169,7 @@ fn a_destination_is_checked_when_it_is_given_and_can_be_tested() {
 }
 
 #[test]
-fn an_address_is_one_destination_however_it_is_written_and_a_pause_ends_its_dead_letters() {
+fn equivalent_addresses_share_a_destination_and_pausing_it_drops_its_dead_letters() {
     let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[]));
     let daemon = Daemon::start(&folder, &[LOOPBACK, ("WEBHOOK_RETRY_FOR", "1ms")]);
     site.reply("/hook", 404, &[], "");
@@ -183,7 +185,7 @@ fn an_address_is_one_destination_however_it_is_written_and_a_pause_ends_its_dead
 }
 
 #[test]
-fn a_private_feed_is_read_by_its_address_alone_until_that_is_replaced() {
+fn a_private_feed_needs_no_login_and_a_new_url_revokes_the_old_one() {
     let folder = folder();
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted(json!([{"title": "Oil <U> & co\u{1}", "url": "javascript:alert(1)"}, {"title": "Port"}]));

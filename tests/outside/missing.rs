@@ -1,4 +1,4 @@
-//! Alerts that are owed, though the profile or its items make them easy to miss.
+//! Edge cases in which an alert that is due could easily be lost.
 
 use serde_json::json;
 
@@ -6,7 +6,7 @@ use crate::faults::{set_clock, with_clock};
 use crate::harness::*;
 
 #[test]
-fn a_scheduled_profile_runs_though_newer_items_push_out_all_that_it_held() {
+fn a_scheduled_profile_runs_even_if_newer_items_displace_all_its_held_matches() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'\nbest = 1\nschedule = 'weekly'")]);
     let daemon = with_clock(&folder, &[]);
     daemon.alerted(json!({"id": "early", "body": "oil"}));
@@ -28,7 +28,7 @@ fn edits_of_one_item_count_once_towards_the_daily_cap() {
 }
 
 #[test]
-fn every_soft_model_takes_a_rule_that_only_excludes() {
+fn every_soft_model_supports_a_rule_that_only_excludes() {
     let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted(json!([{"id": "oil", "body": "oil"}, {"id": "gas", "body": "gas"}]));
@@ -43,7 +43,7 @@ fn every_soft_model_takes_a_rule_that_only_excludes() {
 }
 
 #[test]
-fn a_profile_that_takes_a_deleted_ones_id_inherits_nothing() {
+fn a_profile_that_reuses_a_deleted_id_inherits_nothing() {
     let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
     let daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
     let profile = json!({"about": "crude oil production", "daily_cap": 3, "dial": 1});

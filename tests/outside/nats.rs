@@ -1,3 +1,5 @@
+//! Reading items and feedback from NATS, and publishing alerts to it.
+
 use async_nats::jetstream::stream;
 use serde_json::{Value, json};
 
@@ -31,7 +33,7 @@ fn each_alert_is_stored_and_published_once_in_order_through_kills() {
 }
 
 #[test]
-fn bad_messages_become_dead_letters_and_their_neighbours_alerts() {
+fn bad_messages_become_dead_letters_and_the_rest_are_processed() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url)]);
@@ -57,7 +59,7 @@ fn bad_messages_become_dead_letters_and_their_neighbours_alerts() {
 }
 
 #[test]
-fn an_alert_fits_a_message_however_its_item_is_made() {
+fn an_alert_stays_small_when_its_item_has_huge_fields() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let _daemon = Daemon::start(&folder, &[("NATS", &nats.url)]);
@@ -83,7 +85,7 @@ fn items_over_http_go_through_the_stream_and_can_be_judged_at_once() {
 }
 
 #[test]
-fn the_daemon_waits_for_nats_and_outlasts_its_restart() {
+fn the_daemon_waits_for_nats_and_survives_its_restart() {
     let folder = oil();
     let url = Nats::start(&folder).url.clone();
     let daemon = Daemon::spawn(&folder, &[("NATS", &url)]);
@@ -98,7 +100,7 @@ fn the_daemon_waits_for_nats_and_outlasts_its_restart() {
 }
 
 #[test]
-fn a_deleted_consumer_or_stream_is_made_again() {
+fn a_deleted_consumer_or_stream_is_recreated() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url)]);
@@ -114,7 +116,7 @@ fn a_deleted_consumer_or_stream_is_made_again() {
 }
 
 #[test]
-fn an_existing_stream_is_read_at_its_own_timestamps_and_a_gap_is_reported() {
+fn an_existing_stream_is_read_with_a_subject_filter_and_a_gap_is_reported() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil AND published:>now-1h'")]);
     let nats = Nats::start(&folder);
     let config =
@@ -153,7 +155,7 @@ fn a_full_item_stream_refuses_more_until_the_daemon_has_read_it() {
 }
 
 #[test]
-fn a_feeds_items_go_through_the_stream_and_its_first_fetch_stays_silent() {
+fn feed_items_go_through_the_stream_and_the_first_fetch_raises_no_alerts() {
     let (folder, site) = (oil(), crate::site::Site::start("127.0.0.1"));
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("PRIVATE_NETWORKS", "127.0.0.1")]);

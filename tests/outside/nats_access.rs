@@ -1,4 +1,4 @@
-//! NATS servers that demand to know who is calling.
+//! Authentication and TLS with NATS.
 
 use std::process::Command;
 
@@ -10,8 +10,8 @@ use crate::harness::*;
 use crate::nats::oil;
 use crate::server::serve;
 
-/// With the right settings an item goes through the server, and with the wrong ones the log says why none can.
-fn admits_only(folder: &Folder, right: &[(&str, &str)], wrong: &[(&str, &str)], cause: &str) {
+/// Asserts that the `wrong` settings log `cause` and no secret, and that the `right` ones get an item through NATS.
+fn assert_admits_only(folder: &Folder, right: &[(&str, &str)], wrong: &[(&str, &str)], cause: &str) {
     let daemon = Daemon::spawn(folder, wrong);
     until(cause, || daemon.log().to_lowercase().contains(cause));
     assert!(!daemon.is_ready() && !daemon.log().contains("s3"));
@@ -22,13 +22,14 @@ fn admits_only(folder: &Folder, right: &[(&str, &str)], wrong: &[(&str, &str)], 
 }
 
 #[test]
-fn a_token_or_a_user_and_password() {
-    for (demand, login) in [("token: 's3/cret'", "s3%2Fcret"), ("user: ann, password: 's3@cret:'", "ann:s3%40cret%3A")]
+fn authenticates_with_a_token_or_a_user_and_password() {
+    for (auth_config, login) in
+        [("token: 's3/cret'", "s3%2Fcret"), ("user: ann, password: 's3@cret:'", "ann:s3%40cret%3A")]
     {
         let folder = oil();
-        let (_server, url) = serve(&folder, "nats", "-1", &format!("authorization {{ {demand} }}"));
+        let (_server, url) = serve(&folder, "nats", "-1", &format!("authorization {{ {auth_config} }}"));
         let [right, wrong] = [login, "ann:s3"].map(|login| url.replace("//", &format!("//{login}@")));
-        admits_only(&folder, &[("NATS", &right)], &[("NATS", &wrong)], "authorization violation");
+        assert_admits_only(&folder, &[("NATS", &right)], &[("NATS", &wrong)], "authorization violation");
     }
 }
 
@@ -42,7 +43,7 @@ fn jwt(subject: &KeyPair, issuer: &KeyPair, mut claims: Value) -> String {
 }
 
 #[test]
-fn a_credentials_file() {
+fn authenticates_with_a_credentials_file() {
     let (folder, operator) = (oil(), KeyPair::new_operator());
     let [system, account, stranger] = [(); 3].map(|()| KeyPair::new_account());
     let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1});
@@ -63,7 +64,7 @@ fn a_credentials_file() {
     let (_server, url) = serve(&folder, "nats", "-1", &config);
     let [right, wrong] =
         ["right.creds", "wrong.creds"].map(|file| [("NATS", url.as_str()), ("NATS_CREDENTIALS", file)]);
-    admits_only(&folder, &right, &wrong, "authorization violation");
+    assert_admits_only(&folder, &right, &wrong, "authorization violation");
 
     folder.write("bad.toml", "nats_credentials = 'bad.toml'");
     let (status, _, complaint) =
@@ -72,16 +73,16 @@ fn a_credentials_file() {
 }
 
 #[test]
-fn tls_with_certificates_on_both_sides() {
-    through_tls("");
+fn connects_with_mutual_tls() {
+    assert_connects_over_tls("");
 }
 
 #[test]
-fn tls_before_the_servers_greeting() {
-    through_tls("handshake_first: true");
+fn connects_to_a_server_that_requires_the_tls_handshake_first() {
+    assert_connects_over_tls("handshake_first: true");
 }
 
-fn through_tls(more: &str) {
+fn assert_connects_over_tls(more: &str) {
     let folder = oil();
     let signed = "-CA root.pem -CAkey root.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
     for (name, signing) in [("root", ""), ("other", ""), ("server", signed), ("client", signed)] {
@@ -92,9 +93,9 @@ fn through_tls(more: &str) {
             Command::new("openssl").current_dir(folder.path("")).args(arguments.split_whitespace()).output().unwrap();
         assert!(made.status.success(), "{made:?}");
     }
-    let demand =
+    let auth_config =
         format!("tls {{ cert_file: server.pem, key_file: server.key, ca_file: root.pem, verify: true, {more} }}");
-    let (_server, url) = serve(&folder, "nats", "-1", &demand);
+    let (_server, url) = serve(&folder, "nats", "-1", &auth_config);
     let [right, wrong] = ["root.pem", "other.pem"].map(|root| {
         [
             ("NATS", url.as_str()),
@@ -103,5 +104,5 @@ fn through_tls(more: &str) {
             ("NATS_KEY", "client.key"),
         ]
     });
-    admits_only(&folder, &right, &wrong, "certificate");
+    assert_admits_only(&folder, &right, &wrong, "certificate");
 }

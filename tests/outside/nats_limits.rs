@@ -1,4 +1,4 @@
-//! Servers with limits, domains and permissions, and a great deal sent at once.
+//! NATS servers with limits, domains and permissions, and bursts of input.
 
 use serde_json::{Value, json};
 
@@ -9,6 +9,7 @@ use crate::server::{Nats, serve_with};
 const ALONE: [(&str, &str); 0] = [];
 const SHARD: [(&str, &str); 1] = [("SHARD", "1/1")];
 
+/// Runs `tidings doctor`, and returns whether it passed and what it printed.
 fn doctor(folder: &Folder, settings: &[(&str, &str)]) -> (bool, String) {
     let mut command = tidings(&folder.path(""));
     let output = command
@@ -19,26 +20,26 @@ fn doctor(folder: &Folder, settings: &[(&str, &str)]) -> (bool, String) {
     (output.status.success(), String::from_utf8(output.stdout).unwrap())
 }
 
-/// Items go in and come out as alerts, a judgement is shared, and the doctor agrees.
-fn works(settings: &[(&str, &str)]) -> Value {
+/// Asserts that items raise alerts, feedback is accepted and `tidings doctor` passes. Returns the daemon's status.
+fn assert_works(settings: &[(&str, &str)]) -> Value {
     let folder = oil();
     let daemon = Daemon::start(&folder, settings);
     daemon.ok("POST", "/v1/items", (0..300).map(|id| json!({"id": id, "body": "oil"})).collect());
     daemon.ok("POST", "/v1/feedback", json!({"profile": "oil", "item": 299, "relevant": true}));
     until("the alerts", || daemon.alerts().len() == 300 && daemon.metric("unpublished_alerts") == 0.0);
     until("the acknowledgements", || daemon.metric("stream_lag_items") == 0.0);
-    let (is_well, report) = doctor(&folder, settings);
-    assert!(is_well && daemon.is_ready() && daemon.alerts().len() == 300, "{report}");
+    let (passed, report) = doctor(&folder, settings);
+    assert!(passed && daemon.is_ready() && daemon.alerts().len() == 300, "{report}");
     daemon.get("/v1/status")
 }
 
-/// The log, `/readyz` and the doctor all name the cause.
-fn is_refused(settings: &[(&str, &str)], cause: &str) {
+/// Asserts that the log, `/readyz` and `tidings doctor` all name the cause.
+fn assert_refused(settings: &[(&str, &str)], cause: &str) {
     let folder = oil();
     let daemon = Daemon::spawn(&folder, settings);
     until(cause, || daemon.text("/readyz").contains(cause) && daemon.log().contains(cause));
-    let (is_well, report) = doctor(&folder, settings);
-    assert!(!is_well && report.contains(cause), "{report}");
+    let (passed, report) = doctor(&folder, settings);
+    assert!(!passed && report.contains(cause), "{report}");
 }
 
 fn account(limits: &str) -> String {
@@ -46,7 +47,7 @@ fn account(limits: &str) -> String {
 }
 
 #[test]
-fn it_works_within_the_limits_of_a_server_and_of_an_account() {
+fn the_daemon_works_within_server_and_account_limits() {
     let strict = account("max_file: 200MB, max_bytes_required: true, disk_max_stream_bytes: 40MB, max_ack_pending: 50");
     for (limits, more) in [
         ("limits { max_ack_pending: 100, max_request_batch: 7, duplicate_window: 60s }", ""),
@@ -56,7 +57,7 @@ fn it_works_within_the_limits_of_a_server_and_of_an_account() {
         for role in [&ALONE[..], &SHARD] {
             let servers = oil();
             let nats = Nats::with(&servers, limits, more);
-            let warnings = works(&[&[("NATS", nats.url.as_str())], role].concat())["warnings"].to_string();
+            let warnings = assert_works(&[&[("NATS", nats.url.as_str())], role].concat())["warnings"].to_string();
             assert_eq!(warnings.contains("leave 40 MB of `stream_megabytes`"), more == strict, "{warnings}");
             assert_eq!(nats.stream("TIDINGS_ALERTS").cached_info().state.messages, 300);
             assert_eq!(nats.stream("TIDINGS_DEAD").cached_info().state.messages, 0);
@@ -65,33 +66,34 @@ fn it_works_within_the_limits_of_a_server_and_of_an_account() {
 }
 
 #[test]
-fn a_limit_that_it_cannot_work_within_is_named() {
+fn a_limit_that_is_too_low_is_reported() {
     for (more, megabytes, cause) in
         [(account("max_streams: 1"), "64", "maximum number of streams"), (String::new(), "9999", "max_file_store")]
     {
         for role in [&ALONE[..], &SHARD] {
             let servers = oil();
             let nats = Nats::with(&servers, "", &more);
-            is_refused(&[&[("NATS", nats.url.as_str()), ("STREAM_MEGABYTES", megabytes)], role].concat(), cause);
+            assert_refused(&[&[("NATS", nats.url.as_str()), ("STREAM_MEGABYTES", megabytes)], role].concat(), cause);
         }
     }
 }
 
 #[test]
-fn through_a_leaf_node_it_reaches_the_domain_that_it_is_given() {
+fn a_jetstream_domain_is_reached_through_a_leaf_node() {
     for role in [&ALONE[..], &SHARD] {
         let servers = oil();
         let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let hub = Nats::with(&servers, "domain: hub", &format!("leafnodes {{ listen: \"{port}\" }}"));
         let remote = format!("leafnodes {{ remotes: [{{url: \"nats://{port}\"}}] }}");
         let (_leaf, url) = serve_with(&servers, "leaf", "-1", "enabled: false", &remote);
-        is_refused(&[&[("NATS", url.as_str())], role].concat(), "`nats_domain`");
-        works(&[&[("NATS", url.as_str()), ("NATS_DOMAIN", "hub")], role].concat());
+        assert_refused(&[&[("NATS", url.as_str())], role].concat(), "`nats_domain`");
+        assert_works(&[&[("NATS", url.as_str()), ("NATS_DOMAIN", "hub")], role].concat());
         hub.alerted_items(300);
     }
 }
 
-/// A server whose user `tidings` has the shipped permissions, less one, and the address to reach it as that user.
+/// Starts a server whose user `tidings` has the shipped permissions, except for the subject `without`. Returns the
+/// server and that user's URL.
 fn with_permissions(folder: &Folder, role: &str, without: &str) -> (Nats, String) {
     let shipped = include_str!("../../deploy/nats-permissions.conf");
     assert!(shipped.contains(without));
@@ -119,7 +121,7 @@ fn the_shipped_permissions_are_enough() {
             for topic in ["a", "b", "c", "d"] {
                 nodes[0].ok("PUT", &format!("/v1/profiles/{topic}"), json!({"about": "zinc"}));
             }
-            // More than the stream holds, so that it has to be trimmed.
+            // These items exceed the stream's size, so the daemon has to purge it.
             for id in 0..12 {
                 nats.insist(
                     "tidings.items.wire",
@@ -134,14 +136,15 @@ fn the_shipped_permissions_are_enough() {
             assert!(nodes.iter().all(|node| !node.log().contains("Permissions")));
             nodes.into_iter().for_each(Daemon::stop);
         }
-        // The server logs the doctor's probes as refused replies, and any true refusal otherwise.
+        // The server logs the doctor's probes as violations on the reply subject `_R_.doctor`. Any other violation is
+        // real.
         let log = servers.read("nats.log");
         assert!(log.lines().all(|line| !line.contains("Violation") || line.contains("_R_.doctor")), "{log}");
     }
 }
 
 #[test]
-fn a_missing_permission_is_named() {
+fn a_missing_permission_is_reported() {
     for without in [
         "$JS.API.STREAM.CREATE.TIDINGS_ALERTS",
         "$JS.API.CONSUMER.MSG.NEXT.TIDINGS_ITEMS.*",
@@ -149,7 +152,7 @@ fn a_missing_permission_is_named() {
     ] {
         let servers = oil();
         let (_nats, url) = with_permissions(&servers, "TIDINGS_ALONE", without);
-        is_refused(&[("NATS", &url)], without.trim_end_matches(['*', '>']));
+        assert_refused(&[("NATS", &url)], without.trim_end_matches(['*', '>']));
     }
     for without in ["tidings.alerts.*", "$JS.ACK.TIDINGS_ITEMS.>"] {
         let (folder, subject) = (oil(), without.trim_end_matches(['*', '>']));
@@ -162,7 +165,7 @@ fn a_missing_permission_is_named() {
 }
 
 #[test]
-fn with_no_permission_for_dead_letters_a_bad_message_is_kept_and_holds_nothing_up() {
+fn without_permission_for_dead_letters_a_bad_message_is_stored_and_blocks_nothing() {
     let folder = oil();
     let (nats, url) = with_permissions(&folder, "TIDINGS_ALONE", "tidings.dead.*");
     let daemon = Daemon::start(&folder, &[("NATS", &url)]);
@@ -174,7 +177,7 @@ fn with_no_permission_for_dead_letters_a_bad_message_is_kept_and_holds_nothing_u
 }
 
 #[test]
-fn an_alert_that_is_too_large_for_the_server_goes_without_its_text() {
+fn an_alert_over_the_payload_limit_is_published_without_its_text() {
     let folder = oil();
     let nats = Nats::with(&folder, "", "max_payload: 2200");
     let _daemon = Daemon::start(&folder, &[("NATS", &nats.url)]);
@@ -188,7 +191,7 @@ fn an_alert_that_is_too_large_for_the_server_goes_without_its_text() {
 }
 
 #[test]
-fn many_large_posts_at_once_are_all_taken_and_the_lease_is_kept() {
+fn many_large_concurrent_posts_are_all_accepted_and_the_lease_is_kept() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("SHARD", "1/1")]);

@@ -1,4 +1,4 @@
-//! Streams with a history: restored from a copy, shared with others, or someone else's.
+//! Streams that are restored from a copy, shared with other consumers, or owned by another application.
 
 use std::process::Command;
 
@@ -12,9 +12,9 @@ fn publish(nats: &Nats, subject: &str, ids: impl IntoIterator<Item = usize>) {
     ids.into_iter().for_each(|id| nats.publish(subject, json!({"id": id, "body": "oil"})));
 }
 
-/// Waits for the last of these items to alert, and expects exactly them.
+/// Waits for the last of these items to alert, and asserts that exactly these items alerted.
 #[track_caller]
-fn expect(daemon: &Daemon, ids: impl IntoIterator<Item = usize>) {
+fn expect_alerts(daemon: &Daemon, ids: impl IntoIterator<Item = usize>) {
     let expected: Vec<_> = ids.into_iter().collect();
     let alerted =
         || Vec::from_iter(column(&daemon.alerts().into(), "item").iter().map(|id| id.parse::<usize>().unwrap()));
@@ -42,39 +42,39 @@ fn after_the_server_is_restored_from_a_copy_no_new_item_is_skipped() {
         let settings = [&[("NATS", url.as_str())], more].concat();
         let daemon = Daemon::start(&folder, &settings);
         publish(&nats, subject, 0..5);
-        expect(&daemon, 0..5);
+        expect_alerts(&daemon, 0..5);
         daemon.stop();
         let nats = nats.restart(&folder, || copy(&folder, "nats", "copy"));
         let daemon = Daemon::start(&folder, &settings);
         publish(&nats, subject, 5..20);
-        expect(&daemon, 0..20);
+        expect_alerts(&daemon, 0..20);
         daemon.stop();
 
         let nats = nats.restart(&folder, || copy(&folder, "copy", "nats"));
         publish(&nats, subject, 20..50);
         let daemon = Daemon::start(&folder, &settings);
-        expect(&daemon, 0..50);
+        expect_alerts(&daemon, 0..50);
         assert!(daemon.log().contains("restored from a copy") || more.contains(&("SHARD", "1/1")));
     }
 }
 
 #[test]
-fn a_restore_while_the_daemon_runs_skips_nothing_either() {
+fn a_restore_while_the_daemon_runs_skips_no_item() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url)]);
     let nats = nats.restart(&folder, || copy(&folder, "nats", "copy"));
     publish(&nats, "tidings.items.wire", 0..10);
-    expect(&daemon, 0..10);
+    expect_alerts(&daemon, 0..10);
     daemon.signal("STOP");
     let nats = nats.restart(&folder, || copy(&folder, "copy", "nats"));
     publish(&nats, "tidings.items.wire", 10..30);
     daemon.signal("CONT");
-    expect(&daemon, 0..30);
+    expect_alerts(&daemon, 0..30);
 }
 
 #[test]
-fn a_follower_goes_on_matching_after_a_restore_that_undid_a_change_of_profile() {
+fn a_shard_keeps_matching_after_a_restore_that_undid_a_profile_change() {
     let folders = [Folder::with(&[]), Folder::with(&[])];
     let nats = Nats::start(&folders[0]);
     let url = nats.url.clone();
@@ -98,20 +98,20 @@ fn a_follower_goes_on_matching_after_a_restore_that_undid_a_change_of_profile() 
 }
 
 #[test]
-fn what_a_cluster_had_read_of_an_earlier_stream_does_not_count_in_a_new_one() {
+fn progress_in_an_earlier_stream_is_ignored_in_a_new_one() {
     let folder = oil();
     let nats = Nats::start(&folder);
     nats.add_stream(json!({"name": "NEWS", "subjects": ["news"]}));
     let settings = [("NATS", nats.url.as_str()), ("ITEMS_STREAM", "NEWS"), ("SHARD", "1/1")];
     let daemon = Daemon::start(&folder, &settings);
     publish(&nats, "news", 0..3);
-    expect(&daemon, 0..3);
+    expect_alerts(&daemon, 0..3);
     daemon.stop();
     for key in ["1-of-2", "2-of-2"] {
         nats.publish(&format!("$KV.TIDINGS_SHARDS.progress.{key}"), json!({"epoch": "NEWS@1", "sequence": 8}));
     }
     publish(&nats, "news", 3..10);
-    expect(&Daemon::start(&folder, &settings), 0..10);
+    expect_alerts(&Daemon::start(&folder, &settings), 0..10);
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn an_update_and_a_restart_of_the_server_cause_no_replay() {
         let settings = [&[("NATS", url.as_str())], more].concat();
         let daemon = Daemon::start(&folder, &settings);
         publish(&nats, "tidings.items.wire", 0..5);
-        expect(&daemon, 0..5);
+        expect_alerts(&daemon, 0..5);
         daemon.stop();
         for description in ["one", "two"] {
             nats = nats.restart(&folder, || ());
@@ -144,7 +144,7 @@ fn an_update_and_a_restart_of_the_server_cause_no_replay() {
 }
 
 #[test]
-fn someone_elses_stream_is_read_from_where_the_setting_says_and_keeps_that_place() {
+fn an_external_stream_is_read_from_items_start_and_then_resumed() {
     let servers = oil();
     let nats = Nats::start(&servers);
     nats.add_stream(json!({"name": "NEWS", "subjects": ["news"]}));
@@ -171,15 +171,15 @@ fn someone_elses_stream_is_read_from_where_the_setting_says_and_keeps_that_place
         assert_has(daemon.log(), said);
         daemon.stop();
         publish(&nats, "news", [next]);
-        expect(&Daemon::start(&folder, &settings), first..=next);
+        expect_alerts(&Daemon::start(&folder, &settings), first..=next);
     }
-    // A new data folder goes on from the consumer that is there, whatever the setting.
+    // A new data folder resumes from the existing consumer, whatever `items_start` says.
     let settings = [("NATS", nats.url.as_str()), ("ITEMS_STREAM", "NEWS"), ("CONSUMER", "new"), ("ITEMS_START", "all")];
-    expect(&Daemon::start(&oil(), &settings), [9]);
+    expect_alerts(&Daemon::start(&oil(), &settings), [9]);
 }
 
 #[test]
-fn a_mirror_is_read_and_no_item_from_a_caller_goes_into_someone_elses_stream() {
+fn a_mirror_is_read_and_http_items_never_go_into_an_external_stream() {
     let servers = oil();
     let nats = Nats::start(&servers);
     nats.add_stream(json!({"name": "NEWS", "subjects": ["news.>"]}));
@@ -189,7 +189,7 @@ fn a_mirror_is_read_and_no_item_from_a_caller_goes_into_someone_elses_stream() {
         let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("ITEMS_STREAM", stream)]);
         assert_eq!(daemon.call("POST", "/v1/items", &json!({"id": 0, "body": "oil"})).0, 202);
         publish(&nats, "news.a", [id]);
-        expect(&daemon, [0, id]);
+        expect_alerts(&daemon, [0, id]);
         assert_eq!(nats.stream("NEWS").cached_info().state.messages, id as u64);
     }
     let daemon = Daemon::spawn(&servers, &[("NATS", &nats.url), ("ITEMS_STREAM", "NEWS"), ("ITEMS_SUBJECT", "new.>")]);
@@ -212,7 +212,7 @@ fn streams_with_interest_or_work_queue_retention_lose_nothing_through_kills() {
             std::thread::sleep(std::time::Duration::from_millis(15 * round as u64));
         }
         until("ready", || daemon.is_ready());
-        expect(&daemon, 0..120);
+        expect_alerts(&daemon, 0..120);
         until("an empty stream", || nats.stream("NEWS").cached_info().state.messages == 0);
         assert!(!daemon.log().contains("ERROR"), "{}", daemon.log());
         folder.write("settings.toml", "items_stream = 'NEWS'");
@@ -231,10 +231,10 @@ fn every_stream_under_the_subject_is_read_even_one_that_is_made_later() {
     for (id, subject) in [(0, "news.en.a"), (99, "sport.fr"), (1, "news.fr.a")] {
         publish(&nats, subject, [id]);
     }
-    expect(&daemon, 0..2);
+    expect_alerts(&daemon, 0..2);
     nats.add_stream(json!({"name": "DE", "subjects": ["news.de.>"]}));
     publish(&nats, "news.de.a", [2]);
-    expect(&daemon, 0..3);
+    expect_alerts(&daemon, 0..3);
     daemon.stop();
     for (id, subject) in [(3, "news.en.a"), (4, "news.fr.a"), (5, "news.de.a")] {
         publish(&nats, subject, [id]);
@@ -242,7 +242,7 @@ fn every_stream_under_the_subject_is_read_even_one_that_is_made_later() {
     let daemon = Daemon::start(&folder, &settings);
     daemon.ok("POST", "/v1/feedback", json!({"profile": "oil", "item": 5, "relevant": true}));
     assert_eq!(daemon.call("POST", "/v1/feedback", &json!({"profile": "oil", "item": 99, "relevant": true})).0, 404);
-    expect(&daemon, 0..6);
+    expect_alerts(&daemon, 0..6);
 }
 
 #[test]
@@ -267,7 +267,7 @@ fn a_larger_size_is_applied_and_a_smaller_one_or_impossible_replicas_are_reporte
 }
 
 #[test]
-fn someone_elses_idle_consumer_is_named_and_does_not_fill_the_stream() {
+fn an_idle_foreign_consumer_is_reported_and_does_not_fill_the_stream() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("STREAM_MEGABYTES", "1")]);
@@ -281,17 +281,17 @@ fn someone_elses_idle_consumer_is_named_and_does_not_fill_the_stream() {
     assert_has(folder.run(&["doctor", "--nats", &nats.url], "").1, "held up by the consumer forgotten-items");
     assert_eq!(nats.stream("TIDINGS_ITEMS").cached_info().state.messages, 6);
     (6..20).for_each(send);
-    expect(&daemon, 0..20);
+    expect_alerts(&daemon, 0..20);
     assert_has(daemon.log(), "an idle consumer had not read");
 }
 
 #[test]
-fn two_lone_daemons_on_one_server_both_get_every_item() {
+fn two_standalone_daemons_on_one_server_both_get_every_item() {
     let folders = [oil(), oil()];
     let nats = Nats::start(&folders[0]);
     let daemons = folders.each_ref().map(|folder| Daemon::start(folder, &[("NATS", &nats.url)]));
     publish(&nats, "tidings.items.wire", 0..50);
-    daemons.iter().for_each(|daemon| expect(daemon, 0..50));
+    daemons.iter().for_each(|daemon| expect_alerts(daemon, 0..50));
     assert_has(daemons[1].log(), "give each its own `consumer`");
     assert!(daemons.iter().all(|daemon| daemon.log().matches("reading items").count() == 1));
 }
@@ -309,7 +309,7 @@ fn a_leader_that_cannot_write_gives_way_to_its_standby() {
     database.execute_batch("BEGIN IMMEDIATE").unwrap();
     publish(&nats, "tidings.items.wire", 0..3);
     until("the takeover", || standby.is_ready());
-    expect(&standby, 0..3);
+    expect_alerts(&standby, 0..3);
     assert_eq!(eventually("its exit", || leader.ended()).code(), Some(3));
     assert_has(leader.log(), "gave up shard 1/1, so that a standby can take it");
 }

@@ -11,7 +11,7 @@ use crate::server::Nats;
 use crate::webhooks::Receiver;
 
 #[test]
-fn the_metrics_count_what_happened_and_have_all_that_the_dashboard_and_rules_name() {
+fn metrics_are_correct_and_include_all_that_the_dashboard_and_alert_rules_use() {
     let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/gas.toml", "about = 'gas'")]);
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted(json!([{"id": 1, "body": "oil"}, {"id": 2, "body": "coal"}, {"id": 1, "body": "oil"}]));
@@ -35,7 +35,7 @@ fn the_metrics_count_what_happened_and_have_all_that_the_dashboard_and_rules_nam
 }
 
 #[test]
-fn a_source_that_goes_quiet_is_reported_until_it_is_heard_again() {
+fn a_quiet_source_is_reported_until_its_next_item() {
     let folder = oil();
     let settings = [("QUIET_AFTER", "1s")];
     let daemon = Daemon::start(&folder, &settings);
@@ -53,7 +53,7 @@ fn a_source_that_goes_quiet_is_reported_until_it_is_heard_again() {
 }
 
 #[test]
-fn the_doctor_names_what_is_wrong_and_sends_nothing() {
+fn doctor_reports_failures_and_sends_nothing() {
     let (folder, receiver) = (Folder::with(&[]), Receiver::start(|_, _| 200));
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}']", receiver.url));
     let nats = Nats::start(&folder);
@@ -76,7 +76,8 @@ fn the_doctor_names_what_is_wrong_and_sends_nothing() {
     assert!(status == 3 && complaint.contains("3 checks failed") && !report.contains("s3cret"));
 }
 
-/// 4,000 items of 2 KB. The first is judged, and the second's alert cannot be delivered.
+/// Stores 4,000 items of 2 KB, and returns the size of the databases in bytes. The first item is judged, and the second
+/// item's alert cannot be delivered.
 fn filled(folder: &Folder, refuser: &Receiver) -> f64 {
     folder.write("profiles/tin.toml", format!("rule = 'tin'\nnotify = ['{}']", refuser.url));
     let daemon = Daemon::start(folder, &[]);
@@ -99,7 +100,7 @@ fn bytes_of(folder: &Folder, name: &str) -> f64 {
 }
 
 #[test]
-fn retention_gives_space_back_and_keeps_what_is_judged_owed_or_recent() {
+fn retention_frees_space_and_keeps_judged_undelivered_and_recent_items() {
     for by_age in [true, false] {
         let (folder, refuser) = (oil(), Receiver::start(|_, _| 400));
         let before = filled(&folder, &refuser);
@@ -117,7 +118,7 @@ fn retention_gives_space_back_and_keeps_what_is_judged_owed_or_recent() {
     }
 }
 
-/// All that a user can see of a daemon's data.
+/// Returns the daemon's data as the API shows it, for comparing two daemons.
 pub fn contents(daemon: &Daemon) -> Value {
     ["profiles", "alerts", "inbox?show=all", "lists", "destinations", "deliveries", "profiles/oil/export"]
         .into_iter()
@@ -126,7 +127,7 @@ pub fn contents(daemon: &Daemon) -> Value {
 }
 
 #[test]
-fn a_backup_taken_while_it_runs_restores_that_moment() {
+fn an_online_backup_restores_a_consistent_snapshot() {
     let (folder, elsewhere) = (oil(), oil());
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted((0..50).map(crate::promise::item).collect());
@@ -160,7 +161,7 @@ fn a_backup_taken_while_it_runs_restores_that_moment() {
 }
 
 #[test]
-fn it_reports_to_systemd_and_takes_its_credentials() {
+fn the_daemon_notifies_systemd_and_reads_its_credentials() {
     let (folder, receiver, secret) =
         (Folder::with(&[]), Receiver::start(|_, _| 200), "whsec_MDEyMzQ1Njc4OWFiY2RlZg==\n");
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}']", receiver.url));
@@ -190,7 +191,7 @@ fn it_reports_to_systemd_and_takes_its_credentials() {
 }
 
 #[test]
-fn there_are_man_pages_and_completions() {
+fn man_pages_and_completions_are_generated() {
     let folder = Folder::with(&[]);
     assert_eq!(folder.run(&["manual", "man"], "").0, 0);
     assert_has(folder.read("man/tidings-serve.1"), "\\-\\-shard");

@@ -1,4 +1,4 @@
-//! The main journeys, in a real browser.
+//! The main workflows of the web pages, in a real browser.
 
 use serde_json::{Value, json};
 
@@ -9,7 +9,7 @@ use crate::site::Site;
 const ENTER: &str = "\u{e007}";
 const RIGHT: &str = "\u{e014}";
 
-/// The demo's stories, as the insides of a feed's items, three hours apart.
+/// Returns the demo's items as the contents of RSS `<item>` elements, published three hours apart.
 fn wire() -> Vec<String> {
     let entry = |(number, line): (usize, &str)| {
         let [_, title, body] = line.split('\t').collect::<Vec<_>>()[..] else { panic!("{line}") };
@@ -21,7 +21,7 @@ fn wire() -> Vec<String> {
 }
 
 #[test]
-fn from_nothing_to_an_inbox_that_learns() {
+fn a_new_user_adds_a_feed_and_a_profile_and_gives_feedback() {
     let (site, folder, wire) = (Site::start("127.0.0.1"), Folder::with(&[]), wire());
     let (daemon, browser) = (Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]), Browser::start());
     site.feed("/feed", &wire[..20]);
@@ -88,7 +88,7 @@ fn from_nothing_to_an_inbox_that_learns() {
 }
 
 #[test]
-fn from_a_search_to_a_better_profile() {
+fn a_user_searches_and_refines_a_profile() {
     let folder = Folder::with(&[]);
     let (daemon, browser) = (Daemon::start(&folder, &[]), Browser::start());
     daemon.ok("PUT", "/v1/profiles/mercury", json!({"rule": "mercury"}));
@@ -128,7 +128,7 @@ fn from_a_search_to_a_better_profile() {
 }
 
 #[test]
-fn destinations_failures_and_accounts() {
+fn a_user_manages_destinations_dead_letters_and_accounts() {
     let (site, folder) = (
         Site::start("127.0.0.1"),
         Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/gas.toml", "about = 'gas'")]),
@@ -172,7 +172,7 @@ fn destinations_failures_and_accounts() {
 }
 
 #[test]
-fn whatever_an_item_or_a_profile_holds_stays_text() {
+fn markup_in_items_and_profiles_is_escaped() {
     let markup = format!("\"'><img src=x onerror=alert(1)> oil {}", "w".repeat(150));
     let folder = Folder::with(&[]);
     let (daemon, browser) = (Daemon::start(&folder, &[]), Browser::start());

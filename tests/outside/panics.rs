@@ -1,4 +1,4 @@
-//! A bug that an item or a profile sets off, at each step at which one can be planted.
+//! Panic isolation: a panic is injected for one item or profile, at each step that supports it.
 #![cfg(feature = "internals")]
 
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ fn items() -> Value {
 }
 
 #[test]
-fn an_item_is_set_aside_once_and_its_neighbours_alert() {
+fn an_item_that_panics_is_set_aside_once_and_the_others_alert() {
     let folder = oil();
     let nats = Nats::start(&folder);
     let settings = [("NATS", nats.url.as_str())];
@@ -57,7 +57,7 @@ fn a_caller_is_told_which_item_was_refused_or_set_aside() {
 }
 
 #[test]
-fn a_stored_item_stops_neither_the_start_nor_the_search_index() {
+fn a_stored_item_that_panics_stops_neither_startup_nor_indexing() {
     let folder = oil();
     Daemon::start(&folder, &[]).alerted(items());
     for file in ["search.db", "search.db-wal", "search.db-shm"] {
@@ -70,7 +70,7 @@ fn a_stored_item_stops_neither_the_start_nor_the_search_index() {
 }
 
 #[test]
-fn a_profile_is_set_aside_once_and_stays_so_after_a_restart() {
+fn a_profile_that_panics_is_set_aside_once_and_stays_so_after_a_restart() {
     for (step, profile) in
         [("evaluating", "rule = '/oil/'"), ("installing", "rule = 'oil'"), ("training", "about = 'oil'")]
     {
@@ -90,7 +90,7 @@ fn a_profile_is_set_aside_once_and_stays_so_after_a_restart() {
 }
 
 #[test]
-fn a_topic_whose_model_is_not_stored_yet_misses_nothing_after_a_panic() {
+fn a_learned_profile_with_an_unsaved_model_still_matches_after_a_panic() {
     let folder = Folder::with(&[]);
     taught(&folder, &[]).stop();
     let daemon = start(&folder, &[], "installing");
@@ -100,7 +100,7 @@ fn a_topic_whose_model_is_not_stored_yet_misses_nothing_after_a_panic() {
 }
 
 #[test]
-fn items_that_trip_many_profiles_set_none_of_them_aside() {
+fn items_that_panic_in_many_profiles_set_none_of_them_aside() {
     let folder = Folder::with(&[]);
     (0..5).for_each(|id| folder.write(&format!("profiles/p{id}.toml"), "rule = '/oil/'"));
     let daemon = start(&folder, &[], "evaluating");
@@ -109,7 +109,7 @@ fn items_that_trip_many_profiles_set_none_of_them_aside() {
 }
 
 #[test]
-fn a_delivery_becomes_a_dead_letter_and_the_rest_arrive() {
+fn a_delivery_that_panics_becomes_a_dead_letter_and_the_rest_arrive() {
     let (folder, receiver) = (Folder::with(&[]), Receiver::start(|_, _| 200));
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}']", receiver.url));
     let daemon = start(&folder, &[], "sending");

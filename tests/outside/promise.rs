@@ -1,4 +1,4 @@
-//! The promise, under faults: each run must end just as one with no fault does.
+//! The delivery guarantee: a run with faults must end with the same alerts and judgements as a run without.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -13,7 +13,7 @@ use crate::webhooks::Receiver;
 const RULES: [(&str, &str); 4] =
     [("oil", "oil"), ("both", "gas AND coal"), ("phrase", "\"wheat rice\""), ("wild", "co* NOT oil")];
 
-/// The same numbers on every run.
+/// Returns a pseudo-random number that depends only on `seed`.
 pub fn random(seed: usize) -> usize {
     let mixed = (seed as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 33) as usize
@@ -25,17 +25,17 @@ pub fn item(id: usize) -> Value {
     json!({"id": id, "source": "wire", "body": body.join(" ")})
 }
 
-/// A daemon's profiles, the stream that it reads, and the webhook that it calls.
-struct Rig {
+/// A folder with the profiles, and the webhook receiver that they notify.
+struct Fixture {
     folder: Folder,
     receiver: Receiver,
 }
 
-/// The alerts in order of id, and each judged item with its verdict.
+/// The alerts' ids in order, and each judged item's id with its verdict.
 #[derive(Debug, PartialEq)]
 struct Outcome(Vec<String>, BTreeSet<(String, String)>);
 
-/// Ten items, and a judgement of the last.
+/// Publishes ten items, and a judgement of the last one.
 fn send_round(nats: &Nats, round: usize) {
     (10 * round..10 * round + 10).for_each(|id| nats.insist("tidings.items.wire", &item(id)));
     nats.insist(
@@ -44,7 +44,7 @@ fn send_round(nats: &Nats, round: usize) {
     );
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         let (folder, receiver) = (Folder::with(&[]), Receiver::start(|_, _| 200));
         for (id, rule) in RULES {
@@ -53,7 +53,7 @@ impl Rig {
         Self { folder, receiver }
     }
 
-    /// Waits until all is done, and checks that NATS and the webhook have had every stored alert and no other.
+    /// Waits until the daemon is idle, and asserts that NATS and the webhook received exactly the stored alerts.
     fn outcome(&self, daemon: &Daemon, nats: &Nats, rounds: usize) -> Outcome {
         until("ready", || daemon.is_ready());
         let judgements = || daemon.get("/v1/profiles/oil/export")["judgements"].take();
@@ -71,12 +71,12 @@ impl Rig {
 }
 
 fn without_faults(rounds: usize) -> Outcome {
-    let rig = Rig::new();
-    let nats = Nats::start(&rig.folder);
-    let daemon = Daemon::start(&rig.folder, &[("NATS", &nats.url)]);
+    let fixture = Fixture::new();
+    let nats = Nats::start(&fixture.folder);
+    let daemon = Daemon::start(&fixture.folder, &[("NATS", &nats.url)]);
     (0..rounds).for_each(|round| send_round(&nats, round));
-    let outcome = rig.outcome(&daemon, &nats, rounds);
-    assert_eq!((rig.receiver.count(), outcome.1.len()), (outcome.0.len(), rounds));
+    let outcome = fixture.outcome(&daemon, &nats, rounds);
+    assert_eq!((fixture.receiver.count(), outcome.1.len()), (outcome.0.len(), rounds));
     assert!(outcome.0.len() > 5 * rounds);
     outcome
 }
@@ -84,97 +84,97 @@ fn without_faults(rounds: usize) -> Outcome {
 const ROUNDS: usize = 6;
 static EXPECTED: LazyLock<Outcome> = LazyLock::new(|| without_faults(ROUNDS));
 
-/// `KILLS=200` makes it a soak run.
+/// Set `KILLS=200` for a soak test.
 #[test]
-fn kills_at_random_moments_change_nothing() {
-    let (rig, kills) = (Rig::new(), std::env::var("KILLS").map_or(15, |kills| kills.parse().unwrap()));
-    let nats = Nats::start(&rig.folder);
-    let mut daemon = Daemon::start(&rig.folder, &[("NATS", &nats.url)]);
+fn no_alert_or_judgement_is_lost_to_random_kills() {
+    let (fixture, kills) = (Fixture::new(), std::env::var("KILLS").map_or(15, |kills| kills.parse().unwrap()));
+    let nats = Nats::start(&fixture.folder);
+    let mut daemon = Daemon::start(&fixture.folder, &[("NATS", &nats.url)]);
     for round in 0..kills {
-        // One kill in four comes while it is still starting.
+        // About one kill in four happens while the daemon is still starting.
         until("ready", || random(round).is_multiple_of(4) || daemon.is_ready());
         std::thread::scope(|scope| {
             scope.spawn(|| send_round(&nats, round));
             std::thread::sleep(Duration::from_micros(random(kills + round) as u64 % 40_000));
             drop(daemon);
         });
-        daemon = Daemon::spawn(&rig.folder, &[("NATS", &nats.url)]);
+        daemon = Daemon::spawn(&fixture.folder, &[("NATS", &nats.url)]);
     }
-    assert_eq!(rig.outcome(&daemon, &nats, kills), without_faults(kills));
+    assert_eq!(fixture.outcome(&daemon, &nats, kills), without_faults(kills));
 }
 
 #[cfg(feature = "internals")]
 #[test]
-fn a_crash_or_an_error_at_any_step_changes_nothing() {
+fn no_alert_or_judgement_is_lost_to_a_crash_or_an_error_at_any_step() {
     let steps = ["received", "committing", "committed", "acknowledged", "publishing", "published", "sending", "sent"];
     for (step, how) in steps.into_iter().flat_map(|step| [(step, "abort"), (step, "error")]) {
-        let (rig, plan) = (Rig::new(), format!("{how}:{step}:2"));
-        let nats = Nats::start(&rig.folder);
+        let (fixture, plan) = (Fixture::new(), format!("{how}:{step}:2"));
+        let nats = Nats::start(&fixture.folder);
         let settings = [("NATS", nats.url.as_str())];
-        let daemon = Daemon::spawn_with(&rig.folder, &settings, &[("FAILPOINT", &plan)]);
+        let daemon = Daemon::spawn_with(&fixture.folder, &settings, &[("FAILPOINT", &plan)]);
         until("ready", || daemon.is_ready());
         let has_failed = || daemon.log().contains(&format!("failpoint {step}"));
         for round in 0..ROUNDS {
-            let calls = rig.receiver.count();
+            let calls = fixture.receiver.count();
             send_round(&nats, round);
-            until(&plan, || has_failed() || rig.receiver.count() > calls);
+            until(&plan, || has_failed() || fixture.receiver.count() > calls);
         }
         until(&plan, has_failed);
-        // A daemon that met an error must get past it by itself, though every other try fails.
+        // The daemon must recover from errors without a restart, although every second attempt fails.
         if how == "error" {
             until(&plan, || daemon.alerts().len() == EXPECTED.0.len());
         }
         drop(daemon);
-        assert_eq!(rig.outcome(&Daemon::start(&rig.folder, &settings), &nats, ROUNDS), *EXPECTED, "{plan}");
+        assert_eq!(fixture.outcome(&Daemon::start(&fixture.folder, &settings), &nats, ROUNDS), *EXPECTED, "{plan}");
     }
 }
 
 #[test]
-fn the_death_of_a_streams_leader_changes_nothing() {
-    let rig = Rig::new();
-    let mut nats = Nats::cluster(&rig.folder);
-    let daemon = Daemon::start(&rig.folder, &[("NATS", &nats.url), ("REPLICAS", "3")]);
+fn no_alert_or_judgement_is_lost_when_a_stream_leader_dies() {
+    let fixture = Fixture::new();
+    let mut nats = Nats::cluster(&fixture.folder);
+    let daemon = Daemon::start(&fixture.folder, &[("NATS", &nats.url), ("REPLICAS", "3")]);
     for round in 0..ROUNDS {
         send_round(&nats, round);
         if round == ROUNDS / 2 {
             nats.kill_leader("TIDINGS_ITEMS");
         }
     }
-    assert_eq!(rig.outcome(&daemon, &nats, ROUNDS), *EXPECTED);
+    assert_eq!(fixture.outcome(&daemon, &nats, ROUNDS), *EXPECTED);
 }
 
-/// Makes `fault` happen after the first round, and has it mended after the last.
-fn through<T>(symptom: &str, fault: impl Fn(&Daemon, &Folder) -> T, mend: impl Fn(&Daemon, T)) {
-    let rig = Rig::new();
-    let nats = Nats::start(&rig.folder);
-    let daemon = Daemon::start(&rig.folder, &[("NATS", &nats.url)]);
+/// Causes `fault` after the first round and repairs it after the last, then asserts that the outcome is unaffected.
+fn assert_survives<T>(symptom: &str, fault: impl Fn(&Daemon, &Folder) -> T, repair: impl Fn(&Daemon, T)) {
+    let fixture = Fixture::new();
+    let nats = Nats::start(&fixture.folder);
+    let daemon = Daemon::start(&fixture.folder, &[("NATS", &nats.url)]);
     send_round(&nats, 0);
-    rig.outcome(&daemon, &nats, 1);
-    let fault = fault(&daemon, &rig.folder);
+    fixture.outcome(&daemon, &nats, 1);
+    let fault = fault(&daemon, &fixture.folder);
     (1..ROUNDS).for_each(|round| send_round(&nats, round));
     until(symptom, || daemon.log().lines().any(|line| line.contains("cannot read items") && line.contains(symptom)));
     let refused = daemon.request("PUT", "/v1/profiles/new").json(&json!({"rule": "oil"})).send().unwrap();
     assert!(refused.status() == 503 && refused.headers().contains_key("retry-after"));
-    mend(&daemon, fault);
-    assert_eq!(rig.outcome(&daemon, &nats, ROUNDS), *EXPECTED);
+    repair(&daemon, fault);
+    assert_eq!(fixture.outcome(&daemon, &nats, ROUNDS), *EXPECTED);
 }
 
 #[test]
-fn a_locked_database_changes_nothing() {
+fn no_alert_or_judgement_is_lost_while_the_database_is_locked() {
     let lock = |_: &Daemon, folder: &Folder| {
         let database = rusqlite::Connection::open(folder.path("data/tidings.db")).unwrap();
         database.execute_batch("BEGIN IMMEDIATE").unwrap();
         database
     };
-    through("locked", lock, |_, database| drop(database));
+    assert_survives("locked", lock, |_, database| drop(database));
 }
 
-/// A limit on the size of files stands for the disk, since mounting a small one takes privileges.
+/// A file size limit simulates a full disk, because mounting a small file system needs privileges.
 #[test]
-fn a_full_disk_changes_nothing() {
+fn no_alert_or_judgement_is_lost_while_the_disk_is_full() {
     let limit = |daemon: &Daemon, bytes: &str| {
         let arguments = [format!("--pid={}", daemon.id()), format!("--fsize={bytes}:")];
         assert!(std::process::Command::new("prlimit").args(arguments).status().unwrap().success());
     };
-    through("disk", |daemon, _| limit(daemon, "100000"), |daemon, ()| limit(daemon, "unlimited"));
+    assert_survives("disk", |daemon, _| limit(daemon, "100000"), |daemon, ()| limit(daemon, "unlimited"));
 }

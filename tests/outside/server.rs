@@ -1,4 +1,4 @@
-//! Real nats-servers.
+//! Starts and controls real nats-server processes.
 
 use std::process::Command;
 use std::sync::LazyLock;
@@ -12,12 +12,13 @@ use crate::harness::*;
 
 static SERVER: LazyLock<String> = LazyLock::new(|| found_by("find-nats-server"));
 
-/// Runs a server from `deploy/nats-server.conf` and `more`, with its store in the test's folder, and gives its address.
+/// Starts a server configured by `deploy/nats-server.conf` and `more`, with its store in the test's folder. Returns the
+/// process and its URL.
 pub fn serve(folder: &Folder, name: &str, port: &str, more: &str) -> (Process, String) {
     serve_with(folder, name, port, "", more)
 }
 
-/// As [`serve`], with further `limits` within its `jetstream` block.
+/// Like [`serve`], with `limits` added to the `jetstream` block.
 pub fn serve_with(folder: &Folder, name: &str, port: &str, limits: &str, more: &str) -> (Process, String) {
     let config =
         include_str!("../../deploy/nats-server.conf").replace("/var/lib/nats", folder.path(name).to_str().unwrap());
@@ -78,7 +79,7 @@ impl Nats {
         answer
     }
 
-    /// Three servers as one JetStream cluster.
+    /// Starts three servers as one JetStream cluster.
     pub fn cluster(folder: &Folder) -> Self {
         let ports = [(); 3]
             .map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap())
@@ -105,7 +106,7 @@ impl Nats {
         assert!(self.processes[leader[1..].parse::<usize>().unwrap()].take().is_some());
     }
 
-    /// Sends it until the stream confirms it, as a publisher would.
+    /// Publishes a message repeatedly until the stream acknowledges it, as a real publisher would.
     pub fn insist(&self, subject: &str, payload: &Value) {
         until("a confirmation", || self.try_publish(subject, payload));
     }
@@ -120,6 +121,7 @@ impl Nats {
         assert!(self.try_publish(subject, payload));
     }
 
+    /// Publishes an item that is about gas if `id` is a multiple of three, and otherwise about oil.
     pub fn item(&self, id: usize) {
         self.publish("tidings.items.wire", json!({"id": id, "body": if id.is_multiple_of(3) { "gas" } else { "oil" }}));
     }
@@ -128,7 +130,7 @@ impl Nats {
         eventually(name, || self.runtime.block_on(self.jetstream.get_stream(name)).ok())
     }
 
-    /// Waits until a stream has at least `count` messages, and gives them all.
+    /// Waits until a stream has at least `count` messages, and returns them all.
     pub fn messages(&self, name: &str, count: usize) -> Vec<StreamMessage> {
         let stream = eventually(name, || {
             Some(self.stream(name)).filter(|stream| stream.cached_info().state.messages >= count as u64)

@@ -1,4 +1,4 @@
-//! A web site on loopback that serves what a test puts on it, and keeps what it is sent.
+//! A mock web site on loopback, which serves configured responses and records each request.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -23,7 +23,7 @@ pub struct Site {
 }
 
 impl Site {
-    /// Where it has been given no reply, it takes a POST and has nothing to GET.
+    /// Starts the site. A path with no configured response returns 200 to a POST, and otherwise 404.
     pub fn start(host: &str) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind((host, 0))).unwrap();
@@ -49,7 +49,7 @@ impl Site {
         self.reply(path, 200, &[("content-type", "text/html")], &format!("<!doctype html><html>{html}</html>"));
     }
 
-    /// Serves an RSS feed whose items have these insides.
+    /// Serves an RSS feed. Each of `items` is the content of one `<item>` element.
     pub fn feed(&self, path: &str, items: &[impl AsRef<str>]) {
         let items: String = items.iter().map(|item| format!("<item>{}</item>", item.as_ref())).collect();
         let feed = format!("<rss version='2.0'><channel><title>The Averlin Courier</title>{items}</channel></rss>");

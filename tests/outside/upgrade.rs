@@ -1,10 +1,12 @@
+//! Opening data folders and NATS stores that earlier versions wrote.
+
 use serde_json::json;
 
 use crate::harness::*;
 use crate::server::Nats;
 
 #[test]
-fn a_database_from_before_accounts_opens_whole_and_is_the_operators() {
+fn a_database_from_before_accounts_is_migrated_and_owned_by_the_operator() {
     let folder = Folder::with(&[("data/lock", "")]);
     let database = rusqlite::Connection::open(folder.path("data/tidings.db")).unwrap();
     let alert = json!({"id": "0".repeat(32), "item": "a", "profile": "oil", "score": 1.0, "title": "Oil", "snippet": "", "why": []});
@@ -25,9 +27,9 @@ fn a_database_from_before_accounts_opens_whole_and_is_the_operators() {
     assert_eq!(daemon.alerted(json!([{"id": "a", "title": "Oil"}, {"id": "b", "title": "More oil"}])), ["oil"]);
 }
 
-/// Made by the version that wrote that format, from the demo's wire. The file is never made again.
+/// The fixture was written from the demo's items by the version that used format 4. Never regenerate it.
 #[test]
-fn a_stored_database_of_format_4_opens_whole() {
+fn a_format_4_database_is_migrated_without_loss() {
     let (folder, mut bytes) = (Folder::with(&[]), Vec::new());
     let mut fixture = flate2::read::GzDecoder::new(&include_bytes!("../fixtures/format-4.db.gz")[..]);
     std::io::Read::read_to_end(&mut fixture, &mut bytes).unwrap();
@@ -61,8 +63,9 @@ fn a_stored_database_of_format_4_opens_whole() {
     );
 }
 
-/// A data folder and a NATS store that format 4 wrote, as a daemon on its own or as shard 1/1. The profile `oil` has
-/// alerted on the items 0 to 4 and has one judgement, and the items 5 to 9 are unread. The file is never made again.
+/// Unpacks a data folder and a NATS store in format 4, written by a standalone daemon or by shard 1/1. The profile
+/// `oil` has alerted on the items 0 to 4 and has one judgement, and the items 5 to 9 are unread. Never regenerate the
+/// fixture.
 fn format_4_with_nats(which: &str) -> Folder {
     let (folder, archive) =
         (Folder::with(&[]), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-4-nats.tar.gz"));
@@ -73,7 +76,7 @@ fn format_4_with_nats(which: &str) -> Folder {
 }
 
 #[test]
-fn the_nats_streams_and_buckets_of_format_4_are_read_on_from_where_it_stopped() {
+fn format_4_nats_streams_and_buckets_are_resumed_from_their_checkpoints() {
     for (which, shard, has_disk) in [("lone", "", true), ("cluster", "1/1", true), ("cluster", "1/1", false)] {
         let folder = format_4_with_nats(which);
         if !has_disk {
@@ -89,7 +92,7 @@ fn the_nats_streams_and_buckets_of_format_4_are_read_on_from_where_it_stopped() 
 }
 
 #[test]
-fn a_backup_of_a_cluster_of_format_4_keeps_its_format_and_leaves_the_cluster() {
+fn a_backup_of_a_format_4_cluster_keeps_its_format_and_restores_standalone() {
     let (folder, restored) = (format_4_with_nats("cluster"), Folder::with(&[]));
     assert_eq!(folder.run(&["backup", restored.path("backup").to_str().unwrap()], "").0, 0);
     let backup = rusqlite::Connection::open(restored.path("backup")).unwrap();

@@ -1,3 +1,5 @@
+//! Webhook signatures, retries and dead letters.
+
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -14,7 +16,8 @@ struct Call {
     time: Instant,
 }
 
-/// Answers each call with the status that `reply` gives for the number of calls before it; 0 hangs.
+/// A mock webhook receiver. It responds with the status that `reply` returns for the number of earlier calls and the
+/// request's body. The status 0 means that it never responds.
 pub struct Receiver {
     pub url: String,
     calls: Arc<Mutex<Vec<Call>>>,
@@ -45,7 +48,7 @@ impl Receiver {
         self.calls.lock().unwrap().len()
     }
 
-    /// The id of the alert in each call.
+    /// Returns the alert id of each call.
     pub fn ids(&self) -> Vec<String> {
         self.calls.lock().unwrap().iter().map(|call| call.headers["webhook-id"].to_str().unwrap().to_owned()).collect()
     }
@@ -74,7 +77,7 @@ fn waiting(daemon: &Daemon) -> Value {
 }
 
 #[test]
-fn a_webhook_is_signed_and_retried_no_sooner_than_it_asks() {
+fn a_webhook_is_signed_and_its_retries_honour_retry_after() {
     let receiver = Receiver::start(|calls, _| [500, 429, 204][calls]);
     let folder = folder(&[&receiver]);
     let daemon = Daemon::start(&folder, &[]);
@@ -133,7 +136,7 @@ fn a_stop_finishes_the_deliveries_that_are_due() {
 }
 
 #[test]
-fn a_profile_from_the_api_reaches_loopback_only_where_allowed_and_has_its_own_secret() {
+fn an_api_profile_reaches_loopback_only_if_allowed_and_has_its_own_secret() {
     let (receiver, folder) = (Receiver::start(|_, _| 200), Folder::with(&[]));
     let by_name = receiver.url.replace("127.0.0.1", "localhost");
     let daemon = Daemon::start(&folder, &[]);
@@ -155,7 +158,7 @@ fn a_profile_from_the_api_reaches_loopback_only_where_allowed_and_has_its_own_se
 }
 
 #[test]
-fn a_retry_on_request_does_not_wait_out_a_retry_after() {
+fn a_manual_retry_ignores_retry_after() {
     let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
     site.reply("/hook", 503, &[("retry-after", "3600")], "");
@@ -169,7 +172,7 @@ fn a_retry_on_request_does_not_wait_out_a_retry_after() {
 }
 
 #[test]
-fn a_destination_that_is_gone_is_stopped_with_its_alerts_kept_and_its_owner_told() {
+fn a_410_stops_the_destination_keeps_its_alerts_and_notifies_its_owner() {
     let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
     site.reply("/hook", 410, &[], "");
