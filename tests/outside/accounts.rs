@@ -69,7 +69,8 @@ fn every_route_needs_a_token_once_an_account_exists() {
 
 #[test]
 fn an_analyst_sees_and_changes_only_their_own_data() {
-    let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = Site::start("127.0.0.1");
     let [root, ann, bob] = ["root", "ann", "bob"].map(|name| add(&folder, name));
     let mut daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1"), ("WEBHOOK_RETRY_FOR", "1ms")]);
     site.reply("/hook", 500, &[], "");
@@ -241,7 +242,8 @@ fn sessions_reject_cross_site_requests_and_logins_are_throttled() {
 
 #[test]
 fn a_secret_in_an_address_is_never_shown_and_survives_an_edit() {
-    let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = Site::start("127.0.0.1");
     let daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
     let notify = [format!("{}/hook/s3cret?key=s3cret", site.url), format!("ntfy+{}/s3cret", site.url)];
     let shown = daemon.ok("PUT", "/v1/profiles/p", json!({"rule": "gas", "notify": notify}));
@@ -307,7 +309,8 @@ fn a_write_only_token_gets_no_data_in_responses() {
 #[test]
 fn without_javascript_no_form_puts_a_secret_in_the_url() {
     let folder = Folder::with(&[]);
-    let (daemon, browser) = (Daemon::start(&folder, &[]), crate::browser::Browser::start());
+    let daemon = Daemon::start(&folder, &[]);
+    let browser = crate::browser::Browser::start();
     for page in ["/settings", "/sources", "/deliveries", "/new"] {
         let html = daemon.text(page);
         assert!(html.contains("<form") && html.split("<form").skip(1).all(|form| form.starts_with(" method=\"post\"")));

@@ -124,7 +124,8 @@ fn alerts_are_paged_oldest_first_with_a_cursor_to_poll() {
         daemon.get(&format!("/v1/alerts?profile=odd&limit=2&after={}", after.as_str().unwrap_or_default()))
     };
     let first = page(&Value::Null);
-    let (second, last) = (page(&first["next"]), daemon.get("/v1/alerts?profile=all&last=1"));
+    let second = page(&first["next"]);
+    let last = daemon.get("/v1/alerts?profile=all&last=1");
     assert_eq!([&first, &second, &last].map(|page| column(&page["alerts"], "item").join(" ")), ["1 3", "5", "5"]);
     assert_eq!((&first["more"], &second["more"]), (&json!(true), &json!(false)));
     assert_eq!(page(&second["next"]), json!({"alerts": [], "next": second["next"], "more": false}));

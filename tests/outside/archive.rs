@@ -32,7 +32,8 @@ fn sorted(mut items: Vec<String>) -> Vec<String> {
 
 #[test]
 fn a_search_finds_what_a_profile_alerts_on_and_ranks_plain_words() {
-    let (folder, rule) = (Folder::with(&[]), "mercury AND (river OR lake)");
+    let folder = Folder::with(&[]);
+    let rule = "mercury AND (river OR lake)";
     let daemon = Daemon::start(&folder, &[]);
     daemon.ok("PUT", "/v1/profiles/p", json!({ "rule": rule }));
     let alerted = column(&daemon.ok("POST", "/v1/items", wire())["alerts"], "item");
@@ -99,10 +100,8 @@ fn a_suggestion_changes_the_results_by_the_counts_that_it_predicts() {
     let daemon = with_wire(&folder, &[("SYNONYMS", "synonyms.txt")]);
     let mut kinds = Vec::new();
     for rule in ["mercury", "river AND mercury", "toxic"] {
-        let (found, offered) = (
-            hits(&daemon, &format!("limit=99&rule={rule}")).len(),
-            daemon.get(&format!("/v1/suggestions?rule={rule}")),
-        );
+        let found = hits(&daemon, &format!("limit=99&rule={rule}")).len();
+        let offered = daemon.get(&format!("/v1/suggestions?rule={rule}"));
         for (kind, one) in ["add", "exclude"]
             .into_iter()
             .flat_map(|kind| offered[kind].as_array().unwrap().iter().map(move |one| (kind, one)))
@@ -194,7 +193,8 @@ fn a_soft_profile_takes_near_misses_and_a_scheduled_one_only_its_best() {
 
 #[test]
 fn follow_ups_are_grouped_in_the_inbox_and_in_a_message() {
-    let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = Site::start("127.0.0.1");
     let daemon = with_wire(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
     daemon.ok("PUT", "/v1/profiles/all", json!({"rule": "*", "notify": [format!("slack+{}/hook", site.url)]}));
     let news = [

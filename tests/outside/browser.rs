@@ -45,7 +45,8 @@ impl Browser {
 
     fn post(&self, path: &str, body: Value) -> Result<Value, Value> {
         let answer = HTTP.post(format!("{}{path}", self.session)).json(&body).send().unwrap();
-        let (is_done, value) = (answer.status().is_success(), answer.json::<Value>().unwrap()["value"].take());
+        let is_done = answer.status().is_success();
+        let value = answer.json::<Value>().unwrap()["value"].take();
         if is_done { Ok(value) } else { Err(value) }
     }
 

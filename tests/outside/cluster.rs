@@ -49,7 +49,9 @@ fn expected_alerts(items: usize) -> BTreeSet<(String, String)> {
 }
 
 fn send(nats: &Nats, items: std::ops::Range<usize>) {
-    items.for_each(|id| nats.insist("tidings.items.wire", &item(id)));
+    for id in items {
+        nats.insist("tidings.items.wire", &item(id));
+    }
 }
 
 /// Waits until each expected alert is stored once and delivered, and the coordinator has replicated that to NATS.
@@ -78,7 +80,9 @@ fn story(id: usize) -> (Value, usize) {
 
 /// Simulates an analyst who calls each node in turn. Returns the rules' alerts and the learned profiles' mean T11SU.
 fn simulate_analyst(nodes: &[Daemon]) -> (Vec<Value>, f64) {
-    let (warm_up, end, mut turns) = (200, 800, nodes.iter().cycle());
+    let warm_up = 200;
+    let end = 800;
+    let mut turns = nodes.iter().cycle();
     let mut call = |method: &str, path: &str, body: Value| turns.next().unwrap().ok(method, path, body);
     let drain = |items: usize| {
         let has_sent_all =
@@ -92,10 +96,11 @@ fn simulate_analyst(nodes: &[Daemon]) -> (Vec<Value>, f64) {
         let rule = [format!("c{number} AND s1*"), format!("@few AND c{number}"), format!("c{number} NEAR/5 s2w3")];
         call("PUT", &format!("/v1/profiles/rule{number}"), json!({"rule": rule[number % 3]}));
     }
-    (0..6).for_each(|at| {
-        _ = call("PUT", &format!("/v1/profiles/topic{at}"), json!({"about": format!("s{at}w0 s{at}w1")}))
-    });
-    let (mut judged, mut utility) = (BTreeSet::new(), [0.0; 6]);
+    for at in 0..6 {
+        call("PUT", &format!("/v1/profiles/topic{at}"), json!({"about": format!("s{at}w0 s{at}w1")}));
+    }
+    let mut judged = BTreeSet::new();
+    let mut utility = [0.0; 6];
     for first in (warm_up..end).step_by(50) {
         call("POST", "/v1/items", (first..first + 50).map(|id| story(id).0).collect());
         drain(first + 50);
@@ -123,11 +128,12 @@ fn simulate_analyst(nodes: &[Daemon]) -> (Vec<Value>, f64) {
 
 #[test]
 fn a_three_shard_cluster_alerts_and_learns_like_a_single_daemon() {
-    let ([servers, alone], folders) = (folders(), folders::<3>());
+    let [servers, alone] = folders();
+    let folders = folders::<3>();
     let nats = Nats::cluster(&servers);
     let nodes = start(&folders, &nats);
-    let ((rules, learned), (expected, alone)) =
-        (simulate_analyst(&nodes), simulate_analyst(&[Daemon::start(&alone, &[])]));
+    let (rules, learned) = simulate_analyst(&nodes);
+    let (expected, alone) = simulate_analyst(&[Daemon::start(&alone, &[])]);
     println!("{} rule alerts; T11SU {learned:.3} in the cluster and {alone:.3} alone", rules.len());
     assert!(rules == expected && rules.len() > 300);
     assert!((learned - alone).abs() <= 0.02 && alone > 0.6, "{learned} and {alone}");
@@ -147,7 +153,8 @@ fn a_three_shard_cluster_alerts_and_learns_like_a_single_daemon() {
 
 #[test]
 fn one_node_polls_feeds_and_sends_messages_and_schedules_work_on_every_shard() {
-    let (folders, site) = (folders::<3>(), Site::start("127.0.0.1"));
+    let folders = folders::<3>();
+    let site = Site::start("127.0.0.1");
     let nats = Nats::start(&folders[0]);
     let nodes = start(&folders, &nats);
     nodes[1].ok("POST", "/v1/destinations", json!({"address": format!("slack+{}/hook", site.url)}));
@@ -181,9 +188,11 @@ fn one_node_polls_feeds_and_sends_messages_and_schedules_work_on_every_shard() {
 
 #[test]
 fn standbys_with_empty_disks_take_over_without_duplicate_deliveries() {
-    let ([servers, spare_coordinator, spare], folders, receiver) =
-        (folders(), folders::<2>(), Receiver::start(|_, _| 200));
-    let (nats, site) = (Nats::start(&servers), Site::start("127.0.0.1"));
+    let [servers, spare_coordinator, spare] = folders();
+    let folders = folders::<2>();
+    let receiver = Receiver::start(|_, _| 200);
+    let nats = Nats::start(&servers);
+    let site = Site::start("127.0.0.1");
     let mut nodes = start(&folders, &nats);
     assert_has(folders[1].run(&["users", "add", "ann"], "a long password").2, "run this on shard 1");
     folders[0].run(&["users", "add", "ann"], "a long password");
@@ -192,7 +201,9 @@ fn standbys_with_empty_disks_take_over_without_duplicate_deliveries() {
     until("standing by", || standbys.iter().all(|node| node.log().contains("standing by")));
     until("the standby's refusal", || spare_coordinator.run(&["users"], "").2.contains("that of a standby"));
     assert_eq!((standbys[0].status("/v1/profiles"), standbys[0].metric("standby")), (401, 1.0));
-    nodes.iter_mut().chain(&mut standbys).for_each(|node| node.token.clone_from(&token));
+    for node in nodes.iter_mut().chain(&mut standbys) {
+        node.token.clone_from(&token);
+    }
 
     add_profiles(&standbys[0], &receiver);
     nodes[1].ok(
@@ -224,7 +235,9 @@ fn standbys_with_empty_disks_take_over_without_duplicate_deliveries() {
 
     // The original nodes return with outdated data folders, and the pending digest still holds every alert.
     standbys[0].ok("DELETE", "/v1/profiles/four", Value::Null);
-    standbys.into_iter().for_each(Daemon::stop);
+    for standby in standbys {
+        standby.stop();
+    }
     let mut nodes = start(&folders, &nats);
     nodes[0].token = token;
     send(&nats, 60..80);
@@ -236,7 +249,8 @@ fn standbys_with_empty_disks_take_over_without_duplicate_deliveries() {
 
 #[test]
 fn a_node_frozen_past_its_lease_exits_when_it_resumes() {
-    let ([first, second], receiver) = (folders(), Receiver::start(|_, _| 200));
+    let [first, second] = folders();
+    let receiver = Receiver::start(|_, _| 200);
     let nats = Nats::start(&first);
     let mut frozen = spawn(&first, &nats, "1/1");
     until("ready", || frozen.is_ready());
@@ -257,9 +271,11 @@ fn a_node_frozen_past_its_lease_exits_when_it_resumes() {
 #[test]
 fn kills_with_disk_loss_lose_no_alert_or_judgement() {
     let kills = std::env::var("KILLS").map_or(6, |kills| kills.parse().unwrap());
-    let (disks, receiver) = (Vec::from_iter((0..kills + 2).map(|_| Folder::with(&[]))), Receiver::start(|_, _| 200));
+    let disks = Vec::from_iter((0..kills + 2).map(|_| Folder::with(&[])));
+    let receiver = Receiver::start(|_, _| 200);
     let nats = Nats::start(&disks[0]);
-    let (mut nodes, mut using) = (start(&disks[..2], &nats), [0, 1]);
+    let mut nodes = start(&disks[..2], &nats);
+    let mut using = [0, 1];
     add_profiles(&nodes[1], &receiver);
     for round in 0..kills {
         let at = round % 2;
@@ -284,8 +300,10 @@ fn kills_with_disk_loss_lose_no_alert_or_judgement() {
 
 #[test]
 fn a_standalone_daemon_can_become_a_cluster_be_resharded_and_be_restored_alone() {
-    let (folders, receiver) = (folders::<3>(), Receiver::start(|_, _| 200));
-    let (nats, alone) = (Nats::start(&folders[0]), Daemon::start(&folders[0], &[LOOPBACK]));
+    let folders = folders::<3>();
+    let receiver = Receiver::start(|_, _| 200);
+    let nats = Nats::start(&folders[0]);
+    let alone = Daemon::start(&folders[0], &[LOOPBACK]);
     add_profiles(&alone, &receiver);
     alone.alerted((0..20).map(item).collect());
     alone.ok("POST", "/v1/feedback", json!({"profile": "oil", "item": 3, "relevant": true}));
@@ -310,14 +328,18 @@ fn a_standalone_daemon_can_become_a_cluster_be_resharded_and_be_restored_alone()
     let early = spawn(&folders[2], &nats, "3/3");
     until("its refusal", || early.log().contains("all nodes must agree"));
     early.stop();
-    nodes.into_iter().for_each(Daemon::stop);
+    for node in nodes {
+        node.stop();
+    }
 
     for (count, items) in [(3, 60), (1, 80)] {
         let nodes = start(&folders[..count], &nats);
         send(&nats, items - 20..items);
         settle(&nodes[0], &receiver, items);
         assert_eq!(receiver.count(), expected_alerts(items).len());
-        nodes.into_iter().for_each(Daemon::stop);
+        for node in nodes {
+            node.stop();
+        }
     }
 
     assert_has(refusal(&folders[0], &[]), "Give --shard");
@@ -331,7 +353,8 @@ fn a_standalone_daemon_can_become_a_cluster_be_resharded_and_be_restored_alone()
 
 #[test]
 fn a_deleted_bucket_is_rebuilt_and_a_row_too_large_for_nats_is_refused() {
-    let ([first, second], receiver) = (folders(), Receiver::start(|_, _| 200));
+    let [first, second] = folders();
+    let receiver = Receiver::start(|_, _| 200);
     let nats = Nats::start(&first);
     let mut coordinator = spawn(&first, &nats, "1/1");
     until("ready", || coordinator.is_ready());
@@ -353,9 +376,12 @@ fn a_deleted_bucket_is_rebuilt_and_a_row_too_large_for_nats_is_refused() {
 
 #[test]
 fn losing_the_lease_bucket_replays_no_items_and_promotes_no_outdated_standby() {
-    let ([old, new], receiver) = (folders(), Receiver::start(|_, _| 200));
+    let [old, new] = folders();
+    let receiver = Receiver::start(|_, _| 200);
     let nats = Nats::start(&old);
-    start(std::slice::from_ref(&old), &nats).into_iter().for_each(Daemon::stop);
+    for node in start(std::slice::from_ref(&old), &nats) {
+        node.stop();
+    }
     let mut coordinator = start(std::slice::from_ref(&new), &nats).remove(0);
     add_profiles(&coordinator, &receiver);
     send(&nats, 0..10);
@@ -376,8 +402,11 @@ fn losing_the_lease_bucket_replays_no_items_and_promotes_no_outdated_standby() {
 
 #[test]
 fn a_backup_taken_while_a_shard_lags_starts_a_new_cluster_and_loses_no_alert() {
-    let ([restored, successor, lone], folders, receiver) = (folders(), folders::<2>(), Receiver::start(|_, _| 200));
-    let (nats, file) = (Nats::start(&folders[0]), restored.path("backup"));
+    let [restored, successor, lone] = folders();
+    let folders = folders::<2>();
+    let receiver = Receiver::start(|_, _| 200);
+    let nats = Nats::start(&folders[0]);
+    let file = restored.path("backup");
     let mut nodes = start(&folders, &nats);
     add_profiles(&nodes[0], &receiver);
     nodes.remove(1).stop();
@@ -421,7 +450,8 @@ fn a_backup_taken_while_a_shard_lags_starts_a_new_cluster_and_loses_no_alert() {
 
 #[test]
 fn an_item_with_no_id_alerts_again_on_a_shard_that_no_longer_stores_it() {
-    let (folders, receiver) = (folders::<2>(), Receiver::start(|_, _| 200));
+    let folders = folders::<2>();
+    let receiver = Receiver::start(|_, _| 200);
     let nats = Nats::start(&folders[0]);
     let nodes = start(&folders, &nats);
     add_profiles(&nodes[0], &receiver);

@@ -45,7 +45,9 @@ fn match_output_is_independent_of_threads_and_prefilter() {
     let run =
         |more: &[&str]| folder.run(&[&["match", "--full", "--profiles", profiles, "items.jsonl"], more].concat(), "").1;
     let expected = run(&["--threads", "1"]);
-    ["oil", "rivals", "flaws", "mercury"].iter().for_each(|id| assert_has(&expected, &format!("\"profile\":\"{id}\"")));
+    for id in ["oil", "rivals", "flaws", "mercury"] {
+        assert_has(&expected, &format!("\"profile\":\"{id}\""));
+    }
     assert_eq!([run(&["--threads", "4"]), run(&["--prefilter", "trigraphs"])], [expected.clone(), expected]);
     assert_has(folder.run(&["check", "--strict", profiles], "").1, "4 profiles checked: 0 errors, 0 warnings");
 }
@@ -66,7 +68,8 @@ fn match_prints_alerts_for_each_piped_line_as_it_arrives() {
 
 #[test]
 fn profile_files_in_windows_encodings_are_read() {
-    let (folder, profile) = (Folder::with(&[]), "# notes\r\n\r\nrule = 'café'\r\n");
+    let folder = Folder::with(&[]);
+    let profile = "# notes\r\n\r\nrule = 'café'\r\n";
     let utf16: Vec<u8> = format!("\u{feff}{profile}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [utf16, format!("\u{feff}{profile}").into(), b"rule\xa0= 'caf\xe9'\r\n".to_vec()] {
         folder.write("p.TOML", bytes);
@@ -94,7 +97,9 @@ fn check_reports_every_error_and_warns_of_likely_mistakes() {
     assert_has(&log, "odd.jsonl:2: profile 1: rule, column 1: this rule can never match");
     let (code, _, log) = folder.run(&["check", "bad"], "");
     assert_eq!(code, 2);
-    ["  (a\n  ^", "the id \"b c\" must be", "2 errors"].iter().for_each(|part| assert_has(&log, part));
+    for part in ["  (a\n  ^", "the id \"b c\" must be", "2 errors"] {
+        assert_has(&log, part);
+    }
 }
 
 #[test]
@@ -165,9 +170,9 @@ fn client_commands_manage_profiles_send_items_and_follow_alerts() {
 fn the_demo_shows_feedback_changing_what_is_delivered() {
     let (code, output, log) = Folder::with(&[]).run(&["demo", "--quick", "--listen", "127.0.0.1:0"], "");
     assert_eq!((code, log.as_str()), (0, ""));
-    ["fictional", "found only because of feedback", "held back because of feedback"]
-        .iter()
-        .for_each(|part| assert_has(&output, part));
+    for part in ["fictional", "found only because of feedback", "held back because of feedback"] {
+        assert_has(&output, part);
+    }
 }
 
 #[test]
@@ -188,7 +193,9 @@ fn eval_delivers_what_the_daemon_does_and_scores_it() {
         &["eval", "s", "--batch", "3", "--compare", "dial=0", "--json", "--run", "run", "--report", "report.html"],
         "",
     );
-    let (daemon, wire, mut sent) = (Daemon::start(&folder, &[]), wire(), Vec::new());
+    let daemon = Daemon::start(&folder, &[]);
+    let wire = wire();
+    let mut sent = Vec::new();
     let items = |stories: &[(Value, bool)]| stories.iter().map(|(item, _)| item.clone()).collect();
     daemon.alerted(items(&wire[..10]));
     daemon.ok("PUT", "/v1/profiles/p", topic);

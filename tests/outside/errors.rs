@@ -50,7 +50,8 @@ fn an_unwritable_database_is_a_503_and_fails_readiness_until_it_recovers() {
 
 #[test]
 fn status_distinguishes_no_input_no_output_and_no_matches() {
-    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = crate::site::Site::start("127.0.0.1");
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
     site.reply("/hook", 503, &[], "");
     let daemon = with_clock(&folder, &[]);

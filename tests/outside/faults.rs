@@ -43,7 +43,8 @@ fn a_damaged_missing_or_newer_database_is_refused_untouched() {
 
 /// Starts a daemon whose wall clock is shifted by the offset in the file `clock`, such as `+2d`.
 pub fn with_clock<'a>(folder: &'a Folder, settings: &[(&str, &str)]) -> Daemon<'a> {
-    let (library, file) = (found_by("find-faketime"), folder.path("clock"));
+    let library = found_by("find-faketime");
+    let file = folder.path("clock");
     let variables = [
         ("LD_PRELOAD", library.as_str()),
         ("FAKETIME_TIMESTAMP_FILE", file.to_str().unwrap()),
@@ -67,7 +68,8 @@ fn deliveries_survive_a_clock_jump_while_their_destination_is_down() {
         let is_up = Arc::new(AtomicBool::new(false));
         let is_back = is_up.clone();
         let down = Receiver::start(move |_, _| if is_back.load(Ordering::SeqCst) { 200 } else { 503 });
-        let (prompt, folder) = (Receiver::start(|_, _| 200), Folder::with(&[]));
+        let prompt = Receiver::start(|_, _| 200);
+        let folder = Folder::with(&[]);
         folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}', '{}']", down.url, prompt.url));
         let daemon = with_clock(&folder, &[]);
         daemon.alerted(json!({"id": 1, "body": "oil"}));
@@ -113,7 +115,8 @@ fn an_overloaded_daemon_responds_with_429_and_retry_after() {
 
 #[test]
 fn send_retries_after_a_429() {
-    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = crate::site::Site::start("127.0.0.1");
     site.reply("/v1/items", 429, &[("retry-after", "1")], "{}");
     std::thread::scope(|scope| {
         let sender = scope.spawn(|| folder.run(&["send", "--text", "oil", "--url", &site.url], ""));

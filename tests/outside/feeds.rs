@@ -23,7 +23,8 @@ fn check(daemon: &Daemon) -> Value {
 
 #[test]
 fn the_first_fetch_raises_no_alerts_and_each_later_entry_alerts_once() {
-    let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[("profiles/oil.toml", "rule = 'oil'")]));
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'")]);
     let mut entries = vec![entry("Oil, old", "<guid>same</guid><link>/old</link>")];
     site.page("/", "<head><link rel=alternate type='application/rss+xml' href='/news.xml'></head>");
     site.feed("/news.xml", &entries);
@@ -51,7 +52,9 @@ fn the_first_fetch_raises_no_alerts_and_each_later_entry_alerts_once() {
 
 #[test]
 fn a_failing_feed_shows_its_error_and_honours_retry_after() {
-    let (site, other, folder) = (Site::start("127.0.0.1"), Site::start("127.0.0.2"), Folder::with(&[]));
+    let site = Site::start("127.0.0.1");
+    let other = Site::start("127.0.0.2");
+    let folder = Folder::with(&[]);
     site.feed("/feed", &[entry("One", "")]);
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
     daemon.ok(
@@ -85,7 +88,8 @@ fn a_failing_feed_shows_its_error_and_honours_retry_after() {
 
 #[test]
 fn a_page_with_no_feed_is_watched_for_links_and_robots_txt_is_obeyed() {
-    let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[("profiles/oil.toml", "rule = 'refinery'")]));
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[("profiles/oil.toml", "rule = 'refinery'")]);
     let story =
         "<p>The refinery at Averlin will close for repairs in the spring, its owners said on Monday.</p>".repeat(8);
     site.reply("/robots.txt", 200, &[], "User-agent: *\nDisallow: /private");
@@ -107,7 +111,8 @@ fn a_page_with_no_feed_is_watched_for_links_and_robots_txt_is_obeyed() {
 
 #[test]
 fn opml_is_imported_and_exported() {
-    let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[]));
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[]);
     site.feed("/a", &[entry("One", "")]);
     let outlines =
         format!("<outline text='A &amp; B' xmlUrl='{}/a'/><outline text='Odd' xmlUrl='ftp://x/'/>", site.url);
@@ -123,7 +128,8 @@ fn opml_is_imported_and_exported() {
 
 #[test]
 fn a_failed_read_of_the_database_does_not_stop_the_polling() {
-    let (folder, site) = (Folder::with(&[]), Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = Site::start("127.0.0.1");
     let mut daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1"), ("FEED_INTERVAL", "1s")]);
     site.feed("/feed", &["<title>Old</title>"]);
     daemon.ok("POST", "/v1/feeds", json!({"url": format!("{}/feed", site.url)}));

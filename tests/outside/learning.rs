@@ -84,7 +84,8 @@ fn a_trained_model_survives_a_stop_a_kill_and_a_profile_edit() {
 
 #[test]
 fn a_profile_can_be_exported_evaluated_imported_elsewhere_and_reset() {
-    let (here, there) = (Folder::with(&[]), Folder::with(&[]));
+    let here = Folder::with(&[]);
+    let there = Folder::with(&[]);
     let daemon = taught(&here, &[]);
     there.write("export.json", daemon.client(&["profiles", "export", "p"]).1);
     assert_has(there.run(&["eval", "export.json", "--batch", "1"], "").1, "export  default   1.000");
@@ -121,8 +122,10 @@ fn embeddings_match_an_item_that_shares_no_word_with_the_profile() {
 
 #[test]
 fn a_model_is_fetched_at_one_commit_and_refused_if_its_checksum_differs() {
-    let (folder, hub) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
-    let (commit, checksum) = ("c".repeat(40), "0".repeat(64));
+    let folder = Folder::with(&[]);
+    let hub = crate::site::Site::start("127.0.0.1");
+    let commit = "c".repeat(40);
+    let checksum = "0".repeat(64);
     let pinned = "sentence-transformers/all-MiniLM-L6-v2/resolve/1110a243fdf4706b3f48f1d95db1a4f5529b4d41";
     for path in [pinned, "some/model/resolve/main", &format!("some/model/resolve/{commit}")] {
         hub.reply(

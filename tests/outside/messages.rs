@@ -43,20 +43,21 @@ fn a_story_sends_one_mail_whose_links_act_only_on_post() {
     let mut server = Process(server.spawn().unwrap());
     let mut lines =
         BufReader::new(server.0.stdout.take().unwrap()).lines().map(|line| line.unwrap().parse::<Value>().unwrap());
-    let (folder, smtp) = (folder(), format!("smtp://127.0.0.1:{}?tls=none", lines.next().unwrap()));
+    let folder = folder();
+    let smtp = format!("smtp://127.0.0.1:{}?tls=none", lines.next().unwrap());
     let daemon = Daemon::start(&folder, &[("SMTP_URL", &smtp), ("MAIL_FROM", "tidings@example.org")]);
     daemon.ok("POST", "/v1/destinations", json!({"address": "ann@example.org"}));
     let copy =
         |id: u8| json!({"id": id, "title": format!("Oil spill shuts port, says paper {id}"), "body": story("a")});
     assert_eq!(daemon.alerted((0..7).map(copy).collect()).len(), 14);
     let mail = lines.next().unwrap();
-    let (text, headers) = (mail["text"].as_str().unwrap(), mail["headers"].to_string());
+    let text = mail["text"].as_str().unwrap();
+    let headers = mail["headers"].to_string();
     assert_has(&headers, "Oil, Ports: Oil spill shuts port, says paper 0");
     assert_has(text, "and 6 more");
 
-    let (vote, yeses) = (link(text, &daemon, "/vote/"), |id: &str| {
-        daemon.get(&format!("/v1/profiles/{id}"))["status"]["relevant"].clone()
-    });
+    let vote = link(text, &daemon, "/vote/");
+    let yeses = |id: &str| daemon.get(&format!("/v1/profiles/{id}"))["status"]["relevant"].clone();
     assert_eq!([status(&daemon, "GET", vote), status(&daemon, "HEAD", vote)], [200, 200]);
     assert_eq!(daemon.call("POST", &vote.replace("/more/", "/less/"), &Value::Null).0, 403);
     assert_eq!(["oil", "ports"].map(yeses), [0, 0]);
@@ -66,8 +67,8 @@ fn a_story_sends_one_mail_whose_links_act_only_on_post() {
     // A late near-duplicate sends no mail, so the next mail is about the next story.
     daemon.alerted(json!([copy(8), {"id": "next", "title": "Oil falls"}]));
     assert_has(&lines.next().unwrap()["headers"], "Oil: Oil falls");
-    let (leave, destination) =
-        (link(&headers, &daemon, "/unsubscribe/"), || daemon.get("/v1/destinations")["destinations"][0].clone());
+    let leave = link(&headers, &daemon, "/unsubscribe/");
+    let destination = || daemon.get("/v1/destinations")["destinations"][0].clone();
     assert_eq!((status(&daemon, "GET", leave), &destination()["paused"]), (200, &json!(false)));
     assert_eq!((status(&daemon, "POST", leave), &destination()["paused"]), (200, &json!(true)));
     daemon.alerted(json!({"id": "last", "title": "Oil rises"}));
@@ -76,7 +77,8 @@ fn a_story_sends_one_mail_whose_links_act_only_on_post() {
 
 #[test]
 fn a_burst_becomes_one_summary_that_survives_a_rate_limit_and_a_crash() {
-    let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[]));
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[]);
     folder.write("profiles/oil.toml", format!("rule = 'oil'\nnotify = ['slack+{}/hook']", site.url));
     site.reply("/hook", 429, &[("retry-after", "1")], "rate_limited");
     let daemon = Daemon::start(&folder, &[]);
@@ -96,7 +98,8 @@ fn a_burst_becomes_one_summary_that_survives_a_rate_limit_and_a_crash() {
 
 #[test]
 fn a_digest_waits_for_its_time_and_leads_with_the_story_that_most_profiles_match() {
-    let (site, folder) = (Site::start("127.0.0.1"), folder());
+    let site = Site::start("127.0.0.1");
+    let folder = folder();
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
     let at = (jiff::Timestamp::now() + jiff::SignedDuration::from_hours(12)).strftime("%H:%M").to_string();
     daemon.ok(
@@ -127,7 +130,8 @@ fn a_digest_waits_for_its_time_and_leads_with_the_story_that_most_profiles_match
 
 #[test]
 fn quiet_hours_hold_a_message_until_they_are_lifted() {
-    let (site, folder) = (Site::start("127.0.0.1"), folder());
+    let site = Site::start("127.0.0.1");
+    let folder = folder();
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
     let in_hours = |hours| jiff::Timestamp::now() + jiff::SignedDuration::from_hours(hours);
     let in_tokyo = |hours: i64| in_hours(hours + 9).strftime("%H:00").to_string();
@@ -148,7 +152,9 @@ fn quiet_hours_hold_a_message_until_they_are_lifted() {
 
 #[test]
 fn a_destination_is_validated_when_added_and_can_be_tested() {
-    let (site, other, folder) = (Site::start("127.0.0.1"), Site::start("127.0.0.2"), folder());
+    let site = Site::start("127.0.0.1");
+    let other = Site::start("127.0.0.2");
+    let folder = folder();
     let daemon = Daemon::start(&folder, &[LOOPBACK]);
     for (address, cause) in [
         (format!("slack+{}/x", other.url), "private address"),
@@ -170,7 +176,8 @@ fn a_destination_is_validated_when_added_and_can_be_tested() {
 
 #[test]
 fn equivalent_addresses_share_a_destination_and_pausing_it_drops_its_dead_letters() {
-    let (site, folder) = (Site::start("127.0.0.1"), Folder::with(&[]));
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[]);
     let daemon = Daemon::start(&folder, &[LOOPBACK, ("WEBHOOK_RETRY_FOR", "1ms")]);
     site.reply("/hook", 404, &[], "");
     daemon.ok("PUT", "/v1/profiles/gone", json!({"rule": "gas"}));
@@ -191,7 +198,8 @@ fn a_private_feed_needs_no_login_and_a_new_url_revokes_the_old_one() {
     daemon.alerted(json!([{"title": "Oil <U> & co\u{1}", "url": "javascript:alert(1)"}, {"title": "Port"}]));
     let make =
         || daemon.ok("POST", "/v1/profiles/oil/atom", Value::Null)["url"].as_str().unwrap().replace(&daemon.url, "");
-    let (old, new) = (make(), make());
+    let old = make();
+    let new = make();
     folder.run(&["users", "add", "root"], "correct horse");
     let atom = daemon.text(&new);
     let titles: Vec<_> = feed_rs::parser::parse(atom.as_bytes())

@@ -44,7 +44,8 @@ fn every_soft_model_supports_a_rule_that_only_excludes() {
 
 #[test]
 fn a_profile_that_reuses_a_deleted_id_inherits_nothing() {
-    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = crate::site::Site::start("127.0.0.1");
     let daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
     let profile = json!({"about": "crude oil production", "daily_cap": 3, "dial": 1});
     let story = |id: &str| json!({"id": id, "source": id, "title": "Crude oil production rises"});

@@ -42,7 +42,9 @@ fn bad_messages_become_dead_letters_and_the_rest_are_processed() {
         ("", "empty"),
         ("[{\"id\": 2, \"body\": \"oil\"}, {\"body\": 5}]", "index 1: `body` must be a string"),
     ];
-    bad.iter().for_each(|(payload, _)| nats.publish("tidings.items.wire", payload));
+    for (payload, _) in &bad {
+        nats.publish("tidings.items.wire", payload);
+    }
     nats.publish("tidings.items.log", "[WARN] oil pressure is low");
     assert_eq!((nats.alerted_items(2).len(), nats.alerted_items(2)[0].as_str()), (2, "2"));
     nats.publish(
@@ -132,7 +134,9 @@ fn an_existing_stream_is_read_with_a_subject_filter_and_a_gap_is_reported() {
     let daemon = Daemon::start(&folder, &settings);
     assert_eq!(nats.alerted_items(1), ["1"]);
     daemon.stop();
-    (2..7).for_each(|id| publish("news.en.a", id));
+    for id in 2..7 {
+        publish("news.en.a", id);
+    }
     let daemon = Daemon::start(&folder, &settings);
     assert_eq!(nats.alerted_items(4), ["1", "4", "5", "6"]);
     assert_has(daemon.log(), "dropped 2 messages before they were read");
@@ -156,7 +160,8 @@ fn a_full_item_stream_refuses_more_until_the_daemon_has_read_it() {
 
 #[test]
 fn feed_items_go_through_the_stream_and_the_first_fetch_raises_no_alerts() {
-    let (folder, site) = (oil(), crate::site::Site::start("127.0.0.1"));
+    let folder = oil();
+    let site = crate::site::Site::start("127.0.0.1");
     let nats = Nats::start(&folder);
     let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("PRIVATE_NETWORKS", "127.0.0.1")]);
     site.feed("/feed", &["<title>Oil, old</title>"]);

@@ -44,7 +44,8 @@ fn jwt(subject: &KeyPair, issuer: &KeyPair, mut claims: Value) -> String {
 
 #[test]
 fn authenticates_with_a_credentials_file() {
-    let (folder, operator) = (oil(), KeyPair::new_operator());
+    let folder = oil();
+    let operator = KeyPair::new_operator();
     let [system, account, stranger] = [(); 3].map(|()| KeyPair::new_account());
     let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "mem_storage": -1, "disk_storage": -1, "streams": -1, "consumer": -1});
     let config = format!(

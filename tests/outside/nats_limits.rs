@@ -111,7 +111,8 @@ fn with_permissions(folder: &Folder, role: &str, without: &str) -> (Nats, String
 #[test]
 fn the_shipped_permissions_are_enough() {
     for (role, shards) in [("TIDINGS_ALONE", &[""][..]), ("TIDINGS_CLUSTER", &["1/2", "2/2"])] {
-        let (servers, folders) = (oil(), [oil(), Folder::with(&[])]);
+        let servers = oil();
+        let folders = [oil(), Folder::with(&[])];
         let (nats, url) = with_permissions(&servers, role, "");
         let settings = |shard| [("NATS", url.as_str()), ("SHARD", shard), ("STREAM_MEGABYTES", "1")];
         for round in 0..2 {
@@ -134,7 +135,9 @@ fn the_shipped_permissions_are_enough() {
             nats.messages("TIDINGS_DEAD", round + 1);
             assert!(doctor(&folders[0], &settings(shards[0])).0);
             assert!(nodes.iter().all(|node| !node.log().contains("Permissions")));
-            nodes.into_iter().for_each(Daemon::stop);
+            for node in nodes {
+                node.stop();
+            }
         }
         // The server logs the doctor's probes as violations on the reply subject `_R_.doctor`. Any other violation is
         // real.
@@ -155,7 +158,8 @@ fn a_missing_permission_is_reported() {
         assert_refused(&[("NATS", &url)], without.trim_end_matches(['*', '>']));
     }
     for without in ["tidings.alerts.*", "$JS.ACK.TIDINGS_ITEMS.>"] {
-        let (folder, subject) = (oil(), without.trim_end_matches(['*', '>']));
+        let folder = oil();
+        let subject = without.trim_end_matches(['*', '>']);
         let (nats, url) = with_permissions(&folder, "TIDINGS_ALONE", without);
         let daemon = Daemon::start(&folder, &[("NATS", &url)]);
         assert_has(doctor(&folder, &[("NATS", &url)]).1, subject);

@@ -9,7 +9,9 @@ use crate::nats::oil;
 use crate::server::Nats;
 
 fn publish(nats: &Nats, subject: &str, ids: impl IntoIterator<Item = usize>) {
-    ids.into_iter().for_each(|id| nats.publish(subject, json!({"id": id, "body": "oil"})));
+    for id in ids {
+        nats.publish(subject, json!({"id": id, "body": "oil"}));
+    }
 }
 
 /// Waits for the last of these items to alert, and asserts that exactly these items alerted.
@@ -84,13 +86,19 @@ fn a_shard_keeps_matching_after_a_restore_that_undid_a_profile_change() {
         until("the cluster", || nodes.iter().all(Daemon::is_ready));
         nodes
     };
-    start().into_iter().for_each(Daemon::stop);
+    for node in start() {
+        node.stop();
+    }
     let nats = nats.restart(&folders[0], || copy(&folders[0], "nats", "copy"));
     let nodes = start();
-    (0..6).for_each(|id| _ = nodes[0].ok("PUT", &format!("/v1/profiles/p{id}"), json!({"rule": "oil"})));
+    for id in 0..6 {
+        nodes[0].ok("PUT", &format!("/v1/profiles/p{id}"), json!({"rule": "oil"}));
+    }
     publish(&nats, "tidings.items.wire", [0]);
     until("the alerts", || nodes[0].alerts().len() == 6);
-    nodes.into_iter().for_each(Daemon::stop);
+    for node in nodes {
+        node.stop();
+    }
     let nats = nats.restart(&folders[0], || copy(&folders[0], "copy", "nats"));
     let nodes = start();
     publish(&nats, "tidings.items.wire", [1]);
@@ -276,11 +284,15 @@ fn an_idle_foreign_consumer_is_reported_and_does_not_fill_the_stream() {
     let send = |id: usize| {
         nats.insist("tidings.items.wire", &json!({"id": id, "body": "oil", "padding": "x".repeat(100_000)}))
     };
-    (0..6).for_each(send);
+    for id in 0..6 {
+        send(id);
+    }
     until("the warning", || daemon.text("/status").contains("held up by the consumer forgotten-items"));
     assert_has(folder.run(&["doctor", "--nats", &nats.url], "").1, "held up by the consumer forgotten-items");
     assert_eq!(nats.stream("TIDINGS_ITEMS").cached_info().state.messages, 6);
-    (6..20).for_each(send);
+    for id in 6..20 {
+        send(id);
+    }
     expect_alerts(&daemon, 0..20);
     assert_has(daemon.log(), "an idle consumer had not read");
 }
@@ -291,14 +303,17 @@ fn two_standalone_daemons_on_one_server_both_get_every_item() {
     let nats = Nats::start(&folders[0]);
     let daemons = folders.each_ref().map(|folder| Daemon::start(folder, &[("NATS", &nats.url)]));
     publish(&nats, "tidings.items.wire", 0..50);
-    daemons.iter().for_each(|daemon| expect_alerts(daemon, 0..50));
+    for daemon in &daemons {
+        expect_alerts(daemon, 0..50);
+    }
     assert_has(daemons[1].log(), "give each its own `consumer`");
     assert!(daemons.iter().all(|daemon| daemon.log().matches("reading items").count() == 1));
 }
 
 #[test]
 fn a_leader_that_cannot_write_gives_way_to_its_standby() {
-    let (first, second) = (oil(), Folder::with(&[]));
+    let first = oil();
+    let second = Folder::with(&[]);
     let nats = Nats::start(&first);
     let settings = [("NATS", nats.url.as_str()), ("SHARD", "1/1"), ("LEASE", "2s")];
     let mut leader = Daemon::start(&first, &settings);

@@ -54,15 +54,19 @@ fn a_quiet_source_is_reported_until_its_next_item() {
 
 #[test]
 fn doctor_reports_failures_and_sends_nothing() {
-    let (folder, receiver) = (Folder::with(&[]), Receiver::start(|_, _| 200));
+    let folder = Folder::with(&[]);
+    let receiver = Receiver::start(|_, _| 200);
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}']", receiver.url));
     let nats = Nats::start(&folder);
     assert_has(folder.run(&["doctor"], "").1, "database: none yet");
     let _daemon = Daemon::start(&folder, &[]);
-    let (url, host) = (nats.url.clone(), receiver.url.split("/hook").next().unwrap().to_owned());
+    let url = nats.url.clone();
+    let host = receiver.url.split("/hook").next().unwrap().to_owned();
     let (status, report, _) = folder.run(&["doctor", "--nats", &url], "");
     assert!(status == 0 && receiver.count() == 0, "{report}");
-    ["ok       NATS: version 2.", "ok       database: sound"].into_iter().for_each(|line| assert_has(&report, line));
+    for line in ["ok       NATS: version 2.", "ok       database: sound"] {
+        assert_has(&report, line);
+    }
     assert_has(report, &format!("ok       destination {host}: reachable"));
 
     drop((nats, receiver));
@@ -102,7 +106,8 @@ fn bytes_of(folder: &Folder, name: &str) -> f64 {
 #[test]
 fn retention_frees_space_and_keeps_judged_undelivered_and_recent_items() {
     for by_age in [true, false] {
-        let (folder, refuser) = (oil(), Receiver::start(|_, _| 400));
+        let folder = oil();
+        let refuser = Receiver::start(|_, _| 400);
         let before = filled(&folder, &refuser);
         let limit = (0.7 * before) as u64 >> 20;
         let setting = if by_age { ("RETENTION", "1s".into()) } else { ("RETENTION_MEGABYTES", limit.to_string()) };
@@ -128,11 +133,13 @@ pub fn contents(daemon: &Daemon) -> Value {
 
 #[test]
 fn an_online_backup_restores_a_consistent_snapshot() {
-    let (folder, elsewhere) = (oil(), oil());
+    let folder = oil();
+    let elsewhere = oil();
     let daemon = Daemon::start(&folder, &[]);
     daemon.alerted((0..50).map(crate::promise::item).collect());
     daemon.ok("POST", "/v1/feedback", json!({"profile": "oil", "item": 3, "relevant": true}));
-    let (then, file) = (contents(&daemon), folder.path("monday"));
+    let then = contents(&daemon);
+    let file = folder.path("monday");
     let file = file.to_str().unwrap();
     assert_eq!(folder.run(&["backup", file], "").0, 0);
     assert_has(folder.run(&["backup", file], "").2, "exists already");
@@ -162,11 +169,13 @@ fn an_online_backup_restores_a_consistent_snapshot() {
 
 #[test]
 fn the_daemon_notifies_systemd_and_reads_its_credentials() {
-    let (folder, receiver, secret) =
-        (Folder::with(&[]), Receiver::start(|_, _| 200), "whsec_MDEyMzQ1Njc4OWFiY2RlZg==\n");
+    let folder = Folder::with(&[]);
+    let receiver = Receiver::start(|_, _| 200);
+    let secret = "whsec_MDEyMzQ1Njc4OWFiY2RlZg==\n";
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}']", receiver.url));
     folder.write("credentials/tidings_webhook_secret", secret);
-    let (socket, path) = (UnixDatagram::bind(folder.path("notify")).unwrap(), folder.path("notify"));
+    let socket = UnixDatagram::bind(folder.path("notify")).unwrap();
+    let path = folder.path("notify");
     socket.set_read_timeout(Some(std::time::Duration::from_secs(90))).unwrap();
     let hear = |state: &str| {
         until(state, || {
@@ -183,7 +192,9 @@ fn the_daemon_notifies_systemd_and_reads_its_credentials() {
     let daemon = Daemon::spawn_with(&folder, &[], &variables);
     hear("READY=1");
     assert_eq!(daemon.alerted(json!({"body": "oil"})), ["p"]);
-    (0..2).for_each(|_| hear("WATCHDOG=1"));
+    for _ in 0..2 {
+        hear("WATCHDOG=1");
+    }
     daemon.signal("TERM");
     hear("STOPPING=1");
     until("the delivery", || receiver.count() == 1);

@@ -22,8 +22,11 @@ fn wire() -> Vec<String> {
 
 #[test]
 fn a_new_user_adds_a_feed_and_a_profile_and_gives_feedback() {
-    let (site, folder, wire) = (Site::start("127.0.0.1"), Folder::with(&[]), wire());
-    let (daemon, browser) = (Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]), Browser::start());
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[]);
+    let wire = wire();
+    let daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1")]);
+    let browser = Browser::start();
     site.feed("/feed", &wire[..20]);
     browser.open(&daemon.url);
     browser.look("welcome");
@@ -90,7 +93,8 @@ fn a_new_user_adds_a_feed_and_a_profile_and_gives_feedback() {
 #[test]
 fn a_user_searches_and_refines_a_profile() {
     let folder = Folder::with(&[]);
-    let (daemon, browser) = (Daemon::start(&folder, &[]), Browser::start());
+    let daemon = Daemon::start(&folder, &[]);
+    let browser = Browser::start();
     daemon.ok("PUT", "/v1/profiles/mercury", json!({"rule": "mercury"}));
     daemon.alerted(crate::archive::wire());
     browser.open(&format!("{}/search", daemon.url));
@@ -129,10 +133,8 @@ fn a_user_searches_and_refines_a_profile() {
 
 #[test]
 fn a_user_manages_destinations_dead_letters_and_accounts() {
-    let (site, folder) = (
-        Site::start("127.0.0.1"),
-        Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/gas.toml", "about = 'gas'")]),
-    );
+    let site = Site::start("127.0.0.1");
+    let folder = Folder::with(&[("profiles/oil.toml", "rule = 'oil'"), ("profiles/gas.toml", "about = 'gas'")]);
     let daemon = Daemon::start(&folder, &[("PRIVATE_NETWORKS", "127.0.0.1"), ("WEBHOOK_RETRY_FOR", "1ms")]);
     let browser = Browser::start();
     browser.open(&format!("{}/deliveries", daemon.url));
@@ -175,7 +177,8 @@ fn a_user_manages_destinations_dead_letters_and_accounts() {
 fn markup_in_items_and_profiles_is_escaped() {
     let markup = format!("\"'><img src=x onerror=alert(1)> oil {}", "w".repeat(150));
     let folder = Folder::with(&[]);
-    let (daemon, browser) = (Daemon::start(&folder, &[]), Browser::start());
+    let daemon = Daemon::start(&folder, &[]);
+    let browser = Browser::start();
     daemon.ok("PUT", "/v1/profiles/oil", json!({"name": markup, "rule": "oil"}));
     daemon.ok("PUT", "/v1/profiles/topic", json!({"about": format!("</textarea>{markup}"), "pin": [markup]}));
     let item = json!({"id": markup, "source": markup, "title": markup, "body": markup, "url": " javascript:alert(1)", "format": "text"});

@@ -102,7 +102,9 @@ fn a_learned_profile_with_an_unsaved_model_still_matches_after_a_panic() {
 #[test]
 fn items_that_panic_in_many_profiles_set_none_of_them_aside() {
     let folder = Folder::with(&[]);
-    (0..5).for_each(|id| folder.write(&format!("profiles/p{id}.toml"), "rule = '/oil/'"));
+    for id in 0..5 {
+        folder.write(&format!("profiles/p{id}.toml"), "rule = '/oil/'");
+    }
     let daemon = start(&folder, &[], "evaluating");
     daemon.alerted((0..20).map(|id| json!({"id": id, "title": "oil poison"})).collect());
     assert_eq!((daemon.alerted(json!({"title": "oil"})).len(), daemon.metric("faulty_profiles")), (5, 5.0));
@@ -110,7 +112,8 @@ fn items_that_panic_in_many_profiles_set_none_of_them_aside() {
 
 #[test]
 fn a_delivery_that_panics_becomes_a_dead_letter_and_the_rest_arrive() {
-    let (folder, receiver) = (Folder::with(&[]), Receiver::start(|_, _| 200));
+    let folder = Folder::with(&[]);
+    let receiver = Receiver::start(|_, _| 200);
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}']", receiver.url));
     let daemon = start(&folder, &[], "sending");
     daemon.alerted(items());

@@ -37,7 +37,9 @@ struct Outcome(Vec<String>, BTreeSet<(String, String)>);
 
 /// Publishes ten items, and a judgement of the last one.
 fn send_round(nats: &Nats, round: usize) {
-    (10 * round..10 * round + 10).for_each(|id| nats.insist("tidings.items.wire", &item(id)));
+    for id in 10 * round..10 * round + 10 {
+        nats.insist("tidings.items.wire", &item(id));
+    }
     nats.insist(
         "tidings.feedback",
         &json!({"profile": "oil", "item": 10 * round + 9, "relevant": !round.is_multiple_of(3)}),
@@ -46,7 +48,8 @@ fn send_round(nats: &Nats, round: usize) {
 
 impl Fixture {
     fn new() -> Self {
-        let (folder, receiver) = (Folder::with(&[]), Receiver::start(|_, _| 200));
+        let folder = Folder::with(&[]);
+        let receiver = Receiver::start(|_, _| 200);
         for (id, rule) in RULES {
             folder.write(&format!("profiles/{id}.toml"), format!("rule = '{rule}'\nnotify = ['{}']", receiver.url));
         }
@@ -74,7 +77,9 @@ fn without_faults(rounds: usize) -> Outcome {
     let fixture = Fixture::new();
     let nats = Nats::start(&fixture.folder);
     let daemon = Daemon::start(&fixture.folder, &[("NATS", &nats.url)]);
-    (0..rounds).for_each(|round| send_round(&nats, round));
+    for round in 0..rounds {
+        send_round(&nats, round);
+    }
     let outcome = fixture.outcome(&daemon, &nats, rounds);
     assert_eq!((fixture.receiver.count(), outcome.1.len()), (outcome.0.len(), rounds));
     assert!(outcome.0.len() > 5 * rounds);
@@ -87,7 +92,8 @@ static EXPECTED: LazyLock<Outcome> = LazyLock::new(|| without_faults(ROUNDS));
 /// Set `KILLS=200` for a soak test.
 #[test]
 fn no_alert_or_judgement_is_lost_to_random_kills() {
-    let (fixture, kills) = (Fixture::new(), std::env::var("KILLS").map_or(15, |kills| kills.parse().unwrap()));
+    let fixture = Fixture::new();
+    let kills = std::env::var("KILLS").map_or(15, |kills| kills.parse().unwrap());
     let nats = Nats::start(&fixture.folder);
     let mut daemon = Daemon::start(&fixture.folder, &[("NATS", &nats.url)]);
     for round in 0..kills {
@@ -108,7 +114,8 @@ fn no_alert_or_judgement_is_lost_to_random_kills() {
 fn no_alert_or_judgement_is_lost_to_a_crash_or_an_error_at_any_step() {
     let steps = ["received", "committing", "committed", "acknowledged", "publishing", "published", "sending", "sent"];
     for (step, how) in steps.into_iter().flat_map(|step| [(step, "abort"), (step, "error")]) {
-        let (fixture, plan) = (Fixture::new(), format!("{how}:{step}:2"));
+        let fixture = Fixture::new();
+        let plan = format!("{how}:{step}:2");
         let nats = Nats::start(&fixture.folder);
         let settings = [("NATS", nats.url.as_str())];
         let daemon = Daemon::spawn_with(&fixture.folder, &settings, &[("FAILPOINT", &plan)]);
@@ -151,7 +158,9 @@ fn assert_survives<T>(symptom: &str, fault: impl Fn(&Daemon, &Folder) -> T, repa
     send_round(&nats, 0);
     fixture.outcome(&daemon, &nats, 1);
     let fault = fault(&daemon, &fixture.folder);
-    (1..ROUNDS).for_each(|round| send_round(&nats, round));
+    for round in 1..ROUNDS {
+        send_round(&nats, round);
+    }
     until(symptom, || daemon.log().lines().any(|line| line.contains("cannot read items") && line.contains(symptom)));
     let refused = daemon.request("PUT", "/v1/profiles/new").json(&json!({"rule": "oil"})).send().unwrap();
     assert!(refused.status() == 503 && refused.headers().contains_key("retry-after"));

@@ -22,7 +22,8 @@ pub fn serve(folder: &Folder, name: &str, port: &str, more: &str) -> (Process, S
 pub fn serve_with(folder: &Folder, name: &str, port: &str, limits: &str, more: &str) -> (Process, String) {
     let config =
         include_str!("../../deploy/nats-server.conf").replace("/var/lib/nats", folder.path(name).to_str().unwrap());
-    let (file, log) = (format!("{name}.conf"), format!("{name}.log"));
+    let file = format!("{name}.conf");
+    let log = format!("{name}.log");
     folder.write(&file, config.replace("10GB", &format!("3GB\n{limits}")) + more);
     let mut command = Command::new(&*SERVER);
     command.current_dir(folder.path("")).args(["-p", port, "-c", &file]);
@@ -95,7 +96,8 @@ impl Nats {
     }
 
     fn at(url: String, processes: Vec<Option<Process>>) -> Self {
-        let (runtime, servers) = (Runtime::new().unwrap(), url.split(',').collect::<Vec<_>>());
+        let runtime = Runtime::new().unwrap();
+        let servers = url.split(',').collect::<Vec<_>>();
         let jetstream = runtime.block_on(async { jetstream::new(async_nats::connect(&servers[..]).await.unwrap()) });
         Self { url, jetstream, runtime, processes }
     }

@@ -27,9 +27,11 @@ impl Site {
     pub fn start(host: &str) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind((host, 0))).unwrap();
-        let (replies, visits) = (Arc::<Mutex<HashMap<String, Reply>>>::default(), Arc::<Mutex<Vec<Visit>>>::default());
-        let (url, known, kept) =
-            (format!("http://{}", listener.local_addr().unwrap()), replies.clone(), visits.clone());
+        let replies = Arc::<Mutex<HashMap<String, Reply>>>::default();
+        let visits = Arc::<Mutex<Vec<Visit>>>::default();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let known = replies.clone();
+        let kept = visits.clone();
         let handle = async move |method: Method, uri: Uri, headers: HeaderMap, body: String| {
             kept.lock().unwrap().push(Visit { path: uri.path().into(), headers, body });
             let usual = (if method == Method::POST { 200 } else { 404 }, Vec::new(), String::new());

@@ -30,7 +30,8 @@ fn a_database_from_before_accounts_is_migrated_and_owned_by_the_operator() {
 /// The fixture was written from the demo's items by the version that used format 4. Never regenerate it.
 #[test]
 fn a_format_4_database_is_migrated_without_loss() {
-    let (folder, mut bytes) = (Folder::with(&[]), Vec::new());
+    let folder = Folder::with(&[]);
+    let mut bytes = Vec::new();
     let mut fixture = flate2::read::GzDecoder::new(&include_bytes!("../fixtures/format-4.db.gz")[..]);
     std::io::Read::read_to_end(&mut fixture, &mut bytes).unwrap();
     folder.write("data/tidings.db", bytes);
@@ -67,8 +68,8 @@ fn a_format_4_database_is_migrated_without_loss() {
 /// `oil` has alerted on the items 0 to 4 and has one judgement, and the items 5 to 9 are unread. Never regenerate the
 /// fixture.
 fn format_4_with_nats(which: &str) -> Folder {
-    let (folder, archive) =
-        (Folder::with(&[]), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-4-nats.tar.gz"));
+    let folder = Folder::with(&[]);
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-4-nats.tar.gz");
     let mut tar = std::process::Command::new("tar");
     tar.args(["-xzf", archive, "--strip-components=1", which]).current_dir(folder.path(""));
     assert!(tar.status().unwrap().success());
@@ -85,7 +86,8 @@ fn format_4_nats_streams_and_buckets_are_resumed_from_their_checkpoints() {
         let nats = Nats::start(&folder);
         let daemon = Daemon::start(&folder, &[("NATS", &nats.url), ("SHARD", shard)]);
         assert_eq!(nats.alerted_items(10), Vec::from_iter((0..10).map(|id| id.to_string())), "{which}");
-        let (status, log) = (daemon.get("/v1/profiles/oil")["status"].take(), daemon.log());
+        let status = daemon.get("/v1/profiles/oil")["status"].take();
+        let log = daemon.log();
         assert_eq!([&status["alerts"], &status["relevant"]], [10, 1], "{which}");
         assert!(log.contains("stream=\"TIDINGS_ITEMS\" from=6") && !log.contains("ERROR"), "{log}");
     }
@@ -93,7 +95,8 @@ fn format_4_nats_streams_and_buckets_are_resumed_from_their_checkpoints() {
 
 #[test]
 fn a_backup_of_a_format_4_cluster_keeps_its_format_and_restores_standalone() {
-    let (folder, restored) = (format_4_with_nats("cluster"), Folder::with(&[]));
+    let folder = format_4_with_nats("cluster");
+    let restored = Folder::with(&[]);
     assert_eq!(folder.run(&["backup", restored.path("backup").to_str().unwrap()], "").0, 0);
     let backup = rusqlite::Connection::open(restored.path("backup")).unwrap();
     assert_eq!(backup.query_row("PRAGMA user_version", [], |row| row.get(0)), Ok(4));

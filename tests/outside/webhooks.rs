@@ -26,9 +26,11 @@ pub struct Receiver {
 
 impl Receiver {
     pub fn start(reply: impl Fn(usize, &str) -> u16 + Clone + Send + Sync + 'static) -> Self {
-        let (runtime, calls) = (tokio::runtime::Runtime::new().unwrap(), Arc::<Mutex<Vec<Call>>>::default());
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let calls = Arc::<Mutex<Vec<Call>>>::default();
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (url, kept) = (format!("http://{}/hook?token=s3cret", listener.local_addr().unwrap()), calls.clone());
+        let url = format!("http://{}/hook?token=s3cret", listener.local_addr().unwrap());
+        let kept = calls.clone();
         let handle = async move |headers: HeaderMap, body: String| {
             let status = reply(kept.lock().unwrap().len(), &body);
             kept.lock().unwrap().push(Call { headers, body, time: Instant::now() });
@@ -91,7 +93,8 @@ fn a_webhook_is_signed_and_its_retries_honour_retry_after() {
 
 #[test]
 fn a_hanging_destination_delays_no_other_and_a_kill_loses_nothing() {
-    let (hanging, prompt) = (Receiver::start(|calls, _| if calls < 1 { 0 } else { 200 }), Receiver::start(|_, _| 200));
+    let hanging = Receiver::start(|calls, _| if calls < 1 { 0 } else { 200 });
+    let prompt = Receiver::start(|_, _| 200);
     let folder = folder(&[&hanging, &prompt]);
     let daemon = Daemon::start(&folder, &[("WEBHOOK_TIMEOUT", "1h")]);
     daemon.alerted(json!({"body": "oil"}));
@@ -137,7 +140,8 @@ fn a_stop_finishes_the_deliveries_that_are_due() {
 
 #[test]
 fn an_api_profile_reaches_loopback_only_if_allowed_and_has_its_own_secret() {
-    let (receiver, folder) = (Receiver::start(|_, _| 200), Folder::with(&[]));
+    let receiver = Receiver::start(|_, _| 200);
+    let folder = Folder::with(&[]);
     let by_name = receiver.url.replace("127.0.0.1", "localhost");
     let daemon = Daemon::start(&folder, &[]);
     assert_has(
@@ -159,7 +163,8 @@ fn an_api_profile_reaches_loopback_only_if_allowed_and_has_its_own_secret() {
 
 #[test]
 fn a_manual_retry_ignores_retry_after() {
-    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = crate::site::Site::start("127.0.0.1");
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
     site.reply("/hook", 503, &[("retry-after", "3600")], "");
     let daemon = Daemon::start(&folder, &[]);
@@ -173,7 +178,8 @@ fn a_manual_retry_ignores_retry_after() {
 
 #[test]
 fn a_410_stops_the_destination_keeps_its_alerts_and_notifies_its_owner() {
-    let (folder, site) = (Folder::with(&[]), crate::site::Site::start("127.0.0.1"));
+    let folder = Folder::with(&[]);
+    let site = crate::site::Site::start("127.0.0.1");
     folder.write("profiles/p.toml", format!("rule = 'oil'\nnotify = ['{}/hook']", site.url));
     site.reply("/hook", 410, &[], "");
     let settings = [("PRIVATE_NETWORKS", "127.0.0.1")];
