@@ -1,4 +1,4 @@
-//! The hot loops, on generated text whose words follow Zipf's law.
+//! Microbenchmarks of the hot loops, on generated text whose words follow Zipf's law.
 
 use std::hint::black_box;
 use std::sync::Arc;
@@ -6,16 +6,19 @@ use std::sync::Arc;
 use criterion::{Criterion, criterion_group, criterion_main};
 use tidings::internals::*;
 
+/// A generator of random words, documents and rules, holding the state of a linear congruential generator.
 struct Words(u64);
 
 impl Words {
+    /// Returns a uniform random number from 0 up to `bound`.
     fn below(&mut self, bound: f64) -> f64 {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         (self.0 >> 11) as f64 / (1_u64 << 53) as f64 * bound
     }
 
-    fn word(&mut self, commonest: f64) -> String {
-        format!("w{}", (commonest.ln() + self.below((40_000.0 / commonest).ln())).exp() as u32)
+    /// Returns a word whose frequency rank is between `min_rank` and 40,000.
+    fn word(&mut self, min_rank: f64) -> String {
+        format!("w{}", (min_rank.ln() + self.below((40_000.0 / min_rank).ln())).exp() as u32)
     }
 
     fn document(&mut self, lead: &str) -> Document {
@@ -25,17 +28,25 @@ impl Words {
 
     fn rule(&mut self) -> String {
         let [a, b, c, d] = [(); 4].map(|()| self.word(500.0));
-        [format!("({a} OR {b}) AND ({c} OR {d})"), format!("\"{a} {b}\""), format!("{a} NEAR/5 {b} NOT {c}")]
-            [self.below(3.0) as usize]
-            .clone()
+        match self.below(3.0) as usize {
+            0 => format!("({a} OR {b}) AND ({c} OR {d})"),
+            1 => format!("\"{a} {b}\""),
+            _ => format!("{a} NEAR/5 {b} NOT {c}"),
+        }
     }
 }
 
 fn rules(c: &mut Criterion) {
-    let (mut words, mut matcher, lists) = (Words(1), Matcher::default(), Lists::default());
+    let mut words = Words(1);
+    let mut matcher = Matcher::default();
+    let lists = Lists::default();
     let documents: Vec<_> = (0..2000).map(|_| words.document("")).collect();
-    (0..100_000).for_each(|slot| matcher.insert(Slot(slot), &parse(&words.rule(), Language::ENGLISH, &lists).unwrap()));
-    documents.iter().for_each(|document| matcher.observe(&matcher.matches(document).sighting));
+    for slot in 0..100_000 {
+        matcher.insert(Slot(slot), &parse(&words.rule(), Language::ENGLISH, &lists).unwrap());
+    }
+    for document in &documents {
+        matcher.observe(&matcher.matches(document).sighting);
+    }
     let mut next = documents.iter().cycle();
     c.bench_function("tokenize 150 words", |b| b.iter(|| tokenize(&next.next().unwrap().text[1].text)));
     c.bench_function("match an item against 100,000 rules", |b| b.iter(|| matcher.matches(next.next().unwrap())));
@@ -47,13 +58,16 @@ fn rules(c: &mut Criterion) {
 }
 
 fn learning(c: &mut Criterion) {
-    let (mut words, mut vocabulary) = (Words(2), Vocabulary::default());
+    let mut words = Words(2);
+    let mut vocabulary = Vocabulary::default();
     let mut bag = |lead: &str| Arc::new(Bag::of(&words.document(lead), Language::NONE));
     let recent: Vec<_> = (1..=4000).map(|arrival| (arrival, bag(""))).collect();
-    recent.iter().for_each(|(_, bag)| vocabulary.count(bag));
+    for (_, bag) in &recent {
+        vocabulary.count(bag);
+    }
     c.bench_function("take the background of 4,000 items", |b| b.iter(|| Background::new(&vocabulary, recent.iter())));
 
-    // Each judgement goes through the engine, which keeps what it would in the daemon.
+    // Judgements go through the engine, so that the training set is limited as it is in the daemon.
     let methods = [
         ("classifier", "none logistic lda rda linear-network network"),
         ("update", "ide ide-dec-hi rsj croft"),
@@ -83,7 +97,9 @@ fn learning(c: &mut Criterion) {
                 Some(Reading { evidence: 0.1 }),
             );
         };
-        (0..1000).for_each(|number| judge(&mut engine, number));
+        for number in 0..1000 {
+            judge(&mut engine, number);
+        }
         let mut number = 0;
         c.bench_function(&format!("retrain at 1,000 judgements: {key} = {method}"), |b| {
             b.iter(|| {
@@ -98,7 +114,10 @@ fn learning(c: &mut Criterion) {
 
 criterion_group! {
     name = benches;
-    config = Criterion::default().sample_size(10).warm_up_time(std::time::Duration::from_millis(200)).measurement_time(std::time::Duration::from_secs(1));
+    config = Criterion::default()
+        .sample_size(10)
+        .warm_up_time(std::time::Duration::from_millis(200))
+        .measurement_time(std::time::Duration::from_secs(1));
     targets = rules, learning
 }
 criterion_main!(benches);

@@ -68,7 +68,7 @@ def start(profiles: Path, items: Path, *flags: str, output: Path = Path(os.devnu
 
 
 def finish(process: subprocess.Popen[bytes]) -> Run:
-    """Memory is the peak that /proc shows; the kernel's own figure at exit would count this script's."""
+    """Wait for a run. Peak memory is polled from /proc, because the figure at exit would include this script's."""
     kilobytes = 0
     while process.poll() is None:
         status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
@@ -78,7 +78,7 @@ def finish(process: subprocess.Popen[bytes]) -> Run:
 
 
 def tidings(profiles: Path, items: Path, *flags: str, rounds: int = 5) -> Run:
-    """The median run, on one thread, writing its alerts to a file."""
+    """Return the median of several runs of `tidings match` on one thread. The alerts go to a file."""
     runs = [finish(start(profiles, items, "--threads", "1", *flags, output=WORK / "alerts")) for _ in range(rounds)]
     return sorted(runs, key=lambda run: run.items_per_second)[rounds // 2]
 
@@ -100,7 +100,7 @@ def race(stream: Path, shape: str, rules: int) -> tuple[Run, Run]:
 
 
 def million(stream: Path) -> Run:
-    """A million rules, in turns with a tenth as many."""
+    """Compare a million rules with 100,000, in interleaved runs."""
     folders = [workload(stream, "alerts", size) for size in (100_000, 1_000_000)]
     turns = [[tidings(at / "profiles.jsonl", at / "items.jsonl", rounds=1) for at in folders] for _ in range(5)]
     fewer, more = sorted(turns, key=lambda runs: runs[0].items_per_second / runs[1].items_per_second)[2]
@@ -110,7 +110,7 @@ def million(stream: Path) -> Run:
 
 
 def rules(stream: Path) -> None:
-    """Each shape against Lucene, and the plot of speed against the number of rules."""
+    """Compare each shape of rule with Lucene, and plot speed against the number of rules."""
     race(stream, "wildcard", SHAPES["wildcard"])
     race(stream, "long", SHAPES["long"])
     sizes = [1000, 10_000, 100_000]
@@ -127,7 +127,7 @@ def rules(stream: Path) -> None:
 
 
 def text(stream: Path) -> None:
-    """The same rules with English stemming, on the items as they came; and with each kind of key."""
+    """Measure the cost of raw text and of English stemming, and the pass rate of each kind of prefilter key."""
     plain = stream / "items.jsonl"
     raw = WORK / "raw.jsonl"
     folders = {shape: workload(stream, shape, size) for shape, size in SHAPES.items()}
@@ -136,7 +136,7 @@ def text(stream: Path) -> None:
         profiles, items, stemmed = folder / "profiles.jsonl", folder / "items.jsonl", WORK / "stemmed.jsonl"
         stemmed.write_text(profiles.read_text().replace('"language": "none"', '"language": "en"'))
         ways = {"prepared words": (profiles, items), "raw text": (profiles, raw), "raw and stemmed": (stemmed, raw)}
-        # In turns, so that a change in the machine's speed falls on all alike.
+        # The runs are interleaved, so that a change in the machine's speed affects every variant equally.
         turns = [[tidings(*way, rounds=1) for way in ways.values()] for _ in range(7)]
         print(shape)
         for at, name in enumerate(ways):

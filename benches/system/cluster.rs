@@ -1,4 +1,4 @@
-//! The same backlog through a lone daemon and through three shards, with and without a webhook for every item.
+//! Throughput on one backlog for a standalone daemon and for three shards, with and without a webhook for every item.
 
 use std::io::Write;
 use std::path::Path;
@@ -12,16 +12,16 @@ use crate::daemon::{Process, Rig};
 
 const BACKLOG: usize = 30_000;
 
-pub async fn against_one(workload: &Path) -> Value {
+pub async fn compare_with_standalone(workload: &Path) -> Value {
     tidings::internals::install_tls();
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let webhook = format!("http://{}/", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, axum::Router::new().fallback(async |_: String| ())).into_future());
     let mut figures = Map::new();
     for (name, webhook) in [("", None), (" with a webhook", Some(webhook.as_str()))] {
-        figures.insert(format!("alone{name}"), work_off(workload, &[None], webhook).await);
+        figures.insert(format!("alone{name}"), drain_backlog(workload, &[None], webhook).await);
         let shards = ["1/3", "2/3", "3/3"].map(Some);
-        figures.insert(format!("three shards{name}"), work_off(workload, &shards, webhook).await);
+        figures.insert(format!("three shards{name}"), drain_backlog(workload, &shards, webhook).await);
     }
     figures.into()
 }
@@ -49,19 +49,22 @@ impl Node {
     }
 }
 
-/// The number of alerts, once every item has been matched and every alert has gone out.
+/// Returns the number of alerts, or `None` until every item is matched and every alert is published and delivered.
 async fn finished(nodes: &[Node]) -> Option<f64> {
     let mut matches = 0.0;
     for node in nodes {
         let [items, own] = node.metrics(["items_total", "matches_total"]).await;
-        matches += (items == BACKLOG as f64).then_some(own)?;
+        if items != BACKLOG as f64 {
+            return None;
+        }
+        matches += own;
     }
     let [alerts, unpublished, undelivered] =
         nodes[0].metrics(["alerts_total", "unpublished_alerts", "outbox_deliveries"]).await;
     (alerts == matches && unpublished + undelivered == 0.0).then_some(alerts)
 }
 
-async fn work_off(workload: &Path, shards: &[Option<&str>], webhook: Option<&str>) -> Value {
+async fn drain_backlog(workload: &Path, shards: &[Option<&str>], webhook: Option<&str>) -> Value {
     let rig = Rig::new(workload).await;
     let mut profiles = std::fs::File::options().append(true).open(rig.profiles()).unwrap();
     writeln!(profiles, "{}", json!({"id": "all", "rule": "*", "notify": Vec::from_iter(webhook)})).unwrap();
@@ -73,7 +76,8 @@ async fn work_off(workload: &Path, shards: &[Option<&str>], webhook: Option<&str
     while join_all(nodes.iter().map(|node| node.metrics(["profiles"]))).await.concat().iter().sum::<f64>() < wanted {
         sleep(Duration::from_millis(200)).await;
     }
-    let (started, idle) = (Instant::now(), nodes.iter().map(|node| node.process.cpu_seconds()).collect::<Vec<_>>());
+    let started = Instant::now();
+    let idle = nodes.iter().map(|node| node.process.cpu_seconds()).collect::<Vec<_>>();
     rig.publish(0..BACKLOG, 0).await;
     let alerts = loop {
         match finished(&nodes).await {
@@ -82,7 +86,7 @@ async fn work_off(workload: &Path, shards: &[Option<&str>], webhook: Option<&str
         }
         assert!(started.elapsed() < Duration::from_secs(600), "the daemons have stalled");
     };
-    // A change is answered only once NATS has every earlier one.
+    // The daemon responds to a change only once NATS has every earlier one, so this request waits for replication.
     let change = nodes[0].http.put(format!("{}/v1/lists/last", nodes[0].url)).json(&["word"]);
     change.send().await.unwrap().error_for_status().unwrap();
     let seconds = started.elapsed().as_secs_f64();

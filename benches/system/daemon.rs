@@ -18,13 +18,13 @@ const ITEMS: &str = "TIDINGS_ITEMS";
 pub struct Process(pub Child);
 
 impl Process {
-    /// `VmRSS` for its memory now, or `VmHWM` for the most that it has had.
+    /// Returns a memory figure from `/proc`, in MiB: `VmRSS` for the current resident size, or `VmHWM` for the peak.
     pub fn megabytes(&self, line: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
         status.split_once(line).unwrap().1.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10
     }
 
-    /// In user and kernel mode, which Linux counts in hundredths.
+    /// Returns the CPU time in user and kernel mode, which Linux reports in hundredths of a second.
     pub fn cpu_seconds(&self) -> f64 {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap();
         stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
@@ -48,9 +48,10 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// The workload's rules, and 100 learned profiles that are each about one item's title.
+    /// Starts a nats-server, and writes the workload's rules and 100 learned profiles, each about one item's title.
     pub async fn new(workload: &Path) -> Self {
-        let (folder, items) = (tempfile::tempdir_in(workload).unwrap(), lines::<Value>(&workload.join("items.jsonl")));
+        let folder = tempfile::tempdir_in(workload).unwrap();
+        let items = lines::<Value>(&workload.join("items.jsonl"));
         let titled = items.iter().filter(|item| item["title"] != "").step_by(items.len() / 120).take(100);
         let learned = titled.enumerate().map(|(at, item)| {
             format!("{}\n", json!({"id": format!("topic{at}"), "about": item["title"], "examples": [item]}))
@@ -82,13 +83,13 @@ impl Rig {
         self.folder.path().join("profiles.jsonl")
     }
 
-    /// Returns once it has begun to read.
+    /// Starts a daemon, and returns once it has begun to read items.
     pub async fn daemon(&self) -> Process {
         self.start(&["--nats", &self.url], "reading items").await.0
     }
 
-    /// Returns, with its address, once it has logged `sign`.
-    pub async fn start(&self, more: &[&str], sign: &str) -> (Process, String) {
+    /// Starts a daemon with the flags `more`. Returns the process and its URL once its log contains `ready_message`.
+    pub async fn start(&self, more: &[&str], ready_message: &str) -> (Process, String) {
         let (file, log) = tempfile::NamedTempFile::new_in(&self.folder).unwrap().keep().unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_tidings"));
         command.current_dir(self.folder.path()).args([
@@ -99,15 +100,16 @@ impl Rig {
             "profiles.jsonl",
         ]);
         let mut process = Process(command.args(more).stderr(file).spawn().unwrap());
-        let said = || fs::read_to_string(&log).unwrap();
-        while !said().contains(sign) {
-            assert!(process.0.try_wait().unwrap().is_none(), "{}", said());
+        let read_log = || fs::read_to_string(&log).unwrap();
+        while !read_log().contains(ready_message) {
+            assert!(process.0.try_wait().unwrap().is_none(), "{}", read_log());
             sleep(Duration::from_millis(2)).await;
         }
-        (process, said().split_once("listening on ").unwrap().1.split(' ').next().unwrap().into())
+        (process, read_log().split_once("listening on ").unwrap().1.split(' ').next().unwrap().into())
     }
 
-    /// Item `number` is one of the workload's under a new id, with `fresh` words that no other has.
+    /// Returns one of the workload's items as JSON, with the id `number` and `fresh` extra words that no other item
+    /// has.
     pub fn item(&self, number: usize, fresh: usize) -> String {
         let item = &self.items[number % self.items.len()];
         let words: String = (0..fresh).map(|word| format!(" n{number}x{word}")).collect();
@@ -128,7 +130,7 @@ impl Rig {
         }
     }
 
-    /// Waits until `count` items are acknowledged and every stored alert is in its stream. Gives the alerts.
+    /// Waits until `count` items are acknowledged and every stored alert is published. Returns the number of alerts.
     pub async fn settled(&self, count: usize) -> u64 {
         let database = rusqlite::Connection::open(self.folder.path().join("data/tidings.db")).unwrap();
         let deadline = Instant::now() + Duration::from_secs(600);
@@ -147,26 +149,28 @@ impl Rig {
         }
     }
 
-    /// Items a second for a consumer that only inserts each into SQLite, as durably as the daemon, and acknowledges.
-    async fn limit(&self, count: usize) -> f64 {
+    /// Returns the baseline rate, in items a second, of a consumer that only inserts each item into SQLite, as durably
+    /// as the daemon does, and acknowledges it.
+    async fn baseline_rate(&self, count: usize) -> f64 {
         let database = rusqlite::Connection::open(self.folder.path().join("limit.db")).unwrap();
         database
             .execute_batch("PRAGMA journal_mode = wal; PRAGMA synchronous = full; CREATE TABLE items (json BLOB)")
             .unwrap();
         let config = pull::Config { ack_policy: AckPolicy::All, max_ack_pending: 2048, ..Default::default() };
         let consumer = self.jetstream.get_stream(ITEMS).await.unwrap().create_consumer(config).await.unwrap();
-        let (started, mut done) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut done = 0;
         let mut batches = consumer.stream().max_messages_per_batch(1024).messages().await.unwrap().ready_chunks(512);
         while done < count {
             let messages: Vec<_> = batches.next().await.unwrap().into_iter().map(Result::unwrap).collect();
             let transaction = database.unchecked_transaction().unwrap();
-            messages.iter().for_each(|message| {
-                _ = transaction
+            for message in &messages {
+                transaction
                     .prepare_cached("INSERT INTO items VALUES (?)")
                     .unwrap()
                     .execute([&message.payload[..]])
-                    .unwrap()
-            });
+                    .unwrap();
+            }
             transaction.commit().unwrap();
             messages[messages.len() - 1].ack().await.unwrap();
             done += messages.len();
@@ -174,11 +178,12 @@ impl Rig {
         count as f64 / started.elapsed().as_secs_f64()
     }
 
-    /// Milliseconds from publishing an item to receiving each of its alerts, in order of size, at 200 items a second.
+    /// Publishes 200 items a second. Returns the sorted latencies, in milliseconds, from an item to each of its alerts.
     async fn latencies(&self, numbers: std::ops::Range<usize>) -> Vec<f64> {
         let mut alerts = self.client.subscribe("tidings.alerts.>").await.unwrap();
         let send = async {
-            let (mut ticks, mut sent) = (tokio::time::interval(Duration::from_millis(5)), Vec::new());
+            let mut ticks = tokio::time::interval(Duration::from_millis(5));
+            let mut sent = Vec::new();
             for number in numbers.clone() {
                 ticks.tick().await;
                 sent.push(Instant::now());
@@ -206,31 +211,42 @@ impl Rig {
     }
 }
 
-/// A new daemon works off a backlog, and then takes items at an even pace.
+/// Measures a new daemon's throughput on a backlog, and then its latency at a steady rate.
 pub async fn speed(workload: &Path) -> Value {
     const BACKLOG: usize = 60_000;
     let rig = Rig::new(workload).await;
     drop(rig.daemon().await);
     rig.publish(0..BACKLOG, 0).await;
-    let limit = rig.limit(BACKLOG).await;
-    let (_daemon, started) = (rig.daemon().await, Instant::now());
+    let limit = rig.baseline_rate(BACKLOG).await;
+    let _daemon = rig.daemon().await;
+    let started = Instant::now();
     let alerts = rig.settled(BACKLOG).await;
     let rate = BACKLOG as f64 / started.elapsed().as_secs_f64();
     let latencies = rig.latencies(BACKLOG..BACKLOG + 6000).await;
     let [p50, p99] = [50, 99].map(|percent| latencies[latencies.len() * percent / 100]);
-    json!({"items_per_second": rate, "alerts_per_item": alerts as f64 / BACKLOG as f64, "limit": limit, "p50_ms": p50, "p99_ms": p99})
+    json!({
+        "items_per_second": rate,
+        "alerts_per_item": alerts as f64 / BACKLOG as f64,
+        "limit": limit,
+        "p50_ms": p50,
+        "p99_ms": p99,
+    })
 }
 
-/// A million items, each with ten words never seen before. The rate includes publishing them.
+/// Measures throughput and memory over a million items, each with ten new words. The rate includes publishing them.
 pub async fn soak(workload: &Path) -> Value {
     const STEP: usize = 100_000;
     let rig = Rig::new(workload).await;
-    let (daemon, mut steps) = (rig.daemon().await, Vec::new());
+    let daemon = rig.daemon().await;
+    let mut steps = Vec::new();
     for start in (0..10 * STEP).step_by(STEP) {
         let started = Instant::now();
         rig.publish(start..start + STEP, 10).await;
         rig.settled(start + STEP).await;
-        steps.push(json!({"items_per_second": (STEP as f64 / started.elapsed().as_secs_f64()).round(), "megabytes": daemon.megabytes("VmRSS")}));
+        steps.push(json!({
+            "items_per_second": (STEP as f64 / started.elapsed().as_secs_f64()).round(),
+            "megabytes": daemon.megabytes("VmRSS"),
+        }));
     }
     steps.into()
 }

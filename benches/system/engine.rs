@@ -10,29 +10,37 @@ use tidings::internals::*;
 
 use crate::lines;
 
-/// Matching speed with and without 100 profile changes a second, in alternating seconds.
+/// Measures matching speed with and without 100 profile changes a second, in alternating seconds.
 pub fn churn(workload: &Path) -> Value {
-    let (items, profiles): (Vec<Item>, Vec<Profile>) =
-        (lines(&workload.join("items.jsonl")), lines(&workload.join("profiles.jsonl")));
+    let items: Vec<Item> = lines(&workload.join("items.jsonl"));
+    let profiles: Vec<Profile> = lines(&workload.join("profiles.jsonl"));
     rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global().unwrap();
     let mut engine = Engine::default();
     let install = |engine: &mut Engine, profile: &Profile| {
         engine.install(engine.compile(profile, &[], true).unwrap(), History::default())
     };
-    profiles.iter().for_each(|profile| install(&mut engine, profile));
-    let (mut next, mut changes, mut counts, mut longest) = (items.iter().cycle(), 0, [0; 2], [Duration::ZERO; 2]);
+    for profile in &profiles {
+        install(&mut engine, profile);
+    }
+    let mut next = items.iter().cycle();
+    let mut changes = 0;
+    let mut counts = [0; 2];
+    let mut longest = [Duration::ZERO; 2];
     for second in 0..22 {
-        let (started, changing, mut made) = (Instant::now(), second % 2, 0);
+        let started = Instant::now();
+        let changing = second % 2;
+        let mut made = 0;
         while started.elapsed().as_secs() == 0 {
             let round = Instant::now();
             if changing == 1 && started.elapsed().as_millis() >= 10 * made {
-                // Each change brings a word that no rule had, which is the costly kind.
+                // Each change adds a word that no rule has yet, which is the most expensive kind of change.
                 let rule = profiles[changes * 104_729 % profiles.len()]
                     .rule
                     .as_ref()
                     .map(|rule| format!("{rule} AND NOT fresh{changes}"));
                 install(&mut engine, &Profile { rule, ..profiles[changes * 7919 % profiles.len()].clone() });
-                (changes, made) = (changes + 1, made + 1);
+                changes += 1;
+                made += 1;
             }
             let arrivals = next.by_ref().take(16).map(|item| Arrival {
                 item: item.clone(),
@@ -46,7 +54,12 @@ pub fn churn(workload: &Path) -> Value {
             }
         }
     }
-    json!({"steady": counts[0] / 10, "changing": counts[1] / 10, "changes": changes, "longest_ms": longest.map(|time| time.as_secs_f64() * 1e3)})
+    json!({
+        "steady": counts[0] / 10,
+        "changing": counts[1] / 10,
+        "changes": changes,
+        "longest_ms": longest.map(|time| time.as_secs_f64() * 1e3),
+    })
 }
 
 /// Scores the items against 10,000 models, and writes the vectors and the decisions for scipy to check.
@@ -54,9 +67,11 @@ pub fn churn(workload: &Path) -> Value {
 /// A model is the 200 heaviest terms of a few items, and its threshold lets about one item in 200 through.
 pub fn scoring(workload: &Path) -> Value {
     let bag = |(number, item)| (number, Arc::new(Bag::of(&Document::new(item, Default::default()), Language::ENGLISH)));
-    let (bags, mut vocabulary): (Vec<(u64, _)>, _) =
-        ((0..).zip(lines::<Item>(&workload.join("items.jsonl"))).map(bag).take(4000).collect(), Vocabulary::default());
-    bags.iter().for_each(|(_, bag)| vocabulary.count(bag));
+    let bags: Vec<(u64, _)> = (0..).zip(lines::<Item>(&workload.join("items.jsonl"))).map(bag).take(4000).collect();
+    let mut vocabulary = Vocabulary::default();
+    for (_, bag) in &bags {
+        vocabulary.count(bag);
+    }
     let background = Background::new(&vocabulary, bags.iter());
     let model = |number: usize| {
         let mut sum = BTreeMap::new();
@@ -64,7 +79,9 @@ pub fn scoring(workload: &Path) -> Value {
             .map(|part| &background.sample[(number * 7 + part * (1 + number / 3) * 101 + part * part) % bags.len()])
             .take(40)
         {
-            vector.entries().for_each(|(term, weight)| *sum.entry(term).or_insert(0.0) += weight);
+            for (term, weight) in vector.entries() {
+                *sum.entry(term).or_insert(0.0) += weight;
+            }
             if sum.len() >= 300 {
                 break;
             }
@@ -75,14 +92,17 @@ pub fn scoring(workload: &Path) -> Value {
         let floor = *background.scores(&direction).select_nth_unstable_by(bags.len() / 200, |a, b| b.total_cmp(a)).1;
         (direction.0, floor * 1.001)
     };
-    let (models, mut index): (Vec<_>, _) = ((0..10_000).map(model).collect(), WeightIndex::default());
+    let models: Vec<_> = (0..10_000).map(model).collect();
+    let mut index = WeightIndex::default();
     let named = |vector: &[(u32, f32)]| {
         vector
             .iter()
             .map(|(term, weight)| (background.terms()[*term as usize].clone(), *weight))
             .collect::<Vec<(Word, _)>>()
     };
-    (0..).zip(&models).for_each(|(slot, (weights, floor))| index.insert(Slot(slot), &named(weights), *floor));
+    for (slot, (weights, floor)) in (0..).zip(&models) {
+        index.insert(Slot(slot), &named(weights), *floor);
+    }
     let items: Vec<_> = background.sample.iter().map(|(_, vector)| named(&vector.0)).collect();
     let decide = |item: &Vec<(Word, f32)>| {
         index

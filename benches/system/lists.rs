@@ -1,4 +1,4 @@
-//! Every list and count of the pages and the API, over a million alerts and as many deliveries.
+//! The latency of the listings and counts in the pages and the API, with a million alerts and as many deliveries.
 
 use std::path::Path;
 use std::process::Command;
@@ -8,22 +8,25 @@ use serde_json::{Map, Value, json};
 
 use crate::daemon::Process;
 
-/// Each item alerts every profile, and all items are on one running story: the worst case for the counts.
+/// Each item alerts every profile, and all items are in one thread, which is the worst case for the counts.
 const PROFILES: usize = 200;
 const ITEMS: usize = 5000;
-const PATHS: &str = "/ /?profile=p7 /?show=all&story=1 /?order=best /?show=liked /profiles/p7 /deliveries /sources /status \
-    /v1/inbox /v1/inbox?profile=p7&show=all /v1/alerts?profile=p7&last=100 /v1/profiles /v1/profiles/p7/history \
-    /v1/deliveries /v1/deliveries?state=waiting /v1/destinations /v1/status /metrics /healthz";
+const PATHS: &str = "/ /?profile=p7 /?show=all&story=1 /?order=best /?show=liked /profiles/p7 /deliveries /sources \
+    /status /v1/inbox /v1/inbox?profile=p7&show=all /v1/alerts?profile=p7&last=100 /v1/profiles \
+    /v1/profiles/p7/history /v1/deliveries /v1/deliveries?state=waiting /v1/destinations /v1/status \
+    /metrics /healthz";
 
-/// Half of the alerts get a dead letter, and half a delivery that is not due for an hour. All wait for a digest.
+/// Gives half of the alerts a dead letter and half a delivery that is due in an hour, and queues all for a digest.
 const OUTBOX: &str = "
     INSERT INTO deliveries (alert, destination, trusted, attempts, queued, due, error)
-        SELECT seq, 'http://127.0.0.1:9/', 1, 1, raised, iif(seq % 2, NULL, (unixepoch() + 3600) * 1000), 'answered 500' FROM alerts;
-    INSERT INTO destinations (owner, address, trusted, plan) VALUES (0, 'slack+http://127.0.0.1:9/x', 1, '{\"schedule\": \"weekly\"}');
+        SELECT seq, 'http://127.0.0.1:9/', 1, 1, raised, iif(seq % 2, NULL, (unixepoch() + 3600) * 1000),
+            'answered 500' FROM alerts;
+    INSERT INTO destinations (owner, address, trusted, plan)
+        VALUES (0, 'slack+http://127.0.0.1:9/x', 1, '{\"schedule\": \"weekly\"}');
     INSERT INTO notices SELECT 1, seq, item, item, 1, raised FROM alerts;
     REPLACE INTO threads SELECT seq, 1 FROM items WHERE seq > 1;";
 
-/// The slowest of five calls to each, in milliseconds.
+/// Returns the slowest of five requests to each path, in milliseconds.
 pub fn latencies(workload: &Path) -> Value {
     let folder = tempfile::tempdir_in(workload).unwrap();
     let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();

@@ -1,6 +1,7 @@
-//! The measurements that `benches/run` cannot take from outside. Each prints one line of JSON.
+//! The measurements that `benches/run` cannot take through the command line. Each prints one line of JSON.
 //!
-//! Arguments: `churn`, `scoring`, `daemon`, `soak`, `flood`, `cluster`, `search` or `lists`, and a folder that `make_rules.py` wrote.
+//! The first argument is `churn`, `scoring`, `daemon`, `soak`, `flood`, `cluster`, `search` or `lists`. The second is a
+//! folder that `make_rules.py` wrote.
 
 mod cluster;
 mod daemon;
@@ -23,15 +24,15 @@ fn lines<T: DeserializeOwned>(file: &Path) -> Vec<T> {
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let [what, workload] = &arguments[..] else { return eprintln!("these are run by benches/run") };
-    let (workload, runtime) =
-        (Path::new(workload), || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
+    let workload = Path::new(workload);
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let figures = match what.as_str() {
         "churn" => engine::churn(workload),
         "scoring" => engine::scoring(workload),
         "daemon" => runtime().block_on(daemon::speed(workload)),
         "soak" => runtime().block_on(daemon::soak(workload)),
-        "flood" => runtime().block_on(flood::both_ways(workload)),
-        "cluster" => runtime().block_on(cluster::against_one(workload)),
+        "flood" => runtime().block_on(flood::over_nats_and_http(workload)),
+        "cluster" => runtime().block_on(cluster::compare_with_standalone(workload)),
         "search" => search::latencies(workload),
         "lists" => lists::latencies(workload),
         other => panic!("there is no measurement named {other}"),

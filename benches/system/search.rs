@@ -12,7 +12,7 @@ use crate::lines;
 const ITEMS: usize = 1_000_000;
 const QUERIES: usize = 100;
 
-/// The workload's items over and over, so that each word is as common as it was there.
+/// Fills the database by repeating the workload's items, so that each word keeps its relative frequency.
 fn fill(folder: &Path, items: &[Value]) {
     let made = Command::new(env!("CARGO_BIN_EXE_tidings")).args(["users", "--data"]).arg(folder).output().unwrap();
     assert!(made.status.success());
@@ -20,7 +20,8 @@ fn fill(folder: &Path, items: &[Value]) {
     database.execute_batch("PRAGMA journal_mode = off").unwrap();
     let transaction = database.transaction().unwrap();
     for (number, item) in items.iter().cycle().take(ITEMS).enumerate() {
-        let (id, sql) = (format!("{number:07}"), "INSERT INTO items (id, source, arrived, json) VALUES (?, '', ?, ?)");
+        let id = format!("{number:07}");
+        let sql = "INSERT INTO items (id, source, arrived, json) VALUES (?, '', ?, ?)";
         let json = json!({"id": id, "title": item["title"], "body": item["body"]}).to_string();
         transaction.prepare_cached(sql).unwrap().execute((id, 1000 * number, json)).unwrap();
     }
@@ -28,12 +29,14 @@ fn fill(folder: &Path, items: &[Value]) {
 }
 
 pub fn latencies(workload: &Path) -> Value {
-    let (folder, items) = (tempfile::tempdir_in(workload).unwrap(), lines::<Value>(&workload.join("items.jsonl")));
+    let folder = tempfile::tempdir_in(workload).unwrap();
+    let items = lines::<Value>(&workload.join("items.jsonl"));
     fill(folder.path(), &items);
     let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
     let mut command = Command::new(env!("CARGO_BIN_EXE_tidings"));
     command.current_dir(folder.path()).args(["serve", "--data", ".", "--listen", &address]).env("TIDINGS_LOG", "warn");
-    let (_daemon, started) = (Process(command.spawn().unwrap()), Instant::now());
+    let _daemon = Process(command.spawn().unwrap());
+    let started = Instant::now();
     tidings::internals::install_tls();
     let http = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
     let search = |key: &str, value: &str| -> Option<Value> {
@@ -56,16 +59,26 @@ pub fn latencies(workload: &Path) -> Value {
         [("rules", "rule", rules), ("three_words", "text", words), ("headlines", "text", headlines)]
     {
         let timed = |query: &String| {
-            let (started, answer) = (Instant::now(), search(key, query).unwrap());
+            let started = Instant::now();
+            let answer = search(key, query).unwrap();
             (started.elapsed().as_millis() as u64, answer["ranked"].as_u64().unwrap())
         };
         let mut runs: Vec<_> = queries.iter().map(timed).collect();
         runs.sort();
-        // Those that find something, in no more than one item of a thousand.
+        // A selective query matches at least one item, and at most one item in a thousand.
         let selective: Vec<_> = runs.iter().copied().filter(|(_, ranked)| (1..=1000).contains(ranked)).collect();
-        let spread = |runs: &[(u64, u64)]| json!({"queries": runs.len(), "p50_ms": runs[runs.len() / 2].0, "p95_ms": runs[runs.len() * 95 / 100].0, "most_ms": runs[runs.len() - 1].0});
+        let spread = |runs: &[(u64, u64)]| {
+            json!({
+                "queries": runs.len(),
+                "p50_ms": runs[runs.len() / 2].0,
+                "p95_ms": runs[runs.len() * 95 / 100].0,
+                "most_ms": runs[runs.len() - 1].0,
+            })
+        };
         figures.insert(name.into(), spread(&runs));
-        figures.extend((key == "rule").then(|| ("selective_rules".into(), spread(&selective))));
+        if key == "rule" {
+            figures.insert("selective_rules".into(), spread(&selective));
+        }
     }
     figures.into()
 }
