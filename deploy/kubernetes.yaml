@@ -9,13 +9,13 @@ kind: ConfigMap
 metadata:
   name: tidings
 data:
-  # Where people reach the pages. This one suits `kubectl port-forward service/tidings 7400`.
+  # The URL at which users reach the pages. This one suits `kubectl port-forward service/tidings 7400`.
   TIDINGS_PUBLIC_URL: http://127.0.0.1:7400
-  # Copies that NATS keeps, which has nothing to do with the number of pods.
+  # The number of copies of each stream that NATS keeps. It is unrelated to the number of pods.
   TIDINGS_REPLICAS: "3"
   TIDINGS_LOG_FORMAT: json
 ---
-# Any node takes any request.
+# Every node accepts every request, so this Service may pick any pod.
 apiVersion: v1
 kind: Service
 metadata:
@@ -33,7 +33,7 @@ metadata:
   name: tidings-nodes
 spec:
   clusterIP: None
-  # Otherwise a node's name would go missing from DNS whenever it lost NATS.
+  # Without this, a node's name would disappear from DNS whenever the node lost its connection to NATS.
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: tidings
@@ -74,7 +74,7 @@ spec:
         prometheus.io/port: "7400"
     spec:
       automountServiceAccountToken: false
-      # The links are variables such as TIDINGS_PORT, which the daemon would take for mistyped settings.
+      # Service links are variables such as TIDINGS_PORT, which the daemon would report as unknown settings.
       enableServiceLinks: false
       terminationGracePeriodSeconds: 45
       securityContext:
@@ -115,12 +115,12 @@ spec:
               value: http://$(POD).tidings-nodes.$(NAMESPACE).svc:7400
           ports:
             - {name: http, containerPort: 7400}
-          # Ten minutes, for a migration or a model's download.
+          # Allows ten minutes for a database migration or a model's download.
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 5
             failureThreshold: 120
-          # Not /readyz: a restart does not bring NATS back.
+          # This probe avoids /readyz, which fails during a NATS outage that a restart would not fix.
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 5

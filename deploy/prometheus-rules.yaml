@@ -30,7 +30,7 @@ groups:
         annotations:
           summary: Items wait in NATS, and the node takes none. Run tidings doctor.
 
-      # Items that come and match nothing are no news, and fire neither of these two.
+      # Neither of the next two rules fires when items arrive but match nothing.
       - alert: TidingsNothingComingIn
         expr: tidings_nothing_coming_in == 1 unless tidings_standby == 1
         for: 5m
@@ -73,7 +73,7 @@ groups:
         annotations:
           summary: A consumer or a limit on NATS needs a look. See the status page.
 
-      # A backlog that is shrinking needs nobody.
+      # A backlog that is shrinking needs no action.
       - alert: TidingsFallingBehind
         expr: tidings_stream_lag_items > 1000 and deriv(tidings_stream_lag_items[10m]) > 0 unless tidings_standby == 1
         for: 15m
@@ -95,7 +95,7 @@ groups:
         annotations:
           summary: Requests are being refused for load.
 
-      # Among a few rules, a high pass rate costs nothing.
+      # A high pass rate matters only when there are many profiles.
       - alert: TidingsPrefilterWeak
         expr: rate(tidings_candidates_total[15m]) / rate(tidings_pairs_total[15m]) > 0.1 and tidings_profiles > 1000
         for: 1h
@@ -119,7 +119,7 @@ groups:
         annotations:
           summary: Deliveries are piling up. See tidings deliveries.
 
-      # Old ones may be kept on purpose.
+      # Only new dead letters fire this rule, because old ones may be kept on purpose.
       - alert: TidingsDeadLetters
         expr: delta(tidings_dead_letters[1h]) > 0
         labels: {severity: warning}
