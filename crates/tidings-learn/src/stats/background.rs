@@ -1,4 +1,4 @@
-//! The stream as it stood at one moment: what scoring and training both weigh terms by.
+//! A snapshot of the stream's statistics. Scoring and training both weight terms by it.
 
 use std::sync::Arc;
 
@@ -7,56 +7,55 @@ use tidings_match::text::Word;
 
 use super::{Bag, Sparse, Sum, Vocabulary};
 
-/// How many of the latest items stand for the stream.
+/// How many of the latest items represent the stream.
 pub const SAMPLE: usize = 4000;
-/// Below 1, so that one rare word does not outweigh several telling ones.
+/// The exponent of idf. It is below 1, so that one rare word does not outweigh several informative ones.
 const IDF_POWER: f32 = 0.75;
-/// The share of a vector's length that comes from the stream's mean rather than its own. Under a plain
-/// cosine, a three-word item that shares one word with a profile would outscore a story all about it.
+/// Pivoted length normalization: the share of a vector's squared length that is taken from the sample's mean. Under a
+/// plain cosine, a three-word item that shares one word with a profile would outscore a whole article on the topic.
 const PIVOT: f32 = 1.0 / 3.0;
-/// How many items' worth the guess "short words are common" has on a daemon that has seen none.
+/// The weight, in items, of the prior that short words are common. The weight falls as real items arrive.
 const PRIOR_ITEMS: f32 = 50.0;
-/// Means over the sample are taken as if it had this many more items, so that a handful does not define the stream.
+/// Means over the sample are computed as if it had this many more items, so that a few items do not define the stream.
 pub const PADDING: f32 = 20.0;
 
+/// An immutable sample of recent items as tf-idf vectors, with the statistics needed to weight any other item.
 #[derive(Default)]
 pub struct Background {
-    /// The sample's terms, numbered in order of first use.
+    /// The number of each term in the sample. Terms are numbered in order of first occurrence.
     numbers: HashMap<Word, u32>,
     terms: Vec<Word>,
     idfs: Vec<f32>,
-    /// How many items the running frequencies stand for.
+    /// The item count that the vocabulary's frequencies are relative to.
     items: f32,
     mean_squared_length: f32,
     pivot: f32,
     mean_words: f32,
-    /// Oldest first: each item's arrival number, and its vector.
+    /// Each item's arrival number and vector, oldest first.
     pub sample: Vec<(u64, Sparse)>,
     pub centroid: Sparse,
-    /// The sample by term: `postings[starts[t]..starts[t + 1]]` are the items that hold term `t`.
+    /// An inverted index of the sample. `postings[starts[t]..starts[t + 1]]` lists the items that contain term `t`,
+    /// each with the term's weight in it.
     starts: Vec<u32>,
     postings: Vec<(u32, f32)>,
-    /// The mean of the sample's embeddings, and each one centred. Both are empty if there are none.
+    /// The mean of the sample's embeddings, and each item's centred embedding. Both are empty if no item has one.
     mean_meaning: Vec<f32>,
     meanings: Vec<Option<Vec<f32>>>,
 }
 
 impl Background {
+    /// `recent` yields each item's arrival number and terms, oldest first.
     pub fn new<'a>(vocabulary: &Vocabulary, recent: impl Iterator<Item = &'a (u64, Arc<Bag>)> + Clone) -> Self {
         let mut this = Self { items: vocabulary.items(), ..Self::default() };
         let mut words = 0;
         for (arrival, bag) in recent.clone() {
-            let entry = |(term, count): &(Word, u32)| {
-                let number = this.numbers.get(term).copied().unwrap_or_else(|| {
-                    this.idfs.push(this.idf(term, vocabulary.frequency(term)));
-                    this.terms.push(term.clone());
-                    *this.numbers.entry(term.clone()).or_insert(this.terms.len() as u32 - 1)
-                });
+            let mut entries = Vec::with_capacity(bag.terms().len());
+            for (term, count) in bag.terms() {
+                let number = this.intern(term, vocabulary);
                 words += u64::from(*count);
-                (number, damped(*count) * this.idfs[number as usize])
-            };
-            let vector = Sparse(bag.terms().iter().map(entry).collect());
-            this.sample.push((*arrival, vector));
+                entries.push((number, damped(*count) * this.idfs[number as usize]));
+            }
+            this.sample.push((*arrival, Sparse(entries)));
         }
         let size = this.sample.len().max(1) as f32;
         this.mean_words = words as f32 / size;
@@ -73,19 +72,36 @@ impl Background {
         this.invert();
         for meaning in recent.clone().filter_map(|(_, bag)| bag.meaning.as_ref()) {
             this.mean_meaning.resize(meaning.len(), 0.0);
-            this.mean_meaning
-                .iter_mut()
-                .zip(meaning.iter())
-                .for_each(|(mean, value)| *mean += value / (size + PADDING));
+            for (mean, value) in this.mean_meaning.iter_mut().zip(meaning.iter()) {
+                *mean += value / (size + PADDING);
+            }
         }
-        this.meanings = recent.filter(|_| !this.mean_meaning.is_empty()).map(|(_, bag)| this.centred(bag)).collect();
+        if !this.mean_meaning.is_empty() {
+            this.meanings = recent.map(|(_, bag)| this.centred(bag)).collect();
+        }
         this
+    }
+
+    /// Returns the number of `term`, assigning the next one if the term is new.
+    fn intern(&mut self, term: &Word, vocabulary: &Vocabulary) -> u32 {
+        if let Some(&number) = self.numbers.get(term) {
+            return number;
+        }
+        let number = self.terms.len() as u32;
+        self.idfs.push(self.idf(term, vocabulary.frequency(term)));
+        self.terms.push(term.clone());
+        self.numbers.insert(term.clone(), number);
+        number
     }
 
     fn invert(&mut self) {
         self.starts = vec![0; self.terms.len() + 1];
-        self.sample.iter().flat_map(|(_, vector)| vector.entries()).for_each(|(term, _)| self.starts[term + 1] += 1);
-        (1..self.starts.len()).for_each(|term| self.starts[term] += self.starts[term - 1]);
+        for (term, _) in self.sample.iter().flat_map(|(_, vector)| vector.entries()) {
+            self.starts[term + 1] += 1;
+        }
+        for term in 1..self.starts.len() {
+            self.starts[term] += self.starts[term - 1];
+        }
         let mut next = self.starts.clone();
         self.postings = vec![(0, 0.0); self.starts[self.terms.len()] as usize];
         for (item, (_, vector)) in self.sample.iter().enumerate() {
@@ -98,53 +114,54 @@ impl Background {
 
     fn idf(&self, term: &str, frequency: f32) -> f32 {
         let prior = PRIOR_ITEMS * PRIOR_ITEMS / (PRIOR_ITEMS + self.items);
-        // A Chinese character says about as much as three letters.
+        // A CJK character carries about as much information as three letters.
         let letters: f32 = term.chars().map(|c| if c > '\u{3000}' { 3.0 } else { 1.0 }).sum();
         let guessed_share = 3.0_f32.powf(2.5 - letters).min(1.0);
         ((self.items + 1.0 + prior) / (frequency + 0.5 + prior * guessed_share)).ln().max(0.0).powf(IDF_POWER)
     }
 
-    /// Each term of `bag` with its number, if the sample has it, and its weight.
+    /// Returns each term of `bag`, its number if the sample contains it, and its normalized tf-idf weight.
     pub fn weigh<'a>(&self, bag: &'a Bag) -> Vec<((&'a Word, Option<u32>), f32)> {
-        // A term that the sample lacks is taken to be in half an item of each sample's worth before it.
+        // A term that the sample lacks is assumed to have occurred in half an item of each earlier sample-sized run of
+        // the stream.
         let unseen = (self.items / self.sample.len().max(1) as f32 - 1.0).max(0.0) / 2.0;
         let entry = |(term, count): &'a (Word, u32)| {
             let number = self.numbers.get(term).copied();
-            (
-                (term, number),
-                damped(*count) * number.map_or_else(|| self.idf(term, unseen), |number| self.idfs[number as usize]),
-            )
+            let idf = number.map_or_else(|| self.idf(term, unseen), |number| self.idfs[number as usize]);
+            ((term, number), damped(*count) * idf)
         };
         let mut vector: Vec<_> = bag.terms().iter().map(entry).collect();
         normalise(&mut vector, self.pivot, self.mean_squared_length);
         vector
     }
 
-    /// A bag's embedding less the stream's mean, at length 1: what sets it apart from the stream.
+    /// Returns the bag's embedding minus the sample's mean, scaled to length 1, or `None` if the bag has no embedding.
     pub fn centred(&self, bag: &Bag) -> Option<Vec<f32>> {
         let mean = self.mean_meaning.iter().chain(std::iter::repeat(&0.0));
         let mut centred: Vec<_> = bag.meaning.as_ref()?.iter().zip(mean).map(|(value, mean)| value - mean).collect();
         let length = centred.iter().map(|value| value * value).sum::<f32>().sqrt().max(f32::MIN_POSITIVE);
-        centred.iter_mut().for_each(|value| *value /= length);
+        for value in &mut centred {
+            *value /= length;
+        }
         Some(centred)
     }
 
-    /// The centred embedding of an item of the sample.
+    /// Returns the centred embedding of the sample's item at this index.
     pub fn meaning_of(&self, item: usize) -> Option<&[f32]> {
         self.meanings.get(item)?.as_deref()
     }
 
-    /// The terms of the sample, by number.
+    /// Returns the sample's terms, indexed by number.
     pub fn terms(&self) -> &[Word] {
         &self.terms
     }
 
-    /// The length of a typical item.
+    /// Returns the mean length of the sample's items, in term occurrences.
     pub fn mean_words(&self) -> f32 {
         self.mean_words
     }
 
-    /// The dot product of `direction` with each item of the sample.
+    /// Returns the dot product of `direction` with each item of the sample.
     pub fn scores(&self, direction: &Sparse) -> Vec<f32> {
         let mut scores = vec![0.0; self.sample.len()];
         for (term, weight) in direction.entries().filter(|(term, _)| *term < self.terms.len()) {
@@ -155,7 +172,7 @@ impl Background {
         scores
     }
 
-    /// How many items of the sample hold this term.
+    /// Returns how many items of the sample contain this term.
     pub fn holders(&self, term: usize) -> usize {
         self.starts.get(term + 1).map_or(0, |end| (end - self.starts[term]) as usize)
     }
@@ -171,5 +188,7 @@ fn squared_length<T>(vector: &[(T, f32)]) -> f32 {
 
 fn normalise<T>(vector: &mut [(T, f32)], pivot: f32, mean_squared_length: f32) {
     let length = ((1.0 - pivot) * squared_length(vector) + pivot * mean_squared_length).sqrt().max(f32::MIN_POSITIVE);
-    vector.iter_mut().for_each(|(_, weight)| *weight /= length);
+    for (_, weight) in vector {
+        *weight /= length;
+    }
 }

@@ -1,4 +1,4 @@
-//! What the stream has been saying: terms, their running frequencies, and items as weighted vectors.
+//! Collection statistics: terms, their running document frequencies, items as weighted vectors, and near-duplicates.
 
 mod background;
 mod sparse;

@@ -1,6 +1,6 @@
-//! Vectors with few entries among many dimensions.
+//! Sparse vectors, and a dense accumulator for summing them.
 
-/// Entries by term number, each term once, in no particular order.
+/// Pairs of term number and weight. Each term occurs once, in no particular order.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Sparse(pub Vec<(u32, f32)>);
 
@@ -10,23 +10,25 @@ impl Sparse {
     }
 
     pub fn scaled(mut self, factor: f32) -> Self {
-        self.0.iter_mut().for_each(|(_, weight)| *weight *= factor);
+        for (_, weight) in &mut self.0 {
+            *weight *= factor;
+        }
         self
     }
 
-    /// Of length 1, unless it is empty.
+    /// Scales the vector to length 1. A vector of length 0 becomes empty.
     pub fn unit(self) -> Self {
         let length = self.0.iter().map(|(_, weight)| weight * weight).sum::<f32>().sqrt();
         if length > 0.0 { self.scaled(1.0 / length) } else { Self::default() }
     }
 
-    /// Only the entries above zero.
+    /// Keeps the entries above zero.
     pub fn positive(mut self) -> Self {
         self.0.retain(|(_, weight)| *weight > 0.0);
         self
     }
 
-    /// Only the `count` entries furthest from zero, heaviest first.
+    /// Keeps the `count` entries of largest magnitude, largest first. Ties go to the lower term number.
     pub fn heaviest(mut self, count: usize) -> Self {
         let order = |a: &(u32, f32), b: &(u32, f32)| b.1.abs().total_cmp(&a.1.abs()).then(a.0.cmp(&b.0));
         if self.0.len() > count {
@@ -37,7 +39,7 @@ impl Sparse {
         self
     }
 
-    /// `a·self + b·other`.
+    /// Returns `a·self + b·other`, in order of term number.
     pub fn blend(&self, a: f32, other: &Self, b: f32) -> Self {
         Sum::default().plus(a, self).plus(b, other).into_sparse()
     }
@@ -55,7 +57,7 @@ impl FromIterator<(usize, f32)> for Sparse {
     }
 }
 
-/// A dense vector that grows as sparse ones are added to it.
+/// A dense vector that grows as entries are added. Its memory is proportional to the highest term number.
 #[derive(Clone, Debug, Default)]
 pub struct Sum(Vec<f32>);
 
@@ -68,7 +70,9 @@ impl Sum {
     }
 
     pub fn plus(mut self, factor: f32, vector: &Sparse) -> Self {
-        vector.entries().for_each(|(term, weight)| self.add(term, factor * weight));
+        for (term, weight) in vector.entries() {
+            self.add(term, factor * weight);
+        }
         self
     }
 

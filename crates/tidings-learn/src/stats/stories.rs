@@ -1,4 +1,4 @@
-//! Telling when an item is another copy of a recent one, by the runs of three words that they share.
+//! Near-duplicate detection, by MinHash over three-word shingles. A story is a group of near-duplicate items.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
@@ -9,34 +9,48 @@ use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
 use tidings_match::item::Document;
 
-/// A sketch keeps this many of an item's runs: those with the smallest hashes, which are a fair sample.
+/// A signature keeps this many of an item's shingle hashes. It keeps the smallest, which are a uniform sample.
 const SKETCHED: usize = 64;
-/// Items are compared if they share one of this many of their very smallest, the latest few under each.
+/// A story is indexed under this many of its smallest hashes. Only items that share such a key are compared.
 const KEYS: usize = 6;
+/// Each key lists only this many stories, the latest.
 const PER_KEY: usize = 8;
-/// In words. A body this long may have been edited here and there. In a shorter one a single word is the news,
-/// as the name is in a notice of dividend, so its copies only add or cut words. Below the second length,
-/// a copy is the same word for word, headline and all.
+/// A body of at least this many words may have scattered edits and still be a duplicate. In a shorter body one word can
+/// be the news, like the company in a dividend announcement, so a duplicate may only add or cut words.
 const EDITABLE: usize = 50;
+/// A body of fewer words is not shingled. Its duplicates must be identical word for word, including the title.
 const DISTINCTIVE: usize = 20;
+/// Only this many words of the title, and of the body, are read.
 const WORDS_READ: usize = 2000;
-/// A story is remembered this long, if it is among the latest so many.
+/// A story accepts duplicates for this long after its first item.
 pub const STORY_LIFE: SignedDuration = SignedDuration::from_hours(48);
+/// Only this many stories are remembered, the latest.
 pub const STORIES: usize = 10_000;
 
-/// An item, as hashes.
+/// An item's bottom-k MinHash signature, with the other facts that duplicate detection uses.
 pub struct Sketch {
-    /// In order.
+    /// The smallest shingle hashes, in ascending order.
     runs: Box<[u32]>,
-    /// In the body.
+    /// The length of the body.
     words: usize,
+    /// The hash of the source's name.
     source: Option<u32>,
+    /// The hashes of the title's first words.
     headline: Box<[u32]>,
 }
 
+/// How far two sets of shingles overlap, from 0 to 1.
+#[derive(Debug, PartialEq)]
+struct Overlap {
+    /// The intersection's size over the union's.
+    jaccard: f32,
+    /// The intersection's size over the smaller set's.
+    containment: f32,
+}
+
 impl Sketch {
-    /// `None` for an item that is never taken for a copy: one with no words, or a short one with no id,
-    /// which is an event that has happened again.
+    /// Returns `None` for an item that is never treated as a duplicate: one with no words, or a short one with no id.
+    /// The latter is taken to report an event that has happened again.
     pub fn of(document: &Document) -> Option<Self> {
         let hasher = FixedState::default();
         let [title, body] = document.text.each_ref().map(|passage| {
@@ -64,36 +78,38 @@ impl Sketch {
         &self.runs[..self.runs.len().min(KEYS)]
     }
 
-    /// The share of the runs in either that are in both (Jaccard's coefficient), and the share of the shorter
-    /// one's that are. Each is estimated from the smallest hashes of the two together.
-    fn overlap(&self, other: &Self) -> (f32, f32) {
-        let (mut a, mut b, mut either, mut both) = (0, 0, 0, 0);
+    /// Estimates the overlap of the two shingle sets from the smallest hashes of their union.
+    fn overlap(&self, other: &Self) -> Overlap {
+        let next = |sketch: &Self, at: usize| sketch.runs.get(at).map_or(u64::MAX, |hash| u64::from(*hash));
+        let (mut a, mut b) = (0, 0);
+        let (mut either, mut both) = (0, 0);
         while either < SKETCHED && (a < self.runs.len() || b < other.runs.len()) {
-            let next = |sketch: &Self, at: usize| sketch.runs.get(at).map_or(u64::MAX, |hash| u64::from(*hash));
             let (ours, theirs) = (next(self, a), next(other, b));
-            (a, b) = (a + usize::from(ours <= theirs), b + usize::from(theirs <= ours));
-            (either, both) = (either + 1, both + usize::from(ours == theirs));
+            a += usize::from(ours <= theirs);
+            b += usize::from(theirs <= ours);
+            either += 1;
+            both += usize::from(ours == theirs);
         }
-        (both as f32 / either as f32, both as f32 / a.min(b).max(1) as f32)
+        Overlap { jaccard: both as f32 / either as f32, containment: both as f32 / a.min(b).max(1) as f32 }
     }
 
     fn is_copy_of(&self, other: &Self) -> bool {
-        let (of_either, of_shorter) = self.overlap(other);
-        let is_edit = self.words.min(other.words) >= EDITABLE && of_either >= 0.7;
-        let is_cut_or_padded = of_shorter >= 0.95 && of_either >= 0.5;
-        // Each outlet writes its own headline. But one that has a single text under unlike headlines has put
-        // a stock text there, such as a request to subscribe.
+        let Overlap { jaccard, containment } = self.overlap(other);
+        let is_edit = self.words.min(other.words) >= EDITABLE && jaccard >= 0.7;
+        let is_cut_or_padded = containment >= 0.95 && jaccard >= 0.5;
+        // Different sources give one text different titles. If a single source does so, the body is boilerplate, such
+        // as a request to subscribe.
         let shared = self.headline.iter().filter(|word| other.headline.contains(word)).count();
         let is_stock = self.source.is_some()
             && self.source == other.source
             && 4 * shared < 3 * self.headline.len().max(other.headline.len());
-        // A few words from the same sender again are an event that has happened again.
+        // A very short item that the same source repeats reports an event that has happened again.
         let is_recurrence = self.words < DISTINCTIVE && self.source == other.source;
         (is_edit || is_cut_or_padded) && !is_stock && !is_recurrence
     }
 }
 
-/// The first copies of recent stories, by their items' numbers.
+/// The first item of each recent story. A story is identified by that item's number.
 #[derive(Default)]
 pub struct Stories {
     firsts: HashMap<u64, (Timestamp, Sketch)>,
@@ -102,7 +118,8 @@ pub struct Stories {
 }
 
 impl Stories {
-    /// The story that item `number` belongs to: an earlier item's number, or its own if it is the first.
+    /// Assigns item `number` to a story and returns the story. That is the number of the earlier item that it
+    /// duplicates, or `number` itself if it starts a new story.
     pub fn place(&mut self, number: u64, time: Timestamp, sketch: Sketch) -> u64 {
         let is_copy_of = |story: &u64| {
             self.firsts
@@ -110,12 +127,14 @@ impl Stories {
                 .is_some_and(|(first, other)| time.duration_since(*first) < STORY_LIFE && sketch.is_copy_of(other))
         };
         let known = sketch.keys().iter().filter_map(|key| self.by_key.get(key)).flatten().copied().find(is_copy_of);
-        known.unwrap_or_else(|| {
-            self.add(number, time, sketch);
-            number
-        })
+        if let Some(story) = known {
+            return story;
+        }
+        self.add(number, time, sketch);
+        number
     }
 
+    /// Starts a story with this item without looking for duplicates. Evicts the oldest story if the table is full.
     pub fn add(&mut self, number: u64, time: Timestamp, sketch: Sketch) {
         if self.order.len() >= STORIES
             && let Some(oldest) = self.order.pop_front()
@@ -131,7 +150,7 @@ impl Stories {
         self.order.push_back(number);
     }
 
-    /// Forgets the items after this one, which turned out not to be stored.
+    /// Removes the stories started by items after `number`. Call this when those items could not be stored.
     pub fn forget_after(&mut self, number: u64) {
         while let Some(last) = self.order.pop_back_if(|last| *last > number) {
             self.remove(last);
@@ -170,7 +189,8 @@ mod tests {
 
     #[test]
     fn a_copy_may_differ_in_headline_case_and_credits_but_not_in_substance() {
-        let (mut stories, now) = (Stories::default(), Timestamp::UNIX_EPOCH);
+        let mut stories = Stories::default();
+        let now = Timestamp::UNIX_EPOCH;
         let placed = [
             (sketch("Port shut", &words(0..200)), now),
             (
@@ -202,6 +222,7 @@ mod tests {
     #[test]
     fn the_overlap_is_exact_when_the_sketches_hold_every_run() {
         // 50 runs each, of which 40 are shared.
-        assert_eq!(sketch("", &words(0..52)).overlap(&sketch("", &words(10..62))), (40.0 / 60.0, 40.0 / 50.0));
+        let overlap = sketch("", &words(0..52)).overlap(&sketch("", &words(10..62)));
+        assert_eq!(overlap, Overlap { jaccard: 40.0 / 60.0, containment: 40.0 / 50.0 });
     }
 }

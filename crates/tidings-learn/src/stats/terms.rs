@@ -1,4 +1,4 @@
-//! An item as a bag of terms.
+//! An item as a bag of words.
 
 use std::ops::Range;
 
@@ -6,14 +6,15 @@ use compact_str::format_compact;
 use tidings_match::item::{Document, Meaning};
 use tidings_match::text::{Format, Language, Passage, Word};
 
-/// A word in the title counts as this many in the body.
+/// A word in the title counts as this many occurrences in the body.
 const TITLE_WEIGHT: u32 = 2;
-/// A bag keeps this many terms at most, the most frequent, so that what is remembered of an item is bounded.
+/// A bag keeps only this many terms, the most frequent, which bounds the memory per item.
 const MAX_TERMS: usize = 2000;
-/// Anything longer is a hash or a blob, and says nothing of a topic.
+/// A longer token is likely to be a hash or encoded data, which says nothing about a topic.
 const LONGEST_TERM: usize = 64;
 
-/// Visits the terms of some tokens, with their bytes: stems, and single and paired characters of unspaced scripts.
+/// Calls `visit` with each term of `tokens` and its byte range in the passage. The terms are stems, and for scripts
+/// written without spaces, character unigrams and bigrams.
 pub fn each_term(
     passage: &Passage,
     tokens: Range<usize>,
@@ -38,7 +39,8 @@ pub fn each_term(
     }
 }
 
-/// Distinct terms with their counts, in order of first use.
+/// Distinct terms with their counts, and the item's embedding if it has one. Terms are in order of first occurrence, or
+/// of falling count if there were too many to keep.
 #[derive(Clone, Debug, Default)]
 pub struct Bag {
     terms: Vec<(Word, u32)>,

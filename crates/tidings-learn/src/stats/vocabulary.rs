@@ -6,9 +6,9 @@ use tidings_match::text::Word;
 
 use super::Bag;
 
-/// All counts are halved when they come from this many items, so that old news fades.
+/// All counts are halved when the item count reaches this, so that old items lose weight.
 const HORIZON: f32 = 200_000.0;
-/// At this size the rarer half of the terms is forgotten, so that memory stays flat.
+/// At this size, the terms at or below the median frequency are dropped, which bounds memory.
 const MAX_TERMS: usize = 200_000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,12 +23,16 @@ impl Vocabulary {
         for (term, _) in item.terms() {
             match self.frequencies.get_mut(term) {
                 Some(frequency) => *frequency += 1.0,
-                None => _ = self.frequencies.insert(term.clone(), 1.0),
+                None => {
+                    self.frequencies.insert(term.clone(), 1.0);
+                }
             }
         }
         if self.items >= HORIZON {
             self.items /= 2.0;
-            self.frequencies.values_mut().for_each(|frequency| *frequency /= 2.0);
+            for frequency in self.frequencies.values_mut() {
+                *frequency /= 2.0;
+            }
         }
         if self.frequencies.len() >= MAX_TERMS {
             let mut frequencies: Vec<_> = self.frequencies.values().copied().collect();
@@ -37,12 +41,12 @@ impl Vocabulary {
         }
     }
 
-    /// How many items the counts stand for.
+    /// Returns the item count that the frequencies are relative to. It is halved together with them.
     pub fn items(&self) -> f32 {
         self.items
     }
 
-    /// How many of those hold `term`.
+    /// Returns how many of those items contain `term`.
     pub fn frequency(&self, term: &str) -> f32 {
         self.frequencies.get(term).copied().unwrap_or(0.0)
     }
