@@ -1,18 +1,20 @@
-//! One term's weights in every model, rounded up to a byte each, so that many can be added at once.
+//! Upper bounds on scores. Each weight is rounded up to one byte, so that SIMD instructions can add many at once.
 
-/// A row turns dense when one model in this many has its term, and sparse again at half that.
+/// A row becomes dense when one model in this many has its term, and sparse again below half of that count.
 const DENSE_SHARE: usize = 16;
+/// A row with fewer models than this never becomes dense.
 const FEWEST_DENSE: usize = 16;
 
 enum Cells {
-    /// In order of column, which is in the top 24 bits, above the byte.
+    /// Sorted by column. Each cell has its column in the top 24 bits and its quantized weight in the low 8.
     Sparse(Vec<u32>),
-    /// By column.
+    /// Indexed by column.
     Dense(Vec<i8>),
 }
 
+/// One term's quantized weight in every model.
 pub struct Row {
-    /// A model's weight is at most its byte times this.
+    /// The quantization step. A model's weight is at most its byte times this.
     step: f32,
     cells: Cells,
     /// How many models have the term.
@@ -30,10 +32,10 @@ impl Default for Row {
 }
 
 impl Row {
-    /// The column must have no weight yet.
+    /// Sets the weight of `column`, which must have none yet. `columns` is the width of the matrix.
     pub fn set(&mut self, column: u32, weight: f32, columns: usize) {
         if weight.abs() > 127.0 * self.step {
-            // With room to spare, so that this is seldom needed again.
+            // The new step leaves a factor of two to spare, so that the row is seldom quantized again.
             self.coarsen((weight.abs() / 64.0).max(f32::MIN_POSITIVE));
         }
         let byte = (weight / self.step).ceil() as i8;
@@ -48,16 +50,25 @@ impl Row {
         self.reshape(columns);
     }
 
-    /// Says whether the row is left empty.
-    pub fn clear(&mut self, column: u32, columns: usize) -> bool {
+    /// Removes the weight of `column`, which must have one.
+    pub fn clear(&mut self, column: u32, columns: usize) {
         self.users -= 1;
         match &mut self.cells {
             Cells::Sparse(cells) => {
-                _ = cells.binary_search_by_key(&column, |cell| cell >> 8).map(|at| cells.remove(at))
+                if let Ok(at) = cells.binary_search_by_key(&column, |cell| cell >> 8) {
+                    cells.remove(at);
+                }
             }
-            Cells::Dense(bytes) => _ = bytes.get_mut(column as usize).map(|byte| *byte = 0),
+            Cells::Dense(bytes) => {
+                if let Some(byte) = bytes.get_mut(column as usize) {
+                    *byte = 0;
+                }
+            }
         }
         self.reshape(columns);
+    }
+
+    pub fn is_empty(&self) -> bool {
         self.users == 0
     }
 
@@ -65,8 +76,16 @@ impl Row {
         let ratio = std::mem::replace(&mut self.step, step) / step;
         let coarser = |byte: i8| ((f32::from(byte) * ratio).ceil() as i8).max(byte.min(1));
         match &mut self.cells {
-            Cells::Sparse(cells) => cells.iter_mut().for_each(|cell| *cell = pack(*cell >> 8, coarser(*cell as i8))),
-            Cells::Dense(bytes) => bytes.iter_mut().for_each(|byte| *byte = coarser(*byte)),
+            Cells::Sparse(cells) => {
+                for cell in cells {
+                    *cell = pack(*cell >> 8, coarser(*cell as i8));
+                }
+            }
+            Cells::Dense(bytes) => {
+                for byte in bytes {
+                    *byte = coarser(*byte);
+                }
+            }
         }
     }
 
@@ -75,7 +94,9 @@ impl Row {
         match &self.cells {
             Cells::Sparse(cells) if self.users >= dense_from => {
                 let mut bytes = vec![0; columns];
-                cells.iter().for_each(|cell| bytes[*cell as usize >> 8] = *cell as i8);
+                for cell in cells {
+                    bytes[*cell as usize >> 8] = *cell as i8;
+                }
                 self.cells = Cells::Dense(bytes);
             }
             Cells::Dense(bytes) if 2 * self.users < dense_from => {
@@ -87,8 +108,9 @@ impl Row {
     }
 }
 
-/// The columns at which `starts` plus the rows, each times its value, may be above the floor. Omits none that is.
-/// No value may be negative.
+/// Returns the columns whose score may be above their floor. No column whose score is above it is omitted.
+///
+/// The scores are `starts` plus each row times its value. No value may be negative.
 pub fn may_pass(starts: Vec<f32>, rows: &[(&Row, f32)], floors: &[f32]) -> Vec<usize> {
     pulp::Arch::new().dispatch(Bounding { scores: starts, rows, floors })
 }
@@ -99,8 +121,8 @@ struct Bounding<'a> {
     floors: &'a [f32],
 }
 
-/// Compiled, with all that is inlined in it, once for each generation of vector instructions.
-/// The processor at hand chooses among them.
+/// `with_simd` and all that is inlined into it are compiled once for each SIMD instruction set. `pulp` picks one at run
+/// time.
 impl pulp::WithSimd for Bounding<'_> {
     type Output = Vec<usize>;
 
@@ -108,7 +130,7 @@ impl pulp::WithSimd for Bounding<'_> {
     fn with_simd<S: pulp::Simd>(self, _: S) -> Vec<usize> {
         let Self { mut scores, rows, floors } = self;
         add(&mut scores, rows);
-        // Far more than rounding can lose in sums of this size.
+        // The slack is far larger than the rounding error of sums of this size.
         let slack = 2e-4 * (1.0 + rows.iter().map(|(row, value)| 127.0 * row.step * value).sum::<f32>());
         let mut passing = Vec::new();
         for (block, (scores, floors)) in scores.chunks(32).zip(floors.chunks(32)).enumerate() {
@@ -135,13 +157,13 @@ fn add(scores: &mut [f32], rows: &[(&Row, f32)]) {
             }
         }
     }
-    // Four at a time, so that each score is loaded and stored less often.
+    // Dense rows are added four at a time, so that each score is loaded and stored less often.
     let (groups, rest) = dense.as_chunks();
     for group @ [(a, u), (b, v), (c, w), (d, x)] in groups {
         for ((((score, a), b), c), d) in scores.iter_mut().zip(*a).zip(*b).zip(*c).zip(*d) {
             *score += (u * f32::from(*a) + v * f32::from(*b)) + (w * f32::from(*c) + x * f32::from(*d));
         }
-        // A row ends at the last column that there was when it was last set.
+        // Rows differ in length, since each is only as wide as the matrix was when the row was last set.
         let done = a.len().min(b.len()).min(c.len()).min(d.len());
         for (bytes, unit) in group {
             add_one(&mut scores[done..], &bytes[done..], *unit);

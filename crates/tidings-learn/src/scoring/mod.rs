@@ -1,7 +1,7 @@
-//! Many linear models against one item.
+//! Scoring one item against many linear models.
 //!
-//! An inverted index of rounded-up weights bounds every model's score from above. Only the few models
-//! whose bound is over their floor are then scored exactly.
+//! An inverted index of quantized weights gives an upper bound on every model's score. Only the few models whose bound
+//! exceeds their floor are then scored exactly.
 
 mod bounds;
 
@@ -14,24 +14,26 @@ use tidings_match::text::Word;
 use self::bounds::{Row, may_pass};
 
 thread_local! {
-    /// The item being scored, by row. All zero between items.
+    /// The values of the item being scored, indexed by row. All are zero between items.
     static VALUES: RefCell<Vec<f32>> = RefCell::default();
 }
 
+/// A matrix of weights, with a row for each term and a column for each model.
 #[derive(Default)]
 pub struct WeightIndex {
     row_of: HashMap<Word, u32>,
     rows: Vec<(Word, Row)>,
     free_rows: Vec<u32>,
     columns: HashMap<Slot, u32>,
-    /// By column: the exact weights, by row. A free column has a floor that nothing reaches.
+    /// For each column, the model's slot and its exact weights as pairs of row and weight.
     models: Vec<(Slot, Vec<(u32, f32)>)>,
+    /// For each column, the score that an item must exceed. A free column's floor is infinite.
     floors: Vec<f32>,
     free: Vec<u32>,
 }
 
 impl WeightIndex {
-    /// Puts a model in `slot`, in place of any there. Each term must be given once.
+    /// Puts a model in `slot`, replacing any that is there. Each term must occur only once in `weights`.
     pub fn insert(&mut self, slot: Slot, weights: &[(Word, f32)], floor: f32) {
         self.remove(slot);
         let column = self.free.pop().unwrap_or_else(|| {
@@ -62,8 +64,11 @@ impl WeightIndex {
     pub fn remove(&mut self, slot: Slot) {
         let Some(column) = self.columns.remove(&slot) else { return };
         for (row, _) in std::mem::take(&mut self.models[column as usize].1) {
-            if self.rows[row as usize].1.clear(column, self.floors.len()) {
-                self.row_of.remove(&std::mem::take(&mut self.rows[row as usize]).0);
+            let weights = &mut self.rows[row as usize].1;
+            weights.clear(column, self.floors.len());
+            if weights.is_empty() {
+                let (term, _) = std::mem::take(&mut self.rows[row as usize]);
+                self.row_of.remove(&term);
                 self.free_rows.push(row);
             }
         }
@@ -71,10 +76,11 @@ impl WeightIndex {
         self.free.push(column);
     }
 
-    /// Every model whose dot product with the item is above its floor, with that product.
+    /// Returns every model whose score for the item is above its floor, with that score.
     ///
-    /// The item gives each term once, and no negative value. `starts` are added to their models' products first.
-    /// Products are summed in the order of the model's terms, so they are the same however the index is laid out.
+    /// A score is the model's entry in `starts`, if it has one, plus its dot product with the item. `item` must yield
+    /// each term once, and no negative value. Products are summed in the order of the model's terms, so a score does
+    /// not depend on the layout of the index.
     pub fn above_floor<'a>(
         &self,
         item: impl Iterator<Item = (&'a Word, f32)>,
@@ -88,17 +94,23 @@ impl WeightIndex {
         let starts = if starts.is_empty() { Vec::new() } else { by_column.clone() };
         let rows: Vec<_> = item.iter().map(|&(row, value)| (&self.rows[row].1, value)).collect();
         let columns = may_pass(by_column, &rows, &self.floors);
+        // Prefetches the candidates' weights. Eight entries fill a cache line.
         touch(columns.iter().flat_map(|column| self.models[*column].1.iter().step_by(8)).map(|(row, _)| *row as usize));
         VALUES.with_borrow_mut(|values| {
             values.resize(values.len().max(self.rows.len()), 0.0);
-            item.iter().for_each(|&(row, value)| values[row] = value);
+            for &(row, value) in &item {
+                values[row] = value;
+            }
             let exact = |column: usize| {
-                let ((slot, weights), start) = (&self.models[column], starts.get(column).copied().unwrap_or(0.0));
+                let (slot, weights) = &self.models[column];
+                let start = starts.get(column).copied().unwrap_or(0.0);
                 let score = weights.iter().fold(start, |sum, &(row, weight)| sum + values[row as usize] * weight);
                 (score > self.floors[column]).then_some((*slot, score))
             };
             let above = columns.into_iter().filter_map(exact).collect();
-            item.iter().for_each(|&(row, _)| values[row] = 0.0);
+            for &(row, _) in &item {
+                values[row] = 0.0;
+            }
             above
         })
     }
@@ -128,7 +140,7 @@ mod tests {
         ) {
             let item: Vec<_> = item.into_iter().map(|(term, value)| (term, value.abs())).collect();
             let (mut index, mut plain) = (WeightIndex::default(), BTreeMap::new());
-            // Every model is put in and then taken out, so that rows turn dense and back.
+            // Every model is inserted and then removed, so that rows become dense and then sparse again.
             let insertions = changes.iter().map(|(slot, weights, floor)| (Slot(*slot), Some((weights, *floor))));
             for (slot, model) in insertions.chain(changes.iter().map(|change| (Slot(change.0), None))) {
                 match model {
@@ -137,11 +149,17 @@ mod tests {
                 }
                 plain.insert(slot, model);
                 let score = |weights: &[(Word, f32)]| {
-                    let weight = |term: &Word| weights.iter().find(|(other, _)| other == term).map_or(0.0, |(_, weight)| *weight);
+                    let weight = |term: &Word| {
+                        weights.iter().find(|(other, _)| other == term).map_or(0.0, |(_, weight)| *weight)
+                    };
                     item.iter().fold(0.0, |sum, (term, value)| sum + value * weight(term))
                 };
-                let expected = plain.iter().filter_map(|(slot, model)| model.map(|(weights, floor)| (*slot, score(weights), floor)));
-                let expected: Vec<_> = expected.filter(|(_, score, floor)| score > floor).map(|(slot, score, _)| (slot, score)).collect();
+                let expected: Vec<_> = plain
+                    .iter()
+                    .filter_map(|(slot, model)| model.map(|(weights, floor)| (*slot, score(weights), floor)))
+                    .filter(|(_, score, floor)| score > floor)
+                    .map(|(slot, score, _)| (slot, score))
+                    .collect();
                 let mut found = index.above_floor(item.iter().map(|(term, value)| (term, *value)), &[]);
                 found.sort_by_key(|(slot, _)| *slot);
                 prop_assert_eq!(found, expected);
