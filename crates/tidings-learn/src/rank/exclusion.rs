@@ -1,15 +1,18 @@
-//! Words that mark the items that do not belong among what a profile finds.
+//! Finding terms to exclude: those that mark the outliers among a profile's results.
 
 use foldhash::HashMap;
 
 use super::text::{Term, Weighted, best};
 use crate::stats::{Sparse, Sum};
 
-/// How much more an item counts once someone has said that it is not wanted.
+/// The outlier score of an item that was judged not relevant. An unjudged item scores about 1 at most.
 const JUDGED: f32 = 5.0;
 
-/// Terms that under half of the items have, and none that was wanted, by how far those items lie from the
-/// rest and how heavy the term is in them. Each item is a unit vector, with what was said of it.
+/// Returns the `count` terms that best mark outliers. Each item is a unit vector, with whether it is relevant if it was
+/// judged.
+///
+/// A term scores the sum, over its items, of its weight times the item's outlier score. It must be in at least two
+/// items, in at most half of them, and in none that was judged relevant.
 pub fn strays(items: &[(Sparse, Option<bool>)], count: usize) -> Weighted {
     let sum = items.iter().fold(Sum::default(), |sum, (vector, _)| sum.plus(1.0, vector));
     let likeness: Vec<_> = items.iter().map(|(vector, _)| sum.dot(vector) - 1.0).collect();
@@ -23,7 +26,8 @@ pub fn strays(items: &[(Sparse, Option<bool>)], count: usize) -> Weighted {
         };
         for (term, weight) in &vector.0 {
             let (holders, score) = terms.entry(*term).or_default();
-            (*holders, *score) = (*holders + 1, *score + weight * strangeness);
+            *holders += 1;
+            *score += weight * strangeness;
         }
     }
     let is_a_group = |holders: usize| holders >= 2 && 2 * holders <= items.len();
@@ -41,7 +45,7 @@ mod tests {
     fn the_word_of_an_outlying_group_is_offered_unless_one_of_them_was_wanted() {
         let item = |terms: [u32; 4]| (Sparse(terms.map(|term| (term, 0.5)).into()), None);
         let mut items = [[0, 1, 2, 3], [0, 1, 2, 3], [0, 1, 2, 4], [0, 1, 2, 5], [0, 6, 7, 8], [0, 6, 9, 10]].map(item);
-        // The likenesses are 3, 3, 2.75, 2.75, 1.5 and 1.5, whose mean is 29/12.
+        // The summed similarities are 3, 3, 2.75, 2.75, 1.5 and 1.5, whose mean is 29/12.
         let [(6, score)] = strays(&items, 5)[..] else { panic!() };
         assert!((score - 11.0 / 29.0).abs() < 1e-5);
         items[4].1 = Some(true);

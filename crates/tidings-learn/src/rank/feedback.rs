@@ -1,25 +1,25 @@
-//! Moving a query towards the items that answered it (Rocchio).
+//! Rocchio relevance feedback for search queries.
 
 use super::text::{Term, Text, Weighted, best};
 use crate::stats::{Sparse, Sum};
 
-/// How many terms the items give.
+/// How many terms feedback contributes.
 const TERMS: usize = 50;
-/// What the items that were not wanted weigh beside those that were.
+/// The weight of the non-relevant centroid, where the relevant one has 1.
 const AGAINST: f32 = 0.25;
 
-/// Scaled so that the weights add up to `total`.
+/// Returns `terms` scaled so that their weights sum to `total`.
 pub fn shared_out(terms: &[(Term, f32)], total: f32) -> Sparse {
     let sum = terms.iter().map(|(_, weight)| weight).sum::<f32>().max(f32::MIN_POSITIVE);
     Sparse(terms.to_vec()).scaled(total / sum)
 }
 
-/// `query`, with `more` making up `share` of its weight. Its own terms always stay.
+/// Returns `query` expanded with `more`, which makes up `share` of the total weight. No term of the query is cut.
 pub fn expanded(query: &[(Term, f32)], more: &[(Term, f32)], share: f32) -> Weighted {
     shared_out(query, 1.0 - share).blend(1.0, &shared_out(more, share), 1.0).0
 }
 
-/// The heaviest terms of the centroid of `wanted`, each text with its weight, less that of `unwanted`.
+/// Returns the top terms of the weighted centroid of `wanted`, minus a fraction of the centroid of `unwanted`.
 pub fn centroid(wanted: &[(&Text, f32)], unwanted: &[&Text], idf: impl Fn(Term) -> f32) -> Weighted {
     let total: f32 = wanted.iter().map(|(_, weight)| weight).sum();
     let wanted = wanted.iter().map(|(text, weight)| (*text, weight / total));

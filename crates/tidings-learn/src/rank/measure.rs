@@ -1,15 +1,18 @@
-//! How well a text answers a query: the measures, and what the places of its terms add to them.
+//! Ranking functions, and a bonus for the positions of the query's terms in a text.
 
 use serde::Deserialize;
 
 use super::text::{Term, Text};
 
-/// BM25's saturation, and how far it allows for length.
+/// BM25's term-frequency saturation.
 const K1: f32 = 1.6;
+/// BM25's length normalization.
 const B: f32 = 0.6;
-/// Croft's constant, and the least that one use of a term is worth.
-const CROFT: (f32, f32) = (0.0, 0.3);
-/// In words.
+/// The constant that Croft's measure adds to idf.
+const CROFT_C: f32 = 0.0;
+/// The least term-frequency factor in Croft's measure.
+const CROFT_K: f32 = 0.3;
+/// The length of a passage, in words.
 const PASSAGE: u32 = 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, utoipa::ToSchema)]
@@ -27,14 +30,14 @@ pub enum Measure {
     Jaccard,
 }
 
-/// How many items hold a term, and how often it is used in all.
+/// A term's document frequency (`items`) and collection frequency (`uses`).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frequency {
     pub items: f32,
     pub uses: f32,
 }
 
-/// The archive's totals, and the frequencies of the terms that have been looked up.
+/// The totals of the stored items, and the frequencies of the terms that have been looked up, by term number.
 #[derive(Default)]
 pub struct Statistics {
     pub total: Frequency,
@@ -46,7 +49,7 @@ impl Statistics {
         self.terms.get(term as usize).copied().flatten().unwrap_or_default()
     }
 
-    /// Robertson and Spärck Jones's, kept above zero.
+    /// Returns Robertson and Spärck Jones's idf, with 1 added inside the logarithm to keep it positive.
     pub fn idf(&self, term: Term) -> f32 {
         let holders = self.of(term).items.min(self.total.items);
         (1.0 + (self.total.items - holders + 0.5) / (holders + 0.5)).ln()
@@ -58,7 +61,7 @@ impl Statistics {
 }
 
 impl Measure {
-    /// Whether it needs the frequency of every term of a text, and not only of the query's.
+    /// Returns whether the measure needs the frequency of every term of a text, rather than only the query's.
     pub fn weighs_every_term(self) -> bool {
         matches!(self, Self::Cosine | Self::Dice | Self::Jaccard)
     }
@@ -73,7 +76,7 @@ impl Measure {
                 let norm = K1 * (1.0 - B + B * length / statistics.mean_length());
                 shared.map(|(term, q, tf)| q * idf(term) * tf * (K1 + 1.0) / (tf + norm)).sum()
             }
-            // Less the query's likelihood under the archive's own model, which is the same for every text.
+            // The query's log likelihood under the collection model is subtracted. It is the same for every text.
             Self::Likelihood => {
                 let mu = 2.0 * statistics.mean_length();
                 let share = |term| statistics.of(term).uses.max(0.5) / statistics.total.uses.max(1.0);
@@ -81,8 +84,8 @@ impl Measure {
                     + query.iter().map(|(_, q)| q).sum::<f32>() * (mu / (length + mu)).ln()
             }
             Self::Croft => {
-                let ((c, k), most) = (CROFT, most());
-                shared.map(|(term, q, tf)| q * (c + idf(term)) * (k + (1.0 - k) * tf / most)).sum()
+                let most = most();
+                shared.map(|(term, q, tf)| q * (CROFT_C + idf(term)) * (CROFT_K + (1.0 - CROFT_K) * tf / most)).sum()
             }
             Self::InnerProduct => {
                 let most = most();
@@ -90,7 +93,8 @@ impl Measure {
             }
             Self::Cosine | Self::Dice | Self::Jaccard => {
                 let heaviest = query.iter().map(|(_, q)| *q).fold(f32::MIN_POSITIVE, f32::max);
-                let (asked, most) = (|term, q: f32| (0.5 + 0.5 * q / heaviest) * idf(term), most());
+                let most = most();
+                let asked = |term, q: f32| (0.5 + 0.5 * q / heaviest) * idf(term);
                 let held = |term, tf: f32| tf / most * idf(term);
                 let dot: f32 = shared.map(|(term, q, tf)| asked(term, q) * held(term, tf)).sum();
                 let qq: f32 = query.iter().map(|&(term, q)| asked(term, q).powi(2)).sum();
@@ -106,21 +110,21 @@ impl Measure {
     }
 }
 
-/// Each is a share, from 0 to 1, of the weight of a query's terms.
+/// How a text covers a query. Each `f32` is a share, from 0 to 1, of the query's total weight.
 #[derive(Debug, Default, PartialEq)]
 pub struct Fit {
-    /// Of those that the text has.
+    /// The share of the terms that occur in the text.
     pub completeness: f32,
-    /// Of those that stand by another, each over its least distance.
+    /// The sum of each term's share divided by its least distance to a different query term.
     pub proximity: f32,
-    /// Of those in the best passage.
+    /// The share of the terms that occur in the best passage.
     pub passage: f32,
-    /// The place at which that passage starts.
+    /// The word position at which the best passage starts.
     pub start: u32,
 }
 
 impl Fit {
-    /// `weights` are the query's terms in order of number, each with its weight times its idf.
+    /// `weights` lists the query's terms in order of number, each with its weight times its idf.
     pub fn new(weights: &[(Term, f32)], text: &Text) -> Self {
         let among = |&(term, place): &(Term, u32)| {
             weights.binary_search_by_key(&term, |(term, _)| *term).ok().map(|at| (at, place))
@@ -131,19 +135,30 @@ impl Fit {
         let mut nearness = vec![0.0_f32; weights.len()];
         for [(a, here), (b, there)] in uses.array_windows().filter(|[a, b]| a.0 != b.0) {
             let near = 1.0 / (there - here).max(1) as f32;
-            (nearness[*a], nearness[*b]) = (nearness[*a].max(near), nearness[*b].max(near));
+            nearness[*a] = nearness[*a].max(near);
+            nearness[*b] = nearness[*b].max(near);
         }
-        let (mut fit, mut within, mut first, mut sum) = (Self::default(), vec![0_u32; weights.len()], 0, 0.0);
+        // A window of one passage slides over the occurrences. It starts at `first`, and covers the share `sum`.
+        let mut fit = Self::default();
+        let mut within = vec![0_u32; weights.len()];
+        let mut first = 0;
+        let mut sum = 0.0;
         for &(at, place) in &uses {
-            sum += if within[at] == 0 { share(at) } else { 0.0 };
+            if within[at] == 0 {
+                sum += share(at);
+            }
             within[at] += 1;
             while uses[first].1 + PASSAGE <= place {
                 let gone = uses[first].0;
-                (within[gone], first) = (within[gone] - 1, first + 1);
-                sum -= if within[gone] == 0 { share(gone) } else { 0.0 };
+                within[gone] -= 1;
+                first += 1;
+                if within[gone] == 0 {
+                    sum -= share(gone);
+                }
             }
             if sum > fit.passage + 1e-6 {
-                (fit.passage, fit.start) = (sum, uses[first].1);
+                fit.passage = sum;
+                fit.start = uses[first].1;
             }
         }
         fit.completeness = (0..weights.len()).filter(|at| text.has(weights[*at].0)).map(share).sum();
@@ -151,7 +166,7 @@ impl Fit {
         fit
     }
 
-    /// What it adds to a measure's score, when the best of those is 1.
+    /// Returns the amount to add to a measure's score, on a scale where the best text scores 1.
     pub fn bonus(&self) -> f32 {
         0.05 * self.completeness + 0.2 * self.proximity + 0.1 * self.passage
     }

@@ -1,4 +1,4 @@
-//! The methods behind search, suggestions, stories and term maps. Each is a pure function of a few texts.
+//! Ranking and query expansion, for search, suggestions and term maps. Each method is a pure function of its texts.
 
 pub mod exclusion;
 pub mod feedback;

@@ -1,12 +1,13 @@
-//! Salton's refinement of a strict Boolean result by its operands' weights.
+//! Salton's weighted Boolean retrieval: refining a strict Boolean result by the weights of its operands.
 
 use crate::stats::{Sparse, Sum};
 
-/// The items kept, each with its likeness to the centroid of those that no weight could remove.
+/// Returns the indexes of the items to keep, each with its similarity to the centroid of the invariant items. An item
+/// is invariant if it satisfies every operand of an AND, or an operand of full weight of an OR.
 ///
-/// `holds[item][operand]` says which operands an item satisfies, and `weights` are at most 1. Under an OR, an operand
-/// brings that share of the items that only lighter ones find. Under an AND, it lets in the rest of its weight's
-/// share of the items that fail it alone. Either way those nearest the centroid are taken.
+/// `holds[item][operand]` says whether an item satisfies an operand, and `weights` are at most 1. Under OR, an operand
+/// of weight w adds the share w of the other items that satisfy it. Under AND, it adds the share 1 − w of the items
+/// that fail only that operand. In both cases the items nearest the centroid are added.
 pub fn refined(is_and: bool, weights: &[f32], holds: &[Vec<bool>], vectors: &[Sparse]) -> Vec<(usize, f32)> {
     let is_invariant = |item: &usize| match is_and {
         true => holds[*item].iter().all(|held| *held),
@@ -43,9 +44,9 @@ mod tests {
         let kept = |is_and, weight| -> Vec<_> {
             refined(is_and, &[1.0, weight], &holds, &vectors).into_iter().map(|(item, _)| item).collect()
         };
-        // Items 0, 1 and 5 have the centroid (7, 2, 2)/3, to which 2, 3 and 4 come to 4, 2 and 4/3.
+        // Items 0, 1 and 5 have the centroid (7, 2, 2)/3. Its dot products with items 2, 3 and 4 are 4, 2 and 4/3.
         assert_eq!([kept(false, 0.0), kept(false, 0.5)], [vec![0, 1, 5], vec![0, 1, 2, 3, 5]]);
-        // Item 0 alone has both. Of 1 and 5, which lack the second, 1 is nearer to it.
+        // Only item 0 satisfies both operands. Items 1 and 5 fail the second, and item 1 is the nearer to item 0.
         assert_eq!([kept(true, 1.0), kept(true, 0.5), kept(true, 0.0)], [vec![0], vec![0, 1], vec![0, 1, 5]]);
     }
 }

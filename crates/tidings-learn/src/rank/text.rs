@@ -2,7 +2,7 @@
 
 use crate::stats::Sparse;
 
-/// A stem's number. Numbers are dense, and hold for one request.
+/// The number of a stem. Numbers are dense, and valid only within one request.
 pub type Term = u32;
 
 /// Terms with their weights.
@@ -10,16 +10,16 @@ pub type Weighted = Vec<(Term, f32)>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Text {
-    /// Each use of a term, with how many words come before it, in order. Function words are left out, but take a place.
+    /// Each occurrence of a term with its word position, in order. Function words are omitted but take up a position.
     pub places: Vec<(Term, u32)>,
-    /// Each term once, in order of number, with how often it is used.
+    /// Each distinct term with its count, in order of term number.
     pub counts: Vec<(Term, u32)>,
     /// The sum of the counts.
     pub length: u32,
 }
 
 impl Text {
-    /// The first `headline` uses count twice.
+    /// The first `headline` occurrences are the title's, and count twice.
     pub fn new(places: Vec<(Term, u32)>, headline: usize) -> Self {
         let mut uses: Vec<_> = places.iter().chain(&places[..headline]).map(|(term, _)| *term).collect();
         uses.sort_unstable();
@@ -35,20 +35,20 @@ impl Text {
         self.count(term) > 0
     }
 
-    /// (1 + ln tf) · idf at length 1, in order of term.
+    /// Returns the unit vector with weights (1 + ln tf) · idf, in order of term number.
     pub fn vector(&self, idf: impl Fn(Term) -> f32) -> Sparse {
         let weight = |&(term, count): &(Term, u32)| (term, (1.0 + (count as f32).ln()) * idf(term));
         Sparse(self.counts.iter().map(weight).collect()).unit()
     }
 
-    /// For worked examples: these terms, one after another.
+    /// Returns a text of these terms at consecutive positions.
     #[cfg(test)]
     pub fn of(terms: &[Term]) -> Self {
         Self::new(terms.iter().copied().zip(0..).collect(), 0)
     }
 }
 
-/// The `count` heaviest that are above zero, heaviest first. Ties go to the lower number.
+/// Returns the `count` terms of highest positive weight, highest first. Ties go to the lower term number.
 pub fn best(terms: impl IntoIterator<Item = (Term, f32)>, count: usize) -> Weighted {
     Sparse(terms.into_iter().collect()).positive().heaviest(count).0
 }

@@ -1,25 +1,32 @@
-//! The shape of a vocabulary: which terms are broader than which, and which are on the rise.
+//! Term hierarchies by subsumption, and trending terms.
 
 use std::cmp::Reverse;
 
 use crate::rank::text::{Term, Text, Weighted, best};
 use crate::stats::Sum;
 
-/// The share of a narrower term's texts that the broader one must be in.
+/// The share of a narrower term's texts that must also contain the broader term.
 const SUBSUMED: f32 = 0.8;
+/// A term needs this many texts to be given a broader term.
 const LEAST_NARROWER: u32 = 2;
+/// A term needs this many recent texts to count as trending.
 const LEAST_RECENT: f32 = 3.0;
-/// χ² with one degree of freedom at p = 0.001. Strict, since every term is tested.
+/// The critical value of χ² with one degree of freedom at p = 0.001. It is strict because every term is tested.
 const SIGNIFICANT: f64 = 10.83;
 
-/// For each term y, the place in `terms` of the narrowest x that subsumes it (Sanderson and Croft): P(x|y) ≥ 0.8 and
-/// P(y|x) < P(x|y). The latter means that x is in more texts than y, so the result is a forest.
-/// Quadratic in `terms`, which should be few.
+/// Returns, for each term y, the index in `terms` of the narrowest term x that subsumes it.
+///
+/// Following Sanderson and Croft, x subsumes y if P(x|y) ≥ 0.8 and P(y|x) < P(x|y). The second condition means that x
+/// is in more texts than y, so the result is a forest. The cost is quadratic in the number of terms.
 pub fn subsumption(terms: &[Term], texts: &[&Text]) -> Vec<Option<usize>> {
     let mut both = vec![vec![0u32; terms.len()]; terms.len()];
     for text in texts {
         let present: Vec<_> = (0..terms.len()).filter(|&at| text.has(terms[at])).collect();
-        present.iter().for_each(|&x| present.iter().for_each(|&y| both[x][y] += 1));
+        for &x in &present {
+            for &y in &present {
+                both[x][y] += 1;
+            }
+        }
     }
     let df = |x: usize| both[x][x];
     let subsumes =
@@ -28,10 +35,11 @@ pub fn subsumption(terms: &[Term], texts: &[&Text]) -> Vec<Option<usize>> {
     (0..terms.len()).map(parent).collect()
 }
 
-/// Every term whose share of the items has grown significantly, with its G², highest first.
-/// None without earlier items to compare with.
+/// Returns every term whose share of the items has grown significantly, with its G² statistic, highest first. The
+/// result is empty if `earlier` is.
 pub fn rising(recent: &[&Text], earlier: &[&Text]) -> Weighted {
-    let (now, before) = (document_frequencies(recent).into_sparse(), document_frequencies(earlier));
+    let now = document_frequencies(recent).into_sparse();
+    let before = document_frequencies(earlier);
     let (m, n) = (recent.len() as f64, earlier.len() as f64);
     let risen = now.0.into_iter().filter(|&(_, df)| df >= LEAST_RECENT).filter_map(|(term, df)| {
         let (a, b) = (f64::from(df), f64::from(before.get(term as usize)));
@@ -41,14 +49,16 @@ pub fn rising(recent: &[&Text], earlier: &[&Text]) -> Weighted {
     best(risen, usize::MAX)
 }
 
-/// Of `hits` in so many `trials`, at the rate that fits them best.
+/// Returns the binomial log likelihood of `hits` in `trials`, at the maximum-likelihood rate.
 fn log_likelihood(hits: f64, trials: f64) -> f64 {
     [hits, trials - hits].into_iter().filter(|&count| count > 0.0).map(|count| count * (count / trials).ln()).sum()
 }
 
 fn document_frequencies(texts: &[&Text]) -> Sum {
     let mut df = Sum::default();
-    texts.iter().flat_map(|text| &text.counts).for_each(|&(term, _)| df.add(term as usize, 1.0));
+    for &(term, _) in texts.iter().flat_map(|text| &text.counts) {
+        df.add(term as usize, 1.0);
+    }
     df
 }
 
@@ -58,7 +68,7 @@ mod tests {
 
     use super::*;
 
-    /// `count` texts, with term i in those of `spans[i]`.
+    /// Returns `count` texts. Term i occurs in the texts whose indexes are in `spans[i]`.
     fn texts(count: usize, spans: &[Range<usize>]) -> Vec<Text> {
         let terms = |at| (0..).zip(spans).filter(|(_, span)| span.contains(&at)).map(|(term, _)| term).collect();
         (0..count).map(terms).map(|terms: Vec<_>| Text::of(&terms)).collect()
@@ -88,7 +98,7 @@ mod tests {
 
     #[test]
     fn only_significant_growth_in_enough_items_rises() {
-        // New, grown, steady, fallen, significant but in two items, and grown within chance.
+        // The terms are: new, grown, steady, fallen, significant but in only two items, and grown within chance.
         let recent = texts(20, &[0..3, 0..12, 0..10, 0..3, 0..2, 0..4]);
         let earlier = texts(400, &[0..0, 0..40, 0..200, 0..360, 0..0, 0..40]);
         let found = rising(&all(&recent), &all(&earlier));

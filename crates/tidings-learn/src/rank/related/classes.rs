@@ -1,18 +1,19 @@
-//! Crouch and Yang's statistical thesaurus. Rare terms occur too seldom to be clustered, so their texts are instead.
+//! Crouch and Yang's statistical thesaurus. Rare terms occur too seldom to cluster, so the method clusters their texts.
 
 use super::{presences, suggest, tally};
 use crate::rank::text::{Term, Text, Weighted};
 
-/// In texts. A larger cluster is a topic, whose terms do not stand for one another.
+/// The most texts in a cluster that yields a class. A larger cluster is a topic, whose terms are not interchangeable.
 const LARGEST: usize = 5;
-/// A rare term is in at most one text of this many, or else in no more than a cluster can hold.
+/// A term is rare if it is in at most one text in this many, or in at most [`LARGEST`] texts.
 const RARE: usize = 100;
 
-/// Each class has two terms or more, in order of number.
+/// Thesaurus classes. Each has two or more terms, in order of number.
 pub struct Classes(Vec<Vec<Term>>);
 
 impl Classes {
-    /// A class is the rare terms that all the texts of a small cluster share. `clusters` hold places in `texts`.
+    /// Makes a class of the rare terms that all the texts of a small cluster share. `clusters` holds indexes into
+    /// `texts`.
     pub fn new(texts: &[&Text], clusters: &[Vec<usize>]) -> Self {
         let df = tally(presences(texts));
         let rare = |term: Term| df.get(term as usize) <= (texts.len() / RARE).max(LARGEST) as f32;
@@ -25,7 +26,7 @@ impl Classes {
         Self(small.filter_map(class).filter(|class| class.len() > 1).collect())
     }
 
-    /// Each class gives its terms the mean of their weights in the query, so that a large class says less.
+    /// Gives each term of a class the mean query weight of the class's terms, so that a large class counts for less.
     pub fn related(&self, query: &[(Term, f32)]) -> Weighted {
         let scores = self.0.iter().flat_map(|class| {
             let weight: f32 = query.iter().filter(|(u, _)| class.binary_search(u).is_ok()).map(|(_, q)| q).sum();

@@ -1,21 +1,22 @@
-//! Global analysis: what goes with the query's terms across the archive.
+//! Global analysis: terms that co-occur with the query's terms across the stored items.
 
 use super::{presences, suggest, summed, tally};
 use crate::rank::text::{Term, Text, Weighted};
 use crate::stats::Sum;
 
-/// One shared text is no evidence of dependence.
+/// Two terms must share this many texts, since one shared text is no evidence of dependence.
 const LEAST_TOGETHER: f32 = 2.0;
 
-/// The term-by-text matrix. Rows of the term-by-term one are worked out when asked for.
+/// The term-by-text matrix. Rows of the term-by-term matrix are computed on demand.
 pub struct Thesaurus {
-    /// For each text, its terms in order of number. A term's weights over all the texts have length 1, or are all 0.
+    /// Each text's terms, in order of number. A term's weights across the texts form a unit vector, or are all 0.
     texts: Vec<Weighted>,
     df: Sum,
 }
 
 impl Thesaurus {
-    /// Texts index terms: a weight is (½ + ½ · tf / the term's highest tf) · ln(all terms / the text's terms).
+    /// Treats each term as a vector of texts, with the weights (½ + ½ · tf / the term's highest tf) · ln(distinct terms
+    /// in all texts / distinct terms in the text).
     pub fn new(texts: &[&Text]) -> Self {
         let mut highest = Vec::new();
         for &(term, count) in texts.iter().flat_map(|text| &text.counts) {
@@ -36,7 +37,7 @@ impl Thesaurus {
         Self { texts: weights, df: tally(presences(texts)) }
     }
 
-    /// Qiu and Frei's similarity to the query as a whole: Σ q(u) · cos(u,v) / Σ q(u).
+    /// Ranks terms by Qiu and Frei's similarity to the whole query: Σ q(u) · cos(u,v) / Σ q(u).
     pub fn similar(&self, query: &[(Term, f32)]) -> Weighted {
         let total: f32 = query.iter().map(|(_, weight)| weight.abs()).sum();
         let scores = self.texts.iter().flat_map(|text| {
@@ -46,12 +47,13 @@ impl Thesaurus {
         suggest(query, scores)
     }
 
-    /// 2 · df(u and v) / (df(u) + df(v)).
+    /// Ranks terms by Dice's coefficient: 2 · df(u and v) / (df(u) + df(v)).
     pub fn dice(&self, query: &[(Term, f32)]) -> Weighted {
         self.by(query, |both, u, v| 2.0 * both / (u + v))
     }
 
-    /// Expected mutual information in bits, for terms that meet at least twice and more often than by chance.
+    /// Ranks terms by expected mutual information, in bits. A pair of terms counts only if it co-occurs at least twice,
+    /// and more often than by chance.
     pub fn mutual_information(&self, query: &[(Term, f32)]) -> Weighted {
         let n = self.texts.len() as f32;
         let cell = |count: f32, row: f32, column: f32| {
@@ -68,7 +70,7 @@ impl Thesaurus {
         })
     }
 
-    /// Σ q(u) · measure(df(u and v), df(u), df(v)), over the pairs that share a text.
+    /// Ranks terms v by Σ q(u) · measure(df(u and v), df(u), df(v)), over the query terms u that share a text with v.
     fn by(&self, query: &[(Term, f32)], measure: impl Fn(f32, f32, f32) -> f32) -> Weighted {
         let score = |both, u: Term, v: Term| measure(both, self.df.get(u as usize), self.df.get(v as usize));
         let row = |&(u, weight): &(Term, f32)| {
@@ -104,7 +106,7 @@ mod tests {
 
     #[test]
     fn mutual_information_ignores_single_meetings_and_avoidance() {
-        // 3 meets the query once, and 2 less often than by chance.
+        // Term 3 co-occurs with the query only once, and term 2 less often than by chance.
         assert_close(&thesaurus().mutual_information(&[(0, 1.0)]), &[(1, 0.1281)]);
     }
 }

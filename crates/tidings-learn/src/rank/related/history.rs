@@ -1,13 +1,15 @@
-//! What the user has put with the query's terms before.
+//! Terms that the user has combined with the query's terms in earlier searches and profiles.
 
 use super::suggest;
 use crate::rank::text::{Term, Text, Weighted};
 
-/// An entry with this many newer ones counts half.
+/// An entry has half weight when this many entries are newer.
 const HALF: f32 = 10.0;
 
-/// Each entry of `past`, newest first, gives its terms the query weight that it shares, times its recency.
-/// That is divided by the root of its size, or one long profile would drown every search.
+/// Ranks the terms of `past`, which is ordered newest first.
+///
+/// Each entry gives its terms the query weight that it shares, times its recency. The score is divided by the square
+/// root of the entry's size, so that one long profile does not outweigh every search.
 pub fn recalled(query: &[(Term, f32)], past: &[&Text]) -> Weighted {
     let scores = past.iter().enumerate().flat_map(|(age, text)| {
         let shared: f32 = query.iter().filter(|&&(term, _)| text.has(term)).map(|(_, weight)| weight).sum();

@@ -1,4 +1,4 @@
-//! Latent semantic indexing: with the term-by-text matrix cut down to UΣVᵀ, a term is its row of UΣ.
+//! Latent semantic indexing. The term-by-text matrix is truncated to UΣVᵀ, and a term's vector is its row of UΣ.
 
 use linfa_linalg::eigh::EighInto;
 use ndarray::{Array1, Array2, Axis};
@@ -8,12 +8,13 @@ use crate::rank::text::{Term, Text, Weighted, best};
 use crate::stats::Sparse;
 
 const DIMENSIONS: usize = 100;
-/// With as many dimensions as texts, nothing is merged and only terms that meet are neighbours.
+/// There must be fewer dimensions than texts. Otherwise nothing is merged, and only co-occurring terms are neighbours.
 const TEXTS_PER_DIMENSION: usize = 3;
-/// Extra directions carried through the iteration, since the last ones converge slowest.
+/// How many extra directions the iteration carries, because the last ones converge slowest.
 const SPARE: usize = 20;
 const ROUNDS: usize = 4;
 const VOCABULARY: usize = 5000;
+/// A term in fewer texts is left out.
 const LEAST_TEXTS: f32 = 3.0;
 /// A smaller cosine is within the error of the iteration.
 const LEAST_COSINE: f32 = 0.01;
@@ -21,9 +22,9 @@ const LEAST_COSINE: f32 = 0.01;
 const NEGLIGIBLE: f64 = 1e-12;
 
 pub struct Latent {
-    /// In order of number.
+    /// Sorted by number.
     terms: Vec<Term>,
-    /// A row for each of `terms`, of length 1, or 0 if the term lies outside the space.
+    /// One row for each of `terms`. A row has length 1, or 0 if the term lies outside the latent space.
     vectors: Array2<f32>,
 }
 
@@ -49,7 +50,7 @@ impl Latent {
         Self { terms, vectors: vectors.mapv(|x| x as f32) }
     }
 
-    /// The cosine to the weighted sum of the query's terms.
+    /// Ranks terms by their cosine with the weighted sum of the query's term vectors.
     pub fn related(&self, query: &[(Term, f32)]) -> Weighted {
         let mut sum = Array1::zeros(self.vectors.ncols());
         for (term, weight) in query {
@@ -68,7 +69,7 @@ struct Matrix {
 }
 
 impl Matrix {
-    /// UΣ in at most so many dimensions, by subspace iteration from a seeded start.
+    /// Returns UΣ in at most `dimensions` dimensions, by subspace iteration from a fixed pseudo-random start.
     fn reduced(&self, dimensions: usize) -> Array2<f64> {
         let mut basis = noise(self.columns.len(), dimensions + SPARE);
         for _ in 0..ROUNDS {
@@ -80,13 +81,17 @@ impl Matrix {
 
     fn times(&self, other: &Array2<f64>) -> Array2<f64> {
         let mut product = Array2::zeros((self.rows, other.ncols()));
-        self.entries().for_each(|(i, j, weight)| product.row_mut(i).scaled_add(weight, &other.row(j)));
+        for (i, j, weight) in self.entries() {
+            product.row_mut(i).scaled_add(weight, &other.row(j));
+        }
         product
     }
 
     fn transposed_times(&self, other: &Array2<f64>) -> Array2<f64> {
         let mut product = Array2::zeros((self.columns.len(), other.ncols()));
-        self.entries().for_each(|(i, j, weight)| product.row_mut(j).scaled_add(weight, &other.row(i)));
+        for (i, j, weight) in self.entries() {
+            product.row_mut(j).scaled_add(weight, &other.row(i));
+        }
         product
     }
 
@@ -96,13 +101,14 @@ impl Matrix {
     }
 }
 
-/// A basis for the columns. Unlike QR, it narrows to their rank, and its work is in fast matrix products.
+/// Returns an orthonormal basis of the column space. Unlike QR, this narrows the result to the matrix's rank, and most
+/// of the work is in fast matrix products.
 fn orthonormal(matrix: &Array2<f64>) -> Array2<f64> {
     let (lengths, axes) = principal_axes(matrix, matrix.ncols());
     matrix.dot(&(axes / lengths))
 }
 
-/// The `count` largest singular values that are not negligible, with their right vectors as columns.
+/// Returns the `count` largest singular values that are not negligible, and their right singular vectors as columns.
 fn principal_axes(matrix: &Array2<f64>, count: usize) -> (Array1<f64>, Array2<f64>) {
     let (squares, axes) = matrix.t().dot(matrix).eigh_into().unwrap_or_default();
     let floor = NEGLIGIBLE * squares.sum();
@@ -113,7 +119,7 @@ fn principal_axes(matrix: &Array2<f64>, count: usize) -> (Array1<f64>, Array2<f6
     (lengths, axes.select(Axis(1), &kept))
 }
 
-/// Uniform in ±½, from the high bits of Knuth's MMIX generator.
+/// Returns a matrix of values uniform in ±½, from the high bits of Knuth's MMIX generator with a fixed seed.
 fn noise(rows: usize, columns: usize) -> Array2<f64> {
     let mut state = 1u64;
     Array2::from_shape_simple_fn((rows, columns), || {
@@ -129,7 +135,7 @@ mod tests {
 
     #[test]
     fn neighbours_are_those_of_the_exact_decomposition() {
-        // 6 is in too few texts. The cosines are from NumPy's SVD.
+        // Term 6 is in too few texts. The cosines are from NumPy's SVD.
         let texts =
             texts(&[&[0, 2], &[0, 2, 6], &[0, 0, 2], &[1, 2], &[1, 2], &[1, 2, 3], &[3, 4], &[3, 4], &[4, 3, 4]]);
         let latent = Latent::new(&texts);
@@ -140,7 +146,7 @@ mod tests {
 
     #[test]
     fn terms_with_the_same_company_are_merged() {
-        // With one dimension for each topic, 0 and 1 coincide though they never meet.
+        // With one dimension for each topic, terms 0 and 1 coincide although they never co-occur.
         let (first, second, other): (&[Term], &[Term], &[Term]) = (&[0, 2, 3, 4], &[1, 2, 3, 4], &[5]);
         let texts = texts(&[[first; 3], [second; 3], [other; 3]].concat());
         let found = Latent::within(&texts, 2).related(&[(0, 1.0), (2, 1.0), (3, 1.0), (4, 1.0)]);

@@ -1,4 +1,4 @@
-//! Local analysis: what goes with the query's terms in the items that it finds.
+//! Local analysis: terms that co-occur with the query's terms in the items that the query retrieves.
 
 use std::f32::consts::LN_10;
 
@@ -7,14 +7,16 @@ use ndarray::Array2;
 use super::{presences, suggest, summed, tally};
 use crate::rank::text::{Term, Text, Weighted, best};
 
-/// In words. A pair further apart would add less than a twentieth of what neighbours do.
+/// The greatest distance, in words, at which a pair counts. A more distant pair would add less than a twentieth of what
+/// adjacent words add.
 const REACH: u32 = 20;
-/// How many of the most widespread terms, and at most as many of the query's, make up the matrix of `scalar`.
+/// The matrix in [`scalar`] has at most this many of the most widespread terms, and as many of the query's.
 const CANDIDATES: usize = 300;
-/// In words.
+/// The length of a passage, in words.
 const PASSAGE: u32 = 300;
+/// How many of the best passages [`local_context`] reads.
 const PASSAGES: usize = 100;
-/// The belief left to a term that never meets one of the query's.
+/// The belief factor for a term that never co-occurs with one of the query's terms.
 const DELTA: f32 = 0.1;
 
 /// Association clusters: c(u,v) / (c(u,u) + c(v,v) − c(u,v)), where c(u,v) sums tf(u) · tf(v) over the texts.
@@ -27,8 +29,8 @@ pub fn association(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
     suggest(query, query.iter().flat_map(row))
 }
 
-/// Metric clusters: Σ 1/distance over the pairs of uses of u and v, divided by √(uses of u · uses of v).
-/// Without the root, any word used once beside u would tie with u's constant companion.
+/// Metric clusters: Σ 1/distance over the pairs of occurrences of u and v, divided by √(count of u · count of v).
+/// Without the root, a word that occurs once next to u would tie with one that always accompanies u.
 pub fn metric(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
     let uses = tally(texts.iter().flat_map(|text| &text.places).map(|&(term, _)| (term, 1.0)));
     let root = |term: Term| uses.get(term as usize).sqrt();
@@ -39,8 +41,8 @@ pub fn metric(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
     suggest(query, query.iter().flat_map(row))
 }
 
-/// Scalar clusters: the cosine between rows of the normalised association matrix.
-/// Two terms can score without ever sharing a text, as synonyms tend not to.
+/// Scalar clusters: the cosine between rows of the normalised association matrix. Two terms can score highly without
+/// sharing a text, which is typical of synonyms.
 pub fn scalar(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
     let asked = best(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), CANDIDATES);
     let widespread = best(summed(presences(texts)), CANDIDATES);
@@ -56,13 +58,14 @@ pub fn scalar(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
     suggest(query, terms.iter().enumerate().map(|(v, &term)| (term, score(v))))
 }
 
-/// Xu and Croft's local context analysis, which favours a term that meets all of the query in its n best passages.
+/// Xu and Croft's local context analysis. It favours a term that co-occurs with every query term in the n best
+/// passages.
 ///
-/// Belief in v is Π (δ + degree)^rarity(u) over the query, with degree = ln(1 + c(u,v)) · rarity(v) / ln n. The weight
-/// is the logarithm of its ratio to the least belief possible, which ranks alike and cannot underflow.
-/// `idf` is ln(N/df) over the whole archive.
+/// The belief in v is Π (δ + degree)^rarity(u) over the query, with degree = ln(1 + c(u,v)) · rarity(v) / ln n. The
+/// returned weight is the logarithm of the belief's ratio to the least possible belief, which gives the same ranking
+/// and cannot underflow. `idf` is ln(N/df) over all stored items.
 pub fn local_context(query: &[(Term, f32)], texts: &[&Text], idf: impl Fn(Term) -> f32) -> Weighted {
-    // 1 for a term that is in one item of 100,000.
+    // Rarity reaches 1 for a term that is in one item in 100,000.
     let rarity = |term| (idf(term) / LN_10 / 5.0).clamp(0.0, 1.0);
     let passages: Vec<_> = texts.iter().flat_map(|text| passages(text)).collect();
     let fit = |passage: &Text| {
@@ -83,7 +86,7 @@ fn frequencies(text: &Text) -> impl Iterator<Item = (Term, f32)> {
     text.counts.iter().map(|&(term, count)| (term, count as f32))
 }
 
-/// c(u,v) for each v that shares a text with `u`.
+/// Returns c(u,v) for each term v that shares a text with `u`.
 fn correlations(u: Term, texts: &[&Text]) -> Weighted {
     summed(texts.iter().filter(|text| text.has(u)).flat_map(|text| {
         let count = text.count(u) as f32;
@@ -95,7 +98,8 @@ fn normalised(uv: f32, uu: f32, vv: f32) -> f32 {
     uv / (uu + vv - uv)
 }
 
-/// The uses within reach of each use of `u`, with their distances. Parts of one word count as neighbours.
+/// Yields the occurrences within [`REACH`] of each occurrence of `u`, with their distances. Terms at the same position,
+/// such as parts of one word, have distance 1.
 fn around(u: Term, text: &Text) -> impl Iterator<Item = (Term, u32)> {
     text.places.iter().enumerate().filter(move |(_, (term, _))| *term == u).flat_map(|(at, &(_, place))| {
         let (before, after) = (text.places[..at].iter().rev(), text.places[at + 1..].iter());
@@ -140,7 +144,7 @@ mod tests {
 
     #[test]
     fn local_context_favours_a_term_that_meets_the_whole_query() {
-        // 3 meets one query term four times, and 2 meets each once.
+        // Term 3 co-occurs four times with one query term, and term 2 once with each.
         let texts = texts(&[&[0, 2, 3, 3, 3, 3], &[1, 2], &[0, 4], &[5]]);
         assert_close(
             &local_context(&[(0, 1.0), (1, 1.0)], &texts, |term| 4.0 + term as f32),

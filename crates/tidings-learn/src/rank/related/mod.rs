@@ -1,7 +1,7 @@
 //! Terms related to a query, by the classic methods of query expansion.
 //!
-//! Every method gives at most 50 terms, heaviest first, and never one of the query's own. A query term that no text has
-//! adds nothing. Weights compare within one answer, not between methods.
+//! Every method returns at most 50 terms, highest weight first, and never a term of the query. A query term that occurs
+//! in no text contributes nothing. Weights are comparable within one result, but not between methods.
 
 mod classes;
 mod global;
@@ -22,7 +22,7 @@ use crate::stats::Sum;
 
 const SUGGESTIONS: usize = 50;
 
-/// The best of `scores`, summed by term, that the query lacks.
+/// Sums `scores` by term, and returns the best terms that are not in the query.
 fn suggest(query: &[(Term, f32)], scores: impl IntoIterator<Item = (Term, f32)>) -> Weighted {
     let own: HashSet<_> = query.iter().map(|(term, _)| *term).collect();
     best(summed(scores).into_iter().filter(|(term, _)| !own.contains(term)), SUGGESTIONS)
@@ -30,16 +30,18 @@ fn suggest(query: &[(Term, f32)], scores: impl IntoIterator<Item = (Term, f32)>)
 
 fn tally(scores: impl IntoIterator<Item = (Term, f32)>) -> Sum {
     let mut sum = Sum::default();
-    scores.into_iter().for_each(|(term, score)| sum.add(term as usize, score));
+    for (term, score) in scores {
+        sum.add(term as usize, score);
+    }
     sum
 }
 
-/// Each term once, in order of number.
+/// Sums `scores` by term, and returns the sums in order of term number.
 fn summed(scores: impl IntoIterator<Item = (Term, f32)>) -> Weighted {
     tally(scores).into_sparse().0
 }
 
-/// A 1 for each term of each text, so that sums are document frequencies.
+/// Yields a 1 for each distinct term of each text, so that the sums by term are document frequencies.
 fn presences(texts: &[&Text]) -> impl Iterator<Item = (Term, f32)> {
     texts.iter().flat_map(|text| &text.counts).map(|&(term, _)| (term, 1.0))
 }
@@ -48,7 +50,7 @@ fn presences(texts: &[&Text]) -> impl Iterator<Item = (Term, f32)> {
 mod tests {
     use super::*;
 
-    /// Leaks, so that an example fits on a line.
+    /// Leaks the texts, so that a test can build its references in one expression.
     pub fn texts(terms: &[&[Term]]) -> Vec<&'static Text> {
         terms.iter().map(|terms| &*Box::leak(Box::new(Text::of(terms)))).collect()
     }
