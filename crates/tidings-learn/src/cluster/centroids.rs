@@ -1,19 +1,19 @@
-//! Clusters around centroids. None is ever built: a dot product with a sum of members is a sum of similarities.
+//! Centroid clustering. No centroid is computed, because a dot product with a sum of members is a sum of similarities.
 
 use super::{Similarities, nearest};
 
-/// Members seldom move after the first few.
+/// Members seldom move after the first few rounds.
 const MOST_ROUNDS: usize = 20;
 
 #[derive(Default)]
 struct Cluster {
     members: Vec<usize>,
-    /// Of the sum of the members.
+    /// The squared length of the sum of the members' vectors.
     squared_length: f32,
 }
 
 impl Cluster {
-    /// `row` is one member's similarities.
+    /// `row` is one member's row of the similarity matrix.
     fn dot(&self, row: &[f32]) -> f32 {
         self.members.iter().map(|&member| row[member]).sum()
     }
@@ -45,16 +45,18 @@ fn seeds(similarities: &Similarities, threshold: f32) -> Vec<Cluster> {
     clusters
 }
 
-/// Each member in turn joins the nearest centroid if their cosine reaches the threshold, or else begins a cluster.
+/// Adds each member in turn to the nearest centroid if their cosine reaches the threshold, or else starts a cluster.
 pub fn one_pass(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     seeds(similarities, threshold).into_iter().map(|cluster| cluster.members).collect()
 }
 
-/// After one pass, members move to any centroid that is nearer than their own and reaches the threshold.
+/// Runs [`one_pass`], then repeatedly moves each member to the nearest centroid, if that is nearer than its own and
+/// reaches the threshold.
 pub fn reassigned(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     let mut clusters = seeds(similarities, threshold);
     for _ in 0..MOST_ROUNDS {
-        let (mut next, mut is_settled) = (Vec::from_iter(clusters.iter().map(|_| Cluster::default())), true);
+        let mut next = Vec::from_iter(clusters.iter().map(|_| Cluster::default()));
+        let mut is_settled = true;
         for (home, cluster) in clusters.iter().enumerate() {
             for &member in &cluster.members {
                 let row = &similarities[member];

@@ -1,20 +1,26 @@
-//! Clusters as shapes in the graph that links two members if their similarity reaches the threshold.
+//! Graph-theoretic clustering. Two members are linked if their similarity reaches the threshold.
 
 use std::cmp::Reverse;
 
 use super::{Similarities, nearest};
 
-/// A graph can have exponentially many maximal cliques. Listing them stops at this many, or this many pairs read.
+/// A graph can have exponentially many maximal cliques, so the enumeration gives up beyond this many.
 const MOST_CLIQUES: usize = 1000;
+/// The enumeration also gives up after examining this many pairs.
 const MOST_WORK: usize = 20_000_000;
 
-/// One cluster grown from each member that no earlier cluster holds. `grow` is told which members are held.
+/// Grows one cluster from each member that is in no earlier cluster. `grow` receives the seed, and a flag for each
+/// member that says whether it is in a cluster yet.
 fn cover(size: usize, mut grow: impl FnMut(usize, &mut [bool]) -> Vec<usize>) -> Vec<Vec<usize>> {
-    let (mut held, mut clusters) = (vec![false; size], Vec::new());
+    let mut held = vec![false; size];
+    let mut clusters = Vec::new();
     for seed in 0..size {
-        if !std::mem::replace(&mut held[seed], true) {
+        if !held[seed] {
+            held[seed] = true;
             let cluster = grow(seed, &mut held);
-            cluster.iter().for_each(|&member| held[member] = true);
+            for &member in &cluster {
+                held[member] = true;
+            }
             clusters.push(cluster);
         }
     }
@@ -27,43 +33,50 @@ fn neighbours(similarities: &Similarities, threshold: f32, member: usize) -> imp
 
 pub fn components(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     cover(similarities.len(), |seed, held| {
-        let (mut component, mut at) = (vec![seed], 0);
+        let mut component = vec![seed];
+        let mut at = 0;
         while let Some(&member) = component.get(at) {
-            let linked = neighbours(similarities, threshold, member);
-            component.extend(linked.filter(|&other| !std::mem::replace(&mut held[other], true)));
+            for other in neighbours(similarities, threshold, member) {
+                if !held[other] {
+                    held[other] = true;
+                    component.push(other);
+                }
+            }
             at += 1;
         }
         component
     })
 }
 
-/// Each has its centre first.
+/// Returns clusters of a centre, which comes first, and all its neighbours.
 pub fn stars(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     cover(similarities.len(), |seed, _| [seed].into_iter().chain(neighbours(similarities, threshold, seed)).collect())
 }
 
-/// Each is in order of its links, and goes on to the nearest member that is still free.
+/// Returns paths. Each path continues to the nearest linked member that is not yet in a cluster.
 pub fn strings(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     cover(similarities.len(), |seed, held| {
-        let next = |&last: &usize| {
+        let mut path = vec![seed];
+        loop {
+            let last = path[path.len() - 1];
             let free = neighbours(similarities, threshold, last).filter(|&other| !held[other]);
-            let (next, _) = nearest(free.map(|other| (other, similarities[last][other])))?;
+            let Some((next, _)) = nearest(free.map(|other| (other, similarities[last][other]))) else { return path };
             held[next] = true;
-            Some(next)
-        };
-        std::iter::successors(Some(seed), next).collect()
+            path.push(next);
+        }
     })
 }
 
-/// Every maximal clique or, if there are too many to list, enough of them to hold every member.
+/// Returns every maximal clique or, if there are too many to enumerate, enough cliques to cover every member.
 pub fn cliques(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     let mut listing = Listing { similarities, threshold, work: 0, clique: Vec::new(), found: Vec::new() };
-    if !similarities.is_empty() && listing.extend((0..similarities.len()).collect(), Vec::new()).is_some() {
+    if !similarities.is_empty() && listing.extend((0..similarities.len()).collect(), Vec::new()).is_ok() {
         return listing.found;
     }
     cover(similarities.len(), |seed, held| {
-        let (mut clique, mut candidates) = (vec![seed], Vec::from_iter(neighbours(similarities, threshold, seed)));
-        // Free members are taken first, so that few cliques are needed.
+        let mut clique = vec![seed];
+        let mut candidates = Vec::from_iter(neighbours(similarities, threshold, seed));
+        // Members that are in no clique yet are taken first, so that few cliques are needed.
         candidates.sort_by_key(|&member| Reverse((held[member], member)));
         while let Some(member) = candidates.pop() {
             candidates.retain(|&other| similarities[member][other] >= threshold);
@@ -73,7 +86,7 @@ pub fn cliques(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     })
 }
 
-/// Bron and Kerbosch's search, with a pivot.
+/// The state of the Bron–Kerbosch algorithm, with pivoting.
 struct Listing<'a> {
     similarities: &'a Similarities,
     threshold: f32,
@@ -82,19 +95,23 @@ struct Listing<'a> {
     found: Vec<Vec<usize>>,
 }
 
+/// The enumeration passed [`MOST_CLIQUES`] or [`MOST_WORK`].
+struct LimitExceeded;
+
 impl Listing<'_> {
-    /// `None` once a bound is passed. Depth d takes d³/3 work, so the bound on work also bounds the stack.
-    fn extend(&mut self, mut candidates: Vec<usize>, mut tried: Vec<usize>) -> Option<()> {
-        let (similarities, threshold) = (self.similarities, self.threshold);
+    /// Records every maximal clique that extends the current one. Reaching depth d takes d³/3 work, so the limit on
+    /// work also bounds the stack.
+    fn extend(&mut self, mut candidates: Vec<usize>, mut tried: Vec<usize>) -> Result<(), LimitExceeded> {
+        let Self { similarities, threshold, .. } = *self;
         let linked = |a: usize, b: usize| a != b && similarities[a][b] >= threshold;
         self.work += (candidates.len() + tried.len()) * (candidates.len() + 1);
         if self.work > MOST_WORK {
-            return None;
+            return Err(LimitExceeded);
         }
         let degree = |member: &usize| candidates.iter().filter(|&&other| linked(*member, other)).count();
         let Some(pivot) = candidates.iter().chain(&tried).copied().max_by_key(degree) else {
             self.found.push(self.clique.clone());
-            return (self.found.len() <= MOST_CLIQUES).then_some(());
+            return if self.found.len() <= MOST_CLIQUES { Ok(()) } else { Err(LimitExceeded) };
         };
         for member in candidates.clone().into_iter().filter(|&member| !linked(pivot, member)) {
             let beside = |members: &[usize]| members.iter().copied().filter(|&other| linked(member, other)).collect();
@@ -104,7 +121,7 @@ impl Listing<'_> {
             candidates.retain(|&other| other != member);
             tried.push(member);
         }
-        Some(())
+        Ok(())
     }
 }
 
@@ -118,7 +135,7 @@ mod tests {
 
     #[test]
     fn one_graph_gives_each_shape() {
-        // A triangle 0 1 2, a tail 2 3 4, and 5 alone.
+        // Members 0, 1 and 2 form a triangle, 2, 3 and 4 a tail, and 5 is alone.
         let (graph, threshold) = (similarities(&at_angles(&[10.0, 0.0, 16.0, 33.0, 50.0, 90.0])), within(20.0));
         assert_eq!(components(&graph, threshold), [vec![0, 1, 2, 3, 4], vec![5]]);
         assert_eq!(sorted(cliques(&graph, threshold)), [vec![0, 1, 2], vec![2, 3], vec![3, 4], vec![5]]);
@@ -128,7 +145,7 @@ mod tests {
 
     #[test]
     fn too_many_cliques_give_way_to_a_cover() {
-        // Linked unless in the same three: a maximal clique takes one of each, in 3¹⁰⁰ ways.
+        // Members are linked unless they are in the same triple. A maximal clique takes one of each, in 3¹⁰⁰ ways.
         let graph: Vec<Vec<_>> = (0..300).map(|a| (0..300).map(|b| f32::from(a / 3 != b / 3)).collect()).collect();
         assert_eq!(cliques(&graph, 0.5), [0, 1, 2].map(|first| Vec::from_iter((first..300).step_by(3))));
         assert_eq!(cliques(&vec![vec![1.0; 1000]; 1000], 0.5), [Vec::from_iter(0..1000)]);

@@ -1,25 +1,25 @@
-//! A binary tree of clusters, built by merging the most similar two until one is left.
+//! Hierarchical agglomerative clustering: the two most similar clusters are merged until one is left.
 
 use super::{nearest, similarities};
 use crate::stats::{Sparse, Sum};
 
-/// What the similarity of two clusters is.
+/// How the similarity of two clusters is defined.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Linkage {
-    /// That of their closest pair.
+    /// The similarity of their closest pair.
     Single,
-    /// That of their furthest pair.
+    /// The similarity of their furthest pair.
     Complete,
-    /// The mean over their pairs.
+    /// The mean similarity over their pairs.
     Average,
-    /// 1 less what merging them adds to the squared error: 1 − d²/2 for Ward's distance d. It may be below zero.
+    /// 1 minus the squared error that merging them adds: 1 − d²/2 for Ward's distance d. It may be negative.
     Ward,
 }
 
 impl Linkage {
-    /// The similarity of a ∪ b to c (Lance and Williams), from the three's sizes and similarities.
+    /// Returns the similarity of a ∪ b to c by the Lance–Williams formula, from the three sizes and similarities.
     fn merged(self, [a, b, c]: [f32; 3], ab: f32, ac: f32, bc: f32) -> f32 {
-        // Rounding must not bring a union nearer than both its parts: the chain in `Tree::new` could then loop.
+        // Rounding must not make a union more similar than both its parts, or the chain in `Tree::new` could loop.
         ac.max(bc).min(match self {
             Self::Single => ac.max(bc),
             Self::Complete => ac.min(bc),
@@ -31,28 +31,33 @@ impl Linkage {
 
 struct Node {
     children: Option<[usize; 2]>,
-    /// No merge below this one has a lower one.
+    /// The similarity at which the children merged. No merge below this node has a lower one.
     similarity: f32,
-    /// Of the sum of the members.
+    /// The squared length of the sum of the members' vectors.
     squared_length: f32,
 }
 
-/// The members are nodes `0..n`. Merges follow, each after its children but not in order of similarity.
+/// A dendrogram. Nodes `0..n` are the members. The merges follow, each after its children but not in order of
+/// similarity.
 pub struct Tree {
     nodes: Vec<Node>,
 }
 
 impl Tree {
-    /// In O(n²), by following a chain of nearest neighbours until two are each other's.
+    /// Builds the tree in O(n²) time, by the nearest-neighbour chain algorithm.
     pub fn new(vectors: &[Sparse], linkage: Linkage) -> Self {
-        let (dots, count) = (similarities(vectors), vectors.len());
+        let dots = similarities(vectors);
+        let count = vectors.len();
         let leaf = |at: usize| Node { children: None, similarity: 1.0, squared_length: dots[at][at] };
         let mut tree = Self { nodes: (0..count).map(leaf).collect() };
-        // A cluster goes by the row of its lowest member.
-        let (mut links, mut nodes, mut sizes) = (dots.clone(), Vec::from_iter(0..count), vec![1.0; count]);
-        let (mut open, mut chain) = (Vec::from_iter(0..count), Vec::new());
+        // Each cluster is identified by the row of its lowest member.
+        let mut links = dots.clone();
+        let mut nodes = Vec::from_iter(0..count);
+        let mut sizes = vec![1.0; count];
+        let mut open = Vec::from_iter(0..count);
+        let mut chain = Vec::new();
         while let Some(last) = chain.pop().or(open.first().copied()) {
-            // The one before it in the chain wins a tie.
+            // The previous cluster in the chain comes first, so it wins a tie.
             let others = chain.last().into_iter().chain(&open).filter(|&&other| other != last);
             let Some((next, similarity)) = nearest(others.map(|&other| (other, links[last][other]))) else { break };
             if chain.pop_if(|before| *before == next).is_none() {
@@ -63,45 +68,48 @@ impl Tree {
             open.retain(|&other| other != b);
             for &c in open.iter().filter(|&&c| c != a) {
                 let link = linkage.merged([sizes[a], sizes[b], sizes[c]], similarity, links[a][c], links[b][c]);
-                (links[a][c], links[c][a]) = (link, link);
+                links[a][c] = link;
+                links[c][a] = link;
             }
             let children = [nodes[a], nodes[b]];
             let [left, right] = children.map(|child| tree.members(child));
             let across: f32 = left.iter().map(|&a| right.iter().map(|&b| dots[a][b]).sum::<f32>()).sum();
             let squared_length = 2.0 * across + children.iter().map(|&at| tree.nodes[at].squared_length).sum::<f32>();
-            (nodes[a], sizes[a]) = (tree.nodes.len(), sizes[a] + sizes[b]);
+            nodes[a] = tree.nodes.len();
+            sizes[a] += sizes[b];
             tree.nodes.push(Node { children: Some(children), similarity, squared_length });
         }
         tree
     }
 
-    /// `None` if there are no members.
+    /// Returns `None` if there are no members.
     pub fn root(&self) -> Option<usize> {
         self.nodes.len().checked_sub(1)
     }
 
-    /// `None` for a leaf or an unknown node.
+    /// Returns `None` for a leaf or an unknown node.
     pub fn children(&self, node: usize) -> Option<[usize; 2]> {
         self.nodes.get(node)?.children
     }
 
-    /// That at which its children merged. 1 for a leaf or an unknown node.
+    /// Returns the similarity at which the node's children merged, or 1 for a leaf or an unknown node.
     pub fn similarity(&self, node: usize) -> f32 {
         self.nodes.get(node).map_or(1.0, |node| node.similarity.min(1.0))
     }
 
-    /// In the dendrogram's order. Empty for an unknown node.
+    /// Returns the node's members in the dendrogram's order, or none for an unknown node.
     pub fn members(&self, node: usize) -> Vec<usize> {
         self.descend((node < self.nodes.len()).then_some(node), |_| false)
     }
 
-    /// The highest nodes whose similarity is at least `threshold`, and the leaves under none of them.
+    /// Returns the highest nodes whose similarity is at least `threshold`, and the leaves that are under none of them.
     pub fn cut(&self, threshold: f32) -> Vec<usize> {
         self.descend(self.root(), |node| self.similarity(node) >= threshold)
     }
 
     fn descend(&self, from: Option<usize>, stops: impl Fn(usize) -> bool) -> Vec<usize> {
-        let (mut pending, mut reached) = (Vec::from_iter(from), Vec::new());
+        let mut pending = Vec::from_iter(from);
+        let mut reached = Vec::new();
         while let Some(node) = pending.pop() {
             match self.children(node) {
                 Some([left, right]) if !stops(node) => pending.extend([right, left]),
@@ -111,11 +119,14 @@ impl Tree {
         reached
     }
 
-    /// The leaves reached, best first, by entering the child whose centroid has the higher cosine with a unit
-    /// `query`, and the other too if its cosine reaches `threshold`. A branch that shares nothing is never entered.
-    /// `vectors` are those that the tree was built from.
+    /// Searches the tree from the top for a unit vector `query`, and returns the leaves reached, best first.
+    ///
+    /// The search enters the child whose centroid has the higher cosine with the query, and also the other child if its
+    /// cosine reaches `threshold`. It never enters a branch whose cosine is not positive. `vectors` must be those that
+    /// the tree was built from.
     pub fn search(&self, vectors: &[Sparse], query: &Sparse, threshold: f32) -> Vec<usize> {
-        let (query, mut dots) = (Sum::from(query), Vec::with_capacity(self.nodes.len()));
+        let query = Sum::from(query);
+        let mut dots = Vec::with_capacity(self.nodes.len());
         for (at, node) in self.nodes.iter().enumerate() {
             dots.push(match node.children {
                 Some([left, right]) => dots[left] + dots[right],
@@ -123,14 +134,19 @@ impl Tree {
             });
         }
         let cosine = |node: usize| dots[node] / self.nodes[node].squared_length.sqrt().max(f32::MIN_POSITIVE);
-        let (mut pending, mut leaves) = (Vec::from_iter(self.root()), Vec::new());
+        let mut pending = Vec::from_iter(self.root());
+        let mut leaves = Vec::new();
         while let Some(node) = pending.pop() {
+            if cosine(node) <= 0.0 || cosine(node).is_nan() {
+                continue;
+            }
             match self.children(node) {
-                _ if cosine(node) <= 0.0 || cosine(node).is_nan() => {}
                 Some([a, b]) => {
                     let (better, worse) = if cosine(b) > cosine(a) { (b, a) } else { (a, b) };
                     pending.push(better);
-                    pending.extend((cosine(worse) >= threshold).then_some(worse));
+                    if cosine(worse) >= threshold {
+                        pending.push(worse);
+                    }
                 }
                 None => leaves.push(node),
             }
@@ -151,7 +167,8 @@ mod tests {
 
     #[test]
     fn each_linkage_joins_the_third_member_at_its_own_height() {
-        // 0 and 2 are alike at 0.8, and like 1 at 0 and 0.6. Their mean is (0.9, 0.3), at √1.3 from 1.
+        // Members 0 and 2 have similarity 0.8, and 0 and 0.6 to member 1. Their mean is (0.9, 0.3), at √1.3 from member
+        // 1.
         let vectors = [vec![(0, 1.0)], vec![(1, 1.0)], vec![(0, 0.8), (1, 0.6)]].map(Sparse);
         for (linkage, height) in LINKAGES.into_iter().zip([0.6, 0.0, 0.3, 1.0 - 2.0 / 3.0 * 1.3]) {
             let tree = Tree::new(&vectors, linkage);

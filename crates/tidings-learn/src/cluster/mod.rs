@@ -1,4 +1,7 @@
-//! Grouping unit vectors by their dot products. Time and memory are quadratic: meant for up to a thousand members.
+//! Clustering of unit vectors by their dot products.
+//!
+//! A member is an index into the slice of vectors. Time and memory are quadratic, so these functions are meant for up
+//! to a thousand members. [`threads`] is the exception: it clusters an unbounded stream.
 
 mod centroids;
 mod graph;
@@ -14,13 +17,15 @@ use serde::{Deserialize, Serialize};
 pub use self::hierarchy::{Linkage, Tree};
 use crate::stats::{Sparse, Sum};
 
-/// A profile is split into this many groups at most, each with at least this many members and this share of them.
+/// [`distinct_groups`] returns at most this many groups.
 const MOST_GROUPS: usize = 4;
+/// Each of those groups has at least this many members.
 const SMALLEST_GROUP: usize = 3;
+/// Each of those groups has at least this share of all members.
 const SMALLEST_SHARE: f32 = 0.2;
-/// Groups are distinct if the mean similarity across them is below this share of that within them.
+/// Two groups are distinct if the mean similarity between them is below this fraction of that within them.
 const DISTINCT: f32 = 0.29;
-/// How many times each member may change groups.
+/// How many times each member may move to another group.
 const ROUNDS: usize = 3;
 
 /// How items are grouped. The last four build a hierarchy.
@@ -48,7 +53,7 @@ pub enum Method {
 }
 
 impl Method {
-    /// `None` for a method that builds no hierarchy.
+    /// Returns `None` for a method that builds no hierarchy.
     pub fn linkage(self) -> Option<Linkage> {
         match self {
             Self::Single => Some(Linkage::Single),
@@ -60,14 +65,14 @@ impl Method {
     }
 }
 
-/// The dot product of each vector with each: symmetric and finite.
+/// The matrix of dot products between members. It is symmetric, and every entry is finite.
 type Similarities = [Vec<f32>];
 
-/// Term by term, so that a pair costs only what it shares.
+/// Computes the matrix term by term, so that a pair costs only as much as the terms that it shares.
 fn similarities(vectors: &[Sparse]) -> Vec<Vec<f32>> {
     let mut postings = Vec::new();
     for (member, vector) in vectors.iter().enumerate() {
-        // No unit vector has a larger entry, and leaving those out (NaN among them) keeps every sum finite.
+        // No unit vector has an entry this large. Leaving such entries out, NaN included, keeps every sum finite.
         let entries = vector.0.iter().filter(|(_, weight)| weight.abs() < 2.0);
         postings.extend(entries.map(|&(term, weight)| (term, member, weight)));
     }
@@ -76,19 +81,27 @@ fn similarities(vectors: &[Sparse]) -> Vec<Vec<f32>> {
     for holders in postings.chunk_by(|a, b| a.0 == b.0) {
         for (at, &(_, a, ours)) in holders.iter().enumerate() {
             let row = &mut rows[a];
-            holders[at..].iter().for_each(|&(_, b, theirs)| row[b] += ours * theirs);
+            for &(_, b, theirs) in &holders[at..] {
+                row[b] += ours * theirs;
+            }
         }
     }
-    (0..rows.len()).for_each(|a| (0..a).for_each(|b| rows[a][b] = rows[b][a]));
+    for a in 0..rows.len() {
+        let (earlier, rest) = rows.split_at_mut(a);
+        for (cell, row) in rest[0].iter_mut().zip(earlier) {
+            *cell = row[a];
+        }
+    }
     rows
 }
 
-/// The first of those with the highest score.
+/// Returns the entry with the highest score. The first wins a tie.
 fn nearest(scored: impl Iterator<Item = (usize, f32)>) -> Option<(usize, f32)> {
     scored.reduce(|best, next| if next.1 > best.1 { next } else { best })
 }
 
-/// Largest first. Every member is in at least one, if only by itself, as all are under a threshold of NaN.
+/// Returns the clusters, largest first. Every member is in at least one, possibly alone. With a `threshold` of NaN,
+/// every member is alone.
 pub fn clusters(vectors: &[Sparse], method: Method, threshold: f32) -> Vec<Vec<usize>> {
     let flat = |group: fn(&Similarities, f32) -> Vec<Vec<usize>>| group(&similarities(vectors), threshold);
     let cut = |linkage| {
@@ -113,29 +126,37 @@ fn largest_first(mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
     groups
 }
 
-/// Up to `count` dimensions, best first: by how far the members' mean weight is above the others', times the share
-/// of the members that have any. If there are no others, by the mean alone.
+/// Returns up to `count` terms that describe `members`, best first.
+///
+/// A term scores its mean weight in the members minus its mean weight in the other vectors, times the share of the
+/// members that contain it. If there are no other vectors, it scores its mean weight alone.
 pub fn label(members: &[usize], vectors: &[Sparse], count: usize) -> Vec<u32> {
     let (inside, outside): (Vec<_>, Vec<_>) = (0..vectors.len()).partition(|member| members.contains(member));
     let mean = |group: &[usize]| {
         group.iter().fold(Sum::default(), |sum, &member| sum.plus(1.0 / group.len() as f32, &vectors[member]))
     };
-    let (ours, theirs, mut holders) = (mean(&inside).into_sparse(), mean(&outside), Sum::default());
-    inside.iter().flat_map(|&member| vectors[member].entries()).for_each(|(term, _)| holders.add(term, 1.0));
+    let ours = mean(&inside).into_sparse();
+    let theirs = mean(&outside);
+    let mut holders = Sum::default();
+    for (term, _) in inside.iter().flat_map(|&member| vectors[member].entries()) {
+        holders.add(term, 1.0);
+    }
     let share = |term| if outside.is_empty() { 1.0 } else { holders.get(term) / inside.len() as f32 };
     let scores: Sparse = ours.entries().map(|(term, ours)| (term, (ours - theirs.get(term)) * share(term))).collect();
     scores.positive().heaviest(count).0.into_iter().map(|(term, _)| term).collect()
 }
 
-/// Two to four groups on clearly different subjects, largest first, that hold each member once. Empty if there is
-/// one subject.
+/// Partitions the members into two to four groups on clearly different subjects, largest first. Returns no groups if
+/// there is only one subject.
 pub fn distinct_groups(vectors: &[Sparse]) -> Vec<Vec<usize>> {
-    // Ward's linkage, since the others split off stray items before they split subjects.
-    let (tree, similarities) = (Tree::new(vectors, Linkage::Ward), similarities(vectors));
+    // The other linkages split off outliers before they split subjects.
+    let tree = Tree::new(vectors, Linkage::Ward);
+    let similarities = similarities(vectors);
     let smallest = SMALLEST_GROUP.max((SMALLEST_SHARE * vectors.len() as f32).ceil() as usize);
     let mean = |a: &[usize], b: &[usize]| mean_similarity(&similarities, a, b);
     let are_distinct = |a: &[usize], b: &[usize]| mean(a, b) < DISTINCT * (mean(a, a) * mean(b, b)).sqrt();
-    let (mut nodes, mut finest) = (Vec::from_iter(tree.root()), Vec::new());
+    let mut nodes = Vec::from_iter(tree.root());
+    let mut finest = Vec::new();
     while nodes.len() < MOST_GROUPS
         && let Some((loosest, _)) = nearest(nodes.iter().map(|&node| -tree.similarity(node)).enumerate())
         && let Some(children) = tree.children(nodes.swap_remove(loosest))
@@ -148,23 +169,25 @@ pub fn distinct_groups(vectors: &[Sparse]) -> Vec<Vec<usize>> {
             finest = groups;
         }
     }
-    finest.iter_mut().for_each(|group| group.sort_unstable());
+    for group in &mut finest {
+        group.sort_unstable();
+    }
     largest_first(finest)
 }
 
-/// Over the pairs of two different members. Zero if there are none.
+/// Returns the mean over the pairs of two different members, or 0 if there is no such pair.
 fn mean_similarity(similarities: &Similarities, a: &[usize], b: &[usize]) -> f32 {
     let pairs = a.iter().flat_map(|&a| b.iter().filter(move |&&b| a != b).map(move |&b| similarities[a][b]));
     let (sum, count) = pairs.fold((0.0, 0), |(sum, count), similarity| (sum + similarity, count + 1));
     sum / count.max(1) as f32
 }
 
-/// Moves each member to the group whose others it is most like. A tree alone leaves the loose members of every
-/// subject in one branch.
+/// Moves each member to the group whose other members are most similar to it on average. This corrects the tree, which
+/// leaves the outlying members of every subject in one branch.
 fn settled(similarities: &Similarities, mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
     for member in (0..ROUNDS).flat_map(|_| 0..similarities.len()) {
         let likeness = |group: usize| (group, mean_similarity(similarities, &[member], &groups[group]));
-        // Its own group wins a tie.
+        // The member's own group comes first, so it wins a tie.
         if let Some(home) = groups.iter().position(|group| group.contains(&member))
             && let Some((best, _)) = nearest([home].into_iter().chain(0..groups.len()).map(likeness))
         {
@@ -194,14 +217,16 @@ mod tests {
         Sparse(terms.iter().map(|&term| (term, 1.0)).collect()).unit()
     }
 
-    /// Some are empty, and some equal.
+    /// Generates unit vectors, of which some are empty and some are equal.
     pub fn any_vectors(most: usize) -> impl Strategy<Value = Vec<Sparse>> {
         let vector = prop::collection::btree_map(0..6_u32, 0.1..1.0_f32, 0..4);
         prop::collection::vec(vector.prop_map(|entries| Sparse(entries.into_iter().rev().collect()).unit()), 0..=most)
     }
 
     pub fn sorted(mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
-        groups.iter_mut().for_each(|group| group.sort_unstable());
+        for group in &mut groups {
+            group.sort_unstable();
+        }
         groups.sort();
         groups
     }
@@ -224,7 +249,7 @@ mod tests {
         };
         assert_eq!(split(&[0, 1, 0, 1, 0, 1, 1], 0), [vec![1, 3, 5, 6], vec![0, 2, 4]]);
         assert_eq!(split(&[0, 0, 0, 1, 1, 1, 2, 2, 2], 0), [[0, 1, 2], [3, 4, 5], [6, 7, 8]]);
-        // 2/4 across, against 3/4 within.
+        // The similarity is 2/4 between the subjects and 3/4 within them.
         assert!(split(&[0, 1, 0, 1, 0, 1, 1], 2).is_empty());
         assert!(split(&[0, 0, 0, 0, 0, 1, 1], 0).is_empty());
         assert!(split(&[0; 8], 0).is_empty() && distinct_groups(&vec![Sparse::default(); 8]).is_empty());
@@ -246,7 +271,9 @@ mod tests {
             threshold in prop_oneof![-0.1..1.1_f32, 0.3..0.9_f32, Just(f32::NAN)],
         ) {
             use Method::*;
-            vectors.extend(odd.map(|weight| Sparse(vec![(0, weight)])));
+            if let Some(weight) = odd {
+                vectors.push(Sparse(vec![(0, weight)]));
+            }
             for method in [OnePass, Cliques, SingleLink, Star, String, Centroids, Single, Complete, Average, Ward] {
                 let found = clusters(&vectors, method, threshold);
                 prop_assert!(found.is_sorted_by_key(|group| Reverse(group.len())) && !found.contains(&vec![]));

@@ -1,22 +1,24 @@
-//! The main branches of a hierarchy, few enough to draw.
+//! Pruning a dendrogram to its main branches, so that it is small enough to draw.
 
 use super::Tree;
 
+/// A branch of the pruned dendrogram.
 #[derive(Debug, PartialEq)]
 pub struct Fork {
     pub node: usize,
-    /// A place in the outline.
+    /// The parent's index in the outline.
     pub parent: Option<usize>,
-    /// Where it forks; for a branch that is not opened, where its last two parts were joined.
+    /// The similarity at which the branch splits. For a collapsed branch, it is that of the branch's last merge.
     pub similarity: f32,
 }
 
-/// The branches under `root`, each before those under it, ending in at most `tips` that are not opened.
-/// Small branches are left out first, or the top of most trees would show only strays.
+/// Returns the branches under `root`, parents before their children, with at most `tips` collapsed branches as leaves.
+/// Small branches are dropped first, since the top of most trees would otherwise show only outliers.
 pub fn outline(tree: &Tree, root: usize, tips: usize) -> Vec<Fork> {
     let sizes: Vec<_> = (0..=root).map(|node| tree.members(node).len()).collect();
     let down_to = |least: usize| {
-        let (mut forks, mut rest) = (Vec::new(), vec![(root, None)]);
+        let mut forks = Vec::new();
+        let mut rest = vec![(root, None)];
         while let Some((node, parent)) = rest.pop() {
             let mut fork = Some(node);
             while let Some(at) = fork {
@@ -34,7 +36,7 @@ pub fn outline(tree: &Tree, root: usize, tips: usize) -> Vec<Fork> {
     (1..=sizes[root]).map(down_to).find(|forks| forks.len() < 2 * tips).unwrap_or_default()
 }
 
-/// The smallest branch that holds all of `members`.
+/// Returns the smallest branch that contains all of `members`.
 pub fn branch_of(tree: &Tree, members: &[usize]) -> Option<usize> {
     let holds = |node: &usize| {
         let held = tree.members(*node);
@@ -58,7 +60,9 @@ mod tests {
             let forks = outline(&tree, tree.root().unwrap(), most);
             let tips = (0..forks.len()).filter(|at| forks.iter().all(|fork| fork.parent != Some(*at)));
             let mut tips: Vec<_> = tips.map(|at| tree.members(forks[at].node)).collect();
-            tips.iter_mut().for_each(|tip| tip.sort());
+            for tip in &mut tips {
+                tip.sort();
+            }
             tips.sort();
             tips
         };

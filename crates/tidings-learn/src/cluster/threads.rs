@@ -1,4 +1,5 @@
-//! Following an event through the items that report on it: clustering in one pass, in bounded time and memory.
+//! Topic tracking: single-pass clustering of the stream into threads, in bounded time and memory. A thread is the items
+//! that report on one event.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -11,34 +12,39 @@ use tidings_match::text::{Word, is_function_word};
 
 use crate::stats::{Bag, Sparse, Vocabulary};
 
-/// A story is closed when it has had no news for this long, or is not among the latest so many to have had some.
+/// A thread is closed when it has had no new item for this long.
 pub const THREAD_LIFE: SignedDuration = SignedDuration::from_hours(72);
+/// Only this many threads are kept: those that gained an item most recently.
 pub const THREADS: usize = 3000;
-/// The terms kept of an item, and of a story.
+/// How many terms are kept of an item.
 const GIST: usize = 24;
+/// How many terms are kept of a thread's centroid.
 const CENTROID: usize = 32;
-/// A story is filed under this many of its heaviest terms, the latest few under each.
+/// A thread is indexed under this many of its top terms.
 const KEYS: usize = 12;
+/// Each key lists only this many threads, the latest.
 const PER_KEY: usize = 8;
-/// An item is compared with the stories that it finds under this many of its terms: one word is not an event.
+/// An item is compared with a thread only if it has this many of the thread's keys. One word does not identify an
+/// event.
 const SHARED_KEYS: usize = 2;
-/// The mean similarity to a story's items at which another joins them.
+/// An item joins a thread if its mean similarity to the thread's items reaches this.
 const JOINS: f32 = 0.35;
-/// The latest item is at least one part in this many of the centroid, so that a story can move on.
+/// The latest item makes up at least one part in this many of the centroid, so that a thread can drift.
 const MEMORY: f32 = 4.0;
-/// How many items' worth the guess "short words are common" has on a daemon that has seen none.
+/// The weight, in items, of the prior that short words are common. The weight falls as real items arrive.
 const PRIOR_ITEMS: f32 = 50.0;
 
-/// An item's heaviest terms by tf-idf, as hashes, heaviest first. Of length 1, unless it is empty.
+/// An item's top terms by tf-idf, as hashes, highest first. The vector has length 1 unless it is empty.
 pub struct Gist(Sparse);
 
 impl Gist {
-    /// `vocabulary` need not have counted this item, or any.
+    /// `vocabulary` may be empty, and need not have counted this item.
     pub fn of(bag: &Bag, vocabulary: &Vocabulary) -> Self {
-        let (items, hasher) = (vocabulary.items(), FixedState::default());
+        let items = vocabulary.items();
+        let hasher = FixedState::default();
         let prior = PRIOR_ITEMS * PRIOR_ITEMS / (PRIOR_ITEMS + items);
         let entry = |(term, count): &(Word, u32)| {
-            // A Chinese character says about as much as three letters.
+            // A CJK character carries about as much information as three letters.
             let letters: i32 = term.chars().map(|c| if c > '\u{3000}' { 3 } else { 1 }).sum();
             let guessed_share = (15.0 / 3.0_f32.powi(letters)).min(1.0);
             let idf = ((items + 1.0 + prior) / (vocabulary.frequency(term) + 0.5 + prior * guessed_share)).ln();
@@ -51,12 +57,12 @@ impl Gist {
 }
 
 struct Thread {
-    /// Heaviest first. A mean that is not brought back to length 1: a story that has gathered unlike items
-    /// then draws fewer more, where it would otherwise grow into a whole subject.
+    /// The mean of the items' vectors, highest weight first. It is deliberately not normalized: a thread that has
+    /// gathered dissimilar items then attracts fewer new ones, instead of growing into a whole subject.
     centroid: Sparse,
     items: f32,
     latest: Timestamp,
-    /// Its key in `Threads::by_turn`.
+    /// The thread's key in `Threads::by_turn`.
     turn: u64,
 }
 
@@ -75,7 +81,7 @@ impl Thread {
 
     fn absorb(&mut self, gist: &Gist) {
         self.items = (self.items + 1.0).min(MEMORY);
-        // Not `Sparse::blend`, which would take room for every possible hash.
+        // `Sparse::blend` cannot be used here: its dense accumulator would take memory for every possible hash.
         let mut entries = std::mem::take(&mut self.centroid).scaled(1.0 - 1.0 / self.items).0;
         let known = entries.len();
         entries.reserve_exact(gist.0.0.len());
@@ -90,17 +96,19 @@ impl Thread {
     }
 }
 
-/// The running stories, by the numbers of their first items.
+/// The open threads. A thread is identified by the number of its first item.
 #[derive(Default)]
 pub struct Threads {
     threads: HashMap<u64, Thread>,
-    /// In the order in which they last had news. Not by time, since one wrong date would then close them all.
+    /// The threads in the order in which they last gained an item. The key is a counter rather than a time, since one
+    /// wrong date could otherwise close every thread.
     by_turn: BTreeMap<u64, u64>,
     by_key: HashMap<u32, SmallVec<[u64; 1]>>,
 }
 
 impl Threads {
-    /// The story that item `number` belongs to: an earlier item's number, or its own if it is the first.
+    /// Assigns item `number` to a thread and returns the thread. That is the number of an earlier item, or `number`
+    /// itself if the item starts a new thread.
     pub fn place(&mut self, number: u64, time: Timestamp, gist: &Gist) -> u64 {
         let mut found: Vec<u64> =
             gist.0.0.iter().filter_map(|(term, _)| self.by_key.get(term)).flatten().copied().collect();
@@ -116,7 +124,7 @@ impl Threads {
         thread
     }
 
-    /// Adds an item to the story that it was once placed in, whose first item need not have been restored.
+    /// Adds an item to a given thread. The thread is created if it is unknown, so its first item need not be restored.
     pub fn restore(&mut self, thread: u64, time: Timestamp, gist: &Gist) {
         if gist.0.0.is_empty() {
             return;
@@ -125,7 +133,8 @@ impl Threads {
         let mut story =
             self.remove(thread).unwrap_or(Thread { centroid: Sparse::default(), items: 0.0, latest: time, turn });
         story.absorb(gist);
-        (story.latest, story.turn) = (story.latest.max(time), turn);
+        story.latest = story.latest.max(time);
+        story.turn = turn;
         if self.threads.len() >= THREADS
             && let Some((_, &stalest)) = self.by_turn.first_key_value()
         {
@@ -140,8 +149,8 @@ impl Threads {
         self.threads.insert(thread, story);
     }
 
-    /// Forgets the stories begun by items after this one, which turned out not to be stored.
-    /// What such items added to older stories stays.
+    /// Removes the threads started by items after `number`. Call this when those items could not be stored. What they
+    /// added to older threads remains.
     pub fn forget_after(&mut self, number: u64) {
         for thread in Vec::from_iter(self.by_turn.values().copied().filter(|thread| *thread > number)) {
             self.remove(thread);
@@ -188,9 +197,12 @@ mod tests {
 
     #[test]
     fn notices_in_a_familiar_form_stay_apart() {
-        let (mut threads, mut vocabulary) = (Threads::default(), Vocabulary::default());
+        let mut threads = Threads::default();
+        let mut vocabulary = Vocabulary::default();
         let notice = |firm| Bag::of_text(&format!("firm{firm} declares regular quarterly dividend"), Language::NONE);
-        (0..100).for_each(|firm| vocabulary.count(&notice(firm)));
+        for firm in 0..100 {
+            vocabulary.count(&notice(firm));
+        }
         assert!((100..110).all(|firm| threads.place(firm, NOW, &Gist::of(&notice(firm), &vocabulary)) == firm));
     }
 

@@ -1,12 +1,13 @@
-//! Counting moments by hour, day, week or longer.
+//! A date histogram whose bucket width fits the data.
 
 use jiff::Timestamp;
 
 pub const MOST_SPANS: usize = 30;
 const WIDTHS_IN_HOURS: [i64; 12] = [1, 3, 6, 24, 48, 168, 336, 720, 2184, 8760, 43_800, 876_000];
 
-/// Even spans, oldest first, each with how many of `times` it holds. The earliest and the latest hundredth do not
-/// stretch it, since some feeds date an item in 1970.
+/// Returns buckets of equal width, oldest first. Each is its start and end, and how many of `times` it contains.
+///
+/// The earliest and the latest 1% of the times do not extend the range, since some feeds date an item in 1970.
 pub fn timeline(mut times: Vec<Timestamp>) -> Vec<([Timestamp; 2], usize)> {
     times.sort_unstable();
     let usual = &times[times.len() / 100..times.len() - times.len() / 100];
