@@ -1,7 +1,7 @@
-//! Thesauri that people wrote, as opposed to those worked out from the archive.
+//! Readers of thesaurus files. [`crate::rank::related`] derives thesauri from the stored items instead.
 
 mod solr;
 mod wordnet;
 
-pub use solr::Synonyms;
-pub use wordnet::WordNet;
+pub use solr::{Synonyms, SynonymsError, SynonymsErrorKind};
+pub use wordnet::{LineError, WordNet, WordNetError};

@@ -1,34 +1,55 @@
 //! Solr's synonym files.
 //!
-//! `a, b, c` gives each phrase the others. `a, b => c, d` gives those on the left those on the right, and not the
-//! reverse. Rules for one phrase add up. A backslash makes the next character plain, and `#` starts a comment only at
-//! the start of a line.
+//! `a, b, c` makes each phrase a synonym of the others. `a, b => c, d` maps the phrases on the left to those on the
+//! right, but not the reverse. Rules for the same phrase accumulate. A backslash escapes the next character, and `#`
+//! starts a comment only at the start of a line.
 
 use std::hash::{DefaultHasher, Hasher};
 use std::ops::Range;
 
 use foldhash::HashSet;
 
-/// A key's hash. Keys are not kept: among a million, a lookup meets a false one less than once in 10¹³.
+/// A line of a synonym file that cannot be parsed.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {kind}")]
+pub struct SynonymsError {
+    /// Counted from 1.
+    pub line: usize,
+    pub kind: SynonymsErrorKind,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SynonymsErrorKind {
+    #[error(r"there is more than one =>; write \=> for one that is part of a phrase")]
+    SecondArrow,
+    #[error("=> needs a phrase before it")]
+    EmptyLeftSide,
+    #[error("=> needs a phrase after it")]
+    EmptyRightSide,
+    #[error("the phrases come to more than 4 GiB; split the file")]
+    TooLarge,
+}
+
+/// The hash of a key. The keys themselves are not kept: with a million of them, fewer than one lookup in 10¹³ collides.
 type Digest = u64;
 
-/// A rule of one phrase to one phrase takes 32 bytes and the text of its right side.
+/// A parsed synonym file. A rule that maps one phrase to one phrase takes 32 bytes plus the text of its right side.
 #[derive(Debug, Default)]
 pub struct Synonyms {
-    /// Each phrase on a left side with its range of `targets`, in order of digest and then of line.
+    /// Each left-hand phrase with its range of `targets`, sorted by digest and then by line.
     sources: Vec<(Digest, Range<u32>)>,
-    /// Each phrase on a right side with its range of `written`.
+    /// Each right-hand phrase with its byte range in `written`.
     targets: Vec<(Digest, Range<u32>)>,
     written: String,
 }
 
 impl Synonyms {
     /// `key` normalises a phrase for lookup. A phrase whose key is empty, such as bare punctuation, is left out.
-    pub fn parse(text: &str, key: impl Fn(&str) -> String) -> Result<Self, String> {
+    pub fn parse(text: &str, key: impl Fn(&str) -> String) -> Result<Self, SynonymsError> {
         let mut synonyms = Self::default();
         for (at, line) in text.trim_start_matches('\u{feff}').lines().map(str::trim).enumerate() {
             if !line.is_empty() && !line.starts_with('#') {
-                synonyms.add(line, &key).map_err(|cause| format!("line {}: {cause}", at + 1))?;
+                synonyms.add(line, &key).map_err(|kind| SynonymsError { line: at + 1, kind })?;
             }
         }
         synonyms.sources.sort_unstable_by_key(|(digest, targets)| (*digest, targets.start));
@@ -38,7 +59,8 @@ impl Synonyms {
         Ok(synonyms)
     }
 
-    /// The phrases given to `key`, as written and in the file's order: one for each key but its own.
+    /// Returns the synonyms of `key` as written, in the file's order. Phrases with the same key are returned once, and
+    /// those with `key` itself are omitted.
     pub fn of(&self, key: &str) -> Vec<&str> {
         let own = digest(key);
         let first = self.sources.partition_point(|(source, _)| *source < own);
@@ -48,9 +70,9 @@ impl Synonyms {
         targets.filter(|(target, _)| seen.insert(*target)).map(|(_, span)| &self.written[wide(span)]).collect()
     }
 
-    fn add(&mut self, line: &str, key: impl Fn(&str) -> String) -> Result<(), &'static str> {
+    fn add(&mut self, line: &str, key: impl Fn(&str) -> String) -> Result<(), SynonymsErrorKind> {
         let digest = |phrase: &str| Some(key(phrase)).filter(|key| !key.is_empty()).map(|key| digest(&key));
-        let (left, right) = sides(line)?;
+        let Rule { left, right } = parse_rule(line)?;
         let first = self.targets.len();
         for phrase in right {
             if let Some(digest) = digest(&phrase) {
@@ -69,9 +91,16 @@ impl Synonyms {
     }
 }
 
-/// The phrases before the arrow, if there is one, and the rest.
-fn sides(line: &str) -> Result<(Option<Vec<String>>, Vec<String>), &'static str> {
-    let (mut left, mut phrases, mut phrase) = (None, Vec::new(), String::new());
+struct Rule {
+    /// The phrases before the arrow, or `None` if the line has no arrow.
+    left: Option<Vec<String>>,
+    right: Vec<String>,
+}
+
+fn parse_rule(line: &str) -> Result<Rule, SynonymsErrorKind> {
+    let mut left = None;
+    let mut phrases = Vec::new();
+    let mut phrase = String::new();
     let mut characters = line.chars().peekable();
     loop {
         let next = characters.next();
@@ -84,21 +113,26 @@ fn sides(line: &str) -> Result<(Option<Vec<String>>, Vec<String>), &'static str>
                     .split(|c: char| c.is_whitespace() || c.is_control())
                     .filter(|word| !word.is_empty())
                     .collect();
-                phrases.extend((!words.is_empty()).then(|| words.join(" ")));
+                if !words.is_empty() {
+                    phrases.push(words.join(" "));
+                }
                 phrase.clear();
             }
         }
-        if arrow && left.replace(std::mem::take(&mut phrases)).is_some() {
-            return Err(r"there is more than one =>; write \=> for one that is part of a phrase");
+        if arrow {
+            if left.is_some() {
+                return Err(SynonymsErrorKind::SecondArrow);
+            }
+            left = Some(std::mem::take(&mut phrases));
         }
         if next.is_none() {
             break;
         }
     }
     match left {
-        Some(left) if left.is_empty() => Err("=> needs a phrase before it"),
-        Some(_) if phrases.is_empty() => Err("=> needs a phrase after it"),
-        _ => Ok((left, phrases)),
+        Some(left) if left.is_empty() => Err(SynonymsErrorKind::EmptyLeftSide),
+        Some(_) if phrases.is_empty() => Err(SynonymsErrorKind::EmptyRightSide),
+        _ => Ok(Rule { left, right: phrases }),
     }
 }
 
@@ -108,8 +142,8 @@ fn digest(key: &str) -> Digest {
     hasher.finish()
 }
 
-fn narrow(range: Range<usize>) -> Result<Range<u32>, &'static str> {
-    let end = u32::try_from(range.end).map_err(|_| "the phrases come to more than 4 GiB; split the file")?;
+fn narrow(range: Range<usize>) -> Result<Range<u32>, SynonymsErrorKind> {
+    let end = u32::try_from(range.end).map_err(|_| SynonymsErrorKind::TooLarge)?;
     Ok(range.start as u32..end)
 }
 
@@ -121,7 +155,7 @@ fn wide(range: &Range<u32>) -> Range<usize> {
 mod tests {
     use super::*;
 
-    fn parse(text: &str) -> Result<Synonyms, String> {
+    fn parse(text: &str) -> Result<Synonyms, SynonymsError> {
         Synonyms::parse(text, |phrase| phrase.to_lowercase().replace('!', ""))
     }
 
@@ -149,8 +183,10 @@ mod tests {
 
     #[test]
     fn errors_give_the_line_and_the_cause() {
-        assert!(parse("# rail\n\na => b => c").unwrap_err().starts_with("line 3: there is more than one =>"));
-        assert_eq!(parse(" , => b").unwrap_err(), "line 1: => needs a phrase before it");
-        assert_eq!(parse("a, b\r\na =>").unwrap_err(), "line 2: => needs a phrase after it");
+        assert!(
+            parse("# rail\n\na => b => c").unwrap_err().to_string().starts_with("line 3: there is more than one =>")
+        );
+        assert_eq!(parse(" , => b").unwrap_err().to_string(), "line 1: => needs a phrase before it");
+        assert_eq!(parse("a, b\r\na =>").unwrap_err().to_string(), "line 2: => needs a phrase after it");
     }
 }

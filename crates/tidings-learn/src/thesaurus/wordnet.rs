@@ -1,17 +1,42 @@
-//! WordNet's database files, searched where they lie.
+//! WordNet's database files, searched on disk without loading them.
 //!
-//! Each part of speech has an index and a list of irregular forms, both sorted by their first field, and a data file
-//! whose lines the index names by byte offset.
+//! Each part of speech has an index and a list of irregular forms, both sorted by their first field. It also has a data
+//! file, whose lines the index refers to by byte offset.
 
 use std::cmp::Reverse;
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
 use foldhash::HashSet;
 
-/// A regular ending, and what takes its place in the base form.
+#[derive(Debug, thiserror::Error)]
+pub enum WordNetError {
+    #[error("cannot open WordNet's {}", path.display())]
+    Open { path: PathBuf, source: io::Error },
+    #[error("cannot read {}", path.display())]
+    Read { path: PathBuf, source: io::Error },
+    /// `location` is a line number, or a byte offset if the lines could not be counted.
+    #[error("{}: {location}", path.display())]
+    Malformed { path: PathBuf, location: String, source: LineError },
+}
+
+/// What is wrong with a line of a WordNet file.
+#[derive(Debug, thiserror::Error)]
+pub enum LineError {
+    #[error("no sense starts at byte {offset}, where the index puts one; install WordNet again")]
+    WrongOffset { offset: u64 },
+    #[error("the line ends before its {count} words do")]
+    MissingWords { count: usize },
+    #[error("the line ends before {field}")]
+    MissingField { field: &'static str },
+    #[error("{field} should be a number, not {found:?}")]
+    NotANumber { field: &'static str, found: String },
+}
+
+type Result<T, E = WordNetError> = std::result::Result<T, E>;
+
+/// A regular suffix, and its replacement in the base form. WordNet calls this a rule of detachment.
 type Detachment = (&'static str, &'static str);
 
 #[rustfmt::skip]
@@ -24,17 +49,17 @@ const PARTS: [(&str, &[Detachment]); 4] = [
     ("adj", &[("er", ""), ("est", ""), ("er", "e"), ("est", "e")]),
     ("adv", &[]),
 ];
-/// Rarer senses lead a query astray.
+/// How many senses of a word are used. Rarer senses cause query drift.
 const SENSES: usize = 2;
 
-/// Holds no file open, so that lookups share nothing.
+/// Keeps no file open, so concurrent lookups share no state.
 #[derive(Debug)]
 pub struct WordNet {
     folder: PathBuf,
 }
 
 impl WordNet {
-    /// `folder` holds `index.noun` and the rest, as `/usr/share/wordnet` does on Debian.
+    /// `folder` must contain `index.noun` and the other files, as `/usr/share/wordnet` does on Debian.
     pub fn open(folder: &Path) -> Result<Self> {
         let wordnet = Self { folder: folder.to_owned() };
         for (name, _) in PARTS {
@@ -43,18 +68,22 @@ impl WordNet {
         Ok(wordnet)
     }
 
-    /// The other words of the commonest senses of `word` or its base forms, in each part of speech.
-    /// First senses come before second ones, and among them the part of speech with most senses attested leads.
+    /// Returns the other words in the commonest senses of `word` and its base forms, in each part of speech.
+    ///
+    /// First senses come before second senses. Within each rank, the part of speech with the most attested senses is
+    /// first.
     pub fn synonyms(&self, word: &str) -> Result<Vec<String>> {
         let word = word.split_whitespace().collect::<Vec<_>>().join("_").to_lowercase();
-        let (mut senses, mut seen) = (Vec::new(), HashSet::default());
+        let mut senses = Vec::new();
+        let mut seen = HashSet::default();
         for (name, detachments) in PARTS {
             let mut part = self.part(name)?;
             for form in part.base_forms(&word, detachments)?.into_iter().chain([word.clone()]) {
                 for Entry { attested, offsets } in part.index.find(&form, entry)? {
                     // Only attested senses are in order of frequency.
                     for (rank, &offset) in offsets.iter().take(attested.clamp(1, SENSES)).enumerate() {
-                        senses.push(((rank, Reverse(attested)), part.data.parse(offset, |line| synset(line, offset))?));
+                        let words = part.data.parse(offset, |line| synset(line, offset))?;
+                        senses.push(((rank, Reverse(attested)), words));
                     }
                 }
                 seen.insert(form);
@@ -82,7 +111,8 @@ struct Part {
 }
 
 impl Part {
-    /// Those listed as exceptions, or else the first known one that a detachment gives: "rates" is not also "rat".
+    /// Returns the base forms in the exception list, or else the first indexed word that a detachment produces. Only
+    /// the first is taken, so that "rates" does not also give "rat".
     fn base_forms(&mut self, word: &str, detachments: &[Detachment]) -> Result<Vec<String>> {
         let listed = self
             .exceptions
@@ -101,39 +131,41 @@ impl Part {
 }
 
 struct Entry {
-    /// How many of the senses occur in WordNet's tagged texts. They come first.
+    /// How many of the senses occur in WordNet's tagged texts. Those senses come first in `offsets`.
     attested: usize,
     offsets: Vec<u64>,
 }
 
-/// `lemma part senses pointers pointer… senses attested offset…`
-fn entry(line: &str) -> Result<Entry> {
+/// Parses an index line: `lemma part senses pointers pointer… senses attested offset…`.
+fn entry(line: &str) -> Result<Entry, LineError> {
     let mut fields = line.split_whitespace();
     let pointers = number(fields.nth(3), 10, "the count of pointers")?;
     let senses = number(fields.nth(pointers), 10, "the count of senses")?;
     let attested = number(fields.next(), 10, "the count of tagged senses")?;
-    let offsets = (0..senses).map(|_| Ok(number(fields.next(), 10, "an offset")? as u64)).collect::<Result<_>>()?;
+    let offsets = (0..senses).map(|_| Ok(number(fields.next(), 10, "an offset")? as u64)).collect::<Result<_, _>>()?;
     Ok(Entry { attested, offsets })
 }
 
-/// `offset file part words (word id)… …`, where an adjective may end in a marker of its position, such as `(p)`.
-fn synset(line: &str, offset: u64) -> Result<Vec<String>> {
+/// Returns the words of a data line: `offset file part words (word id)… …`. An adjective may end in a marker of its
+/// position, such as `(p)`, which is removed.
+fn synset(line: &str, offset: u64) -> Result<Vec<String>, LineError> {
     let mut fields = line.split_whitespace();
-    ensure!(
-        fields.next().and_then(|field| field.parse().ok()) == Some(offset),
-        "no sense starts at byte {offset}, where the index puts one; install WordNet again"
-    );
+    if fields.next().and_then(|field| field.parse().ok()) != Some(offset) {
+        return Err(LineError::WrongOffset { offset });
+    }
     let count = number(fields.nth(2), 16, "the count of words")?;
     let bare =
         |word: &str| ["(a)", "(p)", "(ip)"].iter().find_map(|end| word.strip_suffix(end)).unwrap_or(word).to_owned();
     let words: Vec<_> = fields.step_by(2).take(count).map(bare).collect();
-    ensure!(words.len() == count, "the line ends before its {count} words do");
+    if words.len() != count {
+        return Err(LineError::MissingWords { count });
+    }
     Ok(words)
 }
 
-fn number(field: Option<&str>, radix: u32, what: &str) -> Result<usize> {
-    let field = field.with_context(|| format!("the line ends before {what}"))?;
-    usize::from_str_radix(field, radix).map_err(|_| anyhow!("{what} should be a number, not {field:?}"))
+fn number(text: Option<&str>, radix: u32, field: &'static str) -> Result<usize, LineError> {
+    let text = text.ok_or(LineError::MissingField { field })?;
+    usize::from_str_radix(text, radix).map_err(|_| LineError::NotANumber { field, found: text.to_owned() })
 }
 
 struct Lines {
@@ -145,12 +177,13 @@ struct Lines {
 impl Lines {
     fn open(path: PathBuf) -> Result<Self> {
         let opened = File::open(&path).and_then(|file| Ok((file.metadata()?.len(), file)));
-        let (bytes, file) = opened.with_context(|| format!("cannot open WordNet's {}", path.display()))?;
+        let (bytes, file) = opened.map_err(|source| WordNetError::Open { path: path.clone(), source })?;
         Ok(Self { path, reader: BufReader::with_capacity(512, file), bytes })
     }
 
-    /// Every line whose first field is `key`, by binary search. The licence at the top is indented, so it sorts first.
-    fn find<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T>) -> Result<Vec<T>> {
+    /// Parses every line whose first field is `key`, found by binary search. The licence at the top of a file is
+    /// indented, so it sorts first.
+    fn find<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, LineError>) -> Result<Vec<T>> {
         let (mut low, mut high) = (0, self.bytes);
         while low < high {
             let middle = low.midpoint(high);
@@ -167,44 +200,52 @@ impl Lines {
         Ok(found)
     }
 
-    /// The start and first field of the first line that starts at or after `offset`.
+    /// Returns the offset and first field of the first line that starts at or after `offset`.
     fn key_from(&mut self, offset: u64) -> Result<Option<(u64, String)>> {
         let start = match offset.checked_sub(1) {
             Some(before) => before + self.read(before)?.len() as u64,
             None => 0,
         };
         let line = self.read(start)?;
-        Ok(line
-            .split(u8::is_ascii_whitespace)
-            .next()
-            .filter(|_| !line.is_empty())
-            .map(|key| (start, String::from_utf8_lossy(key).into_owned())))
+        if line.is_empty() {
+            return Ok(None);
+        }
+        let key = line.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+        Ok(Some((start, String::from_utf8_lossy(key).into_owned())))
     }
 
-    fn parse<T>(&mut self, offset: u64, parse: impl Fn(&str) -> Result<T>) -> Result<T> {
-        parse(&String::from_utf8_lossy(&self.read(offset)?)).with_context(|| self.place(offset))
+    fn parse<T>(&mut self, offset: u64, parse: impl Fn(&str) -> Result<T, LineError>) -> Result<T> {
+        let line = self.read(offset)?;
+        parse(&String::from_utf8_lossy(&line)).map_err(|source| WordNetError::Malformed {
+            path: self.path.clone(),
+            location: self.place(offset),
+            source,
+        })
     }
 
-    /// From `offset` through the next line feed.
+    /// Reads from `offset` up to and including the next line feed.
     fn read(&mut self, offset: u64) -> Result<Vec<u8>> {
         let mut line = Vec::new();
-        let read = self.reader.seek(SeekFrom::Start(offset)).and_then(|_| self.reader.read_until(b'\n', &mut line));
-        read.with_context(|| format!("cannot read {}", self.path.display()))?;
+        let failed = |source| WordNetError::Read { path: self.path.clone(), source };
+        self.reader.seek(SeekFrom::Start(offset)).map_err(failed)?;
+        self.reader.read_until(b'\n', &mut line).map_err(failed)?;
         Ok(line)
     }
 
-    /// Counts lines from the top, so it is only for errors.
+    /// Describes `offset` by its line number. This reads the file from the start, so it is only for errors.
     fn place(&mut self, offset: u64) -> String {
-        let line = self.reader.rewind().map(|()| {
-            1 + self.reader.by_ref().take(offset).bytes().map_while(Result::ok).filter(|&byte| byte == b'\n').count()
-        });
-        format!("{}: {}", self.path.display(), line.map_or(format!("byte {offset}"), |line| format!("line {line}")))
+        if self.reader.rewind().is_err() {
+            return format!("byte {offset}");
+        }
+        let before = self.reader.by_ref().take(offset).bytes().map_while(Result::ok);
+        format!("line {}", 1 + before.filter(|&byte| byte == b'\n').count())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
+    use std::error::Error;
     use std::fs;
 
     use tempfile::TempDir;
@@ -213,7 +254,8 @@ mod tests {
 
     const NOTICE: &str = "  1 Made up for this test.\n  2 Not WordNet.\n";
 
-    /// A word's senses are in the order of `synsets`, and all are attested but those of "zax".
+    /// Writes the files of one part of speech. A word's senses are in the order of `synsets`, and all are attested
+    /// except those of "zax".
     fn write(folder: &Path, part: &str, synsets: &[&str], exceptions: &str) {
         let (mut data, mut index) = (NOTICE.to_owned(), NOTICE.to_owned());
         let mut senses = BTreeMap::<_, Vec<_>>::new();
@@ -273,7 +315,8 @@ mod tests {
         let wordnet = WordNet::open(folder.path()).unwrap();
         let error = |file, text: &str, word| {
             fs::write(folder.path().join(file), format!("{NOTICE}{text}")).unwrap();
-            format!("{:#}", wordnet.synonyms(word).unwrap_err())
+            let error = wordnet.synonyms(word).unwrap_err();
+            format!("{error}: {}", error.source().unwrap())
         };
         assert!(error("data.adj", "moved\n", "calm").contains("data.adj: line 3: no sense starts at byte"));
         assert!(
