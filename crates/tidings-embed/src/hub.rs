@@ -1,29 +1,28 @@
-//! A model's files: from a folder, or by name from Hugging Face, once.
+//! Loading a model from a folder, or from Hugging Face through a cache on disk.
 
 use std::env::var_os;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
 use reqwest::blocking::Client;
 use reqwest::redirect::Policy;
 use sha2::{Digest, Sha256};
 
-use super::Embedder;
+use crate::{Embedder, LoadError, ModelError};
 
 const FILES: [&str; 3] = ["config.json", "tokenizer.json", "model.safetensors"];
-const TIMEOUT: Duration = Duration::from_secs(600);
+const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(600);
 
-struct Release {
-    name: &'static str,
+pub(crate) struct Release {
+    pub(crate) name: &'static str,
     commit: &'static str,
-    /// SHA-256, in the order of [`FILES`].
+    /// The SHA-256 checksums, in the order of [`FILES`].
     checksums: [&'static str; 3],
 }
 
-/// The model that the manual recommends, as it was measured.
-const PINNED: Release = Release {
+/// The model that the manual recommends, at the commit that was measured.
+pub(crate) const PINNED: Release = Release {
     name: "sentence-transformers/all-MiniLM-L6-v2",
     commit: "1110a243fdf4706b3f48f1d95db1a4f5529b4d41",
     checksums: [
@@ -33,83 +32,118 @@ const PINNED: Release = Release {
     ],
 };
 
-/// `name` is a folder, `owner/model` or `owner/model@commit`. `tell` hears of each download. Must not be called from async code.
-pub fn load(name: &str, tell: impl Fn(String)) -> Result<Embedder> {
-    let load = || {
-        let folder = if Path::new(name).is_dir() { name.into() } else { download(name, tell)? };
-        let [config, tokenizer, weights] =
-            FILES.map(|file| fs::read(folder.join(file)).with_context(|| format!("cannot read {file}")));
-        Embedder::new(name, [config?, tokenizer?, weights?])
-    };
-    load().with_context(|| format!("embeddings: cannot use the model `{name}`"))
+/// Loads the model `name`, which is a folder, `owner/model` or `owner/model@commit`.
+///
+/// Files that are not cached are downloaded, and `report` receives a message for the user about each. A download needs
+/// a rustls provider to be installed already. This function blocks, and must not be called from async code.
+pub fn load(name: &str, report: impl Fn(String)) -> Result<Embedder, LoadError> {
+    load_files(name, report).map_err(|source| LoadError { model: name.to_owned(), source })
 }
 
-fn cache() -> Result<PathBuf> {
-    let users = || var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    let folder = var_os("CACHE_DIRECTORY").map(PathBuf::from).or_else(|| Some(users()?.join("tidings")));
-    Ok(folder.context("there is nowhere to keep it: set XDG_CACHE_HOME")?.join("models"))
+fn load_files(name: &str, report: impl Fn(String)) -> Result<Embedder, ModelError> {
+    let folder = if Path::new(name).is_dir() { name.into() } else { download(name, report)? };
+    let [config, tokenizer, weights] =
+        FILES.map(|file| fs::read(folder.join(file)).map_err(|source| ModelError::Unreadable { file, source }));
+    Embedder::new(name, [config?, tokenizer?, weights?])
 }
 
-fn download(name: &str, tell: impl Fn(String)) -> Result<PathBuf> {
+/// Returns the folder for downloaded models. systemd sets `CACHE_DIRECTORY` for a service.
+fn cache_folder() -> Result<PathBuf, ModelError> {
+    let user_cache =
+        || var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    let folder = var_os("CACHE_DIRECTORY").map(PathBuf::from).or_else(|| Some(user_cache()?.join("tidings")));
+    Ok(folder.ok_or(ModelError::NoCacheFolder)?.join("models"))
+}
+
+/// Splits `owner/model@commit` into `owner/model` and the commit, which is optional.
+fn parse_name(name: &str) -> Result<(&str, Option<&str>), ModelError> {
     let is_part = |part: &str| {
         part.starts_with(|c: char| c.is_ascii_alphanumeric())
             && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
     };
     let (model, commit) = name.split_once('@').map_or((name, None), |(model, commit)| (model, Some(commit)));
-    ensure!(
-        model.split_once('/').is_some_and(|(owner, model)| is_part(owner) && is_part(model)),
-        "it is not a folder, nor a name such as {}",
-        PINNED.name
-    );
-    ensure!(commit.is_none_or(|commit| is_hex(commit, 40)), "what follows the @ must be a commit's 40 hex digits");
+    if !model.split_once('/').is_some_and(|(owner, model)| is_part(owner) && is_part(model)) {
+        return Err(ModelError::InvalidName);
+    }
+    if commit.is_some_and(|commit| !is_hex(commit, 40)) {
+        return Err(ModelError::InvalidCommit);
+    }
+    Ok((model, commit))
+}
+
+/// Downloads the model's files that are not cached, and returns the folder that holds them all.
+fn download(name: &str, report: impl Fn(String)) -> Result<PathBuf, ModelError> {
+    let (model, commit) = parse_name(name)?;
     let hub = std::env::var("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
-    let (folder, base) = (cache()?.join(name), format!("{hub}/{model}/resolve"));
+    let folder = cache_folder()?.join(name);
+    let base = format!("{hub}/{model}/resolve");
     let is_pinned = model == PINNED.name && commit.is_none_or(|commit| commit == PINNED.commit);
     let mut commit = commit.or(is_pinned.then_some(PINNED.commit)).map(String::from);
     for (file, pinned) in FILES.into_iter().zip(PINNED.checksums) {
-        let (path, mut checksum) = (folder.join(file), is_pinned.then(|| pinned.to_owned()));
+        let path = folder.join(file);
+        let mut checksum = is_pinned.then(|| pinned.to_owned());
         if path.exists() && (!is_pinned || sha256(&path)? == pinned) {
             continue;
         }
         if !is_pinned {
-            let (latest, stated) = describe(&format!("{base}/{}/{file}", commit.as_deref().unwrap_or("main")))?;
+            let url = format!("{base}/{}/{file}", commit.as_deref().unwrap_or("main"));
+            let FileMetadata { commit: latest, checksum: stated } = fetch_metadata(&url)?;
             if commit.is_none() {
-                tell(format!("`{model}` names no commit; to get the same files everywhere, write {model}@{latest}"));
+                report(format!("`{model}` names no commit; to get the same files everywhere, write {model}@{latest}"));
                 commit = Some(latest);
             }
             checksum = stated;
         }
-        tell(format!("downloading {model}/{file} to {}", folder.display()));
+        report(format!("downloading {model}/{file} to {}", folder.display()));
         fs::create_dir_all(&folder)?;
-        // A download that is cut off leaves nothing behind.
-        let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+        // The download goes to a temporary file, so that an interrupted one is never taken for a cached file.
+        let mut temporary = tempfile::NamedTempFile::new_in(&folder)?;
         let url = format!("{base}/{}/{file}", commit.as_deref().unwrap_or("main"));
-        Client::builder().timeout(TIMEOUT).build()?.get(url).send()?.error_for_status()?.copy_to(&mut draft)?;
+        Client::builder()
+            .timeout(DOWNLOAD_TIMEOUT)
+            .build()?
+            .get(url)
+            .send()?
+            .error_for_status()?
+            .copy_to(&mut temporary)?;
         if let Some(expected) = checksum {
-            let found = sha256(draft.path())?;
-            ensure!(found == expected, "{file} came with the SHA-256 checksum {found}, and should have {expected}");
+            let found = sha256(temporary.path())?;
+            if found != expected {
+                return Err(ModelError::ChecksumMismatch { file, found, expected });
+            }
         }
-        draft.persist(path)?;
+        temporary.persist(path)?;
     }
     Ok(folder)
 }
 
-/// The commit that the hub has a file at, and its SHA-256 checksum, which the hub states only for a large file.
-fn describe(url: &str) -> Result<(String, Option<String>)> {
-    let answer =
-        Client::builder().timeout(TIMEOUT).redirect(Policy::none()).build()?.head(url).send()?.error_for_status()?;
+struct FileMetadata {
+    /// The commit from which the hub serves the file.
+    commit: String,
+    /// The file's SHA-256 checksum. The hub states it only for large files.
+    checksum: Option<String>,
+}
+
+fn fetch_metadata(url: &str) -> Result<FileMetadata, ModelError> {
+    let response = Client::builder()
+        .timeout(DOWNLOAD_TIMEOUT)
+        .redirect(Policy::none())
+        .build()?
+        .head(url)
+        .send()?
+        .error_for_status()?;
     let header = |name: &str, digits: usize| {
-        let value = answer.headers().get(name)?.to_str().ok()?.trim_matches('"');
+        let value = response.headers().get(name)?.to_str().ok()?.trim_matches('"');
         is_hex(value, digits).then(|| value.to_owned())
     };
-    let commit = header("x-repo-commit", 40).context("the hub does not say which commit it serves")?;
-    Ok((commit, header("x-linked-etag", 64).or_else(|| header("etag", 64))))
+    let commit = header("x-repo-commit", 40).ok_or(ModelError::UnknownCommit)?;
+    Ok(FileMetadata { commit, checksum: header("x-linked-etag", 64).or_else(|| header("etag", 64)) })
 }
 
 fn is_hex(text: &str, digits: usize) -> bool {
     text.len() == digits && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-fn sha256(path: &Path) -> Result<String> {
+fn sha256(path: &Path) -> std::io::Result<String> {
     Ok(Sha256::digest(fs::read(path)?).iter().map(|byte| format!("{byte:02x}")).collect())
 }
