@@ -3,7 +3,8 @@
 use ndarray::{Array1, Array2, ArrayView1};
 use serde::{Deserialize, Serialize};
 
-use super::{Classifier, Judged, Lesson, Verdict, logistic};
+use super::classifier::logistic;
+use super::{Judged, Lesson, Verdict};
 use crate::stats::Background;
 
 /// What a perfect match of meaning adds to a score, where one of words adds about 1.
@@ -48,17 +49,20 @@ impl Dense {
         let count = relevant.len() as f32;
         let feedback = unit(mean(&relevant) - mean(&others) * 0.4);
         let revised = unit(statement.unwrap_or_else(|| Array1::zeros(size)) + feedback * (0.7 * count.powf(0.3)));
+
+        if !lesson.classifier.learner().is_enabled() {
+            return Self(revised.to_vec());
+        }
+
         others.extend(
             unjudged.filter_map(|item| background.meaning_of(item)).map(|meaning| Array1::from(meaning.to_vec())),
         );
         let rows: Vec<_> = relevant.iter().chain(&others).collect();
         let labels: Vec<_> = (0..rows.len()).map(|row| row < relevant.len()).collect();
-        let fit = || {
-            logistic::fit(Array2::from_shape_fn((rows.len(), size), |(row, column)| rows[row][column]), &labels, 10.0)
-        };
+        let x = Array2::from_shape_fn((rows.len(), size), |(row, column)| rows[row][column]);
+        let Some(fitted) = logistic::fit(x, &labels, logistic::C) else { return Self(revised.to_vec()) };
         let share = count / (count + half_say);
-        let fitted = (lesson.classifier != Classifier::None).then(fit).flatten();
-        Self(fitted.map_or(revised.clone(), |fitted| unit(revised * (1.0 - share) + unit(fitted) * share)).to_vec())
+        Self(unit(revised * (1.0 - share) + unit(fitted) * share).to_vec())
     }
 }
 

@@ -4,12 +4,11 @@
 //! nothing, gets no feedback, and stays silent for good. `docs/learning.md` has the measurements.
 
 mod calibrate;
+mod classifier;
 mod dense;
-mod discriminant;
 mod features;
-mod logistic;
+mod gaussian;
 mod model;
-mod network;
 mod train;
 mod update;
 
@@ -22,6 +21,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 pub use calibrate::{Appetite, Reading};
+pub use classifier::Classifier;
 pub use model::{Model, Opinion};
 pub use train::{Lesson, train};
 
@@ -53,19 +53,6 @@ pub enum Features {
     Terms,
     Lsi,
     Both,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Classifier {
-    #[default]
-    Auto,
-    None,
-    Logistic,
-    Lda,
-    Rda,
-    LinearNetwork,
-    Network,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

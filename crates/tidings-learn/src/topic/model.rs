@@ -1,14 +1,13 @@
 //! What training gives. Terms are named by their text, so a model outlives any numbering of them.
 
 use foldhash::HashMap;
-use ndarray::{Array1, ArrayView1};
+use ndarray::Array1;
 use serde::{Deserialize, Serialize};
 use tidings_match::text::Word;
 
 use super::calibrate::{Appetite, Crowd, Curve, Reading};
+use super::classifier::{DecisionFunction, NonLinear};
 use super::dense::Dense;
-use super::discriminant::Quadratic;
-use super::network::Network;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Model {
@@ -23,21 +22,6 @@ pub struct Model {
     pub(super) crowd: Crowd,
     pub(super) curve: Curve,
     pub(super) rescorer: Option<Rescorer>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum NonLinear {
-    Quadratic(Quadratic),
-    Network(Network),
-}
-
-impl NonLinear {
-    pub fn logit(&self, x: ArrayView1<f32>) -> f32 {
-        match self {
-            Self::Quadratic(quadratic) => quadratic.logit(x),
-            Self::Network(network) => network.logit(x),
-        }
-    }
 }
 
 /// A second opinion on the items that the linear model finds promising.

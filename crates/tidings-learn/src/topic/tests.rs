@@ -2,9 +2,7 @@
 
 use ndarray::{Array2, array};
 
-use super::discriminant::{self, Quadratic};
 use super::features::{Contingency, chi_square, latent_directions, telling_terms};
-use super::network::Network;
 use super::update::{Counts, Pull, croft_frequency, ide, relevance_weight, rocchio};
 use super::*;
 use crate::stats::{Sparse, Sum};
@@ -18,7 +16,7 @@ fn dense(vector: &Sparse, size: usize) -> Vec<f32> {
 }
 
 #[track_caller]
-fn assert_close(got: impl IntoIterator<Item = f32>, expected: &[f32], tolerance: f32) {
+pub fn assert_close(got: impl IntoIterator<Item = f32>, expected: &[f32], tolerance: f32) {
     let got: Vec<_> = got.into_iter().collect();
     assert!(
         got.len() == expected.len() && got.iter().zip(expected).all(|(a, b)| (a - b).abs() <= tolerance),
@@ -62,7 +60,8 @@ fn the_terms_that_separate_the_classes_are_chosen() {
     assert_eq!(telling_terms(&rows, &labels, 2, true), [1, 3]);
 }
 
-fn items() -> (Array2<f32>, Vec<bool>) {
+/// Returns ten items of three features, and their labels. The first four are relevant.
+pub fn items() -> (Array2<f32>, Vec<bool>) {
     let x = array![
         [0.9, 0.1, 0.0],
         [0.7, 0.0, 0.3],
@@ -79,32 +78,6 @@ fn items() -> (Array2<f32>, Vec<bool>) {
 }
 
 #[test]
-fn the_classifiers_agree_with_scikit_learn_whichever_class_is_the_majority() {
-    let (x, labels) = items();
-    for sign in [1.0, -1.0] {
-        let labels: Vec<_> = labels.iter().map(|label| *label == (sign > 0.0)).collect();
-        // LogisticRegression(C=10).coef_
-        assert_close(logistic::fit(x.clone(), &labels, 10.0).unwrap() * sign, &[2.5297, -2.6737, -1.5926], 0.01);
-        // LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.3).coef_
-        assert_close(discriminant::linear(&x, &labels, 0.3).unwrap() * sign, &[5.8954, -7.8662, -5.1010], 1e-3);
-        // Differences of scipy's multivariate_normal.logpdf, under Friedman's covariances.
-        let quadratic = Quadratic::fit(&x, &labels, 0.5, 0.3).unwrap();
-        assert_close(
-            [1, 4, 9].map(|row| sign * (quadratic.logit(x.row(row)) - quadratic.logit(x.row(0)))),
-            &[-2.1403, -11.6978, -7.3245],
-            1e-2,
-        );
-    }
-}
-
-#[test]
-fn no_classifier_is_fitted_to_one_class() {
-    let (x, labels) = (items().0, [true; 10]);
-    assert!(logistic::fit(x.clone(), &labels, 10.0).is_none() && discriminant::linear(&x, &labels, 0.3).is_none());
-    assert!(Quadratic::fit(&x, &labels, 0.5, 0.3).is_none() && Network::fit(&x, &labels, 2).is_none());
-}
-
-#[test]
 fn latent_directions_are_numpys_singular_vectors() {
     let rows: Vec<_> = items().0.rows().into_iter().map(|row| sparse(&row.to_vec())).collect();
     let found = latent_directions(&rows.iter().collect::<Vec<_>>(), 9);
@@ -113,19 +86,6 @@ fn latent_directions_are_numpys_singular_vectors() {
         let direction = dense(direction, 3);
         assert_close(direction.iter().map(|value| value * direction[0].signum()), &expected, 1e-3);
     }
-}
-
-#[test]
-fn a_hidden_layer_learns_what_no_line_can() {
-    let corners = [[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]];
-    let x = Array2::from_shape_fn((60, 2), |(row, column)| corners[(row + row / 8) % 4][column]);
-    let labels: Vec<_> = x.rows().into_iter().map(|row| row[0] == row[1]).collect();
-    let separates = |units| {
-        let network = Network::fit(&x, &labels, units).unwrap();
-        let [a, b, c, d] = corners.map(|corner| network.logit(ndarray::aview1(&corner)));
-        a.min(b) > c.max(d)
-    };
-    assert!(separates(8) && !separates(0));
 }
 
 fn curve(judgements: impl Iterator<Item = (f32, bool)>) -> calibrate::Curve {

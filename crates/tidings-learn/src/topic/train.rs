@@ -6,12 +6,11 @@ use foldhash::{HashMap, HashSet};
 use tidings_match::text::{Language, Word};
 
 use super::calibrate::{Crowd, Curve};
+use super::classifier::{DecisionFunction, Fitted, NonLinear};
 use super::dense::Dense;
-use super::discriminant::{self, Quadratic};
 use super::features::{Basis, latent_directions, telling_terms};
-use super::model::{Model, NonLinear, Rescorer};
-use super::network::Network;
-use super::{Classifier, Features, Judged, Update, Verdict, logistic, update};
+use super::model::{Model, Rescorer};
+use super::{Classifier, Features, Judged, Update, Verdict, update};
 use crate::stats::{Background, Bag, Sparse, Sum};
 
 /// How much of a relevant item an opened alert counts as.
@@ -22,13 +21,8 @@ const PRESUMED_POSITIVES: usize = 10;
 const PRESUMED_NEGATIVES: usize = 200;
 /// With this many relevant items, the classifier has half the say.
 const HALF_SAY: f32 = 20.0;
-const CHI_SQUARE_TERMS: usize = 400;
-/// Fewer for the methods whose cost or variance grows with the square of the features.
-const CHI_SQUARE_TERMS_LDA: usize = 200;
-const CHI_SQUARE_TERMS_NON_LINEAR: usize = 64;
 const LSI_ITEMS: usize = 100;
 const LSI_DIRECTIONS: usize = 32;
-const HIDDEN_UNITS: usize = 8;
 const MAX_WEIGHTS: usize = 600;
 
 /// All that a model is trained from, but for the background.
@@ -128,8 +122,13 @@ pub fn train(lesson: &Lesson, background: &Background, now: u64) -> Model {
     }
 }
 
-/// A non-linear classifier, its features, and its share of the say.
-type Fitted = (NonLinear, Basis, f32);
+/// A non-linear classifier that has yet to be put on the scale of the linear scores.
+struct UnscaledRescorer {
+    classifier: NonLinear,
+    basis: Basis,
+    /// The classifier's weight, from 0 to 1, given the number of relevant items.
+    share: f32,
+}
 
 impl Training<'_> {
     fn with_verdict(&self, wanted: Verdict) -> impl Iterator<Item = &Sparse> {
@@ -192,11 +191,11 @@ impl Training<'_> {
     }
 
     /// `revised` blended with a linear classifier's direction, and the non-linear classifier if one was chosen.
-    fn classified(&self, revised: Sparse) -> (Sparse, Option<Fitted>) {
+    fn classified(&self, revised: Sparse) -> (Sparse, Option<UnscaledRescorer>) {
         let (rows, labels) = self.rows();
-        let classifier = self.lesson.classifier;
+        let learner = self.lesson.classifier.learner();
         let relevant = labels.iter().filter(|label| **label).count();
-        if classifier == Classifier::None || relevant == rows.len() {
+        if !learner.is_enabled() || relevant == rows.len() {
             return (revised, None);
         }
         let share = relevant as f32 / (relevant as f32 + HALF_SAY);
@@ -204,37 +203,20 @@ impl Training<'_> {
         if basis.0.is_empty() {
             return (revised, None);
         }
-        let x = basis.project(&rows);
-        let weights = match classifier {
-            Classifier::Auto | Classifier::Logistic => logistic::fit(x, &labels, 10.0),
-            Classifier::Lda => discriminant::linear(&x, &labels, 0.8),
-            Classifier::LinearNetwork => Network::fit(&x, &labels, 0).map(|network| network.direct.into()),
-            Classifier::Rda => {
-                return (
-                    revised,
-                    Quadratic::fit(&x, &labels, 0.5, 0.8).map(|fit| (NonLinear::Quadratic(fit), basis, share)),
-                );
+        match learner.fit(basis.project(&rows), &labels) {
+            Some(Fitted::Linear(weights)) => {
+                let direction = basis.fold(weights.view()).unit();
+                (revised.blend(1.0 - share, &direction, share), None)
             }
-            Classifier::Network => {
-                return (
-                    revised,
-                    Network::fit(&x, &labels, HIDDEN_UNITS).map(|fit| (NonLinear::Network(fit), basis, share)),
-                );
-            }
-            Classifier::None => None,
-        };
-        let direction = weights.map(|weights| revised.blend(1.0 - share, &basis.fold(weights.view()).unit(), share));
-        (direction.unwrap_or(revised), None)
+            Some(Fitted::NonLinear(classifier)) => (revised, Some(UnscaledRescorer { classifier, basis, share })),
+            None => (revised, None),
+        }
     }
 
     fn basis(&self, rows: &[&Sparse], labels: &[bool], revised: &Sparse) -> Basis {
         let mut features = Vec::new();
         if self.lesson.features != Features::Lsi {
-            let count = match self.lesson.classifier {
-                Classifier::Rda | Classifier::Network => CHI_SQUARE_TERMS_NON_LINEAR,
-                Classifier::Lda => CHI_SQUARE_TERMS_LDA,
-                _ => CHI_SQUARE_TERMS,
-            };
+            let count = self.lesson.classifier.learner().max_terms();
             let mut terms = telling_terms(rows, labels, count, self.with_verdict(Verdict::Relevant).next().is_none());
             terms.extend(self.statement.clone().heaviest(count / 4).entries().map(|(term, _)| term));
             terms.sort_unstable();
@@ -275,7 +257,8 @@ impl Training<'_> {
     }
 
     /// Gives the logits the mean and spread of the linear scores, among the items that might be rescored.
-    fn rescorer(&self, (classifier, basis, share): Fitted, direction: &Sparse) -> Option<Rescorer> {
+    fn rescorer(&self, unscaled: UnscaledRescorer, direction: &Sparse) -> Option<Rescorer> {
+        let UnscaledRescorer { classifier, basis, share } = unscaled;
         let (scores, items): (Vec<_>, Vec<_>) = self.nearest(direction, 200).into_iter().unzip();
         let scores = ndarray::Array1::from(scores);
         let logits: ndarray::Array1<f32> =

@@ -1,19 +1,34 @@
-//! A small neural network, stopped early on a validation split.
+//! A neural network with one small hidden layer, trained with early stopping on a validation split.
 
 use ndarray::{Array1, Array2, ArrayView1, Axis, s};
 use serde::{Deserialize, Serialize};
 
-use super::sigmoid;
+use super::{DecisionFunction, Fitted, Learner, NonLinear};
+use crate::topic::sigmoid;
 
+const HIDDEN_UNITS: usize = 8;
 const MAX_EPOCHS: usize = 80;
 /// Training ends after this many epochs in which the validation loss has not fallen.
 const PATIENCE: usize = 8;
-/// One row in this many of each class is held out.
+/// One row in this many of each class is held out for validation.
 const HELD_OUT: usize = 4;
 const STEP: f32 = 2.0;
 const MOMENTUM: f32 = 0.9;
 
-/// logit = direct·x + Σ outputⱼ·tanh(hiddenⱼ·x), up to a constant. With no hidden units it is linear.
+pub struct HiddenLayerNetwork;
+
+impl Learner for HiddenLayerNetwork {
+    fn max_terms(&self) -> usize {
+        64
+    }
+
+    fn fit(&self, x: Array2<f32>, labels: &[bool]) -> Option<Fitted> {
+        let network = Network::fit(&x, labels, HIDDEN_UNITS)?;
+        Some(Fitted::NonLinear(NonLinear::Network(network)))
+    }
+}
+
+/// Computes logit = direct·x + Σ outputⱼ·tanh(hiddenⱼ·x + biasⱼ), up to a constant. With no hidden units it is linear.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Network {
     pub direct: Vec<f32>,
@@ -21,8 +36,8 @@ pub struct Network {
     units: Vec<(Vec<f32>, f32, f32)>,
 }
 
-/// Column 0 is the output's own, and the rest are the hidden units'. Rows are the inputs, then the
-/// bias, then each unit's output weight.
+/// All weights during training. Column 0 feeds the output directly, and each other column is a hidden unit. There is a
+/// row for each input, then a row of biases, then a row of the hidden units' output weights.
 type Weights = Array2<f32>;
 
 fn outputs(weights: &Weights) -> ArrayView1<'_, f32> {
@@ -30,10 +45,10 @@ fn outputs(weights: &Weights) -> ArrayView1<'_, f32> {
 }
 
 struct Rows {
-    /// With a column of ones for the bias.
+    /// The features, with an extra column of ones for the bias.
     x: Array2<f32>,
     targets: Array1<f32>,
-    /// Each class weighs a half in all, or the few relevant rows would count for nothing.
+    /// Each row's weight in the loss. Each class sums to a half, so that the few relevant rows are not swamped.
     shares: Array1<f32>,
 }
 
@@ -50,7 +65,7 @@ impl Rows {
         })
     }
 
-    /// The hidden units' values, and the predicted probabilities.
+    /// Returns the hidden units' activations, and the predicted probabilities.
     fn forward(&self, weights: &Weights) -> (Array2<f32>, Array1<f32>) {
         let sums: Array2<f32> = self.x.dot(&weights.slice(s![..-1, ..]));
         let hidden = sums.slice(s![.., 1..]).mapv(f32::tanh);
@@ -76,7 +91,7 @@ impl Rows {
 }
 
 impl Network {
-    /// `None` until both classes have a row to spare for validation.
+    /// Returns `None` until both classes have a row to spare for validation.
     pub fn fit(x: &Array2<f32>, labels: &[bool], units: usize) -> Option<Self> {
         let mut met = [0; 2];
         let (held_out, kept): (Vec<_>, Vec<_>) = (0..labels.len()).partition(|&row| {
@@ -84,30 +99,39 @@ impl Network {
             met[usize::from(labels[row])] % HELD_OUT == 0
         });
         let (training, validation) = (Rows::new(x, labels, &kept)?, Rows::new(x, labels, &held_out)?);
-        // Hidden units have to start unlike each other, and the same on every run.
+        // The initial weights must differ between hidden units, and be the same on every run.
         let start = |(row, column): (usize, usize)| {
             if column == 0 { 0.0 } else { ((row * 131 + column * 977 + row * column * 31) as f32).sin() }
         };
         let mut weights = Weights::from_shape_fn((x.ncols() + 2, units + 1), start);
-        let (mut velocity, mut best) = (Weights::zeros(weights.dim()), (f32::INFINITY, 0, weights.clone()));
+        let mut velocity = Weights::zeros(weights.dim());
+        let rate = if units == 0 { STEP } else { STEP / 4.0 };
+        let mut best_loss = f32::INFINITY;
+        let mut best_epoch = 0;
+        let mut best_weights = weights.clone();
         for epoch in 0..MAX_EPOCHS {
-            velocity = velocity * MOMENTUM - training.gradient(&weights) * if units == 0 { STEP } else { STEP / 4.0 };
+            velocity = velocity * MOMENTUM - training.gradient(&weights) * rate;
             weights += &velocity;
             let loss = validation.loss(&weights);
-            if loss < best.0 {
-                best = (loss, epoch, weights.clone());
-            } else if epoch >= best.1 + PATIENCE {
+            if loss < best_loss {
+                best_loss = loss;
+                best_epoch = epoch;
+                best_weights = weights.clone();
+            } else if epoch >= best_epoch + PATIENCE {
                 break;
             }
         }
-        let (inputs, weights) = (x.ncols(), best.2);
+        let inputs = x.ncols();
+        let weights = best_weights;
         let unit = |column: usize| {
             (weights.slice(s![..inputs, column]).to_vec(), weights[(inputs, column)], weights[(inputs + 1, column)])
         };
         Some(Self { direct: unit(0).0, units: (1..=units).map(unit).collect() })
     }
+}
 
-    pub fn logit(&self, x: ArrayView1<f32>) -> f32 {
+impl DecisionFunction for Network {
+    fn logit(&self, x: ArrayView1<f32>) -> f32 {
         let hidden =
             self.units.iter().map(|(inputs, bias, output)| output * (ArrayView1::from(inputs).dot(&x) + bias).tanh());
         ArrayView1::from(&self.direct).dot(&x) + hidden.sum::<f32>()
