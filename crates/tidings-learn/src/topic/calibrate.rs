@@ -1,36 +1,40 @@
-//! From a score to a probability, and from that to a decision.
+//! Calibration: from a raw score to a probability of relevance, and from that to a decision.
 //!
-//! Scores change their meaning with every retraining. How far an item stands out from the stream
-//! does not, so that is what is stored with an alert, and what the curve of probability is fitted to.
+//! Raw scores change their scale with every retraining. A score normalized against the stream's score distribution does
+//! not, so that is what an alert stores and what the calibration is fitted to.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Judged, Verdict, sigmoid};
 use crate::stats::PADDING;
 
-/// The log odds at which a hit worth 2 repays the false alarms, at 1 each: P = 1/3.
+/// The log odds at which delivery breaks even, if a hit gains 2 and a false alarm costs 1: P = 1/3.
 const BREAK_EVEN: f32 = -std::f32::consts::LN_2;
-/// The prior on the curve's intercept, as mean and standard deviation.
-const INTERCEPT: (f32, f32) = (0.7, 1.0);
-/// The slope for a topic of middling breadth, and the standard deviation of its log.
-const SLOPE: (f32, f32) = (3.0, 0.6);
-/// Each judgement counts this much less than the next, since the model that it tells of is older.
+/// The mean of the normal prior on the intercept.
+const INTERCEPT_MEAN: f32 = 0.7;
+const INTERCEPT_DEVIATION: f32 = 1.0;
+/// The median of the log-normal prior on the slope, for a topic of typical breadth.
+const TYPICAL_SLOPE: f32 = 3.0;
+const LOG_SLOPE_DEVIATION: f32 = 0.6;
+/// Each judgement weighs this fraction of the next newer one, since it describes an older model.
 const FADING: f32 = 0.99;
-/// The most that all the yeses may weigh: this much, and this much more for each no. Otherwise someone
-/// who only ever says yes would talk the threshold down to nothing.
-const YES_ALLOWANCE: (f32, f32) = (0.5, 20.0);
+/// The total weight of the relevant judgements is capped at this, plus [`RELEVANT_WEIGHT_RATIO`] times that of the
+/// non-relevant ones. Otherwise a user who only ever confirms alerts would drive the threshold to zero.
+const BASE_RELEVANT_WEIGHT: f32 = 0.5;
+const RELEVANT_WEIGHT_RATIO: f32 = 20.0;
 const FITTED_JUDGEMENTS: usize = 200;
-/// Exploring never lowers the bar by more than this, in log odds.
+/// Exploration never lowers the threshold by more than this, in log odds.
 const MOST_EXPLORATION: f32 = 1.5;
 
-/// How far an item stood out under the model of the time.
+/// An item's score, normalized against the stream under the model that scored it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Reading {
-    /// ln(z / 9), where z is the item's standard score in the [`Crowd`]. Stored, so its meaning is fixed.
+    /// ln(z / 9), where z is the item's standard score among the stream's unjudged items. The value is stored, so this
+    /// definition cannot change.
     pub evidence: f32,
 }
 
-/// The scores of the stream's unjudged items.
+/// The distribution of a model's scores over the stream's unjudged items.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Crowd {
     mean: f32,
@@ -38,10 +42,11 @@ pub struct Crowd {
 }
 
 impl Crowd {
-    /// The standard score at which the curves of narrow and broad topics meet.
+    /// The standard score at which the calibrations of narrow and broad topics cross.
     const PIVOT: f32 = 9.0;
-    /// A spread above the most comes from relevant items in the crowd, not from noise. A young daemon starts there.
     const LEAST_DEVIATION: f32 = 0.005;
+    /// A larger deviation comes from relevant items in the sample rather than from noise. This is also the prior, which
+    /// applies until there are enough items.
     const MOST_DEVIATION: f32 = 0.04;
 
     pub fn new(scores: &[f32]) -> Self {
@@ -52,80 +57,102 @@ impl Crowd {
         Self { mean, deviation: (squares / count + Self::LEAST_DEVIATION.powi(2)).sqrt().min(Self::MOST_DEVIATION) }
     }
 
-    /// Near neighbours in meaning are often not relevant, so with embeddings an item has to stand out further.
+    /// Widens the distribution for a model with embeddings. Near neighbours by embedding are often not relevant, so an
+    /// item has to score higher.
     pub fn with_meaning(self) -> Self {
         Self { deviation: 1.4 * self.deviation, ..self }
     }
 
-    /// `None` for an item that does not stand out at all.
+    /// Returns `None` unless `score` is above both zero and the mean.
     pub fn reading(&self, score: f32) -> Option<Reading> {
         (score > self.mean.max(0.0))
             .then(|| Reading { evidence: ((score - self.mean) / self.deviation / Self::PIVOT).ln() })
     }
 
+    /// Returns the raw score that has this evidence, or 0 if that score is negative.
     pub fn score_at(&self, evidence: f32) -> f32 {
         (self.mean + evidence.exp() * Self::PIVOT * self.deviation).max(0.0)
     }
 }
 
-/// The log odds of relevance are `intercept + slope · evidence`.
+/// A logistic calibration: the log odds of relevance are `intercept + slope · evidence`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Curve {
     intercept: f32,
     slope: f32,
-    /// Of the intercept and the log slope: their variances, with their covariance between.
+    /// The variance of the intercept, its covariance with the log slope, and the variance of the log slope.
     covariance: [f32; 3],
+    /// How many explicit judgements the profile has had.
     judged: u32,
 }
 
-/// What the owner wants, and how the profile has been doing.
+/// What the threshold depends on besides the model: the owner's dial, and the profile's delivery history.
 #[derive(Clone, Copy, Debug)]
 pub struct Appetite {
     pub dial: f32,
+    /// How many alerts the profile has raised.
     pub alerts: u64,
-    /// Items since the last alert.
+    /// How many items have arrived since the last alert.
     pub quiet: u64,
 }
 
 impl Appetite {
-    /// The dial runs from P = 0.91 at 0, through 1/3 at a half, to 0.02 at 1.
+    /// Returns the dial's threshold in log odds. As a probability it is 0.91 at 0, 1/3 at a half, and 0.02 at 1.
     fn bar(dial: f32) -> f32 {
         BREAK_EVEN - 6.0 * (dial - 0.5)
     }
 }
 
-/// The latest judgements that have a reading: its evidence, whether the item was relevant, and a weight.
-fn points(judgements: &[Judged]) -> Vec<(f32, bool, f32)> {
-    let said = judgements.iter().rev().filter(|judged| judged.verdict != Verdict::Opened);
-    let read = said
-        .filter_map(|judged| Some((judged.reading?.evidence.clamp(-8.0, 8.0), judged.verdict == Verdict::Relevant)));
-    let mut points: Vec<_> = read
+/// One judgement, as a weighted observation for the calibration.
+struct Observation {
+    evidence: f32,
+    relevant: bool,
+    weight: f32,
+}
+
+/// Returns the latest explicit judgements that have a score, newest first.
+fn observations(judgements: &[Judged]) -> Vec<Observation> {
+    let explicit = judgements.iter().rev().filter(|judged| judged.verdict != Verdict::Opened);
+    let scored = explicit.filter_map(|judged| Some((judged.reading?, judged.verdict)));
+    let mut points: Vec<_> = scored
         .take(FITTED_JUDGEMENTS)
         .zip(0..)
-        .map(|((evidence, relevant), age)| (evidence, relevant, FADING.powi(age)))
+        .map(|((score, verdict), age)| Observation {
+            evidence: score.evidence.clamp(-8.0, 8.0),
+            relevant: verdict == Verdict::Relevant,
+            weight: FADING.powi(age),
+        })
         .collect();
-    let weight_of = |wanted: bool| {
-        points.iter().filter(|(_, relevant, _)| *relevant == wanted).map(|(.., weight)| weight).sum::<f32>()
+    let weight_of = |relevant: bool| {
+        points.iter().filter(|point| point.relevant == relevant).map(|point| point.weight).sum::<f32>()
     };
-    let scale = (YES_ALLOWANCE.0 + YES_ALLOWANCE.1 * weight_of(false)) / weight_of(true).max(f32::EPSILON);
-    points.iter_mut().filter(|(_, relevant, _)| *relevant).for_each(|(.., weight)| *weight *= scale.min(1.0));
+    let scale = (BASE_RELEVANT_WEIGHT + RELEVANT_WEIGHT_RATIO * weight_of(false)) / weight_of(true).max(f32::EPSILON);
+    for point in points.iter_mut().filter(|point| point.relevant) {
+        point.weight *= scale.min(1.0);
+    }
     points
 }
 
 impl Curve {
-    /// The most probable curve given the judged alerts, by Fisher scoring. `judged` counts them all,
-    /// forgotten ones too. A `breadth` above zero makes a flatter curve likelier.
+    /// Returns the maximum a posteriori calibration for the judged alerts, by Fisher scoring.
+    ///
+    /// `judged` counts all explicit judgements, including those no longer kept. A positive `breadth` favours a flatter
+    /// slope.
     pub fn fit(judgements: &[Judged], judged: u32, breadth: f32) -> Self {
-        let points = points(judgements);
-        let expected_log_slope = SLOPE.0.ln() - 0.3 * breadth;
-        let (mut intercept, mut log_slope, mut covariance) = (INTERCEPT.0, expected_log_slope, [0.0; 3]);
+        let points = observations(judgements);
+        let expected_log_slope = TYPICAL_SLOPE.ln() - 0.3 * breadth;
+        let mut intercept = INTERCEPT_MEAN;
+        let mut log_slope = expected_log_slope;
+        let mut covariance = [0.0; 3];
         for _ in 0..20 {
-            let mut hessian = [INTERCEPT.1.powi(-2), 0.0, SLOPE.1.powi(-2)];
-            let mut gradient = [(INTERCEPT.0 - intercept) * hessian[0], (expected_log_slope - log_slope) * hessian[2]];
-            for &(evidence, relevant, weight) in &points {
+            let mut hessian = [INTERCEPT_DEVIATION.powi(-2), 0.0, LOG_SLOPE_DEVIATION.powi(-2)];
+            let mut gradient =
+                [(INTERCEPT_MEAN - intercept) * hessian[0], (expected_log_slope - log_slope) * hessian[2]];
+            for &Observation { evidence, relevant, weight } in &points {
                 let x = evidence * log_slope.exp();
                 let p = sigmoid(intercept + x);
-                let (error, curvature) = (weight * (f32::from(u8::from(relevant)) - p), weight * p * (1.0 - p));
+                let error = weight * (f32::from(u8::from(relevant)) - p);
+                let curvature = weight * p * (1.0 - p);
                 gradient = [gradient[0] + error, gradient[1] + error * x];
                 hessian = [hessian[0] + curvature, hessian[1] + curvature * x, hessian[2] + curvature * x * x];
             }
@@ -149,10 +176,11 @@ impl Curve {
         sigmoid(self.intercept + self.slope * reading.evidence)
     }
 
-    /// The least probability at which an item with this reading is delivered.
+    /// Returns the probability that an item with this score must exceed to be delivered.
     ///
-    /// It is below the dial's where the curve is unsure and alerts tend to be judged, since such an
-    /// alert buys a lesson; and the longer the profile has been quiet, so that none is silent for good.
+    /// The dial's threshold is lowered for exploration in two cases. One is where the calibration is uncertain and the
+    /// user tends to judge alerts, since an alert there yields a useful judgement. The other is as the profile stays
+    /// quiet, so that it cannot fall silent for ever.
     pub fn threshold(&self, reading: Reading, appetite: Appetite) -> f32 {
         let x = self.slope * reading.evidence;
         let doubt = (self.covariance[0] + 2.0 * x * self.covariance[1] + x * x * self.covariance[2]).max(0.0).sqrt();
@@ -161,7 +189,7 @@ impl Curve {
         sigmoid(Appetite::bar(appetite.dial) - exploration.min(MOST_EXPLORATION))
     }
 
-    /// No item with less evidence than this is ever delivered.
+    /// Returns the evidence below which no item is delivered, however much exploration lowers the threshold.
     pub fn least_evidence(&self, dial: f32) -> f32 {
         (Appetite::bar(dial) - MOST_EXPLORATION - 0.01 - self.intercept) / self.slope
     }

@@ -1,4 +1,5 @@
-//! The dense part of a model: a direction among sentence embeddings, learned as the one among terms is.
+//! The dense part of a model: a direction among sentence embeddings, learned by Rocchio feedback and logistic
+//! regression.
 
 use ndarray::{Array1, Array2, ArrayView1};
 use serde::{Deserialize, Serialize};
@@ -7,10 +8,10 @@ use super::classifier::logistic;
 use super::{Judged, Lesson, Verdict};
 use crate::stats::Background;
 
-/// What a perfect match of meaning adds to a score, where one of words adds about 1.
+/// What a perfect match of embeddings adds to a score. A perfect match of terms adds about 1.
 const WEIGHT: f32 = 0.9;
 
-/// Empty for a model that goes by words alone.
+/// A unit vector among the centred embeddings. It is empty for a model that uses only terms.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Dense(Vec<f32>);
 
@@ -19,8 +20,10 @@ impl Dense {
         self.0.is_empty()
     }
 
-    /// What an item's centred embedding adds to its score. Cosines of embeddings spread widely about
-    /// zero, where those of terms are nearly all zero; the square gives them the same long tail.
+    /// Returns what an item's centred embedding adds to its score.
+    ///
+    /// Cosines between embeddings spread widely around zero, whereas those between term vectors are nearly all zero.
+    /// Squaring the cosine gives it a similar long-tailed distribution.
     pub fn score(&self, meaning: &[f32]) -> f32 {
         if self.0.len() != meaning.len() {
             return 0.0;
@@ -28,7 +31,8 @@ impl Dense {
         WEIGHT * ArrayView1::from(&self.0).dot(&ArrayView1::from(meaning)).max(0.0).powi(2)
     }
 
-    /// `unjudged` are places in the background's sample, taken as not relevant.
+    /// `unjudged` yields indexes into the background's sample, of items that are presumed not relevant. With `half_say`
+    /// relevant items, the logistic regression has half of the weight.
     pub fn fit(lesson: &Lesson, background: &Background, unjudged: impl Iterator<Item = usize>, half_say: f32) -> Self {
         let centred = |judged: &Judged| background.centred(&judged.bag).map(Array1::from);
         let with = |verdict| {
@@ -39,8 +43,8 @@ impl Dense {
                 .filter(move |judged| judged.verdict == verdict)
                 .filter_map(centred)
         };
-        let (relevant, mut others): (Vec<_>, Vec<_>) =
-            (with(Verdict::Relevant).collect(), with(Verdict::NotRelevant).collect());
+        let relevant: Vec<_> = with(Verdict::Relevant).collect();
+        let mut others: Vec<_> = with(Verdict::NotRelevant).collect();
         let statement = background.centred(&lesson.statement).map(Array1::from);
         let Some(size) = statement.iter().chain(&relevant).map(Array1::len).next() else { return Self::default() };
         let mean = |vectors: &[Array1<f32>]| {

@@ -1,11 +1,11 @@
-//! The few dimensions that a classifier is fitted in.
+//! Feature selection and extraction, which reduce the vocabulary to the few dimensions that a classifier is fitted in.
 
 use linfa_linalg::eigh::{EigSort, Eigh};
 use ndarray::{Array2, ArrayView1, ShapeBuilder};
 
 use crate::stats::{Sparse, Sum};
 
-/// How many items do and do not hold a term, among the relevant and the rest.
+/// How many relevant and non-relevant items do and do not contain a term.
 #[derive(Clone, Copy)]
 pub struct Contingency {
     pub relevant_with: f64,
@@ -14,16 +14,18 @@ pub struct Contingency {
     pub other_without: f64,
 }
 
-/// How strongly a term's presence depends on relevance (Pearson's χ² on the 2×2 table).
-/// Zero when a margin is empty, since such a term separates nothing.
+/// Returns Pearson's χ², which measures how strongly the term's presence depends on relevance. It is 0 if a row or
+/// column of the table is empty, since such a term separates nothing.
 pub fn chi_square(table: Contingency) -> f64 {
     let Contingency { relevant_with: a, relevant_without: b, other_with: c, other_without: d } = table;
     let margins = (a + b) * (c + d) * (a + c) * (b + d);
     if margins == 0.0 { 0.0 } else { (a + b + c + d) * (a * d - b * c).powi(2) / margins }
 }
 
-/// The `count` terms with the highest χ². A term that no relevant item has needs `with_foreign`: while there
-/// are relevant items to go by, its absence from a few of them is weak evidence.
+/// Returns the `count` terms with the highest χ².
+///
+/// A term that is in no relevant row is eligible only if `with_foreign` is set. Its absence from a few relevant items
+/// is weak evidence, which is worth using only when there are no real relevant items.
 pub fn telling_terms(rows: &[&Sparse], labels: &[bool], count: usize, with_foreign: bool) -> Vec<usize> {
     let (mut all, mut relevant) = (Sum::default(), Sum::default());
     for (row, &label) in rows.iter().zip(labels) {
@@ -35,7 +37,8 @@ pub fn telling_terms(rows: &[&Sparse], labels: &[bool], count: usize, with_forei
     let positives = labels.iter().filter(|label| **label).count() as f64;
     let negatives = labels.len() as f64 - positives;
     let score = |(term, holders): (usize, f32)| {
-        let (relevant_with, other_with) = (f64::from(relevant.get(term)), f64::from(holders - relevant.get(term)));
+        let relevant_with = f64::from(relevant.get(term));
+        let other_with = f64::from(holders - relevant.get(term));
         let table = Contingency {
             relevant_with,
             relevant_without: positives - relevant_with,
@@ -44,12 +47,13 @@ pub fn telling_terms(rows: &[&Sparse], labels: &[bool], count: usize, with_forei
         };
         (term, if relevant_with > 0.0 || with_foreign { chi_square(table) as f32 } else { 0.0 })
     };
-    all.into_sparse().entries().map(score).collect::<Sparse>().heaviest(count).entries().map(|(term, _)| term).collect()
+    let scores: Sparse = all.into_sparse().entries().map(score).collect();
+    scores.heaviest(count).entries().map(|(term, _)| term).collect()
 }
 
-/// Local LSI: the first `count` right singular vectors of `items`, each cut to its heaviest terms.
+/// Local LSI: returns the first `count` right singular vectors of `items`, each cut to its top terms.
 ///
-/// There are far fewer items than terms, so this takes the eigenvectors of the items' Gram matrix.
+/// There are far fewer items than terms, so the vectors are computed from the eigenvectors of the items' Gram matrix.
 pub fn latent_directions(items: &[&Sparse], count: usize) -> Vec<Sparse> {
     const TERMS_PER_DIRECTION: usize = 200;
     let mut gram = Array2::<f64>::zeros((items.len(), items.len()));
@@ -71,11 +75,12 @@ pub fn latent_directions(items: &[&Sparse], count: usize) -> Vec<Sparse> {
     (0..count.min(items.len())).take_while(|&k| values[k] > 1e-6).map(direction).collect()
 }
 
-/// Features, each a linear function of an item's vector: one term, or a latent direction.
+/// A list of features. Each is a linear function of an item's vector: either one term or a latent direction.
 pub struct Basis(pub Vec<Sparse>);
 
 impl Basis {
-    /// A row for each item and a column for each feature. Columns are contiguous, which suits linfa's gradient.
+    /// Returns a matrix with a row for each item and a column for each feature. It is column-major, which suits linfa's
+    /// gradient computation.
     pub fn project(&self, rows: &[&Sparse]) -> Array2<f32> {
         let terms = self.0.iter().flat_map(Sparse::entries).map(|(term, _)| term + 1).max().unwrap_or(0);
         let mut uses: Vec<(usize, usize, f32)> = self
@@ -85,21 +90,24 @@ impl Basis {
             .flat_map(|(column, feature)| feature.entries().map(move |(term, weight)| (term, column, weight)))
             .collect();
         uses.sort_by_key(|(term, ..)| *term);
+        // For each term, the index of its first entry in `uses`, or `u32::MAX` if it has none.
         let mut first = vec![u32::MAX; terms];
-        uses.iter().enumerate().rev().for_each(|(at, (term, ..))| first[*term] = at as u32);
+        for (at, (term, ..)) in uses.iter().enumerate().rev() {
+            first[*term] = at as u32;
+        }
         let mut matrix = Array2::zeros((rows.len(), self.0.len()).f());
         for (row, vector) in rows.iter().enumerate() {
             for (term, value) in vector.entries() {
                 let from = first.get(term).and_then(|at| uses.get(*at as usize..)).unwrap_or_default();
-                from.iter()
-                    .take_while(|(other, ..)| *other == term)
-                    .for_each(|(_, column, weight)| matrix[(row, *column)] += weight * value);
+                for (_, column, weight) in from.iter().take_while(|(other, ..)| *other == term) {
+                    matrix[(row, *column)] += weight * value;
+                }
             }
         }
         matrix
     }
 
-    /// Weights on the features as weights on terms.
+    /// Converts weights on the features to weights on terms.
     pub fn fold(&self, weights: ArrayView1<f32>) -> Sparse {
         self.0
             .iter()

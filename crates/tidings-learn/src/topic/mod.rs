@@ -1,7 +1,15 @@
-//! From a statement, examples and judgements to a model: a direction, and a threshold along it.
+//! Training a topic's model from its statement, examples and judgements.
 //!
-//! The two are learned apart. A classifier left to set its own threshold sees few positives, delivers
-//! nothing, gets no feedback, and stays silent for good. `docs/learning.md` has the measurements.
+//! A model is a direction in term space and a threshold along it, which are learned separately. A classifier that sets
+//! its own threshold sees few positives, delivers nothing, gets no feedback, and so never recovers. `docs/learning.md`
+//! has the measurements.
+//!
+//! [`train()`] runs these steps:
+//!
+//! - `feedback` moves the statement towards the relevant items.
+//! - `features` selects features, and `classifier` fits the profile's classifier to them.
+//! - `dense` learns a direction among embeddings, if the profile uses them.
+//! - `calibrate` maps scores to probabilities, and sets the threshold.
 
 mod calibrate;
 mod classifier;
@@ -27,10 +35,10 @@ pub use train::{Lesson, train};
 
 use crate::stats::Bag;
 
-/// Training reads the latest this many judgements of each verdict, which bounds its cost.
+/// Only the latest this many judgements of each verdict are kept for training, which bounds its cost.
 pub const REMEMBERED: usize = 400;
 
-/// How judgements move the statement.
+/// The relevance feedback formula that revises the statement.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Update {
@@ -44,7 +52,7 @@ pub enum Update {
     Croft,
 }
 
-/// What the classifier sees.
+/// The features that the classifier is fitted to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Features {
@@ -60,7 +68,7 @@ pub enum Features {
 pub enum Verdict {
     Relevant,
     NotRelevant,
-    /// Someone opened the alert, and said no more.
+    /// The user opened the alert but did not judge it.
     Opened,
 }
 
@@ -70,14 +78,14 @@ impl From<bool> for Verdict {
     }
 }
 
-/// A judgement as training sees it.
+/// An item with its verdict, as an input to training.
 #[derive(Clone, Debug)]
 pub struct Judged {
     pub bag: Arc<Bag>,
-    /// The item's arrival number; 0 if it never arrived here.
+    /// The item's arrival number, or 0 if it did not come from the stream.
     pub arrival: u64,
     pub verdict: Verdict,
-    /// What the model made of the item before it had been judged.
+    /// The item's score under the model that was active before the item was judged.
     pub reading: Option<Reading>,
 }
 

@@ -1,4 +1,4 @@
-//! What training gives. Terms are named by their text, so a model outlives any numbering of them.
+//! A trained model. It identifies terms by their text, so it stays valid when terms are renumbered.
 
 use foldhash::HashMap;
 use ndarray::Array1;
@@ -11,28 +11,29 @@ use super::dense::Dense;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Model {
-    /// Heaviest first.
+    /// The linear model's term weights, largest magnitude first.
     pub weights: Vec<(Word, f32)>,
     pub dense: Dense,
-    /// The language and the embedding model that it was trained with, without which it does not hold.
+    /// The language that the model was trained in. The model is invalid for any other.
     pub language: String,
+    /// The embedding model that it was trained with, if any. The model is invalid for any other.
     pub embedder: Option<String>,
-    /// How many items had arrived when it was trained.
+    /// How many items had arrived when the model was trained.
     pub trained_at: u64,
     pub(super) crowd: Crowd,
     pub(super) curve: Curve,
     pub(super) rescorer: Option<Rescorer>,
 }
 
-/// A second opinion on the items that the linear model finds promising.
+/// A non-linear classifier that rescores the items whose linear score is above the model's floor.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rescorer {
     pub features: Vec<Vec<(Word, f32)>>,
     pub classifier: NonLinear,
-    /// Puts a logit on the scale of the linear scores: `offset + factor · logit`.
+    /// `offset + factor · logit` puts a logit on the scale of the linear scores.
     pub offset: f32,
     pub factor: f32,
-    /// How much of the final score is this one's.
+    /// The classifier's weight in the final score, from 0 to 1. The linear score has the rest.
     pub share: f32,
 }
 
@@ -47,7 +48,7 @@ fn dot(weights: &[(Word, f32)], item: &HashMap<&Word, f32>) -> f32 {
     weights.iter().filter_map(|(term, weight)| Some(weight * item.get(term)?)).sum()
 }
 
-/// What a model makes of one item.
+/// A model's assessment of one item.
 #[derive(Clone, Copy, Debug)]
 pub struct Opinion {
     pub reading: Reading,
@@ -55,13 +56,13 @@ pub struct Opinion {
 }
 
 impl Model {
-    /// No item whose linear score is at or below this is delivered.
+    /// Returns the linear score at or below which no item is delivered.
     pub fn floor(&self, dial: f32) -> f32 {
         self.crowd.score_at(self.curve.least_evidence(dial))
     }
 
-    /// The opinion of an item with this linear `score`; `None` if it does not stand out at all.
-    /// `item` gives its vector, which only a non-linear model asks for.
+    /// Assesses an item whose linear score is `score`. Returns `None` unless the item scores above both zero and the
+    /// stream's mean. `item` yields the item's vector, and is called only if the model has a rescorer.
     pub fn opinion<'a, I: Iterator<Item = (&'a Word, f32)>>(
         &self,
         score: f32,
@@ -71,11 +72,12 @@ impl Model {
         self.crowd.reading(score).map(|reading| Opinion { reading, probability: self.curve.probability(reading) })
     }
 
+    /// Returns the probability that an item must exceed to be delivered.
     pub fn threshold(&self, reading: Reading, appetite: Appetite) -> f32 {
         self.curve.threshold(reading, appetite)
     }
 
-    /// What each term of an item adds to its linear score, the most first.
+    /// Returns what each of the item's terms adds to its linear score, highest first.
     pub fn contributions<'a>(&self, item: impl Iterator<Item = (&'a Word, f32)>) -> Vec<(&Word, f32)> {
         let item: HashMap<_, _> = item.collect();
         let mut found: Vec<_> =

@@ -1,4 +1,4 @@
-//! Each formula against a value worked by hand or computed by scipy 1 and scikit-learn 1.
+//! Checks each formula against a value worked out by hand, or computed by SciPy 1, NumPy or scikit-learn 1.
 
 use ndarray::{Array2, array};
 

@@ -1,4 +1,4 @@
-//! The whole recipe, as one pure function.
+//! The training procedure, as one pure function.
 
 use std::sync::Arc;
 
@@ -13,19 +13,19 @@ use super::model::{Model, Rescorer};
 use super::{Classifier, Features, Judged, Update, Verdict, update};
 use crate::stats::{Background, Bag, Sparse, Sum};
 
-/// How much of a relevant item an opened alert counts as.
+/// The weight of an opened alert, where an item judged relevant has 1.
 const OPENED: f32 = 0.25;
-/// How many of the best unjudged items are taken as a little relevant, if that is under a fiftieth of the sample.
+/// How many of the best unjudged items serve as pseudo-relevance feedback. It is capped at a fiftieth of the sample.
 const PRESUMED_POSITIVES: usize = 10;
-/// How many recent unjudged items the classifier takes as not relevant.
+/// How many recent unjudged items the classifier treats as not relevant.
 const PRESUMED_NEGATIVES: usize = 200;
-/// With this many relevant items, the classifier has half the say.
+/// With this many relevant items, the classifier and relevance feedback have equal weight.
 const HALF_SAY: f32 = 20.0;
 const LSI_ITEMS: usize = 100;
 const LSI_DIRECTIONS: usize = 32;
 const MAX_WEIGHTS: usize = 600;
 
-/// All that a model is trained from, but for the background.
+/// Everything that a model is trained from, apart from the background.
 #[derive(Clone, Debug, Default)]
 pub struct Lesson {
     pub language: Language,
@@ -33,18 +33,18 @@ pub struct Lesson {
     pub examples: Vec<Judged>,
     /// Oldest first.
     pub judgements: Vec<Judged>,
-    /// How many judgements there have been, counting those no longer remembered.
+    /// How many explicit judgements there have been, including those no longer kept.
     pub judged: u32,
     pub pinned: Arc<Bag>,
     pub banned: Arc<Bag>,
     pub update: Update,
     pub features: Features,
     pub classifier: Classifier,
-    /// The embedding model to use as well as the words, if any.
+    /// The name of the embedding model to use in addition to the terms, if any.
     pub embedder: Option<String>,
 }
 
-/// The background's numbering of terms, extended to those that only the lesson has.
+/// The background's numbering of terms, extended to the terms that occur only in the training set.
 struct Space<'a> {
     background: &'a Background,
     banned: HashSet<&'a Word>,
@@ -79,18 +79,18 @@ impl<'a> Space<'a> {
     }
 }
 
-/// A lesson as vectors.
+/// A training set converted to vectors.
 struct Training<'a> {
     lesson: &'a Lesson,
     space: Space<'a>,
     statement: Sparse,
     /// The examples, then the judgements.
     judged: Vec<(Sparse, Verdict)>,
-    /// By item of the background's sample.
+    /// One flag for each item of the background's sample.
     is_unjudged: Vec<bool>,
 }
 
-/// `now` is how many items have arrived.
+/// Trains a model. `now` is how many items have arrived. The result is deterministic.
 pub fn train(lesson: &Lesson, background: &Background, now: u64) -> Model {
     let banned = lesson.banned.terms().iter().map(|(term, _)| term).collect();
     let mut space = Space { background, banned, numbers: HashMap::default(), terms: Vec::new() };
@@ -105,8 +105,10 @@ pub fn train(lesson: &Lesson, background: &Background, now: u64) -> Model {
     let (direction, rescorer) = training.classified(training.revised());
     let direction = training.finished(direction, &pinned);
     let unjudged = || (0..background.sample.len()).filter(|&item| training.is_unjudged[item]);
-    let fit = |_| Dense::fit(lesson, background, unjudged().rev().take(PRESUMED_NEGATIVES), HALF_SAY);
-    let dense = lesson.embedder.as_ref().map(fit).unwrap_or_default();
+    let dense = match lesson.embedder {
+        Some(_) => Dense::fit(lesson, background, unjudged().rev().take(PRESUMED_NEGATIVES), HALF_SAY),
+        None => Dense::default(),
+    };
     let whole_score = |(score, item)| score + background.meaning_of(item).map_or(0.0, |meaning| dense.score(meaning));
     let scores: Vec<_> = training.unjudged_scores(&direction).zip(unjudged()).map(whole_score).collect();
     let crowd = if dense.is_empty() { Crowd::new(&scores) } else { Crowd::new(&scores).with_meaning() };
@@ -155,6 +157,7 @@ impl Training<'_> {
             .map(|(score, _)| score)
     }
 
+    /// Returns the statement after relevance feedback.
     fn revised(&self) -> Sparse {
         let group = |verdict, weight| self.with_verdict(verdict).map(move |vector| (vector, weight));
         let mut relevant: Vec<_> = group(Verdict::Relevant, 1.0).chain(group(Verdict::Opened, OPENED)).collect();
@@ -163,7 +166,7 @@ impl Training<'_> {
             update::revise(self.lesson.update, &self.statement, relevant, &non_relevant, self.space.background)
         };
         let first = revise(&relevant);
-        // Blind feedback, which counts for less the more real feedback there is.
+        // Pseudo-relevance feedback, whose share of the total weight falls as real feedback grows.
         let unjudged: Vec<_> = self.unjudged().collect();
         let best = self.unjudged_scores(&first).enumerate().collect::<Sparse>().positive();
         let best = best.heaviest(PRESUMED_POSITIVES.min(self.is_unjudged.len() / 50));
@@ -177,20 +180,25 @@ impl Training<'_> {
         revise(&relevant)
     }
 
-    /// The classifier's rows and labels. Until an item is relevant, the statement stands in for one,
-    /// so that a "no" still teaches something.
+    /// Returns the classifier's rows and labels. While no item is relevant, the statement stands in for one, so that
+    /// the classifier can learn from non-relevant judgements alone.
     fn rows(&self) -> (Vec<&Sparse>, Vec<bool>) {
         let mut rows: Vec<_> = self.with_verdict(Verdict::Relevant).collect();
         let stands_in = rows.is_empty();
-        rows.extend(stands_in.then_some(&self.statement));
+        if stands_in {
+            rows.push(&self.statement);
+        }
         let relevant = rows.len();
         rows.extend(self.with_verdict(Verdict::NotRelevant));
-        rows.extend(self.unjudged().rev().take(if stands_in { 0 } else { PRESUMED_NEGATIVES }));
+        if !stands_in {
+            rows.extend(self.unjudged().rev().take(PRESUMED_NEGATIVES));
+        }
         let labels = (0..rows.len()).map(|row| row < relevant).collect();
         (rows, labels)
     }
 
-    /// `revised` blended with a linear classifier's direction, and the non-linear classifier if one was chosen.
+    /// Fits the profile's classifier, and returns the model's direction and any non-linear classifier. A linear
+    /// classifier is blended into `revised`, whereas a non-linear one leaves it unchanged.
     fn classified(&self, revised: Sparse) -> (Sparse, Option<UnscaledRescorer>) {
         let (rows, labels) = self.rows();
         let learner = self.lesson.classifier.learner();
@@ -217,7 +225,8 @@ impl Training<'_> {
         let mut features = Vec::new();
         if self.lesson.features != Features::Lsi {
             let count = self.lesson.classifier.learner().max_terms();
-            let mut terms = telling_terms(rows, labels, count, self.with_verdict(Verdict::Relevant).next().is_none());
+            let none_is_relevant = self.with_verdict(Verdict::Relevant).next().is_none();
+            let mut terms = telling_terms(rows, labels, count, none_is_relevant);
             terms.extend(self.statement.clone().heaviest(count / 4).entries().map(|(term, _)| term));
             terms.sort_unstable();
             terms.dedup();
@@ -230,7 +239,7 @@ impl Training<'_> {
         Basis(features)
     }
 
-    /// The judged and unjudged items that score highest, with their scores.
+    /// Returns the `count` judged or unjudged items that score highest, with their scores.
     fn nearest(&self, direction: &Sparse, count: usize) -> Vec<(f32, &Sparse)> {
         let dense = Sum::from(direction);
         let judged = self.judged.iter().map(|(vector, _)| (dense.dot(vector), vector));
@@ -240,23 +249,24 @@ impl Training<'_> {
         all
     }
 
-    /// Cut to size, with banned terms out, pinned ones at the top, and the statement's never below a trace.
+    /// Returns the final weights as a unit vector. Banned terms are removed, the rest are cut to [`MAX_WEIGHTS`],
+    /// pinned terms are raised to the top weight, and the statement's terms keep at least a small positive weight.
     fn finished(&self, mut direction: Sparse, pinned: &Sparse) -> Sparse {
         const TRACE: f32 = 0.02;
         direction.0.retain(|(term, _)| !self.space.banned.contains(self.space.term(*term as usize)));
         let direction = direction.heaviest(MAX_WEIGHTS).unit();
         let top = direction.entries().map(|(_, weight)| weight).fold(0.0, f32::max);
         let mut weights = Sum::from(&direction);
-        let least = self
-            .statement
-            .entries()
-            .map(|(term, weight)| (term, TRACE * weight))
-            .chain(pinned.entries().map(|(term, _)| (term, top)));
-        least.for_each(|(term, least)| weights.add(term, (least - weights.get(term)).max(0.0)));
+        let statement_floors = self.statement.entries().map(|(term, weight)| (term, TRACE * weight));
+        let pinned_floors = pinned.entries().map(|(term, _)| (term, top));
+        for (term, floor) in statement_floors.chain(pinned_floors) {
+            weights.add(term, (floor - weights.get(term)).max(0.0));
+        }
         weights.into_sparse().heaviest(usize::MAX).unit()
     }
 
-    /// Gives the logits the mean and spread of the linear scores, among the items that might be rescored.
+    /// Scales the classifier's logits to the mean and deviation of the linear scores, among the top-scoring items.
+    /// Returns `None` if the logits do not vary there.
     fn rescorer(&self, unscaled: UnscaledRescorer, direction: &Sparse) -> Option<Rescorer> {
         let UnscaledRescorer { classifier, basis, share } = unscaled;
         let (scores, items): (Vec<_>, Vec<_>) = self.nearest(direction, 200).into_iter().unzip();
@@ -275,10 +285,13 @@ impl Training<'_> {
         })
     }
 
-    /// A broad topic has many relevant items that stand out only a little, so its curve is flatter. Breadth
-    /// shows in how many of the stream's items outrank each example, under the statement and the other examples.
+    /// Estimates how broad the topic is, on a log scale where 0 is typical.
+    ///
+    /// A broad topic has many relevant items that score only a little above the rest, so its calibration is flatter.
+    /// The estimate leaves out each example in turn, and counts the stream's items that outrank it under the statement
+    /// and the other examples.
     fn breadth(&self) -> f32 {
-        /// One item in this many outranks the examples of a middling topic, whose breadth is 0.
+        /// For a topic of typical breadth, one item in this many outranks an example.
         const TYPICAL: f32 = 70.0;
         let examples: Vec<_> =
             self.judged[..self.lesson.examples.len()].iter().rev().take(8).map(|(vector, _)| vector).collect();

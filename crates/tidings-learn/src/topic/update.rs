@@ -1,4 +1,4 @@
-//! Relevance feedback: moving a statement towards what was wanted and away from what was not.
+//! Relevance feedback: moving a statement towards the relevant items and away from the non-relevant ones.
 
 use super::Update;
 use crate::stats::{Background, Sparse, Sum};
@@ -6,10 +6,10 @@ use crate::stats::{Background, Sparse, Sum};
 /// How many terms feedback may add to the statement's own.
 const EXPANSION: usize = 200;
 
-/// Vectors, each with how much it counts.
+/// Item vectors, each with its weight.
 pub type Group<'a> = &'a [(&'a Sparse, f32)];
 
-/// The three weights of Rocchio's formula.
+/// The weights α, β and γ of Rocchio's formula.
 pub struct Pull {
     pub query: f32,
     pub relevant: f32,
@@ -24,13 +24,14 @@ fn add_all(sum: Sum, factor: f32, group: Group) -> Sum {
     group.iter().fold(sum, |sum, (vector, weight)| sum.plus(factor * weight, vector))
 }
 
-/// α·query + β·mean(relevant) − γ·mean(non-relevant), with what falls below zero left out.
+/// Returns α·query + β·mean(relevant) − γ·mean(non-relevant), keeping only the positive entries.
 pub fn rocchio(query: &Sparse, relevant: Group, non_relevant: Group, pull: &Pull) -> Sparse {
     let sum = add_all(Sum::default().plus(pull.query, query), pull.relevant / mass(relevant), relevant);
     add_all(sum, -pull.non_relevant / mass(non_relevant), non_relevant).into_sparse().positive()
 }
 
-/// α·query + β·Σ relevant − γ·Σ non-relevant. Given only the highest-ranked non-relevant item, this is Ide's dec-hi.
+/// Returns α·query + β·Σ relevant − γ·Σ non-relevant, keeping only the positive entries. Given only the highest-ranked
+/// non-relevant item, this is Ide's dec-hi.
 pub fn ide(query: &Sparse, relevant: Group, non_relevant: Group, pull: &Pull) -> Sparse {
     let sum = add_all(Sum::default().plus(pull.query, query), pull.relevant, relevant);
     add_all(sum, -pull.non_relevant, non_relevant).into_sparse().positive()
@@ -44,19 +45,20 @@ pub struct Counts {
     pub items: f32,
 }
 
-/// Robertson and Spärck Jones's relevance weight: the log odds ratio, with a half added to each cell.
+/// Returns Robertson and Spärck Jones's relevance weight: the log odds ratio, with a half added to each cell.
 pub fn relevance_weight(&Counts { r, relevant, n, items }: &Counts) -> f32 {
     ((r + 0.5) / (relevant - r + 0.5) * (items - n - relevant + r + 0.5) / (n - r + 0.5)).ln()
 }
 
-/// Croft's factor for how often a term stands in an item, relative to the item's commonest term.
+/// Returns Croft's term-frequency factor. `relative` is the term's weight over that of the item's top term.
 pub fn croft_frequency(relative: f32) -> f32 {
     const K: f32 = 0.3;
     K + (1.0 - K) * relative
 }
 
-/// The terms with the best offer weight, r·w, at their relevance weight. Croft's variant scales
-/// each by how prominent it is in the relevant items.
+/// Returns the terms of the relevant items whose offer weight is positive, at that weight. The offer weight is r·w, for
+/// a term in r relevant items with relevance weight w. With `croft`, each item counts towards r by its
+/// [`croft_frequency`].
 fn probabilistic(relevant: Group, background: &Background, croft: bool) -> Sparse {
     let (mut holders, mut prominence) = (Sum::default(), Sum::default());
     for (vector, weight) in relevant {
@@ -66,7 +68,8 @@ fn probabilistic(relevant: Group, background: &Background, croft: bool) -> Spars
             prominence.add(term, weight * if croft { croft_frequency(value / most) } else { 1.0 });
         }
     }
-    let (count, sample) = (mass(relevant), background.sample.len() as f32);
+    let count = mass(relevant);
+    let sample = background.sample.len() as f32;
     let offer = |(term, r): (usize, f32)| {
         let counts = Counts { r, relevant: count, n: r + background.holders(term) as f32, items: count + sample };
         (term, prominence.get(term) * relevance_weight(&counts))
@@ -74,11 +77,11 @@ fn probabilistic(relevant: Group, background: &Background, croft: bool) -> Spars
     holders.into_sparse().entries().map(offer).collect::<Sparse>().positive()
 }
 
-/// The statement after feedback, as a unit vector.
+/// Returns the statement after feedback, as a unit vector.
 ///
-/// Feedback is summed on its own and then added, so no judgement can push out one of the statement's
-/// terms. In place of the query it starts from minus the stream's centroid, which cancels the words
-/// that every item has.
+/// The feedback is computed separately and then added, so no judgement can remove one of the statement's terms.
+/// Rocchio's and Ide's formulas start from the negated centroid of the stream instead of from the query, which cancels
+/// the words that every item has.
 pub fn revise(
     method: Update,
     statement: &Sparse,
@@ -104,10 +107,10 @@ pub fn revise(
         Update::Rsj | Update::Croft => probabilistic(relevant, background, method == Update::Croft),
     };
     let mut feedback = feedback.heaviest(EXPANSION).unit();
-    // In a stream of little but the examples themselves, the centroid cancels them entirely.
+    // If the stream holds little but the examples themselves, its centroid cancels them entirely.
     if feedback.0.is_empty() && statement.0.is_empty() {
         feedback = add_all(Sum::default(), 1.0, relevant).into_sparse().heaviest(EXPANSION).unit();
     }
-    // Three relevant items weigh as much as the statement, and more weigh slowly more.
+    // About three relevant items weigh as much as the statement. The weight grows slowly with more.
     statement.blend(1.0, &feedback, 0.7 * count.powf(0.3)).unit()
 }
