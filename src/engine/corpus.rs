@@ -1,4 +1,4 @@
-//! The stream as the learned profiles of one language see it.
+//! The statistics and models that the learned profiles of one language share.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -11,23 +11,25 @@ use tidings_match::item::Document;
 use tidings_match::matcher::Slot;
 use tidings_match::text::{Language, Word};
 
-/// The background is taken afresh whenever the stream has grown by a quarter, and at least this often.
+/// The background is rebuilt whenever the stream has grown by a quarter, and at least once in this many items.
 const REFRESH: u64 = 1000;
-/// A passage has this many words: about as many as a typical item, within these bounds.
-const PASSAGE_WORDS: (f32, f32) = (60.0, 200.0);
-/// An item is long from this many passages on.
+/// A passage has as many words as the mean item, within these bounds.
+const MIN_PASSAGE_WORDS: f32 = 60.0;
+const MAX_PASSAGE_WORDS: f32 = 200.0;
+/// A body is also scored by passages if it is at least this many passages long.
 const LONG: usize = 4;
-/// The best of many passages is partly luck, so it counts for a little less than a whole item would.
+/// The factor on a passage's score. The best of many passages is partly chance, so it counts for less than a whole
+/// item.
 pub const PASSAGE_DISCOUNT: f32 = 0.9;
 
 pub struct Corpus {
     pub language: Language,
     pub vocabulary: Vocabulary,
-    /// The latest items, by arrival number.
+    /// The latest items with their arrival numbers, oldest first.
     recent: VecDeque<(u64, Arc<Bag>)>,
-    /// Kept up only while there are topics.
+    /// The background is rebuilt only while there are topics.
     pub(super) background: Arc<Background>,
-    /// How many items had arrived when the background was taken.
+    /// How many items had arrived when the background was built.
     taken_at: u64,
     pub(super) topics: BTreeSet<Slot>,
     pub(super) weights: WeightIndex,
@@ -35,11 +37,18 @@ pub struct Corpus {
 
 impl Corpus {
     pub(super) fn new(language: Language) -> Self {
-        let (vocabulary, recent, background, taken_at, topics, weights) = Default::default();
-        Self { language, vocabulary, recent, background, taken_at, topics, weights }
+        Self {
+            language,
+            vocabulary: Vocabulary::default(),
+            recent: VecDeque::new(),
+            background: Arc::default(),
+            taken_at: 0,
+            topics: BTreeSet::new(),
+            weights: WeightIndex::default(),
+        }
     }
 
-    /// Takes in an item. `count` is false for one that the vocabulary has counted already.
+    /// Adds an item to the recent ones. Pass false for `count` if the vocabulary has already counted the item.
     pub fn add(&mut self, arrival: u64, bag: Arc<Bag>, count: bool) {
         if count {
             self.vocabulary.count(&bag);
@@ -62,36 +71,44 @@ impl Corpus {
         self.weights.remove(slot);
     }
 
-    /// The count of items at which the background is next taken, if anything uses it.
+    /// Returns the item count at which the background is next rebuilt, or `None` if no topic uses it.
     pub(super) fn next_refresh(&self) -> Option<u64> {
         (!self.topics.is_empty()).then(|| self.taken_at + (self.taken_at / 4).clamp(10, REFRESH))
     }
 
     pub(super) fn refresh(&mut self, seen: u64) {
-        (self.background, self.taken_at) = (Arc::new(Background::new(&self.vocabulary, self.recent.iter())), seen);
+        self.background = Arc::new(Background::new(&self.vocabulary, self.recent.iter()));
+        self.taken_at = seen;
     }
 
     pub(super) fn recent(&self) -> impl DoubleEndedIterator<Item = &(u64, Arc<Bag>)> {
         self.recent.iter()
     }
 
-    /// The arrival numbers of a few recent items that between them have each of these terms that any has.
+    /// Returns the arrival number of the latest recent item that contains each of `terms`, newest first and without
+    /// repeats.
     pub fn latest_with<'a>(&self, terms: impl Iterator<Item = &'a Word>) -> Vec<u64> {
-        let (mut wanted, mut found): (HashSet<_>, _) = (terms.collect(), Vec::new());
+        let mut wanted: HashSet<_> = terms.collect();
+        let mut found = Vec::new();
         for (arrival, bag) in self.recent.iter().rev() {
-            if !wanted.is_empty() && bag.terms().iter().filter(|(term, _)| wanted.remove(term)).count() > 0 {
+            let missing = wanted.len();
+            if missing == 0 {
+                break;
+            }
+            for (term, _) in bag.terms() {
+                wanted.remove(term);
+            }
+            if wanted.len() < missing {
                 found.push(*arrival);
             }
         }
         found
     }
 
-    /// The tokens of each passage of a long body, overlapping by half. None for a body that is not long.
+    /// Yields the token range of each passage of a long body, and nothing for a short one. Passages overlap by half.
     pub(super) fn passages(&self, document: &Document) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (words, size) = (
-            document.text[1].tokens.len(),
-            self.background.mean_words().clamp(PASSAGE_WORDS.0, PASSAGE_WORDS.1) as usize,
-        );
+        let words = document.text[1].tokens.len();
+        let size = self.background.mean_words().clamp(MIN_PASSAGE_WORDS, MAX_PASSAGE_WORDS) as usize;
         let last = if words >= LONG * size { words - size / 2 } else { 0 };
         (0..last).step_by(size / 2).map(move |start| start..words.min(start + size))
     }

@@ -1,6 +1,13 @@
-//! Items, judgements and profile changes in; alerts and new state out.
+//! The engine turns items, judgements and profile changes into alerts and new state.
 //!
-//! The engine is synchronous and deterministic, and does no I/O. `serve`, `match` and `eval` all run it.
+//! It is synchronous and deterministic, and does no I/O. `serve`, `match` and `eval` all run it.
+//!
+//! - This file compiles, installs and removes profiles.
+//! - `decide` matches a batch of items, and then counts it in the statistics.
+//! - `topic` holds the state of a profile that learns, and `training` schedules its training.
+//! - `corpus` holds the statistics and models of one language.
+//! - `explain` finds the evidence for alerts and explanations.
+//! - `trial` tries a profile on past items.
 
 mod corpus;
 mod decide;
@@ -13,6 +20,7 @@ mod trial;
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -34,25 +42,26 @@ use tidings_match::rule::{self, Clause, Lists, Soft};
 use tidings_match::text::{Language, Word};
 
 use self::topic::Topic;
+use self::training::Priority;
 use crate::account::{OPERATOR, UserId};
 use crate::profile::{Profile, ProfileError};
 
-/// A rule this long keeps its tree, rather than be parsed again to explain each alert.
+/// A rule of at least this many bytes keeps its syntax tree. A shorter one is parsed again when the tree is needed.
 const KEPT_RULE: usize = 2048;
 
-/// A profile that has been checked, and can be installed without fail.
+/// A profile that has been validated, so that installing it cannot fail.
 pub struct Compiled {
     id: Word,
     entry: Entry,
     rule: Option<Clause>,
 }
 
-/// Who hears of a profile's alerts.
+/// The recipients of a profile's alerts.
 #[derive(Clone, Copy, Default)]
 pub struct Audience<'a> {
     pub owner: UserId,
     pub notify: &'a [String],
-    /// Whether those may be at any address.
+    /// Whether the destinations in `notify` may be at any address.
     pub trusted: bool,
 }
 
@@ -61,28 +70,30 @@ impl Compiled {
         &self.id
     }
 
-    /// It is the operator's otherwise.
+    /// Sets the owner, which is the operator by default.
     pub fn owned_by(mut self, owner: UserId) -> Self {
         self.entry.owner = owner;
         self
     }
 
-    /// The language in which it learns, if it does.
+    /// Returns the language in which the profile learns, or `None` if it does not learn.
     pub fn learns_in(&self) -> Option<Language> {
         self.entry.topic.as_ref().map(|_| self.entry.language)
     }
 
-    /// Its owner, and the memory that its regular expressions take. `None` for one from the operator's own files.
+    /// Returns the owner, and the bytes of memory that the rule's regular expressions take. Returns `None` for a
+    /// trusted profile, such as one from the operator's own files.
     pub fn regex_use(&self) -> Option<(UserId, usize)> {
         (!self.entry.trusted).then(|| (self.entry.owner, self.rule.as_ref().map_or(0, Clause::regex_bytes)))
     }
 
+    /// Returns the rule's text and its syntax tree.
     pub fn rule(&self) -> Option<(&str, &Clause)> {
         self.entry.rule.as_deref().zip(self.rule.as_ref())
     }
 }
 
-/// A profile in force. Small, since there may be millions.
+/// An active profile. The struct is kept small, since there may be millions.
 struct Entry {
     rule: Option<Box<str>>,
     tree: Option<Box<Clause>>,
@@ -93,41 +104,45 @@ struct Entry {
     notify: Box<[String]>,
     topic: Option<Box<Topic>>,
     soft: Option<Box<Softness>>,
-    /// How many it delivers at a run, or 0 if it has no schedule.
+    /// How many alerts the profile delivers at each scheduled run, or 0 if it has no schedule.
     best: u16,
 }
 
-/// The matcher has such a rule loosened, and only lets its candidates through.
+/// A soft rule. The matcher holds a loosened form of the rule, whose matches are only candidates: each must then reach
+/// `threshold` under the rule as written.
 struct Softness {
     model: Soft,
     threshold: f32,
+    /// The rule as written. It is set when the profile is installed.
     strict: Option<Clause>,
 }
 
 impl Softness {
-    /// 1 for an item that satisfies the rule, and its degree for any other.
+    /// Returns 1 for an item that satisfies the rule, and the degree of satisfaction for any other.
     fn degree(&self, document: &Document) -> f32 {
         let strict = self.strict.as_ref().filter(|rule| !rule.matches(document));
         strict.map_or(1.0, |rule| rule.degree(self.model, document))
     }
 }
 
-/// How fully an item satisfies a rule that it matches. If that cannot be worked out, the item ranks last.
+/// Returns the p-norm degree to which an item satisfies a rule. Returns 0, which ranks last, if evaluation fails.
 fn fullness(rule: &Clause, document: &Document) -> f32 {
     document.evaluate(|| rule.degree(Soft::Pnorm, document)).unwrap_or(0.0)
 }
 
 #[derive(Default)]
 pub struct Engine {
-    /// For profiles that name none.
+    /// The language of profiles that do not name one.
     language: Language,
     embedder: Option<Arc<Embedder>>,
     lists: Lists,
     list_users: HashMap<Word, BTreeSet<Slot>>,
     matcher: Matcher,
     entries: Vec<Option<Entry>>,
-    /// By slot, apart from the entries since a match needs nothing else: the id, and whether the rule alone delivers.
+    /// Each slot's profile id. This and `by_rule_alone` are kept apart from `entries`, since a match needs nothing
+    /// else.
     ids: Vec<Word>,
+    /// For each slot, whether a match of the rule is enough for an alert: the profile neither learns nor is paused.
     by_rule_alone: Vec<bool>,
     slots: HashMap<Word, Slot>,
     free: Vec<Slot>,
@@ -135,20 +150,21 @@ pub struct Engine {
     corpora: Vec<Corpus>,
     /// How many items have arrived.
     seen: u64,
-    /// Counts changes to what models are trained from.
+    /// A counter that rises whenever a model becomes out of date.
     revision: u64,
-    /// Topics to train: those that someone changed, and those that the stream has moved on from.
+    /// Topics to train because their profile or judgements changed.
     urgent: VecDeque<Slot>,
+    /// Topics to train because the stream has grown. These wait until `urgent` is empty.
     upkeep: VecDeque<Slot>,
 }
 
 impl Engine {
-    /// With an `embedder`, learned profiles go by meaning as well as by words.
+    /// With an `embedder`, profiles that learn use embeddings as well as terms.
     pub fn new(language: Language, prefilter: Prefilter, embedder: Option<Arc<Embedder>>) -> Self {
         Self { language, embedder, matcher: Matcher::new(prefilter), ..Self::default() }
     }
 
-    /// An engine with the same settings, and no profiles, at the point where `seen` items have arrived.
+    /// Returns an engine with the same settings and no profiles, whose item count starts at `seen`.
     pub fn afresh(&self, seen: u64) -> Self {
         Self {
             seen,
@@ -197,19 +213,22 @@ impl Engine {
             .unwrap_or_default()
     }
 
-    /// For a scheduled profile: how many it delivers at a run, and how this hit ranks. A rule alone ranks by
-    /// how fully the item satisfies it.
+    /// Returns how many alerts a scheduled profile delivers at each run, and the score by which this hit is ranked
+    /// among them. Returns `None` if the profile has no schedule. Hits of a rule alone are ranked by their p-norm
+    /// degree.
     pub fn merit(&self, hit: &Hit, document: &Document) -> Option<(u32, f32)> {
         let entry = self.entry(hit.slot).filter(|entry| entry.best > 0)?;
-        let rule = self.tree(entry).filter(|_| hit.learned.is_none());
-        let strict = entry.soft.as_ref().and_then(|soft| soft.strict.as_ref()).or(rule.as_deref());
-        Some((
-            entry.best.into(),
-            hit.score() + strict.filter(|_| rule.is_some()).map_or(0.0, |rule| fullness(rule, document)),
-        ))
+        let degree = match self.tree(entry) {
+            Some(tree) if hit.learned.is_none() => {
+                let strict = entry.soft.as_ref().and_then(|soft| soft.strict.as_ref());
+                fullness(strict.unwrap_or(&tree), document)
+            }
+            _ => 0.0,
+        };
+        Some((entry.best.into(), hit.score() + degree))
     }
 
-    /// As [`Self::merit`], for an alert that another engine raised.
+    /// Returns the ranking score of [`Self::merit`] for an alert that another engine raised.
     pub fn merit_of(&self, profile: &Profile, score: f32, document: &Document) -> f32 {
         let language = profile.language.as_deref().and_then(|name| name.parse().ok()).unwrap_or(self.language);
         let rule = profile.rule.as_deref().filter(|_| !profile.learns());
@@ -217,7 +236,8 @@ impl Engine {
         score + rule.map_or(0.0, |rule| fullness(&rule, document))
     }
 
-    /// `examples` are the profile's own as whole items, each with its arrival number or 0.
+    /// Validates a profile and prepares it for [`Self::install`]. `examples` are the profile's examples as whole items,
+    /// each with its arrival number, or 0 if it has none.
     pub fn compile(
         &self,
         profile: &Profile,
@@ -227,34 +247,32 @@ impl Engine {
         profile.check()?;
         let language = profile.language.as_deref().map_or(Ok(self.language), str::parse)?;
         let rule = profile.rule.as_deref().map(|rule| rule::parse(rule, language, &self.lists)).transpose()?;
-        let topic = profile
-            .learns()
-            .then(|| Topic::new(profile, examples, language, self.embedder()).map(Box::new))
-            .transpose()?;
-        let (id, text) = (profile.id.as_str().into(), profile.rule.as_deref().map(Box::from));
-        Ok(Compiled {
-            id,
-            entry: Entry {
-                rule: text,
-                tree: None,
-                language,
-                paused: profile.paused,
-                owner: OPERATOR,
-                trusted,
-                notify: profile.notify.clone().into(),
-                topic,
-                soft: profile
-                    .soft
-                    .zip(profile.threshold)
-                    .map(|(model, threshold)| Box::new(Softness { model, threshold: threshold as f32, strict: None })),
-                best: profile.best.unwrap_or(0) as u16,
-            },
-            rule,
-        })
+        let topic = if profile.learns() {
+            Some(Box::new(Topic::new(profile, examples, language, self.embedder())?))
+        } else {
+            None
+        };
+        let soft = profile
+            .soft
+            .zip(profile.threshold)
+            .map(|(model, threshold)| Box::new(Softness { model, threshold: threshold as f32, strict: None }));
+        let entry = Entry {
+            rule: profile.rule.as_deref().map(Box::from),
+            tree: None,
+            language,
+            paused: profile.paused,
+            owner: OPERATOR,
+            trusted,
+            notify: profile.notify.clone().into(),
+            topic,
+            soft,
+            best: profile.best.unwrap_or(0) as u16,
+        };
+        Ok(Compiled { id: profile.id.as_str().into(), entry, rule })
     }
 
-    /// Adds a profile, or replaces the one with its id. One that learns keeps delivering by any model
-    /// that it had until the next is trained.
+    /// Adds a profile, or replaces the one with the same id. A profile that learns keeps its previous model, if its
+    /// language is unchanged, until a new one is trained.
     pub fn install(&mut self, Compiled { id, mut entry, rule }: Compiled, history: History) {
         panic_point("installing", &id);
         let old = self.take(&id);
@@ -277,22 +295,20 @@ impl Engine {
         let is_current = entry.topic.as_deref().is_some_and(fits);
         if let Some(topic) = &mut entry.topic {
             let old_model = old.filter(|old| old.language == language).and_then(|old| old.topic?.model);
-            topic.resume(
-                History { model: history.model.filter(|_| is_current).or(old_model), ..history },
-                language,
-                self.revision,
-            );
+            let model = if is_current { history.model } else { old_model };
+            topic.resume(History { model, ..history }, language, self.revision);
         }
         let learns = entry.topic.is_some();
         self.slots.insert(id.clone(), slot);
-        (self.ids[slot.index()], self.by_rule_alone[slot.index()]) = (id, !learns && !entry.paused);
+        self.ids[slot.index()] = id;
+        self.by_rule_alone[slot.index()] = !learns && !entry.paused;
         self.entries[slot.index()] = Some(entry);
         if learns {
             let seen = self.seen;
             self.corpus_mut(language).join(slot, seen);
             self.index_model(slot);
             if !is_current {
-                self.outdate(slot, true);
+                self.outdate(slot, Priority::Urgent);
             }
         }
     }
@@ -305,12 +321,14 @@ impl Engine {
         }
         self.matcher.insert(slot, &rule);
         let text = entry.rule.as_deref().unwrap_or_default();
-        for name in if text.contains('@') { rule.lists() } else { Vec::new() } {
-            self.list_users.entry(name).or_default().insert(slot);
+        if text.contains('@') {
+            for name in rule.lists() {
+                self.list_users.entry(name).or_default().insert(slot);
+            }
         }
         // Compiling a regular expression costs far more than keeping it.
-        entry.tree = (entry.soft.is_some() || text.len() >= KEPT_RULE || text.contains('/') && rule.has_regex())
-            .then(|| Box::new(rule));
+        let keeps_tree = entry.soft.is_some() || text.len() >= KEPT_RULE || (text.contains('/') && rule.has_regex());
+        entry.tree = keeps_tree.then(|| Box::new(rule));
     }
 
     pub fn remove(&mut self, id: &str) {
@@ -323,7 +341,9 @@ impl Engine {
         self.matcher.remove(slot);
         self.soft.remove(&slot);
         if entry.rule.as_ref().is_some_and(|rule| rule.contains('@')) {
-            self.list_users.values_mut().for_each(|users| _ = users.remove(&slot));
+            for users in self.list_users.values_mut() {
+                users.remove(&slot);
+            }
         }
         if entry.topic.is_some() {
             self.corpus_mut(entry.language).leave(slot);
@@ -332,15 +352,16 @@ impl Engine {
         Some(entry)
     }
 
-    /// The tree of a profile's rule. A rule in force always parses, since a list in use cannot be removed.
-    fn tree<'a>(&self, entry: &'a Entry) -> Option<std::borrow::Cow<'a, Clause>> {
+    /// Returns the syntax tree of a profile's rule. An active rule always parses, since a list in use cannot be
+    /// removed.
+    fn tree<'a>(&self, entry: &'a Entry) -> Option<Cow<'a, Clause>> {
         match &entry.tree {
-            Some(tree) => Some(std::borrow::Cow::Borrowed(tree)),
-            None => rule::parse(entry.rule.as_deref()?, entry.language, &self.lists).ok().map(std::borrow::Cow::Owned),
+            Some(tree) => Some(Cow::Borrowed(tree)),
+            None => rule::parse(entry.rule.as_deref()?, entry.language, &self.lists).ok().map(Cow::Owned),
         }
     }
 
-    /// Sets a named list, and with it every rule that uses it.
+    /// Sets a named list, and indexes again every rule that uses it.
     pub fn set_list(&mut self, name: &str, entries: Vec<String>) {
         self.lists.set(name, entries);
         for slot in self.list_users.get(name.to_lowercase().as_str()).cloned().unwrap_or_default() {
@@ -352,12 +373,12 @@ impl Engine {
         }
     }
 
-    /// A profile whose rule uses this list.
+    /// Returns the id of one profile whose rule uses this list.
     pub fn user_of_list(&self, name: &str) -> Option<&str> {
         Some(self.id_of(*self.list_users.get(name.to_lowercase().as_str())?.first()?))
     }
 
-    /// The list must have no user.
+    /// No rule may be using the list.
     pub fn remove_list(&mut self, name: &str) {
         self.lists.remove(name);
     }
@@ -370,7 +391,7 @@ impl Engine {
         self.corpora.iter().find(|corpus| corpus.language == language)
     }
 
-    /// From the first call for a language on, every item is counted in it.
+    /// Returns the language's corpus, creating it if necessary. Every later item is then counted in it.
     pub fn corpus_mut(&mut self, language: Language) -> &mut Corpus {
         let at = self.corpora.iter().position(|corpus| corpus.language == language).unwrap_or_else(|| {
             self.corpora.push(Corpus::new(language));
@@ -379,7 +400,8 @@ impl Engine {
         &mut self.corpora[at]
     }
 
-    /// Lets the choice of keys start from items that arrived before this engine was made.
+    /// Counts an item from before this engine was created in the statistics by which the matcher chooses its index
+    /// keys.
     pub fn prime(&mut self, document: &Document) {
         self.matcher.observe(&self.matcher.matches(document).sighting);
     }

@@ -1,4 +1,4 @@
-//! The part of a profile that learns.
+//! The state of a profile that learns: its training set, its model and its delivery counts.
 
 use std::sync::Arc;
 
@@ -9,16 +9,19 @@ use tidings_learn::topic::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading,
 use tidings_match::item::{Document, Item};
 use tidings_match::text::Language;
 
+use super::training::Priority;
 use crate::profile::{Profile, ProfileError};
 
-/// What a profile has delivered.
+/// Counts of what a profile has delivered.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub alerts: u64,
-    /// The arrival number of the last item delivered, or of the last before the profile was made.
+    /// The arrival number of the last item delivered or, if there is none, of the last item before the profile was
+    /// made.
     pub last: u64,
-    /// A day in UTC, counted from 1970, and the alerts on it.
+    /// The day of the last alert, as a count of UTC days since 1970.
     pub day: i64,
+    /// How many alerts were raised on `day`.
     pub today: u32,
 }
 
@@ -32,33 +35,34 @@ impl Tally {
     }
 }
 
-/// What a profile brings with it from the store.
+/// The stored state with which a profile is installed.
 #[derive(Clone, Default)]
 pub struct History {
     pub tally: Tally,
-    /// Oldest first: the item, its arrival number, and what was said of it.
+    /// Each judged item with its arrival number, its verdict and its score before it was judged, oldest first.
     pub judgements: Vec<(Item, u64, Verdict, Option<Reading>)>,
-    /// How many there are in all.
+    /// How many explicit judgements there are, including those not in `judgements`.
     pub judged: u32,
-    /// Only a model that is up to date with the profile and its judgements.
+    /// The stored model. It must be `None` unless it is up to date with the profile and its judgements.
     pub model: Option<Model>,
 }
 
 #[derive(Default)]
 pub struct Topic {
     pub lesson: Lesson,
-    /// The source and id of each of the lesson's judgements.
+    /// The source and id of each item in the training set's judgements, in the same order.
     judged_items: Vec<(String, String)>,
     pub model: Option<Model>,
     pub dial: f32,
     pub daily_cap: Option<u32>,
     pub tally: Tally,
-    /// The engine's revision when the lesson last changed, and the one that the model was trained at.
+    /// The engine's revision when the model last became out of date.
     pub wanted: u64,
+    /// The revision that the model reflects.
     pub trained: u64,
     pub in_training: bool,
-    /// Whether it waits in the urgent queue, or in the other.
-    pub queued: Option<bool>,
+    /// The most urgent queue in which the topic is waiting, if any.
+    pub queued: Option<Priority>,
 }
 
 fn bag(item: Item, language: Language) -> Arc<Bag> {
@@ -80,9 +84,10 @@ impl Topic {
         let mut statement = Bag::of_text(about, language);
         statement.meaning = embedder.and_then(|embedder| embedder.embed(about));
         let mut examples = examples.to_vec();
-        embedder.inspect(|embedder| {
-            crate::engine::embed_items(embedder, examples.iter_mut().map(|(_, item)| item).collect::<Vec<_>>())
-        });
+        if let Some(embedder) = embedder {
+            let items: Vec<_> = examples.iter_mut().map(|(_, item)| item).collect();
+            super::embed_items(embedder, items);
+        }
         let of_text = |text: &str| Arc::new(Bag::of_text(text, language));
         let example = |(arrival, item): &(u64, Item)| Judged {
             bag: bag(item.clone(), language),
@@ -121,11 +126,14 @@ impl Topic {
         for (item, arrival, verdict, reading) in history.judgements {
             self.judge(item, arrival, Some(verdict), reading, language);
         }
-        (self.tally, self.model, self.lesson.judged) = (history.tally, history.model, history.judged);
-        (self.wanted, self.trained) = (revision, revision);
+        self.tally = history.tally;
+        self.model = history.model;
+        self.lesson.judged = history.judged;
+        self.wanted = revision;
+        self.trained = revision;
     }
 
-    /// Replaces whatever was said of the item; with no verdict, just takes it back.
+    /// Replaces any earlier judgement of the item. With no verdict, only withdraws the earlier one.
     pub fn judge(
         &mut self,
         item: Item,
@@ -141,7 +149,9 @@ impl Topic {
         }
         let Some(verdict) = verdict else { return };
         let alike = || self.lesson.judgements.iter().enumerate().filter(|(_, judged)| judged.verdict == verdict);
-        if let Some((oldest, _)) = alike().next().filter(|_| alike().count() >= REMEMBERED) {
+        if alike().count() >= REMEMBERED
+            && let Some((oldest, _)) = alike().next()
+        {
             self.forget(oldest);
         }
         self.lesson.judgements.push(Judged { bag: bag(item, language), arrival, verdict, reading });

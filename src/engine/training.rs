@@ -1,4 +1,4 @@
-//! Which models want training. The work itself is handed out, to be done off the matching path.
+//! Scheduling of training. The engine hands out jobs, so that the caller can run them off the matching path.
 
 use std::sync::Arc;
 
@@ -8,13 +8,22 @@ use tidings_learn::topic::{Lesson, Model, Reading, Verdict, train};
 use tidings_match::item::Item;
 use tidings_match::matcher::Slot;
 use tidings_match::panics::panic_point;
-use tidings_match::text::Word;
+use tidings_match::text::{Language, Word};
 
 use super::Engine;
 use super::topic::Topic;
 
-/// A model that no feedback has touched is trained again once the stream has grown by a quarter, or by this many items.
+/// Without feedback, a model is retrained once the stream has grown by a quarter, or by this many items.
 const LONGEST_UNTRAINED: u64 = 50_000;
+
+/// Which queue a topic waits in. The variants are in ascending order of urgency.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Priority {
+    /// The stream has grown since the model was trained.
+    Upkeep,
+    /// The profile or its judgements have changed.
+    Urgent,
+}
 
 pub struct Job {
     id: Word,
@@ -46,34 +55,39 @@ impl Engine {
         self.entries[slot.index()].as_mut()?.topic.as_deref_mut()
     }
 
-    /// Gives a profile a judgement, or with no verdict withdraws one. A rule alone takes no notice.
+    /// Records a judgement, or withdraws one if there is no verdict. Does nothing for a profile that does not learn.
     pub fn judge(&mut self, id: &str, item: Item, arrival: u64, verdict: Option<Verdict>, reading: Option<Reading>) {
         let Some((slot, language)) = self.named(id).map(|(slot, entry)| (slot, entry.language)) else { return };
         if let Some(topic) = self.topic_mut(slot) {
             topic.judge(item, arrival, verdict, reading, language);
-            self.outdate(slot, true);
+            self.outdate(slot, Priority::Urgent);
         }
     }
 
-    pub(super) fn outdate(&mut self, slot: Slot, urgent: bool) {
+    pub(super) fn outdate(&mut self, slot: Slot, priority: Priority) {
         self.revision += 1;
         let revision = self.revision;
         if let Some(topic) = self.topic_mut(slot) {
             topic.wanted = revision;
         }
-        self.enqueue(slot, urgent);
+        self.enqueue(slot, priority);
     }
 
-    /// A topic that is being trained waits for that to end, so judgements that come meanwhile share the next run.
-    fn enqueue(&mut self, slot: Slot, urgent: bool) {
-        let Some(topic) = self.topic_mut(slot).filter(|topic| !topic.in_training && topic.queued < Some(urgent)) else {
+    /// Queues a topic unless it is already queued with at least this priority. A topic in training is queued only when
+    /// its job is accepted, so the judgements that arrive meanwhile share the next job.
+    fn enqueue(&mut self, slot: Slot, priority: Priority) {
+        let Some(topic) = self.topic_mut(slot).filter(|topic| !topic.in_training && topic.queued < Some(priority))
+        else {
             return;
         };
-        topic.queued = Some(urgent);
-        if urgent { &mut self.urgent } else { &mut self.upkeep }.push_back(slot);
+        topic.queued = Some(priority);
+        match priority {
+            Priority::Urgent => self.urgent.push_back(slot),
+            Priority::Upkeep => self.upkeep.push_back(slot),
+        }
     }
 
-    /// Takes each background that is due, and queues the models that it leaves far behind.
+    /// Rebuilds each background that is due, and queues the models that the stream has outgrown.
     pub(super) fn keep_up(&mut self) {
         let seen = self.seen;
         let mut slots = Vec::new();
@@ -85,7 +99,7 @@ impl Engine {
             let trained_at =
                 self.topic_mut(slot).and_then(|topic| topic.model.as_ref()).map_or(0, |model| model.trained_at);
             if seen >= trained_at + (trained_at / 4).min(LONGEST_UNTRAINED) {
-                self.outdate(slot, false);
+                self.outdate(slot, Priority::Upkeep);
             }
         }
     }
@@ -98,23 +112,28 @@ impl Engine {
         loop {
             let slot = self.urgent.pop_front().or_else(|| self.upkeep.pop_front())?;
             let Some(topic) = self.topic_mut(slot).filter(|topic| topic.queued.is_some()) else { continue };
-            (topic.queued, topic.in_training) = (None, true);
-            let (revision, lesson) = (topic.wanted, topic.lesson.clone());
+            topic.queued = None;
+            topic.in_training = true;
+            let revision = topic.wanted;
+            let lesson = topic.lesson.clone();
             let entry = self.entry(slot)?;
             let background = self.corpus(entry.language)?.background.clone();
             return Some(Job { id: self.id_of(slot).into(), revision, lesson, background, seen: self.seen });
         }
     }
 
-    /// Puts a model in force, unless its profile has been replaced since. Gives the profile's id if it did.
+    /// Activates a trained model and returns its profile's id. Returns `None`, and drops the model, if the profile has
+    /// been replaced or removed since the job was handed out.
     pub fn accept(&mut self, Trained { id, revision, model }: Trained) -> Option<Word> {
         let slot = *self.slots.get(&id)?;
         let topic = self.topic_mut(slot).filter(|topic| revision > topic.trained)?;
-        (topic.model, topic.trained, topic.in_training) = (Some(model), revision, false);
+        topic.model = Some(model);
+        topic.trained = revision;
+        topic.in_training = false;
         let is_current = topic.wanted == revision;
         self.index_model(slot);
         if !is_current {
-            self.enqueue(slot, true);
+            self.enqueue(slot, Priority::Urgent);
         }
         Some(id)
     }
@@ -129,7 +148,7 @@ impl Engine {
         }
     }
 
-    /// Trains whatever is waiting, here and now.
+    /// Runs every waiting job and activates its model before returning.
     pub fn train_all(&mut self) {
         let jobs: Vec<_> = std::iter::from_fn(|| self.next_job()).collect();
         for trained in jobs.into_par_iter().map(Job::run).collect::<Vec<_>>() {
@@ -141,18 +160,18 @@ impl Engine {
         self.revision
     }
 
-    /// Whether a profile's model reflects every change up to `revision`.
+    /// Returns whether a profile's model reflects every change up to `revision`.
     pub fn is_trained(&self, id: &str, revision: u64) -> bool {
         let topic = self.named(id).and_then(|(_, entry)| entry.topic.as_ref());
         topic.is_none_or(|topic| topic.trained >= topic.wanted.min(revision))
     }
 
-    /// The profiles whose models wait for a turn only because the stream has moved on.
+    /// Yields the ids of the profiles that were queued for training because the stream has grown.
     pub fn in_upkeep(&self) -> impl Iterator<Item = &str> {
         self.upkeep.iter().map(|slot| self.id_of(*slot))
     }
 
-    /// The learned profiles that have no model yet.
+    /// Yields the ids of the learned profiles that have no model yet.
     pub fn untrained(&self) -> impl Iterator<Item = &str> {
         self.corpora
             .iter()
@@ -161,7 +180,7 @@ impl Engine {
             .filter(|id| self.model(id).is_none())
     }
 
-    pub fn model(&self, id: &str) -> Option<(tidings_match::text::Language, &Model)> {
+    pub fn model(&self, id: &str) -> Option<(Language, &Model)> {
         let (_, entry) = self.named(id)?;
         Some((entry.language, entry.topic.as_ref()?.model.as_ref()?))
     }
