@@ -1,4 +1,7 @@
-//! The way of a batch of items: decided without changing anything, then absorbed once it is safely stored.
+//! Matching a batch of items, in two phases.
+//!
+//! [`Engine::decide`] finds the hits and changes nothing. Once the caller has stored the result, [`Engine::absorb`]
+//! updates the statistics.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,34 +25,34 @@ pub struct Arrival {
     pub kind: Kind,
 }
 
-/// Which stored item an arrival is a version of.
+/// Identifies the stored item that an arrival is a version of.
 pub struct Version {
     pub item: u64,
-    /// The profiles that its earlier versions alerted.
+    /// The ids of the profiles that alerted on its earlier versions.
     pub alerted: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// Counted and matched.
+    /// The item is matched, and counted in the statistics.
     New,
-    /// Matched, but counted already.
+    /// The item is matched but not counted, since an earlier version was.
     Edit,
-    /// Counted, but too old to be news.
+    /// The item is counted, but is too old to raise alerts.
     Backlog,
 }
 
 pub struct Hit {
     pub slot: Slot,
-    /// Below 1 for a near miss of a soft rule.
+    /// The degree to which the item satisfies the rule. It is below 1 only for a near miss of a soft rule.
     degree: f32,
-    /// `None` if a rule alone decided.
+    /// The model's result, or `None` if a rule alone decided.
     pub learned: Option<Box<Learned>>,
 }
 
 pub struct Learned {
     pub opinion: Opinion,
-    /// The tokens of the body that scored best, if that was not the whole item.
+    /// The token range of the body's best passage, or `None` if the whole item scored best.
     pub passage: Option<Range<usize>>,
 }
 
@@ -61,13 +64,13 @@ impl Hit {
 
 pub struct Decided {
     pub document: Document,
-    /// In order of slot.
+    /// Sorted by slot.
     pub hits: Vec<Hit>,
-    /// The profiles that could not say whether it matches, which the caller must report.
+    /// The profiles whose evaluation failed on this item. The caller must report them.
     pub undecided: Vec<(Slot, Undecided)>,
-    /// Its terms in the first language that is counted.
+    /// The item's terms in the language of the first corpus, if there is one.
     pub bag: Option<Arc<Bag>>,
-    /// How many profiles were looked at in full.
+    /// How many profiles were evaluated in full.
     pub candidates: usize,
 }
 
@@ -78,7 +81,7 @@ struct Counts {
     bags: Vec<Arc<Bag>>,
 }
 
-/// What a batch changes in the engine.
+/// The changes that [`Engine::absorb`] applies for a batch.
 pub struct Growth {
     items: Vec<Option<Counts>>,
     tallies: HashMap<Slot, Tally>,
@@ -90,13 +93,14 @@ pub struct Batch {
 }
 
 impl Engine {
-    /// How many items the next batch may have, for each item's fate to be the same however the stream is cut up.
+    /// Returns the most items that the next batch may have. A batch must end where a background is due to be rebuilt,
+    /// so that results do not depend on how the stream is divided into batches.
     pub fn room(&self) -> usize {
         let due = self.corpora.iter().filter_map(Corpus::next_refresh).min();
         due.map_or(usize::MAX, |due| due.saturating_sub(self.seen).max(1) as usize)
     }
 
-    /// Whether an item's fate depends on the items before it, as it does once any profile learns.
+    /// Returns whether an item's result depends on earlier items, which is so once any profile learns.
     pub fn has_memory(&self) -> bool {
         self.room() < usize::MAX
     }
@@ -105,40 +109,65 @@ impl Engine {
         self.decide_after(arrivals, &[])
     }
 
-    /// As [`Self::decide`], with what is known of each item's earlier versions, in the order of `arrivals`.
-    /// A learned profile that has delivered one version passes over the rest, so they do not count towards its cap.
+    /// Like [`Self::decide`], given each item's earlier versions in the order of `arrivals`.
+    ///
+    /// A learned profile that has delivered one version skips the others, so they do not count towards its daily cap.
     pub fn decide_after(&self, arrivals: Vec<Arrival>, versions: &[Version]) -> Batch {
         let (mut items, counts): (Vec<_>, Vec<_>) = arrivals
             .into_par_iter()
             .with_min_len(if self.embedder.is_some() { 1 } else { 8 })
             .map(|arrival| self.consider(arrival))
             .unzip();
-        // Whether a model delivers depends on what it has just delivered, so this part goes in order.
-        let (mut tallies, mut arrival) = (HashMap::default(), self.seen);
-        let earlier = |version: &Version| -> Vec<_> {
-            version.alerted.iter().filter_map(|id| Some((version.item, *self.slots.get(id.as_str())?))).collect()
-        };
-        let mut delivered: HashSet<_> = versions.iter().flat_map(earlier).collect();
-        for (at, (decided, counts)) in items.iter_mut().zip(&counts).enumerate().filter(|_| !self.corpora.is_empty()) {
+        let tallies = self.apply_thresholds(&mut items, &counts, versions);
+        Batch { items, growth: Growth { items: counts, tallies } }
+    }
+
+    /// Drops the learned hits that are not to be delivered, and returns the tallies that the others change.
+    ///
+    /// A model's threshold depends on what it has just delivered, so this step is sequential.
+    fn apply_thresholds(
+        &self,
+        items: &mut [Decided],
+        counts: &[Option<Counts>],
+        versions: &[Version],
+    ) -> HashMap<Slot, Tally> {
+        let mut tallies = HashMap::default();
+        if self.corpora.is_empty() {
+            return tallies;
+        }
+        let mut delivered = HashSet::default();
+        for version in versions {
+            for slot in version.alerted.iter().filter_map(|id| self.slots.get(id.as_str())) {
+                delivered.insert((version.item, *slot));
+            }
+        }
+        let mut arrival = self.seen;
+        for (at, (decided, counts)) in items.iter_mut().zip(counts).enumerate() {
             arrival += u64::from(counts.is_some());
             let day = Tally::day_of(decided.document.arrived);
             decided.hits.retain(|hit| {
                 let Some(learned) = &hit.learned else { return true };
                 let pair = versions.get(at).map(|version| (version.item, hit.slot));
-                let delivers = pair.is_none_or(|pair| !delivered.contains(&pair))
-                    && contain(|| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies)).unwrap_or_else(
-                        |panic| {
-                            decided.undecided.push((hit.slot, panic.into()));
-                            false
-                        },
-                    );
-                delivered.extend(pair.filter(|_| delivers));
+                if pair.is_some_and(|pair| delivered.contains(&pair)) {
+                    return false;
+                }
+                let delivers = match contain(|| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies)) {
+                    Ok(delivers) => delivers,
+                    Err(panic) => {
+                        decided.undecided.push((hit.slot, panic.into()));
+                        false
+                    }
+                };
+                if delivers && let Some(pair) = pair {
+                    delivered.insert(pair);
+                }
                 delivers
             });
         }
-        Batch { items, growth: Growth { items: counts, tallies } }
+        tallies
     }
 
+    /// Returns whether a learned hit is above the threshold and within the daily cap. If so, counts it in `tallies`.
     fn delivers(
         &self,
         slot: Slot,
@@ -147,13 +176,8 @@ impl Engine {
         day: i64,
         tallies: &mut HashMap<Slot, Tally>,
     ) -> bool {
-        let Some((topic, model)) = self
-            .entry(slot)
-            .and_then(|entry| entry.topic.as_ref())
-            .and_then(|topic| Some((topic, topic.model.as_ref()?)))
-        else {
-            return false;
-        };
+        let Some(topic) = self.entry(slot).and_then(|entry| entry.topic.as_ref()) else { return false };
+        let Some(model) = &topic.model else { return false };
         let tally = tallies.get(&slot).unwrap_or(&topic.tally);
         let delivers = opinion.probability > model.threshold(opinion.reading, topic.appetite(tally, arrival))
             && topic.daily_cap.is_none_or(|cap| tally.on(day) < cap);
@@ -163,22 +187,26 @@ impl Engine {
         delivers
     }
 
-    /// The rules that match, and the models that might deliver.
+    /// Finds the rules that match an item and the models that might deliver it. Also returns what the item adds to the
+    /// statistics, unless it is an edit.
     fn consider(&self, Arrival { item, time, kind }: Arrival) -> (Decided, Option<Counts>) {
         let document = self.document(item, time);
         let Matches { slots: mut ruled, mut undecided, mut candidates, sighting } = self.matcher.matches(&document);
         let mut near_misses = Vec::new();
         if !self.soft.is_empty() {
             ruled.retain(|slot| {
-                let soft = self.soft.get(slot).and_then(|slot| self.entry(*slot)?.soft.as_ref());
-                soft.is_none_or(|soft| {
-                    let degree = document.evaluate(|| soft.degree(&document)).unwrap_or_else(|why| {
+                let Some(soft) = self.soft.get(slot).and_then(|slot| self.entry(*slot)?.soft.as_ref()) else {
+                    return true;
+                };
+                let degree = match document.evaluate(|| soft.degree(&document)) {
+                    Ok(degree) => degree,
+                    Err(why) => {
                         undecided.push((*slot, why));
                         0.0
-                    });
-                    near_misses.push((*slot, rounded(degree)));
-                    degree >= soft.threshold
-                })
+                    }
+                };
+                near_misses.push((*slot, rounded(degree)));
+                degree >= soft.threshold
             });
         }
         let degree =
@@ -188,13 +216,13 @@ impl Engine {
         hits.extend(ruled.iter().filter(is_rule_alone).map(|&slot| Hit { slot, degree: degree(slot), learned: None }));
         let bags: Vec<_> = self.corpora.iter().map(|corpus| Arc::new(Bag::of(&document, corpus.language))).collect();
         for (corpus, bag) in self.corpora.iter().zip(&bags).filter(|(corpus, _)| !corpus.topics.is_empty()) {
-            let passages = corpus
-                .passages(&document)
-                .map(|tokens| (Bag::of_tokens(&document.text[1], tokens.clone(), corpus.language), tokens));
-            let (mut best, starts) = (HashMap::<Slot, Learned>::default(), self.dense_scores(corpus, bag));
+            let mut best = HashMap::<Slot, Learned>::default();
+            let starts = self.dense_scores(corpus, bag);
             self.score(corpus, bag, None, &starts, &mut best, &mut undecided);
-            passages
-                .for_each(|(bag, tokens)| self.score(corpus, &bag, Some(tokens), &starts, &mut best, &mut undecided));
+            for tokens in corpus.passages(&document) {
+                let passage = Bag::of_tokens(&document.text[1], tokens.clone(), corpus.language);
+                self.score(corpus, &passage, Some(tokens), &starts, &mut best, &mut undecided);
+            }
             candidates += best.len();
             let passes_rule = |slot: &Slot| {
                 self.entry(*slot).is_some_and(|entry| entry.rule.is_none()) || ruled.binary_search(slot).is_ok()
@@ -211,13 +239,11 @@ impl Engine {
             undecided.clear();
         }
         let bag = bags.first().cloned();
-        (
-            Decided { document, hits, undecided, bag, candidates },
-            (kind != Kind::Edit).then_some(Counts { sighting, bags }),
-        )
+        let counts = (kind != Kind::Edit).then_some(Counts { sighting, bags });
+        (Decided { document, hits, undecided, bag, candidates }, counts)
     }
 
-    /// What the item's embedding adds to each model's score.
+    /// Returns what the item's embedding adds to each model's score.
     fn dense_scores(&self, corpus: &Corpus, bag: &Bag) -> Vec<(Slot, f32)> {
         let Some(meaning) = corpus.background.centred(bag) else { return Vec::new() };
         corpus
@@ -227,16 +253,18 @@ impl Engine {
             .collect()
     }
 
-    /// An item, analysed, and with its embedding if those are on.
+    /// Analyses an item. Also embeds it, if there is an embedder and at least one corpus.
     pub fn document(&self, mut item: Item, arrived: Timestamp) -> Document {
-        self.embedder
-            .as_ref()
-            .filter(|_| !self.corpora.is_empty())
-            .inspect(|embedder| super::embedding::embed_item(embedder, &mut item));
+        if let Some(embedder) = &self.embedder
+            && !self.corpora.is_empty()
+        {
+            super::embedding::embed_item(embedder, &mut item);
+        }
         Document::new(item, arrived)
     }
 
-    /// Keeps in `best` each model's highest opinion so far.
+    /// Scores an item or one of its passages against the corpus's models, keeping each model's highest result in
+    /// `best`.
     fn score(
         &self,
         corpus: &Corpus,
@@ -250,25 +278,26 @@ impl Engine {
         let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
         let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
         for (slot, score) in corpus.weights.above_floor(vector(), starts) {
-            let opinion = contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.opinion(score, vector));
-            let opinion = opinion.unwrap_or_else(|panic| {
-                undecided.push((slot, panic.into()));
-                None
-            });
-            if let Some(opinion) = opinion
-                .filter(|opinion| best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability))
-            {
-                best.insert(slot, Learned { opinion, passage: passage.clone() });
+            match contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.opinion(score, vector)) {
+                Ok(Some(opinion)) => {
+                    if best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability) {
+                        best.insert(slot, Learned { opinion, passage: passage.clone() });
+                    }
+                }
+                Ok(None) => {}
+                Err(panic) => undecided.push((slot, panic.into())),
             }
         }
     }
 
-    /// Counts a batch's new items in the running statistics. No profile may have changed since it was decided.
+    /// Counts a batch's new items in the running statistics. No profile may have changed since the batch was decided.
     pub fn absorb(&mut self, growth: Growth) {
         for Counts { sighting, bags } in growth.items.into_iter().flatten() {
             self.seen += 1;
             self.matcher.observe(&sighting);
-            self.corpora.iter_mut().zip(bags).for_each(|(corpus, bag)| corpus.add(self.seen, bag, true));
+            for (corpus, bag) in self.corpora.iter_mut().zip(bags) {
+                corpus.add(self.seen, bag, true);
+            }
         }
         for (slot, tally) in growth.tallies {
             if let Some(topic) = self.topic_mut(slot) {

@@ -1,4 +1,4 @@
-//! Saying why: in an alert, and for any profile and item on request.
+//! The evidence in an alert, and the explanation of any profile's decision on any item.
 
 use std::ops::Range;
 
@@ -17,7 +17,9 @@ use crate::alert::{Alert, rounded};
 
 const FINDS_PER_TERM: usize = 3;
 const TERMS_SHOWN: usize = 6;
-/// Stands among the terms for the part of a score that came from the embedding.
+/// An undelivered item counts as a near miss if its probability of relevance is above this.
+const MIN_NEAR_MISS_PROBABILITY: f32 = 0.02;
+/// The label, shown among the terms, for the part of a score that came from the embedding.
 const BY_MEANING: &str = "(similar meaning)";
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -54,7 +56,7 @@ pub struct Term {
     pub weight: f32,
 }
 
-/// A learned profile, ready to look at one item on its own.
+/// Scores single items against one model, without the weight index.
 struct Learner<'a> {
     corpus: &'a Corpus,
     model: &'a Model,
@@ -72,7 +74,7 @@ impl<'a> Learner<'a> {
             .contributions(self.corpus.background.weigh(bag).into_iter().map(|((term, _), weight)| (term, weight)))
     }
 
-    /// What the embedding in `bag` adds to the score.
+    /// Returns what the embedding in `bag` adds to the score.
     fn dense_score(&self, bag: &Bag) -> f32 {
         self.corpus.background.centred(bag).map_or(0.0, |meaning| self.model.dense.score(&meaning))
     }
@@ -84,28 +86,28 @@ impl<'a> Learner<'a> {
         self.model.opinion(factor * score + dense, vector)
     }
 
-    /// The best opinion of the whole item and its passages, with no index.
+    /// Scores the whole item and each of its passages, and returns the best result.
     fn best(&self, document: &Document) -> Option<Learned> {
         let dense = self.dense_score(&self.bag(document, None));
         let parts = [None].into_iter().chain(self.corpus.passages(document).map(Some));
         let opinions = parts.filter_map(|passage| {
-            let opinion = self.opinion(
-                &self.bag(document, passage.clone()),
-                if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 },
-                dense,
-            )?;
+            let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
+            let opinion = self.opinion(&self.bag(document, passage.clone()), factor, dense)?;
             Some(Learned { opinion, passage })
         });
         opinions.max_by(|a, b| a.opinion.probability.total_cmp(&b.opinion.probability))
     }
 
+    /// Returns what the item's embedding adds to its score, if that is enough to show.
     fn by_meaning(&self, document: &Document) -> Option<f32> {
-        (!self.model.dense.is_empty())
-            .then(|| self.dense_score(&self.bag(document, None)))
-            .filter(|weight| *weight >= 0.001)
+        if self.model.dense.is_empty() {
+            return None;
+        }
+        let weight = self.dense_score(&self.bag(document, None));
+        (weight >= 0.001).then_some(weight)
     }
 
-    /// Where each of `terms` first stands, in their order.
+    /// Returns the first occurrence of each of `terms` with its weight, in the order of `terms`.
     fn locate<'d>(
         &self,
         document: &'d Document,
@@ -134,7 +136,7 @@ impl Engine {
         Some(Learner { model: entry.topic.as_ref()?.model.as_ref()?, corpus: self.corpus(entry.language)? })
     }
 
-    /// If finding the evidence fails or costs too much, the alert goes out without any.
+    /// Builds the alert for a hit. If finding the evidence fails or costs too much, the alert has no evidence.
     pub fn alert(&self, document: &Document, hit: &Hit) -> Alert {
         let rule = self.entry(hit.slot).and_then(|entry| entry.rule.as_deref()).unwrap_or_default();
         let alert = |evidence: &[_]| Alert::new(document, self.id_of(hit.slot), rule, hit.score(), evidence);
@@ -148,25 +150,26 @@ impl Engine {
             rule.iter().flat_map(|rule| rule.evidence(document, FINDS_PER_TERM)).map(|found| (found, None)).collect();
         if let Some((learner, learned)) = entry.and_then(|entry| self.learner(entry)).zip(hit.learned.as_ref()) {
             let mut terms = learner.contributions(&learner.bag(document, learned.passage.clone()));
-            let slight = terms.first().map_or(0.0, |(_, most)| most / 10.0);
-            terms.truncate(terms.partition_point(|(_, weight)| *weight >= slight.max(0.001)).clamp(1, TERMS_SHOWN));
+            let min_weight = terms.first().map_or(0.0, |(_, top)| top / 10.0).max(0.001);
+            let significant = terms.partition_point(|(_, weight)| *weight >= min_weight);
+            terms.truncate(significant.clamp(1, TERMS_SHOWN));
             evidence.truncate(TERMS_SHOWN);
             evidence.extend(learner.locate(document, learned.passage.clone(), &terms));
-            evidence.extend(
-                learner.by_meaning(document).map(|weight| (Found::Value(None, BY_MEANING.into()), Some(weight))),
-            );
+            if let Some(weight) = learner.by_meaning(document) {
+                evidence.push((Found::Value(None, BY_MEANING.into()), Some(weight)));
+            }
         }
         evidence
     }
 
-    /// What a profile's model now makes of an item that it did not deliver, if it came near to delivering it.
-    /// One that it was nowhere near says nothing of where the threshold should be.
+    /// Returns the current score of an item that the profile did not deliver, if it came close to being delivered. An
+    /// item far below the threshold says nothing about where the threshold should be.
     pub fn near_miss(&self, id: &str, document: &Document) -> Option<Reading> {
         let opinion = self.learner(self.named(id)?.1)?.best(document)?.opinion;
-        (opinion.probability > 0.02).then_some(opinion.reading)
+        (opinion.probability > MIN_NEAR_MISS_PROBABILITY).then_some(opinion.reading)
     }
 
-    /// The arrival numbers of recent items with their probabilities, those nearest to even odds first.
+    /// Returns the arrival numbers of recent items with their probabilities of relevance, nearest to one half first.
     pub fn least_sure(&self, id: &str) -> Vec<(u64, f32)> {
         let Some(learner) = self.named(id).and_then(|(_, entry)| self.learner(entry)) else { return Vec::new() };
         let weights: foldhash::HashMap<_, _> =
@@ -183,7 +186,7 @@ impl Engine {
         items
     }
 
-    /// Whether an item satisfies a profile's rule, if it has one.
+    /// Returns whether an item satisfies a profile's rule. The result is true if there is no such rule or profile.
     pub fn passes_rule(&self, id: &str, document: &Document) -> Result<bool, Undecided> {
         let Some((_, entry)) = self.named(id) else { return Ok(true) };
         document.evaluate(|| {
@@ -192,15 +195,17 @@ impl Engine {
         })
     }
 
-    /// `None` if the rule has to be run on every item.
+    /// Returns the keys under which the matcher indexes the rule, or `None` if the rule has to be run on every item.
     pub fn keys(&self, id: &str) -> Option<Vec<String>> {
         self.matcher.keys(self.named(id)?.0)
     }
 
-    /// `None` if there is no such profile.
+    /// Returns `None` if there is no such profile.
     pub fn explain(&self, id: &str, document: &Document) -> Option<Explanation> {
         let (_, entry) = self.named(id)?;
-        let (profile, item, keys) = (id.to_owned(), document.item.id().to_owned(), self.keys(id));
+        let profile = id.to_owned();
+        let item = document.item.id().to_owned();
+        let keys = self.keys(id);
         let passes = match self.passes_rule(id, document) {
             Ok(passes) => passes,
             Err(why) => {
@@ -229,20 +234,28 @@ impl Engine {
             (None, Some(_)) => (true, "the item scores above the threshold"),
             (_, None) => (true, "the item satisfies the rule"),
         };
-        let degree = entry.soft.as_ref().filter(|_| is_near_miss).map(|soft| {
-            format!(": it satisfies it to a degree of {:.2}, and {} is needed", soft.degree(document), soft.threshold)
-        });
-        let pace = (matched && entry.best > 0).then(|| format!("; only the best {} go out at each run", entry.best));
-        let reason = [Some(reason.into()), degree.filter(|_| matched || !passes), pace].into_iter().flatten().collect();
+        let mut reason = reason.to_owned();
+        if let Some(soft) = &entry.soft
+            && is_near_miss
+            && (matched || !passes)
+        {
+            let degree = soft.degree(document);
+            reason += &format!(": it satisfies it to a degree of {degree:.2}, and {} is needed", soft.threshold);
+        }
+        if matched && entry.best > 0 {
+            reason += &format!("; only the best {} go out at each run", entry.best);
+        }
         Some(Explanation { profile, item, matched, reason, rule, keys, model: model.map(|(_, scoring)| scoring) })
     }
 
+    /// Returns whether the item scores above the threshold, and the details to show. Returns `None` if there is no
+    /// model.
     fn scoring(&self, entry: &Entry, document: &Document) -> Option<(bool, Scoring)> {
-        let (learner, topic) = (self.learner(entry)?, entry.topic.as_ref()?);
+        let learner = self.learner(entry)?;
+        let topic = entry.topic.as_ref()?;
         let best = learner.best(document);
-        let (probability, reading) = best
-            .as_ref()
-            .map_or((0.0, Reading { evidence: 0.0 }), |best| (best.opinion.probability, best.opinion.reading));
+        let probability = best.as_ref().map_or(0.0, |best| best.opinion.probability);
+        let reading = best.as_ref().map_or(Reading { evidence: 0.0 }, |best| best.opinion.reading);
         let threshold = learner.model.threshold(reading, topic.appetite(&topic.tally, self.seen + 1));
         let passage = best.and_then(|best| best.passage);
         let mut terms = learner.contributions(&learner.bag(document, passage.clone()));

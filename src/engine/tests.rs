@@ -1,4 +1,4 @@
-//! Learned profiles as their owners meet them.
+//! Tests of profiles through the engine's own interface.
 
 use clap::ValueEnum;
 use jiff::Timestamp;
@@ -17,7 +17,7 @@ const TOPICS: [&str; 4] = [
     "software server outage patch database network latency cloud backup kernel",
 ];
 
-/// Story `n` is on topic `n % 4`, in six of that topic's words and some that mean nothing.
+/// Returns item `n`, which is on topic `n % 4`. It has six of that topic's words, and some filler.
 fn story(n: usize) -> Item {
     let words: Vec<_> = TOPICS[n % 4].split(' ').collect();
     let own: Vec<_> = (0..6).map(|at| words[(n / 4 + at * [1, 3, 7, 9][n / 40 % 4]) % 10]).collect();
@@ -37,7 +37,8 @@ fn engine_with(profile: Value) -> Engine {
     engine
 }
 
-/// The score with which the item is delivered, if it is, and its reading. The index must agree with the plain scorer.
+/// Runs an item through the engine, and returns its score and normalized score if it is delivered. Also checks that the
+/// indexed path agrees with the explanation, which scores without an index.
 fn offer(engine: &mut Engine, item: Item) -> Option<(f32, Option<tidings_learn::topic::Reading>)> {
     let explained = engine.explain("p", &engine.document(item.clone(), Timestamp::UNIX_EPOCH)).unwrap();
     let batch = engine.decide(vec![Arrival { item, time: Timestamp::UNIX_EPOCH, kind: Kind::New }]);
@@ -55,18 +56,22 @@ fn delivers(engine: &mut Engine, text: &str) -> bool {
     offer(engine, Item::from_text(text).unwrap()).is_some()
 }
 
-/// Plays stories to an owner who wants the first topic, and gives the hits and the false alarms.
+/// Runs items past an owner who wants the first topic, and returns the counts of hits and false alarms.
 fn play(engine: &mut Engine, stories: std::ops::Range<usize>, judges: bool) -> (usize, usize) {
-    let mut counts = (0, 0);
+    let (mut hits, mut false_alarms) = (0, 0);
     for n in stories {
         let Some((_, reading)) = offer(engine, story(n)) else { continue };
-        *if n % 4 == 0 { &mut counts.0 } else { &mut counts.1 } += 1;
+        if n % 4 == 0 {
+            hits += 1;
+        } else {
+            false_alarms += 1;
+        }
         if judges {
             engine.judge("p", story(n), engine.seen(), Some((n % 4 == 0).into()), reading);
             engine.train_all();
         }
     }
-    counts
+    (hits, false_alarms)
 }
 
 #[test]
@@ -117,10 +122,14 @@ fn weight(engine: &Engine, term: &str) -> f32 {
 fn noes_alone_teach_and_never_drop_the_statement() {
     let mut engine = engine_with(json!({"id": "p", "about": "wheat"}));
     let before = engine.model("p").unwrap().1.clone();
-    (0..40).for_each(|n| engine.judge("p", story(4 * n), 0, Some(Verdict::NotRelevant), None));
+    for n in 0..40 {
+        engine.judge("p", story(4 * n), 0, Some(Verdict::NotRelevant), None);
+    }
     engine.train_all();
     assert!(weight(&engine, "wheat") > 0.5 && weight(&engine, "barley") < 0.0);
-    (0..40).for_each(|n| engine.judge("p", story(4 * n), 0, None, None));
+    for n in 0..40 {
+        engine.judge("p", story(4 * n), 0, None, None);
+    }
     engine.train_all();
     assert_eq!(engine.model("p").unwrap().1, &before);
 }
@@ -151,7 +160,9 @@ fn pinned_terms_lead_and_banned_ones_vanish() {
 fn the_dial_and_the_cap_set_how_much_is_delivered() {
     let sent = |more: Value| {
         let mut profile = json!({"id": "p", "about": "wheat harvest prices in the north"});
-        more.as_object().unwrap().iter().for_each(|(key, value)| profile[key] = value.clone());
+        for (key, value) in more.as_object().unwrap() {
+            profile[key] = value.clone();
+        }
         play(&mut engine_with(profile), 0..200, false).0
     };
     let [surest, usual, all] = [0.0, 0.5, 1.0].map(|dial| sent(json!({ "dial": dial })));
@@ -182,7 +193,9 @@ fn one_relevant_paragraph_in_a_long_report_is_found() {
 #[test]
 fn what_is_remembered_and_the_model_stay_bounded() {
     let mut engine = engine_with(json!({"id": "p", "about": "wheat", "classifier": "none"}));
-    (0..3 * REMEMBERED).for_each(|n| engine.judge("p", story(n), 0, Some((n % 2 == 0).into()), None));
+    for n in 0..3 * REMEMBERED {
+        engine.judge("p", story(n), 0, Some((n % 2 == 0).into()), None);
+    }
     engine.train_all();
     let lesson = &engine.named("p").unwrap().1.topic.as_ref().unwrap().lesson;
     assert_eq!((lesson.judgements.len(), lesson.judged as usize), (2 * REMEMBERED, 3 * REMEMBERED));
@@ -222,7 +235,8 @@ proptest! {
         model in select(&[Soft::Fuzzy, Soft::Mmm, Soft::Paice, Soft::Pnorm][..]),
         threshold in select(&[0.05_f32, 0.3, 0.6, 1.0][..]),
     ) {
-        let (mut engine, plain) = (Engine { lists: arbitrary::lists(), ..Engine::default() }, arbitrary::parse(&rule, "en"));
+        let mut engine = Engine { lists: arbitrary::lists(), ..Engine::default() };
+        let plain = arbitrary::parse(&rule, "en");
         install(&mut engine, json!({"id": "p", "rule": rule, "soft": model, "threshold": threshold}));
         for document in documents {
             let has_a_term = plain.wanted().iter().any(|(term, _)| term.matches(&document));

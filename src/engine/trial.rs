@@ -1,4 +1,4 @@
-//! What a profile would have delivered, worked out on an engine of its own.
+//! Trying a profile on past items, in a separate engine, to see what it would have delivered.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use super::{Arrival, Decided, Engine, History, Kind, Tally};
 use crate::alert::Alert;
 use crate::profile::{Profile, ProfileError};
 
-/// How many items are tried between two chances to stop.
+/// How many items are tried between checks of whether to stop.
 const PART: usize = 16;
 const MOST_UNDECIDED: usize = 10;
 
@@ -20,11 +20,11 @@ pub struct Trial {
     history: History,
 }
 
-/// An item with its number, as it arrived.
+/// A stored item: its number, its arrival time and the item itself.
 pub type Past = (u64, jiff::Timestamp, Item);
 
 impl Engine {
-    /// For a profile with these examples and judgements, and for variants of it.
+    /// Prepares to try a profile that has these examples and judgements, or variants of that profile.
     pub fn trial(&self, examples: Vec<(u64, Item)>, history: History) -> Trial {
         let history = History { model: None, tally: Tally { last: self.seen, ..Tally::default() }, ..history };
         Trial { engine: Self { lists: self.lists.clone(), ..self.afresh(self.seen) }, examples, history }
@@ -32,13 +32,14 @@ impl Engine {
 }
 
 impl Trial {
-    /// The name of the model whose embeddings the items should have.
+    /// Returns the name of the model whose embeddings the items should have.
     pub fn embedder(&self) -> Option<&str> {
         self.engine.embedder().map(|embedder| embedder.name.as_str())
     }
 
-    /// Puts a profile in force. The first one that learns gets to know the stream from `stream`, oldest first.
-    /// Gives the likely mistakes in its rule.
+    /// Installs and trains a profile, and returns warnings about likely mistakes in its rule.
+    ///
+    /// The first profile that learns in a language takes its statistics from `stream`, which is ordered oldest first.
     pub fn adopt(&mut self, profile: &Profile, stream: &[Past]) -> Result<Vec<String>, ProfileError> {
         let compiled = self.engine.compile(&Profile { paused: false, ..profile.clone() }, &self.examples, false)?;
         if let Some(language) = compiled.learns_in().filter(|language| self.engine.corpus(*language).is_none()) {
@@ -53,7 +54,7 @@ impl Trial {
         Ok(warnings.iter().map(ToString::to_string).collect())
     }
 
-    /// Goes through `items` in order, until `should_stop` says so or the profile has failed to decide too many.
+    /// Tries `items` in order. Stops early if `should_stop` returns true, or if too many items could not be decided.
     pub fn run(&mut self, items: &[Past], should_stop: impl Fn() -> bool) -> TrialRun {
         let arrival = |(_, time, item): &Past| Arrival { item: item.clone(), time: *time, kind: Kind::Edit };
         let mut run = TrialRun::default();
@@ -77,7 +78,7 @@ impl Trial {
 
 #[derive(Default)]
 pub struct TrialRun {
-    /// Each match's place among the items, with the item and its alert.
+    /// Each match's index among the items, with the item and its alert.
     pub matches: Vec<(usize, Document, Alert)>,
     pub tried: usize,
     undecided: Vec<Undecided>,
