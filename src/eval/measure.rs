@@ -2,17 +2,18 @@
 
 use serde::Serialize;
 
-/// Of one topic, or the mean over several.
+/// The measures of one topic, or their means over several.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Measures {
-    /// Pays 2 for a hit and charges 1 for a false alarm, scaled so that silence is 1/3 and perfection 1.
+    /// Scaled utility. A hit gains 2 and a false alarm costs 1. Delivering nothing scores 1/3, and a perfect run 1.
     pub t11su: f64,
     /// F with β = 0.5.
     pub t11f: f64,
     pub precision: f64,
     pub recall: f64,
+    /// 1 if nothing was delivered, and otherwise 0.
     pub silent: f64,
-    /// So many false alarms that T11SU is at its floor of 0.
+    /// 1 if there were so many false alarms that T11SU is at its floor of 0, and otherwise 0.
     pub flooded: f64,
 }
 
@@ -22,7 +23,8 @@ impl Measures {
     /// `relevant` must be above zero.
     pub fn new(hits: usize, false_alarms: usize, relevant: usize) -> Self {
         let (hits, false_alarms, relevant) = (hits as f64, false_alarms as f64, relevant as f64);
-        let (sent, utility) = (hits + false_alarms, 2.0 * hits - false_alarms);
+        let sent = hits + false_alarms;
+        let utility = 2.0 * hits - false_alarms;
         Self {
             t11su: ((utility / (2.0 * relevant)).max(-0.5) + 0.5) / 1.5,
             t11f: 1.25 * hits / (sent + 0.25 * relevant),
@@ -45,7 +47,7 @@ impl Measures {
     }
 }
 
-/// One tenth of the range of scores: what its alerts promised, and what they were.
+/// One bin of a reliability diagram, covering a tenth of the range of scores.
 #[derive(Serialize)]
 pub struct Reliability {
     pub from: f64,
@@ -55,12 +57,14 @@ pub struct Reliability {
 }
 
 impl Reliability {
-    /// Each alert is its score and whether it was relevant. Empty tenths are left out.
+    /// Takes each alert's score and whether it was relevant. Empty bins are left out.
     pub fn table(alerts: impl Iterator<Item = (f32, bool)>) -> Vec<Self> {
         let mut tenths = [(0_usize, 0.0, 0.0); 10];
         for (score, relevant) in alerts {
-            let tenth = &mut tenths[((score * 10.0) as usize).min(9)];
-            *tenth = (tenth.0 + 1, tenth.1 + f64::from(score), tenth.2 + f64::from(u8::from(relevant)));
+            let (count, scores, hits) = &mut tenths[((score * 10.0) as usize).min(9)];
+            *count += 1;
+            *scores += f64::from(score);
+            *hits += f64::from(u8::from(relevant));
         }
         let row = |(tenth, (alerts, scores, hits)): (u8, (usize, f64, f64))| {
             (alerts > 0).then(|| Self {

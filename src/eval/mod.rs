@@ -1,4 +1,4 @@
-//! Replaying a labelled stream through the engine, under TREC's adaptive-filtering protocol; and scoring search on one.
+//! Evaluation on a labelled stream: of profiles, under TREC's adaptive-filtering protocol, and of ranked search.
 
 mod measure;
 mod ranked;

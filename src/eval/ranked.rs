@@ -1,4 +1,4 @@
-//! Scoring ranked search: each topic's statement is a query over all of a stream's items.
+//! Evaluation of ranked search. Each topic's statement is run as a query over all of a stream's items.
 
 use std::time::Duration;
 
@@ -13,17 +13,17 @@ use crate::search::query::{Archive, Selection, Setting};
 use crate::store::{Durability, Store};
 
 const DEPTH: usize = 1000;
-/// How many of the first results are judged for feedback, and count for nDCG.
+/// How many of the top results are judged for feedback. It is also the cut-off of nDCG.
 const PAGE: usize = 10;
 
-/// Of one topic, or the mean over several.
+/// The measures of one topic, or their means over several.
 #[derive(Default, Serialize)]
 pub struct Ranking {
     pub map: f64,
     pub ndcg10: f64,
-    /// With the first ten results taken out of the collection: before they are judged, and after.
-    /// `None` if no relevant item is left.
+    /// MAP on the residual collection, which lacks the first ten results. `None` if no relevant item is left.
     pub residual_map: Option<f64>,
+    /// MAP on the residual collection after feedback on those ten results.
     pub feedback_map: Option<f64>,
 }
 
@@ -63,7 +63,10 @@ impl Ranking {
         let mut ranking =
             Self { map: average_precision(&ranked, &relevant), ndcg10: ndcg(&ranked, &relevant), ..Self::default() };
         let (seen, rest) = ranked.split_at(ranked.len().min(PAGE));
-        let (like, unlike): (Vec<u64>, Vec<u64>) = seen.iter().partition(|item| relevant.remove(item));
+        let (like, unlike): (Vec<u64>, Vec<u64>) = seen.iter().partition(|item| relevant.contains(item));
+        for item in &like {
+            relevant.remove(item);
+        }
         if !relevant.is_empty() {
             let [like, unlike] = [like, unlike].map(|items| items.iter().map(|item| format!("@{item}")).collect());
             ranking.feedback_map =
@@ -74,24 +77,29 @@ impl Ranking {
     }
 }
 
-/// Each variant's ranking of each topic, through a store and a catalogue like the daemon's.
+/// Returns the measures of each topic under each variant, using a temporary store and search index like the daemon's.
+/// `done` is called after each topic.
 pub fn rank(stream: &Stream, variants: &[Selection], setting: &Setting, done: impl Fn()) -> Result<Vec<Vec<Ranking>>> {
     let folder = tempfile::tempdir()?;
     let store = Store::open(folder.path(), Durability::Normal)?;
     let add = |item| store.add_item(item, &item.to_json(), Timestamp::UNIX_EPOCH);
     let numbers = store.transaction(|| stream.items.iter().map(add).collect::<Result<Vec<_>>>())?;
-    let (mut indexer, mut runs) = (Indexer::open(folder.path(), &store)?, Vec::new());
+    let mut indexer = Indexer::open(folder.path(), &store)?;
+    let mut runs = Vec::new();
     for variant in variants {
         let language = variant.language.as_ref().or(stream.topics[0].profile.language.as_ref());
         let language = language.map_or(Ok(setting.language), |name| name.parse()).map_err(anyhow::Error::msg)?;
         while !indexer.advance(&store, language)? {}
         let mut archive = Archive::open(&store, folder.path(), Setting { language, ..setting.clone() })?;
-        let ranking = |topic: &super::stream::Topic| {
-            let (text, rule) = (topic.profile.about.clone(), topic.profile.rule.clone());
+        let mut rankings = Vec::new();
+        for topic in &stream.topics {
+            let text = topic.profile.about.clone();
+            let rule = topic.profile.rule.clone();
             let relevant = topic.relevant.iter().map(|place| numbers[*place].unwrap_or(0)).collect();
-            Ranking::of(&mut archive, Selection { text, rule, ..variant.clone() }, relevant).inspect(|_| done())
-        };
-        runs.push(stream.topics.iter().map(ranking).collect::<Result<_>>()?);
+            rankings.push(Ranking::of(&mut archive, Selection { text, rule, ..variant.clone() }, relevant)?);
+            done();
+        }
+        runs.push(rankings);
     }
     Ok(runs)
 }

@@ -1,4 +1,4 @@
-//! The analyst who judges what is delivered, and never sees another label.
+//! Replaying a stream with a simulated user, who judges only delivered items. The engine sees no other labels.
 
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
@@ -17,9 +17,9 @@ use crate::profile::{Example, Profile};
 
 #[derive(Clone, Copy)]
 pub struct Protocol {
-    /// Profiles get their statement and no examples.
+    /// Whether profiles start with only their statement, and no examples.
     pub cold: bool,
-    /// The warm-up is skipped, so that the engine has seen nothing.
+    /// Whether the warm-up is skipped, so that the engine starts with no statistics.
     pub empty: bool,
     /// The share of alerts that are judged.
     pub judged: f64,
@@ -28,7 +28,7 @@ pub struct Protocol {
 }
 
 pub struct Delivered {
-    /// In [`Stream::items`].
+    /// The item's index in [`Stream::items`].
     pub place: usize,
     pub score: f32,
     pub relevant: bool,
@@ -36,16 +36,16 @@ pub struct Delivered {
 
 pub struct Run<'a> {
     pub stream: &'a Stream,
-    /// The settings that it differs by.
+    /// Describes the settings that distinguish this run from the others.
     pub label: String,
-    /// By topic, in order of arrival.
+    /// Each topic's alerts, in order of arrival.
     pub delivered: Vec<Vec<Delivered>>,
     pub trainings: u32,
     pub training_time: Duration,
 }
 
 impl Run<'_> {
-    /// A topic's hits, false alarms and relevant items among these places.
+    /// Returns a topic's counts of hits, false alarms and relevant items, among the items with these indexes.
     pub fn counts(&self, topic: usize, places: std::ops::Range<usize>) -> (usize, usize, usize) {
         let sent = |relevant| {
             self.delivered[topic]
@@ -53,14 +53,11 @@ impl Run<'_> {
                 .filter(|sent| sent.relevant == relevant && places.contains(&sent.place))
                 .count()
         };
-        (
-            sent(true),
-            sent(false),
-            self.stream.topics[topic].relevant.iter().filter(|place| places.contains(place)).count(),
-        )
+        let relevant = self.stream.topics[topic].relevant.iter().filter(|place| places.contains(place)).count();
+        (sent(true), sent(false), relevant)
     }
 
-    /// The mean over the topics that have a relevant item before `end`.
+    /// Returns the mean measures up to index `end`, over the topics that have a relevant item before it.
     pub fn measures_until(&self, end: usize) -> Measures {
         let counts =
             (0..self.delivered.len()).map(|topic| self.counts(topic, 0..end)).filter(|(.., relevant)| *relevant > 0);
@@ -71,6 +68,7 @@ impl Run<'_> {
         self.measures_until(usize::MAX)
     }
 
+    /// Yields each alert's score, and whether the item was relevant.
     pub fn scores(&self) -> impl Iterator<Item = (f32, bool)> {
         self.delivered.iter().flatten().map(|sent| (sent.score, sent.relevant))
     }
@@ -87,12 +85,14 @@ impl Run<'_> {
         });
         for (trained, time) in timed.collect::<Vec<_>>() {
             engine.accept(trained);
-            (self.trainings, self.training_time) = (self.trainings + 1, self.training_time + time);
+            self.trainings += 1;
+            self.training_time += time;
         }
     }
 }
 
-/// `changes` are keys to set in every profile. `progress` is told of each further count of items.
+/// Replays `stream` through a new engine with the settings of `like`. `changes` are keys to set in every profile.
+/// `progress` is called with the number of items processed since its last call.
 pub fn replay<'a>(
     stream: &'a Stream,
     label: &str,
@@ -104,7 +104,7 @@ pub fn replay<'a>(
     let mut engine = like.afresh(0);
     let skipped = if protocol.empty { stream.warmup } else { 0 };
     let number = |place: usize| (place + 1).saturating_sub(skipped) as u64;
-    // Items come a minute apart, which only a daily cap or a date range can tell.
+    // Items arrive a minute apart. The time matters only to daily caps and date ranges.
     let arrival = |place: usize| Arrival {
         item: stream.items[place].clone(),
         time: Timestamp::UNIX_EPOCH + Duration::from_secs(60 * place as u64),
@@ -115,9 +115,13 @@ pub fn replay<'a>(
     for topic in &stream.topics {
         let compile = || {
             let mut fields = json!(topic.profile);
-            changes.iter().for_each(|(key, value)| fields[key] = value.clone());
+            for (key, value) in changes {
+                fields[key] = value.clone();
+            }
             let mut profile: Profile = typed(&fields)?;
-            profile.examples.retain(|_| !protocol.cold);
+            if protocol.cold {
+                profile.examples.clear();
+            }
             let resolve = |example: &Example| match example {
                 Example::Inline(item) => Ok((0, Item::clone(item))),
                 Example::Stored(id) => places
@@ -129,18 +133,21 @@ pub fn replay<'a>(
             anyhow::Ok(engine.compile(&profile, &examples, true)?)
         };
         let profile = compile().map_err(|cause| anyhow!("{}: topic {}: {cause}", stream.name, topic.profile.id))?;
-        profile.learns_in().map(|language| engine.corpus_mut(language));
+        // The corpus must exist before the warm-up, so that those items are counted in it.
+        if let Some(language) = profile.learns_in() {
+            engine.corpus_mut(language);
+        }
         compiled.push(profile);
     }
     for start in (skipped..stream.warmup).step_by(512) {
-        engine.absorb(engine.decide((start..stream.warmup.min(start + 512)).map(arrival).collect()).growth);
+        let end = stream.warmup.min(start + 512);
+        let batch = engine.decide((start..end).map(arrival).collect());
+        engine.absorb(batch.growth);
     }
     progress(stream.warmup);
     for profile in compiled {
-        engine.install(
-            profile,
-            History { tally: Tally { last: engine.seen(), ..Tally::default() }, ..History::default() },
-        );
+        let tally = Tally { last: engine.seen(), ..Tally::default() };
+        engine.install(profile, History { tally, ..History::default() });
     }
     let topics: HashMap<_, _> =
         stream.topics.iter().enumerate().map(|(at, topic)| (topic.profile.id.as_str(), at)).collect();
@@ -152,21 +159,24 @@ pub fn replay<'a>(
         training_time: Duration::ZERO,
     };
     for start in (stream.warmup..stream.items.len()).step_by(protocol.batch) {
-        let (mut next, end, mut judgements) = (start, stream.items.len().min(start + protocol.batch), Vec::new());
+        let end = stream.items.len().min(start + protocol.batch);
+        let mut next = start;
+        let mut judgements = Vec::new();
         while next < end {
             run.train(&mut engine);
             let batch = engine.decide((next..end).take(engine.room()).map(arrival).collect());
-            for (place, hit) in
-                (next..).zip(&batch.items).flat_map(|(place, decided)| decided.hits.iter().map(move |hit| (place, hit)))
-            {
-                let topic = topics[engine.id_of(hit.slot)];
-                let relevant = stream.topics[topic].relevant.contains(&place);
-                run.delivered[topic].push(Delivered { place, score: hit.score(), relevant });
-                let draw = foldhash::quality::FixedState::default().hash_one((topic, place)) as f64 / u64::MAX as f64;
-                judgements
-                    .extend((draw < protocol.judged).then(|| {
-                        (topic, place, relevant, hit.learned.as_ref().map(|learned| learned.opinion.reading))
-                    }));
+            for (place, decided) in (next..).zip(&batch.items) {
+                for hit in &decided.hits {
+                    let topic = topics[engine.id_of(hit.slot)];
+                    let relevant = stream.topics[topic].relevant.contains(&place);
+                    run.delivered[topic].push(Delivered { place, score: hit.score(), relevant });
+                    let draw =
+                        foldhash::quality::FixedState::default().hash_one((topic, place)) as f64 / u64::MAX as f64;
+                    if draw < protocol.judged {
+                        let reading = hit.learned.as_ref().map(|learned| learned.opinion.reading);
+                        judgements.push((topic, place, relevant, reading));
+                    }
+                }
             }
             engine.absorb(batch.growth);
             next += batch.items.len();

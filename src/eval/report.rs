@@ -1,4 +1,4 @@
-//! Runs as one HTML page that needs nothing else.
+//! A report of runs, as one self-contained HTML page.
 
 use askama::Template;
 
@@ -12,27 +12,28 @@ const COLOURS: [&str; 8] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00
 struct Report<'a> {
     protocol: &'a str,
     sections: Vec<Section<'a>>,
-    /// For each label, over all streams.
+    /// Each label's reliability table, over all streams.
     reliability: Vec<(&'a str, Vec<Reliability>)>,
 }
 
 struct Section<'a> {
     runs: Vec<(&'a Run<'a>, &'static str)>,
     charts: Vec<Chart>,
-    /// Each topic's id and relevant items, and how each run did on it.
+    /// Each topic's id, its number of relevant items, and its outcome in each run.
     topics: Vec<(&'a str, usize, Vec<Outcome>)>,
 }
 
 /// Hits, false alarms and T11SU.
 type Outcome = (usize, usize, f64);
 
-/// In a box 300 wide and 150 high.
+/// A line chart in a box 300 wide and 150 high.
 struct Chart {
     title: &'static str,
+    /// Each line's SVG points and colour.
     lines: Vec<(String, &'static str)>,
 }
 
-/// `runs` are grouped by stream, with the same labels for each.
+/// `runs` must be grouped by stream, with the same labels for each stream.
 pub fn report(runs: &[Run], protocol: &str) -> askama::Result<String> {
     let groups: Vec<_> = runs.chunk_by(|a, b| std::ptr::eq(a.stream, b.stream)).collect();
     let table = |label: &str| Reliability::table(runs.iter().filter(|run| run.label == label).flat_map(Run::scores));

@@ -1,4 +1,4 @@
-//! A labelled stream: a folder in TREC's manner, or one profile's export.
+//! Reading a labelled stream, from a TREC-style folder or from one profile's export.
 
 use std::fs;
 use std::path::Path;
@@ -18,18 +18,19 @@ pub struct Stream {
     pub name: String,
     /// In order of arrival.
     pub items: Vec<Item>,
-    /// How many arrive before the profiles exist.
+    /// How many items arrive before the profiles are installed.
     pub warmup: usize,
-    /// Only those with a relevant item after the warm-up, since the others have no score.
+    /// Only the topics with a relevant item after the warm-up, since the others cannot be scored.
     pub topics: Vec<Topic>,
 }
 
 pub struct Topic {
     pub profile: Profile,
-    /// Places in [`Stream::items`], all past the warm-up.
+    /// Indexes into [`Stream::items`], all after the warm-up.
     pub relevant: HashSet<usize>,
 }
 
+/// The contents of `stream.json`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct About {
@@ -37,13 +38,11 @@ struct About {
     language: Option<String>,
 }
 
-/// The records of `folder/name.jsonl`, gzipped or not.
+/// Parses the records of `folder/name.jsonl`, or of `folder/name.jsonl.gz` if only that exists.
 fn read<T>(folder: &Path, name: &str, parse: impl Fn(Record) -> Result<T, ReadError>) -> Result<Vec<T>> {
-    let path = [".jsonl.gz", ".jsonl"]
-        .map(|ending| folder.join(format!("{name}{ending}")))
-        .into_iter()
-        .reduce(|zipped, plain| if plain.exists() || !zipped.exists() { plain } else { zipped });
-    let path = path.unwrap_or_default();
+    let plain = folder.join(format!("{name}.jsonl"));
+    let zipped = folder.join(format!("{name}.jsonl.gz"));
+    let path = if plain.exists() || !zipped.exists() { plain } else { zipped };
     let bytes = fs::read(&path).with_context(|| path.display().to_string())?;
     let (records, _) = read_all(&bytes, Hints { shape: Some(Shape::Json), ..Hints::default() }, &Mapping::default());
     records
@@ -77,7 +76,11 @@ impl Stream {
         for (number, line) in text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()) {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [topic, _, item, grade] if let Ok(grade) = grade.parse::<i32>() => {
-                    relevant.entry(topic).or_default().extend(places.get(item).filter(|_| grade > 0))
+                    if grade > 0
+                        && let Some(&place) = places.get(item)
+                    {
+                        relevant.entry(topic).or_default().insert(place);
+                    }
                 }
                 _ => bail!("{}:{}: a judgement is `topic 0 item grade`", qrels.display(), number + 1),
             }
