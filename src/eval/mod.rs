@@ -1,13 +1,13 @@
-//! Evaluation on a labelled stream: of profiles, under TREC's adaptive-filtering protocol, and of ranked search.
+//! Evaluation on a labelled stream: of profiles, under TREC's adaptive-filtering protocol, and of search search.
 
 mod measure;
-mod ranked;
 mod replay;
 mod report;
+mod search;
 mod stream;
 
 pub use measure::{Measures, Reliability};
-pub use ranked::{Ranking, rank};
 pub use replay::{Protocol, Run, replay};
 pub use report::report;
+pub use search::{Ranking, rank};
 pub use stream::Stream;

@@ -15,10 +15,10 @@ mod calibrate;
 mod classifier;
 mod dense;
 mod features;
+mod feedback;
 mod gaussian;
 mod model;
 mod train;
-mod update;
 
 #[cfg(test)]
 mod tests;

@@ -3,7 +3,7 @@
 use ndarray::{Array2, array};
 
 use super::features::{Contingency, chi_square, latent_directions, telling_terms};
-use super::update::{Counts, Pull, croft_frequency, ide, relevance_weight, rocchio};
+use super::feedback::{Counts, Pull, croft_frequency, ide, relevance_weight, rocchio};
 use super::*;
 use crate::stats::{Sparse, Sum};
 

@@ -10,7 +10,7 @@ use super::classifier::{DecisionFunction, Fitted, NonLinear};
 use super::dense::Dense;
 use super::features::{Basis, latent_directions, telling_terms};
 use super::model::{Model, Rescorer};
-use super::{Classifier, Features, Judged, Update, Verdict, update};
+use super::{Classifier, Features, Judged, Update, Verdict, feedback};
 use crate::stats::{Background, Bag, Sparse, Sum};
 
 /// The weight of an opened alert, where an item judged relevant has 1.
@@ -162,8 +162,8 @@ impl Training<'_> {
         let group = |verdict, weight| self.with_verdict(verdict).map(move |vector| (vector, weight));
         let mut relevant: Vec<_> = group(Verdict::Relevant, 1.0).chain(group(Verdict::Opened, OPENED)).collect();
         let non_relevant: Vec<_> = group(Verdict::NotRelevant, 1.0).collect();
-        let revise = |relevant: update::Group| {
-            update::revise(self.lesson.update, &self.statement, relevant, &non_relevant, self.space.background)
+        let revise = |relevant: feedback::Group| {
+            feedback::revise(self.lesson.update, &self.statement, relevant, &non_relevant, self.space.background)
         };
         let first = revise(&relevant);
         // Pseudo-relevance feedback, whose share of the total weight falls as real feedback grows.
