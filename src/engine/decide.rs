@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 use rayon::prelude::*;
 use tidings_learn::stats::Bag;
-use tidings_learn::topic::Opinion;
+use tidings_learn::topic::Prediction;
 use tidings_match::item::{Document, Item, Undecided};
 use tidings_match::matcher::{Matches, Sighting, Slot};
 use tidings_match::panics::contain;
@@ -51,7 +51,7 @@ pub struct Hit {
 }
 
 pub struct Learned {
-    pub opinion: Opinion,
+    pub opinion: Prediction,
     /// The token range of the body's best passage, or `None` if the whole item scored best.
     pub passage: Option<Range<usize>>,
 }
@@ -171,7 +171,7 @@ impl Engine {
     fn delivers(
         &self,
         slot: Slot,
-        opinion: Opinion,
+        opinion: Prediction,
         arrival: u64,
         day: i64,
         tallies: &mut HashMap<Slot, Tally>,
@@ -179,7 +179,7 @@ impl Engine {
         let Some(topic) = self.entry(slot).and_then(|entry| entry.topic.as_ref()) else { return false };
         let Some(model) = &topic.model else { return false };
         let tally = tallies.get(&slot).unwrap_or(&topic.tally);
-        let delivers = opinion.probability > model.threshold(opinion.reading, topic.appetite(tally, arrival))
+        let delivers = opinion.probability > model.threshold(opinion.reading, topic.threshold_inputs(tally, arrival))
             && topic.daily_cap.is_none_or(|cap| tally.on(day) < cap);
         if delivers {
             tallies.insert(slot, Tally { alerts: tally.alerts + 1, last: arrival, day, today: tally.on(day) + 1 });
@@ -278,7 +278,7 @@ impl Engine {
         let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
         let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
         for (slot, score) in corpus.weights.above_floor(vector(), starts) {
-            match contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.opinion(score, vector)) {
+            match contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.predict(score, vector)) {
                 Ok(Some(opinion)) => {
                     if best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability) {
                         best.insert(slot, Learned { opinion, passage: passage.clone() });

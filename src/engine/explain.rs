@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use tidings_learn::stats::{Bag, each_term};
-use tidings_learn::topic::{Model, Opinion, Reading};
+use tidings_learn::topic::{Model, Prediction, Reading};
 use tidings_match::item::{Document, Field, Role, Undecided};
 use tidings_match::rule::{Found, Verdict};
 use tidings_match::text::Word;
@@ -79,11 +79,11 @@ impl<'a> Learner<'a> {
         self.corpus.background.centred(bag).map_or(0.0, |meaning| self.model.dense.score(&meaning))
     }
 
-    fn opinion(&self, bag: &Bag, factor: f32, dense: f32) -> Option<Opinion> {
+    fn predict(&self, bag: &Bag, factor: f32, dense: f32) -> Option<Prediction> {
         let score: f32 = self.contributions(bag).iter().map(|(_, weight)| weight).sum();
         let vector =
             || self.corpus.background.weigh(bag).into_iter().map(|((term, _), weight)| (term, factor * weight));
-        self.model.opinion(factor * score + dense, vector)
+        self.model.predict(factor * score + dense, vector)
     }
 
     /// Scores the whole item and each of its passages, and returns the best result.
@@ -92,7 +92,7 @@ impl<'a> Learner<'a> {
         let parts = [None].into_iter().chain(self.corpus.passages(document).map(Some));
         let opinions = parts.filter_map(|passage| {
             let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
-            let opinion = self.opinion(&self.bag(document, passage.clone()), factor, dense)?;
+            let opinion = self.predict(&self.bag(document, passage.clone()), factor, dense)?;
             Some(Learned { opinion, passage })
         });
         opinions.max_by(|a, b| a.opinion.probability.total_cmp(&b.opinion.probability))
@@ -179,7 +179,7 @@ impl Engine {
             let vector = || weighed.iter().map(|((term, _), weight)| (*term, *weight));
             let score = learner.dense_score(bag)
                 + vector().filter_map(|(term, value)| Some(value * weights.get(term)?)).sum::<f32>();
-            Some((*arrival, learner.model.opinion(score, vector)?.probability))
+            Some((*arrival, learner.model.predict(score, vector)?.probability))
         };
         let mut items: Vec<_> = learner.corpus.recent().rev().filter_map(opinion).collect();
         items.sort_by(|a, b| (a.1 - 0.5).abs().total_cmp(&(b.1 - 0.5).abs()));
@@ -256,7 +256,7 @@ impl Engine {
         let best = learner.best(document);
         let probability = best.as_ref().map_or(0.0, |best| best.opinion.probability);
         let reading = best.as_ref().map_or(Reading { evidence: 0.0 }, |best| best.opinion.reading);
-        let threshold = learner.model.threshold(reading, topic.appetite(&topic.tally, self.seen + 1));
+        let threshold = learner.model.threshold(reading, topic.threshold_inputs(&topic.tally, self.seen + 1));
         let passage = best.and_then(|best| best.passage);
         let mut terms = learner.contributions(&learner.bag(document, passage.clone()));
         let lacks = |(term, weight): &&(Word, f32)| *weight > 0.0 && terms.iter().all(|(held, _)| *held != term);

@@ -287,10 +287,9 @@ impl Engine {
         }
         let language = entry.language;
         let fits = |topic: &Topic| {
-            history
-                .model
-                .as_ref()
-                .is_some_and(|model| model.embedder == topic.lesson.embedder && model.language == language.to_string())
+            history.model.as_ref().is_some_and(|model| {
+                model.embedder == topic.training_set.embedder && model.language == language.to_string()
+            })
         };
         let is_current = entry.topic.as_deref().is_some_and(fits);
         if let Some(topic) = &mut entry.topic {

@@ -197,8 +197,8 @@ fn what_is_remembered_and_the_model_stay_bounded() {
         engine.judge("p", story(n), 0, Some((n % 2 == 0).into()), None);
     }
     engine.train_all();
-    let lesson = &engine.named("p").unwrap().1.topic.as_ref().unwrap().lesson;
-    assert_eq!((lesson.judgements.len(), lesson.judged as usize), (2 * REMEMBERED, 3 * REMEMBERED));
+    let training_set = &engine.named("p").unwrap().1.topic.as_ref().unwrap().training_set;
+    assert_eq!((training_set.judgements.len(), training_set.judged as usize), (2 * REMEMBERED, 3 * REMEMBERED));
     assert!(engine.model("p").unwrap().1.weights.len() <= 201);
 }
 

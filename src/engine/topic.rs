@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use tidings_embed::Embedder;
 use tidings_learn::stats::Bag;
-use tidings_learn::topic::{Appetite, Judged, Lesson, Model, REMEMBERED, Reading, Verdict};
+use tidings_learn::topic::{JudgedItem, Model, REMEMBERED, Reading, ThresholdInputs, TrainingSet, Verdict};
 use tidings_match::item::{Document, Item};
 use tidings_match::text::Language;
 
@@ -49,7 +49,7 @@ pub struct History {
 
 #[derive(Default)]
 pub struct Topic {
-    pub lesson: Lesson,
+    pub training_set: TrainingSet,
     /// The source and id of each item in the training set's judgements, in the same order.
     judged_items: Vec<(String, String)>,
     pub model: Option<Model>,
@@ -89,13 +89,13 @@ impl Topic {
             super::embed_items(embedder, items);
         }
         let of_text = |text: &str| Arc::new(Bag::of_text(text, language));
-        let example = |(arrival, item): &(u64, Item)| Judged {
+        let example = |(arrival, item): &(u64, Item)| JudgedItem {
             bag: bag(item.clone(), language),
             arrival: *arrival,
             verdict: Verdict::Relevant,
             reading: None,
         };
-        let lesson = Lesson {
+        let training_set = TrainingSet {
             language,
             statement: Arc::new(statement),
             embedder: embedder.map(|embedder| embedder.name.clone()),
@@ -105,21 +105,24 @@ impl Topic {
             update: profile.update,
             features: profile.features,
             classifier: profile.classifier,
-            ..Lesson::default()
+            ..TrainingSet::default()
         };
         let has_terms = |bag: &Bag| !bag.terms().is_empty();
-        if !has_terms(&lesson.statement)
+        if !has_terms(&training_set.statement)
             && profile.examples.len() == examples.len()
-            && !lesson.examples.iter().any(|example| has_terms(&example.bag))
+            && !training_set.examples.iter().any(|example| has_terms(&example.bag))
         {
             return Err(ProfileError::NothingToLearnFrom);
         }
-        if let Some((term, _)) =
-            lesson.pinned.terms().iter().find(|(term, _)| lesson.banned.terms().iter().any(|(other, _)| other == term))
+        if let Some((term, _)) = training_set
+            .pinned
+            .terms()
+            .iter()
+            .find(|(term, _)| training_set.banned.terms().iter().any(|(other, _)| other == term))
         {
             return Err(ProfileError::PinnedAndBanned { term: term.to_string() });
         }
-        Ok(Self { lesson, dial: profile.dial() as f32, daily_cap: profile.daily_cap, ..Self::default() })
+        Ok(Self { training_set, dial: profile.dial() as f32, daily_cap: profile.daily_cap, ..Self::default() })
     }
 
     pub fn resume(&mut self, history: History, language: Language, revision: u64) {
@@ -128,7 +131,7 @@ impl Topic {
         }
         self.tally = history.tally;
         self.model = history.model;
-        self.lesson.judged = history.judged;
+        self.training_set.judged = history.judged;
         self.wanted = revision;
         self.trained = revision;
     }
@@ -145,26 +148,27 @@ impl Topic {
         let name = (item.source().unwrap_or_default().into_owned(), item.id().to_owned());
         if let Some(earlier) = self.judged_items.iter().position(|other| *other == name) {
             let counted = self.forget(earlier) != Verdict::Opened;
-            self.lesson.judged = self.lesson.judged.saturating_sub(counted.into());
+            self.training_set.judged = self.training_set.judged.saturating_sub(counted.into());
         }
         let Some(verdict) = verdict else { return };
-        let alike = || self.lesson.judgements.iter().enumerate().filter(|(_, judged)| judged.verdict == verdict);
-        if alike().count() >= REMEMBERED
-            && let Some((oldest, _)) = alike().next()
+        let same_verdict =
+            || self.training_set.judgements.iter().enumerate().filter(|(_, judged)| judged.verdict == verdict);
+        if same_verdict().count() >= REMEMBERED
+            && let Some((oldest, _)) = same_verdict().next()
         {
             self.forget(oldest);
         }
-        self.lesson.judgements.push(Judged { bag: bag(item, language), arrival, verdict, reading });
-        self.lesson.judged += u32::from(verdict != Verdict::Opened);
+        self.training_set.judgements.push(JudgedItem { bag: bag(item, language), arrival, verdict, reading });
+        self.training_set.judged += u32::from(verdict != Verdict::Opened);
         self.judged_items.push(name);
     }
 
     fn forget(&mut self, at: usize) -> Verdict {
         self.judged_items.remove(at);
-        self.lesson.judgements.remove(at).verdict
+        self.training_set.judgements.remove(at).verdict
     }
 
-    pub fn appetite(&self, tally: &Tally, arrival: u64) -> Appetite {
-        Appetite { dial: self.dial, alerts: tally.alerts, quiet: arrival.saturating_sub(tally.last) }
+    pub fn threshold_inputs(&self, tally: &Tally, arrival: u64) -> ThresholdInputs {
+        ThresholdInputs { dial: self.dial, alerts: tally.alerts, items_since_alert: arrival.saturating_sub(tally.last) }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 use tidings_learn::stats::Background;
-use tidings_learn::topic::{Lesson, Model, Reading, Verdict, train};
+use tidings_learn::topic::{Model, Reading, TrainingSet, Verdict, train};
 use tidings_match::item::Item;
 use tidings_match::matcher::Slot;
 use tidings_match::panics::panic_point;
@@ -28,7 +28,7 @@ pub enum Priority {
 pub struct Job {
     id: Word,
     revision: u64,
-    lesson: Lesson,
+    training_set: TrainingSet,
     background: Arc<Background>,
     seen: u64,
 }
@@ -46,7 +46,7 @@ impl Job {
 
     pub fn run(self) -> Trained {
         panic_point("training", &self.id);
-        Trained { id: self.id, revision: self.revision, model: train(&self.lesson, &self.background, self.seen) }
+        Trained { id: self.id, revision: self.revision, model: train(&self.training_set, &self.background, self.seen) }
     }
 }
 
@@ -115,10 +115,10 @@ impl Engine {
             topic.queued = None;
             topic.in_training = true;
             let revision = topic.wanted;
-            let lesson = topic.lesson.clone();
+            let training_set = topic.training_set.clone();
             let entry = self.entry(slot)?;
             let background = self.corpus(entry.language)?.background.clone();
-            return Some(Job { id: self.id_of(slot).into(), revision, lesson, background, seen: self.seen });
+            return Some(Job { id: self.id_of(slot).into(), revision, training_set, background, seen: self.seen });
         }
     }
 

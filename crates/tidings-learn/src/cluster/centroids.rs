@@ -3,7 +3,7 @@
 use super::{Similarities, nearest};
 
 /// Members seldom move after the first few rounds.
-const MOST_ROUNDS: usize = 20;
+const MAX_ROUNDS: usize = 20;
 
 #[derive(Default)]
 struct Cluster {
@@ -54,7 +54,7 @@ pub fn one_pass(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> 
 /// reaches the threshold.
 pub fn reassigned(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
     let mut clusters = seeds(similarities, threshold);
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         let mut next = Vec::from_iter(clusters.iter().map(|_| Cluster::default()));
         let mut is_settled = true;
         for (home, cluster) in clusters.iter().enumerate() {

@@ -5,21 +5,21 @@ use std::cmp::Reverse;
 use super::{Similarities, nearest};
 
 /// A graph can have exponentially many maximal cliques, so the enumeration gives up beyond this many.
-const MOST_CLIQUES: usize = 1000;
+const MAX_CLIQUES: usize = 1000;
 /// The enumeration also gives up after examining this many pairs.
-const MOST_WORK: usize = 20_000_000;
+const MAX_WORK: usize = 20_000_000;
 
 /// Grows one cluster from each member that is in no earlier cluster. `grow` receives the seed, and a flag for each
 /// member that says whether it is in a cluster yet.
 fn cover(size: usize, mut grow: impl FnMut(usize, &mut [bool]) -> Vec<usize>) -> Vec<Vec<usize>> {
-    let mut held = vec![false; size];
+    let mut covered = vec![false; size];
     let mut clusters = Vec::new();
     for seed in 0..size {
-        if !held[seed] {
-            held[seed] = true;
-            let cluster = grow(seed, &mut held);
+        if !covered[seed] {
+            covered[seed] = true;
+            let cluster = grow(seed, &mut covered);
             for &member in &cluster {
-                held[member] = true;
+                covered[member] = true;
             }
             clusters.push(cluster);
         }
@@ -32,13 +32,13 @@ fn neighbours(similarities: &Similarities, threshold: f32, member: usize) -> imp
 }
 
 pub fn components(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
-    cover(similarities.len(), |seed, held| {
+    cover(similarities.len(), |seed, covered| {
         let mut component = vec![seed];
         let mut at = 0;
         while let Some(&member) = component.get(at) {
             for other in neighbours(similarities, threshold, member) {
-                if !held[other] {
-                    held[other] = true;
+                if !covered[other] {
+                    covered[other] = true;
                     component.push(other);
                 }
             }
@@ -55,13 +55,13 @@ pub fn stars(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
 
 /// Returns paths. Each path continues to the nearest linked member that is not yet in a cluster.
 pub fn strings(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
-    cover(similarities.len(), |seed, held| {
+    cover(similarities.len(), |seed, covered| {
         let mut path = vec![seed];
         loop {
             let last = path[path.len() - 1];
-            let free = neighbours(similarities, threshold, last).filter(|&other| !held[other]);
+            let free = neighbours(similarities, threshold, last).filter(|&other| !covered[other]);
             let Some((next, _)) = nearest(free.map(|other| (other, similarities[last][other]))) else { return path };
-            held[next] = true;
+            covered[next] = true;
             path.push(next);
         }
     })
@@ -69,15 +69,15 @@ pub fn strings(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
 
 /// Returns every maximal clique or, if there are too many to enumerate, enough cliques to cover every member.
 pub fn cliques(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
-    let mut listing = Listing { similarities, threshold, work: 0, clique: Vec::new(), found: Vec::new() };
-    if !similarities.is_empty() && listing.extend((0..similarities.len()).collect(), Vec::new()).is_ok() {
-        return listing.found;
+    let mut search = CliqueSearch { similarities, threshold, work: 0, clique: Vec::new(), found: Vec::new() };
+    if !similarities.is_empty() && search.extend((0..similarities.len()).collect(), Vec::new()).is_ok() {
+        return search.found;
     }
-    cover(similarities.len(), |seed, held| {
+    cover(similarities.len(), |seed, covered| {
         let mut clique = vec![seed];
         let mut candidates = Vec::from_iter(neighbours(similarities, threshold, seed));
         // Members that are in no clique yet are taken first, so that few cliques are needed.
-        candidates.sort_by_key(|&member| Reverse((held[member], member)));
+        candidates.sort_by_key(|&member| Reverse((covered[member], member)));
         while let Some(member) = candidates.pop() {
             candidates.retain(|&other| similarities[member][other] >= threshold);
             clique.push(member);
@@ -87,7 +87,7 @@ pub fn cliques(similarities: &Similarities, threshold: f32) -> Vec<Vec<usize>> {
 }
 
 /// The state of the Bron–Kerbosch algorithm, with pivoting.
-struct Listing<'a> {
+struct CliqueSearch<'a> {
     similarities: &'a Similarities,
     threshold: f32,
     work: usize,
@@ -95,23 +95,23 @@ struct Listing<'a> {
     found: Vec<Vec<usize>>,
 }
 
-/// The enumeration passed [`MOST_CLIQUES`] or [`MOST_WORK`].
+/// The enumeration passed [`MAX_CLIQUES`] or [`MAX_WORK`].
 struct LimitExceeded;
 
-impl Listing<'_> {
+impl CliqueSearch<'_> {
     /// Records every maximal clique that extends the current one. Reaching depth d takes d³/3 work, so the limit on
     /// work also bounds the stack.
     fn extend(&mut self, mut candidates: Vec<usize>, mut tried: Vec<usize>) -> Result<(), LimitExceeded> {
         let Self { similarities, threshold, .. } = *self;
         let linked = |a: usize, b: usize| a != b && similarities[a][b] >= threshold;
         self.work += (candidates.len() + tried.len()) * (candidates.len() + 1);
-        if self.work > MOST_WORK {
+        if self.work > MAX_WORK {
             return Err(LimitExceeded);
         }
         let degree = |member: &usize| candidates.iter().filter(|&&other| linked(*member, other)).count();
         let Some(pivot) = candidates.iter().chain(&tried).copied().max_by_key(degree) else {
             self.found.push(self.clique.clone());
-            return if self.found.len() <= MOST_CLIQUES { Ok(()) } else { Err(LimitExceeded) };
+            return if self.found.len() <= MAX_CLIQUES { Ok(()) } else { Err(LimitExceeded) };
         };
         for member in candidates.clone().into_iter().filter(|&member| !linked(pivot, member)) {
             let beside = |members: &[usize]| members.iter().copied().filter(|&other| linked(member, other)).collect();

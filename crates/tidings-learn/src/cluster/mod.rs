@@ -18,15 +18,15 @@ pub use self::hierarchy::{Linkage, Tree};
 use crate::stats::{Sparse, Sum};
 
 /// [`distinct_groups`] returns at most this many groups.
-const MOST_GROUPS: usize = 4;
+const MAX_GROUPS: usize = 4;
 /// Each of those groups has at least this many members.
-const SMALLEST_GROUP: usize = 3;
+const MIN_GROUP_SIZE: usize = 3;
 /// Each of those groups has at least this share of all members.
-const SMALLEST_SHARE: f32 = 0.2;
+const MIN_GROUP_SHARE: f32 = 0.2;
 /// Two groups are distinct if the mean similarity between them is below this fraction of that within them.
-const DISTINCT: f32 = 0.29;
+const MAX_SIMILARITY_RATIO: f32 = 0.29;
 /// How many times each member may move to another group.
-const ROUNDS: usize = 3;
+const REASSIGNMENT_ROUNDS: usize = 3;
 
 /// How items are grouped. The last four build a hierarchy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -78,10 +78,10 @@ fn similarities(vectors: &[Sparse]) -> Vec<Vec<f32>> {
     }
     postings.sort_unstable_by_key(|&(term, member, _)| (term, member));
     let mut rows = vec![vec![0.0; vectors.len()]; vectors.len()];
-    for holders in postings.chunk_by(|a, b| a.0 == b.0) {
-        for (at, &(_, a, ours)) in holders.iter().enumerate() {
+    for occurrences in postings.chunk_by(|a, b| a.0 == b.0) {
+        for (at, &(_, a, ours)) in occurrences.iter().enumerate() {
             let row = &mut rows[a];
-            for &(_, b, theirs) in &holders[at..] {
+            for &(_, b, theirs) in &occurrences[at..] {
                 row[b] += ours * theirs;
             }
         }
@@ -137,11 +137,11 @@ pub fn label(members: &[usize], vectors: &[Sparse], count: usize) -> Vec<u32> {
     };
     let ours = mean(&inside).into_sparse();
     let theirs = mean(&outside);
-    let mut holders = Sum::default();
+    let mut occurrences = Sum::default();
     for (term, _) in inside.iter().flat_map(|&member| vectors[member].entries()) {
-        holders.add(term, 1.0);
+        occurrences.add(term, 1.0);
     }
-    let share = |term| if outside.is_empty() { 1.0 } else { holders.get(term) / inside.len() as f32 };
+    let share = |term| if outside.is_empty() { 1.0 } else { occurrences.get(term) / inside.len() as f32 };
     let scores: Sparse = ours.entries().map(|(term, ours)| (term, (ours - theirs.get(term)) * share(term))).collect();
     scores.positive().heaviest(count).0.into_iter().map(|(term, _)| term).collect()
 }
@@ -152,17 +152,17 @@ pub fn distinct_groups(vectors: &[Sparse]) -> Vec<Vec<usize>> {
     // The other linkages split off outliers before they split subjects.
     let tree = Tree::new(vectors, Linkage::Ward);
     let similarities = similarities(vectors);
-    let smallest = SMALLEST_GROUP.max((SMALLEST_SHARE * vectors.len() as f32).ceil() as usize);
+    let smallest = MIN_GROUP_SIZE.max((MIN_GROUP_SHARE * vectors.len() as f32).ceil() as usize);
     let mean = |a: &[usize], b: &[usize]| mean_similarity(&similarities, a, b);
-    let are_distinct = |a: &[usize], b: &[usize]| mean(a, b) < DISTINCT * (mean(a, a) * mean(b, b)).sqrt();
+    let are_distinct = |a: &[usize], b: &[usize]| mean(a, b) < MAX_SIMILARITY_RATIO * (mean(a, a) * mean(b, b)).sqrt();
     let mut nodes = Vec::from_iter(tree.root());
     let mut finest = Vec::new();
-    while nodes.len() < MOST_GROUPS
+    while nodes.len() < MAX_GROUPS
         && let Some((loosest, _)) = nearest(nodes.iter().map(|&node| -tree.similarity(node)).enumerate())
         && let Some(children) = tree.children(nodes.swap_remove(loosest))
     {
         nodes.extend(children);
-        let groups = settled(&similarities, nodes.iter().map(|&node| tree.members(node)).collect());
+        let groups = reassign_members(&similarities, nodes.iter().map(|&node| tree.members(node)).collect());
         if groups.iter().all(|group| group.len() >= smallest)
             && groups.iter().enumerate().all(|(at, a)| groups[..at].iter().all(|b| are_distinct(a, b)))
         {
@@ -184,12 +184,12 @@ fn mean_similarity(similarities: &Similarities, a: &[usize], b: &[usize]) -> f32
 
 /// Moves each member to the group whose other members are most similar to it on average. This corrects the tree, which
 /// leaves the outlying members of every subject in one branch.
-fn settled(similarities: &Similarities, mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
-    for member in (0..ROUNDS).flat_map(|_| 0..similarities.len()) {
-        let likeness = |group: usize| (group, mean_similarity(similarities, &[member], &groups[group]));
+fn reassign_members(similarities: &Similarities, mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
+    for member in (0..REASSIGNMENT_ROUNDS).flat_map(|_| 0..similarities.len()) {
+        let similarity_to = |group: usize| (group, mean_similarity(similarities, &[member], &groups[group]));
         // The member's own group comes first, so it wins a tie.
         if let Some(home) = groups.iter().position(|group| group.contains(&member))
-            && let Some((best, _)) = nearest([home].into_iter().chain(0..groups.len()).map(likeness))
+            && let Some((best, _)) = nearest([home].into_iter().chain(0..groups.len()).map(similarity_to))
         {
             groups[home].retain(|&other| other != member);
             groups[best].push(member);
@@ -258,7 +258,7 @@ mod tests {
     #[test]
     fn a_member_in_the_wrong_group_moves() {
         let similarities = similarities(&at_angles(&[0.0, 10.0, 20.0, 80.0, 90.0]));
-        assert_eq!(settled(&similarities, vec![vec![0, 1], vec![2, 3, 4]]), [vec![0, 1, 2], vec![3, 4]]);
+        assert_eq!(reassign_members(&similarities, vec![vec![0, 1], vec![2, 3, 4]]), [vec![0, 1, 2], vec![3, 4]]);
     }
 
     proptest! {

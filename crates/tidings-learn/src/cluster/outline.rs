@@ -52,7 +52,7 @@ mod tests {
     use crate::stats::Sparse;
 
     #[test]
-    fn a_stray_is_left_out_before_any_pair() {
+    fn an_outlier_is_dropped_before_any_pair() {
         let vectors = [[0, 1, 9], [0, 1, 8], [2, 3, 9], [2, 3, 7], [4, 5, 6]];
         let vectors = vectors.map(|terms| Sparse(terms.map(|term| (term, 1.0)).into()).unit());
         let tree = Tree::new(&vectors, Linkage::Average);

@@ -17,20 +17,20 @@ pub const THREAD_LIFE: SignedDuration = SignedDuration::from_hours(72);
 /// Only this many threads are kept: those that gained an item most recently.
 pub const THREADS: usize = 3000;
 /// How many terms are kept of an item.
-const GIST: usize = 24;
+const MAX_ITEM_TERMS: usize = 24;
 /// How many terms are kept of a thread's centroid.
-const CENTROID: usize = 32;
+const MAX_CENTROID_TERMS: usize = 32;
 /// A thread is indexed under this many of its top terms.
-const KEYS: usize = 12;
+const KEYS_PER_THREAD: usize = 12;
 /// Each key lists only this many threads, the latest.
-const PER_KEY: usize = 8;
+const MAX_THREADS_PER_KEY: usize = 8;
 /// An item is compared with a thread only if it has this many of the thread's keys. One word does not identify an
 /// event.
-const SHARED_KEYS: usize = 2;
+const MIN_SHARED_KEYS: usize = 2;
 /// An item joins a thread if its mean similarity to the thread's items reaches this.
-const JOINS: f32 = 0.35;
+const MIN_SIMILARITY: f32 = 0.35;
 /// The latest item makes up at least one part in this many of the centroid, so that a thread can drift.
-const MEMORY: f32 = 4.0;
+const MAX_AVERAGED_ITEMS: f32 = 4.0;
 /// The weight, in items, of the prior that short words are common. The weight falls as real items arrive.
 const PRIOR_ITEMS: f32 = 50.0;
 
@@ -51,8 +51,8 @@ impl Gist {
             let damped = if *count == 1 { 1.0 } else { 1.0 + (*count as f32).ln() };
             (hasher.hash_one(term.as_bytes()) as u32, damped * idf)
         };
-        let telling = bag.terms().iter().filter(|(term, _)| !is_function_word(term));
-        Self(Sparse(telling.map(entry).collect()).positive().heaviest(GIST).unit())
+        let content_terms = bag.terms().iter().filter(|(term, _)| !is_function_word(term));
+        Self(Sparse(content_terms.map(entry).collect()).positive().heaviest(MAX_ITEM_TERMS).unit())
     }
 }
 
@@ -62,13 +62,13 @@ struct Thread {
     centroid: Sparse,
     items: f32,
     latest: Timestamp,
-    /// The thread's key in `Threads::by_turn`.
-    turn: u64,
+    /// The thread's key in `Threads::by_recency`.
+    sequence: u64,
 }
 
 impl Thread {
     fn keys(&self) -> impl Iterator<Item = u32> {
-        self.centroid.0.iter().take(KEYS).map(|(term, _)| *term)
+        self.centroid.0.iter().take(KEYS_PER_THREAD).map(|(term, _)| *term)
     }
 
     fn is_open(&self, time: Timestamp) -> bool {
@@ -79,19 +79,19 @@ impl Thread {
         self.centroid.0.iter().filter_map(|(term, weight)| Some(weight * weights.get(term)?)).sum()
     }
 
-    fn absorb(&mut self, gist: &Gist) {
-        self.items = (self.items + 1.0).min(MEMORY);
+    fn absorb(&mut self, vector: &Gist) {
+        self.items = (self.items + 1.0).min(MAX_AVERAGED_ITEMS);
         // `Sparse::blend` cannot be used here: its dense accumulator would take memory for every possible hash.
         let mut entries = std::mem::take(&mut self.centroid).scaled(1.0 - 1.0 / self.items).0;
         let known = entries.len();
-        entries.reserve_exact(gist.0.0.len());
-        for &(term, weight) in &gist.0.0 {
+        entries.reserve_exact(vector.0.0.len());
+        for &(term, weight) in &vector.0.0 {
             match entries[..known].iter_mut().find(|entry| entry.0 == term) {
                 Some(entry) => entry.1 += weight / self.items,
                 None => entries.push((term, weight / self.items)),
             }
         }
-        self.centroid = Sparse(entries).heaviest(CENTROID);
+        self.centroid = Sparse(entries).heaviest(MAX_CENTROID_TERMS);
         self.centroid.0.shrink_to_fit();
     }
 }
@@ -102,64 +102,64 @@ pub struct Threads {
     threads: HashMap<u64, Thread>,
     /// The threads in the order in which they last gained an item. The key is a counter rather than a time, since one
     /// wrong date could otherwise close every thread.
-    by_turn: BTreeMap<u64, u64>,
+    by_recency: BTreeMap<u64, u64>,
     by_key: HashMap<u32, SmallVec<[u64; 1]>>,
 }
 
 impl Threads {
     /// Assigns item `number` to a thread and returns the thread. That is the number of an earlier item, or `number`
     /// itself if the item starts a new thread.
-    pub fn place(&mut self, number: u64, time: Timestamp, gist: &Gist) -> u64 {
+    pub fn place(&mut self, number: u64, time: Timestamp, vector: &Gist) -> u64 {
         let mut found: Vec<u64> =
-            gist.0.0.iter().filter_map(|(term, _)| self.by_key.get(term)).flatten().copied().collect();
+            vector.0.0.iter().filter_map(|(term, _)| self.by_key.get(term)).flatten().copied().collect();
         found.sort_unstable();
-        let weights = gist.0.0.iter().copied().collect();
-        let scored = found.chunk_by(PartialEq::eq).filter(|run| run.len() >= SHARED_KEYS).filter_map(|run| {
+        let weights = vector.0.0.iter().copied().collect();
+        let scored = found.chunk_by(PartialEq::eq).filter(|run| run.len() >= MIN_SHARED_KEYS).filter_map(|run| {
             let thread = self.threads.get(&run[0]).filter(|thread| thread.is_open(time))?;
             Some((run[0], thread.similarity(&weights)))
         });
-        let best = scored.filter(|(_, similarity)| *similarity >= JOINS).max_by(|a, b| a.1.total_cmp(&b.1));
+        let best = scored.filter(|(_, similarity)| *similarity >= MIN_SIMILARITY).max_by(|a, b| a.1.total_cmp(&b.1));
         let thread = best.map_or(number, |(thread, _)| thread);
-        self.restore(thread, time, gist);
+        self.restore(thread, time, vector);
         thread
     }
 
     /// Adds an item to a given thread. The thread is created if it is unknown, so its first item need not be restored.
-    pub fn restore(&mut self, thread: u64, time: Timestamp, gist: &Gist) {
-        if gist.0.0.is_empty() {
+    pub fn restore(&mut self, thread: u64, time: Timestamp, vector: &Gist) {
+        if vector.0.0.is_empty() {
             return;
         }
-        let turn = self.by_turn.last_key_value().map_or(0, |(last, _)| last + 1);
-        let mut story =
-            self.remove(thread).unwrap_or(Thread { centroid: Sparse::default(), items: 0.0, latest: time, turn });
-        story.absorb(gist);
-        story.latest = story.latest.max(time);
-        story.turn = turn;
+        let sequence = self.by_recency.last_key_value().map_or(0, |(last, _)| last + 1);
+        let mut updated =
+            self.remove(thread).unwrap_or(Thread { centroid: Sparse::default(), items: 0.0, latest: time, sequence });
+        updated.absorb(vector);
+        updated.latest = updated.latest.max(time);
+        updated.sequence = sequence;
         if self.threads.len() >= THREADS
-            && let Some((_, &stalest)) = self.by_turn.first_key_value()
+            && let Some((_, &stalest)) = self.by_recency.first_key_value()
         {
             self.remove(stalest);
         }
-        for key in story.keys() {
+        for key in updated.keys() {
             let threads = self.by_key.entry(key).or_default();
-            threads.truncate(PER_KEY - 1);
+            threads.truncate(MAX_THREADS_PER_KEY - 1);
             threads.insert(0, thread);
         }
-        self.by_turn.insert(turn, thread);
-        self.threads.insert(thread, story);
+        self.by_recency.insert(sequence, thread);
+        self.threads.insert(thread, updated);
     }
 
     /// Removes the threads started by items after `number`. Call this when those items could not be stored. What they
     /// added to older threads remains.
     pub fn forget_after(&mut self, number: u64) {
-        for thread in Vec::from_iter(self.by_turn.values().copied().filter(|thread| *thread > number)) {
+        for thread in Vec::from_iter(self.by_recency.values().copied().filter(|thread| *thread > number)) {
             self.remove(thread);
         }
     }
 
     fn remove(&mut self, number: u64) -> Option<Thread> {
         let thread = self.threads.remove(&number)?;
-        self.by_turn.remove(&thread.turn);
+        self.by_recency.remove(&thread.sequence);
         for key in thread.keys() {
             if let Some(threads) = self.by_key.get_mut(&key) {
                 threads.retain(|other| *other != number);
@@ -183,20 +183,20 @@ mod tests {
     const RESCUE: &str = "Divers search the Averlin ferry outside Dunmere";
     const STRIKE: &str = "Teachers begin strike against pension reform";
 
-    fn gist(text: &str) -> Gist {
+    fn vector(text: &str) -> Gist {
         Gist::of(&Bag::of_text(text, Language::NONE), &Vocabulary::default())
     }
 
     #[test]
-    fn a_young_daemon_joins_a_follow_up_but_not_a_shared_word_or_an_empty_item() {
+    fn without_statistics_a_follow_up_joins_but_one_shared_word_or_an_empty_item_does_not() {
         let mut threads = Threads::default();
         let texts = [FERRY, STRIKE, RESCUE, "Averlin", "", "", "it is in the of", "it is in the of"];
-        let placed: Vec<_> = (1..).zip(texts).map(|(at, text)| threads.place(at, NOW, &gist(text))).collect();
+        let placed: Vec<_> = (1..).zip(texts).map(|(at, text)| threads.place(at, NOW, &vector(text))).collect();
         assert_eq!(placed, [1, 2, 1, 4, 5, 6, 7, 8]);
     }
 
     #[test]
-    fn notices_in_a_familiar_form_stay_apart() {
+    fn formulaic_announcements_stay_apart() {
         let mut threads = Threads::default();
         let mut vocabulary = Vocabulary::default();
         let notice = |firm| Bag::of_text(&format!("firm{firm} declares regular quarterly dividend"), Language::NONE);
@@ -207,32 +207,32 @@ mod tests {
     }
 
     #[test]
-    fn news_keeps_a_story_open_and_silence_closes_it() {
+    fn a_thread_stays_open_only_while_it_gains_items() {
         let mut threads = Threads::default();
-        let mut place = |(at, hours)| threads.place(at, NOW + SignedDuration::from_hours(hours), &gist(FERRY));
+        let mut place = |(at, hours)| threads.place(at, NOW + SignedDuration::from_hours(hours), &vector(FERRY));
         assert_eq!([(1, 0), (2, 71), (3, 142), (4, 214)].map(&mut place), [1, 1, 1, 4]);
-        assert_eq!([Timestamp::MIN, Timestamp::MAX].map(|time| threads.place(5, time, &gist(FERRY))), [5, 5]);
+        assert_eq!([Timestamp::MIN, Timestamp::MAX].map(|time| threads.place(5, time, &vector(FERRY))), [5, 5]);
     }
 
     #[test]
-    fn a_restored_story_is_joined_and_a_forgotten_one_is_not() {
+    fn a_restored_thread_is_joined_and_a_forgotten_one_is_not() {
         let mut threads = Threads::default();
-        threads.restore(3, NOW, &gist(FERRY));
-        threads.place(8, NOW, &gist(STRIKE));
+        threads.restore(3, NOW, &vector(FERRY));
+        threads.place(8, NOW, &vector(STRIKE));
         threads.forget_after(3);
-        assert_eq!([(9, RESCUE), (10, STRIKE)].map(|(at, text)| threads.place(at, NOW, &gist(text))), [3, 10]);
+        assert_eq!([(9, RESCUE), (10, STRIKE)].map(|(at, text)| threads.place(at, NOW, &vector(text))), [3, 10]);
     }
 
     #[test]
-    fn endless_stories_push_out_the_quiet_ones_and_leave_bounded_tables() {
+    fn eviction_removes_quiet_threads_and_bounds_the_tables() {
         let mut threads = Threads::default();
-        threads.place(1, NOW, &gist(STRIKE));
+        threads.place(1, NOW, &vector(STRIKE));
         for at in 2..2 * THREADS as u64 {
             let text = if at % 100 == 2 { FERRY.to_owned() } else { format!("first{at} second{at}") };
-            assert_eq!(threads.place(at, NOW, &gist(&text)), if text == FERRY { 2 } else { at });
+            assert_eq!(threads.place(at, NOW, &vector(&text)), if text == FERRY { 2 } else { at });
         }
-        assert_eq!((threads.threads.len(), threads.by_turn.len()), (THREADS, THREADS));
-        assert_eq!(threads.place(9000, NOW, &gist(STRIKE)), 9000);
+        assert_eq!((threads.threads.len(), threads.by_recency.len()), (THREADS, THREADS));
+        assert_eq!(threads.place(9000, NOW, &vector(STRIKE)), 9000);
         threads.forget_after(0);
         assert!(threads.by_key.is_empty());
     }

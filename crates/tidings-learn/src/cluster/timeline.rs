@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-pub const MOST_SPANS: usize = 30;
+pub const MAX_BUCKETS: usize = 30;
 const WIDTHS_IN_HOURS: [i64; 12] = [1, 3, 6, 24, 48, 168, 336, 720, 2184, 8760, 43_800, 876_000];
 
 /// Returns buckets of equal width, oldest first. Each is its start and end, and how many of `times` it contains.
@@ -15,7 +15,7 @@ pub fn timeline(mut times: Vec<Timestamp>) -> Vec<([Timestamp; 2], usize)> {
     let spans = |hours: i64| {
         let [first, last] = [first, last].map(|time| time.as_second().div_euclid(3600 * hours));
         let start = move |span: i64| Timestamp::from_second(span * 3600 * hours).ok();
-        (last - first < MOST_SPANS as i64)
+        (last - first < MAX_BUCKETS as i64)
             .then(|| (first..=last).filter_map(move |at| Some([start(at)?, start(at + 1)?])))
     };
     let before = |end: Timestamp| times.partition_point(|time| *time < end);

@@ -6,7 +6,7 @@ use super::text::{Term, Weighted, best};
 use crate::stats::{Sparse, Sum};
 
 /// The outlier score of an item that was judged not relevant. An unjudged item scores about 1 at most.
-const JUDGED: f32 = 5.0;
+const NON_RELEVANT_SCORE: f32 = 5.0;
 
 /// Returns the `count` terms that best mark outliers. Each item is a unit vector, with whether it is relevant if it was
 /// judged.
@@ -15,26 +15,23 @@ const JUDGED: f32 = 5.0;
 /// items, in at most half of them, and in none that was judged relevant.
 pub fn strays(items: &[(Sparse, Option<bool>)], count: usize) -> Weighted {
     let sum = items.iter().fold(Sum::default(), |sum, (vector, _)| sum.plus(1.0, vector));
-    let likeness: Vec<_> = items.iter().map(|(vector, _)| sum.dot(vector) - 1.0).collect();
-    let mean = likeness.iter().sum::<f32>() / items.len() as f32;
+    let similarity: Vec<_> = items.iter().map(|(vector, _)| sum.dot(vector) - 1.0).collect();
+    let mean = similarity.iter().sum::<f32>() / items.len() as f32;
     let mut terms = HashMap::<Term, (usize, f32)>::default();
-    for ((vector, verdict), likeness) in items.iter().zip(likeness) {
-        let strangeness = match verdict {
+    for ((vector, verdict), similarity) in items.iter().zip(similarity) {
+        let outlier_score = match verdict {
             Some(true) => f32::NEG_INFINITY,
-            Some(false) => JUDGED,
-            None => 1.0 - likeness / mean.max(f32::MIN_POSITIVE),
+            Some(false) => NON_RELEVANT_SCORE,
+            None => 1.0 - similarity / mean.max(f32::MIN_POSITIVE),
         };
         for (term, weight) in &vector.0 {
-            let (holders, score) = terms.entry(*term).or_default();
-            *holders += 1;
-            *score += weight * strangeness;
+            let (df, score) = terms.entry(*term).or_default();
+            *df += 1;
+            *score += weight * outlier_score;
         }
     }
-    let is_a_group = |holders: usize| holders >= 2 && 2 * holders <= items.len();
-    best(
-        terms.into_iter().filter(|(_, (holders, _))| is_a_group(*holders)).map(|(term, (_, score))| (term, score)),
-        count,
-    )
+    let is_a_group = |df: usize| df >= 2 && 2 * df <= items.len();
+    best(terms.into_iter().filter(|(_, (df, _))| is_a_group(*df)).map(|(term, (_, score))| (term, score)), count)
 }
 
 #[cfg(test)]
@@ -42,7 +39,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_word_of_an_outlying_group_is_offered_unless_one_of_them_was_wanted() {
+    fn a_term_of_outliers_is_returned_unless_one_of_them_is_relevant() {
         let item = |terms: [u32; 4]| (Sparse(terms.map(|term| (term, 0.5)).into()), None);
         let mut items = [[0, 1, 2, 3], [0, 1, 2, 3], [0, 1, 2, 4], [0, 1, 2, 5], [0, 6, 7, 8], [0, 6, 9, 10]].map(item);
         // The summed similarities are 3, 3, 2.75, 2.75, 1.5 and 1.5, whose mean is 29/12.

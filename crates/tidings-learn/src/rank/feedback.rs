@@ -4,28 +4,29 @@ use super::text::{Term, Text, Weighted, best};
 use crate::stats::{Sparse, Sum};
 
 /// How many terms feedback contributes.
-const TERMS: usize = 50;
+const MAX_FEEDBACK_TERMS: usize = 50;
 /// The weight of the non-relevant centroid, where the relevant one has 1.
-const AGAINST: f32 = 0.25;
+const NON_RELEVANT_WEIGHT: f32 = 0.25;
 
 /// Returns `terms` scaled so that their weights sum to `total`.
-pub fn shared_out(terms: &[(Term, f32)], total: f32) -> Sparse {
+pub fn scaled_to_sum(terms: &[(Term, f32)], total: f32) -> Sparse {
     let sum = terms.iter().map(|(_, weight)| weight).sum::<f32>().max(f32::MIN_POSITIVE);
     Sparse(terms.to_vec()).scaled(total / sum)
 }
 
-/// Returns `query` expanded with `more`, which makes up `share` of the total weight. No term of the query is cut.
-pub fn expanded(query: &[(Term, f32)], more: &[(Term, f32)], share: f32) -> Weighted {
-    shared_out(query, 1.0 - share).blend(1.0, &shared_out(more, share), 1.0).0
+/// Returns `query` expanded with `expansion`, which makes up `share` of the total weight. No term of the query is cut.
+pub fn expanded(query: &[(Term, f32)], expansion: &[(Term, f32)], share: f32) -> Weighted {
+    scaled_to_sum(query, 1.0 - share).blend(1.0, &scaled_to_sum(expansion, share), 1.0).0
 }
 
-/// Returns the top terms of the weighted centroid of `wanted`, minus a fraction of the centroid of `unwanted`.
-pub fn centroid(wanted: &[(&Text, f32)], unwanted: &[&Text], idf: impl Fn(Term) -> f32) -> Weighted {
-    let total: f32 = wanted.iter().map(|(_, weight)| weight).sum();
-    let wanted = wanted.iter().map(|(text, weight)| (*text, weight / total));
-    let unwanted = unwanted.iter().map(|text| (*text, -AGAINST / unwanted.len() as f32));
-    let sum = wanted.chain(unwanted).fold(Sum::default(), |sum, (text, weight)| sum.plus(weight, &text.vector(&idf)));
-    best(sum.into_sparse().0, TERMS)
+/// Returns the top terms of the weighted centroid of `relevant`, minus a fraction of the centroid of `non_relevant`.
+pub fn centroid(relevant: &[(&Text, f32)], non_relevant: &[&Text], idf: impl Fn(Term) -> f32) -> Weighted {
+    let total: f32 = relevant.iter().map(|(_, weight)| weight).sum();
+    let relevant = relevant.iter().map(|(text, weight)| (*text, weight / total));
+    let non_relevant = non_relevant.iter().map(|text| (*text, -NON_RELEVANT_WEIGHT / non_relevant.len() as f32));
+    let sum =
+        relevant.chain(non_relevant).fold(Sum::default(), |sum, (text, weight)| sum.plus(weight, &text.vector(&idf)));
+    best(sum.into_sparse().0, MAX_FEEDBACK_TERMS)
 }
 
 #[cfg(test)]

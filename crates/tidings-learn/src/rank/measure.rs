@@ -13,7 +13,7 @@ const CROFT_C: f32 = 0.0;
 /// The least term-frequency factor in Croft's measure.
 const CROFT_K: f32 = 0.3;
 /// The length of a passage, in words.
-const PASSAGE: u32 = 30;
+const PASSAGE_WORDS: u32 = 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -51,8 +51,8 @@ impl Statistics {
 
     /// Returns Robertson and Spärck Jones's idf, with 1 added inside the logarithm to keep it positive.
     pub fn idf(&self, term: Term) -> f32 {
-        let holders = self.of(term).items.min(self.total.items);
-        (1.0 + (self.total.items - holders + 0.5) / (holders + 0.5)).ln()
+        let df = self.of(term).items.min(self.total.items);
+        (1.0 + (self.total.items - df + 0.5) / (df + 0.5)).ln()
     }
 
     fn mean_length(&self) -> f32 {
@@ -70,7 +70,7 @@ impl Measure {
         let idf = |term| statistics.idf(term);
         let length = text.places.last().map_or(0, |(_, place)| place + 1) as f32;
         let shared = query.iter().map(|&(term, q)| (term, q, text.count(term) as f32)).filter(|(.., tf)| *tf > 0.0);
-        let most = || text.counts.iter().map(|(_, count)| *count).max().unwrap_or(1) as f32;
+        let max_tf = || text.counts.iter().map(|(_, count)| *count).max().unwrap_or(1) as f32;
         match self {
             Self::Bm25 => {
                 let norm = K1 * (1.0 - B + B * length / statistics.mean_length());
@@ -84,21 +84,21 @@ impl Measure {
                     + query.iter().map(|(_, q)| q).sum::<f32>() * (mu / (length + mu)).ln()
             }
             Self::Croft => {
-                let most = most();
-                shared.map(|(term, q, tf)| q * (CROFT_C + idf(term)) * (CROFT_K + (1.0 - CROFT_K) * tf / most)).sum()
+                let max_tf = max_tf();
+                shared.map(|(term, q, tf)| q * (CROFT_C + idf(term)) * (CROFT_K + (1.0 - CROFT_K) * tf / max_tf)).sum()
             }
             Self::InnerProduct => {
-                let most = most();
-                shared.map(|(term, q, tf)| q * idf(term) * (tf / most) * idf(term)).sum()
+                let max_tf = max_tf();
+                shared.map(|(term, q, tf)| q * idf(term) * (tf / max_tf) * idf(term)).sum()
             }
             Self::Cosine | Self::Dice | Self::Jaccard => {
-                let heaviest = query.iter().map(|(_, q)| *q).fold(f32::MIN_POSITIVE, f32::max);
-                let most = most();
-                let asked = |term, q: f32| (0.5 + 0.5 * q / heaviest) * idf(term);
-                let held = |term, tf: f32| tf / most * idf(term);
-                let dot: f32 = shared.map(|(term, q, tf)| asked(term, q) * held(term, tf)).sum();
-                let qq: f32 = query.iter().map(|&(term, q)| asked(term, q).powi(2)).sum();
-                let dd: f32 = text.counts.iter().map(|&(term, tf)| held(term, tf as f32).powi(2)).sum();
+                let max_q = query.iter().map(|(_, q)| *q).fold(f32::MIN_POSITIVE, f32::max);
+                let max_tf = max_tf();
+                let query_weight = |term, q: f32| (0.5 + 0.5 * q / max_q) * idf(term);
+                let text_weight = |term, tf: f32| tf / max_tf * idf(term);
+                let dot: f32 = shared.map(|(term, q, tf)| query_weight(term, q) * text_weight(term, tf)).sum();
+                let qq: f32 = query.iter().map(|&(term, q)| query_weight(term, q).powi(2)).sum();
+                let dd: f32 = text.counts.iter().map(|&(term, tf)| text_weight(term, tf as f32).powi(2)).sum();
                 match self {
                     _ if dot == 0.0 => 0.0,
                     Self::Cosine => dot / (qq * dd).sqrt(),
@@ -148,7 +148,7 @@ impl Fit {
                 sum += share(at);
             }
             within[at] += 1;
-            while uses[first].1 + PASSAGE <= place {
+            while uses[first].1 + PASSAGE_WORDS <= place {
                 let gone = uses[first].0;
                 within[gone] -= 1;
                 first += 1;
@@ -177,7 +177,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_measure_gives_the_score_worked_out_apart() {
+    fn each_measure_matches_an_independently_computed_score() {
         let terms = [(10.0, 20.0), (2.0, 3.0), (50.0, 90.0), (5.0, 5.0)];
         let terms = terms.map(|(items, uses)| Some(Frequency { items, uses })).into();
         let statistics = Statistics { total: Frequency { items: 100.0, uses: 800.0 }, terms };
@@ -197,7 +197,7 @@ mod tests {
     }
 
     #[test]
-    fn terms_count_for_more_when_they_stand_together() {
+    fn close_terms_score_higher() {
         let text = Text::new(vec![(0, 0), (9, 1), (1, 50), (2, 52), (1, 70)], 0);
         let fit = Fit::new(&[(0, 1.0), (1, 1.0), (2, 2.0), (3, 4.0)], &text);
         let proximity = 1.0 / 8.0 / 50.0 + 1.0 / 8.0 / 2.0 + 2.0 / 8.0 / 2.0;

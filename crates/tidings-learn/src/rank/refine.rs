@@ -15,20 +15,20 @@ pub fn refined(is_and: bool, weights: &[f32], holds: &[Vec<bool>], vectors: &[Sp
     };
     let (mut kept, optional): (Vec<_>, Vec<_>) = (0..holds.len()).partition(is_invariant);
     let centroid = kept.iter().fold(Sum::default(), |sum, item| sum.plus(1.0 / kept.len() as f32, &vectors[*item]));
-    let likeness: Vec<_> = vectors.iter().map(|vector| centroid.dot(vector)).collect();
+    let similarity: Vec<_> = vectors.iter().map(|vector| centroid.dot(vector)).collect();
     for (operand, weight) in weights.iter().enumerate() {
-        let hangs_on_it = |item: &usize| match is_and {
+        let depends_on_operand = |item: &usize| match is_and {
             true => holds[*item].iter().enumerate().all(|(at, held)| *held != (at == operand)),
             false => holds[*item][operand],
         };
-        let mut items: Vec<_> = optional.iter().copied().filter(hangs_on_it).collect();
-        items.sort_by(|a, b| likeness[*b].total_cmp(&likeness[*a]));
+        let mut items: Vec<_> = optional.iter().copied().filter(depends_on_operand).collect();
+        items.sort_by(|a, b| similarity[*b].total_cmp(&similarity[*a]));
         let share = if is_and { 1.0 - weight } else { *weight };
         kept.extend(items.iter().take((share * items.len() as f32 - 1e-4).ceil() as usize));
     }
     kept.sort_unstable();
     kept.dedup();
-    kept.into_iter().map(|item| (item, likeness[item])).collect()
+    kept.into_iter().map(|item| (item, similarity[item])).collect()
 }
 
 #[cfg(test)]

@@ -6,13 +6,13 @@ use crate::rank::text::{Term, Text, Weighted, best};
 use crate::stats::Sum;
 
 /// The share of a narrower term's texts that must also contain the broader term.
-const SUBSUMED: f32 = 0.8;
+const MIN_SUBSUMED_SHARE: f32 = 0.8;
 /// A term needs this many texts to be given a broader term.
-const LEAST_NARROWER: u32 = 2;
+const MIN_NARROWER_TEXTS: u32 = 2;
 /// A term needs this many recent texts to count as trending.
-const LEAST_RECENT: f32 = 3.0;
+const MIN_RECENT_TEXTS: f32 = 3.0;
 /// The critical value of χ² with one degree of freedom at p = 0.001. It is strict because every term is tested.
-const SIGNIFICANT: f64 = 10.83;
+const CRITICAL_VALUE: f64 = 10.83;
 
 /// Returns, for each term y, the index in `terms` of the narrowest term x that subsumes it.
 ///
@@ -29,8 +29,9 @@ pub fn subsumption(terms: &[Term], texts: &[&Text]) -> Vec<Option<usize>> {
         }
     }
     let df = |x: usize| both[x][x];
-    let subsumes =
-        |x: usize, y: usize| df(y) >= LEAST_NARROWER && df(x) > df(y) && both[x][y] as f32 / df(y) as f32 >= SUBSUMED;
+    let subsumes = |x: usize, y: usize| {
+        df(y) >= MIN_NARROWER_TEXTS && df(x) > df(y) && both[x][y] as f32 / df(y) as f32 >= MIN_SUBSUMED_SHARE
+    };
     let parent = |y| (0..terms.len()).filter(|&x| subsumes(x, y)).min_by_key(|&x| (df(x), Reverse(both[x][y])));
     (0..terms.len()).map(parent).collect()
 }
@@ -41,10 +42,10 @@ pub fn rising(recent: &[&Text], earlier: &[&Text]) -> Weighted {
     let now = document_frequencies(recent).into_sparse();
     let before = document_frequencies(earlier);
     let (m, n) = (recent.len() as f64, earlier.len() as f64);
-    let risen = now.0.into_iter().filter(|&(_, df)| df >= LEAST_RECENT).filter_map(|(term, df)| {
+    let risen = now.0.into_iter().filter(|&(_, df)| df >= MIN_RECENT_TEXTS).filter_map(|(term, df)| {
         let (a, b) = (f64::from(df), f64::from(before.get(term as usize)));
         let g2 = 2.0 * (log_likelihood(a, m) + log_likelihood(b, n) - log_likelihood(a + b, m + n));
-        (a * n > b * m && g2 >= SIGNIFICANT).then_some((term, g2 as f32))
+        (a * n > b * m && g2 >= CRITICAL_VALUE).then_some((term, g2 as f32))
     });
     best(risen, usize::MAX)
 }

@@ -1,9 +1,9 @@
 //! Upper bounds on scores. Each weight is rounded up to one byte, so that SIMD instructions can add many at once.
 
 /// A row becomes dense when one model in this many has its term, and sparse again below half of that count.
-const DENSE_SHARE: usize = 16;
+const DENSE_RATIO: usize = 16;
 /// A row with fewer models than this never becomes dense.
-const FEWEST_DENSE: usize = 16;
+const MIN_DENSE_MODELS: usize = 16;
 
 enum Cells {
     /// Sorted by column. Each cell has its column in the top 24 bits and its quantized weight in the low 8.
@@ -18,7 +18,7 @@ pub struct Row {
     step: f32,
     cells: Cells,
     /// How many models have the term.
-    users: usize,
+    model_count: usize,
 }
 
 fn pack(column: u32, byte: i8) -> u32 {
@@ -27,7 +27,7 @@ fn pack(column: u32, byte: i8) -> u32 {
 
 impl Default for Row {
     fn default() -> Self {
-        Self { step: 0.0, cells: Cells::Sparse(Vec::new()), users: 0 }
+        Self { step: 0.0, cells: Cells::Sparse(Vec::new()), model_count: 0 }
     }
 }
 
@@ -36,10 +36,10 @@ impl Row {
     pub fn set(&mut self, column: u32, weight: f32, columns: usize) {
         if weight.abs() > 127.0 * self.step {
             // The new step leaves a factor of two to spare, so that the row is seldom quantized again.
-            self.coarsen((weight.abs() / 64.0).max(f32::MIN_POSITIVE));
+            self.requantize((weight.abs() / 64.0).max(f32::MIN_POSITIVE));
         }
         let byte = (weight / self.step).ceil() as i8;
-        self.users += 1;
+        self.model_count += 1;
         match &mut self.cells {
             Cells::Sparse(cells) => cells.insert(cells.partition_point(|cell| cell >> 8 < column), pack(column, byte)),
             Cells::Dense(bytes) => {
@@ -52,7 +52,7 @@ impl Row {
 
     /// Removes the weight of `column`, which must have one.
     pub fn clear(&mut self, column: u32, columns: usize) {
-        self.users -= 1;
+        self.model_count -= 1;
         match &mut self.cells {
             Cells::Sparse(cells) => {
                 if let Ok(at) = cells.binary_search_by_key(&column, |cell| cell >> 8) {
@@ -69,10 +69,10 @@ impl Row {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.users == 0
+        self.model_count == 0
     }
 
-    fn coarsen(&mut self, step: f32) {
+    fn requantize(&mut self, step: f32) {
         let ratio = std::mem::replace(&mut self.step, step) / step;
         let coarser = |byte: i8| ((f32::from(byte) * ratio).ceil() as i8).max(byte.min(1));
         match &mut self.cells {
@@ -90,16 +90,16 @@ impl Row {
     }
 
     fn reshape(&mut self, columns: usize) {
-        let dense_from = FEWEST_DENSE.max(columns / DENSE_SHARE);
+        let dense_from = MIN_DENSE_MODELS.max(columns / DENSE_RATIO);
         match &self.cells {
-            Cells::Sparse(cells) if self.users >= dense_from => {
+            Cells::Sparse(cells) if self.model_count >= dense_from => {
                 let mut bytes = vec![0; columns];
                 for cell in cells {
                     bytes[*cell as usize >> 8] = *cell as i8;
                 }
                 self.cells = Cells::Dense(bytes);
             }
-            Cells::Dense(bytes) if 2 * self.users < dense_from => {
+            Cells::Dense(bytes) if 2 * self.model_count < dense_from => {
                 let filled = (0..).zip(bytes).filter(|(_, byte)| **byte != 0);
                 self.cells = Cells::Sparse(filled.map(|(column, byte)| pack(column, *byte)).collect());
             }
@@ -110,12 +110,12 @@ impl Row {
 
 /// Returns the columns whose score may be above their floor. No column whose score is above it is omitted.
 ///
-/// The scores are `starts` plus each row times its value. No value may be negative.
-pub fn may_pass(starts: Vec<f32>, rows: &[(&Row, f32)], floors: &[f32]) -> Vec<usize> {
-    pulp::Arch::new().dispatch(Bounding { scores: starts, rows, floors })
+/// The scores are `base_scores` plus each row times its value. No value may be negative.
+pub fn candidate_columns(base_scores: Vec<f32>, rows: &[(&Row, f32)], floors: &[f32]) -> Vec<usize> {
+    pulp::Arch::new().dispatch(UpperBounds { scores: base_scores, rows, floors })
 }
 
-struct Bounding<'a> {
+struct UpperBounds<'a> {
     scores: Vec<f32>,
     rows: &'a [(&'a Row, f32)],
     floors: &'a [f32],
@@ -123,7 +123,7 @@ struct Bounding<'a> {
 
 /// `with_simd` and all that is inlined into it are compiled once for each SIMD instruction set. `pulp` picks one at run
 /// time.
-impl pulp::WithSimd for Bounding<'_> {
+impl pulp::WithSimd for UpperBounds<'_> {
     type Output = Vec<usize>;
 
     #[inline(always)]

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use tidings_match::matcher::{Slot, touch};
 use tidings_match::text::Word;
 
-use self::bounds::{Row, may_pass};
+use self::bounds::{Row, candidate_columns};
 
 thread_local! {
     /// The values of the item being scored, indexed by row. All are zero between items.
@@ -29,14 +29,14 @@ pub struct WeightIndex {
     models: Vec<(Slot, Vec<(u32, f32)>)>,
     /// For each column, the score that an item must exceed. A free column's floor is infinite.
     floors: Vec<f32>,
-    free: Vec<u32>,
+    free_columns: Vec<u32>,
 }
 
 impl WeightIndex {
     /// Puts a model in `slot`, replacing any that is there. Each term must occur only once in `weights`.
     pub fn insert(&mut self, slot: Slot, weights: &[(Word, f32)], floor: f32) {
         self.remove(slot);
-        let column = self.free.pop().unwrap_or_else(|| {
+        let column = self.free_columns.pop().unwrap_or_else(|| {
             self.models.push((slot, Vec::new()));
             self.floors.push(floor);
             self.floors.len() as u32 - 1
@@ -73,27 +73,27 @@ impl WeightIndex {
             }
         }
         self.floors[column as usize] = f32::INFINITY;
-        self.free.push(column);
+        self.free_columns.push(column);
     }
 
     /// Returns every model whose score for the item is above its floor, with that score.
     ///
-    /// A score is the model's entry in `starts`, if it has one, plus its dot product with the item. `item` must yield
-    /// each term once, and no negative value. Products are summed in the order of the model's terms, so a score does
-    /// not depend on the layout of the index.
+    /// A score is the model's entry in `base_scores`, if it has one, plus its dot product with the item. `item` must
+    /// yield each term once, and no negative value. Products are summed in the order of the model's terms, so a score
+    /// does not depend on the layout of the index.
     pub fn above_floor<'a>(
         &self,
         item: impl Iterator<Item = (&'a Word, f32)>,
-        starts: &[(Slot, f32)],
+        base_scores: &[(Slot, f32)],
     ) -> Vec<(Slot, f32)> {
         let item: Vec<_> = item.filter_map(|(term, value)| Some((*self.row_of.get(term)? as usize, value))).collect();
         let mut by_column = vec![0.0_f32; self.floors.len()];
-        for (column, start) in starts.iter().filter_map(|(slot, start)| Some((self.columns.get(slot)?, start))) {
+        for (column, start) in base_scores.iter().filter_map(|(slot, start)| Some((self.columns.get(slot)?, start))) {
             by_column[*column as usize] = *start;
         }
-        let starts = if starts.is_empty() { Vec::new() } else { by_column.clone() };
+        let base_scores = if base_scores.is_empty() { Vec::new() } else { by_column.clone() };
         let rows: Vec<_> = item.iter().map(|&(row, value)| (&self.rows[row].1, value)).collect();
-        let columns = may_pass(by_column, &rows, &self.floors);
+        let columns = candidate_columns(by_column, &rows, &self.floors);
         // Prefetches the candidates' weights. Eight entries fill a cache line.
         touch(columns.iter().flat_map(|column| self.models[*column].1.iter().step_by(8)).map(|(row, _)| *row as usize));
         VALUES.with_borrow_mut(|values| {
@@ -103,7 +103,7 @@ impl WeightIndex {
             }
             let exact = |column: usize| {
                 let (slot, weights) = &self.models[column];
-                let start = starts.get(column).copied().unwrap_or(0.0);
+                let start = base_scores.get(column).copied().unwrap_or(0.0);
                 let score = weights.iter().fold(start, |sum, &(row, weight)| sum + values[row as usize] * weight);
                 (score > self.floors[column]).then_some((*slot, score))
             };

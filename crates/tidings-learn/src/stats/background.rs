@@ -17,7 +17,7 @@ const PIVOT: f32 = 1.0 / 3.0;
 /// The weight, in items, of the prior that short words are common. The weight falls as real items arrive.
 const PRIOR_ITEMS: f32 = 50.0;
 /// Means over the sample are computed as if it had this many more items, so that a few items do not define the stream.
-pub const PADDING: f32 = 20.0;
+pub const PSEUDO_COUNT: f32 = 20.0;
 
 /// An immutable sample of recent items as tf-idf vectors, with the statistics needed to weight any other item.
 #[derive(Default)]
@@ -39,8 +39,8 @@ pub struct Background {
     starts: Vec<u32>,
     postings: Vec<(u32, f32)>,
     /// The mean of the sample's embeddings, and each item's centred embedding. Both are empty if no item has one.
-    mean_meaning: Vec<f32>,
-    meanings: Vec<Option<Vec<f32>>>,
+    mean_embedding: Vec<f32>,
+    embeddings: Vec<Option<Vec<f32>>>,
 }
 
 impl Background {
@@ -53,31 +53,31 @@ impl Background {
             for (term, count) in bag.terms() {
                 let number = this.intern(term, vocabulary);
                 words += u64::from(*count);
-                entries.push((number, damped(*count) * this.idfs[number as usize]));
+                entries.push((number, sublinear_tf(*count) * this.idfs[number as usize]));
             }
             this.sample.push((*arrival, Sparse(entries)));
         }
         let size = this.sample.len().max(1) as f32;
         this.mean_words = words as f32 / size;
         this.mean_squared_length = this.sample.iter().map(|(_, vector)| squared_length(&vector.0)).sum::<f32>() / size;
-        this.pivot = PIVOT * this.sample.len() as f32 / (size + PADDING);
+        this.pivot = PIVOT * this.sample.len() as f32 / (size + PSEUDO_COUNT);
         for (_, vector) in &mut this.sample {
             normalise(&mut vector.0, this.pivot, this.mean_squared_length);
         }
         this.centroid = this
             .sample
             .iter()
-            .fold(Sum::default(), |sum, (_, vector)| sum.plus(1.0 / (size + PADDING), vector))
+            .fold(Sum::default(), |sum, (_, vector)| sum.plus(1.0 / (size + PSEUDO_COUNT), vector))
             .into_sparse();
         this.invert();
-        for meaning in recent.clone().filter_map(|(_, bag)| bag.meaning.as_ref()) {
-            this.mean_meaning.resize(meaning.len(), 0.0);
-            for (mean, value) in this.mean_meaning.iter_mut().zip(meaning.iter()) {
-                *mean += value / (size + PADDING);
+        for embedding in recent.clone().filter_map(|(_, bag)| bag.meaning.as_ref()) {
+            this.mean_embedding.resize(embedding.len(), 0.0);
+            for (mean, value) in this.mean_embedding.iter_mut().zip(embedding.iter()) {
+                *mean += value / (size + PSEUDO_COUNT);
             }
         }
-        if !this.mean_meaning.is_empty() {
-            this.meanings = recent.map(|(_, bag)| this.centred(bag)).collect();
+        if !this.mean_embedding.is_empty() {
+            this.embeddings = recent.map(|(_, bag)| this.centred(bag)).collect();
         }
         this
     }
@@ -128,7 +128,7 @@ impl Background {
         let entry = |(term, count): &'a (Word, u32)| {
             let number = self.numbers.get(term).copied();
             let idf = number.map_or_else(|| self.idf(term, unseen), |number| self.idfs[number as usize]);
-            ((term, number), damped(*count) * idf)
+            ((term, number), sublinear_tf(*count) * idf)
         };
         let mut vector: Vec<_> = bag.terms().iter().map(entry).collect();
         normalise(&mut vector, self.pivot, self.mean_squared_length);
@@ -137,7 +137,7 @@ impl Background {
 
     /// Returns the bag's embedding minus the sample's mean, scaled to length 1, or `None` if the bag has no embedding.
     pub fn centred(&self, bag: &Bag) -> Option<Vec<f32>> {
-        let mean = self.mean_meaning.iter().chain(std::iter::repeat(&0.0));
+        let mean = self.mean_embedding.iter().chain(std::iter::repeat(&0.0));
         let mut centred: Vec<_> = bag.meaning.as_ref()?.iter().zip(mean).map(|(value, mean)| value - mean).collect();
         let length = centred.iter().map(|value| value * value).sum::<f32>().sqrt().max(f32::MIN_POSITIVE);
         for value in &mut centred {
@@ -147,8 +147,8 @@ impl Background {
     }
 
     /// Returns the centred embedding of the sample's item at this index.
-    pub fn meaning_of(&self, item: usize) -> Option<&[f32]> {
-        self.meanings.get(item)?.as_deref()
+    pub fn embedding_of(&self, item: usize) -> Option<&[f32]> {
+        self.embeddings.get(item)?.as_deref()
     }
 
     /// Returns the sample's terms, indexed by number.
@@ -173,12 +173,12 @@ impl Background {
     }
 
     /// Returns how many items of the sample contain this term.
-    pub fn holders(&self, term: usize) -> usize {
+    pub fn document_frequency(&self, term: usize) -> usize {
         self.starts.get(term + 1).map_or(0, |end| (end - self.starts[term]) as usize)
     }
 }
 
-fn damped(count: u32) -> f32 {
+fn sublinear_tf(count: u32) -> f32 {
     if count == 1 { 1.0 } else { 1.0 + (count as f32).ln() }
 }
 

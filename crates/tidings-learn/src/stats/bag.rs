@@ -11,7 +11,7 @@ const TITLE_WEIGHT: u32 = 2;
 /// A bag keeps only this many terms, the most frequent, which bounds the memory per item.
 const MAX_TERMS: usize = 2000;
 /// A longer token is likely to be a hash or encoded data, which says nothing about a topic.
-const LONGEST_TERM: usize = 64;
+const MAX_TERM_BYTES: usize = 64;
 
 /// Calls `visit` with each term of `tokens` and its byte range in the passage. The terms are stems, and for scripts
 /// written without spaces, character unigrams and bigrams.
@@ -25,7 +25,7 @@ pub fn each_term(
         token if token.ascii => (token.end - token.start) as usize,
         _ => passage.folded(at).len(),
     };
-    for at in tokens.filter(|&at| length(at) <= LONGEST_TERM) {
+    for at in tokens.filter(|&at| length(at) <= MAX_TERM_BYTES) {
         let token = &passage.tokens[at];
         visit(passage.stems(at, language).swap_remove(0), token.start as usize..token.end as usize);
         if let Some(next) =
@@ -65,11 +65,11 @@ impl Bag {
 
     fn count(parts: &[(&Passage, Range<usize>, u32)], language: Language) -> Self {
         let expected = parts.iter().map(|(_, tokens, _)| tokens.len()).sum::<usize>().min(MAX_TERMS);
-        let mut places = foldhash::HashMap::with_capacity_and_hasher(expected, Default::default());
+        let mut indexes = foldhash::HashMap::with_capacity_and_hasher(expected, Default::default());
         let mut terms: Vec<(Word, u32)> = Vec::with_capacity(expected);
         for (passage, tokens, weight) in parts {
             each_term(passage, tokens.clone(), language, |term, _| {
-                let at = *places.entry(term).or_insert_with_key(|term| {
+                let at = *indexes.entry(term).or_insert_with_key(|term| {
                     terms.push((term.clone(), 0));
                     terms.len() - 1
                 });

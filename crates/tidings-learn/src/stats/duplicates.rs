@@ -10,18 +10,18 @@ use smallvec::SmallVec;
 use tidings_match::item::Document;
 
 /// A signature keeps this many of an item's shingle hashes. It keeps the smallest, which are a uniform sample.
-const SKETCHED: usize = 64;
+const SIGNATURE_SIZE: usize = 64;
 /// A story is indexed under this many of its smallest hashes. Only items that share such a key are compared.
-const KEYS: usize = 6;
+const KEYS_PER_STORY: usize = 6;
 /// Each key lists only this many stories, the latest.
-const PER_KEY: usize = 8;
+const MAX_STORIES_PER_KEY: usize = 8;
 /// A body of at least this many words may have scattered edits and still be a duplicate. In a shorter body one word can
 /// be the news, like the company in a dividend announcement, so a duplicate may only add or cut words.
-const EDITABLE: usize = 50;
+const MIN_EDITABLE_WORDS: usize = 50;
 /// A body of fewer words is not shingled. Its duplicates must be identical word for word, including the title.
-const DISTINCTIVE: usize = 20;
+const MIN_SHINGLED_WORDS: usize = 20;
 /// Only this many words of the title, and of the body, are read.
-const WORDS_READ: usize = 2000;
+const MAX_WORDS: usize = 2000;
 /// A story accepts duplicates for this long after its first item.
 pub const STORY_LIFE: SignedDuration = SignedDuration::from_hours(48);
 /// Only this many stories are remembered, the latest.
@@ -30,13 +30,13 @@ pub const STORIES: usize = 10_000;
 /// An item's bottom-k MinHash signature, with the other facts that duplicate detection uses.
 pub struct Sketch {
     /// The smallest shingle hashes, in ascending order.
-    runs: Box<[u32]>,
+    shingles: Box<[u32]>,
     /// The length of the body.
     words: usize,
     /// The hash of the source's name.
     source: Option<u32>,
     /// The hashes of the title's first words.
-    headline: Box<[u32]>,
+    title_words: Box<[u32]>,
 }
 
 /// How far two sets of shingles overlap, from 0 to 1.
@@ -54,36 +54,36 @@ impl Sketch {
     pub fn of(document: &Document) -> Option<Self> {
         let hasher = FixedState::default();
         let [title, body] = document.text.each_ref().map(|passage| {
-            let words = 0..passage.tokens.len().min(WORDS_READ);
+            let words = 0..passage.tokens.len().min(MAX_WORDS);
             words.map(|at| hasher.hash_one(passage.folded(at)) as u32).collect::<Vec<_>>()
         });
-        if body.len() < EDITABLE && document.item.is_anonymous() || title.len() + body.len() == 0 {
+        if body.len() < MIN_EDITABLE_WORDS && document.item.is_anonymous() || title.len() + body.len() == 0 {
             return None;
         }
-        let mut runs: Vec<_> = match body.len() {
-            ..DISTINCTIVE => vec![hasher.hash_one((&title, &body)) as u32],
-            _ => body.windows(3).map(|run| hasher.hash_one(run) as u32).collect(),
+        let mut shingles: Vec<_> = match body.len() {
+            ..MIN_SHINGLED_WORDS => vec![hasher.hash_one((&title, &body)) as u32],
+            _ => body.windows(3).map(|shingle| hasher.hash_one(shingle) as u32).collect(),
         };
-        runs.sort_unstable();
-        runs.dedup();
+        shingles.sort_unstable();
+        shingles.dedup();
         Some(Self {
-            runs: runs[..runs.len().min(SKETCHED)].into(),
+            shingles: shingles[..shingles.len().min(SIGNATURE_SIZE)].into(),
             words: body.len(),
             source: document.item.source().map(|source| hasher.hash_one(source) as u32),
-            headline: title[..title.len().min(SKETCHED)].into(),
+            title_words: title[..title.len().min(SIGNATURE_SIZE)].into(),
         })
     }
 
     fn keys(&self) -> &[u32] {
-        &self.runs[..self.runs.len().min(KEYS)]
+        &self.shingles[..self.shingles.len().min(KEYS_PER_STORY)]
     }
 
     /// Estimates the overlap of the two shingle sets from the smallest hashes of their union.
     fn overlap(&self, other: &Self) -> Overlap {
-        let next = |sketch: &Self, at: usize| sketch.runs.get(at).map_or(u64::MAX, |hash| u64::from(*hash));
+        let next = |signature: &Self, at: usize| signature.shingles.get(at).map_or(u64::MAX, |hash| u64::from(*hash));
         let (mut a, mut b) = (0, 0);
         let (mut either, mut both) = (0, 0);
-        while either < SKETCHED && (a < self.runs.len() || b < other.runs.len()) {
+        while either < SIGNATURE_SIZE && (a < self.shingles.len() || b < other.shingles.len()) {
             let (ours, theirs) = (next(self, a), next(other, b));
             a += usize::from(ours <= theirs);
             b += usize::from(theirs <= ours);
@@ -93,26 +93,26 @@ impl Sketch {
         Overlap { jaccard: both as f32 / either as f32, containment: both as f32 / a.min(b).max(1) as f32 }
     }
 
-    fn is_copy_of(&self, other: &Self) -> bool {
+    fn is_duplicate_of(&self, other: &Self) -> bool {
         let Overlap { jaccard, containment } = self.overlap(other);
-        let is_edit = self.words.min(other.words) >= EDITABLE && jaccard >= 0.7;
+        let is_edit = self.words.min(other.words) >= MIN_EDITABLE_WORDS && jaccard >= 0.7;
         let is_cut_or_padded = containment >= 0.95 && jaccard >= 0.5;
         // Different sources give one text different titles. If a single source does so, the body is boilerplate, such
         // as a request to subscribe.
-        let shared = self.headline.iter().filter(|word| other.headline.contains(word)).count();
-        let is_stock = self.source.is_some()
+        let shared = self.title_words.iter().filter(|word| other.title_words.contains(word)).count();
+        let is_boilerplate = self.source.is_some()
             && self.source == other.source
-            && 4 * shared < 3 * self.headline.len().max(other.headline.len());
+            && 4 * shared < 3 * self.title_words.len().max(other.title_words.len());
         // A very short item that the same source repeats reports an event that has happened again.
-        let is_recurrence = self.words < DISTINCTIVE && self.source == other.source;
-        (is_edit || is_cut_or_padded) && !is_stock && !is_recurrence
+        let is_recurrence = self.words < MIN_SHINGLED_WORDS && self.source == other.source;
+        (is_edit || is_cut_or_padded) && !is_boilerplate && !is_recurrence
     }
 }
 
 /// The first item of each recent story. A story is identified by that item's number.
 #[derive(Default)]
 pub struct Stories {
-    firsts: HashMap<u64, (Timestamp, Sketch)>,
+    first_items: HashMap<u64, (Timestamp, Sketch)>,
     order: VecDeque<u64>,
     by_key: HashMap<u32, SmallVec<[u64; 1]>>,
 }
@@ -120,33 +120,34 @@ pub struct Stories {
 impl Stories {
     /// Assigns item `number` to a story and returns the story. That is the number of the earlier item that it
     /// duplicates, or `number` itself if it starts a new story.
-    pub fn place(&mut self, number: u64, time: Timestamp, sketch: Sketch) -> u64 {
-        let is_copy_of = |story: &u64| {
-            self.firsts
-                .get(story)
-                .is_some_and(|(first, other)| time.duration_since(*first) < STORY_LIFE && sketch.is_copy_of(other))
+    pub fn place(&mut self, number: u64, time: Timestamp, signature: Sketch) -> u64 {
+        let is_duplicate_of = |story: &u64| {
+            self.first_items.get(story).is_some_and(|(first, other)| {
+                time.duration_since(*first) < STORY_LIFE && signature.is_duplicate_of(other)
+            })
         };
-        let known = sketch.keys().iter().filter_map(|key| self.by_key.get(key)).flatten().copied().find(is_copy_of);
+        let known =
+            signature.keys().iter().filter_map(|key| self.by_key.get(key)).flatten().copied().find(is_duplicate_of);
         if let Some(story) = known {
             return story;
         }
-        self.add(number, time, sketch);
+        self.add(number, time, signature);
         number
     }
 
     /// Starts a story with this item without looking for duplicates. Evicts the oldest story if the table is full.
-    pub fn add(&mut self, number: u64, time: Timestamp, sketch: Sketch) {
+    pub fn add(&mut self, number: u64, time: Timestamp, signature: Sketch) {
         if self.order.len() >= STORIES
             && let Some(oldest) = self.order.pop_front()
         {
             self.remove(oldest);
         }
-        for key in sketch.keys() {
+        for key in signature.keys() {
             let stories = self.by_key.entry(*key).or_default();
             stories.insert(0, number);
-            stories.truncate(PER_KEY);
+            stories.truncate(MAX_STORIES_PER_KEY);
         }
-        self.firsts.insert(number, (time, sketch));
+        self.first_items.insert(number, (time, signature));
         self.order.push_back(number);
     }
 
@@ -158,7 +159,7 @@ impl Stories {
     }
 
     fn remove(&mut self, number: u64) {
-        for key in self.firsts.remove(&number).iter().flat_map(|(_, sketch)| sketch.keys()) {
+        for key in self.first_items.remove(&number).iter().flat_map(|(_, signature)| signature.keys()) {
             let stories = self.by_key.entry(*key).or_default();
             stories.retain(|story| *story != number);
             if stories.is_empty() {
@@ -174,7 +175,7 @@ mod tests {
 
     use super::*;
 
-    fn sketch(title: &str, body: &str) -> Sketch {
+    fn signature(title: &str, body: &str) -> Sketch {
         from("", title, body)
     }
 
@@ -192,37 +193,43 @@ mod tests {
         let mut stories = Stories::default();
         let now = Timestamp::UNIX_EPOCH;
         let placed = [
-            (sketch("Port shut", &words(0..200)), now),
+            (signature("Port shut", &words(0..200)), now),
             (
-                sketch("Fog closes harbour", &format!("(WIRE) {} All rights reserved.", words(0..200).to_uppercase())),
+                signature(
+                    "Fog closes harbour",
+                    &format!("(WIRE) {} All rights reserved.", words(0..200).to_uppercase()),
+                ),
                 now,
             ),
-            (sketch("Port shut", &words(100..300)), now),
-            (sketch("Acme sets dividend", "20 cents a share, paid in April"), now),
-            (sketch("Apex sets dividend", "20 cents a share, paid in April"), now),
+            (signature("Port shut", &words(100..300)), now),
+            (signature("Acme sets dividend", "20 cents a share, paid in April"), now),
+            (signature("Apex sets dividend", "20 cents a share, paid in April"), now),
             (from("paper", "ACME sets dividend", "20 cents a share, paid in April."), now),
-            (sketch("Port shut", &words(0..200)), now + STORY_LIFE),
+            (signature("Port shut", &words(0..200)), now + STORY_LIFE),
         ];
-        let placed: Vec<_> = (1..).zip(placed).map(|(at, (sketch, time))| stories.place(at, time, sketch)).collect();
+        let placed: Vec<_> =
+            (1..).zip(placed).map(|(at, (signature, time))| stories.place(at, time, signature)).collect();
         assert_eq!(placed, [1, 1, 3, 4, 5, 4, 7]);
         stories.forget_after(4);
         assert_eq!(stories.place(8, now, from("paper", "Apex sets dividend", "20 cents a share, paid in April")), 8);
-        assert_eq!(stories.place(9, now, sketch("Acme sets dividend", "20 cents a share, paid in April")), 9);
+        assert_eq!(stories.place(9, now, signature("Acme sets dividend", "20 cents a share, paid in April")), 9);
     }
 
     #[test]
-    fn a_summary_may_gain_a_credit_but_not_change_a_word_and_a_stock_text_joins_nothing() {
+    fn a_short_duplicate_may_add_words_but_not_change_them_and_boilerplate_is_no_duplicate() {
         let first = from("wire", "Port of Averlin shut by fog", &words(0..30));
-        assert!(from("paper", "Fog closes harbour", &format!("(Wire) {}", words(0..30))).is_copy_of(&first));
-        assert!(from("wire", "Update: Port of Averlin shut by fog", &words(0..30)).is_copy_of(&first));
-        assert!(!from("paper", "Port of Averlin shut by fog", &words(0..30).replace("w15", "not")).is_copy_of(&first));
-        assert!(!from("wire", "Port of Dunmere hit by strike", &words(0..30)).is_copy_of(&first));
+        assert!(from("paper", "Fog closes harbour", &format!("(Wire) {}", words(0..30))).is_duplicate_of(&first));
+        assert!(from("wire", "Update: Port of Averlin shut by fog", &words(0..30)).is_duplicate_of(&first));
+        assert!(
+            !from("paper", "Port of Averlin shut by fog", &words(0..30).replace("w15", "not")).is_duplicate_of(&first)
+        );
+        assert!(!from("wire", "Port of Dunmere hit by strike", &words(0..30)).is_duplicate_of(&first));
     }
 
     #[test]
-    fn the_overlap_is_exact_when_the_sketches_hold_every_run() {
-        // 50 runs each, of which 40 are shared.
-        let overlap = sketch("", &words(0..52)).overlap(&sketch("", &words(10..62)));
+    fn overlap_is_exact_when_the_signatures_hold_every_shingle() {
+        // Each has 50 shingles, of which 40 are shared.
+        let overlap = signature("", &words(0..52)).overlap(&signature("", &words(10..62)));
         assert_eq!(overlap, Overlap { jaccard: 40.0 / 60.0, containment: 40.0 / 50.0 });
     }
 }

@@ -6,7 +6,7 @@ mod duplicates;
 mod sparse;
 mod vocabulary;
 
-pub use background::{Background, PADDING, SAMPLE};
+pub use background::{Background, PSEUDO_COUNT, SAMPLE};
 pub use bag::{Bag, each_term};
 pub use duplicates::{STORIES, STORY_LIFE, Sketch, Stories};
 pub use sparse::{Sparse, Sum};

@@ -7,7 +7,7 @@ use tidings_match::text::Word;
 use super::Bag;
 
 /// All counts are halved when the item count reaches this, so that old items lose weight.
-const HORIZON: f32 = 200_000.0;
+const MAX_ITEMS: f32 = 200_000.0;
 /// At this size, the terms at or below the median frequency are dropped, which bounds memory.
 const MAX_TERMS: usize = 200_000;
 
@@ -28,7 +28,7 @@ impl Vocabulary {
                 }
             }
         }
-        if self.items >= HORIZON {
+        if self.items >= MAX_ITEMS {
             self.items /= 2.0;
             for frequency in self.frequencies.values_mut() {
                 *frequency /= 2.0;
@@ -59,7 +59,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn endless_new_words_leave_the_common_ones_and_a_bounded_table() {
+    fn pruning_bounds_the_table_and_keeps_common_terms() {
         let mut vocabulary = Vocabulary::default();
         for item in 0..300 {
             let fresh: String = (0..1000).map(|word| format!("w{item}x{word} ")).collect();

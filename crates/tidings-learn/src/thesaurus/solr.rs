@@ -38,9 +38,9 @@ type Digest = u64;
 pub struct Synonyms {
     /// Each left-hand phrase with its range of `targets`, sorted by digest and then by line.
     sources: Vec<(Digest, Range<u32>)>,
-    /// Each right-hand phrase with its byte range in `written`.
+    /// Each right-hand phrase with its byte range in `phrases_text`.
     targets: Vec<(Digest, Range<u32>)>,
-    written: String,
+    phrases_text: String,
 }
 
 impl Synonyms {
@@ -55,7 +55,7 @@ impl Synonyms {
         synonyms.sources.sort_unstable_by_key(|(digest, targets)| (*digest, targets.start));
         synonyms.sources.shrink_to_fit();
         synonyms.targets.shrink_to_fit();
-        synonyms.written.shrink_to_fit();
+        synonyms.phrases_text.shrink_to_fit();
         Ok(synonyms)
     }
 
@@ -66,8 +66,11 @@ impl Synonyms {
         let first = self.sources.partition_point(|(source, _)| *source < own);
         let rules = self.sources[first..].iter().take_while(|(source, _)| *source == own);
         let mut seen = HashSet::from_iter([own]);
-        let targets = rules.flat_map(|(_, targets)| &self.targets[wide(targets)]);
-        targets.filter(|(target, _)| seen.insert(*target)).map(|(_, span)| &self.written[wide(span)]).collect()
+        let targets = rules.flat_map(|(_, targets)| &self.targets[to_usize_range(targets)]);
+        targets
+            .filter(|(target, _)| seen.insert(*target))
+            .map(|(_, span)| &self.phrases_text[to_usize_range(span)])
+            .collect()
     }
 
     fn add(&mut self, line: &str, key: impl Fn(&str) -> String) -> Result<(), SynonymsErrorKind> {
@@ -76,12 +79,12 @@ impl Synonyms {
         let first = self.targets.len();
         for phrase in right {
             if let Some(digest) = digest(&phrase) {
-                let start = self.written.len();
-                self.written.push_str(&phrase);
-                self.targets.push((digest, narrow(start..self.written.len())?));
+                let start = self.phrases_text.len();
+                self.phrases_text.push_str(&phrase);
+                self.targets.push((digest, to_u32_range(start..self.phrases_text.len())?));
             }
         }
-        let targets = narrow(first..self.targets.len())?;
+        let targets = to_u32_range(first..self.targets.len())?;
         let rule = |source| (source, targets.clone());
         match left {
             Some(left) => self.sources.extend(left.iter().filter_map(|phrase| digest(phrase)).map(rule)),
@@ -142,12 +145,12 @@ fn digest(key: &str) -> Digest {
     hasher.finish()
 }
 
-fn narrow(range: Range<usize>) -> Result<Range<u32>, SynonymsErrorKind> {
+fn to_u32_range(range: Range<usize>) -> Result<Range<u32>, SynonymsErrorKind> {
     let end = u32::try_from(range.end).map_err(|_| SynonymsErrorKind::TooLarge)?;
     Ok(range.start as u32..end)
 }
 
-fn wide(range: &Range<u32>) -> Range<usize> {
+fn to_usize_range(range: &Range<u32>) -> Range<usize> {
     range.start as usize..range.end as usize
 }
 

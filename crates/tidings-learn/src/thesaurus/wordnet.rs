@@ -40,7 +40,7 @@ type Result<T, E = WordNetError> = std::result::Result<T, E>;
 type Detachment = (&'static str, &'static str);
 
 #[rustfmt::skip]
-const PARTS: [(&str, &[Detachment]); 4] = [
+const PARTS_OF_SPEECH: [(&str, &[Detachment]); 4] = [
     ("noun", &[
         ("s", ""), ("ses", "s"), ("xes", "x"), ("zes", "z"), ("ches", "ch"), ("shes", "sh"),
         ("men", "man"), ("ies", "y"),
@@ -50,7 +50,7 @@ const PARTS: [(&str, &[Detachment]); 4] = [
     ("adv", &[]),
 ];
 /// How many senses of a word are used. Rarer senses cause query drift.
-const SENSES: usize = 2;
+const MAX_SENSES: usize = 2;
 
 /// Keeps no file open, so concurrent lookups share no state.
 #[derive(Debug)]
@@ -62,7 +62,7 @@ impl WordNet {
     /// `folder` must contain `index.noun` and the other files, as `/usr/share/wordnet` does on Debian.
     pub fn open(folder: &Path) -> Result<Self> {
         let wordnet = Self { folder: folder.to_owned() };
-        for (name, _) in PARTS {
+        for (name, _) in PARTS_OF_SPEECH {
             wordnet.part(name)?;
         }
         Ok(wordnet)
@@ -76,12 +76,12 @@ impl WordNet {
         let word = word.split_whitespace().collect::<Vec<_>>().join("_").to_lowercase();
         let mut senses = Vec::new();
         let mut seen = HashSet::default();
-        for (name, detachments) in PARTS {
+        for (name, detachments) in PARTS_OF_SPEECH {
             let mut part = self.part(name)?;
             for form in part.base_forms(&word, detachments)?.into_iter().chain([word.clone()]) {
                 for Entry { attested, offsets } in part.index.find(&form, entry)? {
                     // Only attested senses are in order of frequency.
-                    for (rank, &offset) in offsets.iter().take(attested.clamp(1, SENSES)).enumerate() {
+                    for (rank, &offset) in offsets.iter().take(attested.clamp(1, MAX_SENSES)).enumerate() {
                         let words = part.data.parse(offset, |line| synset(line, offset))?;
                         senses.push(((rank, Reverse(attested)), words));
                     }
@@ -94,9 +94,9 @@ impl WordNet {
         Ok(words.filter(|word| seen.insert(word.to_lowercase())).map(|word| word.replace('_', " ")).collect())
     }
 
-    fn part(&self, name: &str) -> Result<Part> {
-        let open = |file: String| Lines::open(self.folder.join(file));
-        Ok(Part {
+    fn part(&self, name: &str) -> Result<PartOfSpeech> {
+        let open = |file: String| LineFile::open(self.folder.join(file));
+        Ok(PartOfSpeech {
             index: open(format!("index.{name}"))?,
             data: open(format!("data.{name}"))?,
             exceptions: open(format!("{name}.exc"))?,
@@ -104,13 +104,13 @@ impl WordNet {
     }
 }
 
-struct Part {
-    index: Lines,
-    data: Lines,
-    exceptions: Lines,
+struct PartOfSpeech {
+    index: LineFile,
+    data: LineFile,
+    exceptions: LineFile,
 }
 
-impl Part {
+impl PartOfSpeech {
     /// Returns the base forms in the exception list, or else the first indexed word that a detachment produces. Only
     /// the first is taken, so that "rates" does not also give "rat".
     fn base_forms(&mut self, word: &str, detachments: &[Detachment]) -> Result<Vec<String>> {
@@ -168,13 +168,13 @@ fn number(text: Option<&str>, radix: u32, field: &'static str) -> Result<usize, 
     usize::from_str_radix(text, radix).map_err(|_| LineError::NotANumber { field, found: text.to_owned() })
 }
 
-struct Lines {
+struct LineFile {
     path: PathBuf,
     reader: BufReader<File>,
     bytes: u64,
 }
 
-impl Lines {
+impl LineFile {
     fn open(path: PathBuf) -> Result<Self> {
         let opened = File::open(&path).and_then(|file| Ok((file.metadata()?.len(), file)));
         let (bytes, file) = opened.map_err(|source| WordNetError::Open { path: path.clone(), source })?;
@@ -218,7 +218,7 @@ impl Lines {
         let line = self.read(offset)?;
         parse(&String::from_utf8_lossy(&line)).map_err(|source| WordNetError::Malformed {
             path: self.path.clone(),
-            location: self.place(offset),
+            location: self.location(offset),
             source,
         })
     }
@@ -233,7 +233,7 @@ impl Lines {
     }
 
     /// Describes `offset` by its line number. This reads the file from the start, so it is only for errors.
-    fn place(&mut self, offset: u64) -> String {
+    fn location(&mut self, offset: u64) -> String {
         if self.reader.rewind().is_err() {
             return format!("byte {offset}");
         }

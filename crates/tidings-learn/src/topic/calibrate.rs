@@ -5,8 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Judged, Verdict, sigmoid};
-use crate::stats::PADDING;
+use super::{JudgedItem, Verdict, sigmoid};
+use crate::stats::PSEUDO_COUNT;
 
 /// The log odds at which delivery breaks even, if a hit gains 2 and a false alarm costs 1: P = 1/3.
 const BREAK_EVEN: f32 = -std::f32::consts::LN_2;
@@ -17,14 +17,14 @@ const INTERCEPT_DEVIATION: f32 = 1.0;
 const TYPICAL_SLOPE: f32 = 3.0;
 const LOG_SLOPE_DEVIATION: f32 = 0.6;
 /// Each judgement weighs this fraction of the next newer one, since it describes an older model.
-const FADING: f32 = 0.99;
+const DECAY: f32 = 0.99;
 /// The total weight of the relevant judgements is capped at this, plus [`RELEVANT_WEIGHT_RATIO`] times that of the
 /// non-relevant ones. Otherwise a user who only ever confirms alerts would drive the threshold to zero.
 const BASE_RELEVANT_WEIGHT: f32 = 0.5;
 const RELEVANT_WEIGHT_RATIO: f32 = 20.0;
-const FITTED_JUDGEMENTS: usize = 200;
+const MAX_OBSERVATIONS: usize = 200;
 /// Exploration never lowers the threshold by more than this, in log odds.
-const MOST_EXPLORATION: f32 = 1.5;
+const MAX_EXPLORATION: f32 = 1.5;
 
 /// An item's score, normalized against the stream under the model that scored it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,35 +36,35 @@ pub struct Reading {
 
 /// The distribution of a model's scores over the stream's unjudged items.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Crowd {
+pub struct ScoreDistribution {
     mean: f32,
     deviation: f32,
 }
 
-impl Crowd {
+impl ScoreDistribution {
     /// The standard score at which the calibrations of narrow and broad topics cross.
     const PIVOT: f32 = 9.0;
-    const LEAST_DEVIATION: f32 = 0.005;
+    const MIN_DEVIATION: f32 = 0.005;
     /// A larger deviation comes from relevant items in the sample rather than from noise. This is also the prior, which
     /// applies until there are enough items.
-    const MOST_DEVIATION: f32 = 0.04;
+    const MAX_DEVIATION: f32 = 0.04;
 
     pub fn new(scores: &[f32]) -> Self {
-        let count = scores.len() as f32 + PADDING;
+        let count = scores.len() as f32 + PSEUDO_COUNT;
         let mean = scores.iter().sum::<f32>() / count;
         let squares =
-            scores.iter().map(|score| (score - mean).powi(2)).sum::<f32>() + PADDING * Self::MOST_DEVIATION.powi(2);
-        Self { mean, deviation: (squares / count + Self::LEAST_DEVIATION.powi(2)).sqrt().min(Self::MOST_DEVIATION) }
+            scores.iter().map(|score| (score - mean).powi(2)).sum::<f32>() + PSEUDO_COUNT * Self::MAX_DEVIATION.powi(2);
+        Self { mean, deviation: (squares / count + Self::MIN_DEVIATION.powi(2)).sqrt().min(Self::MAX_DEVIATION) }
     }
 
     /// Widens the distribution for a model with embeddings. Near neighbours by embedding are often not relevant, so an
     /// item has to score higher.
-    pub fn with_meaning(self) -> Self {
+    pub fn with_embeddings(self) -> Self {
         Self { deviation: 1.4 * self.deviation, ..self }
     }
 
     /// Returns `None` unless `score` is above both zero and the mean.
-    pub fn reading(&self, score: f32) -> Option<Reading> {
+    pub fn normalize(&self, score: f32) -> Option<Reading> {
         (score > self.mean.max(0.0))
             .then(|| Reading { evidence: ((score - self.mean) / self.deviation / Self::PIVOT).ln() })
     }
@@ -77,7 +77,7 @@ impl Crowd {
 
 /// A logistic calibration: the log odds of relevance are `intercept + slope · evidence`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Curve {
+pub struct Calibration {
     intercept: f32,
     slope: f32,
     /// The variance of the intercept, its covariance with the log slope, and the variance of the log slope.
@@ -88,17 +88,17 @@ pub struct Curve {
 
 /// What the threshold depends on besides the model: the owner's dial, and the profile's delivery history.
 #[derive(Clone, Copy, Debug)]
-pub struct Appetite {
+pub struct ThresholdInputs {
     pub dial: f32,
     /// How many alerts the profile has raised.
     pub alerts: u64,
     /// How many items have arrived since the last alert.
-    pub quiet: u64,
+    pub items_since_alert: u64,
 }
 
-impl Appetite {
+impl ThresholdInputs {
     /// Returns the dial's threshold in log odds. As a probability it is 0.91 at 0, 1/3 at a half, and 0.02 at 1.
-    fn bar(dial: f32) -> f32 {
+    fn dial_log_odds(dial: f32) -> f32 {
         BREAK_EVEN - 6.0 * (dial - 0.5)
     }
 }
@@ -111,16 +111,16 @@ struct Observation {
 }
 
 /// Returns the latest explicit judgements that have a score, newest first.
-fn observations(judgements: &[Judged]) -> Vec<Observation> {
+fn observations(judgements: &[JudgedItem]) -> Vec<Observation> {
     let explicit = judgements.iter().rev().filter(|judged| judged.verdict != Verdict::Opened);
     let scored = explicit.filter_map(|judged| Some((judged.reading?, judged.verdict)));
     let mut points: Vec<_> = scored
-        .take(FITTED_JUDGEMENTS)
+        .take(MAX_OBSERVATIONS)
         .zip(0..)
         .map(|((score, verdict), age)| Observation {
             evidence: score.evidence.clamp(-8.0, 8.0),
             relevant: verdict == Verdict::Relevant,
-            weight: FADING.powi(age),
+            weight: DECAY.powi(age),
         })
         .collect();
     let weight_of = |relevant: bool| {
@@ -133,12 +133,12 @@ fn observations(judgements: &[Judged]) -> Vec<Observation> {
     points
 }
 
-impl Curve {
+impl Calibration {
     /// Returns the maximum a posteriori calibration for the judged alerts, by Fisher scoring.
     ///
     /// `judged` counts all explicit judgements, including those no longer kept. A positive `breadth` favours a flatter
     /// slope.
-    pub fn fit(judgements: &[Judged], judged: u32, breadth: f32) -> Self {
+    pub fn fit(judgements: &[JudgedItem], judged: u32, breadth: f32) -> Self {
         let points = observations(judgements);
         let expected_log_slope = TYPICAL_SLOPE.ln() - 0.3 * breadth;
         let mut intercept = INTERCEPT_MEAN;
@@ -181,16 +181,17 @@ impl Curve {
     /// The dial's threshold is lowered for exploration in two cases. One is where the calibration is uncertain and the
     /// user tends to judge alerts, since an alert there yields a useful judgement. The other is as the profile stays
     /// quiet, so that it cannot fall silent for ever.
-    pub fn threshold(&self, reading: Reading, appetite: Appetite) -> f32 {
+    pub fn threshold(&self, reading: Reading, inputs: ThresholdInputs) -> f32 {
         let x = self.slope * reading.evidence;
-        let doubt = (self.covariance[0] + 2.0 * x * self.covariance[1] + x * x * self.covariance[2]).max(0.0).sqrt();
-        let responsiveness = ((self.judged as f32 + 1.0) / (appetite.alerts as f32 + 1.0)).min(1.0);
-        let exploration = 0.3 * responsiveness * doubt + 0.005 * (appetite.quiet as f32).sqrt();
-        sigmoid(Appetite::bar(appetite.dial) - exploration.min(MOST_EXPLORATION))
+        let uncertainty =
+            (self.covariance[0] + 2.0 * x * self.covariance[1] + x * x * self.covariance[2]).max(0.0).sqrt();
+        let responsiveness = ((self.judged as f32 + 1.0) / (inputs.alerts as f32 + 1.0)).min(1.0);
+        let exploration = 0.3 * responsiveness * uncertainty + 0.005 * (inputs.items_since_alert as f32).sqrt();
+        sigmoid(ThresholdInputs::dial_log_odds(inputs.dial) - exploration.min(MAX_EXPLORATION))
     }
 
     /// Returns the evidence below which no item is delivered, however much exploration lowers the threshold.
-    pub fn least_evidence(&self, dial: f32) -> f32 {
-        (Appetite::bar(dial) - MOST_EXPLORATION - 0.01 - self.intercept) / self.slope
+    pub fn min_evidence(&self, dial: f32) -> f32 {
+        (ThresholdInputs::dial_log_odds(dial) - MAX_EXPLORATION - 0.01 - self.intercept) / self.slope
     }
 }

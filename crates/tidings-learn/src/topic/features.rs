@@ -24,9 +24,9 @@ pub fn chi_square(table: Contingency) -> f64 {
 
 /// Returns the `count` terms with the highest χ².
 ///
-/// A term that is in no relevant row is eligible only if `with_foreign` is set. Its absence from a few relevant items
-/// is weak evidence, which is worth using only when there are no real relevant items.
-pub fn telling_terms(rows: &[&Sparse], labels: &[bool], count: usize, with_foreign: bool) -> Vec<usize> {
+/// A term that is in no relevant row is eligible only if `allow_non_relevant_terms` is set. Its absence from a few
+/// relevant items is weak evidence, which is worth using only when there are no real relevant items.
+pub fn select_terms(rows: &[&Sparse], labels: &[bool], count: usize, allow_non_relevant_terms: bool) -> Vec<usize> {
     let (mut all, mut relevant) = (Sum::default(), Sum::default());
     for (row, &label) in rows.iter().zip(labels) {
         for (term, _) in row.entries() {
@@ -45,7 +45,7 @@ pub fn telling_terms(rows: &[&Sparse], labels: &[bool], count: usize, with_forei
             other_with,
             other_without: negatives - other_with,
         };
-        (term, if relevant_with > 0.0 || with_foreign { chi_square(table) as f32 } else { 0.0 })
+        (term, if relevant_with > 0.0 || allow_non_relevant_terms { chi_square(table) as f32 } else { 0.0 })
     };
     let scores: Sparse = all.into_sparse().entries().map(score).collect();
     scores.heaviest(count).entries().map(|(term, _)| term).collect()

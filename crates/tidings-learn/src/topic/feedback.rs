@@ -4,37 +4,47 @@ use super::Update;
 use crate::stats::{Background, Sparse, Sum};
 
 /// How many terms feedback may add to the statement's own.
-const EXPANSION: usize = 200;
+const MAX_EXPANSION_TERMS: usize = 200;
 
 /// Item vectors, each with its weight.
-pub type Group<'a> = &'a [(&'a Sparse, f32)];
+pub type WeightedVectors<'a> = &'a [(&'a Sparse, f32)];
 
 /// The weights α, β and γ of Rocchio's formula.
-pub struct Pull {
+pub struct RocchioWeights {
     pub query: f32,
     pub relevant: f32,
     pub non_relevant: f32,
 }
 
-fn mass(group: Group) -> f32 {
+fn total_weight(group: WeightedVectors) -> f32 {
     group.iter().map(|(_, weight)| weight).sum()
 }
 
-fn add_all(sum: Sum, factor: f32, group: Group) -> Sum {
+fn add_all(sum: Sum, factor: f32, group: WeightedVectors) -> Sum {
     group.iter().fold(sum, |sum, (vector, weight)| sum.plus(factor * weight, vector))
 }
 
 /// Returns α·query + β·mean(relevant) − γ·mean(non-relevant), keeping only the positive entries.
-pub fn rocchio(query: &Sparse, relevant: Group, non_relevant: Group, pull: &Pull) -> Sparse {
-    let sum = add_all(Sum::default().plus(pull.query, query), pull.relevant / mass(relevant), relevant);
-    add_all(sum, -pull.non_relevant / mass(non_relevant), non_relevant).into_sparse().positive()
+pub fn rocchio(
+    query: &Sparse,
+    relevant: WeightedVectors,
+    non_relevant: WeightedVectors,
+    weights: &RocchioWeights,
+) -> Sparse {
+    let sum = add_all(Sum::default().plus(weights.query, query), weights.relevant / total_weight(relevant), relevant);
+    add_all(sum, -weights.non_relevant / total_weight(non_relevant), non_relevant).into_sparse().positive()
 }
 
 /// Returns α·query + β·Σ relevant − γ·Σ non-relevant, keeping only the positive entries. Given only the highest-ranked
 /// non-relevant item, this is Ide's dec-hi.
-pub fn ide(query: &Sparse, relevant: Group, non_relevant: Group, pull: &Pull) -> Sparse {
-    let sum = add_all(Sum::default().plus(pull.query, query), pull.relevant, relevant);
-    add_all(sum, -pull.non_relevant, non_relevant).into_sparse().positive()
+pub fn ide(
+    query: &Sparse,
+    relevant: WeightedVectors,
+    non_relevant: WeightedVectors,
+    weights: &RocchioWeights,
+) -> Sparse {
+    let sum = add_all(Sum::default().plus(weights.query, query), weights.relevant, relevant);
+    add_all(sum, -weights.non_relevant, non_relevant).into_sparse().positive()
 }
 
 /// A term is in `r` of `relevant` relevant items, and in `n` of all `items`.
@@ -59,7 +69,7 @@ pub fn croft_frequency(relative: f32) -> f32 {
 /// Returns the terms of the relevant items whose offer weight is positive, at that weight. The offer weight is r·w, for
 /// a term in r relevant items with relevance weight w. With `croft`, each item counts towards r by its
 /// [`croft_frequency`].
-fn probabilistic(relevant: Group, background: &Background, croft: bool) -> Sparse {
+fn probabilistic(relevant: WeightedVectors, background: &Background, croft: bool) -> Sparse {
     let (mut holders, mut prominence) = (Sum::default(), Sum::default());
     for (vector, weight) in relevant {
         let most = vector.entries().map(|(_, value)| value).fold(f32::MIN_POSITIVE, f32::max);
@@ -68,10 +78,11 @@ fn probabilistic(relevant: Group, background: &Background, croft: bool) -> Spars
             prominence.add(term, weight * if croft { croft_frequency(value / most) } else { 1.0 });
         }
     }
-    let count = mass(relevant);
+    let count = total_weight(relevant);
     let sample = background.sample.len() as f32;
     let offer = |(term, r): (usize, f32)| {
-        let counts = Counts { r, relevant: count, n: r + background.holders(term) as f32, items: count + sample };
+        let counts =
+            Counts { r, relevant: count, n: r + background.document_frequency(term) as f32, items: count + sample };
         (term, prominence.get(term) * relevance_weight(&counts))
     };
     holders.into_sparse().entries().map(offer).collect::<Sparse>().positive()
@@ -85,18 +96,18 @@ fn probabilistic(relevant: Group, background: &Background, croft: bool) -> Spars
 pub fn revise(
     method: Update,
     statement: &Sparse,
-    relevant: Group,
-    non_relevant: Group,
+    relevant: WeightedVectors,
+    non_relevant: WeightedVectors,
     background: &Background,
 ) -> Sparse {
-    let count = mass(relevant);
-    let sums = Pull { query: -2.0 * count, relevant: 1.0, non_relevant: 1.0 };
+    let count = total_weight(relevant);
+    let sums = RocchioWeights { query: -2.0 * count, relevant: 1.0, non_relevant: 1.0 };
     let feedback = match method {
         Update::Auto | Update::Rocchio => rocchio(
             &background.centroid,
             relevant,
             non_relevant,
-            &Pull { query: -2.0, relevant: 1.0, non_relevant: 0.75 },
+            &RocchioWeights { query: -2.0, relevant: 1.0, non_relevant: 0.75 },
         ),
         Update::Ide => ide(&background.centroid, relevant, non_relevant, &sums),
         Update::IdeDecHi => {
@@ -106,10 +117,10 @@ pub fn revise(
         }
         Update::Rsj | Update::Croft => probabilistic(relevant, background, method == Update::Croft),
     };
-    let mut feedback = feedback.heaviest(EXPANSION).unit();
+    let mut feedback = feedback.heaviest(MAX_EXPANSION_TERMS).unit();
     // If the stream holds little but the examples themselves, its centroid cancels them entirely.
     if feedback.0.is_empty() && statement.0.is_empty() {
-        feedback = add_all(Sum::default(), 1.0, relevant).into_sparse().heaviest(EXPANSION).unit();
+        feedback = add_all(Sum::default(), 1.0, relevant).into_sparse().heaviest(MAX_EXPANSION_TERMS).unit();
     }
     // About three relevant items weigh as much as the statement. The weight grows slowly with more.
     statement.blend(1.0, &feedback, 0.7 * count.powf(0.3)).unit()

@@ -28,10 +28,10 @@ use std::sync::Arc;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-pub use calibrate::{Appetite, Reading};
+pub use calibrate::{Reading, ThresholdInputs};
 pub use classifier::Classifier;
-pub use model::{Model, Opinion};
-pub use train::{Lesson, train};
+pub use model::{Model, Prediction};
+pub use train::{TrainingSet, train};
 
 use crate::stats::Bag;
 
@@ -80,7 +80,7 @@ impl From<bool> for Verdict {
 
 /// An item with its verdict, as an input to training.
 #[derive(Clone, Debug)]
-pub struct Judged {
+pub struct JudgedItem {
     pub bag: Arc<Bag>,
     /// The item's arrival number, or 0 if it did not come from the stream.
     pub arrival: u64,

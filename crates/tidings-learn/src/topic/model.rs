@@ -5,7 +5,7 @@ use ndarray::Array1;
 use serde::{Deserialize, Serialize};
 use tidings_match::text::Word;
 
-use super::calibrate::{Appetite, Crowd, Curve, Reading};
+use super::calibrate::{Calibration, Reading, ScoreDistribution, ThresholdInputs};
 use super::classifier::{DecisionFunction, NonLinear};
 use super::dense::Dense;
 
@@ -20,8 +20,10 @@ pub struct Model {
     pub embedder: Option<String>,
     /// How many items had arrived when the model was trained.
     pub trained_at: u64,
-    pub(super) crowd: Crowd,
-    pub(super) curve: Curve,
+    #[serde(rename = "crowd")]
+    pub(super) distribution: ScoreDistribution,
+    #[serde(rename = "curve")]
+    pub(super) calibration: Calibration,
     pub(super) rescorer: Option<Rescorer>,
 }
 
@@ -50,7 +52,7 @@ fn dot(weights: &[(Word, f32)], item: &HashMap<&Word, f32>) -> f32 {
 
 /// A model's assessment of one item.
 #[derive(Clone, Copy, Debug)]
-pub struct Opinion {
+pub struct Prediction {
     pub reading: Reading,
     pub probability: f32,
 }
@@ -58,23 +60,25 @@ pub struct Opinion {
 impl Model {
     /// Returns the linear score at or below which no item is delivered.
     pub fn floor(&self, dial: f32) -> f32 {
-        self.crowd.score_at(self.curve.least_evidence(dial))
+        self.distribution.score_at(self.calibration.min_evidence(dial))
     }
 
     /// Assesses an item whose linear score is `score`. Returns `None` unless the item scores above both zero and the
     /// stream's mean. `item` yields the item's vector, and is called only if the model has a rescorer.
-    pub fn opinion<'a, I: Iterator<Item = (&'a Word, f32)>>(
+    pub fn predict<'a, I: Iterator<Item = (&'a Word, f32)>>(
         &self,
         score: f32,
         item: impl FnOnce() -> I,
-    ) -> Option<Opinion> {
+    ) -> Option<Prediction> {
         let score = self.rescorer.as_ref().map_or(score, |rescorer| rescorer.rescore(score, &item().collect()));
-        self.crowd.reading(score).map(|reading| Opinion { reading, probability: self.curve.probability(reading) })
+        self.distribution
+            .normalize(score)
+            .map(|reading| Prediction { reading, probability: self.calibration.probability(reading) })
     }
 
     /// Returns the probability that an item must exceed to be delivered.
-    pub fn threshold(&self, reading: Reading, appetite: Appetite) -> f32 {
-        self.curve.threshold(reading, appetite)
+    pub fn threshold(&self, reading: Reading, inputs: ThresholdInputs) -> f32 {
+        self.calibration.threshold(reading, inputs)
     }
 
     /// Returns what each of the item's terms adds to its linear score, highest first.

@@ -2,8 +2,8 @@
 
 use ndarray::{Array2, array};
 
-use super::features::{Contingency, chi_square, latent_directions, telling_terms};
-use super::feedback::{Counts, Pull, croft_frequency, ide, relevance_weight, rocchio};
+use super::features::{Contingency, chi_square, latent_directions, select_terms};
+use super::feedback::{Counts, RocchioWeights, croft_frequency, ide, relevance_weight, rocchio};
 use super::*;
 use crate::stats::{Sparse, Sum};
 
@@ -29,10 +29,10 @@ fn rocchio_and_ide_give_the_textbook_vectors() {
     let [query, a, b, other] = [[3., 0., 0., 2., 0.], [2., 4., 0., 0., 2.], [1., 3., 0., 0., 0.], [0., 0., 4., 3., 2.]]
         .map(|values| sparse(&values));
     let (relevant, non_relevant) = ([(&a, 1.0), (&b, 1.0)], [(&other, 1.0)]);
-    let pull = Pull { query: 1.0, relevant: 0.5, non_relevant: 0.25 };
-    assert_eq!(dense(&rocchio(&query, &relevant, &non_relevant, &pull), 5), [3.75, 1.75, 0.0, 1.25, 0.0]);
-    assert_eq!(dense(&ide(&query, &relevant, &non_relevant, &pull), 5), [4.5, 3.5, 0.0, 1.25, 0.5]);
-    assert_eq!(rocchio(&query, &[], &[], &pull), query);
+    let weights = RocchioWeights { query: 1.0, relevant: 0.5, non_relevant: 0.25 };
+    assert_eq!(dense(&rocchio(&query, &relevant, &non_relevant, &weights), 5), [3.75, 1.75, 0.0, 1.25, 0.0]);
+    assert_eq!(dense(&ide(&query, &relevant, &non_relevant, &weights), 5), [4.5, 3.5, 0.0, 1.25, 0.5]);
+    assert_eq!(rocchio(&query, &[], &[], &weights), query);
 }
 
 #[test]
@@ -56,8 +56,8 @@ fn chi_square_agrees_with_scipy_whichever_class_is_the_majority() {
 fn the_terms_that_separate_the_classes_are_chosen() {
     let rows = [[1., 1., 1., 0.], [1., 1., 0., 0.], [1., 0., 0., 1.], [1., 0., 0., 1.]].map(|values| sparse(&values));
     let (rows, labels) = (rows.each_ref(), [true, true, false, false]);
-    assert_eq!(telling_terms(&rows, &labels, 9, false), [1, 2]);
-    assert_eq!(telling_terms(&rows, &labels, 2, true), [1, 3]);
+    assert_eq!(select_terms(&rows, &labels, 9, false), [1, 2]);
+    assert_eq!(select_terms(&rows, &labels, 2, true), [1, 3]);
 }
 
 /// Returns ten items of three features, and their labels. The first four are relevant.
@@ -88,25 +88,25 @@ fn latent_directions_are_numpys_singular_vectors() {
     }
 }
 
-fn curve(judgements: impl Iterator<Item = (f32, bool)>) -> calibrate::Curve {
-    let judged = |(evidence, relevant): (f32, bool)| Judged {
+fn calibration(judgements: impl Iterator<Item = (f32, bool)>) -> calibrate::Calibration {
+    let judged = |(evidence, relevant): (f32, bool)| JudgedItem {
         bag: Arc::default(),
         arrival: 0,
         verdict: relevant.into(),
         reading: Some(Reading { evidence }),
     };
-    calibrate::Curve::fit(&judgements.map(judged).collect::<Vec<_>>(), 0, 0.0)
+    calibrate::Calibration::fit(&judgements.map(judged).collect::<Vec<_>>(), 0, 0.0)
 }
 
 #[test]
-fn the_curve_comes_to_the_share_that_was_relevant() {
+fn calibration_converges_to_the_share_that_was_relevant() {
     // At evidence 0 one alert in four is relevant, and at 1 three in four.
-    let fitted = curve((0..200).map(|at| ((at % 2) as f32, (at / 2 % 4 == 0) == (at % 2 == 0))));
+    let fitted = calibration((0..200).map(|at| ((at % 2) as f32, (at / 2 % 4 == 0) == (at % 2 == 0))));
     assert_close([0.0, 1.0].map(|evidence| fitted.probability(Reading { evidence })), &[0.25, 0.75], 0.06);
 }
 
 #[test]
-fn saying_only_yes_barely_moves_the_threshold() {
-    let at = |curve: calibrate::Curve| curve.probability(Reading { evidence: -0.5 });
-    assert!(at(curve((0..200).map(|_| (-0.4, true)))) < at(curve(std::iter::empty())) + 0.15);
+fn only_relevant_judgements_barely_move_the_threshold() {
+    let at = |calibration: calibrate::Calibration| calibration.probability(Reading { evidence: -0.5 });
+    assert!(at(calibration((0..200).map(|_| (-0.4, true)))) < at(calibration(std::iter::empty())) + 0.15);
 }

@@ -5,34 +5,34 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use tidings_match::text::{Language, Word};
 
-use super::calibrate::{Crowd, Curve};
+use super::calibrate::{Calibration, ScoreDistribution};
 use super::classifier::{DecisionFunction, Fitted, NonLinear};
 use super::dense::Dense;
-use super::features::{Basis, latent_directions, telling_terms};
+use super::features::{Basis, latent_directions, select_terms};
 use super::model::{Model, Rescorer};
-use super::{Classifier, Features, Judged, Update, Verdict, feedback};
+use super::{Classifier, Features, JudgedItem, Update, Verdict, feedback};
 use crate::stats::{Background, Bag, Sparse, Sum};
 
 /// The weight of an opened alert, where an item judged relevant has 1.
-const OPENED: f32 = 0.25;
+const OPENED_WEIGHT: f32 = 0.25;
 /// How many of the best unjudged items serve as pseudo-relevance feedback. It is capped at a fiftieth of the sample.
 const PRESUMED_POSITIVES: usize = 10;
 /// How many recent unjudged items the classifier treats as not relevant.
 const PRESUMED_NEGATIVES: usize = 200;
 /// With this many relevant items, the classifier and relevance feedback have equal weight.
-const HALF_SAY: f32 = 20.0;
+const EQUAL_WEIGHT_ITEMS: f32 = 20.0;
 const LSI_ITEMS: usize = 100;
 const LSI_DIRECTIONS: usize = 32;
 const MAX_WEIGHTS: usize = 600;
 
 /// Everything that a model is trained from, apart from the background.
 #[derive(Clone, Debug, Default)]
-pub struct Lesson {
+pub struct TrainingSet {
     pub language: Language,
     pub statement: Arc<Bag>,
-    pub examples: Vec<Judged>,
+    pub examples: Vec<JudgedItem>,
     /// Oldest first.
-    pub judgements: Vec<Judged>,
+    pub judgements: Vec<JudgedItem>,
     /// How many explicit judgements there have been, including those no longer kept.
     pub judged: u32,
     pub pinned: Arc<Bag>,
@@ -45,14 +45,14 @@ pub struct Lesson {
 }
 
 /// The background's numbering of terms, extended to the terms that occur only in the training set.
-struct Space<'a> {
+struct TermSpace<'a> {
     background: &'a Background,
     banned: HashSet<&'a Word>,
     numbers: HashMap<&'a Word, u32>,
     terms: Vec<&'a Word>,
 }
 
-impl<'a> Space<'a> {
+impl<'a> TermSpace<'a> {
     fn vector(&mut self, bag: &'a Bag) -> Sparse {
         let weighed = self
             .background
@@ -80,9 +80,9 @@ impl<'a> Space<'a> {
 }
 
 /// A training set converted to vectors.
-struct Training<'a> {
-    lesson: &'a Lesson,
-    space: Space<'a>,
+struct Trainer<'a> {
+    training_set: &'a TrainingSet,
+    space: TermSpace<'a>,
     statement: Sparse,
     /// The examples, then the judgements.
     judged: Vec<(Sparse, Verdict)>,
@@ -91,36 +91,41 @@ struct Training<'a> {
 }
 
 /// Trains a model. `now` is how many items have arrived. The result is deterministic.
-pub fn train(lesson: &Lesson, background: &Background, now: u64) -> Model {
-    let banned = lesson.banned.terms().iter().map(|(term, _)| term).collect();
-    let mut space = Space { background, banned, numbers: HashMap::default(), terms: Vec::new() };
-    let pinned = space.vector(&lesson.pinned).unit();
-    let statement = space.vector(&lesson.statement).unit().blend(1.0, &pinned, 1.0).unit();
-    let all = || lesson.examples.iter().chain(&lesson.judgements);
+pub fn train(training_set: &TrainingSet, background: &Background, now: u64) -> Model {
+    let banned = training_set.banned.terms().iter().map(|(term, _)| term).collect();
+    let mut space = TermSpace { background, banned, numbers: HashMap::default(), terms: Vec::new() };
+    let pinned = space.vector(&training_set.pinned).unit();
+    let statement = space.vector(&training_set.statement).unit().blend(1.0, &pinned, 1.0).unit();
+    let all = || training_set.examples.iter().chain(&training_set.judgements);
     let judged = all().map(|judged| (space.vector(&judged.bag), judged.verdict)).collect();
     let arrivals: HashSet<_> = all().map(|judged| judged.arrival).collect();
     let is_unjudged = background.sample.iter().map(|(arrival, _)| !arrivals.contains(arrival)).collect();
-    let training = Training { lesson, space, statement, judged, is_unjudged };
+    let trainer = Trainer { training_set, space, statement, judged, is_unjudged };
 
-    let (direction, rescorer) = training.classified(training.revised());
-    let direction = training.finished(direction, &pinned);
-    let unjudged = || (0..background.sample.len()).filter(|&item| training.is_unjudged[item]);
-    let dense = match lesson.embedder {
-        Some(_) => Dense::fit(lesson, background, unjudged().rev().take(PRESUMED_NEGATIVES), HALF_SAY),
+    let (direction, rescorer) = trainer.fit_classifier(trainer.revised());
+    let direction = trainer.final_weights(direction, &pinned);
+    let unjudged = || (0..background.sample.len()).filter(|&item| trainer.is_unjudged[item]);
+    let dense = match training_set.embedder {
+        Some(_) => Dense::fit(training_set, background, unjudged().rev().take(PRESUMED_NEGATIVES), EQUAL_WEIGHT_ITEMS),
         None => Dense::default(),
     };
-    let whole_score = |(score, item)| score + background.meaning_of(item).map_or(0.0, |meaning| dense.score(meaning));
-    let scores: Vec<_> = training.unjudged_scores(&direction).zip(unjudged()).map(whole_score).collect();
-    let crowd = if dense.is_empty() { Crowd::new(&scores) } else { Crowd::new(&scores).with_meaning() };
+    let whole_score =
+        |(score, item)| score + background.embedding_of(item).map_or(0.0, |embedding| dense.score(embedding));
+    let scores: Vec<_> = trainer.unjudged_scores(&direction).zip(unjudged()).map(whole_score).collect();
+    let distribution = if dense.is_empty() {
+        ScoreDistribution::new(&scores)
+    } else {
+        ScoreDistribution::new(&scores).with_embeddings()
+    };
     Model {
         dense,
-        language: lesson.language.to_string(),
-        embedder: lesson.embedder.clone(),
-        weights: training.space.named(&direction),
+        language: training_set.language.to_string(),
+        embedder: training_set.embedder.clone(),
+        weights: trainer.space.named(&direction),
         trained_at: now,
-        crowd,
-        curve: Curve::fit(&lesson.judgements, lesson.judged, training.breadth()),
-        rescorer: rescorer.and_then(|fitted| training.rescorer(fitted, &direction)),
+        distribution,
+        calibration: Calibration::fit(&training_set.judgements, training_set.judged, trainer.breadth()),
+        rescorer: rescorer.and_then(|fitted| trainer.rescorer(fitted, &direction)),
     }
 }
 
@@ -132,7 +137,7 @@ struct UnscaledRescorer {
     share: f32,
 }
 
-impl Training<'_> {
+impl Trainer<'_> {
     fn with_verdict(&self, wanted: Verdict) -> impl Iterator<Item = &Sparse> {
         self.judged.iter().filter(move |(_, verdict)| *verdict == wanted).map(|(vector, _)| vector)
     }
@@ -160,10 +165,10 @@ impl Training<'_> {
     /// Returns the statement after relevance feedback.
     fn revised(&self) -> Sparse {
         let group = |verdict, weight| self.with_verdict(verdict).map(move |vector| (vector, weight));
-        let mut relevant: Vec<_> = group(Verdict::Relevant, 1.0).chain(group(Verdict::Opened, OPENED)).collect();
+        let mut relevant: Vec<_> = group(Verdict::Relevant, 1.0).chain(group(Verdict::Opened, OPENED_WEIGHT)).collect();
         let non_relevant: Vec<_> = group(Verdict::NotRelevant, 1.0).collect();
-        let revise = |relevant: feedback::Group| {
-            feedback::revise(self.lesson.update, &self.statement, relevant, &non_relevant, self.space.background)
+        let revise = |relevant: feedback::WeightedVectors| {
+            feedback::revise(self.training_set.update, &self.statement, relevant, &non_relevant, self.space.background)
         };
         let first = revise(&relevant);
         // Pseudo-relevance feedback, whose share of the total weight falls as real feedback grows.
@@ -174,9 +179,9 @@ impl Training<'_> {
             return first;
         }
         let known = relevant.len() as f32;
-        let mass = 2.0 * known.max(1.0) / (4.0 + known) * best.0.len() as f32 / PRESUMED_POSITIVES as f32;
+        let total_weight = 2.0 * known.max(1.0) / (4.0 + known) * best.0.len() as f32 / PRESUMED_POSITIVES as f32;
         let total: f32 = best.entries().map(|(_, score)| score).sum();
-        relevant.extend(best.entries().map(|(item, score)| (unjudged[item], mass * score / total)));
+        relevant.extend(best.entries().map(|(item, score)| (unjudged[item], total_weight * score / total)));
         revise(&relevant)
     }
 
@@ -199,14 +204,14 @@ impl Training<'_> {
 
     /// Fits the profile's classifier, and returns the model's direction and any non-linear classifier. A linear
     /// classifier is blended into `revised`, whereas a non-linear one leaves it unchanged.
-    fn classified(&self, revised: Sparse) -> (Sparse, Option<UnscaledRescorer>) {
+    fn fit_classifier(&self, revised: Sparse) -> (Sparse, Option<UnscaledRescorer>) {
         let (rows, labels) = self.rows();
-        let learner = self.lesson.classifier.learner();
+        let learner = self.training_set.classifier.learner();
         let relevant = labels.iter().filter(|label| **label).count();
         if !learner.is_enabled() || relevant == rows.len() {
             return (revised, None);
         }
-        let share = relevant as f32 / (relevant as f32 + HALF_SAY);
+        let share = relevant as f32 / (relevant as f32 + EQUAL_WEIGHT_ITEMS);
         let basis = self.basis(&rows, &labels, &revised);
         if basis.0.is_empty() {
             return (revised, None);
@@ -223,16 +228,16 @@ impl Training<'_> {
 
     fn basis(&self, rows: &[&Sparse], labels: &[bool], revised: &Sparse) -> Basis {
         let mut features = Vec::new();
-        if self.lesson.features != Features::Lsi {
-            let count = self.lesson.classifier.learner().max_terms();
+        if self.training_set.features != Features::Lsi {
+            let count = self.training_set.classifier.learner().max_terms();
             let none_is_relevant = self.with_verdict(Verdict::Relevant).next().is_none();
-            let mut terms = telling_terms(rows, labels, count, none_is_relevant);
+            let mut terms = select_terms(rows, labels, count, none_is_relevant);
             terms.extend(self.statement.clone().heaviest(count / 4).entries().map(|(term, _)| term));
             terms.sort_unstable();
             terms.dedup();
             features.extend(terms.into_iter().map(|term| Sparse(vec![(term as u32, 1.0)])));
         }
-        if matches!(self.lesson.features, Features::Lsi | Features::Both) {
+        if matches!(self.training_set.features, Features::Lsi | Features::Both) {
             let nearest: Vec<_> = self.nearest(revised, LSI_ITEMS).into_iter().map(|(_, vector)| vector).collect();
             features.extend(latent_directions(&nearest, LSI_DIRECTIONS));
         }
@@ -251,13 +256,13 @@ impl Training<'_> {
 
     /// Returns the final weights as a unit vector. Banned terms are removed, the rest are cut to [`MAX_WEIGHTS`],
     /// pinned terms are raised to the top weight, and the statement's terms keep at least a small positive weight.
-    fn finished(&self, mut direction: Sparse, pinned: &Sparse) -> Sparse {
-        const TRACE: f32 = 0.02;
+    fn final_weights(&self, mut direction: Sparse, pinned: &Sparse) -> Sparse {
+        const MIN_STATEMENT_WEIGHT: f32 = 0.02;
         direction.0.retain(|(term, _)| !self.space.banned.contains(self.space.term(*term as usize)));
         let direction = direction.heaviest(MAX_WEIGHTS).unit();
         let top = direction.entries().map(|(_, weight)| weight).fold(0.0, f32::max);
         let mut weights = Sum::from(&direction);
-        let statement_floors = self.statement.entries().map(|(term, weight)| (term, TRACE * weight));
+        let statement_floors = self.statement.entries().map(|(term, weight)| (term, MIN_STATEMENT_WEIGHT * weight));
         let pinned_floors = pinned.entries().map(|(term, _)| (term, top));
         for (term, floor) in statement_floors.chain(pinned_floors) {
             weights.add(term, (floor - weights.get(term)).max(0.0));
@@ -292,11 +297,11 @@ impl Training<'_> {
     /// and the other examples.
     fn breadth(&self) -> f32 {
         /// For a topic of typical breadth, one item in this many outranks an example.
-        const TYPICAL: f32 = 70.0;
+        const TYPICAL_RANK_RATIO: f32 = 70.0;
         let examples: Vec<_> =
-            self.judged[..self.lesson.examples.len()].iter().rev().take(8).map(|(vector, _)| vector).collect();
+            self.judged[..self.training_set.examples.len()].iter().rev().take(8).map(|(vector, _)| vector).collect();
         let background = self.space.background;
-        let arrivals: HashSet<_> = self.lesson.examples.iter().map(|example| example.arrival).collect();
+        let arrivals: HashSet<_> = self.training_set.examples.iter().map(|example| example.arrival).collect();
         let log_share = |left_out: usize| {
             let others = examples.iter().enumerate().filter(|(at, _)| *at != left_out);
             let query = others
@@ -305,7 +310,8 @@ impl Training<'_> {
             let scores = background.scores(&query.into_sparse()).into_iter().zip(&background.sample);
             let outranking =
                 scores.filter(|(score, (arrival, _))| *score >= own && !arrivals.contains(arrival)).count();
-            (TYPICAL * (outranking as f32 + 1.0) / (background.sample.len() as f32 + TYPICAL)).ln()
+            (TYPICAL_RANK_RATIO * (outranking as f32 + 1.0) / (background.sample.len() as f32 + TYPICAL_RANK_RATIO))
+                .ln()
         };
         if examples.len() + usize::from(!self.statement.0.is_empty()) < 2 {
             return 0.0;

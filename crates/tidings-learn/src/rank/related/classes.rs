@@ -1,12 +1,12 @@
 //! Crouch and Yang's statistical thesaurus. Rare terms occur too seldom to cluster, so the method clusters their texts.
 
-use super::{presences, suggest, tally};
+use super::{accumulate, presences, suggest};
 use crate::rank::text::{Term, Text, Weighted};
 
 /// The most texts in a cluster that yields a class. A larger cluster is a topic, whose terms are not interchangeable.
-const LARGEST: usize = 5;
-/// A term is rare if it is in at most one text in this many, or in at most [`LARGEST`] texts.
-const RARE: usize = 100;
+const MAX_CLUSTER_TEXTS: usize = 5;
+/// A term is rare if it is in at most one text in this many, or in at most [`MAX_CLUSTER_TEXTS`] texts.
+const RARE_RATIO: usize = 100;
 
 /// Thesaurus classes. Each has two or more terms, in order of number.
 pub struct Classes(Vec<Vec<Term>>);
@@ -15,14 +15,14 @@ impl Classes {
     /// Makes a class of the rare terms that all the texts of a small cluster share. `clusters` holds indexes into
     /// `texts`.
     pub fn new(texts: &[&Text], clusters: &[Vec<usize>]) -> Self {
-        let df = tally(presences(texts));
-        let rare = |term: Term| df.get(term as usize) <= (texts.len() / RARE).max(LARGEST) as f32;
+        let df = accumulate(presences(texts));
+        let rare = |term: Term| df.get(term as usize) <= (texts.len() / RARE_RATIO).max(MAX_CLUSTER_TEXTS) as f32;
         let class = |cluster: &Vec<usize>| -> Option<Vec<Term>> {
             let members: Vec<_> = cluster.iter().map(|&at| texts.get(at)).collect::<Option<_>>()?;
             let terms = members.first()?.counts.iter().map(|(term, _)| *term);
             Some(terms.filter(|&term| rare(term) && members.iter().all(|text| text.has(term))).collect())
         };
-        let small = clusters.iter().filter(|cluster| (2..=LARGEST).contains(&cluster.len()));
+        let small = clusters.iter().filter(|cluster| (2..=MAX_CLUSTER_TEXTS).contains(&cluster.len()));
         Self(small.filter_map(class).filter(|class| class.len() > 1).collect())
     }
 

@@ -1,11 +1,11 @@
 //! Global analysis: terms that co-occur with the query's terms across the stored items.
 
-use super::{presences, suggest, summed, tally};
+use super::{accumulate, presences, suggest, summed};
 use crate::rank::text::{Term, Text, Weighted};
 use crate::stats::Sum;
 
 /// Two terms must share this many texts, since one shared text is no evidence of dependence.
-const LEAST_TOGETHER: f32 = 2.0;
+const MIN_CO_OCCURRENCES: f32 = 2.0;
 
 /// The term-by-text matrix. Rows of the term-by-term matrix are computed on demand.
 pub struct Thesaurus {
@@ -30,11 +30,11 @@ impl Thesaurus {
             text.counts.iter().map(|&(term, count)| (term, weight(term, count))).collect()
         };
         let mut weights: Vec<_> = texts.iter().map(weigh).collect();
-        let squares = tally(weights.iter().flatten().map(|&(term, weight)| (term, weight * weight)));
+        let squares = accumulate(weights.iter().flatten().map(|&(term, weight)| (term, weight * weight)));
         for (term, weight) in weights.iter_mut().flatten().filter(|(_, weight)| *weight > 0.0) {
             *weight /= squares.get(*term as usize).sqrt();
         }
-        Self { texts: weights, df: tally(presences(texts)) }
+        Self { texts: weights, df: accumulate(presences(texts)) }
     }
 
     /// Ranks terms by Qiu and Frei's similarity to the whole query: Σ q(u) · cos(u,v) / Σ q(u).
@@ -49,7 +49,7 @@ impl Thesaurus {
 
     /// Ranks terms by Dice's coefficient: 2 · df(u and v) / (df(u) + df(v)).
     pub fn dice(&self, query: &[(Term, f32)]) -> Weighted {
-        self.by(query, |both, u, v| 2.0 * both / (u + v))
+        self.rank_by(query, |both, u, v| 2.0 * both / (u + v))
     }
 
     /// Ranks terms by expected mutual information, in bits. A pair of terms counts only if it co-occurs at least twice,
@@ -59,8 +59,8 @@ impl Thesaurus {
         let cell = |count: f32, row: f32, column: f32| {
             if count > 0.0 { count / n * (count * n / (row * column)).log2() } else { 0.0 }
         };
-        self.by(query, |both, u, v| {
-            if both < LEAST_TOGETHER || both * n <= u * v {
+        self.rank_by(query, |both, u, v| {
+            if both < MIN_CO_OCCURRENCES || both * n <= u * v {
                 return 0.0;
             }
             cell(both, u, v)
@@ -71,7 +71,7 @@ impl Thesaurus {
     }
 
     /// Ranks terms v by Σ q(u) · measure(df(u and v), df(u), df(v)), over the query terms u that share a text with v.
-    fn by(&self, query: &[(Term, f32)], measure: impl Fn(f32, f32, f32) -> f32) -> Weighted {
+    fn rank_by(&self, query: &[(Term, f32)], measure: impl Fn(f32, f32, f32) -> f32) -> Weighted {
         let score = |both, u: Term, v: Term| measure(both, self.df.get(u as usize), self.df.get(v as usize));
         let row = |&(u, weight): &(Term, f32)| {
             let met = self.texts.iter().filter(|text| weight_in(text, u).is_some()).flatten();

@@ -4,7 +4,7 @@ use super::suggest;
 use crate::rank::text::{Term, Text, Weighted};
 
 /// An entry has half weight when this many entries are newer.
-const HALF: f32 = 10.0;
+const HALF_WEIGHT_AGE: f32 = 10.0;
 
 /// Ranks the terms of `past`, which is ordered newest first.
 ///
@@ -13,7 +13,7 @@ const HALF: f32 = 10.0;
 pub fn recalled(query: &[(Term, f32)], past: &[&Text]) -> Weighted {
     let scores = past.iter().enumerate().flat_map(|(age, text)| {
         let shared: f32 = query.iter().filter(|&&(term, _)| text.has(term)).map(|(_, weight)| weight).sum();
-        let recency = HALF / (HALF + age as f32);
+        let recency = HALF_WEIGHT_AGE / (HALF_WEIGHT_AGE + age as f32);
         text.counts.iter().map(move |&(term, _)| (term, shared * recency / (text.counts.len() as f32).sqrt()))
     });
     suggest(query, scores)

@@ -3,21 +3,21 @@
 use linfa_linalg::eigh::EighInto;
 use ndarray::{Array1, Array2, Axis};
 
-use super::{presences, suggest, summed, tally};
+use super::{accumulate, presences, suggest, summed};
 use crate::rank::text::{Term, Text, Weighted, best};
 use crate::stats::Sparse;
 
-const DIMENSIONS: usize = 100;
+const MAX_DIMENSIONS: usize = 100;
 /// There must be fewer dimensions than texts. Otherwise nothing is merged, and only co-occurring terms are neighbours.
 const TEXTS_PER_DIMENSION: usize = 3;
 /// How many extra directions the iteration carries, because the last ones converge slowest.
-const SPARE: usize = 20;
-const ROUNDS: usize = 4;
-const VOCABULARY: usize = 5000;
+const OVERSAMPLING: usize = 20;
+const ITERATIONS: usize = 4;
+const MAX_TERMS: usize = 5000;
 /// A term in fewer texts is left out.
-const LEAST_TEXTS: f32 = 3.0;
+const MIN_TEXTS: f32 = 3.0;
 /// A smaller cosine is within the error of the iteration.
-const LEAST_COSINE: f32 = 0.01;
+const MIN_COSINE: f32 = 0.01;
 /// A squared length below this is rounding error.
 const NEGLIGIBLE: f64 = 1e-12;
 
@@ -30,14 +30,14 @@ pub struct Latent {
 
 impl Latent {
     pub fn new(texts: &[&Text]) -> Self {
-        Self::within(texts, (texts.len() / TEXTS_PER_DIMENSION).clamp(1, DIMENSIONS))
+        Self::with_dimensions(texts, (texts.len() / TEXTS_PER_DIMENSION).clamp(1, MAX_DIMENSIONS))
     }
 
-    fn within(texts: &[&Text], dimensions: usize) -> Self {
-        let df = tally(presences(texts));
+    fn with_dimensions(texts: &[&Text], dimensions: usize) -> Self {
+        let df = accumulate(presences(texts));
         let idf = |term: Term| (texts.len() as f32 / df.get(term as usize)).ln();
-        let attested = summed(presences(texts)).into_iter().filter(|&(_, df)| df >= LEAST_TEXTS);
-        let mut terms: Vec<_> = best(attested, VOCABULARY).into_iter().map(|(term, _)| term).collect();
+        let attested = summed(presences(texts)).into_iter().filter(|&(_, df)| df >= MIN_TEXTS);
+        let mut terms: Vec<_> = best(attested, MAX_TERMS).into_iter().map(|(term, _)| term).collect();
         terms.sort_unstable();
 
         let known = |(term, weight)| Some((terms.binary_search(&term).ok()?, weight));
@@ -59,7 +59,7 @@ impl Latent {
             }
         }
         let cosines = self.vectors.dot(&sum) / sum.dot(&sum).sqrt().max(f32::MIN_POSITIVE);
-        suggest(query, self.terms.iter().copied().zip(cosines).filter(|&(_, cosine)| cosine >= LEAST_COSINE))
+        suggest(query, self.terms.iter().copied().zip(cosines).filter(|&(_, cosine)| cosine >= MIN_COSINE))
     }
 }
 
@@ -71,8 +71,8 @@ struct Matrix {
 impl Matrix {
     /// Returns UΣ in at most `dimensions` dimensions, by subspace iteration from a fixed pseudo-random start.
     fn reduced(&self, dimensions: usize) -> Array2<f64> {
-        let mut basis = noise(self.columns.len(), dimensions + SPARE);
-        for _ in 0..ROUNDS {
+        let mut basis = random_matrix(self.columns.len(), dimensions + OVERSAMPLING);
+        for _ in 0..ITERATIONS {
             basis = orthonormal(&self.transposed_times(&self.times(&basis)));
         }
         let projected = self.times(&basis);
@@ -120,7 +120,7 @@ fn principal_axes(matrix: &Array2<f64>, count: usize) -> (Array1<f64>, Array2<f6
 }
 
 /// Returns a matrix of values uniform in ±½, from the high bits of Knuth's MMIX generator with a fixed seed.
-fn noise(rows: usize, columns: usize) -> Array2<f64> {
+fn random_matrix(rows: usize, columns: usize) -> Array2<f64> {
     let mut state = 1u64;
     Array2::from_shape_simple_fn((rows, columns), || {
         state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
@@ -145,11 +145,11 @@ mod tests {
     }
 
     #[test]
-    fn terms_with_the_same_company_are_merged() {
+    fn terms_with_the_same_context_are_merged() {
         // With one dimension for each topic, terms 0 and 1 coincide although they never co-occur.
         let (first, second, other): (&[Term], &[Term], &[Term]) = (&[0, 2, 3, 4], &[1, 2, 3, 4], &[5]);
         let texts = texts(&[[first; 3], [second; 3], [other; 3]].concat());
-        let found = Latent::within(&texts, 2).related(&[(0, 1.0), (2, 1.0), (3, 1.0), (4, 1.0)]);
+        let found = Latent::with_dimensions(&texts, 2).related(&[(0, 1.0), (2, 1.0), (3, 1.0), (4, 1.0)]);
         assert_close(&found, &[(1, 1.0)]);
     }
 

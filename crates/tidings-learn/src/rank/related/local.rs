@@ -4,24 +4,24 @@ use std::f32::consts::LN_10;
 
 use ndarray::Array2;
 
-use super::{presences, suggest, summed, tally};
+use super::{accumulate, presences, suggest, summed};
 use crate::rank::text::{Term, Text, Weighted, best};
 
 /// The greatest distance, in words, at which a pair counts. A more distant pair would add less than a twentieth of what
 /// adjacent words add.
-const REACH: u32 = 20;
+const MAX_DISTANCE: u32 = 20;
 /// The matrix in [`scalar`] has at most this many of the most widespread terms, and as many of the query's.
-const CANDIDATES: usize = 300;
+const MAX_CANDIDATES: usize = 300;
 /// The length of a passage, in words.
-const PASSAGE: u32 = 300;
+const PASSAGE_WORDS: u32 = 300;
 /// How many of the best passages [`local_context`] reads.
-const PASSAGES: usize = 100;
+const MAX_PASSAGES: usize = 100;
 /// The belief factor for a term that never co-occurs with one of the query's terms.
 const DELTA: f32 = 0.1;
 
 /// Association clusters: c(u,v) / (c(u,u) + c(v,v) − c(u,v)), where c(u,v) sums tf(u) · tf(v) over the texts.
 pub fn association(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
-    let squares = tally(texts.iter().flat_map(|text| frequencies(text)).map(|(v, tf)| (v, tf * tf)));
+    let squares = accumulate(texts.iter().flat_map(|text| frequencies(text)).map(|(v, tf)| (v, tf * tf)));
     let own = |term: Term| squares.get(term as usize);
     let row = |&(u, weight): &(Term, f32)| {
         correlations(u, texts).into_iter().map(move |(v, c)| (v, weight * normalised(c, own(u), own(v))))
@@ -32,7 +32,7 @@ pub fn association(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
 /// Metric clusters: Σ 1/distance over the pairs of occurrences of u and v, divided by √(count of u · count of v).
 /// Without the root, a word that occurs once next to u would tie with one that always accompanies u.
 pub fn metric(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
-    let uses = tally(texts.iter().flat_map(|text| &text.places).map(|&(term, _)| (term, 1.0)));
+    let uses = accumulate(texts.iter().flat_map(|text| &text.places).map(|&(term, _)| (term, 1.0)));
     let root = |term: Term| uses.get(term as usize).sqrt();
     let row = |&(u, weight): &(Term, f32)| {
         let pairs = texts.iter().flat_map(move |text| around(u, text));
@@ -44,8 +44,8 @@ pub fn metric(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
 /// Scalar clusters: the cosine between rows of the normalised association matrix. Two terms can score highly without
 /// sharing a text, which is typical of synonyms.
 pub fn scalar(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
-    let asked = best(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), CANDIDATES);
-    let widespread = best(summed(presences(texts)), CANDIDATES);
+    let asked = best(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), MAX_CANDIDATES);
+    let widespread = best(summed(presences(texts)), MAX_CANDIDATES);
     let others = widespread.iter().filter(|(v, _)| asked.iter().all(|(u, _)| u != v));
     let terms: Vec<_> = asked.iter().chain(others).map(|(term, _)| *term).collect();
 
@@ -72,7 +72,7 @@ pub fn local_context(query: &[(Term, f32)], texts: &[&Text], idf: impl Fn(Term) 
         let met = query.iter().filter(|&&(u, _)| passage.has(u));
         met.map(|&(u, weight)| weight * rarity(u) * (1.0 + (passage.count(u) as f32).ln())).sum()
     };
-    let top = best((0..).zip(passages.iter().map(fit)), PASSAGES);
+    let top = best((0..).zip(passages.iter().map(fit)), MAX_PASSAGES);
     let top: Vec<_> = top.iter().map(|&(at, _)| &passages[at as usize]).collect();
 
     let degree = |v, c: f32| c.ln_1p() * rarity(v) / (top.len().max(2) as f32).ln();
@@ -98,18 +98,18 @@ fn normalised(uv: f32, uu: f32, vv: f32) -> f32 {
     uv / (uu + vv - uv)
 }
 
-/// Yields the occurrences within [`REACH`] of each occurrence of `u`, with their distances. Terms at the same position,
-/// such as parts of one word, have distance 1.
+/// Yields the occurrences within [`MAX_DISTANCE`] of each occurrence of `u`, with their distances. Terms at the same
+/// position, such as parts of one word, have distance 1.
 fn around(u: Term, text: &Text) -> impl Iterator<Item = (Term, u32)> {
     text.places.iter().enumerate().filter(move |(_, (term, _))| *term == u).flat_map(|(at, &(_, place))| {
         let (before, after) = (text.places[..at].iter().rev(), text.places[at + 1..].iter());
-        let near = before.take(REACH as usize).chain(after.take(REACH as usize));
-        near.map(move |&(v, other)| (v, place.abs_diff(other).max(1))).filter(|&(_, distance)| distance <= REACH)
+        let near = before.take(MAX_DISTANCE as usize).chain(after.take(MAX_DISTANCE as usize));
+        near.map(move |&(v, other)| (v, place.abs_diff(other).max(1))).filter(|&(_, distance)| distance <= MAX_DISTANCE)
     })
 }
 
 fn passages(text: &Text) -> impl Iterator<Item = Text> {
-    text.places.chunk_by(|a, b| a.1 / PASSAGE == b.1 / PASSAGE).map(|places| Text::new(places.to_vec(), 0))
+    text.places.chunk_by(|a, b| a.1 / PASSAGE_WORDS == b.1 / PASSAGE_WORDS).map(|places| Text::new(places.to_vec(), 0))
 }
 
 #[cfg(test)]

@@ -20,15 +20,15 @@ use foldhash::HashSet;
 use crate::rank::text::{Term, Text, Weighted, best};
 use crate::stats::Sum;
 
-const SUGGESTIONS: usize = 50;
+const MAX_SUGGESTIONS: usize = 50;
 
 /// Sums `scores` by term, and returns the best terms that are not in the query.
 fn suggest(query: &[(Term, f32)], scores: impl IntoIterator<Item = (Term, f32)>) -> Weighted {
     let own: HashSet<_> = query.iter().map(|(term, _)| *term).collect();
-    best(summed(scores).into_iter().filter(|(term, _)| !own.contains(term)), SUGGESTIONS)
+    best(summed(scores).into_iter().filter(|(term, _)| !own.contains(term)), MAX_SUGGESTIONS)
 }
 
-fn tally(scores: impl IntoIterator<Item = (Term, f32)>) -> Sum {
+fn accumulate(scores: impl IntoIterator<Item = (Term, f32)>) -> Sum {
     let mut sum = Sum::default();
     for (term, score) in scores {
         sum.add(term as usize, score);
@@ -38,7 +38,7 @@ fn tally(scores: impl IntoIterator<Item = (Term, f32)>) -> Sum {
 
 /// Sums `scores` by term, and returns the sums in order of term number.
 fn summed(scores: impl IntoIterator<Item = (Term, f32)>) -> Weighted {
-    tally(scores).into_sparse().0
+    accumulate(scores).into_sparse().0
 }
 
 /// Yields a 1 for each distinct term of each text, so that the sums by term are document frequencies.
@@ -78,7 +78,7 @@ mod tests {
     }
 
     #[test]
-    fn nothing_to_go_on_suggests_nothing() {
+    fn empty_input_gives_no_suggestions() {
         let same: &[Term] = &[1, 2];
         for texts in [texts(&[]), texts(&[&[], &[]]), texts(&[&[1]]), texts(&[same; 4])] {
             for query in [&[][..], &[(100_000, 1.0)], &[(1, 0.0)]] {

@@ -11,8 +11,8 @@ const MAX_EPOCHS: usize = 80;
 /// Training ends after this many epochs in which the validation loss has not fallen.
 const PATIENCE: usize = 8;
 /// One row in this many of each class is held out for validation.
-const HELD_OUT: usize = 4;
-const STEP: f32 = 2.0;
+const VALIDATION_INTERVAL: usize = 4;
+const LEARNING_RATE: f32 = 2.0;
 const MOMENTUM: f32 = 0.9;
 
 pub struct HiddenLayerNetwork;
@@ -93,10 +93,10 @@ impl Rows {
 impl Network {
     /// Returns `None` until both classes have a row to spare for validation.
     pub fn fit(x: &Array2<f32>, labels: &[bool], units: usize) -> Option<Self> {
-        let mut met = [0; 2];
+        let mut seen = [0; 2];
         let (held_out, kept): (Vec<_>, Vec<_>) = (0..labels.len()).partition(|&row| {
-            met[usize::from(labels[row])] += 1;
-            met[usize::from(labels[row])] % HELD_OUT == 0
+            seen[usize::from(labels[row])] += 1;
+            seen[usize::from(labels[row])] % VALIDATION_INTERVAL == 0
         });
         let (training, validation) = (Rows::new(x, labels, &kept)?, Rows::new(x, labels, &held_out)?);
         // The initial weights must differ between hidden units, and be the same on every run.
@@ -105,7 +105,7 @@ impl Network {
         };
         let mut weights = Weights::from_shape_fn((x.ncols() + 2, units + 1), start);
         let mut velocity = Weights::zeros(weights.dim());
-        let rate = if units == 0 { STEP } else { STEP / 4.0 };
+        let rate = if units == 0 { LEARNING_RATE } else { LEARNING_RATE / 4.0 };
         let mut best_loss = f32::INFINITY;
         let mut best_epoch = 0;
         let mut best_weights = weights.clone();

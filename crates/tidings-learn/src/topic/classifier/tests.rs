@@ -122,7 +122,7 @@ fn the_classifiers_agree_with_scikit_learn_whichever_class_is_the_majority() {
 }
 
 #[test]
-fn a_hidden_layer_learns_what_no_line_can() {
+fn a_hidden_layer_learns_xor() {
     let corners = [[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]];
     let x = Array2::from_shape_fn((60, 2), |(row, column)| corners[(row + row / 8) % 4][column]);
     let labels: Vec<_> = x.rows().into_iter().map(|row| row[0] == row[1]).collect();
