@@ -12,12 +12,12 @@ use tidings_match::matcher::Slot;
 use tidings_match::text::{Language, Word};
 
 /// The background is rebuilt whenever the stream has grown by a quarter, and at least once in this many items.
-const REFRESH: u64 = 1000;
+const MAX_REFRESH_INTERVAL: u64 = 1000;
 /// A passage has as many words as the mean item, within these bounds.
 const MIN_PASSAGE_WORDS: f32 = 60.0;
 const MAX_PASSAGE_WORDS: f32 = 200.0;
 /// A body is also scored by passages if it is at least this many passages long.
-const LONG: usize = 4;
+const MIN_PASSAGES: usize = 4;
 /// The factor on a passage's score. The best of many passages is partly chance, so it counts for less than a whole
 /// item.
 pub const PASSAGE_DISCOUNT: f32 = 0.9;
@@ -30,7 +30,7 @@ pub struct Corpus {
     /// The background is rebuilt only while there are topics.
     pub(super) background: Arc<Background>,
     /// How many items had arrived when the background was built.
-    taken_at: u64,
+    refreshed_at: u64,
     pub(super) topics: BTreeSet<Slot>,
     pub(super) weights: WeightIndex,
 }
@@ -42,7 +42,7 @@ impl Corpus {
             vocabulary: Vocabulary::default(),
             recent: VecDeque::new(),
             background: Arc::default(),
-            taken_at: 0,
+            refreshed_at: 0,
             topics: BTreeSet::new(),
             weights: WeightIndex::default(),
         }
@@ -59,26 +59,26 @@ impl Corpus {
         self.recent.push_back((arrival, bag));
     }
 
-    pub(super) fn join(&mut self, slot: Slot, seen: u64) {
-        if seen > self.taken_at + (self.taken_at / 20).min(REFRESH) {
+    pub(super) fn add_topic(&mut self, slot: Slot, seen: u64) {
+        if seen > self.refreshed_at + (self.refreshed_at / 20).min(MAX_REFRESH_INTERVAL) {
             self.refresh(seen);
         }
         self.topics.insert(slot);
     }
 
-    pub(super) fn leave(&mut self, slot: Slot) {
+    pub(super) fn remove_topic(&mut self, slot: Slot) {
         self.topics.remove(&slot);
         self.weights.remove(slot);
     }
 
     /// Returns the item count at which the background is next rebuilt, or `None` if no topic uses it.
     pub(super) fn next_refresh(&self) -> Option<u64> {
-        (!self.topics.is_empty()).then(|| self.taken_at + (self.taken_at / 4).clamp(10, REFRESH))
+        (!self.topics.is_empty()).then(|| self.refreshed_at + (self.refreshed_at / 4).clamp(10, MAX_REFRESH_INTERVAL))
     }
 
     pub(super) fn refresh(&mut self, seen: u64) {
         self.background = Arc::new(Background::new(&self.vocabulary, self.recent.iter()));
-        self.taken_at = seen;
+        self.refreshed_at = seen;
     }
 
     pub(super) fn recent(&self) -> impl DoubleEndedIterator<Item = &(u64, Arc<Bag>)> {
@@ -109,7 +109,7 @@ impl Corpus {
     pub(super) fn passages(&self, document: &Document) -> impl Iterator<Item = Range<usize>> + use<> {
         let words = document.text[1].tokens.len();
         let size = self.background.mean_words().clamp(MIN_PASSAGE_WORDS, MAX_PASSAGE_WORDS) as usize;
-        let last = if words >= LONG * size { words - size / 2 } else { 0 };
+        let last = if words >= MIN_PASSAGES * size { words - size / 2 } else { 0 };
         (0..last).step_by(size / 2).map(move |start| start..words.min(start + size))
     }
 }

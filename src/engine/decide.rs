@@ -116,7 +116,7 @@ impl Engine {
         let (mut items, counts): (Vec<_>, Vec<_>) = arrivals
             .into_par_iter()
             .with_min_len(if self.embedder.is_some() { 1 } else { 8 })
-            .map(|arrival| self.consider(arrival))
+            .map(|arrival| self.match_item(arrival))
             .unzip();
         let tallies = self.apply_thresholds(&mut items, &counts, versions);
         Batch { items, growth: Growth { items: counts, tallies } }
@@ -189,12 +189,12 @@ impl Engine {
 
     /// Finds the rules that match an item and the models that might deliver it. Also returns what the item adds to the
     /// statistics, unless it is an edit.
-    fn consider(&self, Arrival { item, time, kind }: Arrival) -> (Decided, Option<Counts>) {
+    fn match_item(&self, Arrival { item, time, kind }: Arrival) -> (Decided, Option<Counts>) {
         let document = self.document(item, time);
-        let Matches { slots: mut ruled, mut undecided, mut candidates, sighting } = self.matcher.matches(&document);
+        let Matches { slots: mut matched, mut undecided, mut candidates, sighting } = self.matcher.matches(&document);
         let mut near_misses = Vec::new();
         if !self.soft.is_empty() {
-            ruled.retain(|slot| {
+            matched.retain(|slot| {
                 let Some(soft) = self.soft.get(slot).and_then(|slot| self.entry(*slot)?.soft.as_ref()) else {
                     return true;
                 };
@@ -212,20 +212,24 @@ impl Engine {
         let degree =
             |slot| near_misses.binary_search_by_key(&slot, |(slot, _)| *slot).map_or(1.0, |at| near_misses[at].1);
         let is_rule_alone = |slot: &&Slot| self.by_rule_alone[slot.index()];
-        let mut hits = Vec::with_capacity(ruled.len());
-        hits.extend(ruled.iter().filter(is_rule_alone).map(|&slot| Hit { slot, degree: degree(slot), learned: None }));
+        let mut hits = Vec::with_capacity(matched.len());
+        hits.extend(matched.iter().filter(is_rule_alone).map(|&slot| Hit {
+            slot,
+            degree: degree(slot),
+            learned: None,
+        }));
         let bags: Vec<_> = self.corpora.iter().map(|corpus| Arc::new(Bag::of(&document, corpus.language))).collect();
         for (corpus, bag) in self.corpora.iter().zip(&bags).filter(|(corpus, _)| !corpus.topics.is_empty()) {
             let mut best = HashMap::<Slot, Learned>::default();
-            let starts = self.dense_scores(corpus, bag);
-            self.score(corpus, bag, None, &starts, &mut best, &mut undecided);
+            let dense_scores = self.dense_scores(corpus, bag);
+            self.score(corpus, bag, None, &dense_scores, &mut best, &mut undecided);
             for tokens in corpus.passages(&document) {
                 let passage = Bag::of_tokens(&document.text[1], tokens.clone(), corpus.language);
-                self.score(corpus, &passage, Some(tokens), &starts, &mut best, &mut undecided);
+                self.score(corpus, &passage, Some(tokens), &dense_scores, &mut best, &mut undecided);
             }
             candidates += best.len();
             let passes_rule = |slot: &Slot| {
-                self.entry(*slot).is_some_and(|entry| entry.rule.is_none()) || ruled.binary_search(slot).is_ok()
+                self.entry(*slot).is_some_and(|entry| entry.rule.is_none()) || matched.binary_search(slot).is_ok()
             };
             hits.extend(best.into_iter().filter(|(slot, _)| passes_rule(slot)).map(|(slot, learned)| Hit {
                 slot,
@@ -270,14 +274,14 @@ impl Engine {
         corpus: &Corpus,
         bag: &Bag,
         passage: Option<Range<usize>>,
-        starts: &[(Slot, f32)],
+        dense_scores: &[(Slot, f32)],
         best: &mut HashMap<Slot, Learned>,
         undecided: &mut Vec<(Slot, Undecided)>,
     ) {
         let weighed = corpus.background.weigh(bag);
         let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
         let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
-        for (slot, score) in corpus.weights.above_floor(vector(), starts) {
+        for (slot, score) in corpus.weights.above_floor(vector(), dense_scores) {
             match contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.predict(score, vector)) {
                 Ok(Some(opinion)) => {
                     if best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability) {
@@ -304,6 +308,6 @@ impl Engine {
                 topic.tally = tally;
             }
         }
-        self.keep_up();
+        self.refresh_backgrounds();
     }
 }

@@ -15,12 +15,12 @@ use super::decide::{Hit, Learned};
 use super::{Corpus, Engine, Entry, Tally};
 use crate::alert::{Alert, rounded};
 
-const FINDS_PER_TERM: usize = 3;
-const TERMS_SHOWN: usize = 6;
+const MAX_MATCHES_PER_TERM: usize = 3;
+const MAX_TERMS_SHOWN: usize = 6;
 /// An undelivered item counts as a near miss if its probability of relevance is above this.
 const MIN_NEAR_MISS_PROBABILITY: f32 = 0.02;
 /// The label, shown among the terms, for the part of a score that came from the embedding.
-const BY_MEANING: &str = "(similar meaning)";
+const EMBEDDING_LABEL: &str = "(similar meaning)";
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Explanation {
@@ -57,12 +57,12 @@ pub struct Term {
 }
 
 /// Scores single items against one model, without the weight index.
-struct Learner<'a> {
+struct Scorer<'a> {
     corpus: &'a Corpus,
     model: &'a Model,
 }
 
-impl<'a> Learner<'a> {
+impl<'a> Scorer<'a> {
     fn bag(&self, document: &Document, passage: Option<Range<usize>>) -> Bag {
         let language = self.corpus.language;
         passage
@@ -99,7 +99,7 @@ impl<'a> Learner<'a> {
     }
 
     /// Returns what the item's embedding adds to its score, if that is enough to show.
-    fn by_meaning(&self, document: &Document) -> Option<f32> {
+    fn embedding_contribution(&self, document: &Document) -> Option<f32> {
         if self.model.dense.is_empty() {
             return None;
         }
@@ -132,8 +132,8 @@ impl<'a> Learner<'a> {
 }
 
 impl Engine {
-    fn learner<'a>(&'a self, entry: &'a Entry) -> Option<Learner<'a>> {
-        Some(Learner { model: entry.topic.as_ref()?.model.as_ref()?, corpus: self.corpus(entry.language)? })
+    fn scorer<'a>(&'a self, entry: &'a Entry) -> Option<Scorer<'a>> {
+        Some(Scorer { model: entry.topic.as_ref()?.model.as_ref()?, corpus: self.corpus(entry.language)? })
     }
 
     /// Builds the alert for a hit. If finding the evidence fails or costs too much, the alert has no evidence.
@@ -146,17 +146,20 @@ impl Engine {
     fn evidence<'d>(&self, document: &'d Document, hit: &Hit) -> Vec<(Found<'d>, Option<f32>)> {
         let entry = self.entry(hit.slot);
         let rule = entry.and_then(|entry| self.tree(entry));
-        let mut evidence: Vec<_> =
-            rule.iter().flat_map(|rule| rule.evidence(document, FINDS_PER_TERM)).map(|found| (found, None)).collect();
-        if let Some((learner, learned)) = entry.and_then(|entry| self.learner(entry)).zip(hit.learned.as_ref()) {
-            let mut terms = learner.contributions(&learner.bag(document, learned.passage.clone()));
+        let mut evidence: Vec<_> = rule
+            .iter()
+            .flat_map(|rule| rule.evidence(document, MAX_MATCHES_PER_TERM))
+            .map(|found| (found, None))
+            .collect();
+        if let Some((scorer, learned)) = entry.and_then(|entry| self.scorer(entry)).zip(hit.learned.as_ref()) {
+            let mut terms = scorer.contributions(&scorer.bag(document, learned.passage.clone()));
             let min_weight = terms.first().map_or(0.0, |(_, top)| top / 10.0).max(0.001);
             let significant = terms.partition_point(|(_, weight)| *weight >= min_weight);
-            terms.truncate(significant.clamp(1, TERMS_SHOWN));
-            evidence.truncate(TERMS_SHOWN);
-            evidence.extend(learner.locate(document, learned.passage.clone(), &terms));
-            if let Some(weight) = learner.by_meaning(document) {
-                evidence.push((Found::Value(None, BY_MEANING.into()), Some(weight)));
+            terms.truncate(significant.clamp(1, MAX_TERMS_SHOWN));
+            evidence.truncate(MAX_TERMS_SHOWN);
+            evidence.extend(scorer.locate(document, learned.passage.clone(), &terms));
+            if let Some(weight) = scorer.embedding_contribution(document) {
+                evidence.push((Found::Value(None, EMBEDDING_LABEL.into()), Some(weight)));
             }
         }
         evidence
@@ -165,30 +168,30 @@ impl Engine {
     /// Returns the current score of an item that the profile did not deliver, if it came close to being delivered. An
     /// item far below the threshold says nothing about where the threshold should be.
     pub fn near_miss(&self, id: &str, document: &Document) -> Option<Reading> {
-        let opinion = self.learner(self.named(id)?.1)?.best(document)?.opinion;
+        let opinion = self.scorer(self.entry_by_id(id)?.1)?.best(document)?.opinion;
         (opinion.probability > MIN_NEAR_MISS_PROBABILITY).then_some(opinion.reading)
     }
 
     /// Returns the arrival numbers of recent items with their probabilities of relevance, nearest to one half first.
     pub fn least_sure(&self, id: &str) -> Vec<(u64, f32)> {
-        let Some(learner) = self.named(id).and_then(|(_, entry)| self.learner(entry)) else { return Vec::new() };
+        let Some(scorer) = self.entry_by_id(id).and_then(|(_, entry)| self.scorer(entry)) else { return Vec::new() };
         let weights: foldhash::HashMap<_, _> =
-            learner.model.weights.iter().map(|(term, weight)| (term, *weight)).collect();
+            scorer.model.weights.iter().map(|(term, weight)| (term, *weight)).collect();
         let opinion = |(arrival, bag): &(u64, std::sync::Arc<Bag>)| {
-            let weighed = learner.corpus.background.weigh(bag);
+            let weighed = scorer.corpus.background.weigh(bag);
             let vector = || weighed.iter().map(|((term, _), weight)| (*term, *weight));
-            let score = learner.dense_score(bag)
+            let score = scorer.dense_score(bag)
                 + vector().filter_map(|(term, value)| Some(value * weights.get(term)?)).sum::<f32>();
-            Some((*arrival, learner.model.predict(score, vector)?.probability))
+            Some((*arrival, scorer.model.predict(score, vector)?.probability))
         };
-        let mut items: Vec<_> = learner.corpus.recent().rev().filter_map(opinion).collect();
+        let mut items: Vec<_> = scorer.corpus.recent().rev().filter_map(opinion).collect();
         items.sort_by(|a, b| (a.1 - 0.5).abs().total_cmp(&(b.1 - 0.5).abs()));
         items
     }
 
     /// Returns whether an item satisfies a profile's rule. The result is true if there is no such rule or profile.
     pub fn passes_rule(&self, id: &str, document: &Document) -> Result<bool, Undecided> {
-        let Some((_, entry)) = self.named(id) else { return Ok(true) };
+        let Some((_, entry)) = self.entry_by_id(id) else { return Ok(true) };
         document.evaluate(|| {
             self.tree(entry).is_none_or(|rule| rule.matches(document))
                 && entry.soft.as_ref().is_none_or(|soft| soft.degree(document) >= soft.threshold)
@@ -197,12 +200,12 @@ impl Engine {
 
     /// Returns the keys under which the matcher indexes the rule, or `None` if the rule has to be run on every item.
     pub fn keys(&self, id: &str) -> Option<Vec<String>> {
-        self.matcher.keys(self.named(id)?.0)
+        self.matcher.keys(self.entry_by_id(id)?.0)
     }
 
     /// Returns `None` if there is no such profile.
     pub fn explain(&self, id: &str, document: &Document) -> Option<Explanation> {
-        let (_, entry) = self.named(id)?;
+        let (_, entry) = self.entry_by_id(id)?;
         let profile = id.to_owned();
         let item = document.item.id().to_owned();
         let keys = self.keys(id);
@@ -251,28 +254,29 @@ impl Engine {
     /// Returns whether the item scores above the threshold, and the details to show. Returns `None` if there is no
     /// model.
     fn scoring(&self, entry: &Entry, document: &Document) -> Option<(bool, Scoring)> {
-        let learner = self.learner(entry)?;
+        let scorer = self.scorer(entry)?;
         let topic = entry.topic.as_ref()?;
-        let best = learner.best(document);
+        let best = scorer.best(document);
         let probability = best.as_ref().map_or(0.0, |best| best.opinion.probability);
         let reading = best.as_ref().map_or(Reading { evidence: 0.0 }, |best| best.opinion.reading);
-        let threshold = learner.model.threshold(reading, topic.threshold_inputs(&topic.tally, self.seen + 1));
+        let threshold = scorer.model.threshold(reading, topic.threshold_inputs(&topic.tally, self.seen + 1));
         let passage = best.and_then(|best| best.passage);
-        let mut terms = learner.contributions(&learner.bag(document, passage.clone()));
+        let mut terms = scorer.contributions(&scorer.bag(document, passage.clone()));
         let lacks = |(term, weight): &&(Word, f32)| *weight > 0.0 && terms.iter().all(|(held, _)| *held != term);
         let missing =
-            learner.model.weights.iter().filter(lacks).take(TERMS_SHOWN).map(|(term, _)| term.to_string()).collect();
+            scorer.model.weights.iter().filter(lacks).take(MAX_TERMS_SHOWN).map(|(term, _)| term.to_string()).collect();
         terms.sort_by(|a, b| b.1.abs().total_cmp(&a.1.abs()));
-        terms.truncate(2 * TERMS_SHOWN);
+        terms.truncate(2 * MAX_TERMS_SHOWN);
         let term = |(found, weight): (Found, Option<f32>)| match found {
             Found::Text(_, passage, bytes) => {
                 Some(Term { text: passage.text[bytes].to_owned(), weight: rounded(weight?) })
             }
             _ => None,
         };
-        let meaning =
-            learner.by_meaning(document).map(|weight| Term { text: BY_MEANING.into(), weight: rounded(weight) });
-        let terms = learner.locate(document, passage, &terms).into_iter().filter_map(term).chain(meaning).collect();
+        let meaning = scorer
+            .embedding_contribution(document)
+            .map(|weight| Term { text: EMBEDDING_LABEL.into(), weight: rounded(weight) });
+        let terms = scorer.locate(document, passage, &terms).into_iter().filter_map(term).chain(meaning).collect();
         Some((
             probability > threshold,
             Scoring { score: rounded(probability), threshold: rounded(threshold), terms, missing },

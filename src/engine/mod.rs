@@ -47,7 +47,7 @@ use crate::account::{OPERATOR, UserId};
 use crate::profile::{Profile, ProfileError};
 
 /// A rule of at least this many bytes keeps its syntax tree. A shorter one is parsed again when the tree is needed.
-const KEPT_RULE: usize = 2048;
+const MIN_CACHED_RULE_BYTES: usize = 2048;
 
 /// A profile that has been validated, so that installing it cannot fail.
 pub struct Compiled {
@@ -103,21 +103,21 @@ struct Entry {
     trusted: bool,
     notify: Box<[String]>,
     topic: Option<Box<Topic>>,
-    soft: Option<Box<Softness>>,
+    soft: Option<Box<SoftRule>>,
     /// How many alerts the profile delivers at each scheduled run, or 0 if it has no schedule.
     best: u16,
 }
 
 /// A soft rule. The matcher holds a loosened form of the rule, whose matches are only candidates: each must then reach
 /// `threshold` under the rule as written.
-struct Softness {
+struct SoftRule {
     model: Soft,
     threshold: f32,
     /// The rule as written. It is set when the profile is installed.
     strict: Option<Clause>,
 }
 
-impl Softness {
+impl SoftRule {
     /// Returns 1 for an item that satisfies the rule, and the degree of satisfaction for any other.
     fn degree(&self, document: &Document) -> f32 {
         let strict = self.strict.as_ref().filter(|rule| !rule.matches(document));
@@ -126,7 +126,7 @@ impl Softness {
 }
 
 /// Returns the p-norm degree to which an item satisfies a rule. Returns 0, which ranks last, if evaluation fails.
-fn fullness(rule: &Clause, document: &Document) -> f32 {
+fn pnorm_degree(rule: &Clause, document: &Document) -> f32 {
     document.evaluate(|| rule.degree(Soft::Pnorm, document)).unwrap_or(0.0)
 }
 
@@ -153,9 +153,9 @@ pub struct Engine {
     /// A counter that rises whenever a model becomes out of date.
     revision: u64,
     /// Topics to train because their profile or judgements changed.
-    urgent: VecDeque<Slot>,
-    /// Topics to train because the stream has grown. These wait until `urgent` is empty.
-    upkeep: VecDeque<Slot>,
+    urgent_queue: VecDeque<Slot>,
+    /// Topics to train because the stream has grown. These wait until `urgent_queue` is empty.
+    upkeep_queue: VecDeque<Slot>,
 }
 
 impl Engine {
@@ -197,7 +197,7 @@ impl Engine {
         self.entries[slot.index()].as_ref()
     }
 
-    fn named(&self, id: &str) -> Option<(Slot, &Entry)> {
+    fn entry_by_id(&self, id: &str) -> Option<(Slot, &Entry)> {
         let slot = *self.slots.get(id)?;
         Some((slot, self.entry(slot)?))
     }
@@ -221,7 +221,7 @@ impl Engine {
         let degree = match self.tree(entry) {
             Some(tree) if hit.learned.is_none() => {
                 let strict = entry.soft.as_ref().and_then(|soft| soft.strict.as_ref());
-                fullness(strict.unwrap_or(&tree), document)
+                pnorm_degree(strict.unwrap_or(&tree), document)
             }
             _ => 0.0,
         };
@@ -233,7 +233,7 @@ impl Engine {
         let language = profile.language.as_deref().and_then(|name| name.parse().ok()).unwrap_or(self.language);
         let rule = profile.rule.as_deref().filter(|_| !profile.learns());
         let rule = rule.and_then(|rule| rule::parse(rule, language, &self.lists).ok());
-        score + rule.map_or(0.0, |rule| fullness(&rule, document))
+        score + rule.map_or(0.0, |rule| pnorm_degree(&rule, document))
     }
 
     /// Validates a profile and prepares it for [`Self::install`]. `examples` are the profile's examples as whole items,
@@ -255,7 +255,7 @@ impl Engine {
         let soft = profile
             .soft
             .zip(profile.threshold)
-            .map(|(model, threshold)| Box::new(Softness { model, threshold: threshold as f32, strict: None }));
+            .map(|(model, threshold)| Box::new(SoftRule { model, threshold: threshold as f32, strict: None }));
         let entry = Entry {
             rule: profile.rule.as_deref().map(Box::from),
             tree: None,
@@ -283,7 +283,7 @@ impl Engine {
             Slot(self.entries.len() as u32 - 1)
         });
         if let Some(rule) = rule {
-            self.file_rule(slot, &mut entry, rule);
+            self.index_rule(slot, &mut entry, rule);
         }
         let language = entry.language;
         let fits = |topic: &Topic| {
@@ -304,15 +304,15 @@ impl Engine {
         self.entries[slot.index()] = Some(entry);
         if learns {
             let seen = self.seen;
-            self.corpus_mut(language).join(slot, seen);
+            self.corpus_mut(language).add_topic(slot, seen);
             self.index_model(slot);
             if !is_current {
-                self.outdate(slot, Priority::Urgent);
+                self.mark_stale(slot, Priority::Urgent);
             }
         }
     }
 
-    fn file_rule(&mut self, slot: Slot, entry: &mut Entry, mut rule: Clause) {
+    fn index_rule(&mut self, slot: Slot, entry: &mut Entry, mut rule: Clause) {
         if let Some(soft) = &mut entry.soft {
             let loosened = rule.loosened();
             soft.strict = Some(std::mem::replace(&mut rule, loosened));
@@ -326,7 +326,8 @@ impl Engine {
             }
         }
         // Compiling a regular expression costs far more than keeping it.
-        let keeps_tree = entry.soft.is_some() || text.len() >= KEPT_RULE || (text.contains('/') && rule.has_regex());
+        let keeps_tree =
+            entry.soft.is_some() || text.len() >= MIN_CACHED_RULE_BYTES || (text.contains('/') && rule.has_regex());
         entry.tree = keeps_tree.then(|| Box::new(rule));
     }
 
@@ -345,7 +346,7 @@ impl Engine {
             }
         }
         if entry.topic.is_some() {
-            self.corpus_mut(entry.language).leave(slot);
+            self.corpus_mut(entry.language).remove_topic(slot);
         }
         self.free.push(slot);
         Some(entry)
@@ -366,7 +367,7 @@ impl Engine {
         for slot in self.list_users.get(name.to_lowercase().as_str()).cloned().unwrap_or_default() {
             let Some(mut entry) = self.entries[slot.index()].take() else { continue };
             if let Some(Ok(rule)) = entry.rule.as_deref().map(|rule| rule::parse(rule, entry.language, &self.lists)) {
-                self.file_rule(slot, &mut entry, rule);
+                self.index_rule(slot, &mut entry, rule);
             }
             self.entries[slot.index()] = Some(entry);
         }

@@ -119,7 +119,7 @@ fn weight(engine: &Engine, term: &str) -> f32 {
 }
 
 #[test]
-fn noes_alone_teach_and_never_drop_the_statement() {
+fn non_relevant_judgements_alone_train_and_never_drop_the_statement() {
     let mut engine = engine_with(json!({"id": "p", "about": "wheat"}));
     let before = engine.model("p").unwrap().1.clone();
     for n in 0..40 {
@@ -191,13 +191,13 @@ fn one_relevant_paragraph_in_a_long_report_is_found() {
 }
 
 #[test]
-fn what_is_remembered_and_the_model_stay_bounded() {
+fn the_training_set_and_the_model_stay_bounded() {
     let mut engine = engine_with(json!({"id": "p", "about": "wheat", "classifier": "none"}));
     for n in 0..3 * REMEMBERED {
         engine.judge("p", story(n), 0, Some((n % 2 == 0).into()), None);
     }
     engine.train_all();
-    let training_set = &engine.named("p").unwrap().1.topic.as_ref().unwrap().training_set;
+    let training_set = &engine.entry_by_id("p").unwrap().1.topic.as_ref().unwrap().training_set;
     assert_eq!((training_set.judgements.len(), training_set.judged as usize), (2 * REMEMBERED, 3 * REMEMBERED));
     assert!(engine.model("p").unwrap().1.weights.len() <= 201);
 }

@@ -57,9 +57,9 @@ pub struct Topic {
     pub daily_cap: Option<u32>,
     pub tally: Tally,
     /// The engine's revision when the model last became out of date.
-    pub wanted: u64,
+    pub wanted_revision: u64,
     /// The revision that the model reflects.
-    pub trained: u64,
+    pub trained_revision: u64,
     pub in_training: bool,
     /// The most urgent queue in which the topic is waiting, if any.
     pub queued: Option<Priority>,
@@ -132,8 +132,8 @@ impl Topic {
         self.tally = history.tally;
         self.model = history.model;
         self.training_set.judged = history.judged;
-        self.wanted = revision;
-        self.trained = revision;
+        self.wanted_revision = revision;
+        self.trained_revision = revision;
     }
 
     /// Replaces any earlier judgement of the item. With no verdict, only withdraws the earlier one.

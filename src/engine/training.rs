@@ -14,7 +14,7 @@ use super::Engine;
 use super::topic::Topic;
 
 /// Without feedback, a model is retrained once the stream has grown by a quarter, or by this many items.
-const LONGEST_UNTRAINED: u64 = 50_000;
+const MAX_RETRAIN_INTERVAL: u64 = 50_000;
 
 /// Which queue a topic waits in. The variants are in ascending order of urgency.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -57,18 +57,18 @@ impl Engine {
 
     /// Records a judgement, or withdraws one if there is no verdict. Does nothing for a profile that does not learn.
     pub fn judge(&mut self, id: &str, item: Item, arrival: u64, verdict: Option<Verdict>, reading: Option<Reading>) {
-        let Some((slot, language)) = self.named(id).map(|(slot, entry)| (slot, entry.language)) else { return };
+        let Some((slot, language)) = self.entry_by_id(id).map(|(slot, entry)| (slot, entry.language)) else { return };
         if let Some(topic) = self.topic_mut(slot) {
             topic.judge(item, arrival, verdict, reading, language);
-            self.outdate(slot, Priority::Urgent);
+            self.mark_stale(slot, Priority::Urgent);
         }
     }
 
-    pub(super) fn outdate(&mut self, slot: Slot, priority: Priority) {
+    pub(super) fn mark_stale(&mut self, slot: Slot, priority: Priority) {
         self.revision += 1;
         let revision = self.revision;
         if let Some(topic) = self.topic_mut(slot) {
-            topic.wanted = revision;
+            topic.wanted_revision = revision;
         }
         self.enqueue(slot, priority);
     }
@@ -82,13 +82,13 @@ impl Engine {
         };
         topic.queued = Some(priority);
         match priority {
-            Priority::Urgent => self.urgent.push_back(slot),
-            Priority::Upkeep => self.upkeep.push_back(slot),
+            Priority::Urgent => self.urgent_queue.push_back(slot),
+            Priority::Upkeep => self.upkeep_queue.push_back(slot),
         }
     }
 
     /// Rebuilds each background that is due, and queues the models that the stream has outgrown.
-    pub(super) fn keep_up(&mut self) {
+    pub(super) fn refresh_backgrounds(&mut self) {
         let seen = self.seen;
         let mut slots = Vec::new();
         for corpus in self.corpora.iter_mut().filter(|corpus| corpus.next_refresh().is_some_and(|due| due <= seen)) {
@@ -98,23 +98,23 @@ impl Engine {
         for slot in slots {
             let trained_at =
                 self.topic_mut(slot).and_then(|topic| topic.model.as_ref()).map_or(0, |model| model.trained_at);
-            if seen >= trained_at + (trained_at / 4).min(LONGEST_UNTRAINED) {
-                self.outdate(slot, Priority::Upkeep);
+            if seen >= trained_at + (trained_at / 4).min(MAX_RETRAIN_INTERVAL) {
+                self.mark_stale(slot, Priority::Upkeep);
             }
         }
     }
 
     pub fn jobs_waiting(&self) -> usize {
-        self.urgent.len() + self.upkeep.len()
+        self.urgent_queue.len() + self.upkeep_queue.len()
     }
 
     pub fn next_job(&mut self) -> Option<Job> {
         loop {
-            let slot = self.urgent.pop_front().or_else(|| self.upkeep.pop_front())?;
+            let slot = self.urgent_queue.pop_front().or_else(|| self.upkeep_queue.pop_front())?;
             let Some(topic) = self.topic_mut(slot).filter(|topic| topic.queued.is_some()) else { continue };
             topic.queued = None;
             topic.in_training = true;
-            let revision = topic.wanted;
+            let revision = topic.wanted_revision;
             let training_set = topic.training_set.clone();
             let entry = self.entry(slot)?;
             let background = self.corpus(entry.language)?.background.clone();
@@ -126,11 +126,11 @@ impl Engine {
     /// been replaced or removed since the job was handed out.
     pub fn accept(&mut self, Trained { id, revision, model }: Trained) -> Option<Word> {
         let slot = *self.slots.get(&id)?;
-        let topic = self.topic_mut(slot).filter(|topic| revision > topic.trained)?;
+        let topic = self.topic_mut(slot).filter(|topic| revision > topic.trained_revision)?;
         topic.model = Some(model);
-        topic.trained = revision;
+        topic.trained_revision = revision;
         topic.in_training = false;
-        let is_current = topic.wanted == revision;
+        let is_current = topic.wanted_revision == revision;
         self.index_model(slot);
         if !is_current {
             self.enqueue(slot, Priority::Urgent);
@@ -162,13 +162,13 @@ impl Engine {
 
     /// Returns whether a profile's model reflects every change up to `revision`.
     pub fn is_trained(&self, id: &str, revision: u64) -> bool {
-        let topic = self.named(id).and_then(|(_, entry)| entry.topic.as_ref());
-        topic.is_none_or(|topic| topic.trained >= topic.wanted.min(revision))
+        let topic = self.entry_by_id(id).and_then(|(_, entry)| entry.topic.as_ref());
+        topic.is_none_or(|topic| topic.trained_revision >= topic.wanted_revision.min(revision))
     }
 
     /// Yields the ids of the profiles that were queued for training because the stream has grown.
     pub fn in_upkeep(&self) -> impl Iterator<Item = &str> {
-        self.upkeep.iter().map(|slot| self.id_of(*slot))
+        self.upkeep_queue.iter().map(|slot| self.id_of(*slot))
     }
 
     /// Yields the ids of the learned profiles that have no model yet.
@@ -181,7 +181,7 @@ impl Engine {
     }
 
     pub fn model(&self, id: &str) -> Option<(Language, &Model)> {
-        let (_, entry) = self.named(id)?;
+        let (_, entry) = self.entry_by_id(id)?;
         Some((entry.language, entry.topic.as_ref()?.model.as_ref()?))
     }
 }

@@ -11,8 +11,8 @@ use crate::alert::Alert;
 use crate::profile::{Profile, ProfileError};
 
 /// How many items are tried between checks of whether to stop.
-const PART: usize = 16;
-const MOST_UNDECIDED: usize = 10;
+const BATCH_SIZE: usize = 16;
+const MAX_UNDECIDED: usize = 10;
 
 pub struct Trial {
     engine: Engine,
@@ -58,8 +58,8 @@ impl Trial {
     pub fn run(&mut self, items: &[Past], should_stop: impl Fn() -> bool) -> TrialRun {
         let arrival = |(_, time, item): &Past| Arrival { item: item.clone(), time: *time, kind: Kind::Edit };
         let mut run = TrialRun::default();
-        for part in items.chunks(PART) {
-            if should_stop() || run.undecided.len() >= MOST_UNDECIDED {
+        for part in items.chunks(BATCH_SIZE) {
+            if should_stop() || run.undecided.len() >= MAX_UNDECIDED {
                 break;
             }
             let batch = self.engine.decide(part.iter().map(arrival).collect());

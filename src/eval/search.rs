@@ -12,9 +12,9 @@ use crate::search::index::Indexer;
 use crate::search::query::{Archive, Selection, Setting};
 use crate::store::{Durability, Store};
 
-const DEPTH: usize = 1000;
+const MAX_RESULTS: usize = 1000;
 /// How many of the top results are judged for feedback. It is also the cut-off of nDCG.
-const PAGE: usize = 10;
+const PAGE_SIZE: usize = 10;
 
 /// The measures of one topic, or their means over several.
 #[derive(Default, Serialize)]
@@ -36,8 +36,8 @@ fn average_precision(ranked: &[u64], relevant: &HashSet<u64>) -> f64 {
 /// Every relevant item has a gain of 1.
 fn ndcg(ranked: &[u64], relevant: &HashSet<u64>) -> f64 {
     let gain = |at: usize| 1.0 / (at as f64 + 2.0).log2();
-    let found = ranked.iter().take(PAGE).enumerate().filter(|(_, item)| relevant.contains(item));
-    found.map(|(at, _)| gain(at)).sum::<f64>() / (0..relevant.len().min(PAGE)).map(gain).sum::<f64>()
+    let found = ranked.iter().take(PAGE_SIZE).enumerate().filter(|(_, item)| relevant.contains(item));
+    found.map(|(at, _)| gain(at)).sum::<f64>() / (0..relevant.len().min(PAGE_SIZE)).map(gain).sum::<f64>()
 }
 
 impl Ranking {
@@ -57,12 +57,14 @@ impl Ranking {
     fn of(archive: &mut Archive, selection: Selection, mut relevant: HashSet<u64>) -> Result<Self> {
         let mut search = |selection: &Selection| {
             archive.allow(Duration::from_secs(3600));
-            anyhow::Ok(archive.find(selection)?.items.into_iter().take(DEPTH).map(|(item, _)| item).collect::<Vec<_>>())
+            anyhow::Ok(
+                archive.find(selection)?.items.into_iter().take(MAX_RESULTS).map(|(item, _)| item).collect::<Vec<_>>(),
+            )
         };
         let ranked = search(&selection)?;
         let mut ranking =
             Self { map: average_precision(&ranked, &relevant), ndcg10: ndcg(&ranked, &relevant), ..Self::default() };
-        let (seen, rest) = ranked.split_at(ranked.len().min(PAGE));
+        let (seen, rest) = ranked.split_at(ranked.len().min(PAGE_SIZE));
         let (like, unlike): (Vec<u64>, Vec<u64>) = seen.iter().partition(|item| relevant.contains(item));
         for item in &like {
             relevant.remove(item);

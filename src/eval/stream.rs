@@ -33,7 +33,7 @@ pub struct Topic {
 /// The contents of `stream.json`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct About {
+struct StreamSettings {
     warmup: usize,
     language: Option<String>,
 }
@@ -66,8 +66,9 @@ impl Stream {
         let items = read(folder, "items", |record| record.into_item(&Mapping::default()))?;
         let profiles: Vec<Profile> = read(folder, "topics", |record| typed(&record.into_value()?))?;
         let settings = folder.join("stream.json");
-        let about: About = if settings.exists() { typed(&read_json(&settings)?)? } else { About::default() };
-        let about = About { warmup: if has_warmup { about.warmup } else { 0 }, ..about };
+        let about: StreamSettings =
+            if settings.exists() { typed(&read_json(&settings)?)? } else { StreamSettings::default() };
+        let about = StreamSettings { warmup: if has_warmup { about.warmup } else { 0 }, ..about };
         let places: HashMap<_, _> =
             items.iter().enumerate().skip(about.warmup).map(|(place, item)| (item.id(), place)).collect();
         let qrels = folder.join("qrels.txt");
