@@ -2,13 +2,14 @@
 //!
 //! It is synchronous and deterministic, and does no I/O. `serve`, `match` and `eval` all run it.
 //!
-//! - This file compiles, installs and removes profiles.
+//! - `compile` validates a profile, and this file installs and removes it.
 //! - `decide` matches a batch of items, and then counts it in the statistics.
 //! - `topic` holds the state of a profile that learns, and `training` schedules its training.
 //! - `corpus` holds the statistics and models of one language.
 //! - `explain` finds the evidence for alerts and explanations.
 //! - `trial` tries a profile on past items.
 
+mod compile;
 mod corpus;
 mod decide;
 mod embedding;
@@ -26,6 +27,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+pub use compile::Compiled;
 pub use corpus::Corpus;
 pub use decide::{Arrival, Decided, Growth, Hit, Kind, Version};
 pub use embedding::embed_items;
@@ -35,7 +37,7 @@ pub use training::Trained;
 pub use trial::{Past, Trial};
 
 use tidings_embed::Embedder;
-use tidings_match::item::{Document, Item};
+use tidings_match::item::Document;
 use tidings_match::matcher::{Matcher, Prefilter, Slot};
 use tidings_match::panics::panic_point;
 use tidings_match::rule::{self, Clause, Lists, Soft};
@@ -43,18 +45,11 @@ use tidings_match::text::{Language, Word};
 
 use self::topic::Topic;
 use self::training::Priority;
-use crate::account::{OPERATOR, UserId};
-use crate::profile::{Profile, ProfileError};
+use crate::account::UserId;
+use crate::profile::Profile;
 
 /// A rule of at least this many bytes keeps its syntax tree. A shorter one is parsed again when the tree is needed.
 const MIN_CACHED_RULE_BYTES: usize = 2048;
-
-/// A profile that has been validated, so that installing it cannot fail.
-pub struct Compiled {
-    id: Word,
-    entry: Entry,
-    rule: Option<Clause>,
-}
 
 /// The recipients of a profile's alerts.
 #[derive(Clone, Copy, Default)]
@@ -63,34 +58,6 @@ pub struct Audience<'a> {
     pub notify: &'a [String],
     /// Whether the destinations in `notify` may be at any address.
     pub trusted: bool,
-}
-
-impl Compiled {
-    pub fn id(&self) -> &str {
-        &self.id
-    }
-
-    /// Sets the owner, which is the operator by default.
-    pub fn owned_by(mut self, owner: UserId) -> Self {
-        self.entry.owner = owner;
-        self
-    }
-
-    /// Returns the language in which the profile learns, or `None` if it does not learn.
-    pub fn learns_in(&self) -> Option<Language> {
-        self.entry.topic.as_ref().map(|_| self.entry.language)
-    }
-
-    /// Returns the owner, and the bytes of memory that the rule's regular expressions take. Returns `None` for a
-    /// trusted profile, such as one from the operator's own files.
-    pub fn regex_use(&self) -> Option<(UserId, usize)> {
-        (!self.entry.trusted).then(|| (self.entry.owner, self.rule.as_ref().map_or(0, Clause::regex_bytes)))
-    }
-
-    /// Returns the rule's text and its syntax tree.
-    pub fn rule(&self) -> Option<(&str, &Clause)> {
-        self.entry.rule.as_deref().zip(self.rule.as_ref())
-    }
 }
 
 /// An active profile. The struct is kept small, since there may be millions.
@@ -234,41 +201,6 @@ impl Engine {
         let rule = profile.rule.as_deref().filter(|_| !profile.learns());
         let rule = rule.and_then(|rule| rule::parse(rule, language, &self.lists).ok());
         score + rule.map_or(0.0, |rule| pnorm_degree(&rule, document))
-    }
-
-    /// Validates a profile and prepares it for [`Self::install`]. `examples` are the profile's examples as whole items,
-    /// each with its arrival number, or 0 if it has none.
-    pub fn compile(
-        &self,
-        profile: &Profile,
-        examples: &[(u64, Item)],
-        trusted: bool,
-    ) -> Result<Compiled, ProfileError> {
-        profile.check()?;
-        let language = profile.language.as_deref().map_or(Ok(self.language), str::parse)?;
-        let rule = profile.rule.as_deref().map(|rule| rule::parse(rule, language, &self.lists)).transpose()?;
-        let topic = if profile.learns() {
-            Some(Box::new(Topic::new(profile, examples, language, self.embedder())?))
-        } else {
-            None
-        };
-        let soft = profile
-            .soft
-            .zip(profile.threshold)
-            .map(|(model, threshold)| Box::new(SoftRule { model, threshold: threshold as f32, strict: None }));
-        let entry = Entry {
-            rule: profile.rule.as_deref().map(Box::from),
-            tree: None,
-            language,
-            paused: profile.paused,
-            owner: OPERATOR,
-            trusted,
-            notify: profile.notify.clone().into(),
-            topic,
-            soft,
-            best: profile.best.unwrap_or(0) as u16,
-        };
-        Ok(Compiled { id: profile.id.as_str().into(), entry, rule })
     }
 
     /// Adds a profile, or replaces the one with the same id. A profile that learns keeps its previous model, if its

@@ -6,6 +6,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::{Value, json};
 use tidings_learn::topic::{Classifier, Features, REMEMBERED, Update, Verdict};
+use tidings_match::item::Item;
 use tidings_match::rule::arbitrary;
 
 use super::*;
