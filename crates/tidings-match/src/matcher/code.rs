@@ -1,11 +1,11 @@
-//! A rule as flat code, and running it.
+//! The compiled form of a rule, a flat array of instructions in prefix order, and its interpreter.
 
 use super::facts::Facts;
 use super::lexicon::Atom;
 use crate::item::Document;
 use crate::rule::Clause;
 
-/// A set of the parts of an item.
+/// A bit set of the zones of an item: its title, its body, and all other fields.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Place(pub u8);
 
@@ -17,25 +17,25 @@ impl Place {
     pub const ANYWHERE: Self = Self(7);
 }
 
-/// One word of code: an [`Op`] in the top 3 bits, and its argument.
+/// An [`Op`] in the top 3 bits, and its argument in the rest.
 #[derive(Clone, Copy, Debug)]
 pub struct Instruction(u32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Op {
-    /// The item has an atom. The argument is 3 bits of [`Place`] and 26 of [`Atom`].
+    /// Holds if the item has a term. The argument is 3 bits of [`Place`] and 26 bits of [`Atom`].
     Term,
-    /// Ask the plain evaluator about the clause with this number.
+    /// Calls the plain evaluator. The argument is the index of a clause in the program.
     Plain,
-    // For the rest, the argument is the length of the code that follows and holds the operands.
+    // For the remaining operations, the argument is the total length of the operands that follow.
     All,
     Any,
     Not,
-    /// Terms on adjacent words.
+    /// Holds if its terms are on adjacent words.
     Phrase,
-    /// Two terms, after a word that gives the distance.
+    /// Followed by the distance, and then two terms.
     Near,
-    /// Operands, after a word that gives how many must hold.
+    /// Followed by the number of operands that must hold, and then the operands.
     AtLeast,
 }
 
@@ -47,7 +47,8 @@ impl Instruction {
         Self((op as u32) << 29 | argument as u32)
     }
 
-    /// A bare number, marked so that it is never taken for a term.
+    /// Encodes a distance or a count. It carries an operation other than [`Op::Term`], so that it is never read as a
+    /// term.
     pub fn number(number: usize) -> Self {
         Self::new(Op::Plain, number)
     }
@@ -82,7 +83,7 @@ impl Instruction {
         self.0 & Self::FLAT != 0
     }
 
-    /// The length of the expression that this opens.
+    /// Returns the number of instructions in the expression that starts with this one.
     fn length(self) -> usize {
         if self.0 >> 29 <= Op::Plain as u32 { 1 } else { 1 + self.argument() }
     }
@@ -96,7 +97,7 @@ impl Instruction {
     }
 }
 
-/// The code of one expression, operands and all.
+/// The instructions of one expression, including its operands.
 #[derive(Clone, Copy)]
 pub struct Node<'a>(pub &'a [Instruction]);
 
@@ -105,7 +106,7 @@ impl<'a> Node<'a> {
         self.0[0]
     }
 
-    /// The distance of a NEAR, or the count of an ATLEAST.
+    /// Returns the distance of a NEAR, or the count of an ATLEAST.
     pub fn number(self) -> usize {
         self.0[1].argument()
     }
@@ -121,22 +122,22 @@ impl<'a> Node<'a> {
 
 const INLINE: usize = 14;
 
-/// One cache line, which holds the whole of most rules.
+/// A compiled rule. It occupies one cache line, which holds all the instructions of most rules.
 #[repr(align(64))]
 pub struct Program {
-    /// The code, padded, unless it has spilled.
+    /// The instructions, padded to a fixed length. Unused if `spilled` is set.
     inline: [Instruction; INLINE],
     spilled: Option<Box<Spilled>>,
 }
 
 struct Spilled {
     code: Box<[Instruction]>,
-    /// What the code leaves to the plain evaluator: symbols, regular expressions, ranges and the like.
+    /// The clauses that need the plain evaluator, such as those with symbols, regular expressions or ranges.
     clauses: Box<[Clause]>,
 }
 
 impl Default for Program {
-    /// No rule at all: it matches nothing.
+    /// Returns a program that matches nothing.
     fn default() -> Self {
         Self::new(&[Instruction::new(Op::Any, 0)], Vec::new())
     }
@@ -155,12 +156,12 @@ impl Program {
         Node(self.spilled.as_ref().map_or_else(|| &self.inline[..self.inline[0].length()], |spilled| &spilled.code))
     }
 
-    /// Each atom once for each time that compiling held it.
+    /// Returns each term id once for every time that the compiler acquired it.
     pub fn atoms(&self) -> impl Iterator<Item = Atom> {
         self.root().0.iter().filter(|word| word.op() == Op::Term).map(|word| word.atom())
     }
 
-    /// Whether it is so short and plain that it cannot use up an item's budget.
+    /// Returns whether the program is so short and simple that it cannot exhaust its budget.
     pub fn is_small(&self) -> bool {
         self.spilled.is_none()
     }
@@ -170,7 +171,7 @@ impl Program {
     }
 
     fn run(&self, node: Node, facts: &Facts, document: &Document) -> bool {
-        // Most operands are terms, and those need no call.
+        // Most operands are terms, which are tested here without a recursive call.
         let holds = |operand: Node| match operand.head().op() {
             Op::Term => facts.has(operand.head()),
             _ => self.run(operand, facts, document),
@@ -178,7 +179,7 @@ impl Program {
         match node.head().op() {
             Op::Term => facts.has(node.head()),
             Op::Plain => self.spilled.as_ref().is_some_and(|all| all.clauses[node.head().argument()].matches(document)),
-            // Which term of many an item has cannot be predicted, so several are tried for each branch.
+            // The CPU cannot predict which of many terms an item has, so 16 are tested for each branch.
             Op::Any if node.head().is_flat() => {
                 node.0[1..].chunks(16).any(|terms| terms.iter().fold(false, |any, term| any | facts.has(*term)))
             }

@@ -1,7 +1,7 @@
-//! From a rule's tree to its code.
+//! Compiles a rule's syntax tree to a [`Program`].
 //!
-//! Common terms become code that decides them outright. Any other term becomes "these atoms, and
-//! then the plain evaluator", where the atoms are ones that the term cannot hold without.
+//! Common conditions compile to instructions that decide them completely. Any other condition compiles to a check for
+//! the terms that it requires, followed by a call to the plain evaluator.
 
 use std::sync::Arc;
 
@@ -13,16 +13,17 @@ use crate::item::{Field, Role};
 use crate::rule::{Clause, Form, Joint, List, Phrase, Test, Words};
 use crate::text::Language;
 
-/// A list that a rule looks for in a field, and the atom that says it was found.
+/// A rule's use of a list: the term that an item gets if it has an entry, the list, and the field to search.
 pub type ListUse = (Atom, Arc<List>, Option<Field>);
 
+/// Compiles a rule, and acquires its terms in `lexicon`. Also returns the lists that the caller must index.
 pub fn rule(rule: &Clause, lexicon: &mut Lexicon) -> (Program, Vec<ListUse>) {
     let mut compiler = Compiler { lexicon, code: Vec::with_capacity(32), clauses: Vec::new(), lists: Vec::new() };
     compiler.clause(rule);
     (Program::new(&compiler.code, compiler.clauses), compiler.lists)
 }
 
-/// A program for each entry.
+/// Compiles each entry of a list to a program of its own.
 pub fn list(list: &List, field: Option<&Field>, lexicon: &mut Lexicon) -> Vec<Program> {
     let tests: Vec<_> = match field.filter(|field| field.is_whole_value()) {
         Some(field) => list
@@ -51,7 +52,7 @@ fn place(field: Option<&Field>) -> Place {
     }
 }
 
-/// The key that a word has exactly when it has this form, if there is one.
+/// Returns the term that a word has exactly when it fits `form`, if there is a single such term.
 fn sole_key(form: &Form) -> Option<Key> {
     match form {
         Form::Word(language, stems) if stems.len() == 1 => Some(Key::Word(*language, stems[0].clone())),
@@ -60,6 +61,7 @@ fn sole_key(form: &Form) -> Option<Key> {
     }
 }
 
+/// Returns whether each word of the phrase is a single term with no symbols to check.
 fn is_simple(phrase: &Phrase) -> bool {
     let has_sole_key = |form: &Form| {
         matches!(form, Form::Wild(_) | Form::Fuzzy(..)) || matches!(form, Form::Word(_, stems) if stems.len() == 1)
@@ -68,11 +70,13 @@ fn is_simple(phrase: &Phrase) -> bool {
 }
 
 impl Compiler<'_> {
+    /// Emits `op`, followed by whatever `operands` emits.
     fn group(&mut self, op: Op, operands: impl FnOnce(&mut Self)) {
         let start = self.code.len();
         self.code.push(Instruction::new(op, 0));
         operands(self);
-        let (head, operands) = (Instruction::new(op, self.code.len() - start - 1), &self.code[start + 1..]);
+        let head = Instruction::new(op, self.code.len() - start - 1);
+        let operands = &self.code[start + 1..];
         self.code[start] = if operands.iter().all(|word| word.op() == Op::Term) { head.flat() } else { head };
     }
 
@@ -83,7 +87,11 @@ impl Compiler<'_> {
     }
 
     fn clause(&mut self, clause: &Clause) {
-        let each = |this: &mut Self, parts: &[Clause]| parts.iter().for_each(|part| this.clause(part));
+        let each = |this: &mut Self, parts: &[Clause]| {
+            for part in parts {
+                this.clause(part);
+            }
+        };
         match &clause.test {
             Test::Everything => self.group(Op::All, |_| {}),
             Test::All(parts) => self.group(Op::All, |this| each(this, parts)),
@@ -113,7 +121,7 @@ impl Compiler<'_> {
         }
     }
 
-    /// What `necessary` emits, and then the plain evaluator's word on `clause`.
+    /// Emits the necessary condition that `necessary` emits, and then a call to the plain evaluator for `clause`.
     fn confirmed(&mut self, clause: &Clause, necessary: impl FnOnce(&mut Self)) {
         self.group(Op::All, |this| {
             necessary(this);
@@ -126,7 +134,7 @@ impl Compiler<'_> {
         self.term(Key::Field { field: Box::new(field.clone()), searched }, Place::ANYWHERE);
     }
 
-    /// Has the words of `field` looked at, if they are not anyway.
+    /// Makes the words of `field` count as terms of the item. Those of the title and the body always do.
     fn searched(&mut self, field: Option<&Field>) {
         if let Some(field) = field.filter(|_| place(field) == Place::OTHER) {
             self.field(field, true);
@@ -174,19 +182,25 @@ impl Compiler<'_> {
         }
     }
 
-    /// Emits one expression that holds whenever `words` are in `field`.
+    /// Emits one expression that holds whenever `words` occur in `field`.
     fn necessary(&mut self, words: &Words, field: Option<&Field>) {
         match words {
             Words::Phrase(phrase) => self.phrase(phrase, place(field)),
-            Words::Any(branches) => {
-                self.group(Op::Any, |this| branches.iter().for_each(|branch| this.necessary(branch, field)))
-            }
-            Words::Near(sides, _) => {
-                self.group(Op::All, |this| sides.iter().for_each(|side| this.necessary(side, field)))
-            }
-            Words::Within(phrases, _) => {
-                self.group(Op::All, |this| phrases.iter().for_each(|phrase| this.phrase(phrase, place(field))))
-            }
+            Words::Any(branches) => self.group(Op::Any, |this| {
+                for branch in branches {
+                    this.necessary(branch, field);
+                }
+            }),
+            Words::Near(sides, _) => self.group(Op::All, |this| {
+                for side in sides.iter() {
+                    this.necessary(side, field);
+                }
+            }),
+            Words::Within(phrases, _) => self.group(Op::All, |this| {
+                for phrase in phrases {
+                    this.phrase(phrase, place(field));
+                }
+            }),
             Words::List(list) => self.list(list, field),
         }
     }
@@ -196,7 +210,9 @@ impl Compiler<'_> {
             for part in &phrase.parts {
                 match &part.form {
                     Form::Word(language, stems) if stems.len() > 1 => this.group(Op::Any, |this| {
-                        stems.iter().for_each(|stem| this.word(&Form::Word(*language, [stem.clone()].into()), place));
+                        for stem in stems {
+                            this.word(&Form::Word(*language, [stem.clone()].into()), place);
+                        }
                     }),
                     Form::Exact { folded, .. } => {
                         this.word(&Form::Word(Language::NONE, [folded.clone()].into()), place)
@@ -221,7 +237,9 @@ impl Compiler<'_> {
 
     fn word(&mut self, form: &Form, place: Place) {
         self.group(Op::All, |this| {
-            sole_key(form).map(|key| this.term(key, place));
+            if let Some(key) = sole_key(form) {
+                this.term(key, place);
+            }
             if this.lexicon.prefilter == Prefilter::Trigraphs {
                 this.trigraphs(form);
             }
@@ -233,7 +251,9 @@ impl Compiler<'_> {
         if needed > 0 {
             let op = if needed == trigraphs.len() { Op::All } else { Op::AtLeast };
             self.group(op, |this| {
-                this.code.extend((op == Op::AtLeast).then(|| Instruction::number(needed)));
+                if op == Op::AtLeast {
+                    this.code.push(Instruction::number(needed));
+                }
                 for trigraph in trigraphs {
                     this.term(Key::InWord(trigraph), Place::ANYWHERE);
                 }
@@ -242,10 +262,18 @@ impl Compiler<'_> {
     }
 
     fn need(&mut self, need: &Need) {
-        match need {
-            Need::One(trigraph) => _ = self.term(Key::InText(*trigraph), Place::ANYWHERE),
-            Need::All(needs) => self.group(Op::All, |this| needs.iter().for_each(|need| this.need(need))),
-            Need::Any(needs) => self.group(Op::Any, |this| needs.iter().for_each(|need| this.need(need))),
-        }
+        let (op, operands) = match need {
+            Need::One(trigraph) => {
+                self.term(Key::InText(*trigraph), Place::ANYWHERE);
+                return;
+            }
+            Need::All(operands) => (Op::All, operands),
+            Need::Any(operands) => (Op::Any, operands),
+        };
+        self.group(op, |this| {
+            for operand in operands {
+                this.need(operand);
+            }
+        });
     }
 }

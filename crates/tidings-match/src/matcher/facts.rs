@@ -1,4 +1,4 @@
-//! The atoms that one item has, and where.
+//! The terms of one item, with their zones and positions.
 
 use std::cell::RefCell;
 
@@ -11,7 +11,7 @@ use crate::text::Passage;
 use crate::text::fold::fold_value;
 
 const NONE: u32 = u32::MAX;
-/// Small enough to stay in the nearest cache, and large enough that few absent atoms seem present.
+/// The signature is small enough for the L1 cache, and large enough to give few false positives.
 const SIGNATURE: usize = 1 << 15;
 
 thread_local! {
@@ -29,22 +29,23 @@ struct Position {
 #[derive(Clone, Copy)]
 struct Occurrence {
     position: u32,
-    /// The same atom's occurrence before this one.
+    /// The index of the previous occurrence of the same term, or [`NONE`].
     earlier: u32,
 }
 
-/// Tables by atom that are all clear between items, so that each item pays only for its own words.
+/// Tables indexed by term id. They are reused from item to item, and only the entries that an item set are cleared, so
+/// the cost depends on the item and not on the size of the lexicon.
 pub struct Facts {
-    /// By atom: the [`Place`]s that have it.
+    /// For each term id, the [`Place`] bits of the zones that have the term.
     places: Vec<u8>,
-    /// By atom: its last entry in `occurrences`.
+    /// For each term id, the index of its last entry in `occurrences`.
     last: Vec<u32>,
-    /// Whether the item has any atom with these low bits.
+    /// For each value of a term id's low bits, 1 if the item has such a term.
     signature: Box<[u8; SIGNATURE]>,
-    /// The first `distinct` are the item's atoms. There is always room for one more.
+    /// The first `distinct` elements are the item's term ids. There is always room to write one more.
     atoms: Vec<Atom>,
     distinct: usize,
-    /// The title, a blank, the body, and a blank.
+    /// The words of the title, the body and any other searched values, with a blank entry after each.
     positions: Vec<Position>,
     occurrences: Vec<Occurrence>,
     glossary: Glossary,
@@ -52,12 +53,20 @@ pub struct Facts {
 
 impl Default for Facts {
     fn default() -> Self {
-        let (places, last, atoms, distinct, positions, occurrences, glossary) = Default::default();
-        Self { places, last, signature: Box::new([0; SIGNATURE]), atoms, distinct, positions, occurrences, glossary }
+        Self {
+            places: Vec::new(),
+            last: Vec::new(),
+            signature: Box::new([0; SIGNATURE]),
+            atoms: Vec::new(),
+            distinct: 0,
+            positions: Vec::new(),
+            occurrences: Vec::new(),
+            glossary: Glossary::default(),
+        }
     }
 }
 
-/// The trigraphs of runs of unspaced characters.
+/// Returns the trigraphs of each run of characters in a script that is written without spaces.
 fn runs(passage: &Passage) -> impl Iterator<Item = Trigraph> {
     let first = |at: usize| passage.folded(at).chars().next();
     let starts = passage.tokens.windows(3).enumerate().filter(|(_, run)| run.iter().all(|token| token.unspaced));
@@ -74,12 +83,13 @@ impl Facts {
         })
     }
 
-    fn clear(&mut self, atoms: usize) {
+    fn clear(&mut self, lexicon_len: usize) {
         for atom in &self.atoms[..std::mem::take(&mut self.distinct)] {
-            (self.places[atom.index()], self.last[atom.index()]) = (0, NONE);
+            self.places[atom.index()] = 0;
+            self.last[atom.index()] = NONE;
             self.signature[atom.index() % SIGNATURE] = 0;
         }
-        self.places.resize(atoms.max(self.places.len()), 0);
+        self.places.resize(lexicon_len.max(self.places.len()), 0);
         self.last.resize(self.places.len(), NONE);
         self.atoms.resize(self.places.len() + 1, Atom::ALWAYS);
         self.positions.clear();
@@ -97,16 +107,17 @@ impl Facts {
             }
             self.add(watched.atom, Place::OTHER);
             if watched.searched {
-                document
-                    .passages(Some(&watched.field))
-                    .iter()
-                    .for_each(|passage| self.read(passage, Place::OTHER, lexicon));
+                for passage in document.passages(Some(&watched.field)) {
+                    self.read(passage, Place::OTHER, lexicon);
+                }
             } else if watched.field.is_whole_value() {
                 for value in values.iter().filter_map(|value| scalar_text(value)).map(|text| fold_value(&text)) {
-                    lexicon.in_word(&value).for_each(|atom| self.add(atom, Place::OTHER));
-                    lexicon
-                        .get(&Key::Value(Box::new((watched.field.clone(), value))))
-                        .inspect(|atom| self.add(*atom, Place::OTHER));
+                    for atom in lexicon.in_word(&value) {
+                        self.add(atom, Place::OTHER);
+                    }
+                    if let Some(atom) = lexicon.get(&Key::Value(Box::new((watched.field.clone(), value)))) {
+                        self.add(atom, Place::OTHER);
+                    }
                 }
             }
         }
@@ -125,18 +136,22 @@ impl Facts {
             let gloss = self.positions[position].gloss;
             self.note(gloss.first, position, place);
             if gloss.has_further() {
-                glossary.further(gloss).for_each(|atom| self.note(atom, position, place));
+                for atom in glossary.further(gloss) {
+                    self.note(atom, position, place);
+                }
             }
         }
         self.glossary = glossary;
         self.positions.push(Position { gloss: Gloss::default(), ordinal: 0, place: Place(0) });
         if lexicon.needs_word_trigraphs() {
-            runs(passage).filter_map(|run| lexicon.get(&Key::InWord(run))).for_each(|atom| self.add(atom, place));
+            for atom in runs(passage).filter_map(|run| lexicon.get(&Key::InWord(run))) {
+                self.add(atom, place);
+            }
         }
         if lexicon.needs_text_trigraphs() {
-            trigraph::of_text(&passage.text)
-                .filter_map(|run| lexicon.get(&Key::InText(run)))
-                .for_each(|atom| self.add(atom, place));
+            for atom in trigraph::of_text(&passage.text).filter_map(|run| lexicon.get(&Key::InText(run))) {
+                self.add(atom, place);
+            }
         }
     }
 
@@ -147,7 +162,7 @@ impl Facts {
         self.occurrences.push(Occurrence { position: position as u32, earlier });
     }
 
-    /// Has no branch: whether a word is new to the item cannot be predicted.
+    /// Records that the item has a term. This avoids branching, because the CPU cannot predict whether a term is new.
     #[inline]
     pub fn add(&mut self, atom: Atom, place: Place) {
         let known = self.places[atom.index()];
@@ -161,7 +176,7 @@ impl Facts {
         &self.atoms[..self.distinct]
     }
 
-    /// False only if the item has none of the atoms whose low 16 bits these are.
+    /// Returns false only if the item has none of the terms whose ids end in these 16 bits.
     #[inline]
     pub fn may_have_any<const N: usize>(&self, atoms: [u16; N]) -> bool {
         atoms.into_iter().fold(0, |any, atom| any | self.signature[usize::from(atom) % SIGNATURE]) != 0
@@ -172,7 +187,7 @@ impl Facts {
         self.places[term.atom().index()] & term.place().0 != 0
     }
 
-    /// From the last to the first.
+    /// Returns the positions of a term, from the last to the first.
     fn positions_of(&self, term: Instruction) -> impl Iterator<Item = usize> + Clone {
         let first = self.occurrences.get(self.last[term.atom().index()] as usize);
         std::iter::successors(first, |occurrence| self.occurrences.get(occurrence.earlier as usize))
@@ -187,7 +202,7 @@ impl Facts {
         })
     }
 
-    /// The blank after each passage keeps a phrase within one.
+    /// Returns whether the terms are on adjacent words. The blank after each field stops a phrase from spanning two.
     pub fn has_phrase(&self, terms: &[Instruction], document: &Document) -> bool {
         let follows =
             |start: usize| (1..terms.len()).all(|at| self.stands_at(terms[at], start + at) && document.spend(1));
@@ -195,12 +210,14 @@ impl Facts {
             && self.positions_of(terms[0]).take_while(|_| document.spend(1)).any(follows)
     }
 
-    /// Walks both terms' positions together, since only the nearest `b` on each side of an `a` can matter.
+    /// Returns whether at most `distance` words separate an `a` from a `b`. The two position lists are merged, because
+    /// only the nearest `b` on each side of an `a` can matter.
     pub fn has_near(&self, a: Instruction, b: Instruction, distance: u32, document: &Document) -> bool {
         if !self.has(b) {
             return false;
         }
-        let (mut earlier, mut later) = (self.positions_of(b).peekable(), None);
+        let mut earlier = self.positions_of(b).peekable();
+        let mut later = None;
         self.positions_of(a).take_while(|_| document.spend(1)).any(|at| {
             while let Some(passed) = earlier.next_if(|other| *other > at && document.spend(1)) {
                 later = Some(passed);

@@ -1,4 +1,4 @@
-//! Choosing each rule's keys, and finding the rules that an item's atoms call up.
+//! The inverted index of rules: chooses each rule's keys, and finds the candidate rules for an item's terms.
 
 use smallvec::SmallVec;
 
@@ -7,13 +7,14 @@ use super::facts::Facts;
 use super::lexicon::Atom;
 use super::{Slot, touch};
 
-/// As many as fill a posting out to 16 bytes.
+/// The number of term ids in a guard. Six make a posting exactly 16 bytes.
 const GUARDS: usize = 6;
-/// Running a rule costs about as much as passing over this many guarded postings.
+/// Running a rule costs about as much as rejecting this many postings by their guards.
 const RUN_COST: f32 = 8.0;
 
-/// The low bits of a second set of atoms, of which a matching item must also have one. It rejects
-/// most postings in place, where running the rule would be a jump into cold memory.
+/// The low 16 bits of a second set of term ids, of which a matching item must also have one.
+///
+/// The guard is stored in the posting, so it rejects most candidates without the cache miss of loading the program.
 #[derive(Clone, Copy)]
 struct Guard {
     atoms: [u16; GUARDS],
@@ -28,11 +29,12 @@ struct Posting {
     guard: [u16; GUARDS],
 }
 
-/// By atom, how often it is expected to call up the rules filed under it.
+/// The expected frequency of each term, indexed by term id. It is the cost of using the term as a key.
 pub struct Costs<'a>(pub &'a [f32]);
 
 impl Costs<'_> {
-    /// The cost of the cheapest set of atoms of which `node` needs one; infinite if there is no such set.
+    /// Returns the cost of the cheapest *cover* of `node`: a set of terms of which every matching item has one. The
+    /// cost is infinite if there is no cover.
     fn of(&self, node: Node) -> f32 {
         match node.head().op() {
             Op::Term => self.0[node.head().atom().index()],
@@ -51,24 +53,33 @@ impl Costs<'_> {
         ranked
     }
 
-    /// If k of n operands hold, then so does one of any n - k + 1.
+    /// Returns the cheapest n - k + 1 operands of an ATLEAST. If k of n operands hold, then one of these holds.
     fn enough_of<'n>(&self, at_least: Node<'n>) -> SmallVec<[(f32, Node<'n>); 8]> {
         let mut ranked = self.ranked(at_least.operands());
         ranked.truncate(ranked.len() + 1 - at_least.number());
         ranked
     }
 
-    /// Gives `key` each atom of the cheapest set for `node`, whose cost must be finite. `guard` is the
-    /// best that the enclosing clauses offer, or `None` if no guard is wanted.
+    /// Calls `key` with each term of the cheapest cover of `node`, whose cost must be finite. `guard` is the best guard
+    /// that the enclosing clauses offer, or `None` if no guard is wanted.
     fn cover(&self, node: Node, guard: Option<Guard>, key: &mut impl FnMut(Atom, Guard)) {
         match node.head().op() {
             Op::Term => key(node.head().atom(), guard.unwrap_or(NO_GUARD)),
             Op::Not | Op::Plain => {}
-            Op::Any => node.operands().for_each(|operand| self.cover(operand, guard, key)),
-            Op::AtLeast => self.enough_of(node).into_iter().for_each(|(_, operand)| self.cover(operand, guard, key)),
+            Op::Any => {
+                for operand in node.operands() {
+                    self.cover(operand, guard, key);
+                }
+            }
+            Op::AtLeast => {
+                for (_, operand) in self.enough_of(node) {
+                    self.cover(operand, guard, key);
+                }
+            }
             Op::All | Op::Phrase | Op::Near => {
                 let mut ranked = self.ranked(node.operands());
-                // When only the cheapest is small enough to be a guard, it is of more use as that than as the key.
+                // If only the cheapest operand is small enough to be a guard, it is more useful as the guard than as
+                // the key.
                 if let (Some(outer), [first, second, ..]) = (guard, &mut ranked[..])
                     && outer.cost.is_infinite()
                     && second.0 < RUN_COST * first.0
@@ -86,6 +97,7 @@ impl Costs<'_> {
         }
     }
 
+    /// Returns the cover of `node` as a guard, if it has few enough terms.
     fn guard(&self, node: Node, cost: f32) -> Option<Guard> {
         let mut atoms = SmallVec::<[u16; 64]>::new();
         self.cover(node, None, &mut |atom, _| atoms.push(atom.0 as u16));
@@ -95,16 +107,19 @@ impl Costs<'_> {
     }
 }
 
-/// The atoms that `program` would be filed under, or `None` if it is a candidate for every item.
+/// Returns the keys of `program`, or `None` if it is a candidate for every item.
 pub fn keys(program: &Program, costs: &Costs) -> Option<Vec<Atom>> {
+    if !costs.of(program.root()).is_finite() {
+        return None;
+    }
     let mut keys = Vec::new();
-    costs.of(program.root()).is_finite().then(|| costs.cover(program.root(), None, &mut |atom, _| keys.push(atom)))?;
+    costs.cover(program.root(), None, &mut |atom, _| keys.push(atom));
     keys.sort_unstable();
     keys.dedup();
     Some(keys)
 }
 
-/// By atom, the rules filed under it.
+/// The posting list of each term, indexed by term id.
 #[derive(Default)]
 struct Postings(Vec<Vec<Posting>>);
 
@@ -120,19 +135,19 @@ impl Postings {
     }
 }
 
-/// Rules, and the postings that call them up.
+/// A set of programs and their postings.
 ///
-/// Every rule's postings are there, but so may be those of rules since removed, even ones whose slot
-/// or atoms have been used again. They only ever add a candidate, and the next refiling drops them.
+/// Removing a rule leaves its postings behind, even once its slot or term ids have been reused. A stale posting can
+/// only add a candidate, never hide one, and the next reindexing drops it.
 #[derive(Default)]
 pub struct Shelf {
-    /// By slot. An empty one has a program that matches nothing.
+    /// The programs, indexed by slot. An empty slot holds a program that matches nothing.
     programs: Vec<Program>,
     filled: Vec<bool>,
     len: usize,
     postings: Postings,
     removed_since_filing: usize,
-    /// New postings that are being built a little at a time, complete for the slots below this one.
+    /// A reindexing in progress: the next slot to index, and new postings that are complete for the slots below it.
     refiling: Option<(usize, Postings)>,
 }
 
@@ -145,7 +160,7 @@ impl Shelf {
         self.filled.get(slot.index())?.then(|| &self.programs[slot.index()])
     }
 
-    /// `slot` must be empty.
+    /// Adds a program. `slot` must be empty.
     pub fn insert(&mut self, slot: Slot, program: Program, costs: &Costs) {
         self.postings.file(slot, &program, costs);
         if let Some((_, postings)) = self.refiling.as_mut().filter(|(next, _)| slot.index() < *next) {
@@ -153,13 +168,17 @@ impl Shelf {
         }
         self.programs.resize_with(self.programs.len().max(slot.index() + 1), Program::default);
         self.filled.resize(self.programs.len(), false);
-        (self.programs[slot.index()], self.filled[slot.index()]) = (program, true);
+        self.programs[slot.index()] = program;
+        self.filled[slot.index()] = true;
         self.len += 1;
     }
 
     pub fn remove(&mut self, slot: Slot) -> Option<Program> {
         let was_filled = std::mem::take(self.filled.get_mut(slot.index())?);
-        let program = was_filled.then(|| std::mem::take(&mut self.programs[slot.index()]))?;
+        if !was_filled {
+            return None;
+        }
+        let program = std::mem::take(&mut self.programs[slot.index()]);
         self.len -= 1;
         self.removed_since_filing += 1;
         if self.removed_since_filing > self.len / 4 {
@@ -170,11 +189,12 @@ impl Shelf {
 
     pub fn start_refiling(&mut self) {
         if self.refiling.is_none() {
-            (self.refiling, self.removed_since_filing) = (Some(Default::default()), 0);
+            self.refiling = Some((0, Postings::default()));
+            self.removed_since_filing = 0;
         }
     }
 
-    /// Carries a refiling on by so many slots.
+    /// Advances any reindexing by `slots` slots, and switches to the new postings once they are complete.
     pub fn refile(&mut self, slots: usize, costs: &Costs) {
         let Some((next, mut postings)) = self.refiling.take() else { return };
         let end = self.programs.len().min(next + slots);
@@ -188,14 +208,15 @@ impl Shelf {
         }
     }
 
-    /// The candidates that `holds` accepts, in order, and how many candidates there were.
+    /// Returns the candidates that `holds` accepts, in order of slot, and the total number of candidates.
     pub fn matches(&self, facts: &Facts, mut holds: impl FnMut(Slot, &Program) -> bool) -> (Vec<Slot>, usize) {
-        // Nearly every step here is a jump into cold memory. So each is taken for all postings, or all
-        // rules, before the next: the processor then has many loads under way at once.
+        // Nearly every step here is a cache miss. Each step is therefore done for all postings, or all rules, before
+        // the next step starts, so that the CPU has many loads in flight at once.
         let mut lists = Vec::with_capacity(facts.atoms().len());
         lists.extend(facts.atoms().iter().map(|atom| self.postings.0.get(atom.index()).map_or(&[][..], Vec::as_slice)));
         touch(lists.iter().flat_map(|postings| postings.iter().step_by(4)).map(|posting| posting.slot.index()));
-        let (mut slots, mut passed) = (vec![Slot(0); lists.iter().map(|postings| postings.len()).sum()], 0);
+        let mut slots = vec![Slot(0); lists.iter().map(|postings| postings.len()).sum()];
+        let mut passed = 0;
         for postings in lists {
             for posting in postings {
                 slots[passed] = posting.slot;
@@ -208,8 +229,8 @@ impl Shelf {
         slots.dedup();
         let long = slots.iter().map(|slot| self.programs[slot.index()].root().0).filter(|code| code.len() > 16);
         touch(long.flat_map(|code| code.iter().step_by(16).take(8)).map(|word| word.argument()));
-        let run = slots.len();
+        let candidates = slots.len();
         slots.retain(|slot| holds(*slot, &self.programs[slot.index()]));
-        (slots.to_vec(), run)
+        (slots.to_vec(), candidates)
     }
 }

@@ -1,8 +1,11 @@
-//! Many profiles against one item.
+//! Matches one item against many rules, through an inverted index of the rules.
 //!
-//! A rule is compiled to flat code over *atoms*: facts that an item has or lacks, such as a stem or
-//! a trigraph. It is filed under the least frequent atoms of which a matching item must have one.
-//! An item looks up its own atoms, and only the rules found there are run.
+//! A rule is compiled (`compile`) to a flat program (`program`) over *terms*. A term is anything that an item has or
+//! lacks, such as a stem, a trigraph or a field value, and the `lexicon` gives each one an id. The rule is then indexed
+//! (`postings`) under its *keys*: the least frequent set of terms of which a matching item must have one.
+//!
+//! To match an item, the matcher collects the item's terms (`item_terms`), looks up their postings, and runs only the
+//! programs found there. Term frequencies (`frequency`) affect the choice of keys, but never the result.
 
 mod code;
 mod compile;
@@ -33,7 +36,7 @@ use self::lexicon::{Atom, Lexicon};
 use crate::item::{Document, Undecided};
 use crate::rule::{Clause, List};
 
-/// A profile's place in the engine. Slots are dense, and are used again.
+/// The number by which the caller refers to a rule. Slots index arrays, so the caller keeps them dense by reusing them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot(pub u32);
 
@@ -43,7 +46,7 @@ impl Slot {
     }
 }
 
-/// What rules are filed under.
+/// The kind of term that rules are indexed under.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
@@ -55,38 +58,42 @@ pub enum Prefilter {
     Trigraphs,
 }
 
-/// How many rules are refiled for each item or change while a refiling is under way.
+/// The number of rules that each observation or removal reindexes while a reindexing is in progress.
 const REFILED_AT_A_TIME: usize = 128;
 
-/// Reads values only to have them in the cache. A loop that does nothing else has many such reads under way at once.
+/// Reads values only to bring them into the CPU cache. A loop that does nothing else keeps many loads in flight.
 pub fn touch(values: impl Iterator<Item = usize>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
 }
 
-/// What the rules made of an item.
+/// The result of matching one item.
 #[derive(Default)]
 pub struct Matches {
-    /// The slots whose rules the plain evaluator would accept, in order.
+    /// The slots of the matching rules, in ascending order.
     pub slots: Vec<Slot>,
-    /// The rules that gave no answer, which the caller must report.
+    /// The rules that ran over their budget or panicked. The caller must report them.
     pub undecided: Vec<(Slot, Undecided)>,
-    /// How many rules were run to find them.
+    /// The number of rules that passed the prefilter and were run.
     pub candidates: usize,
+    /// The item's terms, to be passed to [`Matcher::observe`].
     pub sighting: Sighting,
 }
 
+/// An index of rules. It accepts exactly the items that the plain evaluator, [`Clause::matches`], accepts.
 #[derive(Default)]
 pub struct Matcher {
     lexicon: Lexicon,
     schedule: Schedule,
-    /// The atoms whose patterns are yet to be refiled.
+    /// The term ids whose wildcard and fuzzy patterns are still to be reindexed.
     unfiled: Range<usize>,
     rules: Shelf,
-    /// Each entry of each list in use, as a rule of its own whose match gives the item the list's atom.
+    /// Every entry of every list in use, indexed as a rule of its own. An item that matches an entry gets the list's
+    /// term.
     entries: Shelf,
+    /// The term of the list that each entry belongs to, indexed by the entry's slot.
     entry_lists: Vec<Atom>,
     free_entries: Vec<Slot>,
-    /// Holds each list, since its address is its atom's name.
+    /// Each list in use, with the slots of its entries. The list is kept alive because its address identifies its term.
     lists: HashMap<Atom, (Arc<List>, Vec<Slot>)>,
 }
 
@@ -99,7 +106,8 @@ impl Matcher {
         self.lexicon.prefilter
     }
 
-    /// Puts `rule` in `slot`, in place of whatever was there. Takes time in proportion to the rule.
+    /// Puts `rule` in `slot`, replacing any rule that is there. The time depends on the rule and on any list that is
+    /// new to the matcher, not on the number of rules.
     pub fn insert(&mut self, slot: Slot, rule: &Clause) {
         let (program, lists) = compile::rule(rule, &mut self.lexicon);
         for (atom, list, field) in lists {
@@ -131,15 +139,19 @@ impl Matcher {
 
     fn release(&mut self, program: &Program) {
         for atom in program.atoms() {
-            let unused = self.lexicon.release(atom);
-            for slot in unused.then(|| self.lists.remove(&atom)).flatten().map(|(_, slots)| slots).unwrap_or_default() {
-                self.entries.remove(slot).inspect(|entry| self.release(entry));
-                self.free_entries.push(slot);
+            let was_last_use = self.lexicon.release(atom);
+            if was_last_use && let Some((_, slots)) = self.lists.remove(&atom) {
+                for slot in slots {
+                    if let Some(entry) = self.entries.remove(slot) {
+                        self.release(&entry);
+                    }
+                    self.free_entries.push(slot);
+                }
             }
         }
     }
 
-    /// Counts an item towards the frequencies that choose keys. Never changes an answer.
+    /// Adds an item to the term frequencies by which keys are chosen. This never changes which rules match.
     pub fn observe(&mut self, sighting: &Sighting) {
         self.lexicon.count(sighting);
         let due = self.schedule.item();
@@ -154,9 +166,11 @@ impl Matcher {
         self.keep_filing();
     }
 
+    /// Does one step of any reindexing that is in progress.
     fn keep_filing(&mut self) {
-        let next = self.unfiled.end.min(self.unfiled.start + REFILED_AT_A_TIME);
-        self.lexicon.refile_patterns(std::mem::replace(&mut self.unfiled.start, next)..next);
+        let end = self.unfiled.end.min(self.unfiled.start + REFILED_AT_A_TIME);
+        self.lexicon.refile_patterns(self.unfiled.start..end);
+        self.unfiled.start = end;
         let costs = Costs(self.lexicon.costs());
         self.rules.refile(REFILED_AT_A_TIME, &costs);
         self.entries.refile(REFILED_AT_A_TIME, &costs);
@@ -168,7 +182,8 @@ impl Matcher {
         }
         Facts::with(document, &self.lexicon, |facts| {
             if self.entries.len() > 0 {
-                for entry in self.entries.matches(facts, |_, entry| entry.matches(facts, document)).0 {
+                let (entries, _) = self.entries.matches(facts, |_, entry| entry.matches(facts, document));
+                for entry in entries {
                     facts.add(self.entry_lists[entry.index()], code::Place::OTHER);
                 }
             }
@@ -177,10 +192,13 @@ impl Matcher {
                 if rule.is_small() {
                     return rule.matches(facts, document);
                 }
-                document.evaluate(|| rule.matches(facts, document)).unwrap_or_else(|why| {
-                    undecided.push((slot, why));
-                    false
-                })
+                match document.evaluate(|| rule.matches(facts, document)) {
+                    Ok(is_match) => is_match,
+                    Err(cause) => {
+                        undecided.push((slot, cause));
+                        false
+                    }
+                }
             });
             let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
             let sighting = Sighting { atoms: facts.atoms().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
@@ -188,7 +206,8 @@ impl Matcher {
         })
     }
 
-    /// What the rule in `slot` would be filed under now, or `None` if it has to be run on every item.
+    /// Returns the keys that the current frequencies give the rule in `slot`. Returns `None` if the slot is empty, or
+    /// if the rule has to be run on every item.
     pub fn keys(&self, slot: Slot) -> Option<Vec<String>> {
         let keys = filing::keys(self.rules.get(slot)?, &Costs(self.lexicon.costs()))?;
         Some(keys.into_iter().map(|atom| self.lexicon.key(atom).to_string()).collect())

@@ -1,4 +1,4 @@
-//! The matcher against the plain evaluator.
+//! Compares the matcher with the plain evaluator.
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -11,14 +11,15 @@ use crate::seeded;
 proptest! {
     #![proptest_config(seeded(150))]
 
-    /// Slots are few, so that rules replace each other and leave stale postings and reused atoms behind.
+    /// There are few slots, so that rules replace each other and leave stale postings and reused term ids behind.
     #[test]
     fn both_prefilters_give_exactly_the_plain_evaluators_answers(
         changes in prop::collection::vec((0..12_u32, prop::option::weighted(0.85, rules()), select(&["en", "none", "fr", "ru"][..])), 1..30),
         documents in documents(),
     ) {
         for prefilter in [Prefilter::Words, Prefilter::Trigraphs] {
-            let (mut matcher, mut plain) = (Matcher::new(prefilter), std::collections::BTreeMap::new());
+            let mut matcher = Matcher::new(prefilter);
+                let mut plain = std::collections::BTreeMap::new();
             for (slot, text, language) in &changes {
                 match text.as_ref().map(|text| parse(text, language)) {
                     Some(rule) => {
@@ -86,7 +87,9 @@ fn keys_follow_the_stream() {
         let mut matcher = Matcher::new(prefilter);
         matcher.insert(Slot(0), &parse("oil AND gas", "en"));
         let item = document(json!({ "body": common }));
-        (0..300).for_each(|_| matcher.observe(&matcher.matches(&item).sighting));
+        for _ in 0..300 {
+            matcher.observe(&matcher.matches(&item).sighting);
+        }
         assert_eq!(matcher.keys(Slot(0)).unwrap(), [key]);
     }
 }
@@ -95,9 +98,13 @@ fn keys_follow_the_stream() {
 fn rules_changed_in_the_middle_of_a_refiling_are_kept() {
     let mut matcher = Matcher::default();
     let count = 3 * REFILED_AT_A_TIME as u32;
-    (0..count).for_each(|slot| matcher.insert(Slot(slot), &parse("oil", "en")));
+    for slot in 0..count {
+        matcher.insert(Slot(slot), &parse("oil", "en"));
+    }
     let gas = document(json!({"body": "gas"}));
-    (0..256).for_each(|_| matcher.observe(&matcher.matches(&gas).sighting));
+    for _ in 0..256 {
+        matcher.observe(&matcher.matches(&gas).sighting);
+    }
     matcher.insert(Slot(0), &parse("gas", "en"));
     matcher.insert(Slot(count), &parse("gas", "en"));
     for _ in 0..4 {
