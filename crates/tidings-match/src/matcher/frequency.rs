@@ -1,25 +1,27 @@
-//! What an item adds to the running frequencies, and when rules are refiled by them.
+//! What each item contributes to the term frequencies, and the schedule on which rules are reindexed by them.
 
 use super::lexicon::Atom;
 use super::trigraph::{self, Trigraph};
 use crate::item::Document;
 
-/// Refiling costs as much as matching some thousand items, so it comes at ever longer intervals.
+/// New rules are reindexed after these numbers of items. Reindexing costs as much as matching a few thousand items, so
+/// the intervals grow.
 const EARLY_REFILINGS: [u64; 2] = [256, 16_384];
-/// From then on, counts are halved and everything is refiled every so many items.
+/// At this interval, in items, the frequencies are halved and all rules and patterns are reindexed.
 const PERIOD: u64 = 1 << 16;
-/// Trigraphs are counted for one word in this many, and no more than so many words of an item.
+/// Trigraphs are counted for one word in this many.
 const WORD_SAMPLING: usize = 64;
+/// The most words that are sampled from a title or a body.
 const SAMPLED_WORDS: usize = 16;
 
-/// The keys that one item had.
+/// The terms of one item, and a sample of its trigraphs.
 #[derive(Default)]
 pub struct Sighting {
     pub(super) atoms: Vec<Atom>,
     pub(super) trigraphs: Vec<Trigraph>,
 }
 
-/// The trigraphs of a few of an item's words.
+/// Returns the trigraphs of a sample of the item's words.
 pub fn sampled_trigraphs(document: &Document) -> Vec<Trigraph> {
     let mut trigraphs = Vec::with_capacity(32);
     for passage in &document.text {
@@ -31,6 +33,7 @@ pub fn sampled_trigraphs(document: &Document) -> Vec<Trigraph> {
     trigraphs
 }
 
+/// What must be reindexed after an item.
 pub enum Due {
     Nothing,
     Rules,
@@ -40,17 +43,19 @@ pub enum Due {
 #[derive(Default)]
 pub struct Schedule {
     items: u64,
-    /// Items since most of the rules were new.
+    /// The number of items observed since most of the rules were new.
     settled: u64,
     new_rules: usize,
 }
 
 impl Schedule {
-    /// Notes a change of one among `rules`. The keys of new rules are guesses until they have been counted.
+    /// Records that one rule was added or replaced, in a set of `rules`. The keys of a new rule are guesses, so the
+    /// early reindexings start again once most rules are new.
     pub fn change(&mut self, rules: usize) {
         self.new_rules += 1;
         if self.new_rules > rules / 2 && self.settled >= EARLY_REFILINGS[0] {
-            (self.settled, self.new_rules) = (0, 0);
+            self.settled = 0;
+            self.new_rules = 0;
         }
     }
 

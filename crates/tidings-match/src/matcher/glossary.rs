@@ -1,16 +1,16 @@
-//! The atoms of each word that this thread has met, so that a word is stemmed and tried against patterns once.
+//! Caches the term ids of each token, so that a repeated word is not stemmed and tested against patterns again.
 
 use super::lexicon::{Atom, Lexicon, Stamp};
 use crate::text::{Memo, Token};
 
 const MAX_FURTHER: usize = 1 << 20;
 
-/// The atoms of one word.
+/// The term ids of one token.
 #[derive(Clone, Copy, Default)]
 pub struct Gloss {
-    /// [`Atom::ALWAYS`] if it has none, so that the usual cases need no branch.
+    /// [`Atom::ALWAYS`] if the token has no terms, so that the common cases need no branch.
     pub first: Atom,
-    /// Where the rest start in [`Glossary::further`]; 0 if there are none.
+    /// The offset of the remaining ids in [`Glossary::further`], or 0 if there are none.
     further: u32,
 }
 
@@ -25,12 +25,13 @@ pub struct Glossary {
     /// The [`Lexicon::edition`] that the entries come from.
     edition: u64,
     words: Memo<(Gloss, Stamp)>,
-    /// Runs of atoms, each ended by [`Atom::ALWAYS`]. The first is empty.
+    /// Lists of term ids, each terminated by [`Atom::ALWAYS`]. The list at offset 0 is empty.
     further: Vec<Atom>,
 }
 
 impl Glossary {
-    /// Must come before the words of each item. Their glosses hold until the next call.
+    /// Empties the cache if it is out of date or too large. Call this before each item. Results of lookups stay valid
+    /// until the next call.
     pub fn open(&mut self, lexicon: &Lexicon) {
         if self.edition != lexicon.edition() || self.further.len() > MAX_FURTHER {
             self.edition = lexicon.edition();
@@ -63,7 +64,7 @@ impl Glossary {
         gloss
     }
 
-    /// The word's atoms after the first.
+    /// Returns the token's term ids after the first.
     pub fn further(&self, gloss: Gloss) -> impl Iterator<Item = Atom> {
         self.further[gloss.further as usize..].iter().copied().take_while(|atom| *atom != Atom::ALWAYS)
     }

@@ -1,4 +1,4 @@
-//! The atoms that the rules in force ask about.
+//! The term dictionary: every term that an indexed rule uses, with its id, reference count and frequency.
 
 use std::fmt;
 use std::hash::BuildHasher;
@@ -17,12 +17,12 @@ use crate::item::Field;
 use crate::rule::Form;
 use crate::text::{Language, Token, Word};
 
-/// The number of a [`Key`]. Numbers are dense, and are used again once no rule holds them.
+/// The id of a [`Key`]. Ids are dense, and an id is reused once no rule refers to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Atom(pub u32);
 
 impl Atom {
-    /// Every item has this one.
+    /// The term that every item has. Rules with no keys are indexed under it.
     pub const ALWAYS: Self = Self(0);
 
     pub fn index(self) -> usize {
@@ -30,25 +30,26 @@ impl Atom {
     }
 }
 
-/// A fact about an item.
+/// A property that an item either has or lacks.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Key {
     Always,
-    /// A word has this stem; with no language, this folded form.
+    /// A word has this stem. With [`Language::NONE`], a word has this folded form.
     Word(Language, Word),
-    /// A word fits this wildcard or fuzzy term.
+    /// A word matches this wildcard or fuzzy pattern.
     Pattern(Box<Form>),
-    /// A word, a stem, a whole value or a run of unspaced characters holds this.
+    /// A word, a stem, a whole value or a run of unspaced characters contains this trigraph.
     InWord(Trigraph),
-    /// The running text holds this.
+    /// The text, including its spaces and punctuation, contains this trigraph.
     InText(Trigraph),
+    /// The field has this whole value, once folded.
     Value(Box<(Field, Word)>),
-    /// The field has a value. If `searched`, its words count as the item's too.
+    /// The field has a value. If `searched` is set, the field's words also count as terms of the item.
     Field {
         field: Box<Field>,
         searched: bool,
     },
-    /// An entry of the list at this address is in this field.
+    /// This field contains an entry of the list at this memory address.
     List {
         name: Box<Word>,
         address: usize,
@@ -75,23 +76,24 @@ impl fmt::Display for Key {
     }
 }
 
+/// A field that some rule refers to, and that must therefore be read from every item.
 pub struct Watched {
     pub field: Field,
     pub searched: bool,
     pub atom: Atom,
 }
 
-/// Editions are unique among all lexicons, so a glossary can serve any number of them.
+/// Generations are unique across all lexicons, so a token cache cannot mistake one lexicon for another.
 static EDITIONS: AtomicU64 = AtomicU64::new(1);
 
-/// Stems are hashed into this many bins. Bin 0 stands for every stem.
+/// Stems are hashed into this many bins. Bin 0 is updated whenever any stem changes.
 const BINS: usize = 1024;
 
 fn bin(stem: &str) -> u16 {
     (FixedState::default().hash_one(stem) % BINS as u64) as u16
 }
 
-/// When a word's atoms were looked up, and the bins of the stems that they depend on.
+/// The logical time at which a word's terms were looked up, and the bins of the stems that they depend on.
 #[derive(Clone, Copy, Default)]
 pub struct Stamp {
     time: u32,
@@ -101,15 +103,17 @@ pub struct Stamp {
 pub struct Lexicon {
     atoms: HashMap<Key, Atom>,
     keys: Vec<Key>,
+    /// The reference count of each term.
     uses: Vec<u32>,
-    /// A guess, plus the count of recent items that had the atom.
+    /// For each term, an initial estimate plus the number of recent items that had the term.
     costs: Vec<f32>,
     pub prefilter: Prefilter,
     free: Vec<Atom>,
     edition: u64,
-    /// By bin, the time at which one of its stems last came or went. So a new stem outdates few words.
+    /// For each bin, the logical time at which one of its stems was last added or removed. This lets a new stem
+    /// invalidate only a few entries of a token cache.
     changed: Box<[u32; BINS]>,
-    /// How many atoms each language has.
+    /// The number of word terms in each language.
     languages: Vec<(Language, usize)>,
     fields: Vec<Watched>,
     word_trigraphs: usize,
@@ -142,7 +146,7 @@ impl Lexicon {
         Self { prefilter, ..Self::default() }
     }
 
-    /// The atom for `key`, held until a matching [`Self::release`].
+    /// Returns the id of a term, adding the term if it is new. Each call must be paired with one to [`Self::release`].
     pub fn hold(&mut self, key: Key) -> Atom {
         if let Some(&atom) = self.atoms.get(&key) {
             self.uses[atom.index()] += 1;
@@ -155,7 +159,9 @@ impl Lexicon {
             Atom(self.keys.len() as u32 - 1)
         });
         let at = atom.index();
-        (self.keys[at], self.uses[at], self.costs[at]) = (key.clone(), 1, self.guess(&key));
+        self.keys[at] = key.clone();
+        self.uses[at] = 1;
+        self.costs[at] = self.guess(&key);
         self.tally(&key, 1);
         match &key {
             Key::Pattern(form) => self.patterns.file(atom, form),
@@ -168,7 +174,7 @@ impl Lexicon {
         atom
     }
 
-    /// What an atom costs before any item has been counted: long words are rare.
+    /// Estimates a term's cost before any item has been counted. Long words are assumed to be rare.
     fn guess(&self, key: &Key) -> f32 {
         match key {
             Key::Word(..) | Key::Pattern(_) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
@@ -184,7 +190,7 @@ impl Lexicon {
         }
     }
 
-    /// Says whether that was the atom's last use.
+    /// Drops one reference to a term. Returns true if that was the last, in which case the id is free for reuse.
     pub fn release(&mut self, atom: Atom) -> bool {
         self.uses[atom.index()] -= 1;
         if self.uses[atom.index()] > 0 {
@@ -199,11 +205,15 @@ impl Lexicon {
         true
     }
 
-    /// Notes that a key has come or gone, and outdates the words whose atoms it may change.
+    /// Records that a term was added (`change` is 1) or removed (-1), and invalidates the cached tokens that it may
+    /// affect.
     fn tally(&mut self, key: &Key, change: isize) {
         let add = |count: &mut usize| *count = count.saturating_add_signed(change);
         match key {
-            Key::InText(_) => return add(&mut self.text_trigraphs),
+            Key::InText(_) => {
+                add(&mut self.text_trigraphs);
+                return;
+            }
             Key::InWord(_) => add(&mut self.word_trigraphs),
             Key::Pattern(_) => {}
             Key::Word(language, stem) => {
@@ -214,7 +224,8 @@ impl Lexicon {
                 let was_in_use = self.languages[at].1 > 0;
                 add(&mut self.languages[at].1);
                 if was_in_use && let Some(time) = self.changed[0].checked_add(1) {
-                    (self.changed[0], self.changed[usize::from(bin(stem))]) = (time, time);
+                    self.changed[0] = time;
+                    self.changed[usize::from(bin(stem))] = time;
                     return;
                 }
                 self.changed.fill(0);
@@ -225,17 +236,21 @@ impl Lexicon {
     }
 
     pub fn count(&mut self, sighting: &Sighting) {
-        sighting.atoms.iter().for_each(|atom| self.costs[atom.index()] += 1.0);
+        for atom in &sighting.atoms {
+            self.costs[atom.index()] += 1.0;
+        }
         self.patterns.count(&sighting.trigraphs);
     }
 
-    /// Halves every count, so that old news fades.
+    /// Halves every frequency, so that recent items count for more than old ones.
     pub fn fade(&mut self) {
-        self.costs.iter_mut().for_each(|cost| *cost /= 2.0);
+        for cost in &mut self.costs {
+            *cost /= 2.0;
+        }
         self.patterns.fade();
     }
 
-    /// Moves the patterns among these atoms to their least frequent trigraphs.
+    /// Reindexes the patterns in this range of term ids under their least frequent trigraphs.
     pub fn refile_patterns(&mut self, atoms: Range<usize>) {
         for atom in atoms {
             if let Key::Pattern(form) = &self.keys[atom] {
@@ -244,10 +259,12 @@ impl Lexicon {
         }
     }
 
-    /// Every atom that one word of `text` gives an item, once each. The answer holds within this
-    /// [`Self::edition`], while its stamp [`Self::is_current`].
+    /// Returns the distinct term ids of one token of `text`. The result may be cached for as long as [`Self::edition`]
+    /// is unchanged and [`Self::is_current`] accepts the stamp.
     pub fn atoms_of(&self, token: &Token, text: &str) -> (SmallVec<[Atom; 4]>, Stamp) {
-        let (mut atoms, mut bins, folded) = (SmallVec::new(), SmallVec::<[u16; 4]>::new(), token.folded(text));
+        let mut atoms = SmallVec::new();
+        let mut bins = SmallVec::<[u16; 4]>::new();
+        let folded = token.folded(text);
         for language in self.languages() {
             for stem in language.stems_afresh(token, text) {
                 if self.word_trigraphs > 0 && stem != folded {
@@ -262,8 +279,11 @@ impl Lexicon {
         }
         if self.has_patterns() {
             self.patterns.candidates(&folded, |atom| {
-                let fits = matches!(self.key(atom), Key::Pattern(form) if form.accepts_whole(&folded, ""));
-                atoms.extend(fits.then_some(atom));
+                if let Key::Pattern(form) = self.key(atom)
+                    && form.accepts_whole(&folded, "")
+                {
+                    atoms.push(atom);
+                }
             });
         }
         atoms.sort_unstable();
@@ -284,6 +304,7 @@ impl Lexicon {
         changed(0).max(changed(1)) <= stamp.time
     }
 
+    /// Returns the ids of the word's trigraphs that are in the lexicon.
     pub fn in_word<'a>(&'a self, word: &'a str) -> impl Iterator<Item = Atom> {
         let wanted = if self.word_trigraphs > 0 { usize::MAX } else { 0 };
         trigraph::of_word(word).take(wanted).filter_map(|trigraph| self.get(&Key::InWord(trigraph)))
@@ -297,23 +318,23 @@ impl Lexicon {
         &self.keys[atom.index()]
     }
 
-    /// By atom, how often it is expected to call up the rules filed under it. Infinite for one that may not be a key.
+    /// Returns the expected frequency of each term, indexed by id. It is infinite for a term that must not be a key.
     pub fn costs(&self) -> &[f32] {
         &self.costs
     }
 
-    /// One more than the highest atom.
+    /// Returns one more than the highest term id. This never decreases.
     pub fn len(&self) -> usize {
         self.keys.len()
     }
 
-    /// Changes when the atoms of any word at all may have.
+    /// Returns a number that changes whenever every cached token must be looked up again.
     pub fn edition(&self) -> u64 {
         self.edition
     }
 
     fn languages(&self) -> impl Iterator<Item = Language> {
-        self.languages.iter().filter(|(_, atoms)| *atoms > 0).map(|(language, _)| *language)
+        self.languages.iter().filter(|(_, count)| *count > 0).map(|(language, _)| *language)
     }
 
     pub fn fields(&self) -> impl Iterator<Item = &Watched> {

@@ -1,4 +1,4 @@
-//! Wildcard and fuzzy terms, each under its least frequent trigraphs.
+//! An index of wildcard and fuzzy terms, each under its least frequent trigraphs.
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
@@ -12,7 +12,8 @@ const CELLS: usize = 1 << 15;
 #[derive(Clone, Copy)]
 struct Filed {
     atom: Atom,
-    /// The [`bit`] of each trigraph that a fitting word must have, which rejects most words in place.
+    /// The [`bit`] of each trigraph that a matching word must have. This rejects most words without running the
+    /// pattern.
     needs: u32,
 }
 
@@ -25,11 +26,11 @@ fn cell(trigraph: Trigraph) -> usize {
 }
 
 pub struct Patterns {
-    /// Under `None` are those that need no trigraph.
+    /// The patterns under each trigraph. Those that require no trigraph are under `None`.
     by_trigraph: HashMap<Option<Trigraph>, Vec<Filed>>,
     filed_under: HashMap<Atom, SmallVec<[Option<Trigraph>; 1]>>,
-    /// How often the stream's words have each trigraph. Two that share a cell look commoner than they are,
-    /// which can cost time but never an answer.
+    /// The frequency of each trigraph in the stream's words, by hash bucket. A collision makes a trigraph look more
+    /// frequent than it is, which can cost time but cannot change a result.
     counts: Vec<u32>,
 }
 
@@ -44,19 +45,22 @@ impl Patterns {
         self.filed_under.is_empty()
     }
 
-    /// Files a pattern, or moves it to where it now belongs.
+    /// Indexes a pattern by the current frequencies, replacing any earlier postings for it.
     pub fn file(&mut self, atom: Atom, form: &Form) {
         self.remove(atom);
         let (mut trigraphs, needed) = trigraph::of_form(form);
-        let needs = trigraphs.iter().filter(|_| needed == trigraphs.len()).fold(0, |bits, one| bits | bit(*one));
-        // With no counts yet, the patterns themselves are the best sample of the language.
+        let needs_all = needed == trigraphs.len();
+        let needs = if needs_all { trigraphs.iter().fold(0, |bits, one| bits | bit(*one)) } else { 0 };
+        // Until trigraphs have been counted, the patterns themselves are the best sample of the language.
         let filed = |trigraph: Trigraph| self.by_trigraph.get(&Some(trigraph)).map_or(0, Vec::len);
         trigraphs.sort_by_cached_key(|&trigraph| (self.counts[cell(trigraph)], trigraph.edges(), filed(trigraph)));
         let keys: SmallVec<_> = match needed {
             0 => [None].into(),
             _ => trigraphs[..=trigraphs.len() - needed].iter().copied().map(Some).collect(),
         };
-        keys.iter().for_each(|key| self.by_trigraph.entry(*key).or_default().push(Filed { atom, needs }));
+        for key in &keys {
+            self.by_trigraph.entry(*key).or_default().push(Filed { atom, needs });
+        }
         self.filed_under.insert(atom, keys);
     }
 
@@ -70,20 +74,28 @@ impl Patterns {
         }
     }
 
-    /// Visits every pattern that a folded word fits, and a few that it does not.
+    /// Visits every pattern that matches a folded word, and a few that do not.
     pub fn candidates(&self, word: &str, mut visit: impl FnMut(Atom)) {
         let trigraphs: SmallVec<[_; 32]> = trigraph::of_word(word).collect();
         let lacks = !trigraphs.iter().fold(0, |bits, trigraph| bits | bit(*trigraph));
         for filed in trigraphs.into_iter().map(Some).chain([None]).filter_map(|key| self.by_trigraph.get(&key)) {
-            filed.iter().filter(|pattern| pattern.needs & lacks == 0).for_each(|pattern| visit(pattern.atom));
+            for pattern in filed {
+                if pattern.needs & lacks == 0 {
+                    visit(pattern.atom);
+                }
+            }
         }
     }
 
     pub fn count(&mut self, trigraphs: &[Trigraph]) {
-        trigraphs.iter().for_each(|trigraph| self.counts[cell(*trigraph)] += 1);
+        for trigraph in trigraphs {
+            self.counts[cell(*trigraph)] += 1;
+        }
     }
 
     pub fn fade(&mut self) {
-        self.counts.iter_mut().for_each(|count| *count /= 2);
+        for count in &mut self.counts {
+            *count /= 2;
+        }
     }
 }

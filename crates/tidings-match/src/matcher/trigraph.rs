@@ -1,4 +1,4 @@
-//! Runs of three characters, and which of them a term cannot be found without.
+//! Trigraphs (character trigrams), and the ones that a word pattern or a regular expression requires.
 
 use std::fmt;
 
@@ -6,14 +6,14 @@ use regex_syntax::hir::{Class, Hir, HirKind};
 
 use crate::rule::Form;
 
-/// Three characters, 21 bits each. [`EDGE`] stands for what lies beyond a word.
+/// Three characters of 21 bits each. [`EDGE`] pads the two ends of a word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Trigraph(u64);
 
 const EDGE: char = '\0';
-/// A long term is told apart well enough by this many of its trigraphs.
+/// This many trigraphs are selective enough for a term of any length.
 const MAX_PER_TERM: usize = 24;
-/// How many spellings of a part of a regular expression are followed at once.
+/// The most literal strings that one part of a regular expression is expanded into.
 const MAX_SPELLINGS: usize = 8;
 
 impl Trigraph {
@@ -21,17 +21,17 @@ impl Trigraph {
         Self(characters.into_iter().fold(0, |packed, c| packed << 21 | c as u64))
     }
 
-    /// Stands for one character wherever it is.
+    /// Returns the trigraph that represents one character in any context.
     pub fn lone(c: char) -> Self {
         Self::new([EDGE, c, EDGE])
     }
 
-    /// How many of the three lie beyond the word. The more do, the more words share the trigraph.
+    /// Returns how many of the three characters are padding. A trigraph with more padding is shared by more words.
     pub fn edges(self) -> usize {
         [42, 21, 0].into_iter().filter(|shift| self.0 >> shift & 0x1f_ffff == EDGE as u64).count()
     }
 
-    /// A hash, good in every bit.
+    /// Returns a hash whose bits are all well mixed.
     pub fn scrambled(self) -> u32 {
         ((self.0 ^ self.0 >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
     }
@@ -40,7 +40,10 @@ impl Trigraph {
 impl fmt::Display for Trigraph {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let characters = [42, 21, 0].map(|shift| char::from_u32((self.0 >> shift) as u32 & 0x1f_ffff));
-        characters.into_iter().flatten().try_for_each(|c| write!(f, "{}", if c == EDGE { '␣' } else { c }))
+        for c in characters.into_iter().flatten() {
+            write!(f, "{}", if c == EDGE { '␣' } else { c })?;
+        }
+        Ok(())
     }
 }
 
@@ -56,12 +59,12 @@ fn padded(word: &str) -> impl Iterator<Item = char> {
     [EDGE; 2].into_iter().chain(word.chars()).chain([EDGE; 2])
 }
 
-/// A word of n characters has n + 2, counting those that overhang its ends.
+/// Returns the trigraphs of a padded word. A word of n characters has n + 2.
 pub fn of_word(word: &str) -> impl Iterator<Item = Trigraph> {
     windows(padded(word))
 }
 
-/// The trigraphs of running text in one case, and each character outside ASCII on its own.
+/// Returns the trigraphs of case-folded text, and a [`Trigraph::lone`] for each character outside ASCII.
 pub fn of_text(text: &str) -> impl Iterator<Item = Trigraph> {
     windows(text.chars().map(one_case))
         .chain(text.chars().filter(|c| !c.is_ascii()).map(|c| Trigraph::lone(one_case(c))))
@@ -76,7 +79,8 @@ fn one_case(c: char) -> char {
     upper.to_lowercase().next().unwrap_or(c)
 }
 
-/// Trigraphs of [`of_word`], and how many of them every word with this form has. None may be needed.
+/// Returns the trigraphs of `form`, as [`of_word`] makes them, and how many of those every matching word has. That
+/// number may be zero.
 pub fn of_form(form: &Form) -> (Vec<Trigraph>, usize) {
     let all = |trigraphs: Vec<Trigraph>| (trigraphs.len(), trigraphs);
     let (needed, trigraphs) = match form {
@@ -87,7 +91,7 @@ pub fn of_form(form: &Form) -> (Vec<Trigraph>, usize) {
             let pattern: String = padded(pattern).collect();
             all(pattern.split(['*', '?']).flat_map(|piece| windows(piece.chars())).take(MAX_PER_TERM).collect())
         }
-        // One edit spoils at most four: swapping two letters touches every trigraph that holds either.
+        // One edit changes at most four trigraphs: a transposition changes each one that contains either letter.
         Form::Fuzzy(word, edits) => {
             let trigraphs: Vec<_> = of_word(word).take(MAX_PER_TERM).collect();
             (trigraphs.len().saturating_sub(4 * usize::from(*edits)), trigraphs)
@@ -96,7 +100,7 @@ pub fn of_form(form: &Form) -> (Vec<Trigraph>, usize) {
     (trigraphs, needed)
 }
 
-/// A condition on the trigraphs of [`of_text`]. An empty `All` asks nothing.
+/// A Boolean query over the trigraphs of [`of_text`]. An empty `All` is always true.
 #[derive(Debug)]
 pub enum Need {
     One(Trigraph),
@@ -104,7 +108,7 @@ pub enum Need {
     Any(Vec<Need>),
 }
 
-/// What any text that the expression matches must hold.
+/// Returns a query that is true of every text in which the regular expression matches.
 pub fn of_regex(tree: &Hir) -> Need {
     if let Some(spellings) = spellings(tree) {
         return one_of(&spellings);
@@ -114,7 +118,8 @@ pub fn of_regex(tree: &Hir) -> Need {
         HirKind::Repetition(repeat) if repeat.min > 0 => of_regex(&repeat.sub),
         HirKind::Alternation(branches) => Need::Any(branches.iter().map(of_regex).collect()),
         HirKind::Concat(parts) => {
-            let (mut needs, mut run) = (Vec::new(), vec![String::new()]);
+            let mut needs = Vec::new();
+            let mut run = vec![String::new()];
             for part in parts {
                 let next = spellings(part);
                 if let Some(longer) = next.as_ref().and_then(|next| joined(&run, next)) {
@@ -122,7 +127,9 @@ pub fn of_regex(tree: &Hir) -> Need {
                     continue;
                 }
                 needs.push(one_of(&run));
-                needs.extend(next.is_none().then(|| of_regex(part)));
+                if next.is_none() {
+                    needs.push(of_regex(part));
+                }
                 run = next.unwrap_or_else(|| vec![String::new()]);
             }
             needs.push(one_of(&run));
@@ -140,12 +147,13 @@ fn one_of(spellings: &[String]) -> Need {
     Need::Any(spellings.iter().map(needs).collect())
 }
 
+/// Returns every concatenation of a start and an end, unless the result would be too large.
 fn joined(starts: &[String], ends: &[String]) -> Option<Vec<String>> {
     let is_small = starts.len() * ends.len() <= MAX_SPELLINGS && starts.iter().all(|start| start.len() < 256);
     is_small.then(|| starts.iter().flat_map(|start| ends.iter().map(move |end| format!("{start}{end}"))).collect())
 }
 
-/// Every text that the expression can match, in one case, if they are few.
+/// Returns every case-folded string that the expression can match, if there are few enough.
 fn spellings(tree: &Hir) -> Option<Vec<String>> {
     let mut found: Vec<String> = match tree.kind() {
         HirKind::Empty | HirKind::Look(_) => vec![String::new()],
@@ -153,8 +161,10 @@ fn spellings(tree: &Hir) -> Option<Vec<String>> {
         HirKind::Class(Class::Unicode(class)) => {
             let members: Vec<_> =
                 class.iter().flat_map(|range| range.start()..=range.end()).take(4 * MAX_SPELLINGS).collect();
-            (members.len() < 4 * MAX_SPELLINGS)
-                .then(|| members.into_iter().map(|c| one_case(c).to_string()).collect())?
+            if members.len() >= 4 * MAX_SPELLINGS {
+                return None;
+            }
+            members.into_iter().map(|c| one_case(c).to_string()).collect()
         }
         HirKind::Capture(capture) => spellings(&capture.sub)?,
         HirKind::Repetition(repeat) if (repeat.min, repeat.max) == (0, Some(1)) => {
