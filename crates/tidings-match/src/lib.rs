@@ -12,7 +12,7 @@ pub mod rule;
 #[doc(hidden)]
 pub mod text;
 
-/// Property tests try the same cases on every run. `PROPTEST_CASES` asks for more.
+/// Returns a proptest configuration with a fixed seed. `PROPTEST_CASES` overrides the number of cases.
 #[cfg(any(test, feature = "arbitrary"))]
 #[doc(hidden)]
 pub fn seeded(cases: u32) -> proptest::test_runner::Config {

@@ -1,4 +1,4 @@
-//! Containing a panic, so that a bug that one item or profile sets off stops nothing else.
+//! Catches panics, so that a bug triggered by one item or profile does not stop the others.
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,13 +15,14 @@ impl From<Box<dyn Any + Send>> for Panic {
     }
 }
 
-/// Whatever `work` was changing when it panicked may be half changed, and the caller must discard or rebuild that.
+/// Runs `work`, and returns any panic as an error. After a panic, the caller must discard or rebuild whatever `work`
+/// was modifying.
 pub fn contain<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
     catch_unwind(AssertUnwindSafe(work)).map_err(Panic::from)
 }
 
-/// For tests: `PANIC_AT=STEP:TEXT` panics at that step for every subject that holds the text.
-/// Without the feature `internals` this compiles to nothing.
+/// A failpoint for tests. With `PANIC_AT=STEP:TEXT` in the environment, this panics at that step for every subject that
+/// contains the text. It compiles to nothing without the feature `internals`.
 #[inline]
 pub fn panic_point(step: &str, subject: &str) {
     static PLAN: std::sync::LazyLock<Option<String>> = std::sync::LazyLock::new(|| std::env::var("PANIC_AT").ok());

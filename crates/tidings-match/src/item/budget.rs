@@ -1,4 +1,5 @@
-//! How much work one rule may do on one item. The work is counted in steps, so the outcome is the same on any machine.
+//! Limits the work that one rule may do on one item. Work is counted in steps rather than time, so the outcome is the
+//! same on every machine.
 
 use std::cell::{Cell, OnceCell};
 
@@ -8,10 +9,10 @@ use crate::panics::{Panic, contain};
 /// A step is roughly ten nanoseconds. The budget grows with the item, so that length alone does not exhaust it.
 const STEPS_PER_ITEM: i64 = 500_000;
 const STEPS_PER_BYTE: i64 = 20;
-/// Outside [`Document::evaluate`], the count starts so low that it never runs out.
+/// The step count outside [`Document::evaluate`]. It is so far below zero that the budget never runs out.
 const UNLIMITED: i64 = i64::MIN / 2;
 
-/// Why a profile could not say whether an item matches.
+/// The reason why a rule gave no result for an item.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Undecided {
     #[error(
@@ -25,7 +26,7 @@ pub enum Undecided {
 #[derive(Debug)]
 pub(super) struct Budget {
     spent: Cell<i64>,
-    /// Worked out only once a rule has used up [`STEPS_PER_ITEM`].
+    /// The full budget. It needs the item's size, so it is computed only once a rule has used [`STEPS_PER_ITEM`].
     allowed: OnceCell<i64>,
 }
 
@@ -36,15 +37,17 @@ impl Default for Budget {
 }
 
 impl Document {
-    /// Runs one rule's `work` on this item, within the budget and with any panic contained. Calls must not nest.
+    /// Runs one rule's `work` on this item with a fresh budget, and catches any panic. Calls must not nest.
     pub fn evaluate<T>(&self, work: impl FnOnce() -> T) -> Result<T, Undecided> {
         self.budget.spent.set(0);
-        let (outcome, is_within) = (contain(work), self.spend(0));
+        let outcome = contain(work);
+        let is_within = self.spend(0);
         self.budget.spent.set(UNLIMITED);
         if is_within { Ok(outcome?) } else { Err(Undecided::OverBudget) }
     }
 
-    /// Counts steps, and says whether to go on. After a no, any answer will do, since it is thrown away.
+    /// Charges steps to the budget, and returns false if it is exhausted. The caller may then return any result,
+    /// because [`Self::evaluate`] discards it.
     #[inline]
     pub fn spend(&self, steps: usize) -> bool {
         let spent = self.budget.spent.get().saturating_add_unsigned(steps as u64);

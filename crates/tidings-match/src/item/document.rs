@@ -1,4 +1,4 @@
-//! An item, analysed once for every profile.
+//! An analysed item. The analysis is done once and shared by all rules.
 
 use std::cell::OnceCell;
 
@@ -12,7 +12,7 @@ use crate::text::Passage;
 #[derive(Debug)]
 pub struct Document {
     pub item: Item,
-    /// What `now` means to a rule.
+    /// The time that `now` refers to in a rule.
     pub arrived: Timestamp,
     /// The title and the body.
     pub text: [Passage; 2],
@@ -20,7 +20,8 @@ pub struct Document {
     pub(super) budget: Budget,
 }
 
-/// A field analysed when a rule first named it. A chain, so that it can grow while parts are lent out.
+/// A field that was analysed when a rule first needed it. These form a linked list, which can grow while earlier
+/// entries are borrowed.
 #[derive(Debug)]
 struct Other {
     field: Field,
@@ -35,7 +36,7 @@ impl Document {
         Self { item, arrived, text, others: OnceCell::new(), budget: Budget::default() }
     }
 
-    /// A passage for each value of `field`; with no field, the title and the body.
+    /// Returns the analysed text of each value of `field`, or of the title and the body if `field` is `None`.
     pub fn passages(&self, field: Option<&Field>) -> &[Passage] {
         match field {
             None => &self.text,

@@ -1,4 +1,4 @@
-//! Naming a part of an item.
+//! Field names, and the lookup of a field's values in an item.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::{Item, is_blank};
 use crate::text::Word;
 
-/// A field that Tidings itself understands.
+/// A well-known field, which an item may supply under any of several names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Role {
     Id,
@@ -25,7 +25,7 @@ impl Role {
     pub const ALL: [Self; 8] =
         [Self::Id, Self::Title, Self::Body, Self::Url, Self::Source, Self::Published, Self::Tags, Self::Format];
 
-    /// Its own name, then the others that it goes by, the likeliest first.
+    /// Returns the canonical name and then the aliases, in order of preference.
     fn names(self) -> &'static [&'static str] {
         match self {
             Self::Id => &["id", "guid", "uuid"],
@@ -67,13 +67,15 @@ impl Role {
         self.names()[0]
     }
 
-    /// The role that `key` names, ignoring case and punctuation, and how far down its names that is.
+    /// Returns the role that `key` names, ignoring case and punctuation, and the rank of that name. A lower rank is
+    /// preferred, and rank 0 is the canonical name with no punctuation.
     pub fn named(key: &str) -> Option<(Self, usize)> {
         let letters: Word =
             key.chars().take(32).filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase()).collect();
         let find = |role: Self| Some((role, role.names().iter().position(|name| *name == letters)?));
         let (role, rank) = Self::ALL.into_iter().find_map(find)?;
-        // `_id` may stand in for `id`, but is not held to its type.
+        // A name with punctuation ranks one lower. Thus `_id` can supply the id, but a wrong type there is not an
+        // error.
         Some((role, 2 * rank + usize::from(key.trim().len() != letters.len())))
     }
 
@@ -91,7 +93,7 @@ impl Role {
     }
 }
 
-/// What a rule's `name:` refers to.
+/// The field that `name:` refers to in a rule.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Field {
     Role(Role),
@@ -105,7 +107,7 @@ impl Field {
         Role::ALL.into_iter().find(|role| role.name() == name).map_or_else(|| Self::Path(name.into()), Self::Role)
     }
 
-    /// Whether its values are names, compared whole, rather than text to search.
+    /// Returns whether the field's values are compared whole, like keywords, rather than tokenized.
     pub fn is_whole_value(&self) -> bool {
         matches!(self, Self::Role(Role::Id | Role::Source | Role::Tags))
     }
@@ -121,25 +123,33 @@ impl fmt::Display for Field {
 }
 
 impl Item {
-    /// Every string, number and boolean at or under `field`.
+    /// Returns every string, number and boolean at or under `field`, except blank strings.
     pub fn values(&self, field: &Field) -> Vec<Cow<'_, Value>> {
         let mut found = Vec::new();
         match field {
             Field::Role(Role::Id) => return vec![Cow::Owned(self.id().into())],
-            Field::Role(role) => self.role(*role).into_iter().for_each(|value| scalars(value, &mut found)),
+            Field::Role(role) => {
+                if let Some(value) = self.role(*role) {
+                    scalars(value, &mut found);
+                }
+            }
             Field::Path(path) => found = at_path(&self.fields, path),
         }
         found.into_iter().map(Cow::Borrowed).collect()
     }
 }
 
-/// The scalars at a lower-case dotted `path`, through any arrays. A key may itself hold dots, as a
-/// column named `event.kind` does, and a space in a key is written `_`.
+/// Returns the scalars at a lower-case dotted `path`, looking inside any arrays on the way. A key may itself contain
+/// dots, as a column named `event.kind` does. `_` in the path also matches a space in a key.
 pub(super) fn at_path<'a>(fields: &'a Map<String, Value>, path: &str) -> Vec<&'a Value> {
     fn descend<'a>(value: &'a Value, path: &str, found: &mut Vec<&'a Value>) {
         match value {
             Value::Object(fields) => found.extend(at_path(fields, path)),
-            Value::Array(values) => values.iter().for_each(|value| descend(value, path, found)),
+            Value::Array(values) => {
+                for value in values {
+                    descend(value, path, found);
+                }
+            }
             _ => {}
         }
     }
@@ -160,8 +170,16 @@ pub(super) fn at_path<'a>(fields: &'a Map<String, Value>, path: &str) -> Vec<&'a
 
 fn scalars<'a>(value: &'a Value, found: &mut Vec<&'a Value>) {
     match value {
-        Value::Array(values) => values.iter().for_each(|value| scalars(value, found)),
-        Value::Object(fields) => fields.values().for_each(|value| scalars(value, found)),
+        Value::Array(values) => {
+            for value in values {
+                scalars(value, found);
+            }
+        }
+        Value::Object(fields) => {
+            for value in fields.values() {
+                scalars(value, found);
+            }
+        }
         scalar if !is_blank(scalar) => found.push(scalar),
         _ => {}
     }

@@ -1,4 +1,4 @@
-//! Items of other shapes.
+//! Maps the fields of an item with a custom schema to the well-known fields.
 
 use std::collections::BTreeMap;
 
@@ -9,13 +9,13 @@ use super::field::at_path;
 use super::{Field, Role, scalar_text};
 use crate::text::suggestion;
 
-/// Where each well-known field is to be found, as the `[fields]` settings give it.
+/// The JSON path of each well-known field, from the `[fields]` settings.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct Mapping(Vec<(Role, String)>);
 
 impl Mapping {
-    /// Copies each mapped value under its role's own name, so that a stored item needs no mapping to be read.
+    /// Copies each mapped value to its role's canonical name, so that a stored item can be read without the mapping.
     pub fn apply(&self, fields: &mut Map<String, Value>) {
         let found = |(role, path): &(Role, String)| {
             let values = at_path(fields, path);
@@ -30,7 +30,7 @@ impl Mapping {
             Some((*role, value))
         };
         for (role, value) in self.0.iter().filter_map(found).collect::<Vec<_>>() {
-            // What was sent under the role's name is kept, out of the way.
+            // A different value that was sent under the canonical name is kept as `original_<name>`.
             let displaced: Vec<_> = fields.keys().filter(|key| Role::named(key) == Some((role, 0))).cloned().collect();
             for key in displaced {
                 if let Some(old) = fields.remove(&key).filter(|old| *old != value) {
@@ -41,7 +41,7 @@ impl Mapping {
         }
     }
 
-    /// The role of a table's column, by this mapping or by its usual names.
+    /// Returns the role of a table's column, from this mapping or else from the built-in names.
     pub fn role_of(&self, column: &str) -> Option<Role> {
         let name = column.trim().to_lowercase();
         let mapped = self.0.iter().find(|(_, path)| *path == name || *path == name.replace(' ', "_"));
@@ -49,15 +49,18 @@ impl Mapping {
     }
 }
 
-impl TryFrom<BTreeMap<String, String>> for Mapping {
-    type Error = String;
+/// A key of the `[fields]` settings that is not a well-known field.
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is not a field of an item{hint}", hint = suggestion(.0, Role::ALL.map(Role::name)))]
+pub struct UnknownField(String);
 
-    fn try_from(paths: BTreeMap<String, String>) -> Result<Self, String> {
+impl TryFrom<BTreeMap<String, String>> for Mapping {
+    type Error = UnknownField;
+
+    fn try_from(paths: BTreeMap<String, String>) -> Result<Self, UnknownField> {
         let entry = |(name, path): (String, String)| match Field::new(&name) {
             Field::Role(role) => Ok((role, path.trim().to_lowercase())),
-            Field::Path(_) => {
-                Err(format!("`{name}` is not a field of an item{}", suggestion(&name, Role::ALL.map(Role::name))))
-            }
+            Field::Path(_) => Err(UnknownField(name)),
         };
         paths.into_iter().map(entry).collect::<Result<_, _>>().map(Self)
     }

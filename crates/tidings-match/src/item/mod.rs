@@ -1,4 +1,4 @@
-//! An item as it was sent, and as it is once analysed.
+//! Items: the JSON object that was received ([`Item`]), and its analysed form ([`Document`]).
 
 mod budget;
 mod document;
@@ -14,13 +14,13 @@ use sha2::{Digest, Sha256};
 pub use budget::Undecided;
 pub use document::Document;
 pub use field::{Field, Role};
-pub use mapping::Mapping;
+pub use mapping::{Mapping, UnknownField};
 
 use crate::text::{Format, date, shorten};
 
 /// The largest item, in bytes of JSON or text.
 pub const MAX_BYTES: usize = 16 << 20;
-/// The longest `id` or `source`, in bytes. Both go into every alert.
+/// The maximum length of an `id` or a `source`, in bytes. Both are copied into every alert.
 const MAX_NAME: usize = 2048;
 
 /// A sentence embedding.
@@ -46,13 +46,13 @@ pub enum ItemError {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Value")]
 pub struct Item {
-    /// Everything that was sent, under the names it was sent with.
+    /// All fields, under the names with which they were received.
     fields: Map<String, Value>,
-    /// The key in `fields` that plays each [`Role`], in the order of [`Role::ALL`].
+    /// The key in `fields` that supplies each [`Role`], in the order of [`Role::ALL`].
     keys: [Option<crate::text::Word>; Role::ALL.len()],
     id: String,
     anonymous: bool,
-    /// Of its text, once that has been worked out. It is no part of its JSON.
+    /// The embedding of the item's text, once it has been computed. It is not serialized.
     pub meaning: Option<Meaning>,
 }
 
@@ -73,7 +73,10 @@ impl Item {
         item.check_content()?;
         match item.name(Role::Id).map(Cow::into_owned) {
             Some(id) => item.id = id,
-            None => (item.id, item.anonymous) = (item.digest(), true),
+            None => {
+                item.id = item.digest();
+                item.anonymous = true;
+            }
         }
         if item.id.len().max(item.source().map_or(0, |source| source.len())) > MAX_NAME {
             return Err(ItemError::NameTooLong);
@@ -81,7 +84,7 @@ impl Item {
         Ok(item)
     }
 
-    /// An item whose body is `text`.
+    /// Creates an item whose body is `text`.
     pub fn from_text(text: &str) -> Result<Self, ItemError> {
         Self::new(Map::from_iter([("body".to_owned(), text.into())]))
     }
@@ -107,22 +110,22 @@ impl Item {
         Ok(())
     }
 
-    /// The id that was sent, or else [`Self::digest`].
+    /// Returns the id that the item was sent with, or else [`Self::digest`].
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Whether it came with no id.
+    /// Returns whether the item was sent without an id.
     pub fn is_anonymous(&self) -> bool {
         self.anonymous
     }
 
-    /// Gives an anonymous item the id under which it is stored.
+    /// Sets the id under which an anonymous item is stored.
     pub fn identify(&mut self, id: String) {
         self.id = id;
     }
 
-    /// A hash of the content, whatever the order of its keys.
+    /// Returns a hash of the content. The order of the keys does not affect it.
     pub fn digest(&self) -> String {
         hex(&Sha256::digest(self.to_json())[..12])
     }
@@ -135,7 +138,7 @@ impl Item {
         self.fields.get(self.keys[role as usize].as_deref()?)
     }
 
-    /// The name under which the sender gave this role's field.
+    /// Returns the name under which the sender supplied this role, or else the role's canonical name.
     pub fn key(&self, role: Role) -> &str {
         self.keys[role as usize].as_deref().unwrap_or(role.name())
     }
@@ -176,7 +179,7 @@ impl Item {
         }
     }
 
-    /// A warning if `published` is there and is not a date.
+    /// Returns a warning if `published` is present but cannot be read as a date.
     pub fn date_warning(&self) -> Option<String> {
         let date = shorten(&self.role(Role::Published).filter(|value| timestamp(value).is_none())?.to_string(), 60);
         Some(format!(
@@ -203,15 +206,16 @@ impl Serialize for Item {
     }
 }
 
-/// For this long an item with no id is a repeat of one with the same content. After, it is news again.
+/// For this long, an item with no id is a duplicate of an earlier one with the same content. After that it is a new
+/// item.
 pub const REPEAT_MILLISECONDS: i64 = 10 * 60 * 1000;
 
-/// The id of an item that was sent with none, when it is news again.
+/// Returns the id for an anonymous item whose content recurs after [`REPEAT_MILLISECONDS`].
 pub fn recurrence(digest: &str, time: jiff::Timestamp) -> String {
     format!("{digest}-{:011}", time.as_second())
 }
 
-/// The digest in an id that looks like that of an item sent with none.
+/// Returns the digest at the start of `id`, if `id` looks like one that was generated for an anonymous item.
 pub fn digest_in(id: &str) -> Option<&str> {
     id.split('-').next().filter(|digest| digest.len() == 24 && digest.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
@@ -224,7 +228,7 @@ pub fn hex(bytes: &[u8]) -> String {
         .collect()
 }
 
-/// A string, number or boolean as text. `12.0` is `12`.
+/// Returns a string, number or boolean as text. `12.0` becomes `12`.
 pub fn scalar_text(value: &Value) -> Option<Cow<'_, str>> {
     match value {
         Value::String(text) => Some(text.into()),
@@ -249,6 +253,7 @@ fn is_blank(value: &Value) -> bool {
     }
 }
 
+/// Returns the name of a value's JSON type, for error messages.
 pub fn kind(value: &Value) -> &'static str {
     match value {
         Value::Null => "null",
