@@ -1,4 +1,4 @@
-//! Dates as feeds, programs and people write them.
+//! Parses dates in the formats that feeds, programs and people use.
 
 use jiff::civil::Date;
 use jiff::tz::Offset;
@@ -19,7 +19,7 @@ const MONTHS: [&str; 12] = [
     "december",
 ];
 const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
-/// Zones by their minutes east of UTC. Names that several zones share (IST) are left out.
+/// Time zone abbreviations, with their offsets in minutes east of UTC. Some ambiguous ones, such as IST, are left out.
 const ZONES: [(&str, i32); 22] = [
     ("z", 0),
     ("ut", 0),
@@ -45,13 +45,13 @@ const ZONES: [(&str, i32); 22] = [
     ("pdt", -420),
 ];
 
-/// Seconds since 1970, or milliseconds if that would be past the year 5000.
+/// Reads a number as seconds since 1970, or as milliseconds if seconds would be after about the year 5000.
 pub fn from_epoch(number: f64) -> Option<Timestamp> {
     let milliseconds = if number.abs() < 1e11 { number * 1000.0 } else { number };
     Timestamp::from_millisecond(milliseconds.round() as i64).ok().filter(|_| number.is_finite())
 }
 
-/// A time with no zone is in UTC. `01/02/2026` could be either of two days, and so is none.
+/// Parses a date or a time. One with no zone is in UTC. Returns `None` for an ambiguous date such as `01/02/2026`.
 pub fn parse(text: &str) -> Option<Timestamp> {
     let text = text.trim();
     if text.len() > 100 {
@@ -64,10 +64,10 @@ pub fn parse(text: &str) -> Option<Timestamp> {
     text.parse().ok().or_else(|| rfc2822::parse(text).ok().map(|zoned| zoned.timestamp())).or_else(|| written(text))
 }
 
-/// The parts of a written date, as they are met.
+/// The parts of a free-form date that have been read so far.
 #[derive(Default)]
 struct Parts {
-    /// Day, month and year in the order written, each with its count of digits.
+    /// The day, month and year in the order written, each with its number of digits.
     numbers: Vec<(i16, usize)>,
     month: Option<i16>,
     clock: Option<[i8; 3]>,
@@ -82,9 +82,9 @@ fn written(text: &str) -> Option<Timestamp> {
     while let Some(first) = rest.chars().next() {
         let run = |wanted: fn(char) -> bool| rest.split_at(rest.find(|c| !wanted(c)).unwrap_or(rest.len()));
         let (digits, after) = run(|c| c.is_ascii_digit());
-        rest = if !digits.is_empty()
-            && (after.starts_with(':') || after.trim_start().starts_with("am") || after.trim_start().starts_with("pm"))
-        {
+        let is_hour =
+            after.starts_with(':') || after.trim_start().starts_with("am") || after.trim_start().starts_with("pm");
+        rest = if !digits.is_empty() && is_hour {
             let (clock, after) = run(|c| c.is_ascii_digit() || c == ':' || c == '.');
             let mut numbers = clock.split('.').next()?.split(':').map(str::parse);
             parts.clock = Some([
@@ -111,10 +111,12 @@ fn written(text: &str) -> Option<Timestamp> {
             &rest[first.len_utf8()..]
         };
     }
-    parts.timestamp(text.split([' ', ',']).next()?.matches('.').count() == 2)
+    let is_dotted = text.split([' ', ',']).next()?.matches('.').count() == 2;
+    parts.timestamp(is_dotted)
 }
 
 impl Parts {
+    /// Records a month, a zone, "am" or "pm", and skips weekdays and filler. Returns `None` for any other word.
     fn word(&mut self, word: &str) -> Option<()> {
         let among = |names: &[&str]| names.iter().position(|name| word.len() >= 3 && name.starts_with(word));
         if let Some(month) = among(&MONTHS) {
@@ -132,7 +134,7 @@ impl Parts {
         Some(())
     }
 
-    /// `dotted` dates, as in `02.03.2026`, put the day first wherever they are used.
+    /// Assembles the parts. A `dotted` date, such as `02.03.2026`, is always read with the day first.
     fn timestamp(&self, dotted: bool) -> Option<Timestamp> {
         let (year, month, day) = match (self.month, &self.numbers[..]) {
             (Some(month), &[(year, 4), (day, _)] | &[(day, _), (year, 2 | 4)]) => (year, month, day),

@@ -1,11 +1,11 @@
-//! Bytes in whatever encoding, to UTF-8.
+//! Detects character encodings, and decodes them to UTF-8.
 
 use std::borrow::Cow;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// The encoding that the first bytes give away: by a byte-order mark, or by UTF-16's zero bytes.
+/// Returns the encoding indicated by a byte-order mark, or by the zero bytes of UTF-16.
 pub fn marked(start: &[u8]) -> Option<&'static Encoding> {
     Encoding::for_bom(start).map(|(encoding, _)| encoding).or(match start {
         [1..0x80, 0, 1..0x80, 0, ..] => Some(UTF_16LE),
@@ -14,7 +14,7 @@ pub fn marked(start: &[u8]) -> Option<&'static Encoding> {
     })
 }
 
-/// The `charset` that a page or a `Content-Type` declares.
+/// Returns the `charset` that a page or a `Content-Type` header declares.
 pub fn declared(start: &[u8]) -> Option<&'static Encoding> {
     let start = start[..start.len().min(1024)].to_ascii_lowercase();
     let label = &start[memchr::memmem::find(&start, b"charset=")? + 8..];
@@ -22,7 +22,8 @@ pub fn declared(start: &[u8]) -> Option<&'static Encoding> {
     Encoding::for_label_no_replacement(label)
 }
 
-/// Decodes text that comes in pieces, each ending between characters, and is UTF-8 until it proves not to be.
+/// Decodes a sequence of chunks, each of which ends on a character boundary. A chunk that is valid UTF-8 is read as
+/// such. The encoding of the others is guessed from the first of them.
 #[derive(Default)]
 pub struct Guesser {
     legacy: Option<&'static Encoding>,
@@ -50,7 +51,8 @@ impl Guesser {
     }
 }
 
-/// UTF-8 here means UTF-8 with stray bytes of Windows-1252.
+/// Guesses the encoding of bytes that are not valid UTF-8, and returns it with a warning unless it was declared. A
+/// result of UTF-8 means UTF-8 with stray bytes of Windows-1252.
 fn guess(bytes: &[u8]) -> (&'static Encoding, Option<String>) {
     if let Some(encoding) =
         declared(bytes).filter(|encoding| encoding.output_encoding() != UTF_8 && bytes.trim_ascii().starts_with(b"<"))
@@ -62,7 +64,7 @@ fn guess(bytes: &[u8]) -> (&'static Encoding, Option<String>) {
     if valid >= stray {
         return (UTF_8, Some("the text is UTF-8 with some bytes that are not; those were read as Windows-1252".into()));
     }
-    // A few accents among ASCII letters fit a dozen code pages equally well.
+    // A few accented letters in ASCII text fit many code pages equally well, so the detector needs more than that.
     let telling = stray >= 24
         || bytes.windows(4).any(|run| run.iter().filter(|b| !b.is_ascii()).count() >= 3 && !run[0].is_ascii());
     if !telling {
@@ -80,7 +82,7 @@ fn guess(bytes: &[u8]) -> (&'static Encoding, Option<String>) {
     )
 }
 
-/// A whole small file as text with `\n` line ends, and a warning if its encoding had to be guessed.
+/// Decodes a whole file and converts its line ends to `\n`. Also returns a warning if the encoding had to be guessed.
 pub fn decode(bytes: &[u8]) -> (String, Option<String>) {
     let mut guesser = Guesser::default();
     let text = match marked(bytes) {

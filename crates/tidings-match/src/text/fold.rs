@@ -1,11 +1,11 @@
-//! The forms in which words are compared.
+//! Unicode normalization, and the folding of case and accents.
 
 use unicode_normalization::UnicodeNormalization;
 
 use super::Word;
 
-/// Characters that show nothing: soft hyphens, joiners, direction marks, variation selectors,
-/// and the Arabic tatweel, which only stretches a word.
+/// Returns whether `c` is ignored in words: a soft hyphen, a joiner, a direction mark, a variation selector, or the
+/// Arabic tatweel, which only stretches a word.
 pub fn is_invisible(c: char) -> bool {
     matches!(c,
         '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{640}' | '\u{180b}'..='\u{180f}' | '\u{200b}'..='\u{200f}'
@@ -21,7 +21,7 @@ pub fn is_hyphen(c: char) -> bool {
     matches!(c, '-' | '\u{2010}'..='\u{2015}' | '−' | '－')
 }
 
-/// The text as written, in one Unicode form (NFKC), with one kind of apostrophe and nothing invisible.
+/// Normalizes text to NFKC, with one kind of apostrophe and no invisible characters. Case and accents are kept.
 pub fn written(text: &str) -> Word {
     if text.is_ascii() && !text.contains('`') {
         return text.into();
@@ -29,13 +29,13 @@ pub fn written(text: &str) -> Word {
     text.chars().filter(|&c| !is_invisible(c)).map(|c| if is_apostrophe(c) { '\'' } else { c }).nfkc().collect()
 }
 
-/// [`written`] in lower case, accents kept: what a stemmer expects.
+/// Returns [`normalize`]d text in lower case. Accents are kept, because stemmers expect them.
 pub fn lower(text: &str) -> Word {
     // `İ` would otherwise become `i` and a combining dot.
     written(text).replace('İ', "i").to_lowercase().into()
 }
 
-/// [`lower`] without accents.
+/// Returns the result of [`lower`] without accents.
 pub fn fold(text: &str) -> Word {
     if text.is_ascii() && !text.contains('`') {
         let mut word = Word::new(text);
@@ -45,7 +45,7 @@ pub fn fold(text: &str) -> Word {
     let mut folded = Word::default();
     let mut previous = ' ';
     for c in lower(text).nfd() {
-        // These two are letters of their own in Russian and Ukrainian.
+        // й and ї are distinct letters in Russian and Ukrainian, so they keep their marks.
         let is_letter = matches!((previous, c), ('и', '\u{306}') | ('і', '\u{308}'));
         match plain_spelling(c) {
             Some(letters) => folded.push_str(letters),
@@ -57,15 +57,15 @@ pub fn fold(text: &str) -> Word {
     folded.nfc().collect()
 }
 
-/// Marks that writers leave off at will. The vowel signs of Indic scripts and Thai, and the voicing
-/// marks of kana, spell different words, and stay.
+/// Returns whether `c` is a mark that writers often omit. The vowel signs of Indic scripts and Thai, and the voicing
+/// marks of kana, distinguish words and so do not count.
 fn is_accent(c: char) -> bool {
     matches!(c,
         '\u{300}'..='\u{36f}' | '\u{1ab0}'..='\u{1aff}' | '\u{1dc0}'..='\u{1dff}' | '\u{20d0}'..='\u{20ff}'
         | '\u{591}'..='\u{5bd}' | '\u{5bf}'..='\u{5c7}' | '\u{610}'..='\u{61a}' | '\u{64b}'..='\u{65f}' | '\u{670}')
 }
 
-/// Letters that Unicode does not take apart, but that people type without their stroke or ligature.
+/// Returns the usual substitute for a letter that Unicode does not decompose, such as one with a stroke or a ligature.
 fn plain_spelling(c: char) -> Option<&'static str> {
     Some(match c {
         'ß' => "ss",
@@ -84,7 +84,7 @@ fn plain_spelling(c: char) -> Option<&'static str> {
     })
 }
 
-/// A whole value, such as a tag or a source, folded and with its spaces evened out.
+/// Folds a whole value, such as a tag or a source, and collapses its whitespace.
 pub fn fold_value(value: &str) -> Word {
     fold(&value.split_whitespace().collect::<Vec<_>>().join(" "))
 }

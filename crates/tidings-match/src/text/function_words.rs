@@ -1,4 +1,4 @@
-//! English words that say nothing of a subject. Rules never drop them; ranking, labels and suggestions do.
+//! English stop words. Ranking, labels and suggestions ignore them, but rules never do.
 
 use std::sync::LazyLock;
 
@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::{Language, Word};
 
-/// Without `us` and `who`, which are also names.
+/// `us` and `who` are left out, because they are also names (US, WHO).
 const WORDS: &str = "a about above across after again against all along already also although always am among an and \
     another any anyone anything are around as at be because been before being below between both but by can cannot \
     could did do does doing done down during each either else even ever every few for from had has have having he her \
@@ -16,7 +16,7 @@ const WORDS: &str = "a about above across after again against all along already 
     until up upon very via was we were what when where whether which while whom whose why will with within without \
     would yet you your";
 
-/// Takes an English stem.
+/// Returns whether an English stem is that of a stop word.
 pub fn is_function_word(stem: &str) -> bool {
     static STEMS: LazyLock<HashSet<Word>> =
         LazyLock::new(|| WORDS.split_whitespace().flat_map(|word| Language::ENGLISH.stems_of(word)).collect());

@@ -1,4 +1,4 @@
-//! HTML reduced to what a reader sees, with a way back to the source.
+//! Extracts the visible text of HTML, with a map from its offsets back to the source.
 
 use std::convert::Infallible;
 use std::ops::Range;
@@ -6,21 +6,22 @@ use std::ops::Range;
 use html5gum::emitters::callback::{CallbackEmitter, CallbackEvent};
 use html5gum::{Span, Tokenizer};
 
-/// Elements that sit within a line, and so may stand in the middle of a word.
+/// Inline elements, whose tags may occur in the middle of a word.
 const INLINE: &str = "a abbr b bdi bdo big cite code data del dfn em font i ins kbd mark nobr q ruby s samp small span strike \
     strong sub time tt u var wbr";
 const BLOCK: &str = "address article aside audio blockquote body button caption center dd details div dl dt fieldset figcaption \
     figure footer form h1 h2 h3 h4 h5 h6 head header html label li main nav ol option p picture pre section select summary sup \
     svg table tbody td textarea tfoot th thead tr ul video";
 const UNSEEN: &str = "script style template title noscript iframe rt rp";
-/// Elements whose end tag may not be left out, so that hiding one cannot swallow the rest of the page.
+/// Elements that `hidden` or `display: none` can hide. Their end tags are mandatory, so hiding one cannot hide the rest
+/// of the page.
 const HIDEABLE: &str = "a aside div form nav section span table ul";
 
 fn among(names: &str, name: &[u8]) -> bool {
     names.split_ascii_whitespace().any(|known| known.as_bytes().eq_ignore_ascii_case(name))
 }
 
-/// Whether `text` holds a known element's closing tag, a `<br>` or a character entity.
+/// Returns whether `text` contains a known element's closing tag, a `<br>` or a character entity.
 pub fn looks_like_html(text: &str) -> bool {
     memchr::memchr2_iter(b'<', b'&', text.as_bytes()).any(|at| {
         if text.as_bytes()[at] == b'&' {
@@ -38,7 +39,7 @@ pub fn looks_like_html(text: &str) -> bool {
     })
 }
 
-/// The most that could be an entity at the `&` that starts `text`.
+/// Returns the longest prefix of `text` that could be a character entity. `text` must start with `&`.
 fn entity_at(text: &str) -> &str {
     let end = 1 + text.bytes().skip(1).take(32).take_while(|b| b.is_ascii_alphanumeric() || *b == b'#').count();
     &text[..end + usize::from(text[end..].starts_with(';'))]
@@ -63,15 +64,16 @@ fn events(html: &str, mut handle: impl FnMut(CallbackEvent, Range<usize>)) {
     let Ok(()) = Tokenizer::new_with_emitter(html, emitter).finish();
 }
 
-/// Where each stretch of the visible text came from.
+/// Maps byte offsets in the visible text to byte offsets in the source.
 #[derive(Debug, Default)]
 pub struct Origins(Vec<Stretch>);
 
 #[derive(Debug)]
 struct Stretch {
+    /// The offset at which the segment starts in the visible text.
     visible: usize,
     source: Range<usize>,
-    /// Copied byte for byte, so that offsets within it carry over.
+    /// Whether the segment was copied byte for byte, so that offsets inside it map one to one.
     verbatim: bool,
 }
 
@@ -93,7 +95,7 @@ struct Page {
     origins: Origins,
     tag: Vec<u8>,
     in_style: bool,
-    /// The element being skipped, and how many of its name are open.
+    /// The name of the hidden element being skipped, and how many elements with that name are open.
     hidden: Option<(Vec<u8>, usize)>,
 }
 
@@ -107,8 +109,10 @@ impl Page {
 
     fn characters(&mut self, html: &str, value: &[u8], span: Range<usize>) {
         let value = String::from_utf8_lossy(value);
-        let (kept, stretches) = (self.text.len(), self.origins.0.len());
-        let (mut rest, mut at) = (html.get(span.clone()).unwrap_or_default(), span.start);
+        let kept = self.text.len();
+        let stretches = self.origins.0.len();
+        let mut rest = html.get(span.clone()).unwrap_or_default();
+        let mut at = span.start;
         while !rest.is_empty() {
             let length = match rest.as_bytes()[0] {
                 b'&' => entity_at(rest).len(),
@@ -120,9 +124,11 @@ impl Page {
                 b'\r' => self.push("\n", at..at + length, false),
                 _ => self.push(&rest[..length], at..at + length, true),
             }
-            (rest, at) = (&rest[length..], at + length);
+            rest = &rest[length..];
+            at += length;
         }
-        // The tokenizer has the last word on the text; failing exact offsets, the whole run stands in.
+        // The HTML tokenizer's text is authoritative. If the text built above differs, map the whole run as one
+        // segment.
         if self.text[kept..] != value {
             self.text.truncate(kept);
             self.origins.0.truncate(stretches);
@@ -178,9 +184,10 @@ pub fn visible_text(html: &str) -> (String, Origins) {
     (page.text, page.origins)
 }
 
-/// The text of a page's `<title>`.
+/// Returns the text of a page's `<title>`.
 pub fn title(html: &str) -> Option<String> {
-    let (mut inside, mut title) = (false, None);
+    let mut inside = false;
+    let mut title = None;
     events(html, |event, _| match event {
         CallbackEvent::OpenStartTag { name } => inside = name == b"title",
         CallbackEvent::EndTag { .. } => inside = false,

@@ -1,4 +1,4 @@
-//! Languages, and the stems that they give a word.
+//! Languages and stemming.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -14,16 +14,16 @@ use super::{Memo, Token, Word, suggestion};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Language(Option<Algorithm>);
 
-/// One or two stems; two words are the same if they share one.
+/// The one or two stems of a word. Two words match if they share a stem.
 ///
-/// A stemmer needs accents (`sécurité` gives `secur`), but people leave them off (`securite` gives
-/// `securit`). So an accented word also has the stem of its plain spelling, which comes last.
+/// A stemmer needs accents (`sécurité` becomes `secur`), but writers often omit them (`securite` becomes `securit`). An
+/// accented word therefore also has the stem of its unaccented spelling, which comes last.
 pub type Stems = SmallVec<[Word; 1]>;
 
 /// Languages for which Snowball has no stemmer. Their words are compared whole.
 const UNSTEMMED: &str = "none zh chinese ja japanese ko korean th thai vi vietnamese he hebrew lo lao km khmer my burmese \
     af am az be bg bn bs cy gl gu is ka kk kn lv mk ml mn mr ms mt pa si sk sl so sq sw te tl ur uz";
-/// No language has words this long, and a stemmer's time grows with length.
+/// Longer words, in bytes, are not stemmed. They are not natural language, and stemming time grows with length.
 const LONGEST_STEMMED: usize = 96;
 
 thread_local! {
@@ -34,7 +34,7 @@ impl Language {
     pub const NONE: Self = Self(None);
     pub const ENGLISH: Self = Self(Some(Algorithm::English));
 
-    /// The stems of a token of `text`.
+    /// Returns the stems of a token of `text`, using a cache for each thread.
     pub fn stems(self, token: &Token, text: &str) -> Stems {
         if self == Self::NONE && token.ascii {
             return smallvec![token.folded(text)];
@@ -45,21 +45,22 @@ impl Language {
                 memos.len() - 1
             });
             let memo = &mut memos[at].1;
-            memo.get(token, text).cloned().unwrap_or_else(|| {
-                let stems = self.stems_afresh(token, text);
-                memo.set(token, text, stems.clone());
-                stems
-            })
+            if let Some(stems) = memo.get(token, text) {
+                return stems.clone();
+            }
+            let stems = self.stems_afresh(token, text);
+            memo.set(token, text, stems.clone());
+            stems
         })
     }
 
-    /// The stems of what is known to be one word.
+    /// Returns the stems of a string that is known to be one word.
     pub fn stems_of(self, word: &str) -> Stems {
         let token = Token { start: 0, end: word.len() as u32, place: 0, unspaced: false, ascii: word.is_ascii() };
         self.stems_afresh(&token, word)
     }
 
-    /// As [`Self::stems`], for a caller that keeps its own memo.
+    /// Like [`Self::stems`], but without the cache.
     pub fn stems_afresh(self, token: &Token, text: &str) -> Stems {
         let folded = token.folded(text);
         let Some(algorithm) = self.0.filter(|_| !token.unspaced && folded.len() <= LONGEST_STEMMED) else {
@@ -95,7 +96,7 @@ pub struct UnknownLanguage(String);
 impl FromStr for Language {
     type Err = UnknownLanguage;
 
-    /// Takes an ISO 639 code, with or without a region (`pt-BR`), or an English name.
+    /// Parses an ISO 639 code, with or without a region (`pt-BR`), or the English name of a language.
     fn from_str(name: &str) -> Result<Self, UnknownLanguage> {
         let whole = name.trim().to_ascii_lowercase();
         let code = match whole.split(['-', '_']).next().unwrap_or_default() {

@@ -1,23 +1,24 @@
-//! Remembering something about each spelling of a word.
+//! A bounded cache whose keys are tokens.
 
 use foldhash::HashMap;
 
 use super::{Token, Word};
 
-/// Longer words are rarely seen twice.
+/// Longer words are not cached, because they rarely recur.
 const LONGEST: usize = 64;
-/// The sizes are fixed, so that memory stays flat when new words never stop coming.
+/// The cache's sizes are fixed, so that an endless stream of new words does not make it grow.
 const SETS: usize = 1 << 15;
 const LONG_WORDS: usize = 50_000;
 
-/// The latest two words with one hash, the newer first. With a small value they share a cache line.
+/// One set of a two-way set-associative cache, with the newer entry first. With small values it fills one cache line.
 #[derive(Default)]
 #[repr(align(64))]
 struct Set<V>([(u128, V); 2]);
 
-/// A cache by spelling. ASCII words that differ only in case may share an entry.
+/// A cache keyed by a token's text. ASCII words that differ only in case may share an entry.
 pub struct Memo<V> {
-    /// Nearly every word fits a number, which is compared and hashed without a loop. Empty until the first is set.
+    /// Words of up to 16 bytes. Each is packed into an integer, which is compared and hashed without a loop. The table
+    /// is allocated on the first insertion.
     short: Vec<Set<V>>,
     long: HashMap<Word, V>,
 }
@@ -33,10 +34,11 @@ fn set_of(key: u128) -> usize {
     ((mixed >> 64) as u64 ^ (mixed >> 32) as u64) as usize % SETS
 }
 
-/// The token's bytes, padded with zeros, which no word holds.
+/// Returns the token's bytes padded with zeros, which no word contains. Returns `None` if it is over 16 bytes long.
 #[inline]
 fn packed(token: &Token, text: &str) -> Option<u128> {
-    let (from, length) = (&text.as_bytes()[token.start as usize..], (token.end - token.start) as usize);
+    let from = &text.as_bytes()[token.start as usize..];
+    let length = (token.end - token.start) as usize;
     if length > 16 {
         return None;
     }
@@ -44,7 +46,7 @@ fn packed(token: &Token, text: &str) -> Option<u128> {
         Some(window) => u128::from_le_bytes(*window),
         None => from.iter().rev().fold(0, |packed, byte| packed << 8 | u128::from(*byte)),
     };
-    // Of the ASCII that a word can hold, only capitals lack this bit.
+    // Among the ASCII characters that a word can contain, only capital letters have this bit clear.
     let case = if token.ascii { u128::from_le_bytes([0x20; 16]) } else { 0 };
     Some((bytes | case) & (u128::MAX >> (128 - 8 * length)))
 }
@@ -58,7 +60,7 @@ impl<V: Default> Memo<V> {
         (*found == key).then_some(value)
     }
 
-    /// Brings these words' entries into the processor's cache, many at once.
+    /// Prefetches the entries of these tokens into the CPU cache.
     pub fn warm(&self, tokens: &[Token], text: &str) {
         let sets = tokens.iter().filter_map(|token| self.short.get(set_of(packed(token, text)?)));
         std::hint::black_box(sets.fold(0, |all, set| all ^ set.0[0].0 as u64));
@@ -98,8 +100,11 @@ mod tests {
 
         #[test]
         fn words_share_an_entry_only_if_they_fold_alike(text in "([aA1é利яЯ]{1,2}(a{14})?[ .,'+#]){0,30}") {
-            let (mut memo, tokens) = (Memo::default(), tokenize(&text));
-            tokens.iter().for_each(|token| memo.set(token, &text, token.folded(&text)));
+            let mut memo = Memo::default();
+            let tokens = tokenize(&text);
+            for token in &tokens {
+                memo.set(token, &text, token.folded(&text));
+            }
             for token in &tokens {
                 prop_assert_eq!(memo.get(token, &text), Some(&token.folded(&text)));
             }

@@ -1,4 +1,4 @@
-//! Bytes to text to words: encodings, HTML, folding, stemming, numbers and dates.
+//! Text analysis: character encodings, HTML, tokenizing, folding and stemming, and the parsing of numbers and dates.
 
 pub mod date;
 pub mod encoding;
@@ -17,10 +17,10 @@ pub use memo::Memo;
 pub use passage::{Format, Passage};
 pub use token::Token;
 
-/// A short string, held inline up to 24 bytes: nearly every word fits.
+/// A string that is stored inline up to 24 bytes, which is enough for nearly every word.
 pub type Word = compact_str::CompactString;
 
-/// At most `limit` characters of `text`, ending in an ellipsis if any were cut.
+/// Returns at most `limit` characters of `text`, ending in an ellipsis if any were cut.
 pub fn shorten(text: &str, limit: usize) -> String {
     if text.chars().nth(limit).is_none() {
         return text.to_owned();
@@ -28,7 +28,7 @@ pub fn shorten(text: &str, limit: usize) -> String {
     text.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
 }
 
-/// "1 error", "2 stories".
+/// Formats a number with a noun in the singular or the plural, as in "1 error" and "2 stories".
 pub fn count(number: usize, noun: &str) -> String {
     match noun.strip_suffix("ry") {
         _ if number == 1 => format!("1 {noun}"),
@@ -37,10 +37,11 @@ pub fn count(number: usize, noun: &str) -> String {
     }
 }
 
-/// An error with each of its causes once. Those of NATS and SQLite repeat theirs.
+/// Formats an error and its chain of causes. Errors from NATS and SQLite repeat their causes, so repeats are left out.
 pub fn plainly(error: &impl AsRef<dyn std::error::Error>) -> String {
     let error = error.as_ref();
-    let (mut told, mut last) = (error.to_string(), error.to_string());
+    let mut told = error.to_string();
+    let mut last = told.clone();
     for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
         if !told.contains(&cause) && !cause.ends_with(&last) {
             told = format!("{told}: {cause}");
@@ -50,15 +51,16 @@ pub fn plainly(error: &impl AsRef<dyn std::error::Error>) -> String {
     told
 }
 
-/// The one of `known` that `name` is most likely a misspelling of.
+/// Returns the element of `known` that `name` is most likely a misspelling of, if any is close enough.
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name = shorten(name, 64).to_lowercase();
     let (edits, best) = known.into_iter().map(|other| (strsim::osa_distance(&name, other), other)).min()?;
-    (edits <= (name.len() / 3).max(1) || name.len() > 2 && (best.starts_with(&name) || name.starts_with(best)))
-        .then_some(best)
+    let is_close = edits <= (name.len() / 3).max(1);
+    let shares_prefix = name.len() > 2 && (best.starts_with(&name) || name.starts_with(best));
+    (is_close || shares_prefix).then_some(best)
 }
 
-/// `; did you mean …?` for the end of an error message, or nothing.
+/// Returns `; did you mean …?` for the end of an error message, or an empty string if no name is close.
 pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     nearest(name, known).map(|best| format!("; did you mean `{best}`?")).unwrap_or_default()
 }

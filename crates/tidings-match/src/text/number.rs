@@ -1,4 +1,4 @@
-//! Numbers as people and spreadsheets write them.
+//! Parses numbers in the formats that people and spreadsheets use.
 
 use super::fold::written;
 
@@ -18,7 +18,7 @@ pub fn parse(text: &str) -> Option<f64> {
     let text = text.trim_start_matches(is_currency).trim_start();
     let (digits, unit) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit() && !".,' ".contains(c)).unwrap_or(text.len()));
-    // "5k" and "2 million" are not 5 and 2.
+    // Only a currency or a percent sign may follow, so that "5k" and "2 million" are not read as 5 and 2.
     let is_unit = unit.chars().all(|c| is_currency(c) || c == '%')
         || unit.len() == 3 && unit.bytes().all(|b| b.is_ascii_uppercase());
     let digits = digits.trim_end();

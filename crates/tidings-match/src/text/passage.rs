@@ -1,4 +1,4 @@
-//! One field's text, analysed.
+//! The analysed text of one field value.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -19,15 +19,15 @@ pub enum Format {
     Html,
 }
 
-/// For each stem, the tokens that have it, in order.
+/// A positional index of one text: for each stem, the indexes of the tokens that have it, in ascending order.
 pub type Concordance = HashMap<Word, SmallVec<[u32; 4]>>;
 
 #[derive(Debug)]
 pub struct Passage {
-    /// What a reader sees: no markup.
+    /// The visible text, without markup.
     pub text: String,
     pub tokens: Vec<Token>,
-    /// The original, if it was HTML.
+    /// The source text and the map of offsets into it, if the source was HTML.
     markup: Option<(String, Origins)>,
     concordances: RefCell<Vec<(Language, Arc<Concordance>)>>,
 }
@@ -50,6 +50,7 @@ impl Passage {
         language.stems(&self.tokens[at], &self.text)
     }
 
+    /// Returns the positional index for `language`, building it on first use.
     pub fn concordance(&self, language: Language) -> Arc<Concordance> {
         let mut made = self.concordances.borrow_mut();
         if let Some((_, concordance)) = made.iter().find(|(known, _)| *known == language) {
@@ -66,13 +67,14 @@ impl Passage {
         concordance
     }
 
-    /// The text between token `at` and the one before. One past the last token gives the text's tail.
+    /// Returns the text between token `at` and the previous token. If `at` is the number of tokens, returns the text
+    /// after the last one.
     pub fn gap_before(&self, at: usize) -> &str {
         let start = at.checked_sub(1).map_or(0, |before| self.tokens[before].end as usize);
         &self.text[start..self.tokens.get(at).map_or(self.text.len(), |token| token.start as usize)]
     }
 
-    /// The characters of the original that became these bytes of [`Self::text`].
+    /// Converts a byte range of [`Self::text`] to a range of characters in the source text.
     pub fn origin(&self, bytes: Range<usize>) -> Range<usize> {
         let (original, bytes) = match &self.markup {
             Some((original, origins)) => (original, origins.of(bytes)),

@@ -1,8 +1,8 @@
-//! Word breaking.
+//! The tokenizer.
 //!
-//! A word is a run of letters, digits and their marks, as in Unicode's word boundaries (UAX #29),
-//! except that it also ends at a full stop, colon, apostrophe or underscore between letters. So
-//! `amazon` is found in "Amazon.com", and a rule that cares about the symbol checks the gap for it.
+//! A word is a run of letters, digits and their marks, as in Unicode's word boundaries (UAX #29), except that it also
+//! ends at a full stop, colon, apostrophe or underscore between letters. Thus `amazon` matches "Amazon.com". A rule
+//! that contains such a symbol checks the text between the tokens for it.
 
 use unicode_normalization::char::is_combining_mark;
 
@@ -14,11 +14,11 @@ pub struct Token {
     /// Byte offsets in the text.
     pub start: u32,
     pub end: u32,
-    /// How many words come before. The characters of one Korean or katakana word share a place.
+    /// The number of words before this one. The characters of one Korean or katakana word share a position.
     pub place: u32,
-    /// One character of a script in which spaces do not mark off words.
+    /// Whether the token is a single character of a script that does not separate words by spaces.
     pub unspaced: bool,
-    /// Written in ASCII, so that it has no accent to fold.
+    /// Whether the token is all ASCII, and so has no accents to fold.
     pub ascii: bool,
 }
 
@@ -32,12 +32,12 @@ impl Token {
     }
 }
 
-/// The words of `text`, which must be under 4 GiB.
+/// Splits `text` into tokens. `text` must be shorter than 4 GiB.
 pub fn tokenize(text: &str) -> Vec<Token> {
     Scanner::<false> { text }.tokens()
 }
 
-/// As [`tokenize`], with `*` and `?` counting as letters.
+/// Like [`tokenize`], but treats `*` and `?` as letters.
 pub fn tokenize_pattern(text: &str) -> Vec<Token> {
     Scanner::<true> { text }.tokens()
 }
@@ -50,7 +50,7 @@ fn is_katakana(c: char) -> bool {
     matches!(c, '\u{30a0}'..='\u{30ff}' | '\u{31f0}'..='\u{31ff}' | '\u{ff66}'..='\u{ff9f}')
 }
 
-/// Thai, Lao, Burmese, Khmer, kana, Han and Hangul.
+/// Returns whether `c` is Thai, Lao, Burmese, Khmer, kana, Han or Hangul.
 fn is_unspaced(c: char) -> bool {
     is_hangul(c)
         || is_katakana(c)
@@ -60,21 +60,22 @@ fn is_unspaced(c: char) -> bool {
             | '\u{20000}'..='\u{3ffff}')
 }
 
-/// Whether `c` is part of the character before it: a mark, the vowel or final of a Hangul syllable
-/// stored in pieces, or a half-width voicing mark.
+/// Returns whether `c` extends the character before it. Combining marks do, as do the vowel and final of a decomposed
+/// Hangul syllable, and the half-width voicing marks.
 fn extends(c: char) -> bool {
     !c.is_ascii() && (is_combining_mark(c) || matches!(c, '\u{1160}'..='\u{11ff}' | '\u{ff9e}' | '\u{ff9f}'))
 }
 
-/// The length of the short ASCII word that opens `bytes`, if a space or a line end follows it.
+/// Returns the length of the short ASCII word at the start of `bytes`, if a space or a newline follows it.
 ///
-/// That is most words. Sixteen bytes are judged at once, since a loop would mispredict at the end of each word.
+/// This is the fast path for most words. It classifies 16 bytes at once, because a loop over bytes would mispredict a
+/// branch at the end of every word.
 #[inline]
 fn plain_word(bytes: &[u8]) -> Option<usize> {
     const fn each(byte: u8) -> u128 {
         u128::from_le_bytes([byte; 16])
     }
-    // The top bit of each byte says whether its other seven are in the range.
+    // In the result, the top bit of each byte is set if the byte's low seven bits are in the range.
     let within = |bytes: u128, low: u8, high: u8| (bytes + each(0x80 - low)) & !(bytes + each(0x7f - high));
     let window = bytes.first_chunk::<16>()?;
     let all = u128::from_le_bytes(*window);
@@ -91,12 +92,14 @@ struct Scanner<'a, const WILD: bool> {
 impl<const WILD: bool> Scanner<'_, WILD> {
     fn tokens(&self) -> Vec<Token> {
         let mut tokens: Vec<Token> = Vec::with_capacity(self.text.len() / 5);
-        let (mut at, mut places) = (0, 0);
+        let mut at = 0;
+        let mut places = 0;
         loop {
             while !WILD && let Some(length) = plain_word(&self.text.as_bytes()[at..]) {
                 let (start, end) = (at as u32, (at + length) as u32);
                 tokens.push(Token { start, end, place: places, unspaced: false, ascii: true });
-                (at, places) = (at + length + 1, places + 1);
+                at += length + 1;
+                places += 1;
             }
             let Some(first) = self.char_at(at) else { return tokens };
             if !Self::is_letter(first) {
@@ -105,7 +108,8 @@ impl<const WILD: bool> Scanner<'_, WILD> {
             }
             let unspaced = !first.is_ascii() && is_unspaced(first);
             let (end, next) = if unspaced { self.character(at + first.len_utf8()) } else { self.word(at) };
-            places += u32::from(!(unspaced && tokens.last().is_some_and(|last| self.continues(last, at, first))));
+            let continues_word = unspaced && tokens.last().is_some_and(|last| self.continues(last, at, first));
+            places += u32::from(!continues_word);
             let ascii = self.text[at..end].is_ascii();
             tokens.push(Token { start: at as u32, end: end as u32, place: places - 1, unspaced, ascii });
             at = next;
@@ -130,27 +134,32 @@ impl<const WILD: bool> Scanner<'_, WILD> {
         Self::is_letter(c) && !is_unspaced(c)
     }
 
+    /// Returns whether `c`, at byte `at`, continues the Korean or katakana word of the last token.
     fn continues(&self, last: &Token, at: usize, c: char) -> bool {
         let before = last.raw(self.text).chars().next().unwrap_or(' ');
         last.end as usize == at && (is_hangul(before) && is_hangul(c) || is_katakana(before) && is_katakana(c))
     }
 
-    /// The length of the terminal escape at `at`, whose `31m` must not join the word that it colours.
+    /// Returns the length of the ANSI escape sequence at `at`. It is skipped so that its `31m` does not join the next
+    /// word.
     fn colour_code(&self, at: usize) -> usize {
         let Some(code) = self.text.as_bytes()[at + 1..].strip_prefix(b"[") else { return 1 };
         let digits = code.iter().take_while(|b| b.is_ascii_digit() || **b == b';').count();
         if code.get(digits).is_some_and(u8::is_ascii_alphabetic) { digits + 3 } else { 1 }
     }
 
+    /// Like [`Self::word`], for one unspaced character whose base ends at `from`.
     fn character(&self, from: usize) -> (usize, usize) {
         let end = from + self.text[from..].chars().take_while(|&c| extends(c)).map(char::len_utf8).sum::<usize>();
         (end, end)
     }
 
-    /// Where the word at `start` ends, and where to look for the next: past a possessive, if one follows.
+    /// Returns the end of the word at `start`, and the offset at which to resume scanning, which is after any
+    /// possessive.
     fn word(&self, start: usize) -> (usize, usize) {
         let bytes = self.text.as_bytes();
-        let (mut end, mut at) = (start, start);
+        let mut end = start;
+        let mut at = start;
         loop {
             let run = bytes[at..].iter().take_while(|b| b.is_ascii_alphanumeric()).count();
             if run > 0 {
@@ -162,13 +171,14 @@ impl<const WILD: bool> Scanner<'_, WILD> {
             if is_invisible(c) {
                 at = after;
             } else if Self::is_spaced_letter(c) || extends(c) || self.is_inside_number(at, c) {
-                (end, at) = (after, after);
+                end = after;
+                at = after;
             } else if is_apostrophe(c) {
                 let ends_in = |letter: u8| {
                     bytes.get(after).is_some_and(|b| b.eq_ignore_ascii_case(&letter))
                         && !self.char_at(after + 1).is_some_and(Self::is_spaced_letter)
                 };
-                // "won't" is not the Korean won.
+                // A negation stays one token, so that `won` does not match "won't".
                 let negation = bytes[end - 1].eq_ignore_ascii_case(&b'n') && ends_in(b't');
                 return match (negation, ends_in(b's')) {
                     (true, _) => (after + 1, after + 1),
@@ -190,7 +200,8 @@ impl<const WILD: bool> Scanner<'_, WILD> {
         matches!(c, '.' | ',') && digit(at - 1) && digit(at + 1) && (plain(at - 1) || plain(at + 1))
     }
 
-    /// The length of the `++` or `#` that makes a lone letter another word: C++ is not C.
+    /// Returns the length of a `++` or `#` after a single letter, or 0. The suffix is part of the token, so C++ is not
+    /// C.
     fn language_sign(&self, start: usize, at: usize) -> usize {
         let bytes = self.text.as_bytes();
         let length = match bytes[at..] {
@@ -231,7 +242,7 @@ mod tests {
     proptest::proptest! {
         #![proptest_config(crate::seeded(300))]
 
-        /// Patterns are read without the shortcut for plain words.
+        /// `tokenize_pattern` does not use the ASCII fast path, so it serves as the reference.
         #[test]
         fn the_shortcut_finds_the_same_words(text in "([azAZ09]{0,17}[ \n.,'+#/:@`{\\[é利금\u{ad}\u{10}]{1,2}){0,12}") {
             proptest::prop_assert_eq!(tokenize(&text), tokenize_pattern(&text));
