@@ -1,4 +1,4 @@
-//! Random rules and items, on which each fast path is compared with the plain evaluator.
+//! Generates random rules and items, for comparing each fast path with the plain evaluator.
 
 use jiff::Timestamp;
 use proptest::prelude::*;

@@ -1,8 +1,8 @@
-//! Changing a rule's text, and leaving the rest of it as its writer had it.
+//! Edits the text of a rule, preserving the author's formatting elsewhere.
 
 use super::{Clause, Test};
 
-/// A word or a phrase, written so that a rule takes it as it stands.
+/// Returns a word or a phrase in rule syntax, quoted if necessary so that no part is read as an operator or a wildcard.
 pub fn literal(text: &str) -> String {
     let text = text.replace(['"', '“', '”', '„', '\\', '*', '?'], " ").split_whitespace().collect::<Vec<_>>().join(" ");
     let is_operator = ["and", "or", "not", "near", "atleast", "to"].contains(&text.to_lowercase().as_str());
@@ -10,23 +10,30 @@ pub fn literal(text: &str) -> String {
 }
 
 impl Clause {
-    /// `rule`, which this was parsed from, with `word` allowed wherever `term`, one of its clauses, is wanted.
+    /// Returns `rule` with `word` as an alternative to `term`, which is one of its clauses, or else to the whole rule.
+    /// `rule` is the text that this clause was parsed from.
     pub fn widened(&self, rule: &str, term: Option<&Clause>, word: &str) -> String {
-        let (word, mut is_alternative) = (literal(word), false);
+        let word = literal(word);
         let Some(term) = term else { return format!("({}) OR {word}", rule.trim()) };
+        let mut is_alternative = false;
         self.walk(&mut |clause| {
             is_alternative |= matches!(&clause.test, Test::Any(_))
                 && clause.operands().is_some_and(|parts| parts.iter().any(|part| part.span == term.span));
         });
-        let (before, old, after) = (&rule[..term.span.start], &rule[term.span.clone()], &rule[term.span.end..]);
-        match () {
-            () if term.span == self.span => format!("{} OR {word}", rule.trim()),
-            () if is_alternative && term.weight == 1.0 => format!("{before}{old} OR {word}{after}"),
-            () => format!("{before}({old} OR {word}){after}"),
+        let before = &rule[..term.span.start];
+        let old = &rule[term.span.clone()];
+        let after = &rule[term.span.end..];
+        if term.span == self.span {
+            format!("{} OR {word}", rule.trim())
+        } else if is_alternative && term.weight == 1.0 {
+            format!("{before}{old} OR {word}{after}")
+        } else {
+            format!("{before}({old} OR {word}){after}")
         }
     }
 
-    /// `rule`, which this was parsed from, less the items that have `word`.
+    /// Returns `rule`, changed to exclude the items that contain `word`. `rule` is the text that this clause was parsed
+    /// from.
     pub fn narrowed(&self, rule: &str, word: &str) -> String {
         let (open, close) = if matches!(self.test, Test::Any(_)) { ("(", ")") } else { ("", "") };
         format!("{open}{}{close} AND NOT {}", rule.trim(), literal(word))

@@ -1,6 +1,6 @@
-//! The plain evaluator: one rule against one item, with no index of rules.
+//! The plain evaluator, which runs one rule on one item by walking its syntax tree.
 //!
-//! This is the specification of the matcher, and the source of highlights and explanations.
+//! It defines what a rule means, and the matcher is tested against it. It also supplies highlights and explanations.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -11,33 +11,33 @@ use crate::item::{Document, Field, Role, scalar_text};
 use crate::text::fold::{fold_value, is_invisible, written};
 use crate::text::{Language, Passage};
 
-/// Token numbers, from the first of a match to one past its last.
+/// The index of a match's first token, and the index one past its last.
 type Run = (u32, u32);
 
-/// The most runs that one NEAR within another may hold, which bounds its memory.
+/// The most spans that a nested NEAR may produce. This bounds its memory.
 const MAX_PAIRINGS: usize = 8_000_000;
-/// What some kinds of work cost, in steps of the item's budget.
+/// The cost of pairing two spans. This and the next two costs are in steps of the item's budget.
 const PAIRING: usize = 4;
 const WORD_TRIED: usize = 4;
 const FUZZY_WORD_TRIED: usize = 16;
 
-/// One passage being searched.
+/// The state of a search in one field value.
 struct Scan<'a> {
     passage: &'a Passage,
     document: &'a Document,
-    /// With how many of the nearest runs on either side a NEAR within another pairs each run.
+    /// How many of the nearest spans on each side a nested NEAR pairs with each span.
     partners: usize,
-    /// Whether such a NEAR has left a pairing out.
+    /// Whether a nested NEAR skipped a pairing because of that limit.
     is_partial: Cell<bool>,
 }
 
-/// Something in an item that a clause asked for.
+/// A part of an item that satisfies a clause.
 pub enum Found<'a> {
-    /// These bytes of a passage, which is one value of the field.
+    /// A byte range in the text of one value of the field.
     Text(Field, &'a Passage, Range<usize>),
-    /// A whole value of a field, or with no field a remark on the item as a whole.
+    /// A whole value of a field. With no field, it is a remark about the whole item.
     Value(Option<Field>, String),
-    /// The clause holds though there is nothing to point at, as a NOT does.
+    /// The clause at this span of the rule holds with nothing to highlight, as a NOT does.
     Nothing(super::Span),
 }
 
@@ -55,14 +55,15 @@ impl Clause {
         }
     }
 
-    /// What makes this clause hold, up to `limit` finds for each of its terms. Empty if it does not hold.
+    /// Returns the evidence for this clause, with up to `limit` entries for each term. It is empty if the clause does
+    /// not hold.
     pub fn evidence<'a>(&self, document: &'a Document, limit: usize) -> Vec<Found<'a>> {
         let (needed, parts) = match &self.test {
             Test::All(parts) => (parts.len(), parts),
             Test::Any(parts) => (1, parts),
             Test::AtLeast(count, parts) => (*count, parts),
             Test::Everything | Test::Not(_) => {
-                return self.matches(document).then(|| Found::Nothing(self.span.clone())).into_iter().collect();
+                return if self.matches(document) { vec![Found::Nothing(self.span.clone())] } else { Vec::new() };
             }
             leaf => return leaf.find(document, limit),
         };
@@ -96,7 +97,7 @@ impl Test {
                 words.search(passage, document).into_iter().take(limit).map(bytes).collect()
             }),
             Self::Regex(field, regex) => in_text(field, &|passage| {
-                // An absent title is not an empty line for `^$` to find.
+                // Empty text is not searched, so that `^$` does not match a missing title.
                 let is_searched = !passage.text.is_empty() && document.spend(regex.steps(passage.text.len()));
                 if is_searched { regex.find_in(&passage.text, limit) } else { Vec::new() }
             }),
@@ -110,10 +111,10 @@ impl Test {
 }
 
 impl Words {
-    /// Some of the places where these words stand, and at least one if there is any.
+    /// Returns some of the matching spans, and at least one if any exists.
     ///
-    /// Every pairing within a chain of NEARs would take time in the square of the text's length. The nearest pairings
-    /// usually settle it, so more are tried only while nothing is found and some were left out.
+    /// Trying every pairing in a chain of NEARs would take time quadratic in the length of the text. The nearest
+    /// pairings are usually enough, so more are tried only while nothing has matched and some pairings were skipped.
     fn search(&self, passage: &Passage, document: &Document) -> Vec<Run> {
         let mut scan = Scan { passage, document, partners: 1, is_partial: Cell::new(false) };
         loop {
@@ -125,7 +126,8 @@ impl Words {
         }
     }
 
-    /// Where these words stand, in order. Unless `is_inner`, a NEAR gives one run for each place of its first side.
+    /// Returns the matching spans in order. Unless `is_inner` is set, a NEAR pairs each span of its first operand only
+    /// with the nearest span on each side.
     fn runs(&self, scan: &Scan, is_inner: bool) -> Vec<Run> {
         let mut runs: Vec<Run> = match self {
             _ if !scan.document.spend(1) => return Vec::new(),
@@ -149,7 +151,7 @@ impl Words {
     }
 }
 
-/// How many whole words lie between a run that ends at `end` and one that starts at `start`.
+/// Returns the number of words between a span that ends at `end` and one that starts at `start`.
 fn words_between(passage: &Passage, end: u32, start: u32) -> u32 {
     passage.tokens[start as usize].place.saturating_sub(passage.tokens[end as usize - 1].place + 1)
 }
@@ -157,7 +159,8 @@ fn words_between(passage: &Passage, end: u32, start: u32) -> u32 {
 fn near(left: &[Run], right: &[Run], distance: u32, scan: &Scan, is_inner: bool) -> Vec<Run> {
     let mut by_end = right.to_vec();
     by_end.sort_unstable_by_key(|run| run.1);
-    let (mut runs, partners) = (Vec::new(), if is_inner { scan.partners } else { 1 });
+    let mut runs = Vec::new();
+    let partners = if is_inner { scan.partners } else { 1 };
     for &(start, end) in left {
         let later = right[right.partition_point(|run| run.0 < end)..].iter();
         let mut later = later.take_while(|run| words_between(scan.passage, end, run.0) <= distance).fuse();
@@ -177,10 +180,11 @@ fn near(left: &[Run], right: &[Run], distance: u32, scan: &Scan, is_inner: bool)
     runs
 }
 
-/// From each place where a phrase starts, takes the next free run of every phrase, and counts the words left among them.
+/// Matches an unordered sloppy phrase. From each position at which a phrase starts, it takes the next unused span of
+/// every phrase, and counts the other words among them.
 fn within(phrases: &[Phrase], distance: u32, scan: &Scan) -> Vec<Run> {
     let mut places: Vec<_> = phrases.iter().map(|phrase| phrase.runs(scan)).collect();
-    // The choosiest goes first, so that `b*` does not take the only "bank" from `bank`.
+    // The phrase with the fewest matches chooses first, so that `b*` does not take the only "bank" from `bank`.
     places.sort_by_key(Vec::len);
     let window = |&(from, _): &Run| {
         let mut taken: Vec<Run> = Vec::with_capacity(places.len());
@@ -240,7 +244,7 @@ impl Joint {
     fn accepts(&self, gap: &str) -> bool {
         match self {
             Self::Loose => true,
-            // A line may be wrapped anywhere in text that has no spaces.
+            // Text without spaces may have a line break anywhere.
             Self::Tight => gap.chars().all(is_invisible) || gap == "\n" || gap == "\r\n",
             Self::Symbol(symbol) if matches!(symbol.as_str(), "." | "'" | ":") => written(gap) == *symbol,
             Self::Symbol(symbol) => written(gap).trim() == *symbol,
@@ -249,7 +253,7 @@ impl Joint {
 }
 
 impl Form {
-    /// The tokens that may have this form, in order.
+    /// Returns the indexes of the tokens that may match this pattern, in ascending order.
     fn places(&self, passage: &Passage, document: &Document) -> Vec<u32> {
         let (language, keys) = match self {
             Self::Word(language, stems) => (*language, &stems[..]),
@@ -275,7 +279,7 @@ impl Form {
         places
     }
 
-    /// Whether an unstemmed word or value, given folded and as it was written, has this form.
+    /// Returns whether an unstemmed word or value matches. It is passed both folded and as it was written.
     pub fn accepts_whole(&self, folded: &str, raw: &str) -> bool {
         match self {
             Self::Word(_, words) => words.iter().any(|word| word == folded),
@@ -290,10 +294,11 @@ impl Form {
     }
 }
 
-/// `*` stands for any characters and `?` for one.
+/// Returns whether `word` matches `pattern`, in which `*` is any number of characters and `?` is one.
 fn wildcard_matches(pattern: &str, word: &str) -> bool {
-    let (mut pattern, mut word) = (pattern.chars(), word.chars());
-    // What follows the last `*`, and the point in the word from which that is being tried.
+    let mut pattern = pattern.chars();
+    let mut word = word.chars();
+    // The point to backtrack to: the pattern after the last `*`, and the rest of the word that it is being tried on.
     let mut star = None;
     loop {
         let here = word.clone();
@@ -309,7 +314,8 @@ fn wildcard_matches(pattern: &str, word: &str) -> bool {
                 if from.next().is_none() {
                     return false;
                 }
-                (pattern, word) = (after.clone(), from.clone());
+                pattern = after.clone();
+                word = from.clone();
             }
         }
     }

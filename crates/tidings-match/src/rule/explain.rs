@@ -1,4 +1,4 @@
-//! Why a rule did or did not match, clause by clause.
+//! Explains why a rule did or did not match an item, clause by clause.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,14 +6,14 @@ use super::{Clause, Found, Test};
 use crate::item::Document;
 use crate::text::shorten;
 
-/// Each level of a rule is two levels of JSON, and readers of JSON stop at 128.
+/// The depth at which an explanation is cut off. Each level is two levels of JSON, and `serde_json` reads at most 128.
 const MAX_LEVELS: usize = 40;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Verdict {
     pub clause: String,
     pub matched: bool,
-    /// What was found, or what is lacking.
+    /// What matched, or what is missing.
     pub note: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub weight: Option<f32>,
@@ -22,7 +22,7 @@ pub struct Verdict {
 }
 
 impl Clause {
-    /// `rule` is the text that this clause was parsed from.
+    /// Explains the result for `document`. `rule` is the text that this clause was parsed from.
     pub fn explain(&self, rule: &str, document: &Document) -> Verdict {
         self.verdict(rule, document, 0)
     }

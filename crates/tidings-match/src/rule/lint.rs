@@ -1,13 +1,13 @@
-//! Rules that parse, but can hardly be what their writer meant.
+//! Warnings about rules that are valid but probably mistaken.
 
 use super::{Clause, Error, Form, Test, Words};
 use crate::item::{Field, Role};
 use crate::text::nearest;
 
-/// How many terms of a rule get every combination of true and false tried.
+/// The most repeated terms for which every combination of true and false is tried.
 const MAX_TRIED: usize = 12;
 
-/// Terms that ask for the same thing have the same name.
+/// Returns a string that is equal for terms that test the same thing.
 fn name(test: &Test) -> String {
     match test {
         Test::Words(field, Words::List(list)) => format!("{field:?} @{}", list.name),
@@ -18,7 +18,7 @@ fn name(test: &Test) -> String {
 }
 
 impl Clause {
-    /// `rule` is the text that this clause was parsed from.
+    /// Returns the warnings for this rule. `rule` is the text that it was parsed from.
     pub fn warnings(&self, rule: &str) -> Vec<Error> {
         let mut warnings = Vec::new();
         let mut warn = |clause: &Clause, cause: String| warnings.push(Error::new(rule, clause.span.start, cause));
@@ -46,7 +46,7 @@ impl Clause {
         warnings
     }
 
-    /// The answer for every item, if that is provably the same.
+    /// Returns the rule's result if that is provably the same for every item.
     fn constant(&self) -> Option<bool> {
         let mut terms = Vec::new();
         self.walk(&mut |clause| {
@@ -54,7 +54,7 @@ impl Clause {
                 terms.push(name(&clause.test));
             }
         });
-        // Only a term that stands twice can contradict itself. The rest stay unknown.
+        // Only a term that occurs twice can contradict itself, so the other terms are left unknown.
         let mut sorted = terms.clone();
         sorted.sort_unstable();
         let mut repeated: Vec<_> = sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| &pair[0]).collect();
@@ -67,7 +67,7 @@ impl Clause {
         answers.all(|answer| answer == Some(first)).then_some(first)
     }
 
-    /// Three-valued logic, with `terms` giving what is assumed of each term in turn.
+    /// Evaluates in three-valued logic, where `None` is unknown. `terms` yields the assumed value of each term in turn.
     fn assuming(&self, terms: &mut dyn Iterator<Item = Option<bool>>) -> Option<bool> {
         let (needed, parts) = match &self.test {
             Test::All(parts) => (parts.len(), parts),
@@ -78,13 +78,22 @@ impl Clause {
         };
         let answers: Vec<_> = parts.iter().map(|part| part.assuming(terms)).collect();
         let count = |wanted| answers.iter().filter(|answer| **answer == wanted).count();
-        (count(Some(true)) >= needed).then_some(true).or((count(Some(true)) + count(None) < needed).then_some(false))
+        if count(Some(true)) >= needed {
+            Some(true)
+        } else if count(Some(true)) + count(None) < needed {
+            Some(false)
+        } else {
+            None
+        }
     }
 }
 
 impl Test {
     fn constant(&self) -> Option<bool> {
-        let is_any_word = |form: &Form| matches!(form, Form::Wild(pattern) if pattern.trim_matches('*').len() <= 1 && pattern.contains('*') && pattern.trim_matches(['*', '?']).is_empty());
+        let is_any_word = |form: &Form| {
+            let Form::Wild(pattern) = form else { return false };
+            pattern.contains('*') && matches!(pattern.trim_matches('*'), "" | "?")
+        };
         match self {
             Self::Everything | Self::Exists(Field::Role(Role::Id)) => Some(true),
             Self::Regex(None, regex) if regex.matches_any_text() => Some(true),

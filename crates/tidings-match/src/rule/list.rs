@@ -10,7 +10,7 @@ use super::{Form, Phrase};
 use crate::text::fold::fold_value;
 use crate::text::{Language, Word};
 
-/// A list as the rules of one language read it.
+/// A list, analysed for one language.
 #[derive(Debug)]
 pub struct List {
     pub name: Word,
@@ -18,25 +18,28 @@ pub struct List {
     /// The entries as whole values, for `source:@name`.
     pub values: HashSet<Word>,
     pub language: Language,
-    /// The phrases that begin with each stem, so that a search need not try them all.
+    /// The indexes of the phrases that begin with each stem, so that a search need not try every phrase.
     pub(super) by_first_stem: HashMap<Word, Vec<usize>>,
-    /// The phrases that begin with anything else.
+    /// The indexes of the phrases that are not in `by_first_stem`.
     pub(super) others: Vec<usize>,
 }
 
 impl List {
-    /// Each entry is a phrase, with no operators or wildcards; `=` before it asks for that exact form.
+    /// Each entry is a phrase, with no operators or wildcards. A leading `=` requires the exact form.
     fn new(name: &str, entries: &[String], language: Language) -> Self {
         let phrase = |entry: &String| match entry.strip_prefix('=') {
             Some(exact) => Phrase::new(exact, Reading::Exact, language),
             None => Phrase::new(entry, Reading::Plain, language),
         };
         let phrases: Vec<_> = entries.iter().filter_map(phrase).collect();
-        let (mut by_first_stem, mut others) = (HashMap::<_, Vec<_>>::default(), Vec::new());
+        let mut by_first_stem = HashMap::<_, Vec<_>>::default();
+        let mut others = Vec::new();
         for (at, phrase) in phrases.iter().enumerate() {
             match &phrase.parts[0].form {
                 Form::Word(of, stems) if *of == language => {
-                    stems.iter().for_each(|stem| by_first_stem.entry(stem.clone()).or_default().push(at))
+                    for stem in stems {
+                        by_first_stem.entry(stem.clone()).or_default().push(at);
+                    }
                 }
                 _ => others.push(at),
             }
@@ -57,7 +60,7 @@ struct Source {
 }
 
 impl Lists {
-    /// Rules parsed before keep the list as it was.
+    /// Adds or replaces a list. Rules that are already parsed keep the old entries.
     pub fn set(&mut self, name: &str, entries: Vec<String>) {
         self.0.insert(name.to_lowercase(), Arc::new(Source { entries, read: Mutex::default() }));
     }

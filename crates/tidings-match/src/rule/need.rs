@@ -1,25 +1,26 @@
-//! What a rule asks for, as an index of items or a ranking can use it.
+//! The terms that a rule requires, in the form that a search index or a ranking needs.
 
 use super::{Clause, Form, Phrase, Test, Words};
 use crate::item::{Field, Role};
 use crate::text::Word;
 
-/// A condition that every item that satisfies a rule meets. It says nothing of order.
+/// A necessary condition: every item that satisfies the rule meets it. It ignores word order.
 #[derive(Debug)]
 pub enum Need<'a> {
+    /// No condition. Every item meets it.
     Nothing,
     All(Vec<Need<'a>>),
     Any(Vec<Need<'a>>),
-    /// All of them, and each has a word with no more than so many between it and a word of the next.
+    /// All the parts hold, and at most this many words separate a word of each part from a word of the next.
     Row(Vec<Need<'a>>, u32),
-    /// A word of the title or the body has this form.
+    /// A word of the title or the body matches this pattern.
     Word(&'a Form),
-    /// The source, or a tag, is this when folded.
+    /// The source or a tag has this value, once folded.
     Value(Role, &'a Word),
 }
 
 impl<'a> Need<'a> {
-    /// The fields whose whole values can be needed.
+    /// The fields that [`Self::Value`] can refer to.
     pub const ROLES: [Role; 2] = [Role::Source, Role::Tags];
 
     pub fn forms(&self) -> Vec<&'a Form> {
@@ -68,7 +69,7 @@ impl Clause {
         }
     }
 
-    /// How many of its words have a wildcard or are fuzzy.
+    /// Returns the number of wildcard and fuzzy words in the rule.
     pub fn pattern_count(&self) -> usize {
         let mut count = 0;
         self.walk(&mut |clause| {
@@ -80,7 +81,8 @@ impl Clause {
         count
     }
 
-    /// Its operands, if it has any. The two readings of one written term are not operands.
+    /// Returns the operands of an AND, OR or ATLEAST. A term such as `n:5`, which the parser expands into an OR of a
+    /// number and a word, has none.
     pub fn operands(&self) -> Option<&[Clause]> {
         match &self.test {
             Test::Any(parts) if matches!(&parts[..], [first, second, ..] if first.span == second.span) => None,
@@ -89,7 +91,7 @@ impl Clause {
         }
     }
 
-    /// The terms that are not under a NOT, each with its weight and those of the groups around it multiplied.
+    /// Returns the terms that are not under a NOT. Each term's weight is multiplied by those of the enclosing groups.
     pub fn wanted(&self) -> Vec<(&Clause, f32)> {
         match (self.operands(), &self.test) {
             (Some(parts), _) => {
@@ -100,7 +102,8 @@ impl Clause {
         }
     }
 
-    /// The words of each term that is wanted, as `rule`, which this was parsed from, has them.
+    /// Returns the text of each positive term, without its field name. `rule` is the text that this clause was parsed
+    /// from.
     pub fn spellings<'r>(&self, rule: &'r str) -> Vec<&'r str> {
         let spelling = |(term, _): (&Clause, f32)| {
             let written = rule.get(term.span.clone()).filter(|_| !term.forms().is_empty()).unwrap_or_default();
@@ -109,7 +112,7 @@ impl Clause {
         self.wanted().into_iter().map(spelling).collect()
     }
 
-    /// The forms of the words in the title or body that it asks for.
+    /// Returns the patterns of the words that the rule looks for in the title or the body.
     pub fn forms(&self) -> Vec<&Form> {
         self.need().forms()
     }

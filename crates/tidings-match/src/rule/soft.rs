@@ -1,13 +1,13 @@
-//! Soft Boolean models: how nearly an item satisfies a rule, from 0 to 1.
+//! Extended Boolean models, which score how nearly an item satisfies a rule, from 0 to 1.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Clause, Found, Test};
 use crate::item::{Document, Field, Role};
 
-/// The share of MMM's result that the strict operator has.
+/// In the mixed min and max model, the weight of the minimum in an AND and of the maximum in an OR.
 const STRICTNESS: f32 = 0.7;
-/// How much less each further operand counts in Paice's OR. In his AND they count alike.
+/// In Paice's model, the ratio between the weights of successive operands of an OR. For an AND the ratio is 1.
 const PAICE_OR: f32 = 0.7;
 const USES_COUNTED: usize = 5;
 
@@ -17,7 +17,7 @@ pub enum Soft {
     Fuzzy,
     Mmm,
     Paice,
-    /// With p = 2.
+    /// The p-norm model, with p = 2.
     Pnorm,
 }
 
@@ -29,7 +29,7 @@ impl Soft {
         self.disjunction(operands, PAICE_OR)
     }
 
-    /// By De Morgan's law.
+    /// Derives AND from OR by De Morgan's law.
     fn and(self, operands: &[Operand]) -> f32 {
         let negated: Vec<_> = operands.iter().map(|(weight, degree)| (*weight, 1.0 - degree)).collect();
         1.0 - self.disjunction(&negated, 1.0)
@@ -75,14 +75,14 @@ impl Clause {
         }
     }
 
-    /// What a near miss must satisfy: this rule, or any one term that it asks for.
+    /// Returns a rule that selects the candidates for a near miss: this rule, or any one of its positive terms.
     pub fn loosened(&self) -> Self {
         let terms = self.wanted().into_iter().map(|(term, _)| term.clone());
         Self { test: Test::Any(terms.chain([self.clone()]).collect()), span: self.span.clone(), weight: 1.0 }
     }
 }
 
-/// Each operand's weight as a share of the heaviest's.
+/// Returns each operand's weight divided by the largest.
 pub fn relative_weights(operands: &[Clause]) -> Vec<f32> {
     let weight = |operand: &Clause| match &operand.test {
         Test::Not(inner) => operand.weight * inner.weight,
@@ -92,7 +92,8 @@ pub fn relative_weights(operands: &[Clause]) -> Vec<f32> {
     operands.iter().map(|operand| if heaviest.is_normal() { weight(operand) / heaviest } else { 1.0 }).collect()
 }
 
-/// 3/4 for one use in the text, and half way from there to 1 for each further one. One in the title counts twice.
+/// Returns a term's degree. One occurrence in the text scores 3/4, and each further one halves the distance to 1. An
+/// occurrence in the title counts twice, and a matching whole value scores 1.
 fn presence(finds: &[Found]) -> f32 {
     let lack = |found: &Found| match found {
         Found::Text(Field::Role(Role::Title), ..) => 0.25,
