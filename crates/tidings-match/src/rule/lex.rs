@@ -1,4 +1,4 @@
-//! A rule's text, cut into operators and operands.
+//! The lexer, which splits a rule into operators and operands.
 
 use super::{Fault, Span, fault};
 use crate::text::fold::{is_hyphen, is_invisible};
@@ -11,12 +11,12 @@ pub enum Kind<'a> {
     Or,
     /// The word NOT, in any case.
     Not,
-    /// A `-` or `!` against its operand.
+    /// A `-` or `!` directly before its operand.
     Minus,
     Plus,
     Near(u32),
     AtLeast(usize),
-    /// An `=` against its operand.
+    /// An `=` directly before its operand.
     Exact,
     Comma,
     Field(&'a str),
@@ -37,11 +37,11 @@ pub struct Lexeme<'a> {
     pub span: Span,
 }
 
-/// The distance of a NEAR that gives none.
+/// The distance of a NEAR that is written without one.
 const USUAL_DISTANCE: u32 = 10;
 const MAX_DISTANCE: u32 = 1000;
 
-/// The lexemes of `rule`, the last of which is [`Kind::End`].
+/// Returns the lexemes of `rule`. The last is always [`Kind::End`].
 pub fn lex(rule: &str) -> Result<Vec<Lexeme<'_>>, Fault> {
     let mut lexemes: Vec<Lexeme> = Vec::with_capacity(rule.len() / 4 + 2);
     let mut at = 0;
@@ -74,6 +74,7 @@ fn ends_word(c: char) -> bool {
             || closing_quotes(c).is_some())
 }
 
+/// Returns the first lexeme of `rest` and its length in bytes. `before` is the previous lexeme.
 fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
     let Some(first) = rest.chars().next() else { return Ok((Kind::End, 0)) };
     if first.is_ascii_alphanumeric() {
@@ -128,7 +129,7 @@ fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
     })
 }
 
-/// The first of `wanted` in `text` that no backslash protects.
+/// Returns the offset and the value of the first unescaped character of `text` that is in `wanted`.
 fn unescaped(text: &str, wanted: &[char]) -> Option<(usize, char)> {
     let mut escaped = false;
     text.char_indices().find(|&(_, c)| {
@@ -138,7 +139,8 @@ fn unescaped(text: &str, wanted: &[char]) -> Option<(usize, char)> {
     })
 }
 
-/// `'crude oil'` is a phrase, but the apostrophe of `'90s` opens nothing.
+/// Returns the text up to a closing single quote, and its length including that quote. Returns `None` if no quote
+/// closes it, so that `'crude oil'` is a phrase but `'90s` is a word.
 fn single_quoted(after: &str) -> Option<(&str, usize)> {
     let nearby = &after[..after.floor_char_boundary(1000)];
     let closes = |&(at, mark): &(usize, &str)| after[at + mark.len()..].chars().next().is_none_or(ends_word);
@@ -171,7 +173,7 @@ fn word<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
     if text.contains(':') && text.contains("://") {
         text = &rest[..rest.find(|c| c != '~' && ends_word(c)).unwrap_or(rest.len())];
     }
-    // After a colon or an equals sign comes a value, whatever it looks like.
+    // The text after a field name or an `=` is a value, even if it looks like an operator or a field.
     let is_value = matches!(before, Kind::Field(_) | Kind::Exact);
     if let Some((name, _)) =
         text.split_once(':').filter(|(name, value)| !is_value && is_field(name) && !value.starts_with("//"))

@@ -1,4 +1,21 @@
-//! The rule language: its tree, its parser, and the plain evaluator that says what a rule means.
+//! The rule language: its syntax tree, its parser, and the plain evaluator that defines what a rule means.
+//!
+//! # Adding an operator
+//!
+//! Change these files, in this order. For an operator that is shorthand for existing ones, skip steps 2 and 4 to 6.
+//!
+//! 1. `lex.rs`: add a `LexemeKind` and recognise its spelling. If that is a word, add it to the reserved words in
+//!    `edit.rs`. Stored rules that search for the word will change their meaning.
+//! 2. This file: add a variant to [`Test`], or to [`Words`] if the operator matches a span of words and can be an
+//!    operand of NEAR. If it has clauses as operands, visit them in [`Clause::walk`].
+//! 3. `parse.rs`: build the node at the right precedence. Its error messages go in `error.rs`.
+//! 4. `evaluate.rs`: define what it matches, and charge its work to the budget with `Document::spend`.
+//! 5. `../matcher/compile.rs`: compile it. `Compiler::with_verification` emits the terms that it requires and leaves
+//!    the decision to the plain evaluator, so a new instruction is needed only for speed.
+//! 6. `requirement.rs` (search and ranking), `explain.rs`, `lint.rs` and `soft.rs`: these have catch-all arms, so the
+//!    compiler will not point out every place that needs a case.
+//! 7. `arbitrary.rs`: generate it, so that the property tests compare the matcher with the plain evaluator on it.
+//! 8. `docs/rules.md` in the workspace: add rows to a table, which the tests run. Edge cases go in `cases.jsonl`.
 
 mod edit;
 mod evaluate;
@@ -34,11 +51,11 @@ pub use soft::{Soft, relative_weights};
 use crate::item::Field;
 use crate::text::{Language, Word};
 
-/// The longest rule, in bytes.
+/// The maximum length of a rule, in bytes.
 pub const MAX_BYTES: usize = 1 << 20;
-/// How deep parentheses and NOTs may nest.
+/// The maximum nesting depth of parentheses, NOTs and field prefixes.
 pub const MAX_DEPTH: usize = 200;
-/// The stack for a thread that parses or runs rules: ample for that depth.
+/// A stack size, in bytes, that is ample for parsing and running a rule of [`MAX_DEPTH`].
 pub const STACK: usize = 8 << 20;
 
 /// Byte offsets in a rule's text.
@@ -52,7 +69,7 @@ pub struct Clause {
     pub weight: f32,
 }
 
-/// A field of `None` is the title or the body.
+/// The condition that a clause tests. A field of `None` means the title or the body.
 #[derive(Clone, Debug)]
 pub enum Test {
     Everything,
@@ -62,7 +79,7 @@ pub enum Test {
     Not(Box<Clause>),
     Words(Option<Field>, Words),
     Regex(Option<Field>, Arc<Regex>),
-    /// A whole value of the field has this form.
+    /// A whole value of the field matches this pattern.
     Value(Field, Form),
     /// A whole value of the field is in this list.
     ValueIn(Field, Arc<List>),
@@ -70,15 +87,15 @@ pub enum Test {
     Exists(Field),
 }
 
-/// What can be found at a place in one passage.
+/// A query that matches a span of tokens in one field value. Only these can be operands of NEAR.
 #[derive(Clone, Debug)]
 pub enum Words {
     Phrase(Phrase),
     Any(Vec<Words>),
     List(Arc<List>),
-    /// Two sides in either order, with at most so many other words between.
+    /// Two operands in either order, with at most this many other words between them.
     Near(Box<[Words; 2]>, u32),
-    /// Three or more phrases in any order, with at most so many other words among them.
+    /// Three or more phrases in any order, with at most this many other words among them.
     Within(Vec<Phrase>, u32),
 }
 
@@ -88,7 +105,9 @@ impl Clause {
         visit(self);
         match &self.test {
             Test::All(parts) | Test::Any(parts) | Test::AtLeast(_, parts) => {
-                parts.iter().for_each(|part| part.walk(visit))
+                for part in parts {
+                    part.walk(visit);
+                }
             }
             Test::Not(inner) => inner.walk(visit),
             _ => {}
@@ -101,7 +120,7 @@ impl Clause {
         found
     }
 
-    /// The memory that its regular expressions take once compiled.
+    /// Returns the memory that the rule's compiled regular expressions use, in bytes.
     pub fn regex_bytes(&self) -> usize {
         let mut bytes = 0;
         self.walk(&mut |clause| {
@@ -112,13 +131,21 @@ impl Clause {
         bytes
     }
 
-    /// The names of the lists that it uses.
+    /// Returns the names of the lists that the rule uses.
     pub fn lists(&self) -> Vec<Word> {
         fn among(words: &Words, names: &mut Vec<Word>) {
             match words {
                 Words::List(list) => names.push(list.name.clone()),
-                Words::Any(branches) => branches.iter().for_each(|branch| among(branch, names)),
-                Words::Near(sides, _) => sides.iter().for_each(|side| among(side, names)),
+                Words::Any(branches) => {
+                    for branch in branches {
+                        among(branch, names);
+                    }
+                }
+                Words::Near(sides, _) => {
+                    for side in sides.iter() {
+                        among(side, names);
+                    }
+                }
                 Words::Phrase(_) | Words::Within(..) => {}
             }
         }

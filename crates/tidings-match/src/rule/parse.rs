@@ -1,4 +1,4 @@
-//! The grammar. Tightest first: NEAR, NOT, AND, OR.
+//! A recursive-descent parser. From the highest precedence to the lowest, the operators are NEAR, NOT, AND and OR.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::item::{Field, Role};
 use crate::text::fold::{fold_value, written};
 use crate::text::{Language, shorten, suggestion};
 
-/// How many NEARs one expression may chain: each multiplies the places to keep track of.
+/// The maximum length of a chain of NEARs. Each one multiplies the number of spans that the evaluator tracks.
 const MAX_NEARS: usize = 8;
 
 pub(super) fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Fault> {
@@ -33,7 +33,7 @@ struct Parser<'a> {
     lexemes: Vec<Lexeme<'a>>,
     at: usize,
     depth: usize,
-    /// The field that the enclosing `name:` gave.
+    /// The field of the enclosing `name:` prefix.
     field: Option<Field>,
     language: Language,
     lists: &'a Lists,
@@ -63,7 +63,7 @@ impl<'a> Parser<'a> {
         found
     }
 
-    /// A clause that runs from `start` to the last lexeme taken.
+    /// Returns a clause that spans from byte `start` to the end of the last lexeme consumed.
     fn clause(&self, start: usize, test: Test) -> Clause {
         Clause { test, span: start..self.lexemes[self.at - 1].span.end, weight: 1.0 }
     }
@@ -121,10 +121,11 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Both ways of reading an OR beside the AND that was left unwritten before byte `at`.
+    /// Returns the error for an OR next to an implicit AND before byte `at`. It shows both possible groupings.
     fn two_readings(&self, branches: &[Clause], at: usize) -> String {
         let show = |span: Span| shorten(self.text[span].trim(), 60);
-        let (start, end) = (branches[0].span.start, branches[branches.len() - 1].span.end);
+        let start = branches[0].span.start;
+        let end = branches[branches.len() - 1].span.end;
         let branch =
             branches.iter().find(|branch| branch.span.contains(&at)).map_or(at..at, |branch| branch.span.clone());
         let tight = format!("{} ({}) {}", show(start..branch.start), show(branch.clone()), show(branch.end..end));
@@ -136,14 +137,15 @@ impl<'a> Parser<'a> {
         )
     }
 
-    /// Also gives the place of the first AND that was left unwritten.
+    /// Parses a conjunction. Also returns the byte offset of its first implicit AND.
     fn all(&mut self) -> Result<(Clause, Option<usize>), Fault> {
         let start = self.here();
         let first = self.not()?;
         if self.peek() != Kind::And && !starts_operand(self.peek()) {
             return Ok((first, None));
         }
-        let (mut parts, mut unwritten) = (vec![first], None);
+        let mut parts = vec![first];
+        let mut unwritten = None;
         while self.peek() == Kind::And || starts_operand(self.peek()) {
             if !self.eat(Kind::And) && self.peek() != Kind::Not {
                 unwritten = unwritten.or(Some(self.here()));
@@ -157,7 +159,8 @@ impl<'a> Parser<'a> {
         let start = self.here();
         let leads = self.at == 0 || self.lexemes[self.at - 1].kind == Kind::Open;
         if self.peek() == Kind::Not && leads && self.spelling(self.at) != "NOT" {
-            let (not, next) = (self.spelling(self.at), shorten(self.spelling(self.at + 1), 40));
+            let not = self.spelling(self.at).to_owned();
+            let next = shorten(self.spelling(self.at + 1), 40);
             return fault(
                 start,
                 format!("this reads in two ways; write `NOT {next}` to exclude, or `\"{not} {next}\"` for the phrase"),
@@ -174,25 +177,27 @@ impl<'a> Parser<'a> {
     fn near(&mut self) -> Result<Clause, Fault> {
         let mut left = self.weighted()?;
         while let Kind::Near(distance) = self.peek() {
-            let (start, operator) = (left.span.start, self.here());
+            let start = left.span.start;
+            let operator = self.here();
             if self.is_the_word_near() {
                 break;
             }
             self.at += 1;
-            let (first, second) = (positional(left)?, positional(self.weighted()?)?);
-            if first.0.is_some() && second.0.is_some() && first.0 != second.0 {
+            let (left_field, left_words) = positional(left)?;
+            let (right_field, right_words) = positional(self.weighted()?)?;
+            if left_field.is_some() && right_field.is_some() && left_field != right_field {
                 return fault(operator, "both sides of NEAR must be in the same field");
             }
-            let words = Words::Near(Box::new([first.1, second.1]), distance);
+            let words = Words::Near(Box::new([left_words, right_words]), distance);
             if nears(&words) > MAX_NEARS {
                 return fault(operator, format!("at most {MAX_NEARS} NEARs can be chained"));
             }
-            left = self.clause(start, Test::Words(first.0.or(second.0), words));
+            left = self.clause(start, Test::Words(left_field.or(right_field), words));
         }
         Ok(left)
     }
 
-    /// A `near` with no distance and nothing after it is not between operands.
+    /// Returns whether the current `near` is an ordinary word, as it is when it has no distance and no operand follows.
     fn is_the_word_near(&self) -> bool {
         matches!(self.spelling(self.at), "near" | "Near") && !starts_operand(self.lexemes[self.at + 1].kind)
     }
@@ -209,7 +214,8 @@ impl<'a> Parser<'a> {
     fn operand(&mut self) -> Result<Clause, Fault> {
         let start = self.here();
         let exact = self.eat(Kind::Exact);
-        let (kind, spelling) = (self.peek(), self.spelling(self.at));
+        let kind = self.peek();
+        let spelling = self.spelling(self.at);
         if !starts_operand(kind) || matches!(kind, Kind::Not | Kind::Minus | Kind::Plus) {
             return self.unexpected();
         }
@@ -300,7 +306,8 @@ impl<'a> Parser<'a> {
 
     fn list(&mut self, start: usize, name: &str) -> Result<Test, Fault> {
         let Some(list) = self.lists.get(name, self.language) else {
-            let (hint, name) = (suggestion(name, self.lists.names()), shorten(name, 60));
+            let hint = suggestion(name, self.lists.names());
+            let name = shorten(name, 60);
             return fault(
                 start,
                 format!("there is no list named `{name}` (to search for the handle, write \"@{name}\"){hint}"),
@@ -345,7 +352,8 @@ impl<'a> Parser<'a> {
         let same = data
             .filter(|_| reading == Reading::Plain)
             .and_then(|field| Some(Test::Range(field.clone(), Range::equal_to(text, &field)?)));
-        // `n:5` finds 5.0 as a number, and "gate 5" as a word. As words, -5 would find 5, and a day would find another zone's.
+        // `n:5` matches both the number 5.0 and the word in "gate 5". Negative numbers and dates match only as values:
+        // as words, -5 would match 5, and a date would match that day in another time zone.
         Ok(match same {
             Some(same) if text.starts_with('-') || field == Some(Field::Role(Role::Published)) => same,
             Some(same) => Test::Any(vec![self.clause(start, same), self.clause(start, Test::Words(field, words))]),
@@ -353,7 +361,7 @@ impl<'a> Parser<'a> {
         })
     }
 
-    /// An operand with no letter or digit, such as `€` or an emoji, is searched for as it stands.
+    /// Parses an operand with no letter or digit, such as `€` or an emoji, into a literal search.
     fn symbol(&mut self, start: usize, text: &str, quoted: bool) -> Result<Test, Fault> {
         if text.trim().is_empty() {
             return fault(start, "these quotes are empty");
@@ -381,11 +389,11 @@ fn whole_value(text: &str, reading: Reading) -> Form {
     }
 }
 
-/// A side of a NEAR: something that stands at a place in one field.
+/// Converts an operand of NEAR to its field and span query, or fails if it does not match a span in one field.
 fn positional(clause: Clause) -> Result<(Option<Field>, Words), Fault> {
     match clause.test {
         Test::Words(field, words) => Ok((field, words)),
-        // A number in a field is both a value and a word; beside NEAR it is the word.
+        // A number in a field is parsed as both a value and a word. NEAR uses the word.
         Test::Any(mut readings) if readings.len() == 2 && readings[0].span == readings[1].span => {
             positional(readings.remove(1))
         }

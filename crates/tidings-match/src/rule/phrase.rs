@@ -1,7 +1,7 @@
-//! What a rule's word or quotation asks of the text.
+//! Analyses a rule's words and quoted phrases into the patterns that the text must match.
 //!
-//! Text is broken into words without regard to symbols. A rule that has them (`$CAT`, `AT&T`) is
-//! broken the same way, and remembers what must stand in the gaps.
+//! The tokenizer drops symbols. A term that contains them (`$CAT`, `AT&T`) is tokenized in the same way, and records
+//! the symbols that must appear between and around its tokens.
 
 use smallvec::SmallVec;
 
@@ -11,12 +11,12 @@ use crate::text::number::is_currency;
 use crate::text::token::{tokenize, tokenize_pattern};
 use crate::text::{Language, Stems, Token, Word};
 
-/// The longest word with wildcards or edits, in bytes: the time to compare one grows with its length.
+/// The maximum length of a wildcard or fuzzy word, in bytes. The time to compare one grows with its length.
 const MAX_PATTERN: usize = 256;
 /// The most words in a `"a b c"~n`.
 const MAX_SLOPPY_WORDS: usize = 32;
 
-/// Adjacent words; never empty.
+/// A sequence of one or more adjacent words.
 #[derive(Clone, Debug)]
 pub struct Phrase {
     pub parts: SmallVec<[Part; 1]>,
@@ -26,13 +26,13 @@ pub struct Phrase {
 pub struct Part {
     pub form: Form,
     pub unspaced: bool,
-    /// `None` for nearly every word.
+    /// The symbols that must surround the word. `None` for nearly every word.
     pub symbols: Option<Box<Symbols>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Symbols {
-    /// What joins this word to the one before it.
+    /// What must come between the previous word and this one.
     pub joint: Joint,
     pub prefix: Word,
     pub suffix: Word,
@@ -40,16 +40,18 @@ pub struct Symbols {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Joint {
+    /// Any text.
     #[default]
     Loose,
-    /// Nothing, as between the characters of a Chinese word.
+    /// No text, as between the characters of a Chinese word.
     Tight,
     Symbol(Word),
 }
 
+/// A pattern that one word, or one whole value, must match.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Form {
-    /// Shares one of these stems. With no language, that is the folded word.
+    /// The word has one of these stems. With [`Language::NONE`], the only stem is the folded word.
     Word(Language, Stems),
     Exact {
         folded: Word,
@@ -57,10 +59,11 @@ pub enum Form {
     },
     /// A folded word with `*` and `?`.
     Wild(Word),
-    /// A folded word, and how many edits it may be away.
+    /// A folded word, and the maximum edit distance from it.
     Fuzzy(Word, u8),
 }
 
+/// How a term's text is compared, as selected by `=`, a wildcard or `~`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reading {
     Plain,
@@ -69,7 +72,7 @@ pub enum Reading {
     Fuzzy(u8),
 }
 
-/// `None` if `text` has no word in it.
+/// Analyses a bare word or a quoted phrase. Returns `None` if `text` contains no word.
 pub fn words(text: &str, reading: Reading, language: Language, quoted: bool) -> Result<Option<Words>, String> {
     let Some(phrase) = Phrase::new(text, reading, language) else { return Ok(None) };
     if matches!(reading, Reading::Fuzzy(_)) && phrase.parts.iter().any(|part| part.unspaced) {
@@ -85,7 +88,7 @@ pub fn words(text: &str, reading: Reading, language: Language, quoted: bool) -> 
     {
         return Err(format!("a word with wildcards or `~` may be at most {MAX_PATTERN} bytes long"));
     }
-    // The end of "Guess Who?" may be a wildcard or a question mark. Missing either would be worse than finding both.
+    // The last character of "Guess Who?" may be a wildcard or a question mark. Both are matched, to avoid a miss.
     let question = text.trim_end().strip_suffix('?').filter(|_| quoted && reading == Reading::Wild);
     Ok(Some(match question.and_then(|text| Phrase::new(text, reading, language)) {
         Some(asked) => Words::Any(vec![Words::Phrase(phrase), Words::Phrase(asked)]),
@@ -93,7 +96,7 @@ pub fn words(text: &str, reading: Reading, language: Language, quoted: bool) -> 
     }))
 }
 
-/// The words of `text` in any order, with at most `distance` others among them.
+/// Analyses a sloppy phrase: the words of `text` in any order, with at most `distance` other words among them.
 pub fn sloppy(text: &str, reading: Reading, language: Language, distance: u32) -> Result<Option<Words>, String> {
     let phrases: Vec<_> = text.split_whitespace().filter_map(|word| Phrase::new(word, reading, language)).collect();
     match &phrases[..] {
@@ -109,7 +112,7 @@ pub fn sloppy(text: &str, reading: Reading, language: Language, distance: u32) -
 impl Phrase {
     pub fn new(text: &str, reading: Reading, language: Language) -> Option<Self> {
         let mut tokens = if reading == Reading::Wild { tokenize_pattern(text) } else { tokenize(text) };
-        // A run of Chinese is found inside longer runs anyway, so a `*` at either end adds nothing.
+        // A run of Chinese also matches inside longer runs, so a `*` at either end is redundant.
         let idle = |star: &Token, other: &Token| {
             star.raw(text) == "*" && other.unspaced && (star.end == other.start || other.end == star.start)
         };
@@ -124,7 +127,8 @@ impl Phrase {
             written(&text[start..tokens.get(at).map_or(text.len(), |token| token.start as usize)])
         };
         let part = |(at, token): (usize, &Token)| {
-            let (before, after) = (gap(at), gap(at + 1));
+            let before = gap(at);
+            let after = gap(at + 1);
             let joint =
                 at.checked_sub(1).map_or(Joint::Loose, |previous| joint(&before, [&tokens[previous], token], text));
             let joins_next = tokens.get(at + 1).map(|next| self::joint(&after, [token, next], text));
@@ -135,7 +139,8 @@ impl Phrase {
             if !matches!(joins_next, Some(Joint::Symbol(_))) || after.contains(char::is_whitespace) {
                 symbols.suffix = suffix(&after, reading).into();
             }
-            // `$CAT` is not `$CATS`, though `l'économie` is `l'économies`.
+            // A word with symbols is not stemmed, so `$CAT` does not match `$CATS`. An apostrophe is the exception, so
+            // `l'économie` matches `l'économies`.
             let binds = |joint: Option<&Joint>| matches!(joint, Some(Joint::Symbol(symbol)) if symbol != "'");
             let is_name = binds(Some(&symbols.joint))
                 || binds(joins_next.as_ref())
@@ -176,14 +181,14 @@ fn joint(gap: &str, [before, after]: [&Token; 2], text: &str) -> Joint {
     if gap.chars().all(is_punctuation) || is_possessive { Joint::Loose } else { Joint::Symbol(gap.into()) }
 }
 
-/// The symbols at the end of `gap` that belong to the word after it.
+/// Returns the symbols at the end of `gap` that belong to the next word.
 fn prefix(gap: &str, is_first: bool) -> &str {
     let symbols = &gap[gap.trim_end_matches(|c| matches!(c, '#' | '@' | '.' | '§') || is_currency(c)).len()..];
     let stands_apart = is_first || gap.contains(char::is_whitespace);
     if symbols.starts_with("..") || !stands_apart { "" } else { symbols }
 }
 
-/// The symbols at the start of `gap` that belong to the word before it.
+/// Returns the symbols at the start of `gap` that belong to the previous word.
 fn suffix(gap: &str, reading: Reading) -> &str {
     if reading == Reading::Exact && (gap.starts_with("'s") || gap.starts_with("'S")) {
         return &gap[..2];

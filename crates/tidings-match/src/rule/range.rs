@@ -17,14 +17,14 @@ pub struct Range {
     high: Bound<Point>,
 }
 
-/// A number, or seconds: since 1970, or since the item arrived.
+/// A number or a time. A time is in seconds since 1970, or since the item arrived if `from_now` is set.
 #[derive(Clone, Copy, Debug)]
 struct Point {
     value: f64,
     from_now: bool,
 }
 
-/// What one end of a range names: a point, or a whole day, month or year that lasts `length` seconds.
+/// One endpoint as written: a point, or a whole day, month or year that lasts `length` seconds.
 struct End {
     start: Point,
     length: f64,
@@ -32,6 +32,7 @@ struct End {
 }
 
 impl End {
+    /// Returns `None` for `*`, which leaves the range open at that end.
     fn parse(text: &str, field: &Field) -> Result<Option<Self>, String> {
         let text = text.trim().trim_matches('"');
         let point = |value: f64, from_now, length, is_date| {
@@ -89,7 +90,7 @@ impl End {
     }
 }
 
-/// `-2d` or `+90m` in seconds.
+/// Converts an offset such as `-2d` or `+90m` to seconds. `months` is set if the unit was written as a capital `M`.
 fn seconds(offset: &str, months: bool) -> Option<f64> {
     let Some(unit) = offset.chars().last() else { return Some(0.0) };
     let count: f64 = offset.strip_suffix(unit).filter(|count| count.starts_with(['+', '-']))?.parse().ok()?;
@@ -107,7 +108,7 @@ fn seconds(offset: &str, months: bool) -> Option<f64> {
 }
 
 impl Range {
-    /// Reads `>3`, `<=3` or `[1 TO 3]`; a brace in place of a bracket leaves that end out.
+    /// Parses `>3`, `<=3` or `[1 TO 3]`. A brace in place of a bracket excludes that endpoint.
     pub fn parse(text: &str, field: &Field) -> Result<Self, String> {
         let (low, high, inclusive) = if let Some(inside) = text.strip_prefix(['[', '{']) {
             let inside = inside.strip_suffix([']', '}']).unwrap_or(inside);
@@ -117,7 +118,8 @@ impl Range {
             let (inclusive, end) = text[1..].strip_prefix('=').map_or((false, &text[1..]), |end| (true, end));
             if text.starts_with('>') { (end, "*", [inclusive; 2]) } else { ("*", end, [inclusive; 2]) }
         };
-        let (low, high) = (End::parse(low, field)?, End::parse(high, field)?);
+        let low = End::parse(low, field)?;
+        let high = End::parse(high, field)?;
         let of_dates = match (&low, &high) {
             (Some(low), Some(high)) if low.is_date != high.is_date => {
                 return Err("one end is a number and the other a date".into());
@@ -129,7 +131,7 @@ impl Range {
         Ok(Self { of_dates, low, high: high.map_or(Bound::Unbounded, |end| end.high(inclusive[1])) })
     }
 
-    /// The range that holds just the number, or the day, that `text` is.
+    /// Returns the range that contains only the number or the date in `text`.
     pub fn equal_to(text: &str, field: &Field) -> Option<Self> {
         let end = End::parse(text, field).ok()?.filter(|end| !end.start.from_now)?;
         Some(Self { of_dates: end.is_date, low: end.low(true), high: end.high(true) })
@@ -149,7 +151,7 @@ impl Range {
         value.is_some_and(|value| self.bounds(arrived.as_duration().as_secs_f64()).contains(&value))
     }
 
-    /// Whether it holds nothing, whenever an item arrives.
+    /// Returns whether the range is empty, whatever the value of `now`.
     pub fn is_empty(&self) -> bool {
         use Bound::{Excluded, Included};
         match (self.low, self.high) {

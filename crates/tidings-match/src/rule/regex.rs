@@ -11,7 +11,7 @@ use crate::panics::panic_point;
 
 const MAX_PATTERN: usize = 64 << 10;
 const MAX_COMPILED: usize = 8 << 20;
-/// A cache is kept between searches if it takes no more than this and twice the compiled size.
+/// A search cache is kept for reuse if its size is at most this many bytes plus twice the compiled size.
 const SMALL_CACHE: usize = 16 << 10;
 pub const MAX_BYTES_PER_RULE: usize = 32 << 20;
 
@@ -21,11 +21,11 @@ pub struct Regex {
     pub tree: Hir,
     compiled: meta::Regex,
     width: usize,
-    /// The states that earlier searches worked out. The library would keep megabytes of them for every thread.
+    /// One search cache, shared by all threads. The regex library's own pool would keep megabytes for each thread.
     cache: Mutex<Option<Box<Cache>>>,
 }
 
-/// About how many places in the pattern a search can be at at once, which is what each byte costs at worst.
+/// Estimates how many NFA states can be active at once, which is the worst-case cost of each byte searched.
 fn width(tree: &Hir) -> usize {
     match tree.kind() {
         HirKind::Empty | HirKind::Look(_) | HirKind::Literal(_) | HirKind::Class(_) => 1,
@@ -65,7 +65,7 @@ impl Regex {
         self.compiled.memory_usage()
     }
 
-    /// What a search of so many bytes takes from an item's budget.
+    /// Returns the budget steps that a search of this many bytes costs.
     pub fn steps(&self, bytes: usize) -> usize {
         1 + bytes.saturating_mul(self.width.saturating_add(2)) / 64
     }

@@ -1,4 +1,4 @@
-//! The manual's examples and a table of cases, through the plain evaluator and each prefilter.
+//! Runs the manual's examples and a table of cases through the plain evaluator and each prefilter.
 
 use jiff::Timestamp;
 use proptest::prelude::*;
@@ -20,7 +20,8 @@ fn document(item: Value) -> Document {
 
 #[track_caller]
 fn assert_answer(text: &str, language: &str, item: Value, expected: bool) {
-    let (rule, document) = (parsed(text, language).unwrap_or_else(|error| panic!("{error}")), document(item));
+    let rule = parsed(text, language).unwrap_or_else(|error| panic!("{error}"));
+    let document = document(item);
     let about = format!("{text:.100} on {:.100}", document.item.to_json());
     assert_eq!((rule.matches(&document), rule.explain(text, &document).matched), (expected, expected), "{about}");
     for prefilter in [Prefilter::Words, Prefilter::Trigraphs] {
@@ -30,7 +31,7 @@ fn assert_answer(text: &str, language: &str, item: Value, expected: bool) {
     }
 }
 
-/// The deepest rules need more stack, when unoptimised, than a test's own thread has.
+/// In an unoptimised build, parsing the deepest rules needs more stack than a test thread has.
 fn on_a_matching_thread(test: fn()) {
     std::thread::Builder::new().stack_size(STACK).spawn(test).unwrap().join().unwrap();
 }
@@ -39,7 +40,8 @@ fn on_a_matching_thread(test: fn()) {
 fn every_case_gets_its_answer() {
     on_a_matching_thread(|| {
         for case in include_str!("cases.jsonl").lines().map(|line| line.parse::<Value>().unwrap()) {
-            let (rule, language) = (case["rule"].as_str().unwrap(), case["language"].as_str().unwrap_or("en"));
+            let rule = case["rule"].as_str().unwrap();
+            let language = case["language"].as_str().unwrap_or("en");
             match case["expect"].as_bool() {
                 Some(expected) => assert_answer(rule, language, case["item"].clone(), expected),
                 None => assert!(parsed(rule, language).is_err(), "{rule:.100}"),
