@@ -52,8 +52,16 @@ fn every_case_gets_its_answer() {
 
 #[test]
 fn the_manuals_examples_are_true() {
-    let (mut heading, mut examples) = (Vec::new(), 0);
-    for row in include_str!("../../../../docs/rules.md").lines().filter(|line| line.starts_with("| ")) {
+    let workspace = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    // The manual is not in this crate's package. In the workspace, a missing manual is a failure.
+    if !workspace.join("crates/tidings-match/Cargo.toml").exists() {
+        eprintln!("skipped: this crate is not in the Tidings workspace");
+        return;
+    }
+    let manual = std::fs::read_to_string(workspace.join("docs/rules.md")).unwrap();
+    let mut heading = Vec::new();
+    let mut examples = 0;
+    for row in manual.lines().filter(|line| line.starts_with("| ")) {
         let cells: Vec<_> = row.trim_matches('|').split('|').map(str::trim).collect();
         if !cells[0].starts_with('`') {
             heading = cells;
