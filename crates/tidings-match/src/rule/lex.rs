@@ -1,6 +1,7 @@
 //! The lexer, which splits a rule into operators and operands.
 
-use super::{Fault, Span, fault};
+use super::Span;
+use super::error::{Cause, Fault, fault};
 use crate::text::fold::{is_hyphen, is_invisible};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,7 +40,7 @@ pub struct Lexeme<'a> {
 
 /// The distance of a NEAR that is written without one.
 const USUAL_DISTANCE: u32 = 10;
-const MAX_DISTANCE: u32 = 1000;
+pub(super) const MAX_DISTANCE: u32 = 1000;
 
 /// Returns the lexemes of `rule`. The last is always [`Kind::End`].
 pub fn lex(rule: &str) -> Result<Vec<Lexeme<'_>>, Fault> {
@@ -98,14 +99,14 @@ fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
         }
         '^' => match number().parse::<f32>() {
             Ok(weight) if weight > 0.0 && weight.is_finite() => (Kind::Weight(weight), 1 + number().len()),
-            _ => return fault(0, "a weight is a number above zero, as in oil^3"),
+            _ => return fault(0, Cause::BadWeight),
         },
         '~' if number().is_empty() => (Kind::Tilde(None), 1),
         '~' => (Kind::Tilde(Some(distance(number())?)), 1 + number().len()),
         '/' => return regex(rest),
         '[' | '{' => match rest.find([']', '}']) {
             Some(end) => (Kind::Range(&rest[..=end]), end + 1),
-            None => return fault(0, "this range is never closed; write it as price:[10 TO 20]"),
+            None => return fault(0, Cause::UnclosedRange),
         },
         '<' | '>' => {
             let bound = rest.trim_start_matches(['<', '>', '=']).trim_start();
@@ -122,8 +123,8 @@ fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
         },
         _ => match closing_quotes(first).map(|closing| unescaped(after, closing)) {
             Some(Some((end, closer))) => (Kind::Quoted(&after[..end]), width + end + closer.len_utf8()),
-            Some(None) => return fault(0, "this quotation is never closed"),
-            None if ends_word(first) => return fault(0, format!("`{first}` does not belong here")),
+            Some(None) => return fault(0, Cause::UnclosedQuote),
+            None if ends_word(first) => return fault(0, Cause::Unexpected(first.into())),
             None => return word(rest, before),
         },
     })
@@ -149,14 +150,11 @@ fn single_quoted(after: &str) -> Option<(&str, usize)> {
 
 fn regex(rest: &str) -> Result<(Kind<'_>, usize), Fault> {
     let Some((length, _)) = unescaped(&rest[1..], &['/']) else {
-        return fault(0, "this regular expression is never closed; to search for a slash, quote the word");
+        return fault(0, Cause::UnclosedRegex);
     };
     let end = length + 2 + usize::from(rest[length + 2..].starts_with('i'));
     if rest[end..].starts_with(|c| !ends_word(c) && c != ',') {
-        return fault(
-            length + 1,
-            "this slash ends the regular expression; write \\/ for a slash inside one, or quote a path",
-        );
+        return fault(length + 1, Cause::TextAfterRegex);
     }
     Ok((Kind::Regex(&rest[1..=length]), end))
 }
@@ -164,7 +162,7 @@ fn regex(rest: &str) -> Result<(Kind<'_>, usize), Fault> {
 fn distance(digits: &str) -> Result<u32, Fault> {
     match digits.parse() {
         Ok(distance) if distance <= MAX_DISTANCE => Ok(distance),
-        _ => fault(0, format!("a distance is a whole number from 0 to {MAX_DISTANCE}")),
+        _ => fault(0, Cause::BadDistance),
     }
 }
 
@@ -193,7 +191,7 @@ fn word<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
         Some(number) if is("near") => Kind::Near(distance(number)?),
         _ if is("atleast") => match number.and_then(|number| number.parse().ok()) {
             Some(count @ 1..) => Kind::AtLeast(count),
-            _ => return fault(0, "ATLEAST needs a count of 1 or more, as in ATLEAST/2(a b c)"),
+            _ => return fault(0, Cause::BadAtLeastCount),
         },
         _ => text.strip_prefix('@').filter(|_| before != Kind::Exact).map_or(Kind::Bare(text), Kind::List),
     };

@@ -18,6 +18,7 @@
 //! 8. `docs/rules.md` in the workspace: add rows to a table, which the tests run. Edge cases go in `cases.jsonl`.
 
 mod edit;
+mod error;
 mod evaluate;
 mod explain;
 mod lex;
@@ -35,10 +36,10 @@ pub mod arbitrary;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
 use std::sync::Arc;
 
 pub use edit::literal;
+pub use error::Error;
 pub use evaluate::Found;
 pub use explain::Verdict;
 pub use list::{List, Lists};
@@ -48,6 +49,7 @@ pub use range::Range;
 pub use regex::Regex;
 pub use soft::{Soft, relative_weights};
 
+use self::error::Fault;
 use crate::item::Field;
 use crate::text::{Language, Word};
 
@@ -160,54 +162,5 @@ impl Clause {
 }
 
 pub fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Error> {
-    parse::parse(text, language, lists).map_err(|Fault(at, cause)| Error::new(text, at, cause))
-}
-
-/// A cause, and the byte of the rule that it concerns.
-struct Fault(usize, String);
-
-fn fault<T>(at: usize, cause: impl Into<String>) -> Result<T, Fault> {
-    Err(Fault(at, cause.into()))
-}
-
-/// What is wrong with a rule, shown with a caret under the place.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Error {
-    /// Counted from 1; `None` in a rule of one line.
-    line: Option<usize>,
-    /// In characters, counted from 1.
-    column: usize,
-    cause: String,
-    excerpt: String,
-    caret: usize,
-}
-
-impl Error {
-    fn new(rule: &str, at: usize, cause: String) -> Self {
-        const CONTEXT: usize = 50;
-        let (before, after) = rule.split_at(rule.floor_char_boundary(at));
-        let start = before.rsplit('\n').next().unwrap_or_default();
-        let column = start.chars().count() + 1;
-        let lead: String = start.chars().skip(column.saturating_sub(CONTEXT + 1)).collect();
-        let lead = if lead.len() < start.len() { format!("…{lead}") } else { lead };
-        let tail = crate::text::shorten(after.lines().next().unwrap_or_default(), CONTEXT);
-        let printable = |text: &str| text.replace(char::is_control, " ");
-        Self {
-            line: rule.trim_end().contains('\n').then(|| before.matches('\n').count() + 1),
-            column,
-            cause,
-            excerpt: printable(&(lead.clone() + &tail)),
-            caret: unicode_width::UnicodeWidthStr::width(printable(&lead).as_str()),
-        }
-    }
-}
-
-impl std::error::Error for Error {}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let line = self.line.map(|line| format!("line {line}, ")).unwrap_or_default();
-        let Self { column, cause, excerpt, caret, .. } = self;
-        write!(f, "rule, {line}column {column}: {cause}\n  {excerpt}\n  {:caret$}^", "")
-    }
+    parse::parse(text, language, lists).map_err(|Fault(at, cause)| Error::new(text, at, cause.to_string()))
 }

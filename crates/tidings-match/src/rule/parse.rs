@@ -2,24 +2,25 @@
 
 use std::sync::Arc;
 
+use super::error::{Cause, Fault, fault};
 use super::lex::{Kind, Lexeme, lex};
 use super::phrase::{self, Reading};
-use super::{Clause, Fault, Form, Lists, MAX_BYTES, MAX_DEPTH, Range, Regex, Span, Test, Words, fault, regex};
+use super::{Clause, Form, Lists, MAX_BYTES, MAX_DEPTH, Range, Regex, Span, Test, Words, regex};
 use crate::item::{Field, Role};
 use crate::text::fold::{fold_value, written};
 use crate::text::{Language, shorten, suggestion};
 
 /// The maximum length of a chain of NEARs. Each one multiplies the number of spans that the evaluator tracks.
-const MAX_NEARS: usize = 8;
+pub(super) const MAX_NEARS: usize = 8;
 
 pub(super) fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Fault> {
     if text.len() > MAX_BYTES {
-        return fault(0, "the rule is over the limit of 1 MiB; put its names in a list");
+        return fault(0, Cause::TooLong);
     }
     let mut parser =
         Parser { text, lexemes: lex(text)?, at: 0, depth: 0, field: None, language, lists, regex_bytes: 0 };
     if parser.peek() == Kind::End {
-        return fault(0, "the rule is empty; `*` matches every item");
+        return fault(0, Cause::Empty);
     }
     let clause = parser.any()?;
     match parser.peek() {
@@ -77,25 +78,20 @@ impl<'a> Parser<'a> {
         });
         match (self.peek(), wanting) {
             (_, Some(before)) => {
-                fault(self.lexemes[before].span.start, format!("`{}` needs something after it", self.spelling(before)))
+                fault(self.lexemes[before].span.start, Cause::MissingRightOperand(self.spelling(before).into()))
             }
-            (Kind::Close, _) if before.is_none() && self.at > 0 => fault(self.here(), "these parentheses are empty"),
-            (Kind::Close, _) => fault(self.here(), "this parenthesis closes nothing"),
-            (Kind::End, _) => fault(self.here(), "the rule ends too soon"),
-            (Kind::Comma, _) => {
-                fault(self.here(), "write OR between alternatives, or put a name that has a comma in quotes")
-            }
-            (Kind::And | Kind::Or | Kind::Near(_), _) => fault(
-                self.here(),
-                format!("`{spelling}` needs something before it; to search for the word, write \"{spelling}\""),
-            ),
-            _ => fault(self.here(), format!("`{}` does not belong here", shorten(spelling, 40))),
+            (Kind::Close, _) if before.is_none() && self.at > 0 => fault(self.here(), Cause::EmptyParentheses),
+            (Kind::Close, _) => fault(self.here(), Cause::UnopenedParenthesis),
+            (Kind::End, _) => fault(self.here(), Cause::UnexpectedEnd),
+            (Kind::Comma, _) => fault(self.here(), Cause::Comma),
+            (Kind::And | Kind::Or | Kind::Near(_), _) => fault(self.here(), Cause::MissingLeftOperand(spelling.into())),
+            _ => fault(self.here(), Cause::Unexpected(shorten(spelling, 40))),
         }
     }
 
     fn nested<T>(&mut self, inner: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
         if self.depth == MAX_DEPTH {
-            return fault(self.here(), format!("the rule is nested more than {MAX_DEPTH} deep"));
+            return fault(self.here(), Cause::TooDeep);
         }
         self.depth += 1;
         let result = inner(self);
@@ -122,7 +118,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Returns the error for an OR next to an implicit AND before byte `at`. It shows both possible groupings.
-    fn two_readings(&self, branches: &[Clause], at: usize) -> String {
+    fn two_readings(&self, branches: &[Clause], at: usize) -> Cause {
         let show = |span: Span| shorten(self.text[span].trim(), 60);
         let start = branches[0].span.start;
         let end = branches[branches.len() - 1].span.end;
@@ -131,10 +127,7 @@ impl<'a> Parser<'a> {
         let tight = format!("{} ({}) {}", show(start..branch.start), show(branch.clone()), show(branch.end..end));
         let group = |span: Span, has_or: bool| if has_or { format!("({})", show(span)) } else { show(span) };
         let loose = format!("{} {}", group(start..at, start < branch.start), group(at..end, branch.end < end));
-        format!(
-            "OR beside an unwritten AND reads in two ways; write `{loose}` or `{}`, or quote a phrase",
-            tight.trim()
-        )
+        Cause::AmbiguousOr { loose, tight: tight.trim().into() }
     }
 
     /// Parses a conjunction. Also returns the byte offset of its first implicit AND.
@@ -161,10 +154,7 @@ impl<'a> Parser<'a> {
         if self.peek() == Kind::Not && leads && self.spelling(self.at) != "NOT" {
             let not = self.spelling(self.at).to_owned();
             let next = shorten(self.spelling(self.at + 1), 40);
-            return fault(
-                start,
-                format!("this reads in two ways; write `NOT {next}` to exclude, or `\"{not} {next}\"` for the phrase"),
-            );
+            return fault(start, Cause::AmbiguousNot { not, next });
         }
         if self.eat(Kind::Not) || self.eat(Kind::Minus) {
             let inner = self.nested(Self::not)?;
@@ -186,11 +176,11 @@ impl<'a> Parser<'a> {
             let (left_field, left_words) = positional(left)?;
             let (right_field, right_words) = positional(self.weighted()?)?;
             if left_field.is_some() && right_field.is_some() && left_field != right_field {
-                return fault(operator, "both sides of NEAR must be in the same field");
+                return fault(operator, Cause::NearAcrossFields);
             }
             let words = Words::Near(Box::new([left_words, right_words]), distance);
             if nears(&words) > MAX_NEARS {
-                return fault(operator, format!("at most {MAX_NEARS} NEARs can be chained"));
+                return fault(operator, Cause::TooManyNears);
             }
             left = self.clause(start, Test::Words(left_field.or(right_field), words));
         }
@@ -223,7 +213,7 @@ impl<'a> Parser<'a> {
         let test = match kind {
             Kind::Bare(text) => self.term(start, text, exact, false)?,
             Kind::Quoted(text) => self.term(start, text, exact, true)?,
-            _ if exact => return fault(start, "`=` goes before a word or a quoted phrase"),
+            _ if exact => return fault(start, Cause::MisplacedExact),
             Kind::Near(_) if matches!(spelling, "near" | "Near") => self.term(start, spelling, false, false)?,
             Kind::Open => {
                 let inner = self.nested(Self::any)?;
@@ -238,7 +228,7 @@ impl<'a> Parser<'a> {
                     Test::Range(field.clone(), Range::parse(text, field).map_err(|cause| Fault(start, cause))?)
                 }
                 None => {
-                    return fault(start, "a range needs a field, as in price:>10; to search for this text, quote it");
+                    return fault(start, Cause::RangeWithoutField);
                 }
             },
             Kind::List(name) => self.list(start, name)?,
@@ -252,7 +242,7 @@ impl<'a> Parser<'a> {
 
     fn close(&mut self, open: usize) -> Result<(), Fault> {
         match self.peek() {
-            Kind::End => fault(open, "this parenthesis is never closed"),
+            Kind::End => fault(open, Cause::UnclosedParenthesis),
             _ if self.eat(Kind::Close) => Ok(()),
             _ => self.unexpected(),
         }
@@ -261,10 +251,7 @@ impl<'a> Parser<'a> {
     fn field(&mut self, start: usize, name: &str) -> Result<Clause, Fault> {
         let field = Field::new(name);
         if matches!(field, Field::Path(_)) && self.here() > self.lexemes[self.at - 1].span.end {
-            return fault(
-                start,
-                format!("for the field `{name}`, leave no space after the colon; for the words, use quotes"),
-            );
+            return fault(start, Cause::SpaceAfterField(name.into()));
         }
         let outer = self.field.replace(field);
         let inner = self.nested(|parser| if parser.peek() == Kind::Minus { parser.not() } else { parser.operand() })?;
@@ -275,7 +262,7 @@ impl<'a> Parser<'a> {
     fn at_least(&mut self, start: usize, count: usize) -> Result<Test, Fault> {
         let open = self.here();
         if !self.eat(Kind::Open) {
-            return fault(open, "ATLEAST takes its operands in parentheses, as in ATLEAST/2(a b c)");
+            return fault(open, Cause::AtLeastWithoutParentheses);
         }
         let mut operands = Vec::new();
         while starts_operand(self.peek()) {
@@ -283,14 +270,11 @@ impl<'a> Parser<'a> {
             self.eat(Kind::Comma);
         }
         if matches!(self.peek(), Kind::And | Kind::Or) {
-            return fault(
-                self.here(),
-                "ATLEAST counts operands that spaces separate; put AND or OR in parentheses of its own",
-            );
+            return fault(self.here(), Cause::OperatorInAtLeast);
         }
         self.close(open)?;
         if count > operands.len() {
-            return fault(start, format!("this asks for {count} operands, and has {}", operands.len()));
+            return fault(start, Cause::TooFewOperands { count, found: operands.len() });
         }
         Ok(Test::AtLeast(count, operands))
     }
@@ -299,7 +283,7 @@ impl<'a> Parser<'a> {
         let regex = Regex::new(pattern).map_err(|Fault(offset, cause)| Fault(start + offset, cause))?;
         self.regex_bytes += regex.bytes();
         if self.regex_bytes > regex::MAX_BYTES_PER_RULE {
-            return fault(start, "this rule's regular expressions compile to over the limit of 32 MiB");
+            return fault(start, Cause::RegexesTooLarge);
         }
         Ok(Test::Regex(self.field.clone(), Arc::new(regex)))
     }
@@ -308,10 +292,7 @@ impl<'a> Parser<'a> {
         let Some(list) = self.lists.get(name, self.language) else {
             let hint = suggestion(name, self.lists.names());
             let name = shorten(name, 60);
-            return fault(
-                start,
-                format!("there is no list named `{name}` (to search for the handle, write \"@{name}\"){hint}"),
-            );
+            return fault(start, Cause::UnknownList { name, hint });
         };
         Ok(match self.field.clone() {
             Some(field) if field.is_whole_value() => Test::ValueIn(field, list),
@@ -325,12 +306,12 @@ impl<'a> Parser<'a> {
         let field = self.field.clone();
         let wild = !exact && text.contains(['*', '?']) && (!text.contains("://") || text.contains('*'));
         let reading = match tilde {
-            Some(Some(0 | 3..)) if !quoted => return fault(start, "a word can be 1 or 2 edits away, as in gaddafi~2"),
+            Some(Some(0 | 3..)) if !quoted => return fault(start, Cause::BadEditDistance),
             Some(_) if !quoted && (exact || wild) => {
-                return fault(start, "`~` cannot be combined with `=` or a wildcard");
+                return fault(start, Cause::FuzzyWithModifier);
             }
             Some(edits) if !quoted => Reading::Fuzzy(edits.unwrap_or(2) as u8),
-            Some(None) => return fault(start, "give the number of words that may come between, as in \"a b\"~3"),
+            Some(None) => return fault(start, Cause::MissingSlop),
             _ if exact => Reading::Exact,
             _ if wild => Reading::Wild,
             _ => Reading::Plain,
@@ -364,14 +345,11 @@ impl<'a> Parser<'a> {
     /// Parses an operand with no letter or digit, such as `€` or an emoji, into a literal search.
     fn symbol(&mut self, start: usize, text: &str, quoted: bool) -> Result<Test, Fault> {
         if text.trim().is_empty() {
-            return fault(start, "these quotes are empty");
+            return fault(start, Cause::EmptyQuotes);
         }
         if !quoted && (text.is_ascii() || text.chars().all(crate::text::fold::is_hyphen)) {
             let text = shorten(text, 20);
-            return fault(
-                start,
-                format!("`{text}` is neither a word nor an operator; to search for it, put it in a quoted phrase"),
-            );
+            return fault(start, Cause::BareSymbol(text));
         }
         let shown: String = text.trim().chars().filter(|c| !matches!(c, '\u{fe0e}' | '\u{fe0f}')).collect();
         let escaped: Vec<_> = shown.chars().map(|c| regex_syntax::escape(c.encode_utf8(&mut [0; 4]))).collect();
@@ -401,11 +379,11 @@ fn positional(clause: Clause) -> Result<(Option<Field>, Words), Fault> {
             let (fields, branches): (Vec<_>, Vec<_>) =
                 branches.into_iter().map(positional).collect::<Result<Vec<_>, _>>()?.into_iter().unzip();
             if fields.iter().any(|field| *field != fields[0]) {
-                return fault(clause.span.start, "a side of NEAR must keep to one field");
+                return fault(clause.span.start, Cause::NearOperandAcrossFields);
             }
             Ok((fields[0].clone(), Words::Any(branches)))
         }
-        _ => fault(clause.span.start, "a side of NEAR must be a word, a phrase, a list, or an OR of those"),
+        _ => fault(clause.span.start, Cause::BadNearOperand),
     }
 }
 

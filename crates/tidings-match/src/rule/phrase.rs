@@ -6,15 +6,16 @@
 use smallvec::SmallVec;
 
 use super::Words;
+use super::error::Cause;
 use crate::text::fold::{is_hyphen, written};
 use crate::text::number::is_currency;
 use crate::text::token::{tokenize, tokenize_pattern};
 use crate::text::{Language, Stems, Token, Word};
 
 /// The maximum length of a wildcard or fuzzy word, in bytes. The time to compare one grows with its length.
-const MAX_PATTERN: usize = 256;
+pub(super) const MAX_PATTERN: usize = 256;
 /// The most words in a `"a b c"~n`.
-const MAX_SLOPPY_WORDS: usize = 32;
+pub(super) const MAX_SLOPPY_WORDS: usize = 32;
 
 /// A sequence of one or more adjacent words.
 #[derive(Clone, Debug)]
@@ -73,20 +74,20 @@ pub enum Reading {
 }
 
 /// Analyses a bare word or a quoted phrase. Returns `None` if `text` contains no word.
-pub fn words(text: &str, reading: Reading, language: Language, quoted: bool) -> Result<Option<Words>, String> {
+pub fn words(text: &str, reading: Reading, language: Language, quoted: bool) -> Result<Option<Words>, Cause> {
     let Some(phrase) = Phrase::new(text, reading, language) else { return Ok(None) };
     if matches!(reading, Reading::Fuzzy(_)) && phrase.parts.iter().any(|part| part.unspaced) {
-        return Err("`~` compares spelling, and does not apply to Chinese, Japanese, Korean or Thai".into());
+        return Err(Cause::FuzzyUnspaced);
     }
     if matches!(reading, Reading::Fuzzy(_)) && phrase.parts.len() > 1 {
-        return Err("`~` applies to one word; for words near each other, write \"a b\"~3".into());
+        return Err(Cause::FuzzyPhrase);
     }
     if phrase
         .parts
         .iter()
         .any(|part| matches!(&part.form, Form::Wild(word) | Form::Fuzzy(word, _) if word.len() > MAX_PATTERN))
     {
-        return Err(format!("a word with wildcards or `~` may be at most {MAX_PATTERN} bytes long"));
+        return Err(Cause::PatternTooLong);
     }
     // The last character of "Guess Who?" may be a wildcard or a question mark. Both are matched, to avoid a miss.
     let question = text.trim_end().strip_suffix('?').filter(|_| quoted && reading == Reading::Wild);
@@ -97,14 +98,12 @@ pub fn words(text: &str, reading: Reading, language: Language, quoted: bool) -> 
 }
 
 /// Analyses a sloppy phrase: the words of `text` in any order, with at most `distance` other words among them.
-pub fn sloppy(text: &str, reading: Reading, language: Language, distance: u32) -> Result<Option<Words>, String> {
+pub fn sloppy(text: &str, reading: Reading, language: Language, distance: u32) -> Result<Option<Words>, Cause> {
     let phrases: Vec<_> = text.split_whitespace().filter_map(|word| Phrase::new(word, reading, language)).collect();
     match &phrases[..] {
         [] | [_] => words(text, reading, language, true),
         [a, b] => Ok(Some(Words::Near(Box::new([a, b].map(|side| Words::Phrase(side.clone()))), distance))),
-        _ if phrases.len() > MAX_SLOPPY_WORDS => {
-            Err(format!("a phrase with `~` may have at most {MAX_SLOPPY_WORDS} words"))
-        }
+        _ if phrases.len() > MAX_SLOPPY_WORDS => Err(Cause::SloppyPhraseTooLong),
         _ => Ok(Some(Words::Within(phrases, distance))),
     }
 }

@@ -5,6 +5,7 @@ use std::ops::{Bound, RangeBounds};
 use jiff::Timestamp;
 use serde_json::Value;
 
+use super::error::Cause;
 use crate::item::{Field, Role, timestamp};
 use crate::text::{date, number, shorten};
 
@@ -33,7 +34,7 @@ struct End {
 
 impl End {
     /// Returns `None` for `*`, which leaves the range open at that end.
-    fn parse(text: &str, field: &Field) -> Result<Option<Self>, String> {
+    fn parse(text: &str, field: &Field) -> Result<Option<Self>, Cause> {
         let text = text.trim().trim_matches('"');
         let point = |value: f64, from_now, length, is_date| {
             Ok(Some(Self { start: Point { value, from_now }, length, is_date }))
@@ -44,7 +45,7 @@ impl End {
         if let Some(offset) = text.to_ascii_lowercase().strip_prefix("now") {
             return match seconds(offset, text.ends_with('M')) {
                 Some(seconds) => point(seconds, true, 0.0, true),
-                None => Err("write a time from now as now-2d, with s, m, h, d, w, M (30 days) or y".into()),
+                None => Err(Cause::BadRelativeTime),
             };
         }
         if let Some(number) = number::parse(text).filter(|_| *field != Field::Role(Role::Published)) {
@@ -65,7 +66,7 @@ impl End {
         };
         match dated.or_else(|| date::parse(text).map(|time| (time, if is_day(time) { DAY } else { 0.0 }))) {
             Some((time, length)) => point(time.as_duration().as_secs_f64(), false, length, true),
-            None => Err(format!("`{}` is not a number, nor a date such as 2026-03-02 or now-2d", shorten(text, 40))),
+            None => Err(Cause::BadEndpoint(shorten(text, 40))),
         }
     }
 
@@ -109,10 +110,10 @@ fn seconds(offset: &str, months: bool) -> Option<f64> {
 
 impl Range {
     /// Parses `>3`, `<=3` or `[1 TO 3]`. A brace in place of a bracket excludes that endpoint.
-    pub fn parse(text: &str, field: &Field) -> Result<Self, String> {
+    pub(super) fn parse(text: &str, field: &Field) -> Result<Self, Cause> {
         let (low, high, inclusive) = if let Some(inside) = text.strip_prefix(['[', '{']) {
             let inside = inside.strip_suffix([']', '}']).unwrap_or(inside);
-            let to = inside.to_ascii_lowercase().find(" to ").ok_or("write a range as [10 TO 20]")?;
+            let to = inside.to_ascii_lowercase().find(" to ").ok_or(Cause::BadRange)?;
             (&inside[..to], &inside[to + 4..], [text.starts_with('['), text.ends_with(']')])
         } else {
             let (inclusive, end) = text[1..].strip_prefix('=').map_or((false, &text[1..]), |end| (true, end));
@@ -122,10 +123,10 @@ impl Range {
         let high = End::parse(high, field)?;
         let of_dates = match (&low, &high) {
             (Some(low), Some(high)) if low.is_date != high.is_date => {
-                return Err("one end is a number and the other a date".into());
+                return Err(Cause::MixedRange);
             }
             (Some(end), _) | (_, Some(end)) => end.is_date,
-            (None, None) => return Err("this range has no ends; `name:*` asks for any value".into()),
+            (None, None) => return Err(Cause::UnboundedRange),
         };
         let low = low.map_or(Bound::Unbounded, |end| end.low(inclusive[0]));
         Ok(Self { of_dates, low, high: high.map_or(Bound::Unbounded, |end| end.high(inclusive[1])) })

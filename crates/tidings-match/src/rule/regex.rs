@@ -6,7 +6,7 @@ use regex_automata::meta::{self, Cache};
 use regex_automata::util::iter::Searcher;
 use regex_syntax::hir::{Hir, HirKind};
 
-use super::{Fault, fault};
+use super::error::{Cause, Fault, fault};
 use crate::panics::panic_point;
 
 const MAX_PATTERN: usize = 64 << 10;
@@ -41,7 +41,7 @@ fn width(tree: &Hir) -> usize {
 impl Regex {
     pub(super) fn new(pattern: &str) -> Result<Self, Fault> {
         if pattern.is_empty() || pattern.len() > MAX_PATTERN {
-            return fault(0, "a regular expression must have from 1 byte to 64 KiB");
+            return fault(0, Cause::BadRegexLength);
         }
         let parsed = regex_syntax::ParserBuilder::new().case_insensitive(true).nest_limit(100).build().parse(pattern);
         let tree = parsed.map_err(|error| match error {
@@ -49,15 +49,13 @@ impl Regex {
             regex_syntax::Error::Translate(error) => (error.span().start.offset, error.kind().to_string()),
             other => (0, other.to_string()),
         });
-        let tree = tree.map_err(|(offset, cause)| Fault(offset, format!("in this regular expression: {cause}")))?;
+        let tree = tree.map_err(|(offset, cause)| Fault(offset, Cause::RegexSyntax(cause)))?;
         match meta::Builder::new()
             .configure(meta::Config::new().nfa_size_limit(Some(MAX_COMPILED)))
             .build_from_hir(&tree)
         {
             Ok(compiled) => Ok(Self { width: width(&tree), tree, compiled, cache: Mutex::default() }),
-            Err(_) => {
-                fault(0, "this regular expression compiles to over the limit of 8 MiB; use smaller repeat counts")
-            }
+            Err(_) => fault(0, Cause::RegexTooLarge),
         }
     }
 
