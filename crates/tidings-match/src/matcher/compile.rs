@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::Prefilter;
-use super::code::{Instruction, Op, Place, Program};
 use super::lexicon::{Atom, Key, Lexicon};
+use super::program::{Instruction, Op, Place, Program};
 use super::trigraph::{self, Need, Trigraph};
 use crate::item::{Field, Role};
 use crate::rule::{Clause, Form, Joint, List, Phrase, Test, Words};

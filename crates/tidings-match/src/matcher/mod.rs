@@ -7,14 +7,14 @@
 //! To match an item, the matcher collects the item's terms (`item_terms`), looks up their postings, and runs only the
 //! programs found there. Term frequencies (`frequency`) affect the choice of keys, but never the result.
 
-mod code;
 mod compile;
-mod facts;
-mod filing;
 mod frequency;
-mod glossary;
+mod item_terms;
 mod lexicon;
 mod patterns;
+mod postings;
+mod program;
+mod token_cache;
 mod trigraph;
 
 #[cfg(test)]
@@ -28,11 +28,11 @@ use serde::Deserialize;
 
 pub use frequency::Sighting;
 
-use self::code::Program;
-use self::facts::Facts;
-use self::filing::{Costs, Shelf};
 use self::frequency::{Due, Schedule};
+use self::item_terms::Facts;
 use self::lexicon::{Atom, Lexicon};
+use self::postings::{Costs, Shelf};
+use self::program::Program;
 use crate::item::{Document, Undecided};
 use crate::rule::{Clause, List};
 
@@ -184,7 +184,7 @@ impl Matcher {
             if self.entries.len() > 0 {
                 let (entries, _) = self.entries.matches(facts, |_, entry| entry.matches(facts, document));
                 for entry in entries {
-                    facts.add(self.entry_lists[entry.index()], code::Place::OTHER);
+                    facts.add(self.entry_lists[entry.index()], program::Place::OTHER);
                 }
             }
             let mut undecided = Vec::new();
@@ -209,7 +209,7 @@ impl Matcher {
     /// Returns the keys that the current frequencies give the rule in `slot`. Returns `None` if the slot is empty, or
     /// if the rule has to be run on every item.
     pub fn keys(&self, slot: Slot) -> Option<Vec<String>> {
-        let keys = filing::keys(self.rules.get(slot)?, &Costs(self.lexicon.costs()))?;
+        let keys = postings::keys(self.rules.get(slot)?, &Costs(self.lexicon.costs()))?;
         Some(keys.into_iter().map(|atom| self.lexicon.key(atom).to_string()).collect())
     }
 }

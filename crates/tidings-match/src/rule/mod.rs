@@ -24,11 +24,11 @@ mod explain;
 mod lex;
 mod lint;
 mod list;
-mod need;
 mod parse;
 mod phrase;
 mod range;
 mod regex;
+mod requirement;
 mod soft;
 
 #[cfg(any(test, feature = "arbitrary"))]
@@ -43,10 +43,10 @@ pub use error::Error;
 pub use evaluate::Found;
 pub use explain::Verdict;
 pub use list::{List, Lists};
-pub use need::Need;
 pub use phrase::{Form, Joint, Phrase};
 pub use range::Range;
 pub use regex::Regex;
+pub use requirement::Need;
 pub use soft::{Soft, relative_weights};
 
 use self::error::Fault;

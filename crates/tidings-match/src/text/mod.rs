@@ -3,19 +3,19 @@
 pub mod date;
 pub mod encoding;
 pub mod fold;
-mod function_words;
 pub mod html;
 mod language;
-mod memo;
 pub mod number;
 mod passage;
+mod stop_words;
 pub mod token;
+mod word_cache;
 
-pub use function_words::is_function_word;
 pub use language::{Language, Stems, UnknownLanguage};
-pub use memo::Memo;
 pub use passage::{Format, Passage};
+pub use stop_words::is_function_word;
 pub use token::Token;
+pub use word_cache::Memo;
 
 /// A string that is stored inline up to 24 bytes, which is enough for nearly every word.
 pub type Word = compact_str::CompactString;

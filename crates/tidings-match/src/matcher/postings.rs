@@ -2,9 +2,9 @@
 
 use smallvec::SmallVec;
 
-use super::code::{Node, Op, Program};
-use super::facts::Facts;
+use super::item_terms::Facts;
 use super::lexicon::Atom;
+use super::program::{Node, Op, Program};
 use super::{Slot, touch};
 
 /// The number of term ids in a guard. Six make a posting exactly 16 bytes.

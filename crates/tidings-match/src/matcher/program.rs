@@ -1,6 +1,6 @@
 //! The compiled form of a rule, a flat array of instructions in prefix order, and its interpreter.
 
-use super::facts::Facts;
+use super::item_terms::Facts;
 use super::lexicon::Atom;
 use crate::item::Document;
 use crate::rule::Clause;

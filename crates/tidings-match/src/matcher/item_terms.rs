@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 
-use super::code::{Instruction, Place};
-use super::glossary::{Gloss, Glossary};
 use super::lexicon::{Atom, Key, Lexicon};
+use super::program::{Instruction, Place};
+use super::token_cache::{Gloss, Glossary};
 use super::trigraph::{self, Trigraph};
 use crate::item::{Document, scalar_text};
 use crate::text::Passage;
