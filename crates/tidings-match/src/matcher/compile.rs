@@ -6,15 +6,15 @@
 use std::sync::Arc;
 
 use super::Prefilter;
-use super::lexicon::{Atom, Key, Lexicon};
-use super::program::{Instruction, Op, Place, Program};
-use super::trigraph::{self, Need, Trigraph};
+use super::lexicon::{Lexicon, Term, TermId};
+use super::program::{Instruction, Op, Program, Zones};
+use super::trigraph::{self, Trigraph, TrigraphQuery};
 use crate::item::{Field, Role};
 use crate::rule::{Clause, Form, Joint, List, Phrase, Test, Words};
 use crate::text::Language;
 
 /// A rule's use of a list: the term that an item gets if it has an entry, the list, and the field to search.
-pub type ListUse = (Atom, Arc<List>, Option<Field>);
+pub type ListUse = (TermId, Arc<List>, Option<Field>);
 
 /// Compiles a rule, and acquires its terms in `lexicon`. Also returns the lists that the caller must index.
 pub fn rule(rule: &Clause, lexicon: &mut Lexicon) -> (Program, Vec<ListUse>) {
@@ -43,30 +43,30 @@ struct Compiler<'a> {
     lists: Vec<ListUse>,
 }
 
-fn place(field: Option<&Field>) -> Place {
+fn zones(field: Option<&Field>) -> Zones {
     match field {
-        None => Place::TEXT,
-        Some(Field::Role(Role::Title)) => Place::TITLE,
-        Some(Field::Role(Role::Body)) => Place::BODY,
-        Some(_) => Place::OTHER,
+        None => Zones::TEXT,
+        Some(Field::Role(Role::Title)) => Zones::TITLE,
+        Some(Field::Role(Role::Body)) => Zones::BODY,
+        Some(_) => Zones::OTHER,
     }
 }
 
 /// Returns the term that a word has exactly when it fits `form`, if there is a single such term.
-fn sole_key(form: &Form) -> Option<Key> {
+fn single_term(form: &Form) -> Option<Term> {
     match form {
-        Form::Word(language, stems) if stems.len() == 1 => Some(Key::Word(*language, stems[0].clone())),
-        Form::Wild(_) | Form::Fuzzy(..) => Some(Key::Pattern(Box::new(form.clone()))),
+        Form::Word(language, stems) if stems.len() == 1 => Some(Term::Word(*language, stems[0].clone())),
+        Form::Wild(_) | Form::Fuzzy(..) => Some(Term::Pattern(Box::new(form.clone()))),
         _ => None,
     }
 }
 
 /// Returns whether each word of the phrase is a single term with no symbols to check.
 fn is_simple(phrase: &Phrase) -> bool {
-    let has_sole_key = |form: &Form| {
+    let is_single_term = |form: &Form| {
         matches!(form, Form::Wild(_) | Form::Fuzzy(..)) || matches!(form, Form::Word(_, stems) if stems.len() == 1)
     };
-    phrase.parts.iter().all(|part| part.symbols.is_none() && has_sole_key(&part.form))
+    phrase.parts.iter().all(|part| part.symbols.is_none() && is_single_term(&part.form))
 }
 
 impl Compiler<'_> {
@@ -80,10 +80,10 @@ impl Compiler<'_> {
         self.code[start] = if operands.iter().all(|word| word.op() == Op::Term) { head.flat() } else { head };
     }
 
-    fn term(&mut self, key: Key, place: Place) -> Atom {
-        let atom = self.lexicon.hold(key);
-        self.code.push(Instruction::term(atom, place));
-        atom
+    fn term(&mut self, term: Term, zones: Zones) -> TermId {
+        let term_id = self.lexicon.acquire(term);
+        self.code.push(Instruction::term(term_id, zones));
+        term_id
     }
 
     fn clause(&mut self, clause: &Clause) {
@@ -107,58 +107,58 @@ impl Compiler<'_> {
             Test::Words(field, words) => self.words(clause, field.as_ref(), words),
             Test::Value(field, Form::Word(_, value)) => self.group(Op::All, |this| {
                 this.field(field, false);
-                this.term(Key::Value(Box::new((field.clone(), value[0].clone()))), Place::ANYWHERE);
+                this.term(Term::Value(Box::new((field.clone(), value[0].clone()))), Zones::ANYWHERE);
             }),
-            Test::Value(field, form) => self.confirmed(clause, |this| {
+            Test::Value(field, form) => self.with_verification(clause, |this| {
                 this.field(field, false);
                 this.trigraphs(form);
             }),
-            Test::Range(field, _) => self.confirmed(clause, |this| this.field(field, false)),
-            Test::Regex(field, regex) => self.confirmed(clause, |this| {
+            Test::Range(field, _) => self.with_verification(clause, |this| this.field(field, false)),
+            Test::Regex(field, regex) => self.with_verification(clause, |this| {
                 this.searched(field.as_ref());
-                this.need(&trigraph::of_regex(&regex.tree));
+                this.trigraph_query(&trigraph::of_regex(&regex.tree));
             }),
         }
     }
 
     /// Emits the necessary condition that `necessary` emits, and then a call to the plain evaluator for `clause`.
-    fn confirmed(&mut self, clause: &Clause, necessary: impl FnOnce(&mut Self)) {
+    fn with_verification(&mut self, clause: &Clause, necessary: impl FnOnce(&mut Self)) {
         self.group(Op::All, |this| {
             necessary(this);
-            this.code.push(Instruction::new(Op::Plain, this.clauses.len()));
+            this.code.push(Instruction::new(Op::Evaluate, this.clauses.len()));
             this.clauses.push(clause.clone());
         });
     }
 
     fn field(&mut self, field: &Field, searched: bool) {
-        self.term(Key::Field { field: Box::new(field.clone()), searched }, Place::ANYWHERE);
+        self.term(Term::Field { field: Box::new(field.clone()), searched }, Zones::ANYWHERE);
     }
 
     /// Makes the words of `field` count as terms of the item. Those of the title and the body always do.
     fn searched(&mut self, field: Option<&Field>) {
-        if let Some(field) = field.filter(|_| place(field) == Place::OTHER) {
+        if let Some(field) = field.filter(|_| zones(field) == Zones::OTHER) {
             self.field(field, true);
         }
     }
 
     fn list(&mut self, list: &Arc<List>, field: Option<&Field>) {
-        let key = Key::List {
+        let term = Term::List {
             name: Box::new(list.name.clone()),
             address: Arc::as_ptr(list).addr(),
             field: field.cloned().map(Box::new),
         };
-        let atom = self.term(key, Place::ANYWHERE);
-        self.lists.push((atom, list.clone(), field.cloned()));
+        let term_id = self.term(term, Zones::ANYWHERE);
+        self.lists.push((term_id, list.clone(), field.cloned()));
     }
 
     fn words(&mut self, clause: &Clause, field: Option<&Field>, words: &Words) {
-        let place = place(field);
+        let zones = zones(field);
         let terms = |this: &mut Self, phrase: &Phrase| {
-            for key in phrase.parts.iter().filter_map(|part| sole_key(&part.form)) {
-                this.term(key, place);
+            for term in phrase.parts.iter().filter_map(|part| single_term(&part.form)) {
+                this.term(term, zones);
             }
         };
-        let is_direct = place != Place::OTHER && self.lexicon.prefilter == Prefilter::Words;
+        let is_direct = zones != Zones::OTHER && self.lexicon.prefilter == Prefilter::Words;
         match words {
             Words::Phrase(word) if is_direct && is_simple(word) && word.parts.len() == 1 => terms(self, word),
             Words::Phrase(phrase) if is_direct && is_simple(phrase) => {
@@ -175,7 +175,7 @@ impl Compiler<'_> {
                     terms(this, b);
                 });
             }
-            _ => self.confirmed(clause, |this| {
+            _ => self.with_verification(clause, |this| {
                 this.searched(field);
                 this.necessary(words, field);
             }),
@@ -185,7 +185,7 @@ impl Compiler<'_> {
     /// Emits one expression that holds whenever `words` occur in `field`.
     fn necessary(&mut self, words: &Words, field: Option<&Field>) {
         match words {
-            Words::Phrase(phrase) => self.phrase(phrase, place(field)),
+            Words::Phrase(phrase) => self.phrase(phrase, zones(field)),
             Words::Any(branches) => self.group(Op::Any, |this| {
                 for branch in branches {
                     this.necessary(branch, field);
@@ -198,26 +198,26 @@ impl Compiler<'_> {
             }),
             Words::Within(phrases, _) => self.group(Op::All, |this| {
                 for phrase in phrases {
-                    this.phrase(phrase, place(field));
+                    this.phrase(phrase, zones(field));
                 }
             }),
             Words::List(list) => self.list(list, field),
         }
     }
 
-    fn phrase(&mut self, phrase: &Phrase, place: Place) {
+    fn phrase(&mut self, phrase: &Phrase, zones: Zones) {
         self.group(Op::All, |this| {
             for part in &phrase.parts {
                 match &part.form {
                     Form::Word(language, stems) if stems.len() > 1 => this.group(Op::Any, |this| {
                         for stem in stems {
-                            this.word(&Form::Word(*language, [stem.clone()].into()), place);
+                            this.word(&Form::Word(*language, [stem.clone()].into()), zones);
                         }
                     }),
                     Form::Exact { folded, .. } => {
-                        this.word(&Form::Word(Language::NONE, [folded.clone()].into()), place)
+                        this.word(&Form::Word(Language::NONE, [folded.clone()].into()), zones)
                     }
-                    form => this.word(form, place),
+                    form => this.word(form, zones),
                 }
             }
             for run in phrase.parts.windows(3) {
@@ -229,16 +229,16 @@ impl Compiler<'_> {
                     .iter()
                     .all(|part| part.symbols.as_ref().is_some_and(|symbols| symbols.joint == Joint::Tight));
                 if let (Some(a), Some(b), Some(c), true) = (first(0), first(1), first(2), is_tight) {
-                    this.term(Key::InWord(Trigraph::new([a, b, c])), Place::ANYWHERE);
+                    this.term(Term::InWord(Trigraph::new([a, b, c])), Zones::ANYWHERE);
                 }
             }
         });
     }
 
-    fn word(&mut self, form: &Form, place: Place) {
+    fn word(&mut self, form: &Form, zones: Zones) {
         self.group(Op::All, |this| {
-            if let Some(key) = sole_key(form) {
-                this.term(key, place);
+            if let Some(term) = single_term(form) {
+                this.term(term, zones);
             }
             if this.lexicon.prefilter == Prefilter::Trigraphs {
                 this.trigraphs(form);
@@ -255,24 +255,24 @@ impl Compiler<'_> {
                     this.code.push(Instruction::number(needed));
                 }
                 for trigraph in trigraphs {
-                    this.term(Key::InWord(trigraph), Place::ANYWHERE);
+                    this.term(Term::InWord(trigraph), Zones::ANYWHERE);
                 }
             });
         }
     }
 
-    fn need(&mut self, need: &Need) {
-        let (op, operands) = match need {
-            Need::One(trigraph) => {
-                self.term(Key::InText(*trigraph), Place::ANYWHERE);
+    fn trigraph_query(&mut self, trigraph_query: &TrigraphQuery) {
+        let (op, operands) = match trigraph_query {
+            TrigraphQuery::One(trigraph) => {
+                self.term(Term::InText(*trigraph), Zones::ANYWHERE);
                 return;
             }
-            Need::All(operands) => (Op::All, operands),
-            Need::Any(operands) => (Op::Any, operands),
+            TrigraphQuery::All(operands) => (Op::All, operands),
+            TrigraphQuery::Any(operands) => (Op::Any, operands),
         };
         self.group(op, |this| {
             for operand in operands {
-                this.need(operand);
+                this.trigraph_query(operand);
             }
         });
     }

@@ -1,23 +1,23 @@
 //! What each item contributes to the term frequencies, and the schedule on which rules are reindexed by them.
 
-use super::lexicon::Atom;
+use super::lexicon::TermId;
 use super::trigraph::{self, Trigraph};
 use crate::item::Document;
 
 /// New rules are reindexed after these numbers of items. Reindexing costs as much as matching a few thousand items, so
 /// the intervals grow.
-const EARLY_REFILINGS: [u64; 2] = [256, 16_384];
+const EARLY_REINDEXINGS: [u64; 2] = [256, 16_384];
 /// At this interval, in items, the frequencies are halved and all rules and patterns are reindexed.
-const PERIOD: u64 = 1 << 16;
+const DECAY_INTERVAL: u64 = 1 << 16;
 /// Trigraphs are counted for one word in this many.
-const WORD_SAMPLING: usize = 64;
+const WORD_SAMPLE_INTERVAL: usize = 64;
 /// The most words that are sampled from a title or a body.
-const SAMPLED_WORDS: usize = 16;
+const MAX_SAMPLED_WORDS: usize = 16;
 
 /// The terms of one item, and a sample of its trigraphs.
 #[derive(Default)]
 pub struct Sighting {
-    pub(super) atoms: Vec<Atom>,
+    pub(super) term_ids: Vec<TermId>,
     pub(super) trigraphs: Vec<Trigraph>,
 }
 
@@ -25,8 +25,8 @@ pub struct Sighting {
 pub fn sampled_trigraphs(document: &Document) -> Vec<Trigraph> {
     let mut trigraphs = Vec::with_capacity(32);
     for passage in &document.text {
-        let start = passage.text.len() % WORD_SAMPLING;
-        for token in passage.tokens.iter().skip(start).step_by(WORD_SAMPLING).take(SAMPLED_WORDS) {
+        let start = passage.text.len() % WORD_SAMPLE_INTERVAL;
+        for token in passage.tokens.iter().skip(start).step_by(WORD_SAMPLE_INTERVAL).take(MAX_SAMPLED_WORDS) {
             trigraphs.extend(trigraph::of_word(&token.folded(&passage.text)).take(32));
         }
     }
@@ -34,41 +34,41 @@ pub fn sampled_trigraphs(document: &Document) -> Vec<Trigraph> {
 }
 
 /// What must be reindexed after an item.
-pub enum Due {
+pub enum Reindex {
     Nothing,
     Rules,
     Everything,
 }
 
 #[derive(Default)]
-pub struct Schedule {
+pub struct ReindexSchedule {
     items: u64,
     /// The number of items observed since most of the rules were new.
-    settled: u64,
+    items_since_change: u64,
     new_rules: usize,
 }
 
-impl Schedule {
+impl ReindexSchedule {
     /// Records that one rule was added or replaced, in a set of `rules`. The keys of a new rule are guesses, so the
     /// early reindexings start again once most rules are new.
-    pub fn change(&mut self, rules: usize) {
+    pub fn record_insert(&mut self, rules: usize) {
         self.new_rules += 1;
-        if self.new_rules > rules / 2 && self.settled >= EARLY_REFILINGS[0] {
-            self.settled = 0;
+        if self.new_rules > rules / 2 && self.items_since_change >= EARLY_REINDEXINGS[0] {
+            self.items_since_change = 0;
             self.new_rules = 0;
         }
     }
 
-    pub fn item(&mut self) -> Due {
+    pub fn record_item(&mut self) -> Reindex {
         self.items += 1;
-        self.settled += 1;
-        if self.items.is_multiple_of(PERIOD) {
-            Due::Everything
-        } else if EARLY_REFILINGS.contains(&self.settled) {
+        self.items_since_change += 1;
+        if self.items.is_multiple_of(DECAY_INTERVAL) {
+            Reindex::Everything
+        } else if EARLY_REINDEXINGS.contains(&self.items_since_change) {
             self.new_rules = 0;
-            Due::Rules
+            Reindex::Rules
         } else {
-            Due::Nothing
+            Reindex::Nothing
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 
-use super::lexicon::{Atom, Key, Lexicon};
-use super::program::{Instruction, Place};
-use super::token_cache::{Gloss, Glossary};
+use super::lexicon::{Lexicon, Term, TermId};
+use super::program::{Instruction, Zones};
+use super::token_cache::{TokenCache, TokenTerms};
 use super::trigraph::{self, Trigraph};
 use crate::item::{Document, scalar_text};
 use crate::text::Passage;
@@ -12,18 +12,18 @@ use crate::text::fold::fold_value;
 
 const NONE: u32 = u32::MAX;
 /// The signature is small enough for the L1 cache, and large enough to give few false positives.
-const SIGNATURE: usize = 1 << 15;
+const SIGNATURE_BYTES: usize = 1 << 15;
 
 thread_local! {
-    static FACTS: RefCell<Facts> = RefCell::default();
+    static ITEM_TERMS: RefCell<ItemTerms> = RefCell::default();
 }
 
 /// One word of the title or body.
 #[derive(Clone, Copy)]
-struct Position {
-    gloss: Gloss,
-    ordinal: u32,
-    place: Place,
+struct TokenPosition {
+    token_terms: TokenTerms,
+    word_position: u32,
+    zones: Zones,
 }
 
 #[derive(Clone, Copy)]
@@ -35,177 +35,178 @@ struct Occurrence {
 
 /// Tables indexed by term id. They are reused from item to item, and only the entries that an item set are cleared, so
 /// the cost depends on the item and not on the size of the lexicon.
-pub struct Facts {
-    /// For each term id, the [`Place`] bits of the zones that have the term.
-    places: Vec<u8>,
+pub struct ItemTerms {
+    /// For each term id, the [`Zones`] bits of the zones that have the term.
+    zones: Vec<u8>,
     /// For each term id, the index of its last entry in `occurrences`.
     last: Vec<u32>,
     /// For each value of a term id's low bits, 1 if the item has such a term.
-    signature: Box<[u8; SIGNATURE]>,
+    signature: Box<[u8; SIGNATURE_BYTES]>,
     /// The first `distinct` elements are the item's term ids. There is always room to write one more.
-    atoms: Vec<Atom>,
+    term_ids: Vec<TermId>,
     distinct: usize,
     /// The words of the title, the body and any other searched values, with a blank entry after each.
-    positions: Vec<Position>,
+    positions: Vec<TokenPosition>,
     occurrences: Vec<Occurrence>,
-    glossary: Glossary,
+    token_cache: TokenCache,
 }
 
-impl Default for Facts {
+impl Default for ItemTerms {
     fn default() -> Self {
         Self {
-            places: Vec::new(),
+            zones: Vec::new(),
             last: Vec::new(),
-            signature: Box::new([0; SIGNATURE]),
-            atoms: Vec::new(),
+            signature: Box::new([0; SIGNATURE_BYTES]),
+            term_ids: Vec::new(),
             distinct: 0,
             positions: Vec::new(),
             occurrences: Vec::new(),
-            glossary: Glossary::default(),
+            token_cache: TokenCache::default(),
         }
     }
 }
 
 /// Returns the trigraphs of each run of characters in a script that is written without spaces.
-fn runs(passage: &Passage) -> impl Iterator<Item = Trigraph> {
+fn unspaced_trigraphs(passage: &Passage) -> impl Iterator<Item = Trigraph> {
     let first = |at: usize| passage.folded(at).chars().next();
     let starts = passage.tokens.windows(3).enumerate().filter(|(_, run)| run.iter().all(|token| token.unspaced));
     starts.filter_map(move |(at, _)| Some(Trigraph::new([first(at)?, first(at + 1)?, first(at + 2)?])))
 }
 
-impl Facts {
+impl ItemTerms {
     pub fn with<T>(document: &Document, lexicon: &Lexicon, work: impl FnOnce(&mut Self) -> T) -> T {
-        FACTS.with_borrow_mut(|facts| {
-            facts.clear(lexicon.len());
-            facts.glossary.open(lexicon);
-            facts.gather(document, lexicon);
-            work(facts)
+        ITEM_TERMS.with_borrow_mut(|item_terms| {
+            item_terms.clear(lexicon.len());
+            item_terms.token_cache.prepare(lexicon);
+            item_terms.add_document(document, lexicon);
+            work(item_terms)
         })
     }
 
     fn clear(&mut self, lexicon_len: usize) {
-        for atom in &self.atoms[..std::mem::take(&mut self.distinct)] {
-            self.places[atom.index()] = 0;
-            self.last[atom.index()] = NONE;
-            self.signature[atom.index() % SIGNATURE] = 0;
+        for term_id in &self.term_ids[..std::mem::take(&mut self.distinct)] {
+            self.zones[term_id.index()] = 0;
+            self.last[term_id.index()] = NONE;
+            self.signature[term_id.index() % SIGNATURE_BYTES] = 0;
         }
-        self.places.resize(lexicon_len.max(self.places.len()), 0);
-        self.last.resize(self.places.len(), NONE);
-        self.atoms.resize(self.places.len() + 1, Atom::ALWAYS);
+        self.zones.resize(lexicon_len.max(self.zones.len()), 0);
+        self.last.resize(self.zones.len(), NONE);
+        self.term_ids.resize(self.zones.len() + 1, TermId::ALWAYS);
         self.positions.clear();
         self.occurrences.clear();
     }
 
-    fn gather(&mut self, document: &Document, lexicon: &Lexicon) {
-        self.add(Atom::ALWAYS, Place::ANYWHERE);
-        self.read(&document.text[0], Place::TITLE, lexicon);
-        self.read(&document.text[1], Place::BODY, lexicon);
+    fn add_document(&mut self, document: &Document, lexicon: &Lexicon) {
+        self.add(TermId::ALWAYS, Zones::ANYWHERE);
+        self.add_text(&document.text[0], Zones::TITLE, lexicon);
+        self.add_text(&document.text[1], Zones::BODY, lexicon);
         for watched in lexicon.fields() {
             let values = document.item.values(&watched.field);
             if values.is_empty() {
                 continue;
             }
-            self.add(watched.atom, Place::OTHER);
+            self.add(watched.term_id, Zones::OTHER);
             if watched.searched {
                 for passage in document.passages(Some(&watched.field)) {
-                    self.read(passage, Place::OTHER, lexicon);
+                    self.add_text(passage, Zones::OTHER, lexicon);
                 }
             } else if watched.field.is_whole_value() {
                 for value in values.iter().filter_map(|value| scalar_text(value)).map(|text| fold_value(&text)) {
-                    for atom in lexicon.in_word(&value) {
-                        self.add(atom, Place::OTHER);
+                    for term_id in lexicon.word_trigraph_ids(&value) {
+                        self.add(term_id, Zones::OTHER);
                     }
-                    if let Some(atom) = lexicon.get(&Key::Value(Box::new((watched.field.clone(), value)))) {
-                        self.add(atom, Place::OTHER);
+                    if let Some(term_id) = lexicon.get(&Term::Value(Box::new((watched.field.clone(), value)))) {
+                        self.add(term_id, Zones::OTHER);
                     }
                 }
             }
         }
     }
 
-    fn read(&mut self, passage: &Passage, place: Place, lexicon: &Lexicon) {
-        self.glossary.warm(&passage.tokens, &passage.text);
+    fn add_text(&mut self, passage: &Passage, zones: Zones, lexicon: &Lexicon) {
+        self.token_cache.prefetch(&passage.tokens, &passage.text);
         let start = self.positions.len();
-        self.positions.extend(passage.tokens.iter().map(|token| Position {
-            gloss: self.glossary.gloss(token, &passage.text, lexicon),
-            ordinal: token.place,
-            place,
+        self.positions.extend(passage.tokens.iter().map(|token| TokenPosition {
+            token_terms: self.token_cache.get(token, &passage.text, lexicon),
+            word_position: token.place,
+            zones,
         }));
-        let glossary = std::mem::take(&mut self.glossary);
+        let token_cache = std::mem::take(&mut self.token_cache);
         for position in start..self.positions.len() {
-            let gloss = self.positions[position].gloss;
-            self.note(gloss.first, position, place);
-            if gloss.has_further() {
-                for atom in glossary.further(gloss) {
-                    self.note(atom, position, place);
+            let token_terms = self.positions[position].token_terms;
+            self.add_occurrence(token_terms.first, position, zones);
+            if token_terms.has_overflow() {
+                for term_id in token_cache.overflow(token_terms) {
+                    self.add_occurrence(term_id, position, zones);
                 }
             }
         }
-        self.glossary = glossary;
-        self.positions.push(Position { gloss: Gloss::default(), ordinal: 0, place: Place(0) });
+        self.token_cache = token_cache;
+        self.positions.push(TokenPosition { token_terms: TokenTerms::default(), word_position: 0, zones: Zones(0) });
         if lexicon.needs_word_trigraphs() {
-            for atom in runs(passage).filter_map(|run| lexicon.get(&Key::InWord(run))) {
-                self.add(atom, place);
+            for term_id in unspaced_trigraphs(passage).filter_map(|run| lexicon.get(&Term::InWord(run))) {
+                self.add(term_id, zones);
             }
         }
         if lexicon.needs_text_trigraphs() {
-            for atom in trigraph::of_text(&passage.text).filter_map(|run| lexicon.get(&Key::InText(run))) {
-                self.add(atom, place);
+            for term_id in trigraph::of_text(&passage.text).filter_map(|run| lexicon.get(&Term::InText(run))) {
+                self.add(term_id, zones);
             }
         }
     }
 
     #[inline]
-    fn note(&mut self, atom: Atom, position: usize, place: Place) {
-        self.add(atom, place);
-        let earlier = std::mem::replace(&mut self.last[atom.index()], self.occurrences.len() as u32);
+    fn add_occurrence(&mut self, term_id: TermId, position: usize, zones: Zones) {
+        self.add(term_id, zones);
+        let earlier = std::mem::replace(&mut self.last[term_id.index()], self.occurrences.len() as u32);
         self.occurrences.push(Occurrence { position: position as u32, earlier });
     }
 
     /// Records that the item has a term. This avoids branching, because the CPU cannot predict whether a term is new.
     #[inline]
-    pub fn add(&mut self, atom: Atom, place: Place) {
-        let known = self.places[atom.index()];
-        self.places[atom.index()] = known | place.0;
-        self.signature[atom.index() % SIGNATURE] = 1;
-        self.atoms[self.distinct] = atom;
+    pub fn add(&mut self, term_id: TermId, zones: Zones) {
+        let known = self.zones[term_id.index()];
+        self.zones[term_id.index()] = known | zones.0;
+        self.signature[term_id.index() % SIGNATURE_BYTES] = 1;
+        self.term_ids[self.distinct] = term_id;
         self.distinct += usize::from(known == 0);
     }
 
-    pub fn atoms(&self) -> &[Atom] {
-        &self.atoms[..self.distinct]
+    pub fn term_ids(&self) -> &[TermId] {
+        &self.term_ids[..self.distinct]
     }
 
     /// Returns false only if the item has none of the terms whose ids end in these 16 bits.
     #[inline]
-    pub fn may_have_any<const N: usize>(&self, atoms: [u16; N]) -> bool {
-        atoms.into_iter().fold(0, |any, atom| any | self.signature[usize::from(atom) % SIGNATURE]) != 0
+    pub fn may_have_any<const N: usize>(&self, term_ids: [u16; N]) -> bool {
+        term_ids.into_iter().fold(0, |any, term_id| any | self.signature[usize::from(term_id) % SIGNATURE_BYTES]) != 0
     }
 
     #[inline]
     pub fn has(&self, term: Instruction) -> bool {
-        self.places[term.atom().index()] & term.place().0 != 0
+        self.zones[term.term_id().index()] & term.zones().0 != 0
     }
 
     /// Returns the positions of a term, from the last to the first.
     fn positions_of(&self, term: Instruction) -> impl Iterator<Item = usize> + Clone {
-        let first = self.occurrences.get(self.last[term.atom().index()] as usize);
+        let first = self.occurrences.get(self.last[term.term_id().index()] as usize);
         std::iter::successors(first, |occurrence| self.occurrences.get(occurrence.earlier as usize))
             .map(|occurrence| occurrence.position as usize)
-            .filter(move |&position| self.positions[position].place.0 & term.place().0 != 0)
+            .filter(move |&position| self.positions[position].zones.0 & term.zones().0 != 0)
     }
 
-    fn stands_at(&self, term: Instruction, position: usize) -> bool {
-        self.positions.get(position).is_some_and(|&Position { gloss, .. }| {
-            gloss.first == term.atom()
-                || gloss.has_further() && self.glossary.further(gloss).any(|atom| atom == term.atom())
+    fn occurs_at(&self, term: Instruction, position: usize) -> bool {
+        self.positions.get(position).is_some_and(|&TokenPosition { token_terms, .. }| {
+            token_terms.first == term.term_id()
+                || token_terms.has_overflow()
+                    && self.token_cache.overflow(token_terms).any(|term_id| term_id == term.term_id())
         })
     }
 
     /// Returns whether the terms are on adjacent words. The blank after each field stops a phrase from spanning two.
     pub fn has_phrase(&self, terms: &[Instruction], document: &Document) -> bool {
         let follows =
-            |start: usize| (1..terms.len()).all(|at| self.stands_at(terms[at], start + at) && document.spend(1));
+            |start: usize| (1..terms.len()).all(|at| self.occurs_at(terms[at], start + at) && document.spend(1));
         terms.iter().all(|term| self.has(*term))
             && self.positions_of(terms[0]).take_while(|_| document.spend(1)).any(follows)
     }
@@ -225,7 +226,7 @@ impl Facts {
             let here = self.positions[at];
             later.into_iter().chain(earlier.clone().find(|other| *other != at)).any(|other| {
                 let other = self.positions[other];
-                other.place == here.place && other.ordinal.abs_diff(here.ordinal) <= distance + 1
+                other.zones == here.zones && other.word_position.abs_diff(here.word_position) <= distance + 1
             })
         })
     }

@@ -17,11 +17,11 @@ use crate::item::Field;
 use crate::rule::Form;
 use crate::text::{Language, Token, Word};
 
-/// The id of a [`Key`]. Ids are dense, and an id is reused once no rule refers to it.
+/// The id of a [`Term`]. Ids are dense, and an id is reused once no rule refers to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Atom(pub u32);
+pub struct TermId(pub u32);
 
-impl Atom {
+impl TermId {
     /// The term that every item has. Rules with no keys are indexed under it.
     pub const ALWAYS: Self = Self(0);
 
@@ -32,7 +32,7 @@ impl Atom {
 
 /// A property that an item either has or lacks.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Key {
+pub enum Term {
     Always,
     /// A word has this stem. With [`Language::NONE`], a word has this folded form.
     Word(Language, Word),
@@ -57,7 +57,7 @@ pub enum Key {
     },
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for Term {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Always => f.write_str("every item"),
@@ -77,14 +77,14 @@ impl fmt::Display for Key {
 }
 
 /// A field that some rule refers to, and that must therefore be read from every item.
-pub struct Watched {
+pub struct WatchedField {
     pub field: Field,
     pub searched: bool,
-    pub atom: Atom,
+    pub term_id: TermId,
 }
 
 /// Generations are unique across all lexicons, so a token cache cannot mistake one lexicon for another.
-static EDITIONS: AtomicU64 = AtomicU64::new(1);
+static NEXT_GENERATION: AtomicU64 = AtomicU64::new(1);
 
 /// Stems are hashed into this many bins. Bin 0 is updated whenever any stem changes.
 const BINS: usize = 1024;
@@ -101,21 +101,21 @@ pub struct Stamp {
 }
 
 pub struct Lexicon {
-    atoms: HashMap<Key, Atom>,
-    keys: Vec<Key>,
+    term_ids: HashMap<Term, TermId>,
+    terms: Vec<Term>,
     /// The reference count of each term.
-    uses: Vec<u32>,
+    ref_counts: Vec<u32>,
     /// For each term, an initial estimate plus the number of recent items that had the term.
     costs: Vec<f32>,
     pub prefilter: Prefilter,
-    free: Vec<Atom>,
-    edition: u64,
+    free: Vec<TermId>,
+    generation: u64,
     /// For each bin, the logical time at which one of its stems was last added or removed. This lets a new stem
     /// invalidate only a few entries of a token cache.
     changed: Box<[u32; BINS]>,
     /// The number of word terms in each language.
     languages: Vec<(Language, usize)>,
-    fields: Vec<Watched>,
+    fields: Vec<WatchedField>,
     word_trigraphs: usize,
     text_trigraphs: usize,
     patterns: Patterns,
@@ -124,13 +124,13 @@ pub struct Lexicon {
 impl Default for Lexicon {
     fn default() -> Self {
         Self {
-            atoms: HashMap::default(),
-            keys: vec![Key::Always],
-            uses: vec![1],
+            term_ids: HashMap::default(),
+            terms: vec![Term::Always],
+            ref_counts: vec![1],
             costs: vec![1.0],
             prefilter: Prefilter::default(),
             free: Vec::new(),
-            edition: EDITIONS.fetch_add(1, Ordering::Relaxed),
+            generation: NEXT_GENERATION.fetch_add(1, Ordering::Relaxed),
             changed: Box::new([0; BINS]),
             languages: Vec::new(),
             fields: Vec::new(),
@@ -147,76 +147,76 @@ impl Lexicon {
     }
 
     /// Returns the id of a term, adding the term if it is new. Each call must be paired with one to [`Self::release`].
-    pub fn hold(&mut self, key: Key) -> Atom {
-        if let Some(&atom) = self.atoms.get(&key) {
-            self.uses[atom.index()] += 1;
-            return atom;
+    pub fn acquire(&mut self, term: Term) -> TermId {
+        if let Some(&term_id) = self.term_ids.get(&term) {
+            self.ref_counts[term_id.index()] += 1;
+            return term_id;
         }
-        let atom = self.free.pop().unwrap_or_else(|| {
-            self.keys.push(Key::Always);
-            self.uses.push(0);
+        let term_id = self.free.pop().unwrap_or_else(|| {
+            self.terms.push(Term::Always);
+            self.ref_counts.push(0);
             self.costs.push(0.0);
-            Atom(self.keys.len() as u32 - 1)
+            TermId(self.terms.len() as u32 - 1)
         });
-        let at = atom.index();
-        self.keys[at] = key.clone();
-        self.uses[at] = 1;
-        self.costs[at] = self.guess(&key);
-        self.tally(&key, 1);
-        match &key {
-            Key::Pattern(form) => self.patterns.file(atom, form),
-            Key::Field { field, searched } => {
-                self.fields.push(Watched { field: (**field).clone(), searched: *searched, atom })
+        let at = term_id.index();
+        self.terms[at] = term.clone();
+        self.ref_counts[at] = 1;
+        self.costs[at] = self.initial_cost(&term);
+        self.record_change(&term, 1);
+        match &term {
+            Term::Pattern(form) => self.patterns.add(term_id, form),
+            Term::Field { field, searched } => {
+                self.fields.push(WatchedField { field: (**field).clone(), searched: *searched, term_id })
             }
             _ => {}
         }
-        self.atoms.insert(key, atom);
-        atom
+        self.term_ids.insert(term, term_id);
+        term_id
     }
 
     /// Estimates a term's cost before any item has been counted. Long words are assumed to be rare.
-    fn guess(&self, key: &Key) -> f32 {
-        match key {
-            Key::Word(..) | Key::Pattern(_) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
-            Key::Word(_, word) => 1.0 / word.len().max(1) as f32,
-            Key::Pattern(form) => match &**form {
+    fn initial_cost(&self, term: &Term) -> f32 {
+        match term {
+            Term::Word(..) | Term::Pattern(_) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
+            Term::Word(_, word) => 1.0 / word.len().max(1) as f32,
+            Term::Pattern(form) => match &**form {
                 Form::Wild(pattern) => 2.0 / pattern.len() as f32,
                 _ => 0.5,
             },
-            Key::InWord(trigraph) => 0.5 * (1 + trigraph.edges()) as f32,
-            Key::InText(_) | Key::Value(_) => 0.5,
-            Key::List { .. } => 10.0,
-            Key::Field { .. } | Key::Always => 100.0,
+            Term::InWord(trigraph) => 0.5 * (1 + trigraph.edges()) as f32,
+            Term::InText(_) | Term::Value(_) => 0.5,
+            Term::List { .. } => 10.0,
+            Term::Field { .. } | Term::Always => 100.0,
         }
     }
 
     /// Drops one reference to a term. Returns true if that was the last, in which case the id is free for reuse.
-    pub fn release(&mut self, atom: Atom) -> bool {
-        self.uses[atom.index()] -= 1;
-        if self.uses[atom.index()] > 0 {
+    pub fn release(&mut self, term_id: TermId) -> bool {
+        self.ref_counts[term_id.index()] -= 1;
+        if self.ref_counts[term_id.index()] > 0 {
             return false;
         }
-        let key = std::mem::replace(&mut self.keys[atom.index()], Key::Always);
-        self.atoms.remove(&key);
-        self.tally(&key, -1);
-        self.fields.retain(|watched| watched.atom != atom);
-        self.patterns.remove(atom);
-        self.free.push(atom);
+        let term = std::mem::replace(&mut self.terms[term_id.index()], Term::Always);
+        self.term_ids.remove(&term);
+        self.record_change(&term, -1);
+        self.fields.retain(|watched| watched.term_id != term_id);
+        self.patterns.remove(term_id);
+        self.free.push(term_id);
         true
     }
 
     /// Records that a term was added (`change` is 1) or removed (-1), and invalidates the cached tokens that it may
     /// affect.
-    fn tally(&mut self, key: &Key, change: isize) {
+    fn record_change(&mut self, term: &Term, change: isize) {
         let add = |count: &mut usize| *count = count.saturating_add_signed(change);
-        match key {
-            Key::InText(_) => {
+        match term {
+            Term::InText(_) => {
                 add(&mut self.text_trigraphs);
                 return;
             }
-            Key::InWord(_) => add(&mut self.word_trigraphs),
-            Key::Pattern(_) => {}
-            Key::Word(language, stem) => {
+            Term::InWord(_) => add(&mut self.word_trigraphs),
+            Term::Pattern(_) => {}
+            Term::Word(language, stem) => {
                 let at = self.languages.iter().position(|(known, _)| known == language).unwrap_or_else(|| {
                     self.languages.push((*language, 0));
                     self.languages.len() - 1
@@ -232,62 +232,62 @@ impl Lexicon {
             }
             _ => return,
         }
-        self.edition = EDITIONS.fetch_add(1, Ordering::Relaxed);
+        self.generation = NEXT_GENERATION.fetch_add(1, Ordering::Relaxed);
     }
 
     pub fn count(&mut self, sighting: &Sighting) {
-        for atom in &sighting.atoms {
-            self.costs[atom.index()] += 1.0;
+        for term_id in &sighting.term_ids {
+            self.costs[term_id.index()] += 1.0;
         }
         self.patterns.count(&sighting.trigraphs);
     }
 
     /// Halves every frequency, so that recent items count for more than old ones.
-    pub fn fade(&mut self) {
+    pub fn decay(&mut self) {
         for cost in &mut self.costs {
             *cost /= 2.0;
         }
-        self.patterns.fade();
+        self.patterns.decay();
     }
 
     /// Reindexes the patterns in this range of term ids under their least frequent trigraphs.
-    pub fn refile_patterns(&mut self, atoms: Range<usize>) {
-        for atom in atoms {
-            if let Key::Pattern(form) = &self.keys[atom] {
-                self.patterns.file(Atom(atom as u32), form);
+    pub fn reindex_patterns(&mut self, term_ids: Range<usize>) {
+        for term_id in term_ids {
+            if let Term::Pattern(form) = &self.terms[term_id] {
+                self.patterns.add(TermId(term_id as u32), form);
             }
         }
     }
 
-    /// Returns the distinct term ids of one token of `text`. The result may be cached for as long as [`Self::edition`]
+    /// Returns the distinct term ids of one token of `text`. The result may be cached for as long as [`Self::generation`]
     /// is unchanged and [`Self::is_current`] accepts the stamp.
-    pub fn atoms_of(&self, token: &Token, text: &str) -> (SmallVec<[Atom; 4]>, Stamp) {
-        let mut atoms = SmallVec::new();
+    pub fn term_ids_of(&self, token: &Token, text: &str) -> (SmallVec<[TermId; 4]>, Stamp) {
+        let mut term_ids = SmallVec::new();
         let mut bins = SmallVec::<[u16; 4]>::new();
         let folded = token.folded(text);
         for language in self.languages() {
-            for stem in language.stems_afresh(token, text) {
+            for stem in language.stems_uncached(token, text) {
                 if self.word_trigraphs > 0 && stem != folded {
-                    atoms.extend(self.in_word(&stem));
+                    term_ids.extend(self.word_trigraph_ids(&stem));
                 }
                 bins.push(bin(&stem));
-                atoms.extend(self.get(&Key::Word(language, stem)));
+                term_ids.extend(self.get(&Term::Word(language, stem)));
             }
         }
         if self.word_trigraphs > 0 {
-            atoms.extend(self.in_word(&folded));
+            term_ids.extend(self.word_trigraph_ids(&folded));
         }
         if self.has_patterns() {
-            self.patterns.candidates(&folded, |atom| {
-                if let Key::Pattern(form) = self.key(atom)
+            self.patterns.candidates(&folded, |term_id| {
+                if let Term::Pattern(form) = self.term(term_id)
                     && form.accepts_whole(&folded, "")
                 {
-                    atoms.push(atom);
+                    term_ids.push(term_id);
                 }
             });
         }
-        atoms.sort_unstable();
-        atoms.dedup();
+        term_ids.sort_unstable();
+        term_ids.dedup();
         bins.sort_unstable();
         bins.dedup();
         let bins = match bins[..] {
@@ -295,7 +295,7 @@ impl Lexicon {
             [one, other] => [one, other],
             _ => [0; 2],
         };
-        (atoms, Stamp { time: self.changed[0], bins })
+        (term_ids, Stamp { time: self.changed[0], bins })
     }
 
     #[inline]
@@ -305,17 +305,17 @@ impl Lexicon {
     }
 
     /// Returns the ids of the word's trigraphs that are in the lexicon.
-    pub fn in_word<'a>(&'a self, word: &'a str) -> impl Iterator<Item = Atom> {
+    pub fn word_trigraph_ids<'a>(&'a self, word: &'a str) -> impl Iterator<Item = TermId> {
         let wanted = if self.word_trigraphs > 0 { usize::MAX } else { 0 };
-        trigraph::of_word(word).take(wanted).filter_map(|trigraph| self.get(&Key::InWord(trigraph)))
+        trigraph::of_word(word).take(wanted).filter_map(|trigraph| self.get(&Term::InWord(trigraph)))
     }
 
-    pub fn get(&self, key: &Key) -> Option<Atom> {
-        self.atoms.get(key).copied()
+    pub fn get(&self, term: &Term) -> Option<TermId> {
+        self.term_ids.get(term).copied()
     }
 
-    pub fn key(&self, atom: Atom) -> &Key {
-        &self.keys[atom.index()]
+    pub fn term(&self, term_id: TermId) -> &Term {
+        &self.terms[term_id.index()]
     }
 
     /// Returns the expected frequency of each term, indexed by id. It is infinite for a term that must not be a key.
@@ -325,19 +325,19 @@ impl Lexicon {
 
     /// Returns one more than the highest term id. This never decreases.
     pub fn len(&self) -> usize {
-        self.keys.len()
+        self.terms.len()
     }
 
     /// Returns a number that changes whenever every cached token must be looked up again.
-    pub fn edition(&self) -> u64 {
-        self.edition
+    pub fn generation(&self) -> u64 {
+        self.generation
     }
 
     fn languages(&self) -> impl Iterator<Item = Language> {
         self.languages.iter().filter(|(_, count)| *count > 0).map(|(language, _)| *language)
     }
 
-    pub fn fields(&self) -> impl Iterator<Item = &Watched> {
+    pub fn fields(&self) -> impl Iterator<Item = &WatchedField> {
         self.fields.iter()
     }
 

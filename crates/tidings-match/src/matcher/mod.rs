@@ -28,10 +28,10 @@ use serde::Deserialize;
 
 pub use frequency::Sighting;
 
-use self::frequency::{Due, Schedule};
-use self::item_terms::Facts;
-use self::lexicon::{Atom, Lexicon};
-use self::postings::{Costs, Shelf};
+use self::frequency::{Reindex, ReindexSchedule};
+use self::item_terms::ItemTerms;
+use self::lexicon::{Lexicon, TermId};
+use self::postings::{Costs, RuleIndex};
 use self::program::Program;
 use crate::item::{Document, Undecided};
 use crate::rule::{Clause, List};
@@ -59,7 +59,7 @@ pub enum Prefilter {
 }
 
 /// The number of rules that each observation or removal reindexes while a reindexing is in progress.
-const REFILED_AT_A_TIME: usize = 128;
+const REINDEX_STEP: usize = 128;
 
 /// Reads values only to bring them into the CPU cache. A loop that does nothing else keeps many loads in flight.
 pub fn touch(values: impl Iterator<Item = usize>) {
@@ -83,18 +83,18 @@ pub struct Matches {
 #[derive(Default)]
 pub struct Matcher {
     lexicon: Lexicon,
-    schedule: Schedule,
+    schedule: ReindexSchedule,
     /// The term ids whose wildcard and fuzzy patterns are still to be reindexed.
-    unfiled: Range<usize>,
-    rules: Shelf,
+    patterns_to_reindex: Range<usize>,
+    rules: RuleIndex,
     /// Every entry of every list in use, indexed as a rule of its own. An item that matches an entry gets the list's
     /// term.
-    entries: Shelf,
+    entries: RuleIndex,
     /// The term of the list that each entry belongs to, indexed by the entry's slot.
-    entry_lists: Vec<Atom>,
+    entry_lists: Vec<TermId>,
     free_entries: Vec<Slot>,
     /// Each list in use, with the slots of its entries. The list is kept alive because its address identifies its term.
-    lists: HashMap<Atom, (Arc<List>, Vec<Slot>)>,
+    lists: HashMap<TermId, (Arc<List>, Vec<Slot>)>,
 }
 
 impl Matcher {
@@ -110,19 +110,19 @@ impl Matcher {
     /// new to the matcher, not on the number of rules.
     pub fn insert(&mut self, slot: Slot, rule: &Clause) {
         let (program, lists) = compile::rule(rule, &mut self.lexicon);
-        for (atom, list, field) in lists {
-            if !self.lists.contains_key(&atom) {
+        for (term_id, list, field) in lists {
+            if !self.lists.contains_key(&term_id) {
                 let entries = compile::list(&list, field.as_ref(), &mut self.lexicon);
-                let slots = entries.into_iter().map(|entry| self.insert_entry(atom, entry)).collect();
-                self.lists.insert(atom, (list, slots));
+                let slots = entries.into_iter().map(|entry| self.insert_entry(term_id, entry)).collect();
+                self.lists.insert(term_id, (list, slots));
             }
         }
         self.remove(slot);
         self.rules.insert(slot, program, &Costs(self.lexicon.costs()));
-        self.schedule.change(self.rules.len());
+        self.schedule.record_insert(self.rules.len());
     }
 
-    fn insert_entry(&mut self, list: Atom, entry: Program) -> Slot {
+    fn insert_entry(&mut self, list: TermId, entry: Program) -> Slot {
         let slot = self.free_entries.pop().unwrap_or(Slot(self.entry_lists.len() as u32));
         self.entry_lists.resize(self.entry_lists.len().max(slot.index() + 1), list);
         self.entry_lists[slot.index()] = list;
@@ -133,14 +133,14 @@ impl Matcher {
     pub fn remove(&mut self, slot: Slot) {
         if let Some(program) = self.rules.remove(slot) {
             self.release(&program);
-            self.keep_filing();
+            self.continue_reindexing();
         }
     }
 
     fn release(&mut self, program: &Program) {
-        for atom in program.atoms() {
-            let was_last_use = self.lexicon.release(atom);
-            if was_last_use && let Some((_, slots)) = self.lists.remove(&atom) {
+        for term_id in program.term_ids() {
+            let was_last_use = self.lexicon.release(term_id);
+            if was_last_use && let Some((_, slots)) = self.lists.remove(&term_id) {
                 for slot in slots {
                     if let Some(entry) = self.entries.remove(slot) {
                         self.release(&entry);
@@ -154,45 +154,45 @@ impl Matcher {
     /// Adds an item to the term frequencies by which keys are chosen. This never changes which rules match.
     pub fn observe(&mut self, sighting: &Sighting) {
         self.lexicon.count(sighting);
-        let due = self.schedule.item();
-        if matches!(due, Due::Everything) {
-            self.lexicon.fade();
-            self.unfiled = 0..self.lexicon.len();
+        let due = self.schedule.record_item();
+        if matches!(due, Reindex::Everything) {
+            self.lexicon.decay();
+            self.patterns_to_reindex = 0..self.lexicon.len();
         }
-        if !matches!(due, Due::Nothing) {
-            self.rules.start_refiling();
-            self.entries.start_refiling();
+        if !matches!(due, Reindex::Nothing) {
+            self.rules.start_reindexing();
+            self.entries.start_reindexing();
         }
-        self.keep_filing();
+        self.continue_reindexing();
     }
 
     /// Does one step of any reindexing that is in progress.
-    fn keep_filing(&mut self) {
-        let end = self.unfiled.end.min(self.unfiled.start + REFILED_AT_A_TIME);
-        self.lexicon.refile_patterns(self.unfiled.start..end);
-        self.unfiled.start = end;
+    fn continue_reindexing(&mut self) {
+        let end = self.patterns_to_reindex.end.min(self.patterns_to_reindex.start + REINDEX_STEP);
+        self.lexicon.reindex_patterns(self.patterns_to_reindex.start..end);
+        self.patterns_to_reindex.start = end;
         let costs = Costs(self.lexicon.costs());
-        self.rules.refile(REFILED_AT_A_TIME, &costs);
-        self.entries.refile(REFILED_AT_A_TIME, &costs);
+        self.rules.reindex(REINDEX_STEP, &costs);
+        self.entries.reindex(REINDEX_STEP, &costs);
     }
 
     pub fn matches(&self, document: &Document) -> Matches {
         if self.rules.len() == 0 {
             return Matches::default();
         }
-        Facts::with(document, &self.lexicon, |facts| {
+        ItemTerms::with(document, &self.lexicon, |item_terms| {
             if self.entries.len() > 0 {
-                let (entries, _) = self.entries.matches(facts, |_, entry| entry.matches(facts, document));
+                let (entries, _) = self.entries.matches(item_terms, |_, entry| entry.matches(item_terms, document));
                 for entry in entries {
-                    facts.add(self.entry_lists[entry.index()], program::Place::OTHER);
+                    item_terms.add(self.entry_lists[entry.index()], program::Zones::OTHER);
                 }
             }
             let mut undecided = Vec::new();
-            let (slots, candidates) = self.rules.matches(facts, |slot, rule| {
+            let (slots, candidates) = self.rules.matches(item_terms, |slot, rule| {
                 if rule.is_small() {
-                    return rule.matches(facts, document);
+                    return rule.matches(item_terms, document);
                 }
-                match document.evaluate(|| rule.matches(facts, document)) {
+                match document.evaluate(|| rule.matches(item_terms, document)) {
                     Ok(is_match) => is_match,
                     Err(cause) => {
                         undecided.push((slot, cause));
@@ -201,7 +201,8 @@ impl Matcher {
                 }
             });
             let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
-            let sighting = Sighting { atoms: facts.atoms().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
+            let sighting =
+                Sighting { term_ids: item_terms.term_ids().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
             Matches { slots, undecided, candidates, sighting }
         })
     }
@@ -210,6 +211,6 @@ impl Matcher {
     /// if the rule has to be run on every item.
     pub fn keys(&self, slot: Slot) -> Option<Vec<String>> {
         let keys = postings::keys(self.rules.get(slot)?, &Costs(self.lexicon.costs()))?;
-        Some(keys.into_iter().map(|atom| self.lexicon.key(atom).to_string()).collect())
+        Some(keys.into_iter().map(|term_id| self.lexicon.term(term_id).to_string()).collect())
     }
 }

@@ -1,15 +1,15 @@
 //! The compiled form of a rule, a flat array of instructions in prefix order, and its interpreter.
 
-use super::item_terms::Facts;
-use super::lexicon::Atom;
+use super::item_terms::ItemTerms;
+use super::lexicon::TermId;
 use crate::item::Document;
 use crate::rule::Clause;
 
 /// A bit set of the zones of an item: its title, its body, and all other fields.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place(pub u8);
+pub struct Zones(pub u8);
 
-impl Place {
+impl Zones {
     pub const TITLE: Self = Self(1);
     pub const BODY: Self = Self(2);
     pub const TEXT: Self = Self(3);
@@ -23,10 +23,10 @@ pub struct Instruction(u32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Op {
-    /// Holds if the item has a term. The argument is 3 bits of [`Place`] and 26 bits of [`Atom`].
+    /// Holds if the item has a term. The argument is 3 bits of [`Zones`] and 26 bits of [`TermId`].
     Term,
     /// Calls the plain evaluator. The argument is the index of a clause in the program.
-    Plain,
+    Evaluate,
     // For the remaining operations, the argument is the total length of the operands that follow.
     All,
     Any,
@@ -40,7 +40,7 @@ pub enum Op {
 }
 
 impl Instruction {
-    const ATOM_BITS: u32 = 26;
+    const TERM_ID_BITS: u32 = 26;
     const FLAT: u32 = 1 << 28;
 
     pub fn new(op: Op, argument: usize) -> Self {
@@ -50,17 +50,17 @@ impl Instruction {
     /// Encodes a distance or a count. It carries an operation other than [`Op::Term`], so that it is never read as a
     /// term.
     pub fn number(number: usize) -> Self {
-        Self::new(Op::Plain, number)
+        Self::new(Op::Evaluate, number)
     }
 
-    pub fn term(atom: Atom, place: Place) -> Self {
-        Self(u32::from(place.0) << Self::ATOM_BITS | atom.0)
+    pub fn term(term_id: TermId, zones: Zones) -> Self {
+        Self(u32::from(zones.0) << Self::TERM_ID_BITS | term_id.0)
     }
 
     pub fn op(self) -> Op {
         match self.0 >> 29 {
             0 => Op::Term,
-            1 => Op::Plain,
+            1 => Op::Evaluate,
             2 => Op::All,
             3 => Op::Any,
             4 => Op::Not,
@@ -85,15 +85,15 @@ impl Instruction {
 
     /// Returns the number of instructions in the expression that starts with this one.
     fn length(self) -> usize {
-        if self.0 >> 29 <= Op::Plain as u32 { 1 } else { 1 + self.argument() }
+        if self.0 >> 29 <= Op::Evaluate as u32 { 1 } else { 1 + self.argument() }
     }
 
-    pub fn atom(self) -> Atom {
-        Atom(self.0 & ((1 << Self::ATOM_BITS) - 1))
+    pub fn term_id(self) -> TermId {
+        TermId(self.0 & ((1 << Self::TERM_ID_BITS) - 1))
     }
 
-    pub fn place(self) -> Place {
-        Place((self.0 >> Self::ATOM_BITS) as u8)
+    pub fn zones(self) -> Zones {
+        Zones((self.0 >> Self::TERM_ID_BITS) as u8)
     }
 }
 
@@ -120,13 +120,13 @@ impl<'a> Node<'a> {
     }
 }
 
-const INLINE: usize = 14;
+const MAX_INLINE: usize = 14;
 
 /// A compiled rule. It occupies one cache line, which holds all the instructions of most rules.
 #[repr(align(64))]
 pub struct Program {
     /// The instructions, padded to a fixed length. Unused if `spilled` is set.
-    inline: [Instruction; INLINE],
+    inline: [Instruction; MAX_INLINE],
     spilled: Option<Box<Spilled>>,
 }
 
@@ -145,7 +145,7 @@ impl Default for Program {
 
 impl Program {
     pub fn new(code: &[Instruction], clauses: Vec<Clause>) -> Self {
-        let spills = code.len() > INLINE || !clauses.is_empty();
+        let spills = code.len() > MAX_INLINE || !clauses.is_empty();
         Self {
             inline: std::array::from_fn(|at| code[at.min(code.len() - 1)]),
             spilled: spills.then(|| Box::new(Spilled { code: code.into(), clauses: clauses.into() })),
@@ -157,8 +157,8 @@ impl Program {
     }
 
     /// Returns each term id once for every time that the compiler acquired it.
-    pub fn atoms(&self) -> impl Iterator<Item = Atom> {
-        self.root().0.iter().filter(|word| word.op() == Op::Term).map(|word| word.atom())
+    pub fn term_ids(&self) -> impl Iterator<Item = TermId> {
+        self.root().0.iter().filter(|word| word.op() == Op::Term).map(|word| word.term_id())
     }
 
     /// Returns whether the program is so short and simple that it cannot exhaust its budget.
@@ -166,30 +166,32 @@ impl Program {
         self.spilled.is_none()
     }
 
-    pub fn matches(&self, facts: &Facts, document: &Document) -> bool {
-        self.run(self.root(), facts, document)
+    pub fn matches(&self, item_terms: &ItemTerms, document: &Document) -> bool {
+        self.run(self.root(), item_terms, document)
     }
 
-    fn run(&self, node: Node, facts: &Facts, document: &Document) -> bool {
+    fn run(&self, node: Node, item_terms: &ItemTerms, document: &Document) -> bool {
         // Most operands are terms, which are tested here without a recursive call.
         let holds = |operand: Node| match operand.head().op() {
-            Op::Term => facts.has(operand.head()),
-            _ => self.run(operand, facts, document),
+            Op::Term => item_terms.has(operand.head()),
+            _ => self.run(operand, item_terms, document),
         };
         match node.head().op() {
-            Op::Term => facts.has(node.head()),
-            Op::Plain => self.spilled.as_ref().is_some_and(|all| all.clauses[node.head().argument()].matches(document)),
+            Op::Term => item_terms.has(node.head()),
+            Op::Evaluate => {
+                self.spilled.as_ref().is_some_and(|all| all.clauses[node.head().argument()].matches(document))
+            }
             // The CPU cannot predict which of many terms an item has, so 16 are tested for each branch.
             Op::Any if node.head().is_flat() => {
-                node.0[1..].chunks(16).any(|terms| terms.iter().fold(false, |any, term| any | facts.has(*term)))
+                node.0[1..].chunks(16).any(|terms| terms.iter().fold(false, |any, term| any | item_terms.has(*term)))
             }
-            Op::All if node.head().is_flat() => node.0[1..].iter().fold(true, |all, term| all & facts.has(*term)),
+            Op::All if node.head().is_flat() => node.0[1..].iter().fold(true, |all, term| all & item_terms.has(*term)),
             Op::All => node.operands().all(holds),
             Op::Any => node.operands().any(holds),
             Op::Not => !node.operands().all(holds),
             Op::AtLeast => node.operands().filter(|operand| holds(*operand)).nth(node.number() - 1).is_some(),
-            Op::Phrase => facts.has_phrase(&node.0[1..], document),
-            Op::Near => facts.has_near(node.0[2], node.0[3], node.number() as u32, document),
+            Op::Phrase => item_terms.has_phrase(&node.0[1..], document),
+            Op::Near => item_terms.has_near(node.0[2], node.0[3], node.number() as u32, document),
         }
     }
 }

@@ -50,7 +50,7 @@ proptest! {
 }
 
 #[test]
-fn an_unrelated_item_calls_up_no_rule_that_can_be_filed() {
+fn an_unrelated_item_makes_no_indexed_rule_a_candidate() {
     let unrelated =
         document(json!({"id": "z", "source": "zzz", "title": "Weather", "body": "Thick snow by noon 效率"}));
     for prefilter in [Prefilter::Words, Prefilter::Trigraphs] {
@@ -77,7 +77,7 @@ fn an_unrelated_item_calls_up_no_rule_that_can_be_filed() {
 }
 
 #[test]
-fn keys_follow_the_stream() {
+fn keys_adapt_to_term_frequencies() {
     for (prefilter, common, key) in [
         (Prefilter::Words, "gas", "stem oil"),
         (Prefilter::Words, "oil", "stem gas"),
@@ -95,9 +95,9 @@ fn keys_follow_the_stream() {
 }
 
 #[test]
-fn rules_changed_in_the_middle_of_a_refiling_are_kept() {
+fn rules_changed_during_a_reindexing_are_kept() {
     let mut matcher = Matcher::default();
-    let count = 3 * REFILED_AT_A_TIME as u32;
+    let count = 3 * REINDEX_STEP as u32;
     for slot in 0..count {
         matcher.insert(Slot(slot), &parse("oil", "en"));
     }

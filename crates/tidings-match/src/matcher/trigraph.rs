@@ -14,7 +14,7 @@ const EDGE: char = '\0';
 /// This many trigraphs are selective enough for a term of any length.
 const MAX_PER_TERM: usize = 24;
 /// The most literal strings that one part of a regular expression is expanded into.
-const MAX_SPELLINGS: usize = 8;
+const MAX_LITERALS: usize = 8;
 
 impl Trigraph {
     pub fn new(characters: [char; 3]) -> Self {
@@ -32,7 +32,7 @@ impl Trigraph {
     }
 
     /// Returns a hash whose bits are all well mixed.
-    pub fn scrambled(self) -> u32 {
+    pub fn mixed_hash(self) -> u32 {
         ((self.0 ^ self.0 >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
     }
 }
@@ -66,11 +66,11 @@ pub fn of_word(word: &str) -> impl Iterator<Item = Trigraph> {
 
 /// Returns the trigraphs of case-folded text, and a [`Trigraph::lone`] for each character outside ASCII.
 pub fn of_text(text: &str) -> impl Iterator<Item = Trigraph> {
-    windows(text.chars().map(one_case))
-        .chain(text.chars().filter(|c| !c.is_ascii()).map(|c| Trigraph::lone(one_case(c))))
+    windows(text.chars().map(fold_case))
+        .chain(text.chars().filter(|c| !c.is_ascii()).map(|c| Trigraph::lone(fold_case(c))))
 }
 
-fn one_case(c: char) -> char {
+fn fold_case(c: char) -> char {
     if c.is_ascii() {
         return c.to_ascii_lowercase();
     }
@@ -102,27 +102,27 @@ pub fn of_form(form: &Form) -> (Vec<Trigraph>, usize) {
 
 /// A Boolean query over the trigraphs of [`of_text`]. An empty `All` is always true.
 #[derive(Debug)]
-pub enum Need {
+pub enum TrigraphQuery {
     One(Trigraph),
-    All(Vec<Need>),
-    Any(Vec<Need>),
+    All(Vec<TrigraphQuery>),
+    Any(Vec<TrigraphQuery>),
 }
 
 /// Returns a query that is true of every text in which the regular expression matches.
-pub fn of_regex(tree: &Hir) -> Need {
-    if let Some(spellings) = spellings(tree) {
-        return one_of(&spellings);
+pub fn of_regex(tree: &Hir) -> TrigraphQuery {
+    if let Some(literals) = literals(tree) {
+        return one_of(&literals);
     }
     match tree.kind() {
         HirKind::Capture(capture) => of_regex(&capture.sub),
         HirKind::Repetition(repeat) if repeat.min > 0 => of_regex(&repeat.sub),
-        HirKind::Alternation(branches) => Need::Any(branches.iter().map(of_regex).collect()),
+        HirKind::Alternation(branches) => TrigraphQuery::Any(branches.iter().map(of_regex).collect()),
         HirKind::Concat(parts) => {
             let mut needs = Vec::new();
             let mut run = vec![String::new()];
             for part in parts {
-                let next = spellings(part);
-                if let Some(longer) = next.as_ref().and_then(|next| joined(&run, next)) {
+                let next = literals(part);
+                if let Some(longer) = next.as_ref().and_then(|next| cross_product(&run, next)) {
                     run = longer;
                     continue;
                 }
@@ -133,50 +133,50 @@ pub fn of_regex(tree: &Hir) -> Need {
                 run = next.unwrap_or_else(|| vec![String::new()]);
             }
             needs.push(one_of(&run));
-            Need::All(needs)
+            TrigraphQuery::All(needs)
         }
-        _ => Need::All(Vec::new()),
+        _ => TrigraphQuery::All(Vec::new()),
     }
 }
 
-fn one_of(spellings: &[String]) -> Need {
+fn one_of(literals: &[String]) -> TrigraphQuery {
     let needs = |text: &String| {
         let lone = text.chars().filter(|c| !c.is_ascii()).map(Trigraph::lone);
-        Need::All(windows(text.chars()).chain(lone).take(MAX_PER_TERM).map(Need::One).collect())
+        TrigraphQuery::All(windows(text.chars()).chain(lone).take(MAX_PER_TERM).map(TrigraphQuery::One).collect())
     };
-    Need::Any(spellings.iter().map(needs).collect())
+    TrigraphQuery::Any(literals.iter().map(needs).collect())
 }
 
 /// Returns every concatenation of a start and an end, unless the result would be too large.
-fn joined(starts: &[String], ends: &[String]) -> Option<Vec<String>> {
-    let is_small = starts.len() * ends.len() <= MAX_SPELLINGS && starts.iter().all(|start| start.len() < 256);
+fn cross_product(starts: &[String], ends: &[String]) -> Option<Vec<String>> {
+    let is_small = starts.len() * ends.len() <= MAX_LITERALS && starts.iter().all(|start| start.len() < 256);
     is_small.then(|| starts.iter().flat_map(|start| ends.iter().map(move |end| format!("{start}{end}"))).collect())
 }
 
 /// Returns every case-folded string that the expression can match, if there are few enough.
-fn spellings(tree: &Hir) -> Option<Vec<String>> {
+fn literals(tree: &Hir) -> Option<Vec<String>> {
     let mut found: Vec<String> = match tree.kind() {
         HirKind::Empty | HirKind::Look(_) => vec![String::new()],
-        HirKind::Literal(literal) => vec![std::str::from_utf8(&literal.0).ok()?.chars().map(one_case).collect()],
+        HirKind::Literal(literal) => vec![std::str::from_utf8(&literal.0).ok()?.chars().map(fold_case).collect()],
         HirKind::Class(Class::Unicode(class)) => {
             let members: Vec<_> =
-                class.iter().flat_map(|range| range.start()..=range.end()).take(4 * MAX_SPELLINGS).collect();
-            if members.len() >= 4 * MAX_SPELLINGS {
+                class.iter().flat_map(|range| range.start()..=range.end()).take(4 * MAX_LITERALS).collect();
+            if members.len() >= 4 * MAX_LITERALS {
                 return None;
             }
-            members.into_iter().map(|c| one_case(c).to_string()).collect()
+            members.into_iter().map(|c| fold_case(c).to_string()).collect()
         }
-        HirKind::Capture(capture) => spellings(&capture.sub)?,
+        HirKind::Capture(capture) => literals(&capture.sub)?,
         HirKind::Repetition(repeat) if (repeat.min, repeat.max) == (0, Some(1)) => {
-            [spellings(&repeat.sub)?, vec![String::new()]].concat()
+            [literals(&repeat.sub)?, vec![String::new()]].concat()
         }
         HirKind::Concat(parts) => {
-            parts.iter().try_fold(vec![String::new()], |run, part| joined(&run, &spellings(part)?))?
+            parts.iter().try_fold(vec![String::new()], |run, part| cross_product(&run, &literals(part)?))?
         }
-        HirKind::Alternation(branches) => branches.iter().map(spellings).collect::<Option<Vec<_>>>()?.concat(),
+        HirKind::Alternation(branches) => branches.iter().map(literals).collect::<Option<Vec<_>>>()?.concat(),
         HirKind::Class(Class::Bytes(_)) | HirKind::Repetition(_) => return None,
     };
     found.sort_unstable();
     found.dedup();
-    (found.len() <= MAX_SPELLINGS).then_some(found)
+    (found.len() <= MAX_LITERALS).then_some(found)
 }

@@ -134,7 +134,7 @@ impl Words {
             Self::Phrase(phrase) => return phrase.runs(scan),
             Self::Any(branches) => branches.iter().flat_map(|branch| branch.runs(scan, is_inner)).collect(),
             Self::List(list) => {
-                let stems = scan.passage.concordance(list.language);
+                let stems = scan.passage.position_index(list.language);
                 scan.document.spend(stems.len() + list.others.len());
                 let possible =
                     stems.keys().filter_map(|stem| list.by_first_stem.get(stem)).flatten().chain(&list.others);
@@ -260,19 +260,19 @@ impl Form {
             Self::Exact { folded, .. } => (Language::NONE, std::slice::from_ref(folded)),
             Self::Wild(_) | Self::Fuzzy(..) => (Language::NONE, &[][..]),
         };
-        let concordance = passage.concordance(language);
+        let position_index = passage.position_index(language);
         let each_word = if matches!(self, Self::Fuzzy(..)) { FUZZY_WORD_TRIED } else { WORD_TRIED };
-        if !document.spend(if keys.is_empty() { each_word * concordance.len() } else { 1 }) {
+        if !document.spend(if keys.is_empty() { each_word * position_index.len() } else { 1 }) {
             return Vec::new();
         }
         let mut places: Vec<u32> = match keys {
-            [] => concordance
+            [] => position_index
                 .iter()
                 .filter(|(word, _)| self.accepts_whole(word, word))
                 .flat_map(|(_, places)| places)
                 .copied()
                 .collect(),
-            keys => keys.iter().filter_map(|key| concordance.get(key)).flatten().copied().collect(),
+            keys => keys.iter().filter_map(|key| position_index.get(key)).flatten().copied().collect(),
         };
         places.sort_unstable();
         places.dedup();

@@ -8,7 +8,7 @@ use frostem::{Algorithm, Stemmer};
 use smallvec::{SmallVec, smallvec};
 
 use super::fold::{fold, lower};
-use super::{Memo, Token, Word, suggestion};
+use super::{Token, Word, WordCache, suggestion};
 
 /// A Snowball stemmer, or none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,10 +24,10 @@ pub type Stems = SmallVec<[Word; 1]>;
 const UNSTEMMED: &str = "none zh chinese ja japanese ko korean th thai vi vietnamese he hebrew lo lao km khmer my burmese \
     af am az be bg bn bs cy gl gu is ka kk kn lv mk ml mn mr ms mt pa si sk sl so sq sw te tl ur uz";
 /// Longer words, in bytes, are not stemmed. They are not natural language, and stemming time grows with length.
-const LONGEST_STEMMED: usize = 96;
+const MAX_STEMMED_BYTES: usize = 96;
 
 thread_local! {
-    static STEMS: RefCell<Vec<(Language, Memo<Stems>)>> = RefCell::default();
+    static STEMS: RefCell<Vec<(Language, WordCache<Stems>)>> = RefCell::default();
 }
 
 impl Language {
@@ -39,17 +39,17 @@ impl Language {
         if self == Self::NONE && token.ascii {
             return smallvec![token.folded(text)];
         }
-        STEMS.with_borrow_mut(|memos| {
-            let at = memos.iter().position(|(language, _)| *language == self).unwrap_or_else(|| {
-                memos.push((self, Memo::default()));
-                memos.len() - 1
+        STEMS.with_borrow_mut(|caches| {
+            let at = caches.iter().position(|(language, _)| *language == self).unwrap_or_else(|| {
+                caches.push((self, WordCache::default()));
+                caches.len() - 1
             });
-            let memo = &mut memos[at].1;
-            if let Some(stems) = memo.get(token, text) {
+            let cache = &mut caches[at].1;
+            if let Some(stems) = cache.get(token, text) {
                 return stems.clone();
             }
-            let stems = self.stems_afresh(token, text);
-            memo.set(token, text, stems.clone());
+            let stems = self.stems_uncached(token, text);
+            cache.set(token, text, stems.clone());
             stems
         })
     }
@@ -57,13 +57,13 @@ impl Language {
     /// Returns the stems of a string that is known to be one word.
     pub fn stems_of(self, word: &str) -> Stems {
         let token = Token { start: 0, end: word.len() as u32, place: 0, unspaced: false, ascii: word.is_ascii() };
-        self.stems_afresh(&token, word)
+        self.stems_uncached(&token, word)
     }
 
     /// Like [`Self::stems`], but without the cache.
-    pub fn stems_afresh(self, token: &Token, text: &str) -> Stems {
+    pub fn stems_uncached(self, token: &Token, text: &str) -> Stems {
         let folded = token.folded(text);
-        let Some(algorithm) = self.0.filter(|_| !token.unspaced && folded.len() <= LONGEST_STEMMED) else {
+        let Some(algorithm) = self.0.filter(|_| !token.unspaced && folded.len() <= MAX_STEMMED_BYTES) else {
             return smallvec![folded];
         };
         let stem = |word: &str| match fold(&Stemmer::new(algorithm).stem(word)) {
@@ -131,7 +131,7 @@ mod tests {
     }
 
     #[test]
-    fn inflections_and_missing_accents_both_meet() {
+    fn inflected_and_unaccented_words_share_a_stem() {
         assert!(same("en-GB", "dying", "dies"));
         assert!(same("fr", "sécurité", "securite"));
         assert!(same("fr", "fermé", "fermées"));

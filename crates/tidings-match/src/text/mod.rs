@@ -15,7 +15,7 @@ pub use language::{Language, Stems, UnknownLanguage};
 pub use passage::{Format, Passage};
 pub use stop_words::is_function_word;
 pub use token::Token;
-pub use word_cache::Memo;
+pub use word_cache::WordCache;
 
 /// A string that is stored inline up to 24 bytes, which is enough for nearly every word.
 pub type Word = compact_str::CompactString;

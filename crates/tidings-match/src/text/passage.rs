@@ -20,7 +20,7 @@ pub enum Format {
 }
 
 /// A positional index of one text: for each stem, the indexes of the tokens that have it, in ascending order.
-pub type Concordance = HashMap<Word, SmallVec<[u32; 4]>>;
+pub type PositionIndex = HashMap<Word, SmallVec<[u32; 4]>>;
 
 #[derive(Debug)]
 pub struct Passage {
@@ -29,7 +29,7 @@ pub struct Passage {
     pub tokens: Vec<Token>,
     /// The source text and the map of offsets into it, if the source was HTML.
     markup: Option<(String, Origins)>,
-    concordances: RefCell<Vec<(Language, Arc<Concordance>)>>,
+    position_indexes: RefCell<Vec<(Language, Arc<PositionIndex>)>>,
 }
 
 impl Passage {
@@ -39,7 +39,7 @@ impl Passage {
             Some((text, origins)) => (text, Some((original.to_owned(), origins))),
             None => (original.to_owned(), None),
         };
-        Self { tokens: tokenize(&text), text, markup, concordances: RefCell::default() }
+        Self { tokens: tokenize(&text), text, markup, position_indexes: RefCell::default() }
     }
 
     pub fn folded(&self, at: usize) -> Word {
@@ -51,20 +51,21 @@ impl Passage {
     }
 
     /// Returns the positional index for `language`, building it on first use.
-    pub fn concordance(&self, language: Language) -> Arc<Concordance> {
-        let mut made = self.concordances.borrow_mut();
-        if let Some((_, concordance)) = made.iter().find(|(known, _)| *known == language) {
-            return concordance.clone();
+    pub fn position_index(&self, language: Language) -> Arc<PositionIndex> {
+        let mut made = self.position_indexes.borrow_mut();
+        if let Some((_, position_index)) = made.iter().find(|(known, _)| *known == language) {
+            return position_index.clone();
         }
-        let mut concordance = Concordance::with_capacity_and_hasher(self.tokens.len().min(1024), Default::default());
+        let mut position_index =
+            PositionIndex::with_capacity_and_hasher(self.tokens.len().min(1024), Default::default());
         for at in 0..self.tokens.len() {
             for stem in self.stems(at, language) {
-                concordance.entry(stem).or_default().push(at as u32);
+                position_index.entry(stem).or_default().push(at as u32);
             }
         }
-        let concordance = Arc::new(concordance);
-        made.push((language, concordance.clone()));
-        concordance
+        let position_index = Arc::new(position_index);
+        made.push((language, position_index.clone()));
+        position_index
     }
 
     /// Returns the text between token `at` and the previous token. If `at` is the number of tokens, returns the text

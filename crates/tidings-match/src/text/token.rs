@@ -71,7 +71,7 @@ fn extends(c: char) -> bool {
 /// This is the fast path for most words. It classifies 16 bytes at once, because a loop over bytes would mispredict a
 /// branch at the end of every word.
 #[inline]
-fn plain_word(bytes: &[u8]) -> Option<usize> {
+fn short_ascii_word(bytes: &[u8]) -> Option<usize> {
     const fn each(byte: u8) -> u128 {
         u128::from_le_bytes([byte; 16])
     }
@@ -93,25 +93,25 @@ impl<const WILD: bool> Scanner<'_, WILD> {
     fn tokens(&self) -> Vec<Token> {
         let mut tokens: Vec<Token> = Vec::with_capacity(self.text.len() / 5);
         let mut at = 0;
-        let mut places = 0;
+        let mut words = 0;
         loop {
-            while !WILD && let Some(length) = plain_word(&self.text.as_bytes()[at..]) {
+            while !WILD && let Some(length) = short_ascii_word(&self.text.as_bytes()[at..]) {
                 let (start, end) = (at as u32, (at + length) as u32);
-                tokens.push(Token { start, end, place: places, unspaced: false, ascii: true });
+                tokens.push(Token { start, end, place: words, unspaced: false, ascii: true });
                 at += length + 1;
-                places += 1;
+                words += 1;
             }
             let Some(first) = self.char_at(at) else { return tokens };
             if !Self::is_letter(first) {
-                at += if first == '\x1b' { self.colour_code(at) } else { first.len_utf8() };
+                at += if first == '\x1b' { self.ansi_escape_length(at) } else { first.len_utf8() };
                 continue;
             }
             let unspaced = !first.is_ascii() && is_unspaced(first);
             let (end, next) = if unspaced { self.character(at + first.len_utf8()) } else { self.word(at) };
             let continues_word = unspaced && tokens.last().is_some_and(|last| self.continues(last, at, first));
-            places += u32::from(!continues_word);
+            words += u32::from(!continues_word);
             let ascii = self.text[at..end].is_ascii();
-            tokens.push(Token { start: at as u32, end: end as u32, place: places - 1, unspaced, ascii });
+            tokens.push(Token { start: at as u32, end: end as u32, place: words - 1, unspaced, ascii });
             at = next;
         }
     }
@@ -142,7 +142,7 @@ impl<const WILD: bool> Scanner<'_, WILD> {
 
     /// Returns the length of the ANSI escape sequence at `at`. It is skipped so that its `31m` does not join the next
     /// word.
-    fn colour_code(&self, at: usize) -> usize {
+    fn ansi_escape_length(&self, at: usize) -> usize {
         let Some(code) = self.text.as_bytes()[at + 1..].strip_prefix(b"[") else { return 1 };
         let digits = code.iter().take_while(|b| b.is_ascii_digit() || **b == b';').count();
         if code.get(digits).is_some_and(u8::is_ascii_alphabetic) { digits + 3 } else { 1 }
@@ -186,7 +186,7 @@ impl<const WILD: bool> Scanner<'_, WILD> {
                     _ => (end, after),
                 };
             } else {
-                let sign = self.language_sign(start, at);
+                let sign = self.symbol_suffix_length(start, at);
                 return if sign > 0 { (at + sign, at + sign) } else { (end, at) };
             }
         }
@@ -202,7 +202,7 @@ impl<const WILD: bool> Scanner<'_, WILD> {
 
     /// Returns the length of a `++` or `#` after a single letter, or 0. The suffix is part of the token, so C++ is not
     /// C.
-    fn language_sign(&self, start: usize, at: usize) -> usize {
+    fn symbol_suffix_length(&self, start: usize, at: usize) -> usize {
         let bytes = self.text.as_bytes();
         let length = match bytes[at..] {
             [b'+', b'+', ..] => 2,
@@ -244,14 +244,14 @@ mod tests {
 
         /// `tokenize_pattern` does not use the ASCII fast path, so it serves as the reference.
         #[test]
-        fn the_shortcut_finds_the_same_words(text in "([azAZ09]{0,17}[ \n.,'+#/:@`{\\[é利금\u{ad}\u{10}]{1,2}){0,12}") {
+        fn the_ascii_fast_path_finds_the_same_words(text in "([azAZ09]{0,17}[ \n.,'+#/:@`{\\[é利금\u{ad}\u{10}]{1,2}){0,12}") {
             proptest::prop_assert_eq!(tokenize(&text), tokenize_pattern(&text));
         }
     }
 
     #[test]
-    fn a_korean_word_takes_one_place() {
-        let places: Vec<_> = tokenize("금리 인상 利率").iter().map(|token| token.place).collect();
-        assert_eq!(places, [0, 0, 1, 1, 2, 3]);
+    fn a_korean_word_takes_one_position() {
+        let words: Vec<_> = tokenize("금리 인상 利率").iter().map(|token| token.place).collect();
+        assert_eq!(words, [0, 0, 1, 1, 2, 3]);
     }
 }

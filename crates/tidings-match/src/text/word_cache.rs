@@ -16,14 +16,14 @@ const LONG_WORDS: usize = 50_000;
 struct Set<V>([(u128, V); 2]);
 
 /// A cache keyed by a token's text. ASCII words that differ only in case may share an entry.
-pub struct Memo<V> {
+pub struct WordCache<V> {
     /// Words of up to 16 bytes. Each is packed into an integer, which is compared and hashed without a loop. The table
     /// is allocated on the first insertion.
     short: Vec<Set<V>>,
     long: HashMap<Word, V>,
 }
 
-impl<V> Default for Memo<V> {
+impl<V> Default for WordCache<V> {
     fn default() -> Self {
         Self { short: Vec::new(), long: HashMap::default() }
     }
@@ -51,7 +51,7 @@ fn packed(token: &Token, text: &str) -> Option<u128> {
     Some((bytes | case) & (u128::MAX >> (128 - 8 * length)))
 }
 
-impl<V: Default> Memo<V> {
+impl<V: Default> WordCache<V> {
     #[inline]
     pub fn get(&self, token: &Token, text: &str) -> Option<&V> {
         let Some(key) = packed(token, text) else { return self.long.get(token.raw(text)) };
@@ -100,7 +100,7 @@ mod tests {
 
         #[test]
         fn words_share_an_entry_only_if_they_fold_alike(text in "([aA1é利яЯ]{1,2}(a{14})?[ .,'+#]){0,30}") {
-            let mut memo = Memo::default();
+            let mut memo = WordCache::default();
             let tokens = tokenize(&text);
             for token in &tokens {
                 memo.set(token, &text, token.folded(&text));
