@@ -16,24 +16,24 @@ pub struct Document {
     pub arrived: Timestamp,
     /// The title and the body.
     pub text: [Passage; 2],
-    others: OnceCell<Box<Other>>,
+    other_fields: OnceCell<Box<AnalysedField>>,
     pub(super) budget: Budget,
 }
 
 /// A field that was analysed when a rule first needed it. These form a linked list, which can grow while earlier
 /// entries are borrowed.
 #[derive(Debug)]
-struct Other {
+struct AnalysedField {
     field: Field,
     passages: Vec<Passage>,
-    next: OnceCell<Box<Other>>,
+    next: OnceCell<Box<AnalysedField>>,
 }
 
 impl Document {
     pub fn new(item: Item, arrived: Timestamp) -> Self {
         panic_point("analysing", item.title());
         let text = [item.title(), item.body()].map(|text| Passage::new(text, item.format()));
-        Self { item, arrived, text, others: OnceCell::new(), budget: Budget::default() }
+        Self { item, arrived, text, other_fields: OnceCell::new(), budget: Budget::default() }
     }
 
     /// Returns the analysed text of each value of `field`, or of the title and the body if `field` is `None`.
@@ -47,7 +47,7 @@ impl Document {
     }
 
     fn other(&self, field: &Field) -> &[Passage] {
-        let mut link = &self.others;
+        let mut link = &self.other_fields;
         while let Some(other) = link.get() {
             if other.field == *field {
                 return &other.passages;
@@ -63,6 +63,6 @@ impl Document {
             .filter_map(|value| scalar_text(value))
             .map(|text| Passage::new(&text, self.item.format()))
             .collect();
-        &link.get_or_init(|| Box::new(Other { field: field.clone(), passages, next: OnceCell::new() })).passages
+        &link.get_or_init(|| Box::new(AnalysedField { field: field.clone(), passages, next: OnceCell::new() })).passages
     }
 }

@@ -79,7 +79,7 @@ impl Role {
         Some((role, 2 * rank + usize::from(key.trim().len() != letters.len())))
     }
 
-    pub(super) fn takes(self, value: &Value) -> bool {
+    pub(super) fn accepts(self, value: &Value) -> bool {
         match self {
             Self::Id => value.is_string() || value.is_number(),
             Self::Source => value.is_string() || value.is_number() || value.is_object(),
@@ -88,7 +88,7 @@ impl Role {
         }
     }
 
-    pub(super) fn expects(self) -> &'static str {
+    pub(super) fn expected_type(self) -> &'static str {
         if matches!(self, Self::Id | Self::Source) { "a string or a number" } else { "a string" }
     }
 }

@@ -21,7 +21,7 @@ use crate::text::{Format, date, shorten};
 /// The largest item, in bytes of JSON or text.
 pub const MAX_BYTES: usize = 16 << 20;
 /// The maximum length of an `id` or a `source`, in bytes. Both are copied into every alert.
-const MAX_NAME: usize = 2048;
+const MAX_NAME_BYTES: usize = 2048;
 
 /// A sentence embedding.
 pub type Meaning = std::sync::Arc<[f32]>;
@@ -34,7 +34,7 @@ pub enum ItemError {
     NotAnObject { found: &'static str },
     #[error("`{key}` must be {expected}, not {found}")]
     WrongType { key: String, expected: &'static str, found: &'static str },
-    #[error("`id` and `source` may be at most {MAX_NAME} bytes long")]
+    #[error("`id` and `source` may be at most {MAX_NAME_BYTES} bytes long")]
     NameTooLong,
     #[error("this has no text of its own, but `{key}` holds a list of items: send that list")]
     WrapsAList { key: String },
@@ -61,11 +61,15 @@ impl Item {
         let mut keys: [Option<(usize, &String)>; Role::ALL.len()] = Default::default();
         for (key, value) in fields.iter().filter(|(_, value)| !is_blank(value)) {
             let Some((role, rank)) = Role::named(key) else { continue };
-            if role.takes(value) {
+            if role.accepts(value) {
                 let best = &mut keys[role as usize];
                 *best = Some(best.map_or((rank, key), |best| best.min((rank, key))));
             } else if rank == 0 && role != Role::Format {
-                return Err(ItemError::WrongType { key: key.clone(), expected: role.expects(), found: kind(value) });
+                return Err(ItemError::WrongType {
+                    key: key.clone(),
+                    expected: role.expected_type(),
+                    found: kind(value),
+                });
             }
         }
         let keys = keys.map(|best| best.map(|(_, key)| key.into()));
@@ -78,7 +82,7 @@ impl Item {
                 item.anonymous = true;
             }
         }
-        if item.id.len().max(item.source().map_or(0, |source| source.len())) > MAX_NAME {
+        if item.id.len().max(item.source().map_or(0, |source| source.len())) > MAX_NAME_BYTES {
             return Err(ItemError::NameTooLong);
         }
         Ok(item)
@@ -272,7 +276,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_usual_names_are_understood_in_any_case() {
+    fn aliases_are_recognised_in_any_case() {
         let item = Item::try_from(
             json!({"GUID": 7, "Headline": "T", "summary": "short", "content": "long", "Link": "http://x/",
             "pubDate": "2 Mar 2020", "source": {"name": "Wire"}}),
@@ -284,7 +288,7 @@ mod tests {
     }
 
     #[test]
-    fn refusals_name_the_cause() {
+    fn errors_name_the_cause() {
         for (value, cause) in [
             (json!({"title": 5}), "`title` must be a string, not a number"),
             (json!({"id": ["a"], "body": "x"}), "`id` must be a string or a number, not an array"),

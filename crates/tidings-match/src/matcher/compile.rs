@@ -10,7 +10,7 @@ use super::lexicon::{Lexicon, Term, TermId};
 use super::program::{Instruction, Op, Program, Zones};
 use super::trigraph::{self, Trigraph, TrigraphQuery};
 use crate::item::{Field, Role};
-use crate::rule::{Clause, Form, Joint, List, Phrase, Test, Words};
+use crate::rule::{Clause, Form, List, Phrase, Separator, SpanQuery, Test};
 use crate::text::Language;
 
 /// A rule's use of a list: the term that an item gets if it has an entry, the list, and the field to search.
@@ -31,7 +31,9 @@ pub fn list(list: &List, field: Option<&Field>, lexicon: &mut Lexicon) -> Vec<Pr
             .iter()
             .map(|value| Test::Value(field.clone(), Form::Word(Language::NONE, [value.clone()].into())))
             .collect(),
-        None => list.phrases.iter().map(|phrase| Test::Words(field.cloned(), Words::Phrase(phrase.clone()))).collect(),
+        None => {
+            list.phrases.iter().map(|phrase| Test::Words(field.cloned(), SpanQuery::Phrase(phrase.clone()))).collect()
+        }
     };
     tests.into_iter().map(|test| rule(&Clause { test, span: 0..0, weight: 1.0 }, lexicon).0).collect()
 }
@@ -102,7 +104,7 @@ impl Compiler<'_> {
                 each(this, parts);
             }),
             Test::Exists(field) => self.field(field, false),
-            Test::Words(field, Words::List(list)) => self.list(list, field.as_ref()),
+            Test::Words(field, SpanQuery::List(list)) => self.list(list, field.as_ref()),
             Test::ValueIn(field, list) => self.list(list, Some(field)),
             Test::Words(field, words) => self.words(clause, field.as_ref(), words),
             Test::Value(field, Form::Word(_, value)) => self.group(Op::All, |this| {
@@ -151,7 +153,7 @@ impl Compiler<'_> {
         self.lists.push((term_id, list.clone(), field.cloned()));
     }
 
-    fn words(&mut self, clause: &Clause, field: Option<&Field>, words: &Words) {
+    fn words(&mut self, clause: &Clause, field: Option<&Field>, words: &SpanQuery) {
         let zones = zones(field);
         let terms = |this: &mut Self, phrase: &Phrase| {
             for term in phrase.parts.iter().filter_map(|part| single_term(&part.form)) {
@@ -160,13 +162,13 @@ impl Compiler<'_> {
         };
         let is_direct = zones != Zones::OTHER && self.lexicon.prefilter == Prefilter::Words;
         match words {
-            Words::Phrase(word) if is_direct && is_simple(word) && word.parts.len() == 1 => terms(self, word),
-            Words::Phrase(phrase) if is_direct && is_simple(phrase) => {
+            SpanQuery::Phrase(word) if is_direct && is_simple(word) && word.parts.len() == 1 => terms(self, word),
+            SpanQuery::Phrase(phrase) if is_direct && is_simple(phrase) => {
                 self.group(Op::Phrase, |this| terms(this, phrase))
             }
-            Words::Near(sides, distance)
+            SpanQuery::Near(sides, distance)
                 if is_direct
-                    && let [Words::Phrase(a), Words::Phrase(b)] = &**sides
+                    && let [SpanQuery::Phrase(a), SpanQuery::Phrase(b)] = &**sides
                     && [a, b].iter().all(|side| side.parts.len() == 1 && is_simple(side)) =>
             {
                 self.group(Op::Near, |this| {
@@ -183,25 +185,25 @@ impl Compiler<'_> {
     }
 
     /// Emits one expression that holds whenever `words` occur in `field`.
-    fn necessary(&mut self, words: &Words, field: Option<&Field>) {
+    fn necessary(&mut self, words: &SpanQuery, field: Option<&Field>) {
         match words {
-            Words::Phrase(phrase) => self.phrase(phrase, zones(field)),
-            Words::Any(branches) => self.group(Op::Any, |this| {
+            SpanQuery::Phrase(phrase) => self.phrase(phrase, zones(field)),
+            SpanQuery::Any(branches) => self.group(Op::Any, |this| {
                 for branch in branches {
                     this.necessary(branch, field);
                 }
             }),
-            Words::Near(sides, _) => self.group(Op::All, |this| {
+            SpanQuery::Near(sides, _) => self.group(Op::All, |this| {
                 for side in sides.iter() {
                     this.necessary(side, field);
                 }
             }),
-            Words::Within(phrases, _) => self.group(Op::All, |this| {
+            SpanQuery::Within(phrases, _) => self.group(Op::All, |this| {
                 for phrase in phrases {
                     this.phrase(phrase, zones(field));
                 }
             }),
-            Words::List(list) => self.list(list, field),
+            SpanQuery::List(list) => self.list(list, field),
         }
     }
 
@@ -227,7 +229,7 @@ impl Compiler<'_> {
                 };
                 let is_tight = run[1..]
                     .iter()
-                    .all(|part| part.symbols.as_ref().is_some_and(|symbols| symbols.joint == Joint::Tight));
+                    .all(|part| part.symbols.as_ref().is_some_and(|symbols| symbols.separator == Separator::Tight));
                 if let (Some(a), Some(b), Some(c), true) = (first(0), first(1), first(2), is_tight) {
                     this.term(Term::InWord(Trigraph::new([a, b, c])), Zones::ANYWHERE);
                 }

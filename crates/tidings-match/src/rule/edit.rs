@@ -46,7 +46,7 @@ mod tests {
     use crate::text::Language;
 
     #[test]
-    fn a_word_joins_the_term_that_it_goes_with() {
+    fn edits_add_an_alternative_or_an_exclusion() {
         for (rule, word, wider, narrower) in [
             ("oil", "crude", "oil OR crude", "oil AND NOT crude"),
             ("oil price", "or", "(oil OR \"or\") price", "oil price AND NOT \"or\""),

@@ -5,7 +5,7 @@ use std::fmt;
 use super::MAX_DEPTH;
 use super::lex::MAX_DISTANCE;
 use super::parse::MAX_NEARS;
-use super::phrase::{MAX_PATTERN, MAX_SLOPPY_WORDS};
+use super::phrase::{MAX_PATTERN_BYTES, MAX_SLOPPY_WORDS};
 
 /// The reason why a rule does not parse.
 #[derive(Debug, thiserror::Error)]
@@ -93,7 +93,7 @@ pub(super) enum Cause {
     FuzzyUnspaced,
     #[error("`~` applies to one word; for words near each other, write \"a b\"~3")]
     FuzzyPhrase,
-    #[error("a word with wildcards or `~` may be at most {MAX_PATTERN} bytes long")]
+    #[error("a word with wildcards or `~` may be at most {MAX_PATTERN_BYTES} bytes long")]
     PatternTooLong,
     #[error("a phrase with `~` may have at most {MAX_SLOPPY_WORDS} words")]
     SloppyPhraseTooLong,
@@ -120,10 +120,10 @@ pub(super) enum Cause {
 }
 
 /// The byte offset of a syntax error, and its cause.
-pub(super) struct Fault(pub usize, pub Cause);
+pub(super) struct ParseError(pub usize, pub Cause);
 
-pub(super) fn fault<T>(at: usize, cause: Cause) -> Result<T, Fault> {
-    Err(Fault(at, cause))
+pub(super) fn error_at<T>(at: usize, cause: Cause) -> Result<T, ParseError> {
+    Err(ParseError(at, cause))
 }
 
 /// An error or a warning about a rule. It is displayed with an excerpt of the rule and a caret under the position.

@@ -6,20 +6,20 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use super::phrase::Part;
-use super::{Clause, Form, Joint, Phrase, Test, Words};
+use super::{Clause, Form, Phrase, Separator, SpanQuery, Test};
 use crate::item::{Document, Field, Role, scalar_text};
-use crate::text::fold::{fold_value, is_invisible, written};
+use crate::text::fold::{fold_value, is_invisible, normalize};
 use crate::text::{Language, Passage};
 
 /// The index of a match's first token, and the index one past its last.
-type Run = (u32, u32);
+type TokenSpan = (u32, u32);
 
 /// The most spans that a nested NEAR may produce. This bounds its memory.
 const MAX_PAIRINGS: usize = 8_000_000;
 /// The cost of pairing two spans. This and the next two costs are in steps of the item's budget.
-const PAIRING: usize = 4;
-const WORD_TRIED: usize = 4;
-const FUZZY_WORD_TRIED: usize = 16;
+const PAIRING_STEPS: usize = 4;
+const WORD_STEPS: usize = 4;
+const FUZZY_WORD_STEPS: usize = 16;
 
 /// The state of a search in one field value.
 struct Scan<'a> {
@@ -85,13 +85,13 @@ impl Test {
         };
         let in_values = |field: &Field, holds: &dyn Fn(&serde_json::Value, &str) -> bool| {
             let values = if document.spend(1) { document.item.values(field) } else { Vec::new() };
-            document.spend(values.len() * WORD_TRIED);
+            document.spend(values.len() * WORD_STEPS);
             let held = values.iter().filter_map(|value| scalar_text(value).filter(|text| holds(value, text)));
             held.take(limit).map(|text| Found::Value(Some(field.clone()), text.into_owned())).collect()
         };
         match self {
             Self::Words(field, words) => in_text(field, &|passage| {
-                let bytes = |(first, end): Run| {
+                let bytes = |(first, end): TokenSpan| {
                     passage.tokens[first as usize].start as usize..passage.tokens[end as usize - 1].end as usize
                 };
                 words.search(passage, document).into_iter().take(limit).map(bytes).collect()
@@ -110,17 +110,17 @@ impl Test {
     }
 }
 
-impl Words {
+impl SpanQuery {
     /// Returns some of the matching spans, and at least one if any exists.
     ///
     /// Trying every pairing in a chain of NEARs would take time quadratic in the length of the text. The nearest
     /// pairings are usually enough, so more are tried only while nothing has matched and some pairings were skipped.
-    fn search(&self, passage: &Passage, document: &Document) -> Vec<Run> {
+    fn search(&self, passage: &Passage, document: &Document) -> Vec<TokenSpan> {
         let mut scan = Scan { passage, document, partners: 1, is_partial: Cell::new(false) };
         loop {
-            let runs = self.runs(&scan, false);
-            if !runs.is_empty() || !scan.is_partial.take() || !document.spend(1) {
-                return runs;
+            let spans = self.spans(&scan, false);
+            if !spans.is_empty() || !scan.is_partial.take() || !document.spend(1) {
+                return spans;
             }
             scan.partners *= 8;
         }
@@ -128,26 +128,26 @@ impl Words {
 
     /// Returns the matching spans in order. Unless `is_inner` is set, a NEAR pairs each span of its first operand only
     /// with the nearest span on each side.
-    fn runs(&self, scan: &Scan, is_inner: bool) -> Vec<Run> {
-        let mut runs: Vec<Run> = match self {
+    fn spans(&self, scan: &Scan, is_inner: bool) -> Vec<TokenSpan> {
+        let mut spans: Vec<TokenSpan> = match self {
             _ if !scan.document.spend(1) => return Vec::new(),
-            Self::Phrase(phrase) => return phrase.runs(scan),
-            Self::Any(branches) => branches.iter().flat_map(|branch| branch.runs(scan, is_inner)).collect(),
+            Self::Phrase(phrase) => return phrase.spans(scan),
+            Self::Any(branches) => branches.iter().flat_map(|branch| branch.spans(scan, is_inner)).collect(),
             Self::List(list) => {
                 let stems = scan.passage.position_index(list.language);
                 scan.document.spend(stems.len() + list.others.len());
                 let possible =
                     stems.keys().filter_map(|stem| list.by_first_stem.get(stem)).flatten().chain(&list.others);
-                possible.flat_map(|&at| list.phrases[at].runs(scan)).collect()
+                possible.flat_map(|&at| list.phrases[at].spans(scan)).collect()
             }
             Self::Near(sides, distance) => {
-                near(&sides[0].runs(scan, true), &sides[1].runs(scan, true), *distance, scan, is_inner)
+                near(&sides[0].spans(scan, true), &sides[1].spans(scan, true), *distance, scan, is_inner)
             }
             Self::Within(phrases, distance) => within(phrases, *distance, scan),
         };
-        runs.sort_unstable();
-        runs.dedup();
-        runs
+        spans.sort_unstable();
+        spans.dedup();
+        spans
     }
 }
 
@@ -156,74 +156,80 @@ fn words_between(passage: &Passage, end: u32, start: u32) -> u32 {
     passage.tokens[start as usize].place.saturating_sub(passage.tokens[end as usize - 1].place + 1)
 }
 
-fn near(left: &[Run], right: &[Run], distance: u32, scan: &Scan, is_inner: bool) -> Vec<Run> {
+fn near(left: &[TokenSpan], right: &[TokenSpan], distance: u32, scan: &Scan, is_inner: bool) -> Vec<TokenSpan> {
     let mut by_end = right.to_vec();
-    by_end.sort_unstable_by_key(|run| run.1);
-    let mut runs = Vec::new();
+    by_end.sort_unstable_by_key(|span| span.1);
+    let mut spans = Vec::new();
     let partners = if is_inner { scan.partners } else { 1 };
     for &(start, end) in left {
-        let later = right[right.partition_point(|run| run.0 < end)..].iter();
-        let mut later = later.take_while(|run| words_between(scan.passage, end, run.0) <= distance).fuse();
-        let earlier = by_end[..by_end.partition_point(|run| run.1 <= start)].iter().rev();
-        let mut earlier = earlier.take_while(|run| words_between(scan.passage, run.1, start) <= distance).fuse();
-        let known = runs.len();
-        runs.extend(later.by_ref().take(partners).map(|run| (start, run.1)));
-        runs.extend(earlier.by_ref().take(partners).map(|run| (run.0, end)));
+        let later = right[right.partition_point(|span| span.0 < end)..].iter();
+        let mut later = later.take_while(|span| words_between(scan.passage, end, span.0) <= distance).fuse();
+        let earlier = by_end[..by_end.partition_point(|span| span.1 <= start)].iter().rev();
+        let mut earlier = earlier.take_while(|span| words_between(scan.passage, span.1, start) <= distance).fuse();
+        let known = spans.len();
+        spans.extend(later.by_ref().take(partners).map(|span| (start, span.1)));
+        spans.extend(earlier.by_ref().take(partners).map(|span| (span.0, end)));
         if is_inner && later.next().or(earlier.next()).is_some() {
             scan.is_partial.set(true);
         }
-        let steps = if is_inner && runs.len() > MAX_PAIRINGS { usize::MAX } else { PAIRING * (1 + runs.len() - known) };
+        let steps =
+            if is_inner && spans.len() > MAX_PAIRINGS { usize::MAX } else { PAIRING_STEPS * (1 + spans.len() - known) };
         if !scan.document.spend(steps) {
             return Vec::new();
         }
     }
-    runs
+    spans
 }
 
 /// Matches an unordered sloppy phrase. From each position at which a phrase starts, it takes the next unused span of
 /// every phrase, and counts the other words among them.
-fn within(phrases: &[Phrase], distance: u32, scan: &Scan) -> Vec<Run> {
-    let mut places: Vec<_> = phrases.iter().map(|phrase| phrase.runs(scan)).collect();
+fn within(phrases: &[Phrase], distance: u32, scan: &Scan) -> Vec<TokenSpan> {
+    let mut positions: Vec<_> = phrases.iter().map(|phrase| phrase.spans(scan)).collect();
     // The phrase with the fewest matches chooses first, so that `b*` does not take the only "bank" from `bank`.
-    places.sort_by_key(Vec::len);
-    let window = |&(from, _): &Run| {
-        let mut taken: Vec<Run> = Vec::with_capacity(places.len());
-        for runs in &places {
-            let free = |run: &&Run| taken.iter().all(|other| run.1 <= other.0 || other.1 <= run.0);
-            let run = *runs[runs.partition_point(|run| run.0 < from)..].iter().find(free)?;
-            taken.push(run);
+    positions.sort_by_key(Vec::len);
+    let window = |&(from, _): &TokenSpan| {
+        let mut taken: Vec<TokenSpan> = Vec::with_capacity(positions.len());
+        for spans in &positions {
+            let free = |span: &&TokenSpan| taken.iter().all(|other| span.1 <= other.0 || other.1 <= span.0);
+            let span = *spans[spans.partition_point(|span| span.0 < from)..].iter().find(free)?;
+            taken.push(span);
         }
         taken.sort_unstable();
         let others: u32 = taken.windows(2).map(|pair| words_between(scan.passage, pair[0].1, pair[1].0)).sum();
         (others <= distance).then(|| (taken[0].0, taken[taken.len() - 1].1))
     };
-    places.iter().flatten().take_while(|_| scan.document.spend(PAIRING * places.len())).filter_map(window).collect()
+    positions
+        .iter()
+        .flatten()
+        .take_while(|_| scan.document.spend(PAIRING_STEPS * positions.len()))
+        .filter_map(window)
+        .collect()
 }
 
 impl Phrase {
-    fn runs(&self, Scan { passage, document, .. }: &Scan) -> Vec<Run> {
+    fn spans(&self, Scan { passage, document, .. }: &Scan) -> Vec<TokenSpan> {
         let length = self.parts.len();
-        let stands_at = |&start: &u32| {
+        let occurs_at = |&start: &u32| {
             let start = start as usize;
             start + length <= passage.tokens.len()
                 && self
                     .parts
                     .iter()
                     .enumerate()
-                    .all(|(at, part)| document.spend(WORD_TRIED) && part.stands_at(passage, start + at))
+                    .all(|(at, part)| document.spend(WORD_STEPS) && part.occurs_at(passage, start + at))
         };
         self.parts[0]
             .form
-            .places(passage, document)
+            .positions(passage, document)
             .into_iter()
-            .filter(stands_at)
+            .filter(occurs_at)
             .map(|start| (start, start + length as u32))
             .collect()
     }
 }
 
 impl Part {
-    fn stands_at(&self, passage: &Passage, at: usize) -> bool {
+    fn occurs_at(&self, passage: &Passage, at: usize) -> bool {
         let token = &passage.tokens[at];
         let has_form = match &self.form {
             Form::Word(language, stems) => passage.stems(at, *language).iter().any(|stem| stems.contains(stem)),
@@ -232,58 +238,58 @@ impl Part {
         has_form
             && self.symbols.as_ref().is_none_or(|symbols| {
                 let before = passage.gap_before(at);
-                symbols.joint.accepts(before)
-                    && (symbols.prefix.is_empty() || written(before).ends_with(symbols.prefix.as_str()))
+                symbols.separator.accepts(before)
+                    && (symbols.prefix.is_empty() || normalize(before).ends_with(symbols.prefix.as_str()))
                     && (symbols.suffix.is_empty()
-                        || written(passage.gap_before(at + 1)).starts_with(symbols.suffix.as_str()))
+                        || normalize(passage.gap_before(at + 1)).starts_with(symbols.suffix.as_str()))
             })
     }
 }
 
-impl Joint {
+impl Separator {
     fn accepts(&self, gap: &str) -> bool {
         match self {
             Self::Loose => true,
             // Text without spaces may have a line break anywhere.
             Self::Tight => gap.chars().all(is_invisible) || gap == "\n" || gap == "\r\n",
-            Self::Symbol(symbol) if matches!(symbol.as_str(), "." | "'" | ":") => written(gap) == *symbol,
-            Self::Symbol(symbol) => written(gap).trim() == *symbol,
+            Self::Symbol(symbol) if matches!(symbol.as_str(), "." | "'" | ":") => normalize(gap) == *symbol,
+            Self::Symbol(symbol) => normalize(gap).trim() == *symbol,
         }
     }
 }
 
 impl Form {
     /// Returns the indexes of the tokens that may match this pattern, in ascending order.
-    fn places(&self, passage: &Passage, document: &Document) -> Vec<u32> {
+    fn positions(&self, passage: &Passage, document: &Document) -> Vec<u32> {
         let (language, keys) = match self {
             Self::Word(language, stems) => (*language, &stems[..]),
             Self::Exact { folded, .. } => (Language::NONE, std::slice::from_ref(folded)),
             Self::Wild(_) | Self::Fuzzy(..) => (Language::NONE, &[][..]),
         };
         let position_index = passage.position_index(language);
-        let each_word = if matches!(self, Self::Fuzzy(..)) { FUZZY_WORD_TRIED } else { WORD_TRIED };
+        let each_word = if matches!(self, Self::Fuzzy(..)) { FUZZY_WORD_STEPS } else { WORD_STEPS };
         if !document.spend(if keys.is_empty() { each_word * position_index.len() } else { 1 }) {
             return Vec::new();
         }
-        let mut places: Vec<u32> = match keys {
+        let mut positions: Vec<u32> = match keys {
             [] => position_index
                 .iter()
                 .filter(|(word, _)| self.accepts_whole(word, word))
-                .flat_map(|(_, places)| places)
+                .flat_map(|(_, positions)| positions)
                 .copied()
                 .collect(),
             keys => keys.iter().filter_map(|key| position_index.get(key)).flatten().copied().collect(),
         };
-        places.sort_unstable();
-        places.dedup();
-        places
+        positions.sort_unstable();
+        positions.dedup();
+        positions
     }
 
     /// Returns whether an unstemmed word or value matches. It is passed both folded and as it was written.
     pub fn accepts_whole(&self, folded: &str, raw: &str) -> bool {
         match self {
             Self::Word(_, words) => words.iter().any(|word| word == folded),
-            Self::Exact { folded: word, written: wanted } => word == folded && written(raw) == *wanted,
+            Self::Exact { folded: word, written: wanted } => word == folded && normalize(raw) == *wanted,
             Self::Wild(pattern) => wildcard_matches(pattern, folded),
             Self::Fuzzy(word, edits) => {
                 let edits = usize::from(*edits);

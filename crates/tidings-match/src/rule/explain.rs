@@ -38,7 +38,7 @@ impl Clause {
         };
         let (note, parts) = match &self.test {
             Test::Everything => ("holds for every item".to_owned(), &[][..]),
-            Test::Any(_) if self.operands().is_none() => (self.finding(document), &[][..]),
+            Test::Any(_) if self.operands().is_none() => (self.describe_result(document), &[][..]),
             Test::All(parts) => (count(parts, parts.len()), &parts[..]),
             Test::Any(parts) => (count(parts, 1), &parts[..]),
             Test::AtLeast(needed, parts) => (count(parts, *needed), &parts[..]),
@@ -46,7 +46,7 @@ impl Clause {
                 if matched { "nothing to exclude" } else { "excludes the item" }.to_owned(),
                 std::slice::from_ref(&**inner),
             ),
-            _ => (self.finding(document), &[][..]),
+            _ => (self.describe_result(document), &[][..]),
         };
         let parts =
             parts.iter().filter(|_| level < MAX_LEVELS).map(|part| part.verdict(rule, document, level + 1)).collect();
@@ -54,35 +54,35 @@ impl Clause {
         Verdict { clause, matched, note, weight: (self.weight != 1.0).then_some(self.weight), parts }
     }
 
-    fn finding(&self, document: &Document) -> String {
+    fn describe_result(&self, document: &Document) -> String {
         match self.evidence(document, 1).first() {
             Some(Found::Text(field, passage, bytes)) => {
                 format!("{:?} in {field}", shorten(&passage.text[bytes.clone()], 80))
             }
             Some(Found::Value(Some(field), value)) => format!("{field} is {:?}", shorten(value, 80)),
-            _ => self.test.lack(document),
+            _ => self.test.describe_miss(document),
         }
     }
 }
 
 impl Test {
-    fn lack(&self, document: &Document) -> String {
+    fn describe_miss(&self, document: &Document) -> String {
         let field = match self {
             Self::Words(field, _) | Self::Regex(field, _) => field.as_ref(),
             Self::Value(field, _) | Self::ValueIn(field, _) | Self::Range(field, _) | Self::Exists(field) => {
                 Some(field)
             }
-            Self::Any(readings) => return readings[0].test.lack(document),
+            Self::Any(alternatives) => return alternatives[0].test.describe_miss(document),
             _ => None,
         };
         let place = field.map_or("title or body".to_owned(), ToString::to_string);
         let values = field.map(|field| document.item.values(field));
-        let found = |words: &super::Words| {
+        let found = |words: &super::SpanQuery| {
             Clause { test: Self::Words(field.cloned(), words.clone()), span: 0..0, weight: 1.0 }.matches(document)
         };
         match (self, values) {
             (_, Some(values)) if values.is_empty() => format!("the item has no {place}"),
-            (Self::Words(_, super::Words::Near(sides, _)), _) => match [found(&sides[0]), found(&sides[1])] {
+            (Self::Words(_, super::SpanQuery::Near(sides, _)), _) => match [found(&sides[0]), found(&sides[1])] {
                 [true, true] => format!("both sides are in {place}, but not that close together"),
                 [true, false] => format!("the second side is not in {place}"),
                 [false, true] => format!("the first side is not in {place}"),

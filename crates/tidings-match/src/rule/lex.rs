@@ -1,11 +1,11 @@
 //! The lexer, which splits a rule into operators and operands.
 
 use super::Span;
-use super::error::{Cause, Fault, fault};
+use super::error::{Cause, ParseError, error_at};
 use crate::text::fold::{is_hyphen, is_invisible};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind<'a> {
+pub enum LexemeKind<'a> {
     Open,
     Close,
     And,
@@ -34,25 +34,25 @@ pub enum Kind<'a> {
 
 #[derive(Clone, Debug)]
 pub struct Lexeme<'a> {
-    pub kind: Kind<'a>,
+    pub kind: LexemeKind<'a>,
     pub span: Span,
 }
 
 /// The distance of a NEAR that is written without one.
-const USUAL_DISTANCE: u32 = 10;
+const DEFAULT_DISTANCE: u32 = 10;
 pub(super) const MAX_DISTANCE: u32 = 1000;
 
-/// Returns the lexemes of `rule`. The last is always [`Kind::End`].
-pub fn lex(rule: &str) -> Result<Vec<Lexeme<'_>>, Fault> {
+/// Returns the lexemes of `rule`. The last is always [`LexemeKind::End`].
+pub fn lex(rule: &str) -> Result<Vec<Lexeme<'_>>, ParseError> {
     let mut lexemes: Vec<Lexeme> = Vec::with_capacity(rule.len() / 4 + 2);
     let mut at = 0;
     loop {
         let rest = rule[at..].trim_start_matches(|c: char| c.is_whitespace() || !c.is_ascii() && is_invisible(c));
         at = rule.len() - rest.len();
-        let before = lexemes.last().map_or(Kind::Open, |last| last.kind);
-        let (kind, length) = next(rest, before).map_err(|Fault(offset, cause)| Fault(at + offset, cause))?;
+        let before = lexemes.last().map_or(LexemeKind::Open, |last| last.kind);
+        let (kind, length) = next(rest, before).map_err(|ParseError(offset, cause)| ParseError(at + offset, cause))?;
         lexemes.push(Lexeme { kind, span: at..at + length });
-        if kind == Kind::End {
+        if kind == LexemeKind::End {
             return Ok(lexemes);
         }
         at += length;
@@ -76,37 +76,37 @@ fn ends_word(c: char) -> bool {
 }
 
 /// Returns the first lexeme of `rest` and its length in bytes. `before` is the previous lexeme.
-fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
-    let Some(first) = rest.chars().next() else { return Ok((Kind::End, 0)) };
+fn next<'a>(rest: &'a str, before: LexemeKind) -> Result<(LexemeKind<'a>, usize), ParseError> {
+    let Some(first) = rest.chars().next() else { return Ok((LexemeKind::End, 0)) };
     if first.is_ascii_alphanumeric() {
         return word(rest, before);
     }
     let (width, after) = (first.len_utf8(), &rest[first.len_utf8()..]);
     let touches = after.starts_with(|c: char| !c.is_whitespace() && c != ')');
-    let in_field = matches!(before, Kind::Field(_));
+    let in_field = matches!(before, LexemeKind::Field(_));
     let number = || &after[..after.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(after.len())];
     Ok(match first {
-        '(' | '（' => (Kind::Open, width),
-        ')' | '）' => (Kind::Close, width),
-        ',' | ';' | '，' | '、' => (Kind::Comma, width),
-        '|' => (Kind::Or, 1 + usize::from(after.starts_with('|'))),
-        '&' if after.starts_with('&') => (Kind::And, 2),
-        '=' if touches => (Kind::Exact, 1),
-        '+' if touches => (Kind::Plus, 1),
-        '!' if touches => (Kind::Minus, 1),
+        '(' | '（' => (LexemeKind::Open, width),
+        ')' | '）' => (LexemeKind::Close, width),
+        ',' | ';' | '，' | '、' => (LexemeKind::Comma, width),
+        '|' => (LexemeKind::Or, 1 + usize::from(after.starts_with('|'))),
+        '&' if after.starts_with('&') => (LexemeKind::And, 2),
+        '=' if touches => (LexemeKind::Exact, 1),
+        '+' if touches => (LexemeKind::Plus, 1),
+        '!' if touches => (LexemeKind::Minus, 1),
         _ if is_hyphen(first) && touches && !(in_field && after.starts_with(|c: char| c.is_ascii_digit())) => {
-            (Kind::Minus, width)
+            (LexemeKind::Minus, width)
         }
         '^' => match number().parse::<f32>() {
-            Ok(weight) if weight > 0.0 && weight.is_finite() => (Kind::Weight(weight), 1 + number().len()),
-            _ => return fault(0, Cause::BadWeight),
+            Ok(weight) if weight > 0.0 && weight.is_finite() => (LexemeKind::Weight(weight), 1 + number().len()),
+            _ => return error_at(0, Cause::BadWeight),
         },
-        '~' if number().is_empty() => (Kind::Tilde(None), 1),
-        '~' => (Kind::Tilde(Some(distance(number())?)), 1 + number().len()),
+        '~' if number().is_empty() => (LexemeKind::Tilde(None), 1),
+        '~' => (LexemeKind::Tilde(Some(distance(number())?)), 1 + number().len()),
         '/' => return regex(rest),
         '[' | '{' => match rest.find([']', '}']) {
-            Some(end) => (Kind::Range(&rest[..=end]), end + 1),
-            None => return fault(0, Cause::UnclosedRange),
+            Some(end) => (LexemeKind::Range(&rest[..=end]), end + 1),
+            None => return error_at(0, Cause::UnclosedRange),
         },
         '<' | '>' => {
             let bound = rest.trim_start_matches(['<', '>', '=']).trim_start();
@@ -115,16 +115,16 @@ fn next<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
                 None => bound.find(ends_word).unwrap_or(bound.len()),
             };
             let end = rest.len() - bound.len() + length;
-            (Kind::Range(&rest[..end]), end)
+            (LexemeKind::Range(&rest[..end]), end)
         }
         '\'' | '‘' => match single_quoted(after) {
-            Some((text, length)) => (Kind::Quoted(text), width + length),
+            Some((text, length)) => (LexemeKind::Quoted(text), width + length),
             None => return word(rest, before),
         },
         _ => match closing_quotes(first).map(|closing| unescaped(after, closing)) {
-            Some(Some((end, closer))) => (Kind::Quoted(&after[..end]), width + end + closer.len_utf8()),
-            Some(None) => return fault(0, Cause::UnclosedQuote),
-            None if ends_word(first) => return fault(0, Cause::Unexpected(first.into())),
+            Some(Some((end, closer))) => (LexemeKind::Quoted(&after[..end]), width + end + closer.len_utf8()),
+            Some(None) => return error_at(0, Cause::UnclosedQuote),
+            None if ends_word(first) => return error_at(0, Cause::Unexpected(first.into())),
             None => return word(rest, before),
         },
     })
@@ -148,35 +148,35 @@ fn single_quoted(after: &str) -> Option<(&str, usize)> {
     nearby.match_indices(['\'', '’']).find(closes).map(|(at, mark)| (&after[..at], at + mark.len()))
 }
 
-fn regex(rest: &str) -> Result<(Kind<'_>, usize), Fault> {
+fn regex(rest: &str) -> Result<(LexemeKind<'_>, usize), ParseError> {
     let Some((length, _)) = unescaped(&rest[1..], &['/']) else {
-        return fault(0, Cause::UnclosedRegex);
+        return error_at(0, Cause::UnclosedRegex);
     };
     let end = length + 2 + usize::from(rest[length + 2..].starts_with('i'));
     if rest[end..].starts_with(|c| !ends_word(c) && c != ',') {
-        return fault(length + 1, Cause::TextAfterRegex);
+        return error_at(length + 1, Cause::TextAfterRegex);
     }
-    Ok((Kind::Regex(&rest[1..=length]), end))
+    Ok((LexemeKind::Regex(&rest[1..=length]), end))
 }
 
-fn distance(digits: &str) -> Result<u32, Fault> {
+fn distance(digits: &str) -> Result<u32, ParseError> {
     match digits.parse() {
         Ok(distance) if distance <= MAX_DISTANCE => Ok(distance),
-        _ => fault(0, Cause::BadDistance),
+        _ => error_at(0, Cause::BadDistance),
     }
 }
 
-fn word<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
+fn word<'a>(rest: &'a str, before: LexemeKind) -> Result<(LexemeKind<'a>, usize), ParseError> {
     let mut text = &rest[..rest.find(ends_word).unwrap_or(rest.len())];
     if text.contains(':') && text.contains("://") {
         text = &rest[..rest.find(|c| c != '~' && ends_word(c)).unwrap_or(rest.len())];
     }
     // The text after a field name or an `=` is a value, even if it looks like an operator or a field.
-    let is_value = matches!(before, Kind::Field(_) | Kind::Exact);
+    let is_value = matches!(before, LexemeKind::Field(_) | LexemeKind::Exact);
     if let Some((name, _)) =
         text.split_once(':').filter(|(name, value)| !is_value && is_field(name) && !value.starts_with("//"))
     {
-        return Ok((Kind::Field(name), name.len() + 1));
+        return Ok((LexemeKind::Field(name), name.len() + 1));
     }
     if text.len() > 1 && text.ends_with([',', ';']) {
         text = &text[..text.len() - 1];
@@ -184,16 +184,19 @@ fn word<'a>(rest: &'a str, before: Kind) -> Result<(Kind<'a>, usize), Fault> {
     let (name, number) = text.split_once('/').map_or((text, None), |(name, number)| (name, Some(number)));
     let is = |operator: &str| name.eq_ignore_ascii_case(operator) && !is_value;
     let kind = match number {
-        None if is("and") => Kind::And,
-        None if is("or") => Kind::Or,
-        None if is("not") => Kind::Not,
-        None if is("near") => Kind::Near(USUAL_DISTANCE),
-        Some(number) if is("near") => Kind::Near(distance(number)?),
+        None if is("and") => LexemeKind::And,
+        None if is("or") => LexemeKind::Or,
+        None if is("not") => LexemeKind::Not,
+        None if is("near") => LexemeKind::Near(DEFAULT_DISTANCE),
+        Some(number) if is("near") => LexemeKind::Near(distance(number)?),
         _ if is("atleast") => match number.and_then(|number| number.parse().ok()) {
-            Some(count @ 1..) => Kind::AtLeast(count),
-            _ => return fault(0, Cause::BadAtLeastCount),
+            Some(count @ 1..) => LexemeKind::AtLeast(count),
+            _ => return error_at(0, Cause::BadAtLeastCount),
         },
-        _ => text.strip_prefix('@').filter(|_| before != Kind::Exact).map_or(Kind::Bare(text), Kind::List),
+        _ => text
+            .strip_prefix('@')
+            .filter(|_| before != LexemeKind::Exact)
+            .map_or(LexemeKind::Bare(text), LexemeKind::List),
     };
     Ok((kind, text.len()))
 }

@@ -1,16 +1,16 @@
 //! Warnings about rules that are valid but probably mistaken.
 
-use super::{Clause, Error, Form, Test, Words};
+use super::{Clause, Error, Form, SpanQuery, Test};
 use crate::item::{Field, Role};
 use crate::text::nearest;
 
 /// The most repeated terms for which every combination of true and false is tried.
-const MAX_TRIED: usize = 12;
+const MAX_ENUMERATED_TERMS: usize = 12;
 
 /// Returns a string that is equal for terms that test the same thing.
 fn name(test: &Test) -> String {
     match test {
-        Test::Words(field, Words::List(list)) => format!("{field:?} @{}", list.name),
+        Test::Words(field, SpanQuery::List(list)) => format!("{field:?} @{}", list.name),
         Test::ValueIn(field, list) => format!("{field} in @{}", list.name),
         Test::Regex(field, regex) => format!("{field:?} /{}/", regex.tree),
         other => format!("{other:?}"),
@@ -28,7 +28,7 @@ impl Clause {
             None => {}
         }
         self.walk(&mut |clause| match &clause.test {
-            Test::Words(_, Words::List(list)) | Test::ValueIn(_, list) if list.values.is_empty() => {
+            Test::Words(_, SpanQuery::List(list)) | Test::ValueIn(_, list) if list.values.is_empty() => {
                 warn(clause, "this list is empty".into())
             }
             Test::Range(_, range) if range.is_empty() => warn(clause, "this range is empty".into()),
@@ -59,24 +59,24 @@ impl Clause {
         sorted.sort_unstable();
         let mut repeated: Vec<_> = sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| &pair[0]).collect();
         repeated.dedup();
-        repeated.truncate(MAX_TRIED);
+        repeated.truncate(MAX_ENUMERATED_TERMS);
         let bits: Vec<_> = terms.iter().map(|term| repeated.iter().position(|other| *other == term)).collect();
         let mut answers = (0..1_u32 << repeated.len())
-            .map(|truths| self.assuming(&mut bits.iter().map(|bit| bit.map(|bit| truths >> bit & 1 == 1))));
+            .map(|truths| self.evaluate_assuming(&mut bits.iter().map(|bit| bit.map(|bit| truths >> bit & 1 == 1))));
         let first = answers.next()??;
         answers.all(|answer| answer == Some(first)).then_some(first)
     }
 
     /// Evaluates in three-valued logic, where `None` is unknown. `terms` yields the assumed value of each term in turn.
-    fn assuming(&self, terms: &mut dyn Iterator<Item = Option<bool>>) -> Option<bool> {
+    fn evaluate_assuming(&self, terms: &mut dyn Iterator<Item = Option<bool>>) -> Option<bool> {
         let (needed, parts) = match &self.test {
             Test::All(parts) => (parts.len(), parts),
             Test::Any(parts) => (1, parts),
             Test::AtLeast(count, parts) => (*count, parts),
-            Test::Not(inner) => return inner.assuming(terms).map(|holds| !holds),
+            Test::Not(inner) => return inner.evaluate_assuming(terms).map(|holds| !holds),
             leaf => return leaf.constant().or(terms.next().flatten()),
         };
-        let answers: Vec<_> = parts.iter().map(|part| part.assuming(terms)).collect();
+        let answers: Vec<_> = parts.iter().map(|part| part.evaluate_assuming(terms)).collect();
         let count = |wanted| answers.iter().filter(|answer| **answer == wanted).count();
         if count(Some(true)) >= needed {
             Some(true)
@@ -97,13 +97,13 @@ impl Test {
         match self {
             Self::Everything | Self::Exists(Field::Role(Role::Id)) => Some(true),
             Self::Regex(None, regex) if regex.matches_any_text() => Some(true),
-            Self::Words(None, Words::Phrase(phrase))
+            Self::Words(None, SpanQuery::Phrase(phrase))
                 if phrase.parts.len() == 1 && is_any_word(&phrase.parts[0].form) =>
             {
                 Some(true)
             }
             Self::Range(_, range) if range.is_empty() => Some(false),
-            Self::Words(_, Words::List(list)) | Self::ValueIn(_, list) if list.values.is_empty() => Some(false),
+            Self::Words(_, SpanQuery::List(list)) | Self::ValueIn(_, list) if list.values.is_empty() => Some(false),
             _ => None,
         }
     }

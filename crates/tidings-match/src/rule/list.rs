@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use foldhash::{HashMap, HashSet};
 
-use super::phrase::Reading;
+use super::phrase::MatchMode;
 use super::{Form, Phrase};
 use crate::text::fold::fold_value;
 use crate::text::{Language, Word};
@@ -28,8 +28,8 @@ impl List {
     /// Each entry is a phrase, with no operators or wildcards. A leading `=` requires the exact form.
     fn new(name: &str, entries: &[String], language: Language) -> Self {
         let phrase = |entry: &String| match entry.strip_prefix('=') {
-            Some(exact) => Phrase::new(exact, Reading::Exact, language),
-            None => Phrase::new(entry, Reading::Plain, language),
+            Some(exact) => Phrase::new(exact, MatchMode::Exact, language),
+            None => Phrase::new(entry, MatchMode::Plain, language),
         };
         let phrases: Vec<_> = entries.iter().filter_map(phrase).collect();
         let mut by_first_stem = HashMap::<_, Vec<_>>::default();
@@ -56,13 +56,13 @@ pub struct Lists(BTreeMap<String, Arc<Source>>);
 #[derive(Debug)]
 struct Source {
     entries: Vec<String>,
-    read: Mutex<HashMap<Language, Arc<List>>>,
+    analysed: Mutex<HashMap<Language, Arc<List>>>,
 }
 
 impl Lists {
     /// Adds or replaces a list. Rules that are already parsed keep the old entries.
     pub fn set(&mut self, name: &str, entries: Vec<String>) {
-        self.0.insert(name.to_lowercase(), Arc::new(Source { entries, read: Mutex::default() }));
+        self.0.insert(name.to_lowercase(), Arc::new(Source { entries, analysed: Mutex::default() }));
     }
 
     pub fn remove(&mut self, name: &str) {
@@ -75,7 +75,7 @@ impl Lists {
 
     pub(super) fn get(&self, name: &str, language: Language) -> Option<Arc<List>> {
         let (name, source) = self.0.get_key_value(&name.to_lowercase())?;
-        let mut read = source.read.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        Some(read.entry(language).or_insert_with(|| Arc::new(List::new(name, &source.entries, language))).clone())
+        let mut analysed = source.analysed.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        Some(analysed.entry(language).or_insert_with(|| Arc::new(List::new(name, &source.entries, language))).clone())
     }
 }

@@ -6,7 +6,7 @@
 //!
 //! 1. `lex.rs`: add a `LexemeKind` and recognise its spelling. If that is a word, add it to the reserved words in
 //!    `edit.rs`. Stored rules that search for the word will change their meaning.
-//! 2. This file: add a variant to [`Test`], or to [`Words`] if the operator matches a span of words and can be an
+//! 2. This file: add a variant to [`Test`], or to [`SpanQuery`] if the operator matches a span of words and can be an
 //!    operand of NEAR. If it has clauses as operands, visit them in [`Clause::walk`].
 //! 3. `parse.rs`: build the node at the right precedence. Its error messages go in `error.rs`.
 //! 4. `evaluate.rs`: define what it matches, and charge its work to the budget with `Document::spend`.
@@ -43,13 +43,13 @@ pub use error::Error;
 pub use evaluate::Found;
 pub use explain::Verdict;
 pub use list::{List, Lists};
-pub use phrase::{Form, Joint, Phrase};
+pub use phrase::{Form, Phrase, Separator};
 pub use range::Range;
 pub use regex::Regex;
 pub use requirement::Need;
 pub use soft::{Soft, relative_weights};
 
-use self::error::Fault;
+use self::error::ParseError;
 use crate::item::Field;
 use crate::text::{Language, Word};
 
@@ -79,7 +79,7 @@ pub enum Test {
     Any(Vec<Clause>),
     AtLeast(usize, Vec<Clause>),
     Not(Box<Clause>),
-    Words(Option<Field>, Words),
+    Words(Option<Field>, SpanQuery),
     Regex(Option<Field>, Arc<Regex>),
     /// A whole value of the field matches this pattern.
     Value(Field, Form),
@@ -91,12 +91,12 @@ pub enum Test {
 
 /// A query that matches a span of tokens in one field value. Only these can be operands of NEAR.
 #[derive(Clone, Debug)]
-pub enum Words {
+pub enum SpanQuery {
     Phrase(Phrase),
-    Any(Vec<Words>),
+    Any(Vec<SpanQuery>),
     List(Arc<List>),
     /// Two operands in either order, with at most this many other words between them.
-    Near(Box<[Words; 2]>, u32),
+    Near(Box<[SpanQuery; 2]>, u32),
     /// Three or more phrases in any order, with at most this many other words among them.
     Within(Vec<Phrase>, u32),
 }
@@ -135,20 +135,20 @@ impl Clause {
 
     /// Returns the names of the lists that the rule uses.
     pub fn lists(&self) -> Vec<Word> {
-        fn among(words: &Words, names: &mut Vec<Word>) {
+        fn among(words: &SpanQuery, names: &mut Vec<Word>) {
             match words {
-                Words::List(list) => names.push(list.name.clone()),
-                Words::Any(branches) => {
+                SpanQuery::List(list) => names.push(list.name.clone()),
+                SpanQuery::Any(branches) => {
                     for branch in branches {
                         among(branch, names);
                     }
                 }
-                Words::Near(sides, _) => {
+                SpanQuery::Near(sides, _) => {
                     for side in sides.iter() {
                         among(side, names);
                     }
                 }
-                Words::Phrase(_) | Words::Within(..) => {}
+                SpanQuery::Phrase(_) | SpanQuery::Within(..) => {}
             }
         }
         let mut names = Vec::new();
@@ -162,5 +162,5 @@ impl Clause {
 }
 
 pub fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Error> {
-    parse::parse(text, language, lists).map_err(|Fault(at, cause)| Error::new(text, at, cause.to_string()))
+    parse::parse(text, language, lists).map_err(|ParseError(at, cause)| Error::new(text, at, cause.to_string()))
 }

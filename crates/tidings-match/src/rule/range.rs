@@ -9,7 +9,7 @@ use super::error::Cause;
 use crate::item::{Field, Role, timestamp};
 use crate::text::{date, number, shorten};
 
-const DAY: f64 = 86_400.0;
+const SECONDS_PER_DAY: f64 = 86_400.0;
 
 #[derive(Clone, Debug)]
 pub struct Range {
@@ -26,13 +26,13 @@ struct Point {
 }
 
 /// One endpoint as written: a point, or a whole day, month or year that lasts `length` seconds.
-struct End {
+struct Endpoint {
     start: Point,
     length: f64,
     is_date: bool,
 }
 
-impl End {
+impl Endpoint {
     /// Returns `None` for `*`, which leaves the range open at that end.
     fn parse(text: &str, field: &Field) -> Result<Option<Self>, Cause> {
         let text = text.trim().trim_matches('"');
@@ -54,7 +54,7 @@ impl End {
         let period = |suffix: &str, span: jiff::Span| {
             let first: jiff::civil::Date = format!("{text}{suffix}").parse().ok()?;
             let days = first.until(first.checked_add(span).ok()?).ok()?.get_days();
-            Some((date::parse(&first.to_string())?, f64::from(days) * DAY))
+            Some((date::parse(&first.to_string())?, f64::from(days) * SECONDS_PER_DAY))
         };
         let is_day = |time: Timestamp| {
             time.as_second() % 86_400 == 0 && !text.contains(':') && !(text.len() > 8 && number::parse(text).is_some())
@@ -64,7 +64,7 @@ impl End {
             7 => period("-01", jiff::Span::new().months(1)),
             _ => None,
         };
-        match dated.or_else(|| date::parse(text).map(|time| (time, if is_day(time) { DAY } else { 0.0 }))) {
+        match dated.or_else(|| date::parse(text).map(|time| (time, if is_day(time) { SECONDS_PER_DAY } else { 0.0 }))) {
             Some((time, length)) => point(time.as_duration().as_secs_f64(), false, length, true),
             None => Err(Cause::BadEndpoint(shorten(text, 40))),
         }
@@ -97,12 +97,12 @@ fn seconds(offset: &str, months: bool) -> Option<f64> {
     let count: f64 = offset.strip_suffix(unit).filter(|count| count.starts_with(['+', '-']))?.parse().ok()?;
     let unit = match unit {
         's' => 1.0,
-        'm' if months => 30.0 * DAY,
+        'm' if months => 30.0 * SECONDS_PER_DAY,
         'm' => 60.0,
         'h' => 3600.0,
-        'd' => DAY,
-        'w' => 7.0 * DAY,
-        'y' => 365.0 * DAY,
+        'd' => SECONDS_PER_DAY,
+        'w' => 7.0 * SECONDS_PER_DAY,
+        'y' => 365.0 * SECONDS_PER_DAY,
         _ => return None,
     };
     count.is_finite().then_some(count * unit)
@@ -119,8 +119,8 @@ impl Range {
             let (inclusive, end) = text[1..].strip_prefix('=').map_or((false, &text[1..]), |end| (true, end));
             if text.starts_with('>') { (end, "*", [inclusive; 2]) } else { ("*", end, [inclusive; 2]) }
         };
-        let low = End::parse(low, field)?;
-        let high = End::parse(high, field)?;
+        let low = Endpoint::parse(low, field)?;
+        let high = Endpoint::parse(high, field)?;
         let of_dates = match (&low, &high) {
             (Some(low), Some(high)) if low.is_date != high.is_date => {
                 return Err(Cause::MixedRange);
@@ -134,7 +134,7 @@ impl Range {
 
     /// Returns the range that contains only the number or the date in `text`.
     pub fn equal_to(text: &str, field: &Field) -> Option<Self> {
-        let end = End::parse(text, field).ok()?.filter(|end| !end.start.from_now)?;
+        let end = Endpoint::parse(text, field).ok()?.filter(|end| !end.start.from_now)?;
         Some(Self { of_dates: end.is_date, low: end.low(true), high: end.high(true) })
     }
 

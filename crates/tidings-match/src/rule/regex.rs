@@ -6,13 +6,13 @@ use regex_automata::meta::{self, Cache};
 use regex_automata::util::iter::Searcher;
 use regex_syntax::hir::{Hir, HirKind};
 
-use super::error::{Cause, Fault, fault};
+use super::error::{Cause, ParseError, error_at};
 use crate::panics::panic_point;
 
-const MAX_PATTERN: usize = 64 << 10;
-const MAX_COMPILED: usize = 8 << 20;
+const MAX_PATTERN_BYTES: usize = 64 << 10;
+const MAX_COMPILED_BYTES: usize = 8 << 20;
 /// A search cache is kept for reuse if its size is at most this many bytes plus twice the compiled size.
-const SMALL_CACHE: usize = 16 << 10;
+const CACHE_ALLOWANCE_BYTES: usize = 16 << 10;
 pub const MAX_BYTES_PER_RULE: usize = 32 << 20;
 
 #[derive(Debug)]
@@ -39,9 +39,9 @@ fn width(tree: &Hir) -> usize {
 }
 
 impl Regex {
-    pub(super) fn new(pattern: &str) -> Result<Self, Fault> {
-        if pattern.is_empty() || pattern.len() > MAX_PATTERN {
-            return fault(0, Cause::BadRegexLength);
+    pub(super) fn new(pattern: &str) -> Result<Self, ParseError> {
+        if pattern.is_empty() || pattern.len() > MAX_PATTERN_BYTES {
+            return error_at(0, Cause::BadRegexLength);
         }
         let parsed = regex_syntax::ParserBuilder::new().case_insensitive(true).nest_limit(100).build().parse(pattern);
         let tree = parsed.map_err(|error| match error {
@@ -49,13 +49,13 @@ impl Regex {
             regex_syntax::Error::Translate(error) => (error.span().start.offset, error.kind().to_string()),
             other => (0, other.to_string()),
         });
-        let tree = tree.map_err(|(offset, cause)| Fault(offset, Cause::RegexSyntax(cause)))?;
+        let tree = tree.map_err(|(offset, cause)| ParseError(offset, Cause::RegexSyntax(cause)))?;
         match meta::Builder::new()
-            .configure(meta::Config::new().nfa_size_limit(Some(MAX_COMPILED)))
+            .configure(meta::Config::new().nfa_size_limit(Some(MAX_COMPILED_BYTES)))
             .build_from_hir(&tree)
         {
             Ok(compiled) => Ok(Self { width: width(&tree), tree, compiled, cache: Mutex::default() }),
-            Err(_) => fault(0, Cause::RegexTooLarge),
+            Err(_) => error_at(0, Cause::RegexTooLarge),
         }
     }
 
@@ -76,7 +76,7 @@ impl Regex {
         let finds =
             Searcher::new(text.into()).into_matches_iter(|input| Ok(self.compiled.search_with(&mut cache, input)));
         let finds = finds.infallible().take(limit).map(|found| found.range()).collect();
-        if cache.memory_usage() <= 2 * self.bytes() + SMALL_CACHE {
+        if cache.memory_usage() <= 2 * self.bytes() + CACHE_ALLOWANCE_BYTES {
             *kept() = Some(cache);
         }
         finds

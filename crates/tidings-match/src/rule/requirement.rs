@@ -1,6 +1,6 @@
 //! The terms that a rule requires, in the form that a search index or a ranking needs.
 
-use super::{Clause, Form, Phrase, Test, Words};
+use super::{Clause, Form, Phrase, SpanQuery, Test};
 use crate::item::{Field, Role};
 use crate::text::Word;
 
@@ -41,7 +41,7 @@ impl Phrase {
     }
 }
 
-impl Words {
+impl SpanQuery {
     fn need(&self) -> Need<'_> {
         match self {
             Self::Phrase(phrase) => phrase.need(),

@@ -6,10 +6,10 @@ use super::{Clause, Found, Test};
 use crate::item::{Document, Field, Role};
 
 /// In the mixed min and max model, the weight of the minimum in an AND and of the maximum in an OR.
-const STRICTNESS: f32 = 0.7;
+const MMM_COEFFICIENT: f32 = 0.7;
 /// In Paice's model, the ratio between the weights of successive operands of an OR. For an AND the ratio is 1.
-const PAICE_OR: f32 = 0.7;
-const USES_COUNTED: usize = 5;
+const PAICE_OR_RATIO: f32 = 0.7;
+const MAX_OCCURRENCES: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -26,7 +26,7 @@ type Operand = (f32, f32);
 
 impl Soft {
     fn or(self, operands: &[Operand]) -> f32 {
-        self.disjunction(operands, PAICE_OR)
+        self.disjunction(operands, PAICE_OR_RATIO)
     }
 
     /// Derives AND from OR by De Morgan's law.
@@ -41,7 +41,7 @@ impl Soft {
         let (Some(max), Some(min)) = (degrees.first(), degrees.last()) else { return 0.0 };
         match self {
             Self::Fuzzy => *max,
-            Self::Mmm => STRICTNESS * max + (1.0 - STRICTNESS) * min,
+            Self::Mmm => MMM_COEFFICIENT * max + (1.0 - MMM_COEFFICIENT) * min,
             Self::Paice => {
                 let shares = (0..degrees.len() as i32).map(|rank| ratio.powi(rank));
                 degrees.iter().zip(shares.clone()).map(|(degree, share)| degree * share).sum::<f32>()
@@ -60,7 +60,7 @@ impl Clause {
         let Some(parts) = self.operands() else {
             return match &self.test {
                 Test::Not(inner) => 1.0 - inner.degree(model, document),
-                _ => presence(&self.evidence(document, USES_COUNTED)),
+                _ => term_degree(&self.evidence(document, MAX_OCCURRENCES)),
             };
         };
         let degrees = parts.iter().map(|part| part.degree(model, document));
@@ -94,7 +94,7 @@ pub fn relative_weights(operands: &[Clause]) -> Vec<f32> {
 
 /// Returns a term's degree. One occurrence in the text scores 3/4, and each further one halves the distance to 1. An
 /// occurrence in the title counts twice, and a matching whole value scores 1.
-fn presence(finds: &[Found]) -> f32 {
+fn term_degree(finds: &[Found]) -> f32 {
     let lack = |found: &Found| match found {
         Found::Text(Field::Role(Role::Title), ..) => 0.25,
         Found::Text(..) => 0.5,

@@ -32,13 +32,13 @@ fn assert_answer(text: &str, language: &str, item: Value, expected: bool) {
 }
 
 /// In an unoptimised build, parsing the deepest rules needs more stack than a test thread has.
-fn on_a_matching_thread(test: fn()) {
+fn with_large_stack(test: fn()) {
     std::thread::Builder::new().stack_size(STACK).spawn(test).unwrap().join().unwrap();
 }
 
 #[test]
 fn every_case_gets_its_answer() {
-    on_a_matching_thread(|| {
+    with_large_stack(|| {
         for case in include_str!("cases.jsonl").lines().map(|line| line.parse::<Value>().unwrap()) {
             let rule = case["rule"].as_str().unwrap();
             let language = case["language"].as_str().unwrap_or("en");
@@ -88,7 +88,7 @@ fn the_manuals_examples_are_true() {
 }
 
 #[test]
-fn an_error_points_at_its_place() {
+fn an_error_points_at_its_position() {
     let error = parsed("\"crude oil\" AND (opec OR saudi", "en").unwrap_err().to_string();
     assert_eq!(
         error,
@@ -102,7 +102,7 @@ fn an_error_points_at_its_place() {
 
 #[test]
 fn rules_and_items_at_their_stated_limits_work() {
-    on_a_matching_thread(|| {
+    with_large_stack(|| {
         let terms: Vec<_> = (0..5000).map(|n| format!("name{n}")).collect();
         assert_answer(&terms.join(" OR "), "en", json!({"body": "word ".repeat(50_000) + "name4999"}), true);
         let nested = |depth: usize| format!("{}oil{}", "(x OR ".repeat(depth), ")".repeat(depth));

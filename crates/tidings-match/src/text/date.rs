@@ -61,7 +61,10 @@ pub fn parse(text: &str) -> Option<Timestamp> {
         let compact = || Date::strptime("%Y%m%d", text).ok().and_then(|day| Offset::UTC.to_timestamp(day.into()).ok());
         return if number >= 1e8 { from_epoch(number) } else { compact().filter(|_| text.len() == 8) };
     }
-    text.parse().ok().or_else(|| rfc2822::parse(text).ok().map(|zoned| zoned.timestamp())).or_else(|| written(text))
+    text.parse()
+        .ok()
+        .or_else(|| rfc2822::parse(text).ok().map(|zoned| zoned.timestamp()))
+        .or_else(|| parse_free_form(text))
 }
 
 /// The parts of a free-form date that have been read so far.
@@ -75,7 +78,7 @@ struct Parts {
     minutes_east: i32,
 }
 
-fn written(text: &str) -> Option<Timestamp> {
+fn parse_free_form(text: &str) -> Option<Timestamp> {
     let text = super::fold::lower(text).replace("a.m.", "am").replace("p.m.", "pm");
     let mut rest = text.split(" (").next()?;
     let mut parts = Parts::default();

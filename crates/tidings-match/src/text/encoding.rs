@@ -44,10 +44,10 @@ impl Guesser {
         if encoding != UTF_8 {
             return encoding.decode_without_bom_handling(bytes).0;
         }
-        let mend = |chunk: std::str::Utf8Chunk| {
+        let repair = |chunk: std::str::Utf8Chunk| {
             chunk.valid().to_owned() + &WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0
         };
-        bytes.utf8_chunks().map(mend).collect::<String>().into()
+        bytes.utf8_chunks().map(repair).collect::<String>().into()
     }
 }
 
@@ -65,9 +65,9 @@ fn guess(bytes: &[u8]) -> (&'static Encoding, Option<String>) {
         return (UTF_8, Some("the text is UTF-8 with some bytes that are not; those were read as Windows-1252".into()));
     }
     // A few accented letters in ASCII text fit many code pages equally well, so the detector needs more than that.
-    let telling = stray >= 24
+    let is_detectable = stray >= 24
         || bytes.windows(4).any(|run| run.iter().filter(|b| !b.is_ascii()).count() >= 3 && !run[0].is_ascii());
-    if !telling {
+    if !is_detectable {
         return (
             WINDOWS_1252,
             Some("the text is not UTF-8 and its encoding cannot be told; it was read as Windows-1252".into()),
@@ -115,7 +115,7 @@ mod tests {
     }
 
     #[test]
-    fn marks_and_line_ends_leave_no_trace() {
+    fn byte_order_marks_and_carriage_returns_are_removed() {
         let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
         for bytes in ["\u{feff}aé\r\nb\r".as_bytes().to_vec(), utf16("\u{feff}aé\nb\n")] {
             assert_eq!(decode(&bytes), ("aé\nb\n".to_owned(), None));

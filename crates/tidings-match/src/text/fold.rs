@@ -22,7 +22,7 @@ pub fn is_hyphen(c: char) -> bool {
 }
 
 /// Normalizes text to NFKC, with one kind of apostrophe and no invisible characters. Case and accents are kept.
-pub fn written(text: &str) -> Word {
+pub fn normalize(text: &str) -> Word {
     if text.is_ascii() && !text.contains('`') {
         return text.into();
     }
@@ -32,7 +32,7 @@ pub fn written(text: &str) -> Word {
 /// Returns [`normalize`]d text in lower case. Accents are kept, because stemmers expect them.
 pub fn lower(text: &str) -> Word {
     // `İ` would otherwise become `i` and a combining dot.
-    written(text).replace('İ', "i").to_lowercase().into()
+    normalize(text).replace('İ', "i").to_lowercase().into()
 }
 
 /// Returns the result of [`lower`] without accents.

@@ -12,12 +12,12 @@ const INLINE: &str = "a abbr b bdi bdo big cite code data del dfn em font i ins 
 const BLOCK: &str = "address article aside audio blockquote body button caption center dd details div dl dt fieldset figcaption \
     figure footer form h1 h2 h3 h4 h5 h6 head header html label li main nav ol option p picture pre section select summary sup \
     svg table tbody td textarea tfoot th thead tr ul video";
-const UNSEEN: &str = "script style template title noscript iframe rt rp";
+const NEVER_RENDERED: &str = "script style template title noscript iframe rt rp";
 /// Elements that `hidden` or `display: none` can hide. Their end tags are mandatory, so hiding one cannot hide the rest
 /// of the page.
 const HIDEABLE: &str = "a aside div form nav section span table ul";
 
-fn among(names: &str, name: &[u8]) -> bool {
+fn is_one_of(names: &str, name: &[u8]) -> bool {
     names.split_ascii_whitespace().any(|known| known.as_bytes().eq_ignore_ascii_case(name))
 }
 
@@ -32,7 +32,7 @@ pub fn looks_like_html(text: &str) -> bool {
         let (closing, tag) = tag.strip_prefix(b"/").map_or((false, tag), |tag| (true, tag));
         let (name, rest) = tag.split_at(tag.iter().take_while(|b| b.is_ascii_alphanumeric()).count());
         match rest.trim_ascii_start() {
-            [b'>', ..] if closing => [INLINE, BLOCK, UNSEEN].iter().any(|names| among(names, name)),
+            [b'>', ..] if closing => [INLINE, BLOCK, NEVER_RENDERED].iter().any(|names| is_one_of(names, name)),
             [b'>', ..] | [b'/', b'>', ..] => name.eq_ignore_ascii_case(b"br"),
             _ => false,
         }
@@ -66,10 +66,10 @@ fn events(html: &str, mut handle: impl FnMut(CallbackEvent, Range<usize>)) {
 
 /// Maps byte offsets in the visible text to byte offsets in the source.
 #[derive(Debug, Default)]
-pub struct Origins(Vec<Stretch>);
+pub struct OffsetMap(Vec<Segment>);
 
 #[derive(Debug)]
-struct Stretch {
+struct Segment {
     /// The offset at which the segment starts in the visible text.
     visible: usize,
     source: Range<usize>,
@@ -77,9 +77,9 @@ struct Stretch {
     verbatim: bool,
 }
 
-impl Origins {
+impl OffsetMap {
     pub fn of(&self, bytes: Range<usize>) -> Range<usize> {
-        let holding = |byte: usize| self.0[..self.0.partition_point(|stretch| stretch.visible <= byte)].last();
+        let holding = |byte: usize| self.0[..self.0.partition_point(|segment| segment.visible <= byte)].last();
         let (Some(first), Some(last)) = (holding(bytes.start), holding(bytes.end.saturating_sub(1))) else {
             return bytes;
         };
@@ -90,19 +90,19 @@ impl Origins {
 }
 
 #[derive(Default)]
-struct Page {
+struct TextExtractor {
     text: String,
-    origins: Origins,
+    offsets: OffsetMap,
     tag: Vec<u8>,
     in_style: bool,
     /// The name of the hidden element being skipped, and how many elements with that name are open.
     hidden: Option<(Vec<u8>, usize)>,
 }
 
-impl Page {
+impl TextExtractor {
     fn push(&mut self, text: &str, source: Range<usize>, verbatim: bool) {
         if !text.is_empty() {
-            self.origins.0.push(Stretch { visible: self.text.len(), source, verbatim });
+            self.offsets.0.push(Segment { visible: self.text.len(), source, verbatim });
             self.text.push_str(text);
         }
     }
@@ -110,7 +110,7 @@ impl Page {
     fn characters(&mut self, html: &str, value: &[u8], span: Range<usize>) {
         let value = String::from_utf8_lossy(value);
         let kept = self.text.len();
-        let stretches = self.origins.0.len();
+        let segments = self.offsets.0.len();
         let mut rest = html.get(span.clone()).unwrap_or_default();
         let mut at = span.start;
         while !rest.is_empty() {
@@ -131,13 +131,14 @@ impl Page {
         // segment.
         if self.text[kept..] != value {
             self.text.truncate(kept);
-            self.origins.0.truncate(stretches);
+            self.offsets.0.truncate(segments);
             self.push(&value, span, false);
         }
     }
 
     fn boundary(&mut self, name: &[u8], at: usize) {
-        if !among(INLINE, name) && !among("rt rp", name) && !self.text.is_empty() && !self.text.ends_with('\n') {
+        if !is_one_of(INLINE, name) && !is_one_of("rt rp", name) && !self.text.is_empty() && !self.text.ends_with('\n')
+        {
             self.push("\n", at..at, false);
         }
     }
@@ -153,7 +154,7 @@ impl Page {
             (CallbackEvent::OpenStartTag { name }, Some((hidden, open))) => *open += usize::from(hidden == name),
             (CallbackEvent::EndTag { name }, Some((hidden, open))) => {
                 *open -= usize::from(hidden == name);
-                if *open == 0 || name == b"ruby" && among("rt rp", hidden) {
+                if *open == 0 || name == b"ruby" && is_one_of("rt rp", hidden) {
                     self.hidden = None;
                 }
             }
@@ -161,15 +162,15 @@ impl Page {
             (CallbackEvent::OpenStartTag { name }, None) => {
                 self.boundary(name, span.start);
                 self.tag = name.to_vec();
-                self.hide_if(among(UNSEEN, name));
+                self.hide_if(is_one_of(NEVER_RENDERED, name));
             }
             (CallbackEvent::AttributeName { name }, None) => {
                 self.in_style = name == b"style";
-                self.hide_if(name == b"hidden" && among(HIDEABLE, &self.tag));
+                self.hide_if(name == b"hidden" && is_one_of(HIDEABLE, &self.tag));
             }
             (CallbackEvent::AttributeValue { value }, None) if self.in_style => {
                 let style = String::from_utf8_lossy(value).to_ascii_lowercase().replace(' ', "");
-                self.hide_if(style.contains("display:none") && among(HIDEABLE, &self.tag));
+                self.hide_if(style.contains("display:none") && is_one_of(HIDEABLE, &self.tag));
             }
             (CallbackEvent::EndTag { name }, None) => self.boundary(name, span.start),
             (CallbackEvent::String { value }, None) => self.characters(html, value, span),
@@ -178,10 +179,10 @@ impl Page {
     }
 }
 
-pub fn visible_text(html: &str) -> (String, Origins) {
-    let mut page = Page::default();
-    events(html, |event, span| page.handle(html, event, span));
-    (page.text, page.origins)
+pub fn visible_text(html: &str) -> (String, OffsetMap) {
+    let mut extractor = TextExtractor::default();
+    events(html, |event, span| extractor.handle(html, event, span));
+    (extractor.text, extractor.offsets)
 }
 
 /// Returns the text of a page's `<title>`.
@@ -228,14 +229,14 @@ mod tests {
     }
 
     #[test]
-    fn visible_words_lead_back_to_their_source() {
+    fn visible_words_map_to_their_source() {
         let html = "<p>&Eacute;té\r\nat <b>AT&amp;T</b> &lt; caf&eacute; now</p>";
-        let (text, origins) = visible_text(html);
+        let (text, offsets) = visible_text(html);
         for (word, source) in
             [("Été", "&Eacute;té"), ("at", "at"), ("AT&T", "AT&amp;T"), ("café", "caf&eacute;"), ("now", "now")]
         {
             let at = text.find(word).unwrap();
-            assert_eq!(&html[origins.of(at..at + word.len())], source);
+            assert_eq!(&html[offsets.of(at..at + word.len())], source);
         }
     }
 }

@@ -40,15 +40,15 @@ pub fn count(number: usize, noun: &str) -> String {
 /// Formats an error and its chain of causes. Errors from NATS and SQLite repeat their causes, so repeats are left out.
 pub fn plainly(error: &impl AsRef<dyn std::error::Error>) -> String {
     let error = error.as_ref();
-    let mut told = error.to_string();
-    let mut last = told.clone();
+    let mut message = error.to_string();
+    let mut last = message.clone();
     for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
-        if !told.contains(&cause) && !cause.ends_with(&last) {
-            told = format!("{told}: {cause}");
+        if !message.contains(&cause) && !cause.ends_with(&last) {
+            message = format!("{message}: {cause}");
         }
         last = cause;
     }
-    told
+    message
 }
 
 /// Returns the element of `known` that `name` is most likely a misspelling of, if any is close enough.

@@ -1,6 +1,6 @@
 //! Parses numbers in the formats that people and spreadsheets use.
 
-use super::fold::written;
+use super::fold::normalize;
 
 /// Reads `15.5`, `1e3`, `1,234.5`, `1.234,5`, `12,5`, `1 234`, `$15`, `15 USD` and `15%`.
 ///
@@ -12,7 +12,7 @@ pub fn parse(text: &str) -> Option<f64> {
     if text.len() > 64 {
         return None;
     }
-    let text = written(text).replace('−', "-");
+    let text = normalize(text).replace('−', "-");
     let text = text.trim();
     let (sign, text) = text.strip_prefix('-').map_or((1.0, text), |rest| (-1.0, rest));
     let text = text.trim_start_matches(is_currency).trim_start();

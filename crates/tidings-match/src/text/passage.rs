@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::html::{self, Origins};
+use super::html::{self, OffsetMap};
 use super::token::tokenize;
 use super::{Language, Stems, Token, Word};
 
@@ -28,7 +28,7 @@ pub struct Passage {
     pub text: String,
     pub tokens: Vec<Token>,
     /// The source text and the map of offsets into it, if the source was HTML.
-    markup: Option<(String, Origins)>,
+    markup: Option<(String, OffsetMap)>,
     position_indexes: RefCell<Vec<(Language, Arc<PositionIndex>)>>,
 }
 
@@ -36,7 +36,7 @@ impl Passage {
     pub fn new(original: &str, format: Format) -> Self {
         let is_html = format == Format::Html || format == Format::Detect && html::looks_like_html(original);
         let (text, markup) = match is_html.then(|| html::visible_text(original)) {
-            Some((text, origins)) => (text, Some((original.to_owned(), origins))),
+            Some((text, offsets)) => (text, Some((original.to_owned(), offsets))),
             None => (original.to_owned(), None),
         };
         Self { tokens: tokenize(&text), text, markup, position_indexes: RefCell::default() }
@@ -52,8 +52,8 @@ impl Passage {
 
     /// Returns the positional index for `language`, building it on first use.
     pub fn position_index(&self, language: Language) -> Arc<PositionIndex> {
-        let mut made = self.position_indexes.borrow_mut();
-        if let Some((_, position_index)) = made.iter().find(|(known, _)| *known == language) {
+        let mut cached = self.position_indexes.borrow_mut();
+        if let Some((_, position_index)) = cached.iter().find(|(known, _)| *known == language) {
             return position_index.clone();
         }
         let mut position_index =
@@ -64,7 +64,7 @@ impl Passage {
             }
         }
         let position_index = Arc::new(position_index);
-        made.push((language, position_index.clone()));
+        cached.push((language, position_index.clone()));
         position_index
     }
 
@@ -78,7 +78,7 @@ impl Passage {
     /// Converts a byte range of [`Self::text`] to a range of characters in the source text.
     pub fn origin(&self, bytes: Range<usize>) -> Range<usize> {
         let (original, bytes) = match &self.markup {
-            Some((original, origins)) => (original, origins.of(bytes)),
+            Some((original, offsets)) => (original, offsets.of(bytes)),
             None => (&self.text, bytes),
         };
         let characters = |byte: usize| original[..original.floor_char_boundary(byte)].chars().count();

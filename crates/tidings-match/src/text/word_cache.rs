@@ -5,10 +5,10 @@ use foldhash::HashMap;
 use super::{Token, Word};
 
 /// Longer words are not cached, because they rarely recur.
-const LONGEST: usize = 64;
+const MAX_WORD_BYTES: usize = 64;
 /// The cache's sizes are fixed, so that an endless stream of new words does not make it grow.
 const SETS: usize = 1 << 15;
-const LONG_WORDS: usize = 50_000;
+const MAX_LONG_WORDS: usize = 50_000;
 
 /// One set of a two-way set-associative cache, with the newer entry first. With small values it fills one cache line.
 #[derive(Default)]
@@ -61,7 +61,7 @@ impl<V: Default> WordCache<V> {
     }
 
     /// Prefetches the entries of these tokens into the CPU cache.
-    pub fn warm(&self, tokens: &[Token], text: &str) {
+    pub fn prefetch(&self, tokens: &[Token], text: &str) {
         let sets = tokens.iter().filter_map(|token| self.short.get(set_of(packed(token, text)?)));
         std::hint::black_box(sets.fold(0, |all, set| all ^ set.0[0].0 as u64));
     }
@@ -74,8 +74,8 @@ impl<V: Default> WordCache<V> {
                 pair.swap(0, 1);
             }
             pair[0] = (key, value);
-        } else if token.raw(text).len() <= LONGEST {
-            if self.long.len() >= LONG_WORDS {
+        } else if token.raw(text).len() <= MAX_WORD_BYTES {
+            if self.long.len() >= MAX_LONG_WORDS {
                 self.long.clear();
             }
             self.long.insert(token.raw(text).into(), value);
@@ -100,13 +100,13 @@ mod tests {
 
         #[test]
         fn words_share_an_entry_only_if_they_fold_alike(text in "([aA1é利яЯ]{1,2}(a{14})?[ .,'+#]){0,30}") {
-            let mut memo = WordCache::default();
+            let mut cache = WordCache::default();
             let tokens = tokenize(&text);
             for token in &tokens {
-                memo.set(token, &text, token.folded(&text));
+                cache.set(token, &text, token.folded(&text));
             }
             for token in &tokens {
-                prop_assert_eq!(memo.get(token, &text), Some(&token.folded(&text)));
+                prop_assert_eq!(cache.get(token, &text), Some(&token.folded(&text)));
             }
         }
     }
