@@ -1,13 +1,17 @@
-//! Any bytes give items or refusals, and every item can be analysed, stored and read back.
+//! Reading any bytes yields items or errors, and every item can be analysed, stored and read back.
 #![no_main]
 
 use tidings_formats::{Hints, Shape, list, read_all};
 use tidings_match::item::{Document, Item, Mapping};
-use tidings_match::text::{encoding, number};
+use tidings_match::text::{date, encoding, number};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let (mapping, text) = (Mapping::default(), encoding::decode(bytes).0);
-    _ = (list::of_table(&text, "l"), number::parse(&text), tidings_match::text::date::parse(&text));
+    let mapping = Mapping::default();
+    let (text, _) = encoding::decode(bytes);
+    // These only have to return without a panic.
+    _ = list::of_table(&text, "l");
+    _ = number::parse(&text);
+    _ = date::parse(&text);
     for shape in [None, Some(Shape::Json), Some(Shape::Table), Some(Shape::Html)] {
         let (records, _) = read_all(bytes, Hints { shape, limit: Some(1 << 20), ..Hints::default() }, &mapping);
         for item in records.into_iter().filter_map(|record| record.into_item(&mapping).ok()) {

@@ -7,8 +7,8 @@ use tidings_match::rule::{Lists, parse};
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     let (text, body) = input.split_once('\n').unwrap_or((input, input));
-    let (mut lists, language) =
-        (Lists::default(), ["en", "none", "fr", "ru", "tr", "ar", "el"][input.len() % 7].parse().unwrap());
+    let language = ["en", "none", "fr", "ru", "tr", "ar", "el"][input.len() % 7].parse().unwrap();
+    let mut lists = Lists::default();
     lists.set("l", body.split(',').map(String::from).collect());
     let rule = match parse(text, language, &lists) {
         Ok(rule) => rule,
