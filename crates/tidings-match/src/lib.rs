@@ -1,4 +1,10 @@
-//! Matches each incoming item against many stored Boolean rules.
+#![doc = include_str!("../README.md")]
+
+mod error;
+mod rule_set;
+
+pub use error::Error;
+pub use rule_set::RuleSet;
 
 // These modules are public for the other Tidings crates. Any release may change them.
 #[doc(hidden)]

@@ -59,6 +59,11 @@ impl ReindexSchedule {
         }
     }
 
+    /// Returns whether an early reindexing is still to come.
+    pub fn is_warming_up(&self) -> bool {
+        EARLY_REINDEXINGS.iter().any(|due| self.items_since_change < *due)
+    }
+
     pub fn record_item(&mut self) -> Reindex {
         self.items += 1;
         self.items_since_change += 1;

@@ -1,7 +1,5 @@
 //! The terms of one item, with their zones and positions.
 
-use std::cell::RefCell;
-
 use super::lexicon::{Lexicon, Term, TermId};
 use super::program::{Instruction, Zones};
 use super::token_cache::{TokenCache, TokenTerms};
@@ -13,10 +11,6 @@ use crate::text::fold::fold_value;
 const NONE: u32 = u32::MAX;
 /// The signature is small enough for the L1 cache, and large enough to give few false positives.
 const SIGNATURE_BYTES: usize = 1 << 15;
-
-thread_local! {
-    static ITEM_TERMS: RefCell<ItemTerms> = RefCell::default();
-}
 
 /// One word of the title or body.
 #[derive(Clone, Copy)]
@@ -74,13 +68,11 @@ fn unspaced_trigraphs(passage: &Passage) -> impl Iterator<Item = Trigraph> {
 }
 
 impl ItemTerms {
-    pub fn with<T>(document: &Document, lexicon: &Lexicon, work: impl FnOnce(&mut Self) -> T) -> T {
-        ITEM_TERMS.with_borrow_mut(|item_terms| {
-            item_terms.clear(lexicon.len());
-            item_terms.token_cache.prepare(lexicon);
-            item_terms.add_document(document, lexicon);
-            work(item_terms)
-        })
+    /// Replaces the contents with the terms of `document`.
+    pub(super) fn load(&mut self, document: &Document, lexicon: &Lexicon) {
+        self.clear(lexicon.len());
+        self.token_cache.prepare(lexicon);
+        self.add_document(document, lexicon);
     }
 
     fn clear(&mut self, lexicon_len: usize) {

@@ -20,6 +20,7 @@ mod trigraph;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -64,6 +65,16 @@ const REINDEX_STEP: usize = 128;
 /// Reads values only to bring them into the CPU cache. A loop that does nothing else keeps many loads in flight.
 pub fn touch(values: impl Iterator<Item = usize>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
+}
+
+/// Working memory for matching, including a cache of tokens.
+///
+/// Any matcher can use it, but each change of matcher empties the cache.
+#[derive(Default)]
+pub(crate) struct Scratch(ItemTerms);
+
+thread_local! {
+    static SCRATCH: RefCell<Scratch> = RefCell::default();
 }
 
 /// The result of matching one item.
@@ -176,35 +187,47 @@ impl Matcher {
         self.entries.reindex(REINDEX_STEP, &costs);
     }
 
+    /// Returns whether the matcher is still counting terms for new rules, or is reindexing. If not, observing a
+    /// sample of the items is enough.
+    pub(crate) fn is_adapting(&self) -> bool {
+        self.schedule.is_warming_up()
+            || self.rules.is_reindexing()
+            || self.entries.is_reindexing()
+            || !self.patterns_to_reindex.is_empty()
+    }
+
+    /// Matches an item, using this thread's working memory.
     pub fn matches(&self, document: &Document) -> Matches {
+        SCRATCH.with_borrow_mut(|scratch| self.matches_with(document, scratch))
+    }
+
+    pub(crate) fn matches_with(&self, document: &Document, Scratch(item_terms): &mut Scratch) -> Matches {
         if self.rules.len() == 0 {
             return Matches::default();
         }
-        ItemTerms::with(document, &self.lexicon, |item_terms| {
-            if self.entries.len() > 0 {
-                let (entries, _) = self.entries.matches(item_terms, |_, entry| entry.matches(item_terms, document));
-                for entry in entries {
-                    item_terms.add(self.entry_lists[entry.index()], program::Zones::OTHER);
+        item_terms.load(document, &self.lexicon);
+        if self.entries.len() > 0 {
+            let (entries, _) = self.entries.matches(item_terms, |_, entry| entry.matches(item_terms, document));
+            for entry in entries {
+                item_terms.add(self.entry_lists[entry.index()], program::Zones::OTHER);
+            }
+        }
+        let mut undecided = Vec::new();
+        let (slots, candidates) = self.rules.matches(item_terms, |slot, rule| {
+            if rule.is_small() {
+                return rule.matches(item_terms, document);
+            }
+            match document.evaluate(|| rule.matches(item_terms, document)) {
+                Ok(is_match) => is_match,
+                Err(cause) => {
+                    undecided.push((slot, cause));
+                    false
                 }
             }
-            let mut undecided = Vec::new();
-            let (slots, candidates) = self.rules.matches(item_terms, |slot, rule| {
-                if rule.is_small() {
-                    return rule.matches(item_terms, document);
-                }
-                match document.evaluate(|| rule.matches(item_terms, document)) {
-                    Ok(is_match) => is_match,
-                    Err(cause) => {
-                        undecided.push((slot, cause));
-                        false
-                    }
-                }
-            });
-            let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
-            let sighting =
-                Sighting { term_ids: item_terms.term_ids().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
-            Matches { slots, undecided, candidates, sighting }
-        })
+        });
+        let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
+        let sighting = Sighting { term_ids: item_terms.term_ids().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
+        Matches { slots, undecided, candidates, sighting }
     }
 
     /// Returns the keys that the current frequencies give the rule in `slot`. Returns `None` if the slot is empty, or

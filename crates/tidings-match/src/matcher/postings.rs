@@ -188,6 +188,10 @@ impl RuleIndex {
         Some(program)
     }
 
+    pub fn is_reindexing(&self) -> bool {
+        self.reindexing.is_some()
+    }
+
     pub fn start_reindexing(&mut self) {
         if self.reindexing.is_none() {
             self.reindexing = Some((0, Postings::default()));

@@ -37,6 +37,7 @@ pub mod arbitrary;
 mod tests;
 
 use std::sync::Arc;
+use std::thread;
 
 pub use edit::literal;
 pub use error::Error;
@@ -49,7 +50,7 @@ pub use regex::Regex;
 pub use requirement::Need;
 pub use soft::{Soft, relative_weights};
 
-use self::error::ParseError;
+use self::error::{Cause, ParseError};
 use crate::item::Field;
 use crate::text::{Language, Word};
 
@@ -161,6 +162,28 @@ impl Clause {
     }
 }
 
+/// Parses a rule. The deepest rules need a stack of [`STACK`] bytes.
 pub fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Error> {
-    parse::parse(text, language, lists).map_err(|ParseError(at, cause)| Error::new(text, at, cause.to_string()))
+    parse::parse(text, language, lists, MAX_DEPTH)
+        .map_err(|ParseError(at, cause)| Error::new(text, at, cause.to_string()))
+}
+
+/// Like [`parse()`], for a caller whose stack may be small. A deeply nested rule is parsed on a temporary thread.
+///
+/// The outer error means that the thread could not be started.
+pub(crate) fn parse_on_small_stack(
+    text: &str,
+    language: Language,
+    lists: &Lists,
+) -> std::io::Result<Result<Clause, Error>> {
+    const MAX_INLINE_DEPTH: usize = 16;
+    match parse::parse(text, language, lists, MAX_INLINE_DEPTH) {
+        Ok(clause) => Ok(Ok(clause)),
+        Err(ParseError(_, Cause::TooDeep)) => thread::scope(|scope| {
+            let parser =
+                thread::Builder::new().stack_size(STACK).spawn_scoped(scope, || parse(text, language, lists))?;
+            Ok(parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        }),
+        Err(ParseError(at, cause)) => Ok(Err(Error::new(text, at, cause.to_string()))),
+    }
 }

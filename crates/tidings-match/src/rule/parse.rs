@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::error::{Cause, ParseError, error_at};
 use super::lex::{Lexeme, LexemeKind, lex};
 use super::phrase::{self, MatchMode};
-use super::{Clause, Form, Lists, MAX_BYTES, MAX_DEPTH, Range, Regex, Span, SpanQuery, Test, regex};
+use super::{Clause, Form, Lists, MAX_BYTES, Range, Regex, Span, SpanQuery, Test, regex};
 use crate::item::{Field, Role};
 use crate::text::fold::{fold_value, normalize};
 use crate::text::{Language, shorten, suggestion};
@@ -13,12 +13,12 @@ use crate::text::{Language, shorten, suggestion};
 /// The maximum length of a chain of NEARs. Each one multiplies the number of spans that the evaluator tracks.
 pub(super) const MAX_NEARS: usize = 8;
 
-pub(super) fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, ParseError> {
+pub(super) fn parse(text: &str, language: Language, lists: &Lists, max_depth: usize) -> Result<Clause, ParseError> {
     if text.len() > MAX_BYTES {
         return error_at(0, Cause::TooLong);
     }
     let mut parser =
-        Parser { text, lexemes: lex(text)?, at: 0, depth: 0, field: None, language, lists, regex_bytes: 0 };
+        Parser { text, lexemes: lex(text)?, at: 0, depth: 0, max_depth, field: None, language, lists, regex_bytes: 0 };
     if parser.peek() == LexemeKind::End {
         return error_at(0, Cause::Empty);
     }
@@ -34,6 +34,7 @@ struct Parser<'a> {
     lexemes: Vec<Lexeme<'a>>,
     at: usize,
     depth: usize,
+    max_depth: usize,
     /// The field of the enclosing `name:` prefix.
     field: Option<Field>,
     language: Language,
@@ -101,7 +102,7 @@ impl<'a> Parser<'a> {
     }
 
     fn nested<T>(&mut self, inner: impl FnOnce(&mut Self) -> Result<T, ParseError>) -> Result<T, ParseError> {
-        if self.depth == MAX_DEPTH {
+        if self.depth == self.max_depth {
             return error_at(self.here(), Cause::TooDeep);
         }
         self.depth += 1;
