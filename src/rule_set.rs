@@ -1,18 +1,13 @@
-//! The matcher, for other programs to embed.
+//! The released library interface, as a wrapper around [`tidings_match::RuleSet`].
 
 use std::fmt;
 
-use jiff::Timestamp;
-use tidings_match::item::Item;
-use tidings_match::matcher::Prefilter;
+use crate::profile::check_id;
 
-use crate::engine::{Arrival, Engine, History, Kind};
-use crate::profile::Profile;
-
-/// Many rules, matched against one item at a time, as the daemon matches them. It does no I/O.
+/// A set of rules that is matched against one item at a time, with the daemon's matcher. It does no I/O.
 ///
-/// Rules and items are written as the manual's `rules.md` and `items.md` describe. Rules nested near the
-/// limit of 200 deep need a thread with 8 MB of stack.
+/// The manual's `rules.md` and `items.md` describe rules and items. New programs should use the crate
+/// `tidings-match`, which has far fewer dependencies and can match on many threads at once.
 ///
 /// ```
 /// let mut rules = tidings::RuleSet::new("en")?;
@@ -27,9 +22,13 @@ use crate::profile::Profile;
 /// assert!(rules.insert("broken", "(oil OR gas").unwrap_err().to_string().contains("never closed"));
 /// # Ok::<(), tidings::Error>(())
 /// ```
-pub struct RuleSet(Engine);
+pub struct RuleSet {
+    rules: tidings_match::RuleSet,
+    /// Owns the ids that the last call to [`Self::matches`] returned by reference.
+    matched: Vec<String>,
+}
 
-/// Why a language, a rule or an item was refused, in words for whoever wrote it.
+/// An invalid language, id, rule or item, or a rule that exceeded its budget. The message says which.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
@@ -39,44 +38,34 @@ fn error(cause: impl fmt::Display) -> Error {
 }
 
 impl RuleSet {
-    /// Words are stemmed in `language`, such as `"en"`; `"none"` turns stemming off.
+    /// Creates an empty set that stems words in `language`, such as `"en"`. `"none"` turns stemming off.
     pub fn new(language: &str) -> Result<Self, Error> {
-        Ok(Self(Engine::new(language.parse().map_err(error)?, Prefilter::default(), None)))
+        Ok(Self { rules: tidings_match::RuleSet::new(language).map_err(error)?, matched: Vec::new() })
     }
 
-    /// Adds a rule, or replaces the one with this id. After an error the set is as it was.
+    /// Adds a rule, or replaces the one with this id. After an error the set is unchanged.
     pub fn insert(&mut self, id: &str, rule: &str) -> Result<(), Error> {
-        let profile = Profile { id: id.into(), rule: Some(rule.into()), ..Profile::default() };
-        let compiled = self.0.compile(&profile, &[], true).map_err(error)?;
-        self.0.install(compiled, History::default());
-        Ok(())
+        check_id(id).map_err(error)?;
+        self.rules.insert(id, rule).map_err(error)
     }
 
-    /// Does nothing if there is no such rule.
+    /// Removes the rule with this id, if there is one.
     pub fn remove(&mut self, id: &str) {
-        self.0.remove(id);
+        self.rules.remove(id);
     }
 
-    /// The ids of the rules that a JSON object satisfies, in order of id. `now` in a rule is the present.
+    /// Returns the ids of the rules that a JSON object satisfies, in ascending order. `now` in a rule is the time of
+    /// the call.
     ///
-    /// It counts the item's words, so that rules stay filed under their rarest. That never changes an answer.
     /// If a rule exceeds its budget for this item, the error names that rule.
     pub fn matches(&mut self, item: &serde_json::Value) -> Result<Vec<&str>, Error> {
-        let item = Item::try_from(item.clone()).map_err(error)?;
-        let batch = self.0.decide(vec![Arrival { item, time: Timestamp::now(), kind: Kind::New }]);
-        self.0.absorb(batch.growth);
-        if let Some((slot, why)) = batch.items.iter().flat_map(|item| &item.undecided).next() {
-            return Err(Error(format!("the rule `{}` could not decide this item: {why}", self.0.id_of(*slot))));
-        }
-        let mut ids: Vec<_> =
-            batch.items.iter().flat_map(|item| &item.hits).map(|hit| self.0.id_of(hit.slot)).collect();
-        ids.sort_unstable();
-        Ok(ids)
+        self.matched = self.rules.matches(item).map_err(error)?;
+        Ok(self.matched.iter().map(String::as_str).collect())
     }
 }
 
 impl fmt::Debug for RuleSet {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.debug_struct("RuleSet").field("rules", &self.0.profile_count()).finish()
+        out.debug_struct("RuleSet").field("rules", &self.rules.len()).finish()
     }
 }
