@@ -16,7 +16,8 @@ const UNLIMITED: i64 = i64::MIN / 2;
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Undecided {
     #[error(
-        "the rule needs more work than is allowed for one item; use fewer or narrower wildcards, NEARs or regular expressions"
+        "the rule needs more work than is allowed for one item; use fewer or narrower wildcards, \
+         NEARs or regular expressions"
     )]
     OverBudget,
     #[error(transparent)]

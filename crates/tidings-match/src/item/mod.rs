@@ -187,7 +187,8 @@ impl Item {
     pub fn date_warning(&self) -> Option<String> {
         let date = shorten(&self.role(Role::Published).filter(|value| timestamp(value).is_none())?.to_string(), 60);
         Some(format!(
-            "item {}: the date {date} is unreadable or ambiguous, so no date range will match it; write it as 2026-03-02",
+            "item {}: the date {date} is unreadable or ambiguous, so no date range will match it; \
+             write it as 2026-03-02",
             self.id.replace(char::is_control, " ")
         ))
     }

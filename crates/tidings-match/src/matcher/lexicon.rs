@@ -259,8 +259,8 @@ impl Lexicon {
         }
     }
 
-    /// Returns the distinct term ids of one token of `text`. The result may be cached for as long as [`Self::generation`]
-    /// is unchanged and [`Self::is_current`] accepts the stamp.
+    /// Returns the distinct term ids of one token of `text`. The result may be cached for as long as
+    /// [`Self::generation`] is unchanged and [`Self::is_current`] accepts the stamp.
     pub fn term_ids_of(&self, token: &Token, text: &str) -> (SmallVec<[TermId; 4]>, Stamp) {
         let mut term_ids = SmallVec::new();
         let mut bins = SmallVec::<[u16; 4]>::new();

@@ -14,7 +14,10 @@ proptest! {
     /// There are few slots, so that rules replace each other and leave stale postings and reused term ids behind.
     #[test]
     fn both_prefilters_give_exactly_the_plain_evaluators_answers(
-        changes in prop::collection::vec((0..12_u32, prop::option::weighted(0.85, rules()), select(&["en", "none", "fr", "ru"][..])), 1..30),
+        changes in prop::collection::vec(
+            (0..12_u32, prop::option::weighted(0.85, rules()), select(&["en", "none", "fr", "ru"][..])),
+            1..30,
+        ),
         documents in documents(),
     ) {
         for prefilter in [Prefilter::Words, Prefilter::Trigraphs] {
@@ -32,8 +35,10 @@ proptest! {
                     }
                 }
                 for document in &documents {
-                    let expected: Vec<_> = plain.iter().filter(|(_, rule)| rule.matches(document)).map(|(slot, _)| *slot).collect();
-                    prop_assert_eq!(matcher.matches(document).slots, expected, "{:?} on {}", prefilter, document.item.to_json());
+                    let expected: Vec<_> =
+                        plain.iter().filter(|(_, rule)| rule.matches(document)).map(|(slot, _)| *slot).collect();
+                    let slots = matcher.matches(document).slots;
+                    prop_assert_eq!(slots, expected, "{:?} on {}", prefilter, document.item.to_json());
                     matcher.observe(&matcher.matches(document).sighting);
                 }
             }

@@ -128,8 +128,8 @@ pub fn documents() -> impl Strategy<Value = Vec<Document>> {
     let source = select(&["wire", "Wire", "wire-test", "the  blog", ""][..]);
     let item = (text(), text(), text(), source, 0..5_i64).prop_map(|(title, body, kind, source, n)| {
         let tags = if n % 2 == 0 { json!(["Energy", "x"]) } else { json!(null) };
-        json!({"id": format!("i{n}"), "title": title, "body": body, "e": [{"kind": kind}], "source": source, "n": n, "tags": tags,
-            "published": -86_400 * n})
+        json!({"id": format!("i{n}"), "title": title, "body": body, "e": [{"kind": kind}], "source": source,
+            "n": n, "tags": tags, "published": -86_400 * n})
     });
     prop::collection::vec(item, 1..20).prop_map(|items| items.into_iter().map(document).collect())
 }

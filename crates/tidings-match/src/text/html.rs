@@ -7,11 +7,11 @@ use html5gum::emitters::callback::{CallbackEmitter, CallbackEvent};
 use html5gum::{Span, Tokenizer};
 
 /// Inline elements, whose tags may occur in the middle of a word.
-const INLINE: &str = "a abbr b bdi bdo big cite code data del dfn em font i ins kbd mark nobr q ruby s samp small span strike \
-    strong sub time tt u var wbr";
-const BLOCK: &str = "address article aside audio blockquote body button caption center dd details div dl dt fieldset figcaption \
-    figure footer form h1 h2 h3 h4 h5 h6 head header html label li main nav ol option p picture pre section select summary sup \
-    svg table tbody td textarea tfoot th thead tr ul video";
+const INLINE: &str = "a abbr b bdi bdo big cite code data del dfn em font i ins kbd mark nobr q ruby s samp small span \
+    strike strong sub time tt u var wbr";
+const BLOCK: &str = "address article aside audio blockquote body button caption center dd details div dl dt fieldset \
+    figcaption figure footer form h1 h2 h3 h4 h5 h6 head header html label li main nav ol option p picture pre section \
+    select summary sup svg table tbody td textarea tfoot th thead tr ul video";
 const NEVER_RENDERED: &str = "script style template title noscript iframe rt rp";
 /// Elements that `hidden` or `display: none` can hide. Their end tags are mandatory, so hiding one cannot hide the rest
 /// of the page.

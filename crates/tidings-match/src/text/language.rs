@@ -21,8 +21,8 @@ pub struct Language(Option<Algorithm>);
 pub type Stems = SmallVec<[Word; 1]>;
 
 /// Languages for which Snowball has no stemmer. Their words are compared whole.
-const UNSTEMMED: &str = "none zh chinese ja japanese ko korean th thai vi vietnamese he hebrew lo lao km khmer my burmese \
-    af am az be bg bn bs cy gl gu is ka kk kn lv mk ml mn mr ms mt pa si sk sl so sq sw te tl ur uz";
+const UNSTEMMED: &str = "none zh chinese ja japanese ko korean th thai vi vietnamese he hebrew lo lao km khmer my \
+    burmese af am az be bg bn bs cy gl gu is ka kk kn lv mk ml mn mr ms mt pa si sk sl so sq sw te tl ur uz";
 /// Longer words, in bytes, are not stemmed. They are not natural language, and stemming time grows with length.
 const MAX_STEMMED_BYTES: usize = 96;
 
