@@ -1,3 +1,5 @@
+//! Shared test helpers: temporary folders, daemon processes and HTTP calls.
+
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -22,7 +24,7 @@ pub static HTTP: LazyLock<Client> = LazyLock::new(|| {
         .unwrap()
 });
 
-/// Polls until `attempt` gives something. The deadline only keeps a failure from hanging.
+/// Polls until `attempt` returns a value. The deadline only keeps a failing test from hanging.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + Duration::from_secs(90);
@@ -40,7 +42,7 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, || holds().then_some(()));
 }
 
-/// The path that one of the scripts in `tests/` prints.
+/// Runs one of the `tests/find-*` scripts, and returns the path that it prints.
 pub fn found_by(script: &str) -> String {
     let found =
         Command::new(format!("{}/tests/{script}", env!("CARGO_MANIFEST_DIR"))).stderr(Stdio::inherit()).output();
@@ -71,12 +73,12 @@ impl Folder {
         fs::read_to_string(self.path(name)).unwrap_or_default()
     }
 
-    /// Runs statements on the database, behind the daemon's back.
+    /// Runs SQL directly on the database, bypassing the daemon.
     pub fn sql(&self, statements: &str) {
         rusqlite::Connection::open(self.path("data/tidings.db")).unwrap().execute_batch(statements).unwrap();
     }
 
-    /// Runs a command here, and gives its exit code, its output and its complaints.
+    /// Runs `tidings` in this folder, and returns its exit code, standard output and standard error.
     pub fn run(&self, arguments: &[&str], input: &str) -> (i32, String, String) {
         let mut command = tidings(self.0.path());
         let mut child = command
@@ -105,7 +107,7 @@ pub fn tidings(folder: &Path) -> Command {
     command
 }
 
-/// Killed when dropped, so that a failed test leaves nothing running.
+/// A child process that is killed when dropped, so that a failed test leaves nothing running.
 pub struct Process(pub Child);
 
 impl Drop for Process {
@@ -115,7 +117,7 @@ impl Drop for Process {
     }
 }
 
-/// A failed test shows the end of each daemon's log.
+/// Prints the end of the daemon's log if the test is failing.
 impl Drop for Daemon<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
@@ -129,12 +131,12 @@ pub struct Daemon<'a> {
     process: Process,
     folder: &'a Folder,
     pub url: String,
-    /// Sent with every request.
+    /// The API token that is sent with every request.
     pub token: Option<String>,
 }
 
 impl<'a> Daemon<'a> {
-    /// `settings` are variables, without their `TIDINGS_`.
+    /// Starts a daemon and waits until it is ready. `settings` are environment variables without the `TIDINGS_` prefix.
     pub fn start(folder: &'a Folder, settings: &[(&str, &str)]) -> Self {
         let daemon = Self::spawn(folder, settings);
         until("ready", || daemon.is_ready());
@@ -145,12 +147,23 @@ impl<'a> Daemon<'a> {
         Self::spawn_with(folder, settings, &[])
     }
 
-    /// `variables` are set as they are.
+    /// `variables` are further environment variables, which get no prefix.
     pub fn spawn_with(folder: &'a Folder, settings: &[(&str, &str)], variables: &[(&str, &str)]) -> Self {
+        Self::spawn_with_arguments(folder, &[], settings, variables)
+    }
+
+    /// Starts `tidings serve` with these arguments. Returns once the daemon listens, which may be before it is ready.
+    pub fn spawn_with_arguments(
+        folder: &'a Folder,
+        arguments: &[&str],
+        settings: &[(&str, &str)],
+        variables: &[(&str, &str)],
+    ) -> Self {
         let mut command = tidings(&folder.path(""));
         command.envs(variables.iter().copied());
         command
             .arg("serve")
+            .args(arguments)
             .env("TIDINGS_LISTEN", "127.0.0.1:0")
             .envs(settings.iter().map(|(name, value)| (format!("TIDINGS_{name}"), value)));
         let mut process = Process(command.stderr(fs::File::create(folder.path("log")).unwrap()).spawn().unwrap());
@@ -190,7 +203,7 @@ impl<'a> Daemon<'a> {
         self.request("GET", "/readyz").send().is_ok_and(|answer| answer.status() == 200)
     }
 
-    /// The sample of a metric, named without its `tidings_`.
+    /// Returns the value of a metric. `name` is without the `tidings_` prefix.
     #[track_caller]
     pub fn metric(&self, name: &str) -> f64 {
         let (text, start) = (self.text("/metrics"), format!("tidings_{name} "));
@@ -199,7 +212,7 @@ impl<'a> Daemon<'a> {
             .unwrap_or_else(|| panic!("{name}: {text}"))
     }
 
-    /// Every alert, oldest first.
+    /// Returns every alert, oldest first.
     pub fn alerts(&self) -> Vec<Value> {
         let (mut alerts, mut page) = (Vec::new(), serde_json::json!({"more": true, "next": "0"}));
         while page["more"] == true {
@@ -244,7 +257,7 @@ impl<'a> Daemon<'a> {
         self.ok("GET", path, Value::Null)
     }
 
-    /// The profiles that these items alert.
+    /// Sends items, and returns the profile id of each alert that they raise.
     #[track_caller]
     pub fn alerted(&self, items: Value) -> Vec<String> {
         column(&self.ok("POST", "/v1/items", items)["alerts"], "profile")
@@ -256,7 +269,7 @@ impl<'a> Daemon<'a> {
     }
 }
 
-/// Every error must be a problem document.
+/// Sends a request, and returns its status and JSON body. Asserts that an error is `application/problem+json`.
 pub fn answer(request: RequestBuilder) -> (u16, Value) {
     let response = request.send().unwrap();
     let status = response.status().as_u16();

@@ -1,4 +1,4 @@
-//! The binary from outside: real processes, a real nats-server and real sockets, all on loopback.
+//! End-to-end tests of the binary, with real processes, a real nats-server and real sockets, all on loopback.
 
 mod accounts;
 mod api;
@@ -6,6 +6,7 @@ mod archive;
 mod browser;
 mod cluster;
 mod commands;
+mod docs;
 mod errors;
 mod faults;
 mod feeds;
