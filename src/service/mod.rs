@@ -1,0 +1,12 @@
+//! The daemon's services. Each is a type that owns its state and is given only what it uses.
+//!
+//! `crate::daemon` creates the services and runs their tasks. `docs/architecture.md` lists them in dependency order.
+
+pub mod addresses;
+mod error;
+pub mod links;
+pub mod outages;
+mod publish_cursor;
+pub mod signals;
+
+pub use error::RequestError;
