@@ -5,8 +5,10 @@
 pub mod addresses;
 mod error;
 pub mod links;
+pub mod metrics;
 pub mod outages;
 mod publish_cursor;
 pub mod signals;
+mod workers;
 
 pub use error::RequestError;
