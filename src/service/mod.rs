@@ -10,5 +10,6 @@ pub mod outages;
 mod publish_cursor;
 pub mod signals;
 mod workers;
+pub mod writer;
 
 pub use error::RequestError;

@@ -1,0 +1,61 @@
+//! Finding stored items, and giving items their embeddings.
+
+use anyhow::Result;
+use tidings_match::item::Item;
+use tidings_match::text::shorten;
+
+use crate::engine::{Engine, embed_items};
+use crate::service::RequestError;
+use crate::store::{Store, StoredItem};
+
+/// Gives each item its embedding, if the engine has a model. An embedding is computed once and then stored.
+/// Each item comes with its number, which is 0 for an item that is not stored.
+pub fn load_embeddings<'a>(
+    store: &Store,
+    engine: &Engine,
+    items: impl IntoIterator<Item = (u64, &'a mut Item)>,
+) -> Result<()> {
+    let Some(embedder) = engine.embedder() else { return Ok(()) };
+    let mut missing = Vec::new();
+    for (number, item) in items {
+        item.meaning = store.meaning(number, &embedder.name)?;
+        if item.meaning.is_none() {
+            missing.push((number, item));
+        }
+    }
+    embed_items(embedder, missing.iter_mut().map(|(_, item)| &mut **item).collect::<Vec<_>>());
+    store.transaction(|| {
+        for (number, item) in &missing {
+            if let Some(embedding) = &item.meaning
+                && *number > 0
+            {
+                store.save_meaning(*number, &embedder.name, embedding)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+/// Returns the stored item with this id. `source` is needed only if several items share the id.
+pub fn find_item(store: &Store, engine: &Engine, id: &str, source: Option<&str>) -> Result<StoredItem, RequestError> {
+    let mut found = store.items_named(id, source.map(str::trim))?;
+    let id = shorten(id, 100);
+    if found.len() > 1 {
+        let quoted = |stored: &StoredItem| format!("{:?}", shorten(&stored.item.source().unwrap_or_default(), 40));
+        let sources = found.iter().map(quoted).collect::<Vec<_>>().join(" or ");
+        return Err(RequestError::Invalid(format!(
+            "several items have the id `{id}`; give the `source` too: {sources}"
+        )));
+    }
+    load_embeddings(store, engine, found.iter_mut().map(|stored| (stored.seq, &mut stored.item)))?;
+    found.pop().ok_or_else(|| {
+        let from = source.map(|source| format!(" from the source `{}`", shorten(source, 100))).unwrap_or_default();
+        RequestError::UnknownItem(format!("there is no item `{id}`{from}"))
+    })
+}
+
+/// Returns the number under which an item with this id and `item`'s source is stored, or 0.
+pub fn stored_number(store: &Store, id: &str, item: &Item) -> Result<u64> {
+    let found = store.items_named(id, Some(&item.source().unwrap_or_default()))?;
+    Ok(found.first().map_or(0, |stored| stored.seq))
+}

@@ -1,0 +1,6 @@
+//! The parts of the writer thread.
+
+mod active;
+mod items;
+mod load;
+mod regex_budget;
