@@ -3,4 +3,7 @@
 mod active;
 mod items;
 mod load;
+mod outbox;
 mod regex_budget;
+mod router;
+mod trainer;

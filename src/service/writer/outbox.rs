@@ -1,0 +1,206 @@
+//! Turning matches into stored alerts: grouping their items into stories and threads, and queueing them for delivery.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use tidings_learn::cluster::threads::{Gist, THREAD_LIFE, THREADS, Threads};
+use tidings_learn::stats::{Bag, STORIES, STORY_LIFE, Sketch, Stories};
+use tidings_learn::topic::Reading;
+use tidings_match::item::Document;
+use tidings_match::panics::contain;
+
+use super::active::ActiveProfiles;
+use super::router::Router;
+use crate::alert::Alert;
+use crate::engine::Audience;
+use crate::service::metrics::Metrics;
+use crate::service::signals::Signals;
+use crate::store::{NewAlert, Notice, Pending, Store, StoredProfile};
+
+/// What an item is compared by. An item with too little text lacks either part.
+#[derive(Default)]
+pub struct Fingerprint {
+    /// Finds near-duplicates, which form a story.
+    pub signature: Option<Sketch>,
+    /// Finds reports on the same event, which form a thread.
+    pub vector: Option<Gist>,
+}
+
+/// An item that has been assigned to a story and a thread.
+#[derive(Clone, Copy)]
+pub struct GroupedItem {
+    item: u64,
+    story: u64,
+    time: Timestamp,
+}
+
+/// Stores alerts. It remembers the recent items that raised one, to group new items with them.
+pub struct Outbox {
+    stories: Stories,
+    threads: Threads,
+    signals: Signals,
+    metrics: Arc<Metrics>,
+}
+
+fn term_vector(active: &ActiveProfiles, document: &Document) -> Option<Gist> {
+    let corpus = active.engine().corpus(active.language())?;
+    Some(Gist::of(&Bag::of(document, active.language()), &corpus.vocabulary))
+}
+
+impl Outbox {
+    pub fn new(signals: Signals, metrics: Arc<Metrics>) -> Self {
+        Self { stories: Stories::default(), threads: Threads::default(), signals, metrics }
+    }
+
+    /// Rebuilds the recent stories and threads from the store.
+    pub fn load(&mut self, store: &Store, active: &ActiveProfiles) -> Result<()> {
+        self.stories = Stories::default();
+        self.threads = Threads::default();
+        let first_copies = store.first_copies(Timestamp::now() - STORY_LIFE.max(THREAD_LIFE), STORIES)?;
+        for (age, number) in first_copies.into_iter().rev().enumerate().rev() {
+            let Some(stored) = store.item(number)? else { continue };
+            let time = stored.arrived;
+            let fingerprint = stored.analyse(|document| Fingerprint {
+                signature: Sketch::of(document),
+                vector: if age < THREADS { term_vector(active, document) } else { None },
+            });
+            let Fingerprint { signature, vector } = fingerprint.unwrap_or_default();
+            if let Some(signature) = signature {
+                self.stories.add(number, time, signature);
+            }
+            if let Some(vector) = vector {
+                self.threads.restore(store.thread_of(number)?, time, &vector);
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs `work` in one transaction, then wakes the services that have something to send. Returns what `work`
+    /// returned and the JSON of each new alert. A panic in `work` becomes an error, and changes nothing.
+    pub fn transaction<T>(
+        &mut self,
+        store: &Store,
+        active: &ActiveProfiles,
+        work: impl FnOnce(&mut AlertBatch) -> Result<T>,
+    ) -> Result<(T, Vec<String>)> {
+        let mut batch = AlertBatch { store, active, outbox: self, router: Router::default(), alerts: Vec::new() };
+        let outcome = store.transaction(|| contain(|| work(&mut batch))?);
+        let AlertBatch { router, alerts, .. } = batch;
+        if outcome.is_err() {
+            self.stories.forget_after(active.engine().seen());
+            self.threads.forget_after(active.engine().seen());
+        }
+        let outcome = outcome?;
+        if active.shard().is_desk() {
+            self.metrics.alerts.inc_by(alerts.len() as u64);
+        }
+        if !alerts.is_empty() {
+            self.signals.alerts.notify();
+        }
+        if router.queued_delivery {
+            self.signals.deliveries.notify();
+        }
+        if router.queued_notification {
+            self.signals.notifications.notify();
+        }
+        Ok((outcome, alerts))
+    }
+
+    /// Raises the best of the matches held for a scheduled profile. Returns the JSON of the alerts, best first.
+    pub fn release_held(
+        &mut self,
+        store: &Store,
+        active: &ActiveProfiles,
+        stored: &StoredProfile,
+    ) -> Result<Vec<String>> {
+        let best = stored.profile.best.map_or(usize::MAX, |best| best as usize);
+        let ((), alerts) = self.transaction(store, active, |batch| {
+            for held in store.release(&stored.profile.id)?.into_iter().take(best) {
+                batch.raise_for_stored_item(held, Timestamp::now(), stored.audience())?;
+            }
+            Ok(())
+        })?;
+        Ok(alerts)
+    }
+}
+
+/// The alerts of one open transaction.
+pub struct AlertBatch<'a> {
+    store: &'a Store,
+    active: &'a ActiveProfiles,
+    outbox: &'a mut Outbox,
+    router: Router,
+    /// The JSON of each alert stored so far.
+    alerts: Vec<String>,
+}
+
+impl AlertBatch<'_> {
+    /// Assigns an item to a story and a thread. An item that has raised an alert before keeps its story.
+    pub fn group(
+        &mut self,
+        item: u64,
+        time: Timestamp,
+        fingerprint: impl FnOnce() -> Fingerprint,
+    ) -> Result<GroupedItem> {
+        let store = self.store;
+        if item <= self.active.engine().seen() && store.has_alerted(item)? {
+            return Ok(GroupedItem { item, story: store.story_of(item)?, time });
+        }
+        let Fingerprint { signature, vector } = fingerprint();
+        let story = signature.map_or(item, |signature| self.outbox.stories.place(item, time, signature));
+        let thread = if story != item {
+            store.add_copy(item, story)?;
+            store.thread_of(story)?
+        } else {
+            vector.map_or(item, |vector| self.outbox.threads.place(item, time, &vector))
+        };
+        if thread != item {
+            store.add_to_thread(item, thread)?;
+        }
+        Ok(GroupedItem { item, story, time })
+    }
+
+    /// Stores an alert and queues it for its audience. Does nothing if the alert is stored already.
+    pub fn raise(
+        &mut self,
+        GroupedItem { item, story, time }: GroupedItem,
+        (mut alert, mut json): (Alert, String),
+        reading: Option<&Reading>,
+        audience: Audience,
+    ) -> Result<()> {
+        let owner = audience.owner;
+        let first = if story == item { None } else { self.store.first_alert(story, &alert.profile, owner)? };
+        let (original, duplicate_of) = first.unzip();
+        alert.duplicate_of = duplicate_of;
+        if original.is_some() {
+            json = serde_json::to_string(&alert)?;
+        }
+        let new = NewAlert { item, profile: &alert.profile, owner, raised: time, reading, original, json: &json };
+        let Some(number) = self.store.add_alert(&new)? else { return Ok(()) };
+        let notification = Notice { alert: number, item, story, score: alert.score };
+        self.router.route(self.store, &alert.profile, audience, notification)?;
+        self.alerts.push(json);
+        Ok(())
+    }
+
+    /// Groups and raises a match whose item was stored in an earlier transaction.
+    pub fn raise_for_stored_item(&mut self, pending: Pending, time: Timestamp, audience: Audience) -> Result<()> {
+        let Some(stored) = self.store.item(pending.item)? else { return Ok(()) };
+        let active = self.active;
+        let grouped = self.group(pending.item, time, || {
+            let document = Document::new(stored.item, stored.arrived);
+            Fingerprint { signature: Sketch::of(&document), vector: term_vector(active, &document) }
+        })?;
+        let json = serde_json::to_string(&pending.alert)?;
+        self.raise(grouped, (pending.alert, json), pending.reading.as_ref(), audience)
+    }
+
+    /// Stores a match without grouping or routing it. A follower does this, and publishes it for the coordinator.
+    pub fn store_for_coordinator(&mut self, alert: &NewAlert) -> Result<()> {
+        if self.store.add_alert(alert)?.is_some() {
+            self.alerts.push(alert.json.to_owned());
+        }
+        Ok(())
+    }
+}
