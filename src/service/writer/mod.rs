@@ -1,7 +1,9 @@
 //! The parts of the writer thread.
 
 mod active;
+mod ingest;
 mod items;
+mod judgements;
 mod load;
 mod outbox;
 mod regex_budget;
