@@ -2,6 +2,7 @@
 
 mod active;
 mod ingest;
+mod inspect;
 mod items;
 mod judgements;
 mod lists;
@@ -9,5 +10,6 @@ mod load;
 mod outbox;
 mod profiles;
 mod regex_budget;
+mod replica;
 mod router;
 mod trainer;

@@ -1,0 +1,176 @@
+//! Read-only views of active profiles: learned terms, uncertain items, explanations, and copies for trial runs.
+
+use anyhow::Result;
+use foldhash::HashMap;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use tidings_learn::stats::each_term;
+use tidings_learn::topic::Model;
+use tidings_match::item::{Document, Item};
+use tidings_match::text::fold::lower;
+use tidings_match::text::{Language, Word};
+use utoipa::ToSchema;
+
+use super::items::find_item;
+use super::load::{load_examples, load_history, stored_profile};
+use super::profiles::draft;
+use crate::alert::{rounded, snippet, title};
+use crate::engine::{Engine, Explanation, History};
+use crate::profile::Profile;
+use crate::search::query::Watched;
+use crate::service::RequestError;
+use crate::store::{Store, StoredItem, StoredProfile};
+
+/// How many judged items of each verdict are read to find a spelling for each stem.
+const JUDGEMENTS_FOR_SPELLINGS: usize = 100;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct LearnedTerm {
+    /// A word as items spell it, which `pin` and `ban` accept.
+    #[schema(value_type = String)]
+    pub term: Word,
+    #[schema(value_type = String)]
+    pub stem: Word,
+    pub weight: f32,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(as = Doubt)]
+pub struct UncertainItem {
+    pub item: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+    pub score: f32,
+    pub title: String,
+    pub snippet: String,
+}
+
+pub struct Inspection<'a> {
+    pub(super) store: &'a Store,
+    pub(super) engine: &'a Engine,
+}
+
+impl Inspection<'_> {
+    pub fn find_item(&self, id: &str, source: Option<&str>) -> Result<StoredItem, RequestError> {
+        find_item(self.store, self.engine, id, source)
+    }
+
+    pub fn has_alerted(&self, item: &StoredItem, profile: &str) -> Result<bool> {
+        Ok(self.store.reading(item.seq, profile)?.is_some())
+    }
+
+    pub fn explain(&self, profile: &str, item: Item, arrived: Timestamp) -> Result<Explanation, RequestError> {
+        let inactive = || RequestError::Conflict(format!("the profile `{profile}` is not in force; the log says why"));
+        self.engine.explain(profile, &self.engine.document(item, arrived)).ok_or_else(inactive)
+    }
+
+    fn model(&self, stored: &StoredProfile) -> Result<(Language, &Model), RequestError> {
+        let id = &stored.profile.id;
+        let why =
+            if stored.profile.learns() { "is still being trained" } else { "is a rule alone, and learns nothing" };
+        self.engine.model(id).ok_or_else(|| RequestError::Conflict(format!("the profile `{id}` {why}")))
+    }
+
+    /// Returns the terms with the largest weights, whether positive or negative, largest first.
+    pub fn learned_terms(&self, id: &str, limit: usize) -> Result<Vec<LearnedTerm>, RequestError> {
+        let stored = stored_profile(self.store, id)?;
+        let (language, model) = self.model(&stored)?;
+        let weights = &model.weights[..limit.min(model.weights.len())];
+
+        let statement = format!("{} {}", stored.profile.about.unwrap_or_default(), stored.profile.pin.join(" "));
+        let mut items = Vec::from_iter(Item::from_text(&statement));
+        items.extend(stored.examples);
+        items.extend(self.store.judgements(id, None, JUDGEMENTS_FOR_SPELLINGS)?.into_iter().map(|judged| judged.item));
+        // Some terms come from items that nobody has judged.
+        if let Some(corpus) = self.engine.corpus(language) {
+            for number in corpus.latest_with(weights.iter().map(|(stem, _)| stem)) {
+                items.extend(self.store.item(number)?.map(|stored| stored.item));
+            }
+        }
+
+        let spellings = shortest_spellings(weights.iter().map(|(stem, _)| stem), items, language);
+        let term = |(stem, weight): &(Word, f32)| LearnedTerm {
+            term: spellings[stem].clone().unwrap_or_else(|| stem.clone()),
+            stem: stem.clone(),
+            weight: rounded(*weight),
+        };
+        Ok(weights.iter().map(term).collect())
+    }
+
+    /// Returns recent items that were neither delivered nor judged, starting with those the model is least sure of.
+    pub fn uncertain_items(&self, id: &str, limit: usize) -> Result<Vec<UncertainItem>, RequestError> {
+        let profile = stored_profile(self.store, id)?;
+        self.model(&profile)?;
+        let mut found = Vec::new();
+        for (number, probability) in self.engine.least_sure(id) {
+            if found.len() == limit {
+                break;
+            }
+            let was_delivered = self.store.reading(number, id)?.is_some();
+            if was_delivered {
+                continue;
+            }
+            let Some(stored) = self.store.item(number)? else { continue };
+            let judgements = self.store.judgements(id, Some(stored.item.id()), 10)?;
+            let was_judged = judgements.iter().any(|judged| judged.arrival == number);
+            if was_judged || profile.examples.iter().any(|example| example.id() == stored.item.id()) {
+                continue;
+            }
+            let document = Document::new(stored.item, stored.arrived);
+            if self.engine.passes_rule(id, &document).map_err(|why| RequestError::Conflict(why.to_string()))? {
+                found.push(UncertainItem {
+                    item: document.item.id().to_owned(),
+                    source: document.item.source().map(String::from),
+                    score: rounded(probability),
+                    title: title(&document),
+                    snippet: snippet(&document.text[1], 0..0),
+                });
+            }
+        }
+        Ok(found)
+    }
+
+    /// Returns a private copy of a stored profile, which another thread can run over stored items.
+    pub fn trial_of_stored(&self, id: &str) -> Result<Watched, RequestError> {
+        let stored = stored_profile(self.store, id)?;
+        let history = load_history(self.store, self.engine, &stored)?;
+        Ok(self.trial(stored, history)?)
+    }
+
+    /// As [`Self::trial_of_stored`], for an unsaved profile. An edit of a stored profile keeps its judgements.
+    pub fn trial_of_draft(&self, mut profile: Profile, is_edit: bool) -> Result<Watched, RequestError> {
+        let old = self.store.profile(&profile.id)?.filter(|_| is_edit);
+        if old.is_none() {
+            profile.id = "preview".into();
+        }
+        let draft = draft(self.store, self.engine, profile, old.as_ref())?;
+        let history = if old.is_some() { load_history(self.store, self.engine, &draft)? } else { History::default() };
+        Ok(self.trial(draft, history)?)
+    }
+
+    fn trial(&self, stored: StoredProfile, history: History) -> Result<Watched> {
+        let trial = self.engine.trial(load_examples(self.store, self.engine, &stored)?, history);
+        Ok(Watched { profile: stored.profile, owner: stored.owner, trial })
+    }
+}
+
+/// Maps each stem to the shortest word in `items` that has that stem, or to `None` if no word has.
+fn shortest_spellings<'a>(
+    stems: impl Iterator<Item = &'a Word>,
+    items: Vec<Item>,
+    language: Language,
+) -> HashMap<&'a Word, Option<Word>> {
+    let mut spellings: HashMap<_, Option<Word>> = stems.map(|stem| (stem, None)).collect();
+    for item in items {
+        for passage in &Document::new(item, Default::default()).text {
+            each_term(passage, 0..passage.tokens.len(), language, |stem, bytes| {
+                if let Some(shortest) = spellings.get_mut(&stem)
+                    && shortest.as_ref().is_none_or(|word| bytes.len() < word.len())
+                {
+                    *shortest = Some(lower(&passage.text[bytes]));
+                }
+            });
+        }
+    }
+    spellings
+}
