@@ -4,12 +4,14 @@
 
 pub mod addresses;
 pub mod database;
+mod decode;
 mod error;
 pub mod links;
 pub mod metrics;
 pub mod outages;
 mod publish_cursor;
 pub mod signals;
+pub mod stream_progress;
 mod workers;
 pub mod writer;
 
