@@ -3,6 +3,7 @@
 //! `crate::daemon` creates the services and runs their tasks. `docs/architecture.md` lists them in dependency order.
 
 pub mod addresses;
+pub mod cluster;
 pub mod database;
 mod decode;
 mod error;
