@@ -7,6 +7,8 @@ pub mod cluster;
 pub mod database;
 mod decode;
 mod error;
+pub mod feedback;
+pub mod intake;
 pub mod links;
 pub mod metrics;
 pub mod outages;
