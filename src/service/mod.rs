@@ -4,6 +4,7 @@
 
 pub mod addresses;
 pub mod cluster;
+pub mod consumer;
 pub mod database;
 mod decode;
 mod error;
