@@ -14,6 +14,8 @@ pub mod intake;
 pub mod links;
 pub mod metrics;
 pub mod outages;
+pub mod profile_files;
+pub mod profiles;
 mod publish_cursor;
 pub mod publisher;
 pub mod signals;
