@@ -7,6 +7,8 @@ pub mod cluster;
 pub mod consumer;
 pub mod database;
 mod decode;
+pub mod deliverer;
+pub mod destinations;
 mod error;
 pub mod feedback;
 pub mod inspector;
