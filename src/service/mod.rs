@@ -12,6 +12,7 @@ pub mod destinations;
 mod error;
 pub mod feedback;
 pub mod feeds;
+pub mod health;
 pub mod inspector;
 pub mod intake;
 pub mod links;
@@ -27,6 +28,7 @@ pub mod retention;
 pub mod search;
 pub mod signals;
 pub mod stream_progress;
+pub mod watchdogs;
 mod workers;
 pub mod writer;
 
