@@ -19,7 +19,6 @@ mod profile;
 mod rule_set;
 mod schedule;
 mod search;
-#[allow(dead_code, unused_imports, reason = "the daemon switches to the services once they are complete")]
 mod service;
 mod settings;
 mod shard;

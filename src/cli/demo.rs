@@ -56,15 +56,17 @@ impl Options {
         };
         start_log(&settings)?;
         let (failure, failed) = std::sync::mpsc::channel();
-        serve(&settings, |daemon, address| {
+        serve(&settings, |app, address| {
             std::thread::spawn(move || {
-                while daemon.unready().is_some() {
+                while app.health.why_not_ready().is_some() {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 let outcome = self.play(address);
                 let is_over = self.quick || outcome.is_err();
-                _ = failure.send(if daemon.stopping.is_cancelled() { Ok(()) } else { outcome });
-                is_over.then(|| daemon.stopping.cancel());
+                _ = failure.send(if app.stopping.is_cancelled() { Ok(()) } else { outcome });
+                if is_over {
+                    app.stopping.cancel();
+                }
             });
         })?;
         failed.try_recv().unwrap_or(Ok(())).map(|()| Done::Fully)

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use axum::serve::ListenerExt;
 use clap::Args;
 use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
 use super::log::start_log;
@@ -17,14 +17,15 @@ use crate::nats::Nats;
 use crate::net::Guard;
 use crate::settings::Settings;
 use crate::store::Store;
+use crate::web::App;
 
 const SIGXFSZ: i32 = 25;
 
 /// Run the daemon
 ///
-/// It serves the inbox, polls feeds, and takes items over HTTP and, with --nats, from JetStream. SIGTERM finishes the work in hand and
-/// stops; SIGHUP reads the profile files again at once. Flags override TIDINGS_* variables, which
-/// override the settings file.
+/// The daemon serves the inbox, polls feeds, and accepts items over HTTP and, with --nats, from JetStream.
+/// SIGTERM stops it once the work in progress is finished. SIGHUP makes it read the profile files again.
+/// Flags override TIDINGS_* variables, which override the settings file.
 #[derive(Args)]
 pub struct Options {
     #[command(flatten)]
@@ -58,41 +59,23 @@ impl Options {
         let (mut settings, warnings) = self.config.load(flags)?;
         settings.profiles = settings.profiles.or_else(|| Path::new("profiles").is_dir().then(|| "profiles".into()));
         start_log(&settings)?;
-        warnings.iter().for_each(|warning| warn!("{warning}"));
+        for warning in warnings {
+            warn!("{warning}");
+        }
         serve(&settings, |_, _| ())?;
         Ok(Done::Fully)
     }
 }
 
-/// Runs a daemon until it is stopped. `started` is told of it, and of its address, once it listens.
-pub fn serve(settings: &Settings, started: impl FnOnce(Arc<Daemon>, SocketAddr)) -> Result<()> {
+/// Runs a daemon until it is stopped. `started` is called once the daemon listens, with its services and its address.
+pub fn serve(settings: &Settings, started: impl FnOnce(App, SocketAddr)) -> Result<()> {
     let starting = service::starting();
-    settings.check().map_err(misuse)?;
-    if !settings.listen.ip().is_loopback() {
-        // A cluster's accounts may be on NATS alone. Until there is one, it still answers only its own machines.
-        if settings.shard.is_none()
-            && !(settings.data.is_dir() && Store::open_beside(&settings.data)?.has_accounts()?)
-        {
-            return Err(misuse(format!(
-                "cannot listen on {}: with no account, it serves loopback only; add one with `tidings users add NAME --data {}`",
-                settings.listen,
-                settings.data.display()
-            )));
-        }
-        if settings.public_url.is_none() {
-            warn!("set `public_url` to where people reach the pages, or the links in their messages may not work");
-        }
-    }
-    Channels::new(Guard([].into()), settings.webhook_timeout, settings.mail().map_err(misuse)?).map_err(misuse)?;
+    check_settings(settings)?;
     use_threads(settings.threads)?;
     let engine = settings.engine(|news| info!("{news}")).map_err(misuse)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(async {
-        let [terminate, interrupt, hangup] =
-            [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
-        let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
-        // A file that reaches a limit on its size is then a write that fails, as on a full disk.
-        let _caught = signal(SignalKind::from_raw(SIGXFSZ))?;
+        let signals = UnixSignals::catch()?;
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {}", settings.listen))?;
@@ -101,28 +84,75 @@ pub fn serve(settings: &Settings, started: impl FnOnce(Arc<Daemon>, SocketAddr))
             Some(urls) => Some(Nats::connect(urls, settings).map_err(misuse)?),
             None => None,
         };
-        let daemon = Daemon::open(&Settings { listen: address, ..settings.clone() }, &engine, nats).await?;
-        tokio::spawn(service::report(daemon.clone(), starting));
-        info!(data = %settings.data.display(), "listening on http://{address}");
-        let signalled = daemon.clone();
-        tokio::spawn(async move {
-            loop {
-                tokio::select! {
-                    _ = terminate.recv() => signalled.stopping.cancel(),
-                    _ = interrupt.recv() => signalled.stopping.cancel(),
-                    _ = hangup.recv() => signalled.reload.notify_one(),
-                }
-            }
-        });
-        started(daemon.clone(), address);
-        let listener = listener.tap_io(|connection| _ = connection.set_nodelay(true));
-        let server = axum::serve(
-            listener,
-            crate::web::router(daemon.clone()).into_make_service_with_connect_info::<SocketAddr>(),
-        )
-        .with_graceful_shutdown(daemon.stopping.clone().cancelled_owned());
-        daemon.run(async { Ok(server.await?) }).await
+        let serve = |app: App, writer| {
+            tokio::spawn(service::report(app.clone(), writer, starting));
+            info!(data = %settings.data.display(), "listening on http://{address}");
+            tokio::spawn(signals.forward_to(app.clone()));
+            started(app.clone(), address);
+            serve_http(listener, app)
+        };
+        Daemon::run(Settings { listen: address, ..settings.clone() }, &engine, nats, serve).await
     });
     runtime.shutdown_background();
     outcome
+}
+
+/// Finds every mistake in the settings that can be found before the data folder is changed.
+fn check_settings(settings: &Settings) -> Result<()> {
+    settings.check().map_err(misuse)?;
+    if !settings.listen.ip().is_loopback() {
+        // A cluster's accounts may be on NATS only. Until it has an account, a node still refuses remote requests.
+        let may_have_accounts =
+            settings.shard.is_some() || settings.data.is_dir() && Store::open_beside(&settings.data)?.has_accounts()?;
+        if !may_have_accounts {
+            return Err(misuse(format!(
+                "cannot listen on {}: with no account, it serves loopback only; add one with `tidings users add NAME \
+                 --data {}`",
+                settings.listen,
+                settings.data.display()
+            )));
+        }
+        if settings.public_url.is_none() {
+            warn!("set `public_url` to where people reach the pages, or the links in their messages may not work");
+        }
+    }
+    // Creating the channels checks the mail settings.
+    Channels::new(Guard([].into()), settings.webhook_timeout, settings.mail().map_err(misuse)?).map_err(misuse)?;
+    Ok(())
+}
+
+async fn serve_http(listener: TcpListener, app: App) -> Result<()> {
+    let stopped = app.stopping.clone().cancelled_owned();
+    let listener = listener.tap_io(|connection| _ = connection.set_nodelay(true));
+    let routes = crate::web::router(Arc::new(app)).into_make_service_with_connect_info::<SocketAddr>();
+    Ok(axum::serve(listener, routes).with_graceful_shutdown(stopped).await?)
+}
+
+struct UnixSignals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+    /// With SIGXFSZ caught, a file that reaches its size limit causes a failed write, as a full disk does.
+    _file_too_large: Signal,
+}
+
+impl UnixSignals {
+    fn catch() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+            _file_too_large: signal(SignalKind::from_raw(SIGXFSZ))?,
+        })
+    }
+
+    async fn forward_to(mut self, app: App) {
+        loop {
+            tokio::select! {
+                _ = self.terminate.recv() => app.stopping.cancel(),
+                _ = self.interrupt.recv() => app.stopping.cancel(),
+                _ = self.hangup.recv() => app.profile_files.reload(),
+            }
+        }
+    }
 }

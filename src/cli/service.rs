@@ -1,15 +1,15 @@
-//! Telling systemd how the daemon is doing. Outside a service of `Type=notify`, none of this does anything.
+//! Reporting the daemon's state to systemd. Outside a service of `Type=notify`, each notification is a no-op.
 
-use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use sd_notify::{NotifyState, notify};
 use tokio::time::sleep;
 
-use crate::daemon::Daemon;
+use crate::service::writer::WriterHandle;
+use crate::web::App;
 
-/// While it lasts, systemd is asked to go on waiting: a migration or a million profiles can take minutes.
+/// Until this is dropped, systemd's start timeout is extended, because a migration or a million profiles takes minutes.
 pub struct Starting {
     _alive: Sender<()>,
 }
@@ -24,22 +24,26 @@ pub fn starting() -> Starting {
     Starting { _alive }
 }
 
-/// Being ready does not wait for NATS, or for a lease. The watchdog is fed only while the matching thread answers.
-pub async fn report(daemon: Arc<Daemon>, starting: Starting) {
+/// Reports readiness without waiting for NATS or for a lease. Feeds the watchdog only while the writer thread answers.
+pub async fn report(app: App, writer: WriterHandle, starting: Starting) {
     let work = async {
-        while !daemon.is_loaded() && daemon.cluster.is_none() {
+        while !app.health.is_loaded() && !app.node.is_in_cluster() {
             sleep(Duration::from_millis(20)).await;
         }
         drop(starting);
         _ = notify(&[NotifyState::Ready]);
         let watchdog = sd_notify::watchdog_enabled();
-        while !daemon.is_loaded() || daemon.change(|_| anyhow::Ok(())).await.is_ok() {
-            let trouble = daemon.unready().map(|trouble| trouble.replace('\n', " "));
-            let status = NotifyState::Status(trouble.as_deref().unwrap_or("matching"));
-            _ = notify(&[status].into_iter().chain(watchdog.map(|_| NotifyState::Watchdog)).collect::<Vec<_>>());
-            sleep(watchdog.map_or(Duration::MAX, |limit| limit / 4).min(Duration::from_secs(2))).await;
+        let interval = watchdog.map_or(Duration::MAX, |limit| limit / 4).min(Duration::from_secs(2));
+        while !app.health.is_loaded() || writer.ping().await.is_ok() {
+            let status = app.health.why_not_ready().map_or("matching".into(), |reason| reason.replace('\n', " "));
+            let mut states = vec![NotifyState::Status(&status)];
+            if watchdog.is_some() {
+                states.push(NotifyState::Watchdog);
+            }
+            _ = notify(&states);
+            sleep(interval).await;
         }
     };
-    daemon.stopping.run_until_cancelled(work).await;
+    app.stopping.run_until_cancelled(work).await;
     _ = notify(&[NotifyState::Stopping]);
 }

@@ -29,7 +29,6 @@ mod streams;
 mod subscription;
 mod trim;
 
-pub use async_nats::jetstream::stream::Info as StreamInfo;
 pub use connection::Nats;
 pub use stream_kind::Inlet;
 pub use subscription::{Letter, Subscription};

@@ -17,8 +17,9 @@ use serde_json::{Map, Value};
 use super::forward::is_from_afar;
 use super::{Answer, PROBES, Problem, Shared};
 use crate::account::{OPERATOR, Scope, User, UserId};
-use crate::daemon::{Daemon, no_profile};
+use crate::service::RequestError;
 use crate::store::Store;
+use crate::web::App;
 
 pub const COOKIE: &str = "tidings_session";
 
@@ -73,10 +74,10 @@ impl Caller {
     }
 
     /// The owner of a profile that they may see. Another's is not there.
-    pub async fn owner_of(&self, daemon: &Daemon, profile: &str) -> Answer<UserId> {
+    pub async fn owner_of(&self, app: &App, profile: &str) -> Answer<UserId> {
         let id = profile.to_owned();
-        let owner = daemon.read(move |store| store.profile_owner(&id)).await?;
-        Ok(owner.filter(|owner| self.may_touch(*owner)).ok_or_else(|| no_profile(profile))?)
+        let owner = app.database.read(move |store| store.profile_owner(&id)).await?;
+        Ok(owner.filter(|owner| self.may_touch(*owner)).ok_or_else(|| RequestError::no_profile(profile))?)
     }
 }
 
@@ -98,13 +99,13 @@ pub struct Own {
     pub owner: UserId,
 }
 
-impl FromRequestParts<Arc<Daemon>> for Own {
+impl FromRequestParts<Arc<App>> for Own {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, daemon: &Arc<Daemon>) -> Answer<Self> {
-        let path = Path::<String>::from_request_parts(parts, daemon).await;
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
+        let path = Path::<String>::from_request_parts(parts, app).await;
         let Path(id) = path.map_err(|error| Problem::invalid(error.body_text()))?;
-        let owner = Caller::from_request_parts(parts, daemon).await?.owner_of(daemon, &id).await?;
+        let owner = Caller::from_request_parts(parts, app).await?.owner_of(app, &id).await?;
         Ok(Self { id, owner })
     }
 }
@@ -114,11 +115,11 @@ impl FromRequestParts<Arc<Daemon>> for Own {
 pub struct Peer(pub IpAddr);
 
 impl Peer {
-    fn find(daemon: &Daemon, nearest: IpAddr, headers: &HeaderMap) -> Self {
+    fn find(app: &App, nearest: IpAddr, headers: &HeaderMap) -> Self {
         let lines = headers.get_all("x-forwarded-for").iter().rev().map(|line| line.to_str().unwrap_or_default());
         let mut earlier = lines.flat_map(|line| line.rsplit(',')).map_while(|hop| hop.trim().parse().ok());
         let mut address = nearest;
-        while daemon.proxies.iter().any(|proxy| proxy.holds(address))
+        while app.proxies.iter().any(|proxy| proxy.holds(address))
             && let Some(hop) = earlier.next()
         {
             address = hop;
@@ -152,13 +153,13 @@ fn cookie(headers: &HeaderMap) -> Option<&str> {
 
 /// Notes who is calling, and turns away what a page from elsewhere could have made a browser send.
 pub async fn screen(
-    State(daemon): Shared,
+    State(app): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     mut request: Request,
     next: Next,
 ) -> Answer<Response> {
     // Only the first shard has the accounts, and the others must be watched from outside all the same.
-    if daemon.cluster.is_some() && PROBES.contains(&request.uri().path()) {
+    if app.node.is_in_cluster() && PROBES.contains(&request.uri().path()) {
         return Ok(next.run(request).await);
     }
     let refuse = |why: &str| Err(Problem::new(StatusCode::FORBIDDEN, why));
@@ -169,14 +170,14 @@ pub async fn screen(
     let is_local = host.is_none_or(is_loopback) && peer.ip().to_canonical().is_loopback() && !is_from_afar(&headers);
     // A probe from this machine needs no account, and so does not wait for the database.
     let is_probe = is_local && PROBES.contains(&request.uri().path());
-    let caller = if is_probe { None } else { daemon.read(move |store| Caller::find(store, key)).await? };
+    let caller = if is_probe { None } else { app.database.read(move |store| Caller::find(store, key)).await? };
     if !is_local && caller.as_ref().is_some_and(|caller| caller.key.is_none()) {
         return refuse("with no account, the Host header must name this machine: localhost or a loopback address");
     }
     // A signed link is its own proof, and is followed from mail programs and other sites.
-    if !daemon.links.is_signed(request.uri().path()) {
+    if !app.links.is_signed(request.uri().path()) {
         let is_ours = |origin: &str| {
-            origin == daemon.links.base() || origin.split_once("://").is_some_and(|(_, rest)| Some(rest) == host)
+            origin == app.links.base() || origin.split_once("://").is_some_and(|(_, rest)| Some(rest) == host)
         };
         if !origin.is_none_or(is_ours) {
             return refuse("calls from pages of another origin are refused");
@@ -186,7 +187,7 @@ pub async fn screen(
             return refuse("a change made with a browser's session needs its Origin header; a program uses a token");
         }
     }
-    request.extensions_mut().insert(Peer::find(&daemon, peer.ip(), &headers));
+    request.extensions_mut().insert(Peer::find(&app, peer.ip(), &headers));
     caller.map(|caller| request.extensions_mut().insert(caller));
     Ok(next.run(request).await)
 }

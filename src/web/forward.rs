@@ -17,7 +17,7 @@ use http_body::{Frame, SizeHint};
 use tokio::sync::watch;
 
 use super::{Answer, PROBES, Problem, Shared};
-use crate::daemon::Daemon;
+use crate::web::App;
 
 /// Says whether the request came to the forwarding node from that node's own machine. Sending it gains nobody anything.
 const FORWARDED: HeaderName = HeaderName::from_static("tidings-forwarded");
@@ -56,21 +56,21 @@ fn drop_hop_headers(headers: &mut HeaderMap) {
 
 /// On the first shard's node, a change is answered for only once NATS has it.
 pub async fn to_the_desk(
-    State(daemon): Shared,
+    State(app): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     request: Request,
     next: Next,
 ) -> Answer<Response> {
-    let Some(cluster) = daemon.cluster.as_ref().filter(|_| !PROBES.contains(&request.uri().path())) else {
+    let Some(cluster) = app.node.cluster().filter(|_| !PROBES.contains(&request.uri().path())) else {
         return Ok(next.run(request).await);
     };
-    if !cluster.shard.is_desk() || daemon.is_standby() {
-        return forward(&daemon, cluster.lease.desk(), peer, request).await;
+    if !app.node.is_coordinator() || app.node.is_standby() {
+        return forward(&app, cluster.lease.coordinator_url(), peer, request).await;
     }
     let is_change = !request.method().is_safe() && request.uri().path() != "/v1/items";
     let response = next.run(request).await;
     if is_change && response.status().as_u16() < 400 {
-        daemon.shared().await?;
+        app.replication.wait().await?;
     }
     Ok(response)
 }
@@ -80,7 +80,7 @@ fn unavailable(why: impl Into<String>) -> Problem {
 }
 
 async fn forward(
-    daemon: &Daemon,
+    app: &App,
     mut desks: watch::Receiver<Option<String>>,
     peer: SocketAddr,
     request: Request,
@@ -110,7 +110,7 @@ async fn forward(
     drop_hop_headers(&mut headers);
     // A stream of events would otherwise hold up this node's stop.
     let is_endless = headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
-    let end = if is_endless { daemon.stopping.clone() } else { Default::default() };
+    let end = if is_endless { app.stopping.clone() } else { Default::default() };
     let chunks = stream::unfold(answer, |mut answer| async { Some((answer.chunk().await.transpose()?, answer)) });
     let mut response = Response::new(Body::from_stream(chunks.take_until(end.cancelled_owned()).take_until(desk_lost)));
     (*response.status_mut(), *response.headers_mut()) = (status, headers);

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod app;
 mod forward;
 mod pages;
 mod problem;
@@ -17,9 +18,10 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Json, Router};
 
+pub use app::App;
+
 use self::problem::Problem;
 use self::throttle::Throttle;
-use crate::daemon::Daemon;
 
 /// The largest request, before and after decompression.
 const MAX_BODY: usize = 64 << 20;
@@ -29,42 +31,45 @@ const MAX_FORM: usize = 16 << 10;
 /// What each node of a cluster answers for itself.
 const PROBES: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 
-type Shared = State<Arc<Daemon>>;
+type Shared = State<Arc<App>>;
 type Answer<T> = Result<T, Problem>;
 
-pub fn router(daemon: Arc<Daemon>) -> Router {
+pub fn router(app: Arc<App>) -> Router {
     let (api, description) = api::router();
     let description = Arc::new(description);
     api.merge(pages::private())
-        .route_layer(middleware::from_fn_with_state(daemon.clone(), uploads::receive))
+        .route_layer(middleware::from_fn_with_state(app.clone(), uploads::receive))
         .route_layer(middleware::from_fn(access::require))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .merge(pages::public().layer(DefaultBodyLimit::max(MAX_FORM)))
-        .route_layer(middleware::from_fn_with_state(daemon.clone(), once_loaded))
+        .route_layer(middleware::from_fn_with_state(app.clone(), once_loaded))
         .route("/assets/{name}", get(pages::asset))
         .route("/openapi.json", get(async move || Json(description)))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
         .layer(Extension(Arc::new(Throttle::default())))
-        .layer(middleware::from_fn_with_state(daemon.clone(), access::screen))
-        .layer(middleware::from_fn_with_state(daemon.clone(), forward::to_the_desk))
+        .layer(middleware::from_fn_with_state(app.clone(), access::screen))
+        .layer(middleware::from_fn_with_state(app.clone(), forward::to_the_desk))
         .layer(middleware::from_fn(problem::for_every_error))
         .layer(middleware::from_fn(pages::for_browsers))
         .layer(middleware::map_response(fence))
-        .with_state(daemon)
+        .with_state(app)
 }
 
-async fn ready(State(daemon): Shared) -> Answer<&'static str> {
-    daemon.unready().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+async fn ready(State(app): Shared) -> Answer<&'static str> {
+    app.health.why_not_ready().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
 }
 
-async fn metrics(State(daemon): Shared) -> Answer<impl IntoResponse> {
-    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], daemon.scrape().await?))
+async fn metrics(State(app): Shared) -> Answer<impl IntoResponse> {
+    Ok((
+        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        app.health.scrape().await?,
+    ))
 }
 
-async fn once_loaded(State(daemon): Shared, request: Request, next: Next) -> Answer<Response> {
-    if !daemon.is_loaded() {
+async fn once_loaded(State(app): Shared, request: Request, next: Next) -> Answer<Response> {
+    if !app.health.is_loaded() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "profiles are still being loaded"));
     }
     Ok(next.run(request).await)

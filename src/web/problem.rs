@@ -15,7 +15,7 @@ use tidings_match::panics::Panic;
 use tidings_match::text::plainly;
 use tracing::error;
 
-use crate::daemon::Refusal;
+use crate::service::RequestError;
 use crate::store::{is_damage, outage};
 use crate::unavailable::Unavailable;
 
@@ -47,14 +47,14 @@ pub fn too_large() -> Problem {
     Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
+impl From<RequestError> for Problem {
+    fn from(refusal: RequestError) -> Self {
         let status = match refusal {
-            Refusal::Invalid(_) => StatusCode::BAD_REQUEST,
-            Refusal::NotFound(_) | Refusal::NoItem(_) => StatusCode::NOT_FOUND,
-            Refusal::Conflict(_) => StatusCode::CONFLICT,
-            Refusal::Busy(_) => StatusCode::SERVICE_UNAVAILABLE,
-            Refusal::Failed(error) => return error.into(),
+            RequestError::Invalid(_) => StatusCode::BAD_REQUEST,
+            RequestError::NotFound(_) | RequestError::UnknownItem(_) => StatusCode::NOT_FOUND,
+            RequestError::Conflict(_) => StatusCode::CONFLICT,
+            RequestError::Busy(_) => StatusCode::SERVICE_UNAVAILABLE,
+            RequestError::Internal(error) => return error.into(),
         };
         Self::new(status, refusal.to_string())
     }

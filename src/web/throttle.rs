@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::{Answer, Problem};
 use crate::account::{User, is_password};
-use crate::daemon::Daemon;
+use crate::web::App;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Each hash takes 19 MB and a core.
@@ -66,13 +66,13 @@ impl Throttle {
     }
 
     /// The user with this name and password, if there is one.
-    pub async fn check(&self, daemon: &Daemon, from: IpAddr, name: String, password: String) -> Answer<Option<User>> {
+    pub async fn check(&self, app: &App, from: IpAddr, name: String, password: String) -> Answer<Option<User>> {
         let keys = keys(from, &name);
         self.attempt(&keys, Instant::now()).map_err(|wait| {
             let detail = format!("too many wrong passwords; try again in {} minutes", wait.as_secs().div_ceil(60));
             Problem { retry_after: Some(wait), ..Problem::new(StatusCode::TOO_MANY_REQUESTS, detail) }
         })?;
-        let found = daemon.read(move |store| {
+        let found = app.database.read(move |store| {
             let user = store.user_named(&name)?;
             Ok((user.as_ref().map(|user| store.password_hash(user.id)).transpose()?.flatten(), user))
         });

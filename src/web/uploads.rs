@@ -20,8 +20,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::problem::too_large;
 use super::{Answer, MAX_BODY, Problem, Shared};
-use crate::daemon::Daemon;
 use crate::unavailable::unavailable;
+use crate::web::App;
 
 /// A body up to this size stays in memory while it comes.
 const UNSPOOLED: usize = 256 << 10;
@@ -41,27 +41,27 @@ const WAIT: Duration = Duration::from_secs(1);
 const LEAST_RATE: f64 = 256.0 * 1024.0;
 
 /// Comes after the caller has been admitted.
-pub async fn receive(State(daemon): Shared, request: Request, next: Next) -> Answer<Response> {
+pub async fn receive(State(app): Shared, request: Request, next: Next) -> Answer<Response> {
     if request.method().is_safe() || request.body().is_end_stream() {
         return Ok(next.run(request).await);
     }
     let (parts, body) = request.into_parts();
-    let (mut file, disk) = spool(&daemon, body).await?;
+    let (mut file, disk) = spool(&app, body).await?;
     let size = on_disk(&mut file, decompressed_size)?.clamp(LEAST, MAX_BODY);
     let room = match parts.uri.path() {
         _ if size > SMALL => &LARGE,
         "/v1/items" => &SMALL_ITEMS,
         _ => &SMALL_OTHERS,
     };
-    let Ok(Ok(_room)) = timeout(WAIT, room.acquire_many(size as u32)).await else { return Err(overloaded(&daemon)) };
+    let Ok(Ok(_room)) = timeout(WAIT, room.acquire_many(size as u32)).await else { return Err(overloaded(&app)) };
     let mut bytes = Vec::new();
     on_disk(&mut file, |file| file.rewind().and_then(|()| file.read_to_end(&mut bytes)))?;
     drop((file, disk));
     Ok(next.run(Request::from_parts(parts, bytes.into())).await)
 }
 
-async fn spool(daemon: &Daemon, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphorePermit<'static>>)> {
-    let (mut chunks, mut file) = (body.into_data_stream(), tempfile::spooled_tempfile_in(UNSPOOLED, &daemon.data));
+async fn spool(app: &App, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphorePermit<'static>>)> {
+    let (mut chunks, mut file) = (body.into_data_stream(), tempfile::spooled_tempfile_in(UNSPOOLED, &app.data_folder));
     let (mut size, mut disk, mut has_room) = (0, Vec::new(), true);
     let stalled = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body stopped coming, or came too slowly");
     let mut deadline = Instant::now() + SILENCE;
@@ -84,7 +84,7 @@ async fn spool(daemon: &Daemon, body: Body) -> Answer<(SpooledTempFile, Vec<Sema
             on_disk(&mut file, |file| file.write_all(&chunk))?;
         }
     }
-    if has_room { Ok((file, disk)) } else { Err(overloaded(daemon)) }
+    if has_room { Ok((file, disk)) } else { Err(overloaded(app)) }
 }
 
 /// While the disk's room is short, a body that takes some of it must keep up a rate, so that it gives the room back.
@@ -115,8 +115,8 @@ fn decompressed_size(file: &mut SpooledTempFile) -> std::io::Result<usize> {
     Ok(size.max(MAX_BODY - text.limit() as usize))
 }
 
-fn overloaded(daemon: &Daemon) -> Problem {
-    daemon.metrics.overload.inc();
+fn overloaded(app: &App) -> Problem {
+    app.metrics.overload.inc();
     let problem =
         Problem::new(StatusCode::TOO_MANY_REQUESTS, "more is coming in than can be handled; send it again shortly");
     Problem { retry_after: Some(Duration::from_secs(1)), ..problem }

@@ -25,15 +25,11 @@ pub async fn show(caller: Caller) -> Json<User> {
 
 /// Set the caller's time zone and quiet hours; `null` removes one
 #[utoipa::path(patch, path = "/v1/me", request_body = Preferences, responses((status = 200, body = User)))]
-pub async fn patch(State(daemon): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<User>> {
+pub async fn patch(State(app): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<User>> {
     let user = User { preferences: patched(&caller.user.preferences, &changes)?, ..caller.user };
     user.preferences.check().map_err(Problem::invalid)?;
-    let saved = daemon.change(move |core| {
-        core.store.set_preferences(user.id, &user.preferences)?;
-        core.notices.send_replace(());
-        anyhow::Ok(user)
-    });
-    Ok(Json(saved.await?))
+    app.destinations.set_preferences(user.id, user.preferences.clone()).await?;
+    Ok(Json(user))
 }
 
 fn name_of(caller: &Caller) -> Answer<String> {
@@ -54,16 +50,16 @@ pub struct PasswordChange {
 /// Change the caller's password, sign out their other browsers, and revoke their other API tokens
 #[utoipa::path(put, path = "/v1/me/password", request_body = PasswordChange, responses((status = 204)))]
 pub async fn set_password(
-    State(daemon): Shared,
+    State(app): Shared,
     Extension(throttle): Extension<Arc<Throttle>>,
     Extension(Peer(peer)): Extension<Peer>,
     caller: Caller,
     Sent(PasswordChange { current, password, keep_tokens }): Sent<PasswordChange>,
 ) -> Answer<StatusCode> {
-    let checked = throttle.check(&daemon, peer, name_of(&caller)?, current).await?;
+    let checked = throttle.check(&app, peer, name_of(&caller)?, current).await?;
     let user = checked.ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "that is not the current password"))?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
-    daemon.change(move |core| core.store.set_password(user.id, &hash, caller.credential, keep_tokens)).await?;
+    app.database.write(move |store| store.set_password(user.id, &hash, caller.credential, keep_tokens)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -74,8 +70,8 @@ pub struct Tokens {
 
 /// List the caller's API tokens, without their keys
 #[utoipa::path(get, path = "/v1/tokens", responses((status = 200, body = Tokens)))]
-pub async fn tokens(State(daemon): Shared, caller: Caller) -> Answer<Json<Tokens>> {
-    Ok(Json(Tokens { tokens: daemon.query(move |store| store.tokens(caller.user.id)).await? }))
+pub async fn tokens(State(app): Shared, caller: Caller) -> Answer<Json<Tokens>> {
+    Ok(Json(Tokens { tokens: app.database.query(move |store| store.tokens(caller.user.id)).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -95,7 +91,7 @@ pub struct MadeToken {
 /// Make an API token, with no scope that the caller lacks
 #[utoipa::path(post, path = "/v1/tokens", request_body = NewToken, responses((status = 201, body = MadeToken)))]
 pub async fn add_token(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Sent(NewToken { name, scopes }): Sent<NewToken>,
 ) -> Answer<(StatusCode, Json<MadeToken>)> {
@@ -107,15 +103,15 @@ pub async fn add_token(
         ));
     }
     check_token(&caller.user, &name, &scopes).map_err(Problem::invalid)?;
-    let made = daemon.change(move |core| core.store.add_token(caller.user.id, Some(&name), &scopes, Timestamp::now()));
+    let made = app.database.write(move |store| store.add_token(caller.user.id, Some(&name), &scopes, Timestamp::now()));
     let (id, token) = made.await?;
     Ok((StatusCode::CREATED, Json(MadeToken { id, token })))
 }
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/v1/tokens/{id}", responses((status = 204)))]
-pub async fn revoke_token(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let was_there = daemon.change(move |core| core.store.delete_token(caller.user.id, id)).await?;
+pub async fn revoke_token(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let was_there = app.database.write(move |store| store.delete_token(caller.user.id, id)).await?;
     let missing = || Problem::new(StatusCode::NOT_FOUND, format!("there is no token {id}"));
     was_there.then_some(StatusCode::NO_CONTENT).ok_or_else(missing)
 }

@@ -65,9 +65,9 @@ pub struct AlertPage {
 
 /// List alerts, oldest first
 #[utoipa::path(get, path = "/v1/alerts", params(AlertQuery), responses((status = 200, body = AlertPage)))]
-pub async fn list(State(daemon): Shared, caller: Caller, Query(query): Query<AlertQuery>) -> Answer<Json<AlertPage>> {
+pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<AlertQuery>) -> Answer<Json<AlertPage>> {
     let (after, limit, whose) = (cursor(query.after.as_deref())?, query.limit.or(100)?, query.whose(&caller));
-    let page = daemon.query(move |store| {
+    let page = app.database.query(move |store| {
         let after = start(store, &whose, after, query.last)?;
         let mut alerts = store.alerts_after(after, &whose, limit + 1)?;
         let paging = Paging::of(&mut alerts, limit, after, |alert| alert.seq);
@@ -83,20 +83,20 @@ pub async fn list(State(daemon): Shared, caller: Caller, Query(query): Query<Ale
 #[utoipa::path(get, path = "/v1/alerts/stream", params(AlertQuery),
     responses((status = 200, body = String, content_type = "text/event-stream")))]
 pub async fn stream(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     headers: HeaderMap,
     Query(query): Query<AlertQuery>,
 ) -> Answer<Sse<impl Stream<Item = Result<Event, Infallible>>>> {
     let resumed = headers.get("last-event-id").map(|id| id.to_str().unwrap_or("?")).filter(|id| !id.is_empty());
     let (after, whose) = (cursor(resumed.or(query.after.as_deref()))?, query.whose(&caller));
-    let (scope, stopping) = (whose.clone(), daemon.stopping.clone());
-    let after = daemon.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
-    let batches = stream::unfold((after, daemon.new_alerts()), move |(after, mut fresh)| {
-        let (daemon, caller, whose) = (daemon.clone(), caller.clone(), whose.clone());
+    let (scope, stopping) = (whose.clone(), app.stopping.clone());
+    let after = app.database.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
+    let batches = stream::unfold((after, app.signals.alerts.subscribe()), move |(after, mut fresh)| {
+        let (app, caller, whose) = (app.clone(), caller.clone(), whose.clone());
         async move {
             fresh.mark_unchanged();
-            let found = daemon.query(move |store| {
+            let found = app.database.query(move |store| {
                 let (end, alerts) = (store.last_alert()?, store.alerts_after(after, &whose, STREAMED_AT_ONCE)?);
                 Ok(caller.is_still_admitted(store)?.then_some((end, alerts)))
             });

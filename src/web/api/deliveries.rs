@@ -9,8 +9,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, cursor};
 use crate::alert::Alert;
-use crate::daemon::{Daemon, named};
+use crate::service::addresses::display_address;
 use crate::store::Delivery;
+use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 
@@ -54,7 +55,7 @@ pub struct DeliveryView {
 impl From<Delivery> for DeliveryView {
     fn from(Delivery { seq, destination, attempts, queued, error, profile, alert, message, .. }: Delivery) -> Self {
         let (alert, heading) = (serde_json::from_str(&alert).ok(), message.map(|message| message.heading));
-        Self { id: seq, profile, destination: named(&destination), attempts, queued, error, alert, heading }
+        Self { id: seq, profile, destination: display_address(&destination), attempts, queued, error, alert, heading }
     }
 }
 
@@ -68,13 +69,13 @@ pub struct DeliveryPage {
 /// List dead letters, or the deliveries that are still being tried
 #[utoipa::path(get, path = "/v1/deliveries", params(DeliveryQuery), responses((status = 200, body = DeliveryPage)))]
 pub async fn list(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Query(query): Query<DeliveryQuery>,
 ) -> Answer<Json<DeliveryPage>> {
     let (after, limit) = (cursor(query.after.as_deref())?.unwrap_or(0), query.limit.or(100)?);
     let is_dead = query.state == Stage::Dead;
-    let mut found = daemon.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
+    let mut found = app.database.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
     let paging = Paging::of(&mut found, limit, after, |delivery| delivery.seq);
     Ok(Json(DeliveryPage { deliveries: found.into_iter().map(Into::into).collect(), paging }))
 }
@@ -88,27 +89,27 @@ pub struct Retried {
     retried: usize,
 }
 
-async fn requeue(daemon: &Daemon, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
-    let retried = daemon.retry_deliveries(caller.only(), id).await?;
+async fn requeue(app: &App, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
+    let retried = app.deliverer.retry(caller.only(), id).await?;
     id.filter(|_| retried == 0).map_or(Ok(Json(Retried { retried })), |id| Err(no_dead_letter(id)))
 }
 
 /// Queue a dead letter again, or cut short a delivery's wait; either resumes a stopped destination
 #[utoipa::path(post, path = "/v1/deliveries/{id}/retry", responses((status = 200, body = Retried)))]
-pub async fn retry(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<Retried>> {
-    requeue(&daemon, caller, Some(id)).await
+pub async fn retry(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<Retried>> {
+    requeue(&app, caller, Some(id)).await
 }
 
 /// Queue every dead letter again
 #[utoipa::path(post, path = "/v1/deliveries/retry", responses((status = 200, body = Retried)))]
-pub async fn retry_all(State(daemon): Shared, caller: Caller) -> Answer<Json<Retried>> {
-    requeue(&daemon, caller, None).await
+pub async fn retry_all(State(app): Shared, caller: Caller) -> Answer<Json<Retried>> {
+    requeue(&app, caller, None).await
 }
 
 /// Drop a dead letter; its alerts stay
 #[utoipa::path(delete, path = "/v1/deliveries/{id}", responses((status = 204)))]
-pub async fn discard(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    match daemon.change(move |core| core.store.drop_dead_letter(caller.only(), id)).await? {
+pub async fn discard(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    match app.database.write(move |store| store.drop_dead_letter(caller.only(), id)).await? {
         0 => Err(no_dead_letter(id)),
         _ => Ok(StatusCode::NO_CONTENT),
     }

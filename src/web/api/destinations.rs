@@ -8,9 +8,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Sent, patched};
-use crate::daemon::{Refusal, named};
 use crate::delivery::channel::Address;
 use crate::schedule::Plan;
+use crate::service::addresses::display_address;
 use crate::store::{Destination, Store};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
@@ -49,7 +49,7 @@ fn view(
         id,
         owner,
         channel,
-        address: named(&address),
+        address: display_address(&address),
         plan,
         waiting: store.waiting_stories(id, Some(ALERTS_COUNTED))?,
         due,
@@ -64,9 +64,10 @@ pub struct Destinations {
 
 /// List destinations
 #[utoipa::path(get, path = "/v1/destinations", responses((status = 200, body = Destinations)))]
-pub async fn list(State(daemon): Shared, caller: Caller) -> Answer<Json<Destinations>> {
-    let all =
-        daemon.query(move |store| store.destinations(caller.only())?.into_iter().map(|one| view(store, one)).collect());
+pub async fn list(State(app): Shared, caller: Caller) -> Answer<Json<Destinations>> {
+    let all = app
+        .database
+        .query(move |store| store.destinations(caller.only())?.into_iter().map(|one| view(store, one)).collect());
     Ok(Json(Destinations { destinations: all.await? }))
 }
 
@@ -75,7 +76,7 @@ pub async fn list(State(daemon): Shared, caller: Caller) -> Answer<Json<Destinat
 /// Send its `address`, such as `mailto:ann@example.org` or `slack+https://…`, beside the keys of a `DestinationPlan`.
 #[utoipa::path(post, path = "/v1/destinations", request_body = Object, responses((status = 201, body = DestinationView)))]
 pub async fn add(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Sent(mut value): Sent,
 ) -> Answer<(StatusCode, Json<DestinationView>)> {
@@ -84,41 +85,37 @@ pub async fn add(
         return Err(Problem::invalid("a destination needs an `address`, such as mailto:ann@example.org"));
     };
     let plan = patched(&Plan::default(), &value)?;
-    let added = daemon.change(move |core| {
-        Ok::<_, Refusal>(view(&core.store, core.add_destination(caller.user.id, &address, &plan)?)?)
-    });
-    Ok((StatusCode::CREATED, Json(added.await?)))
+    let added = app.destinations.add(caller.user.id, &address, plan).await?;
+    Ok((StatusCode::CREATED, Json(app.database.query(move |store| view(store, added)).await?)))
 }
 
 /// Replace the keys given; pausing drops what was waiting
 #[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = Plan, responses((status = 200, body = DestinationView)))]
 pub async fn patch(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Path(id): Path<i64>,
     Sent(changes): Sent,
 ) -> Answer<Json<DestinationView>> {
-    let changed = daemon.change(move |core| {
-        let destination = core.destination(id, caller.only())?;
-        let plan = patched(&destination.plan, &changes)?;
-        Ok::<_, Refusal>(view(&core.store, core.replan(destination, plan)?)?)
-    });
-    Ok(Json(changed.await?))
+    let changed = app.destinations.change_plan(id, caller.only(), move |plan| patched(plan, &changes)).await?;
+    Ok(Json(app.database.query(move |store| view(store, changed)).await?))
 }
 
 /// Remove a destination, and what was waiting for it
 #[utoipa::path(delete, path = "/v1/destinations/{id}", responses((status = 204)))]
-pub async fn delete(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    daemon
-        .change(move |core| Answer::Ok(core.store.delete_destination(&core.destination(id, caller.only())?)?))
-        .await?;
+pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    app.destinations.delete(id, caller.only()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Send a test message now; 502 with the cause if it did not arrive
 #[utoipa::path(post, path = "/v1/destinations/{id}/test", responses((status = 204)))]
-pub async fn test(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let destination = daemon.change(move |core| core.destination(id, caller.only())).await?;
+pub async fn test(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let destination = app.destinations.get(id, caller.only()).await?;
     let failed = |reason| Problem::new(StatusCode::BAD_GATEWAY, format!("the test did not arrive: {reason}"));
-    daemon.send_test(&destination).await?.map(|()| StatusCode::NO_CONTENT).map_err(failed)
+    app.messenger
+        .send_test(&destination)
+        .await?
+        .map(|()| StatusCode::NO_CONTENT)
+        .map_err(|failure| failed(failure.reason))
 }

@@ -15,10 +15,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, profiles};
 use crate::alert::Alert;
-use crate::daemon::{Daemon, Refusal};
 use crate::search::query::{
     Backtest, Clusters, Concordance, Group, Grouping, Results, Selection, Source, Style, Suggestions, Vocabulary,
 };
+use crate::service::RequestError;
+use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 
@@ -39,7 +40,7 @@ pub fn pairs(query: Option<&str>) -> Vec<(String, String)> {
 }
 
 impl<T: DeserializeOwned> Asked<T> {
-    pub async fn read(daemon: &Daemon, caller: Caller, pairs: &[(String, String)]) -> Answer<Self> {
+    pub async fn read(app: &App, caller: Caller, pairs: &[(String, String)]) -> Answer<Self> {
         let (mut selection, mut options) = (Map::new(), Map::new());
         for (key, text) in pairs {
             let fields = if SELECTING.contains(&key.as_str()) { &mut selection } else { &mut options };
@@ -55,17 +56,17 @@ impl<T: DeserializeOwned> Asked<T> {
         }
         let selection: Selection = typed(&selection.into()).map_err(Problem::invalid)?;
         if let Some(id) = &selection.profile {
-            caller.owner_of(daemon, id).await?;
+            caller.owner_of(app, id).await?;
         }
         Ok(Self { caller, selection, options: typed(&options.into()).map_err(Problem::invalid)? })
     }
 }
 
-impl<T: DeserializeOwned + Send> FromRequestParts<Arc<Daemon>> for Asked<T> {
+impl<T: DeserializeOwned + Send> FromRequestParts<Arc<App>> for Asked<T> {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, daemon: &Arc<Daemon>) -> Answer<Self> {
-        Self::read(daemon, Caller::from_request_parts(parts, daemon).await?, &pairs(parts.uri.query())).await
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
+        Self::read(app, Caller::from_request_parts(parts, app).await?, &pairs(parts.uri.query())).await
     }
 }
 
@@ -79,22 +80,24 @@ pub struct Size {
 
 /// Search the stored items, best first
 #[utoipa::path(get, path = "/v1/search", params(Selection, Size), responses((status = 200, body = Results)))]
-pub async fn search(State(daemon): Shared, asked: Asked<Size>) -> Answer<Json<Results>> {
+pub async fn search(State(app): Shared, asked: Asked<Size>) -> Answer<Json<Results>> {
     let (user, limit) = (asked.caller.user.id, asked.options.limit.or(20)?);
     let (text, rule) = (asked.selection.text.clone(), asked.selection.rule.clone());
-    let results = daemon.explore(user, asked.selection, move |archive, it| archive.search(it, limit)).await?;
+    let results = app.search.query(user, asked.selection, move |archive, it| archive.search(it, limit)).await?;
     if !results.hits.is_empty() {
-        tokio::spawn(
-            async move { daemon.change(move |core| core.remember(user, text.as_deref(), rule.as_deref())).await },
-        );
+        tokio::spawn(async move {
+            app.profiles
+                .with_profiles(move |profiles| Ok(profiles.record_query(user, text.as_deref(), rule.as_deref())?))
+                .await
+        });
     }
     Ok(Json(results))
 }
 
 /// Forget the caller's past searches and edits, which suggestions draw on
 #[utoipa::path(delete, path = "/v1/me/searches", responses((status = 204)))]
-pub async fn forget(State(daemon): Shared, caller: Caller) -> Answer<StatusCode> {
-    daemon.change(move |core| core.store.forget_wording(caller.user.id)).await?;
+pub async fn forget(State(app): Shared, caller: Caller) -> Answer<StatusCode> {
+    app.database.write(move |store| store.forget_wording(caller.user.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -109,22 +112,22 @@ pub struct Sources {
 
 /// Suggest words to add and to exclude, each with what it would change
 #[utoipa::path(get, path = "/v1/suggestions", params(Selection, Sources), responses((status = 200, body = Suggestions)))]
-pub async fn suggestions(State(daemon): Shared, asked: Asked<Sources>) -> Answer<Json<Suggestions>> {
+pub async fn suggestions(State(app): Shared, asked: Asked<Sources>) -> Answer<Json<Suggestions>> {
     let (user, sources) = (asked.caller.user.id, Some(asked.options.sources).filter(|sources| !sources.is_empty()));
-    Ok(Json(daemon.explore(user, asked.selection, |archive, it| archive.suggest(it, sources)).await?))
+    Ok(Json(app.search.query(user, asked.selection, |archive, it| archive.suggest(it, sources)).await?))
 }
 
 /// Group a result's items or terms; with nothing selected, the latest items
 #[utoipa::path(get, path = "/v1/clusters", params(Selection, Grouping), responses((status = 200, body = Clusters)))]
-pub async fn clusters(State(daemon): Shared, asked: Asked<Grouping>) -> Answer<Json<Clusters>> {
+pub async fn clusters(State(app): Shared, asked: Asked<Grouping>) -> Answer<Json<Clusters>> {
     let Asked { caller, selection, options } = asked;
-    Ok(Json(daemon.explore(caller.user.id, selection, move |archive, it| archive.clusters(it, &options)).await?))
+    Ok(Json(app.search.query(caller.user.id, selection, move |archive, it| archive.clusters(it, &options)).await?))
 }
 
 /// Map a result's terms, broader above narrower, and list those that are rising
 #[utoipa::path(get, path = "/v1/vocabulary", params(Selection), responses((status = 200, body = Vocabulary)))]
-pub async fn vocabulary(State(daemon): Shared, asked: Asked<Value>) -> Answer<Json<Vocabulary>> {
-    Ok(Json(daemon.explore(asked.caller.user.id, asked.selection, |archive, it| archive.vocabulary(it)).await?))
+pub async fn vocabulary(State(app): Shared, asked: Asked<Value>) -> Answer<Json<Vocabulary>> {
+    Ok(Json(app.search.query(asked.caller.user.id, asked.selection, |archive, it| archive.vocabulary(it)).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -143,20 +146,20 @@ pub struct Keyword {
 /// Show a word's uses, and its frequency over time
 #[utoipa::path(get, path = "/v1/concordance", responses((status = 200, body = Concordance)), params(Keyword,
     ("language" = Option<String>, Query), ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
-pub async fn concordance(State(daemon): Shared, asked: Asked<Keyword>) -> Answer<Json<Concordance>> {
+pub async fn concordance(State(app): Shared, asked: Asked<Keyword>) -> Answer<Json<Concordance>> {
     let Asked { caller, selection, options: Keyword { word, style, limit } } = asked;
     let limit = limit.or(40)?;
     let found =
-        daemon.explore(caller.user.id, selection, move |archive, it| archive.concordance(&word, it, style, limit));
+        app.search.query(caller.user.id, selection, move |archive, it| archive.concordance(&word, it, style, limit));
     Ok(Json(found.await?))
 }
 
 /// Try a profile, as it is now, on a past period
 #[utoipa::path(get, path = "/v1/profiles/{id}/backtest", responses((status = 200, body = Backtest)), params(Size,
     ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
-pub async fn backtest(State(daemon): Shared, own: Own, asked: Asked<Size>) -> Answer<Json<Backtest>> {
+pub async fn backtest(State(app): Shared, own: Own, asked: Asked<Size>) -> Answer<Json<Backtest>> {
     let (selection, limit) = (Selection { profile: Some(own.id), ..asked.selection }, asked.options.limit.or(20)?);
-    Ok(Json(daemon.explore(own.owner, selection, move |archive, it| archive.backtest(it, limit)).await?))
+    Ok(Json(app.search.query(own.owner, selection, move |archive, it| archive.backtest(it, limit)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -167,9 +170,9 @@ pub struct Groups {
 
 /// List the distinct groups that a profile's relevant items fall into
 #[utoipa::path(get, path = "/v1/profiles/{id}/split", responses((status = 200, body = Groups)))]
-pub async fn groups(State(daemon): Shared, own: Own) -> Answer<Json<Groups>> {
+pub async fn groups(State(app): Shared, own: Own) -> Answer<Json<Groups>> {
     let selection = Selection { profile: Some(own.id), ..Selection::default() };
-    Ok(Json(Groups { groups: daemon.explore(own.owner, selection, |archive, _| archive.groups()).await? }))
+    Ok(Json(Groups { groups: app.search.query(own.owner, selection, |archive, _| archive.groups()).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -179,13 +182,14 @@ pub struct SplitParts {
 
 /// Make a profile for each of those groups, with its judgements, and pause the whole
 #[utoipa::path(post, path = "/v1/profiles/{id}/split", responses((status = 201, body = SplitParts)))]
-pub async fn split(State(daemon): Shared, own: Own) -> Answer<(StatusCode, Json<SplitParts>)> {
+pub async fn split(State(app): Shared, own: Own) -> Answer<(StatusCode, Json<SplitParts>)> {
     let id = own.id.clone();
-    let groups = groups(State(daemon.clone()), own).await?.0.groups;
-    let (parts, mut profiles) = (daemon.change(move |core| core.split(&id, &groups)).await?, Vec::new());
-    daemon.trained(parts.clone()).await?;
+    let groups = groups(State(app.clone()), own).await?.0.groups;
+    let (parts, mut profiles) =
+        (app.profiles.with_profiles(move |profiles| profiles.split(&id, &groups)).await?, Vec::new());
+    app.inspector.wait_for_training(parts.clone()).await?;
     for part in parts {
-        profiles.push(profiles::find(&daemon, &part).await?);
+        profiles.push(profiles::find(&app, &part).await?);
     }
     Ok((StatusCode::CREATED, Json(SplitParts { profiles })))
 }
@@ -199,9 +203,9 @@ pub struct Ran {
 
 /// Run a scheduled profile now
 #[utoipa::path(post, path = "/v1/profiles/{id}/run", responses((status = 200, body = Ran)))]
-pub async fn run(State(daemon): Shared, own: Own) -> Answer<Json<Ran>> {
-    if profiles::find(&daemon, &own.id).await?.profile.best.is_none() {
-        return Err(Refusal::Conflict(format!("`{}` has no schedule: it delivers as items come", own.id)).into());
+pub async fn run(State(app): Shared, own: Own) -> Answer<Json<Ran>> {
+    if profiles::find(&app, &own.id).await?.profile.best.is_none() {
+        return Err(RequestError::Conflict(format!("`{}` has no schedule: it delivers as items come", own.id)).into());
     }
-    Ok(Json(Ran { alerts: super::alerts::raw(daemon.change(move |core| core.run_profile(&own.id)).await?)? }))
+    Ok(Json(Ran { alerts: super::alerts::raw(app.profiles.run_now(own.id).await?)? }))
 }

@@ -14,10 +14,11 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::Sent;
-use crate::daemon::{Daemon, Refusal};
 use crate::feed::{self, Kind};
 use crate::net::{Guard, masked_query, shown};
+use crate::service::RequestError;
 use crate::store::{Feed, FeedPlan, Store};
+use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 
@@ -66,13 +67,13 @@ fn view(Feed { id, owner, url, due, plan, health }: Feed, caller: &Caller) -> Fe
 }
 
 fn own(feed: Option<Feed>, id: i64, caller: &Caller) -> Answer<Feed> {
-    let feed = feed.ok_or_else(|| Refusal::NotFound(format!("there is no feed {id}")))?;
+    let feed = feed.ok_or_else(|| RequestError::NotFound(format!("there is no feed {id}")))?;
     let another = || Problem::new(StatusCode::FORBIDDEN, "only whoever added a feed, or an admin, may change it");
     caller.may_touch(feed.owner).then_some(feed).ok_or_else(another)
 }
 
-async fn find(daemon: &Daemon, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
-    Ok(Json(view(own(daemon.query(move |store| store.feed(id)).await?, id, caller)?, caller)))
+async fn find(app: &App, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
+    Ok(Json(view(own(app.database.query(move |store| store.feed(id)).await?, id, caller)?, caller)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -82,8 +83,10 @@ pub struct Feeds {
 
 /// List the feeds, with their health
 #[utoipa::path(get, path = "/v1/feeds", responses((status = 200, body = Feeds)))]
-pub async fn list(State(daemon): Shared, caller: Caller) -> Answer<Json<Feeds>> {
-    Ok(Json(Feeds { feeds: daemon.query(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect() }))
+pub async fn list(State(app): Shared, caller: Caller) -> Answer<Json<Feeds>> {
+    Ok(Json(Feeds {
+        feeds: app.database.query(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect(),
+    }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -100,13 +103,9 @@ pub struct NewFeed {
 /// 200 if it was being read already.
 #[utoipa::path(post, path = "/v1/feeds", request_body = NewFeed, 
     responses((status = 201, body = FeedView), (status = 200, body = FeedView)))]
-pub async fn add(
-    State(daemon): Shared,
-    caller: Caller,
-    Sent(new): Sent<NewFeed>,
-) -> Answer<(StatusCode, Json<FeedView>)> {
-    let (id, is_new) = daemon.subscribe(caller.user.id, &new.url, new.full_text).await?;
-    let feed = daemon.query(move |store| store.feed(id)?.context("the feed is gone")).await?;
+pub async fn add(State(app): Shared, caller: Caller, Sent(new): Sent<NewFeed>) -> Answer<(StatusCode, Json<FeedView>)> {
+    let (id, is_new) = app.feeds.subscribe(caller.user.id, &new.url, new.full_text).await?;
+    let feed = app.database.query(move |store| store.feed(id)?.context("the feed is gone")).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view(feed, &caller))))
 }
 
@@ -121,13 +120,13 @@ pub struct FeedChange {
 /// Change the keys given
 #[utoipa::path(patch, path = "/v1/feeds/{id}", request_body = FeedChange, responses((status = 200, body = FeedView)))]
 pub async fn patch(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Path(id): Path<i64>,
     Sent(change): Sent<FeedChange>,
 ) -> Answer<Json<FeedView>> {
-    let changed = daemon.change(move |core| {
-        let mut feed = own(core.store.feed(id)?, id, &caller)?;
+    let changed = app.database.write(move |store| {
+        let mut feed = own(store.feed(id)?, id, &caller)?;
         let plan = &mut feed.plan;
         plan.title = change
             .title
@@ -137,35 +136,35 @@ pub async fn patch(
         (plan.full_text, plan.paused) =
             (change.full_text.unwrap_or(plan.full_text), change.paused.unwrap_or(plan.paused));
         feed.health.warning.take_if(|_| !plan.full_text);
-        core.store.save_feed(&feed)?;
+        store.save_feed(&feed)?;
         Ok(Json(view(feed, &caller)))
     });
-    changed.await.inspect(|_| daemon.feeds_changed.notify_one())
+    changed.await.inspect(|_| app.feeds.reschedule())
 }
 
 /// Unsubscribe; the feed's items stay
 #[utoipa::path(delete, path = "/v1/feeds/{id}", responses((status = 204)))]
-pub async fn delete(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    daemon.change(move |core| Answer::Ok(core.store.delete_feed(own(core.store.feed(id)?, id, &caller)?.id)?)).await?;
+pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    app.database.write(move |store| Answer::Ok(store.delete_feed(own(store.feed(id)?, id, &caller)?.id)?)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Poll a feed now
 #[utoipa::path(post, path = "/v1/feeds/{id}/check", responses((status = 200, body = FeedView)))]
-pub async fn check(State(daemon): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<FeedView>> {
-    daemon.poll_now(find(&daemon, id, &caller).await?.id).await;
-    find(&daemon, id, &caller).await
+pub async fn check(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<FeedView>> {
+    app.feeds.poll_now(find(&app, id, &caller).await?.id).await;
+    find(&app, id, &caller).await
 }
 
 /// Export the caller's feeds as OPML, less passwords; an admin's are all of them
 #[utoipa::path(get, path = "/v1/feeds/opml", responses((status = 200, body = String, content_type = "text/x-opml")))]
-pub async fn export(State(daemon): Shared, caller: Caller) -> Answer<impl IntoResponse> {
+pub async fn export(State(app): Shared, caller: Caller) -> Answer<impl IntoResponse> {
     let outline = |feed: Feed| {
         let mut url = Url::parse(&feed.url).ok().filter(|_| caller.may_touch(feed.owner))?;
         url.set_username("").and(url.set_password(None)).ok()?;
         Some(Outline { url: url.into(), title: feed.plan.title })
     };
-    let outlines: Vec<_> = daemon.query(Store::feeds).await?.into_iter().filter_map(outline).collect();
+    let outlines: Vec<_> = app.database.query(Store::feeds).await?.into_iter().filter_map(outline).collect();
     let headers = [
         (header::CONTENT_TYPE, "text/x-opml; charset=utf-8"),
         (header::CONTENT_DISPOSITION, "attachment; filename=\"feeds.opml\""),
@@ -187,31 +186,31 @@ struct RefusedFeed {
     reason: String,
 }
 
-fn checked_address(given: &str, guard: &Guard) -> Result<String, Refusal> {
-    let url = feed::address(given).map_err(Refusal::invalid)?;
-    guard.check(&url).map_err(Refusal::invalid)?;
+fn checked_address(given: &str, guard: &Guard) -> Result<String, RequestError> {
+    let url = feed::address(given).map_err(RequestError::invalid)?;
+    guard.check(&url).map_err(RequestError::invalid)?;
     Ok(url)
 }
 
 /// Subscribe to every feed in an OPML file; they are first fetched in the background
 #[utoipa::path(post, path = "/v1/feeds/opml", request_body(content = String, content_type = "text/x-opml"),
     responses((status = 200, body = Imported)))]
-pub async fn import(State(daemon): Shared, caller: Caller, body: Bytes) -> Answer<Json<Imported>> {
+pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<Json<Imported>> {
     let outlines = tokio::task::spawn_blocking(move || opml::read(&body)).await.map_err(anyhow::Error::from)?;
-    let (outlines, guard) = (outlines.map_err(Problem::invalid)?, daemon.guard.clone());
+    let (outlines, guard) = (outlines.map_err(Problem::invalid)?, app.feeds.guard().clone());
     if outlines.len() > MOST_IMPORTED {
         return Err(Problem::invalid(format!("the file has over {MOST_IMPORTED} feeds; import it in parts")));
     }
-    let imported = daemon.change(move |core| {
-        core.store.transaction(|| {
+    let imported = app.database.write(move |store| {
+        store.transaction(|| {
             let mut imported = Imported::default();
             for Outline { url, title } in outlines {
                 let title = title.map(|title| shorten(&title, 200));
                 match checked_address(&url, &guard) {
                     Ok(url) => {
                         let plan = FeedPlan { kind: Kind::Feed, title, full_text: false, paused: false };
-                        let is_new = core.store.add_feed(caller.user.id, &url, &plan, Timestamp::now())?.is_some();
-                        (!is_new).then(|| core.store.share_feed(caller.user.id, &url)).transpose()?;
+                        let is_new = store.add_feed(caller.user.id, &url, &plan, Timestamp::now())?.is_some();
+                        (!is_new).then(|| store.share_feed(caller.user.id, &url)).transpose()?;
                         *(if is_new { &mut imported.added } else { &mut imported.known }) += 1;
                     }
                     Err(error) => {
@@ -223,5 +222,5 @@ pub async fn import(State(daemon): Shared, caller: Caller, body: Bytes) -> Answe
             anyhow::Ok(imported)
         })
     });
-    Ok(Json(imported.await.inspect(|_| daemon.feeds_changed.notify_one())?))
+    Ok(Json(imported.await.inspect(|_| app.feeds.reschedule())?))
 }

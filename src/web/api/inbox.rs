@@ -11,8 +11,8 @@ use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Sent, cursor};
-use crate::daemon::Daemon;
 use crate::store::{InboxEntry, InboxPage, Order, Show, View, Whose};
+use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 
@@ -50,19 +50,19 @@ impl InboxQuery {
 }
 
 /// Even an admin's inbox is their own, unless they name another's profile.
-async fn whose(daemon: &Daemon, caller: &Caller, profile: Option<&str>) -> Answer<Whose> {
+async fn whose(app: &App, caller: &Caller, profile: Option<&str>) -> Answer<Whose> {
     Ok(match profile.filter(|profile| !profile.is_empty()) {
-        Some(id) => Whose { owner: Some(caller.owner_of(daemon, id).await?), profile: Some(id.into()) },
+        Some(id) => Whose { owner: Some(caller.owner_of(app, id).await?), profile: Some(id.into()) },
         None => Whose { owner: Some(caller.user.id), profile: None },
     })
 }
 
 /// List alerts with their read state and judgements, copies of a story folded into the first
 #[utoipa::path(get, path = "/v1/inbox", params(InboxQuery), responses((status = 200, body = InboxPage)))]
-pub async fn list(State(daemon): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<Json<InboxPage>> {
+pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<Json<InboxPage>> {
     let (after, limit) = (cursor(query.after.as_deref())?.unwrap_or(0), query.limit.or(50)?);
-    let whose = whose(&daemon, &caller, query.profile.as_deref()).await?;
-    Ok(Json(daemon.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
+    let whose = whose(&app, &caller, query.profile.as_deref()).await?;
+    Ok(Json(app.database.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
 }
 
 /// A spreadsheet would run a cell that starts like a formula. An apostrophe keeps it text.
@@ -104,18 +104,14 @@ fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
 /// Export the whole inbox as CSV, newest first
 #[utoipa::path(get, path = "/v1/inbox.csv", params(InboxQuery),
     responses((status = 200, body = String, content_type = "text/csv")))]
-pub async fn export(
-    State(daemon): Shared,
-    caller: Caller,
-    Query(query): Query<InboxQuery>,
-) -> Answer<impl IntoResponse> {
-    let whose = whose(&daemon, &caller, query.profile.as_deref()).await?;
+pub async fn export(State(app): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<impl IntoResponse> {
+    let whose = whose(&app, &caller, query.profile.as_deref()).await?;
     let view = View { order: Order::Newest, ..query.view() };
     let pages = stream::try_unfold(Some(0), move |after| {
-        let (daemon, whose) = (daemon.clone(), whose.clone());
+        let (app, whose) = (app.clone(), whose.clone());
         async move {
             let Some(after) = after else { return anyhow::Ok(None) };
-            let page = daemon.query(move |store| store.inbox(&whose, view, after, 500)).await?;
+            let page = app.database.query(move |store| store.inbox(&whose, view, after, 500)).await?;
             Ok(Some((rows(page.entries)?, page.next.parse().ok().filter(|_| page.more))))
         }
     });
@@ -136,12 +132,12 @@ pub struct Mark {
 /// Mark an alert as read or unread
 #[utoipa::path(patch, path = "/v1/inbox/{number}", request_body = Mark, responses((status = 204)))]
 pub async fn mark(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Path(number): Path<i64>,
     Sent(mark): Sent<Mark>,
 ) -> Answer<StatusCode> {
-    let is_there = daemon.change(move |core| core.store.mark(number, caller.only(), mark.read)).await?;
+    let is_there = app.database.write(move |store| store.mark(number, caller.only(), mark.read)).await?;
     let missing = || Problem::new(StatusCode::NOT_FOUND, format!("there is no alert {number}"));
     is_there.then_some(StatusCode::NO_CONTENT).ok_or_else(missing)
 }
@@ -156,9 +152,9 @@ pub struct CatchUp {
 
 /// Mark everything as read
 #[utoipa::path(post, path = "/v1/inbox/read", request_body = CatchUp, responses((status = 204)))]
-pub async fn catch_up(State(daemon): Shared, caller: Caller, Sent(sent): Sent<CatchUp>) -> Answer<StatusCode> {
-    let Whose { owner, profile } = whose(&daemon, &caller, sent.profile.as_deref()).await?;
+pub async fn catch_up(State(app): Shared, caller: Caller, Sent(sent): Sent<CatchUp>) -> Answer<StatusCode> {
+    let Whose { owner, profile } = whose(&app, &caller, sent.profile.as_deref()).await?;
     let (owner, through) = (owner.unwrap_or(caller.user.id), sent.through.unwrap_or(u64::MAX));
-    daemon.change(move |core| core.store.catch_up(owner, profile.as_deref(), through)).await?;
+    app.database.write(move |store| store.catch_up(owner, profile.as_deref(), through)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

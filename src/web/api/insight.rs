@@ -13,10 +13,13 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::intake::hints;
 use super::{Limit, Sent, patched};
-use crate::daemon::{Daemon, Doubt, LearnedTerm, Preview};
 use crate::engine::Explanation;
 use crate::profile::Profile;
+use crate::service::preview::Preview;
+use crate::service::writer::LearnedTerm;
+use crate::service::writer::UncertainItem;
 use crate::store::StoredItem;
+use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 
@@ -29,12 +32,12 @@ pub const DAYS: usize = 30;
 ///
 /// With the `id` of one of the caller's profiles, the keys given replace that one's, and its judgements count.
 #[utoipa::path(post, path = "/v1/preview", request_body = Profile, responses((status = 200, body = Preview)))]
-pub async fn preview(State(daemon): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<Preview>> {
+pub async fn preview(State(app): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<Preview>> {
     let id = changes["id"].as_str().unwrap_or_default().to_owned();
-    let old = daemon.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
+    let old = app.database.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
     let is_stored = old.is_some();
     let profile: Profile = patched(&old.map(|old| old.profile).unwrap_or_default(), &changes)?;
-    Ok(Json(daemon.preview(Profile { notify: Vec::new(), ..profile }, is_stored, caller.user.id).await?))
+    Ok(Json(app.previewer.preview(Profile { notify: Vec::new(), ..profile }, is_stored, caller.user.id).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -51,21 +54,21 @@ pub struct Terms {
 
 /// List the learned terms, heaviest first
 #[utoipa::path(get, path = "/v1/profiles/{id}/terms", params(Few), responses((status = 200, body = Terms)))]
-pub async fn terms(State(daemon): Shared, own: Own, Query(few): Query<Few>) -> Answer<Json<Terms>> {
+pub async fn terms(State(app): Shared, own: Own, Query(few): Query<Few>) -> Answer<Json<Terms>> {
     let limit = few.limit.or(30)?;
-    Ok(Json(Terms { terms: daemon.learned_terms(&own.id, limit).await? }))
+    Ok(Json(Terms { terms: app.inspector.learned_terms(&own.id, limit).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Doubts {
-    items: Vec<Doubt>,
+    items: Vec<UncertainItem>,
 }
 
 /// List the undelivered items that the model is least sure of
 #[utoipa::path(get, path = "/v1/profiles/{id}/teach", params(Few), responses((status = 200, body = Doubts)))]
-pub async fn teach(State(daemon): Shared, own: Own, Query(few): Query<Few>) -> Answer<Json<Doubts>> {
+pub async fn teach(State(app): Shared, own: Own, Query(few): Query<Few>) -> Answer<Json<Doubts>> {
     let limit = few.limit.or(10)?;
-    Ok(Json(Doubts { items: daemon.doubts(&own.id, limit).await? }))
+    Ok(Json(Doubts { items: app.inspector.uncertain_items(&own.id, limit).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -83,40 +86,28 @@ pub struct ItemName {
     pub source: Option<String>,
 }
 
-pub async fn why_stored(daemon: &Daemon, id: &str, name: ItemName) -> Answer<Explained> {
-    let attempt = || {
-        let (id, name) = (id.to_owned(), name.clone());
-        daemon.change(move |core| {
-            let stored = core.find_item(&name.item, name.source.as_deref())?;
-            Ok((core.store.reading(stored.seq, &id)?.is_some(), stored))
-        })
-    };
-    let (delivered, stored) = daemon.patiently(attempt).await?;
-    Ok(Explained { explanation: daemon.explain(id, stored.item, stored.arrived).await?, delivered: Some(delivered) })
+pub async fn why_stored(app: &App, id: &str, name: ItemName) -> Answer<Explained> {
+    let (explanation, delivered) = app.inspector.explain_stored(id, name.item, name.source).await?;
+    Ok(Explained { explanation, delivered: Some(delivered) })
 }
 
-pub async fn why_given(daemon: &Daemon, id: String, item: Item) -> Answer<Explained> {
-    Ok(Explained { explanation: daemon.explain(&id, item, Timestamp::now()).await?, delivered: None })
+pub async fn why_given(app: &App, id: String, item: Item) -> Answer<Explained> {
+    Ok(Explained { explanation: app.inspector.explain(&id, item, Timestamp::now()).await?, delivered: None })
 }
 
 /// Say why a stored item does or does not match
 #[utoipa::path(get, path = "/v1/profiles/{id}/explain", params(ItemName), responses((status = 200, body = Explained)))]
-pub async fn explain_stored(State(daemon): Shared, own: Own, Query(name): Query<ItemName>) -> Answer<Json<Explained>> {
-    Ok(Json(why_stored(&daemon, &own.id, name).await?))
+pub async fn explain_stored(State(app): Shared, own: Own, Query(name): Query<ItemName>) -> Answer<Json<Explained>> {
+    Ok(Json(why_stored(&app, &own.id, name).await?))
 }
 
 /// Say why the item sent does or does not match
 #[utoipa::path(post, path = "/v1/profiles/{id}/explain", request_body = Object, responses((status = 200, body = Explained)))]
-pub async fn explain_given(
-    State(daemon): Shared,
-    own: Own,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Answer<Json<Explained>> {
-    let records = read_all(&body, hints(&headers), &daemon.mapping).0.try_into();
+pub async fn explain_given(State(app): Shared, own: Own, headers: HeaderMap, body: Bytes) -> Answer<Json<Explained>> {
+    let records = read_all(&body, hints(&headers), app.intake.mapping()).0.try_into();
     let [record]: [Record; 1] = records.map_err(|_| Problem::invalid("send exactly one item"))?;
-    let item = record.into_item(&daemon.mapping).map_err(Problem::invalid)?;
-    Ok(Json(why_given(&daemon, own.id, item).await?))
+    let item = record.into_item(app.intake.mapping()).map_err(Problem::invalid)?;
+    Ok(Json(why_given(&app, own.id, item).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -141,9 +132,9 @@ pub struct FoundItems {
 }
 
 /// Those with that id; or else recent ones that hold the text, first those that have it in their link or title.
-pub async fn look_up(daemon: &Daemon, text: &str) -> Answer<Vec<FoundItem>> {
+pub async fn look_up(app: &App, text: &str) -> Answer<Vec<FoundItem>> {
     let text = text.trim().to_owned();
-    let found = daemon.query(move |store| {
+    let found = app.database.query(move |store| {
         let mut found = store.items_named(&text, None)?;
         if found.is_empty() && !text.is_empty() {
             // A link is known whatever its scheme, query and last slash.
@@ -166,8 +157,8 @@ pub async fn look_up(daemon: &Daemon, text: &str) -> Answer<Vec<FoundItem>> {
 
 /// Look a stored item up
 #[utoipa::path(get, path = "/v1/items", params(Lookup), responses((status = 200, body = FoundItems)))]
-pub async fn items(State(daemon): Shared, Query(lookup): Query<Lookup>) -> Answer<Json<FoundItems>> {
-    Ok(Json(FoundItems { items: look_up(&daemon, &lookup.find).await? }))
+pub async fn items(State(app): Shared, Query(lookup): Query<Lookup>) -> Answer<Json<FoundItems>> {
+    Ok(Json(FoundItems { items: look_up(&app, &lookup.find).await? }))
 }
 
 /// The alerts raised on one day, and what has since been said of them.
@@ -188,9 +179,9 @@ pub struct History {
 
 /// Count a profile's alerts and their judgements for each of the last 30 days
 #[utoipa::path(get, path = "/v1/profiles/{id}/history", responses((status = 200, body = History)))]
-pub async fn history(State(daemon): Shared, caller: Caller, Own { id, owner }: Own) -> Answer<Json<History>> {
+pub async fn history(State(app): Shared, caller: Caller, Own { id, owner }: Own) -> Answer<Json<History>> {
     let zone = caller.user.preferences.zone();
-    let alerts = daemon.query(move |store| store.alert_history(&id, owner, ALERTS_COUNTED)).await?;
+    let alerts = app.database.query(move |store| store.alert_history(&id, owner, ALERTS_COUNTED)).await?;
     let date = |time: Timestamp| zone.to_datetime(time).date();
     let known_from = alerts.get(ALERTS_COUNTED - 1).map_or(Date::MIN, |(oldest, _)| date(*oldest));
     let dates = date(Timestamp::now()).series(Span::new().days(-1)).take(DAYS).filter(|date| *date >= known_from);

@@ -15,9 +15,9 @@ use tokio::task::block_in_place;
 use utoipa::{IntoParams, ToSchema};
 
 use crate::alert::Alert;
-use crate::daemon::PATIENCE;
 use crate::nats::Nats;
 use crate::profile::Feedback;
+use crate::service::stream_progress::ITEM_WAIT;
 use crate::web::access::Caller;
 use crate::web::{Answer, MAX_BODY, Problem, Shared};
 
@@ -109,12 +109,12 @@ pub fn hints(headers: &HeaderMap) -> Hints {
 /// 200 comes after the commit, with the alerts. With NATS, 202 comes once the stream has them.
 #[utoipa::path(post, path = "/v1/items", request_body = Value,
     responses((status = 200, body = Receipt), (status = 202, body = Receipt)))]
-pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> Answer<(StatusCode, Json<Receipt>)> {
-    if let Some(why) = daemon.cannot_take_items() {
+pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answer<(StatusCode, Json<Receipt>)> {
+    if let Some(why) = app.health.why_not_accepting() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
     need_content(&body)?;
-    let (stream, mut batches) = (daemon.item_stream(), Batches::new(&body, hints(&headers), &daemon.mapping));
+    let (stream, mut batches) = (app.intake.item_stream(), Batches::new(&body, hints(&headers), app.intake.mapping()));
     let (mut receipt, mut alerts, mut alert_bytes, mut count) = (Receipt::default(), Vec::new(), 0, 0);
     let mut date_warning = None;
     loop {
@@ -122,7 +122,7 @@ pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> An
         let (mut indexes, mut items, first) = (Vec::new(), Vec::new(), count);
         block_in_place(|| {
             for record in batches.next().unwrap_or_default().0 {
-                match read_item(record, &daemon.mapping, stream.map(Nats::max_payload)) {
+                match read_item(record, app.intake.mapping(), stream.map(Nats::max_payload)) {
                     Ok(item) => {
                         indexes.push(count);
                         items.push(item);
@@ -137,7 +137,7 @@ pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> An
         }
         receipt.accepted += items.len();
         date_warning = date_warning.or_else(|| items.iter().find_map(Item::date_warning));
-        let taken = daemon.accept_items(items, false).await?;
+        let taken = app.intake.accept(items, false).await?;
         for (at, why) in taken.set_aside {
             receipt.accepted -= 1;
             receipt.refuse(indexes[at], Problem::new(StatusCode::INTERNAL_SERVER_ERROR, why));
@@ -148,7 +148,7 @@ pub async fn items(State(daemon): Shared, headers: HeaderMap, body: Bytes) -> An
         }
     }
     receipt.warnings.extend(batches.warning.into_iter().chain(date_warning));
-    if daemon.nats.is_some() {
+    if app.intake.has_nats() {
         return Ok((StatusCode::ACCEPTED, receipt.finish()?));
     }
     if alert_bytes > MOST_ALERT_BYTES {
@@ -168,7 +168,7 @@ pub struct Wait {
 /// Judge an item, or send an array of judgements
 #[utoipa::path(post, path = "/v1/feedback", params(Wait), request_body = Feedback, responses((status = 200, body = Receipt)))]
 pub async fn feedback(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     Query(Wait { wait }): Query<Wait>,
     headers: HeaderMap,
@@ -176,9 +176,9 @@ pub async fn feedback(
 ) -> Answer<Json<Receipt>> {
     need_content(&body)?;
     let hints = Hints { shape: Some(Shape::Json), ..hints(&headers) };
-    let (records, _) = block_in_place(|| read_all(&body, hints, &daemon.mapping));
+    let (records, _) = block_in_place(|| read_all(&body, hints, app.intake.mapping()));
     let (mut receipt, mut profiles) = (Receipt::default(), Vec::new());
-    for (index, outcome) in daemon.take_feedback(records, caller.only(), PATIENCE).await?.into_iter().enumerate() {
+    for (index, outcome) in app.feedback.accept(records, caller.only(), ITEM_WAIT).await?.into_iter().enumerate() {
         match outcome {
             Ok(profile) => profiles.push(profile),
             Err(refusal) => receipt.refuse(index, refusal.into()),
@@ -187,7 +187,7 @@ pub async fn feedback(
     receipt.accepted = profiles.len();
     let receipt = receipt.finish()?;
     if wait {
-        daemon.trained(profiles).await?;
+        app.inspector.wait_for_training(profiles).await?;
     }
     Ok(receipt)
 }

@@ -31,9 +31,10 @@ use utoipa_axum::routes;
 
 use super::access::scope_for;
 use super::{Answer, Problem};
-use crate::daemon::{Daemon, Refusal};
+use crate::service::RequestError;
+use crate::web::App;
 
-pub fn router() -> (Router<Arc<Daemon>>, Value) {
+pub fn router() -> (Router<Arc<App>>, Value) {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(intake::items, insight::items))
         .routes(routes!(intake::feedback))
@@ -137,11 +138,11 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
 }
 
 /// Each key of `changes` replaces the one in `old`, and `null` removes it.
-fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<T, Refusal> {
+fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<T, RequestError> {
     let mut fields = json!(old).as_object().cloned().unwrap_or_default();
     fields.extend(changes.as_object().cloned().unwrap_or_default());
     fields.retain(|_, value| !value.is_null());
-    typed(&fields.into()).map_err(Refusal::invalid)
+    typed(&fields.into()).map_err(RequestError::invalid)
 }
 
 /// A page's size, 1,000 at most.

@@ -10,10 +10,14 @@ use tidings_match::text::shorten;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, Sent, patched};
-use crate::daemon::{self, Core, Daemon, Export, Refusal};
 use crate::net::masked;
 use crate::profile::Profile;
+use crate::service::RequestError;
+use crate::service::profile_files::FileProblem;
+use crate::service::writer::Export;
+use crate::service::writer::Profiles;
 use crate::store::{ProfileFault, Store, StoredProfile};
+use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 
@@ -62,10 +66,10 @@ fn view(
     Ok(ProfileView { profile, status })
 }
 
-pub async fn find(daemon: &Daemon, id: &str) -> Answer<ProfileView> {
+pub async fn find(app: &App, id: &str) -> Answer<ProfileView> {
     let name = id.to_owned();
-    let found = daemon.query(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
-    Ok(found.await?.ok_or_else(|| daemon::no_profile(id))?)
+    let found = app.database.query(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
+    Ok(found.await?.ok_or_else(|| RequestError::no_profile(id))?)
 }
 
 fn without_status(mut value: Value) -> Value {
@@ -73,9 +77,9 @@ fn without_status(mut value: Value) -> Value {
     value
 }
 
-fn named(profile: Profile, id: &str) -> Result<Profile, Refusal> {
+fn named(profile: Profile, id: &str) -> Result<Profile, RequestError> {
     if !profile.id.is_empty() && profile.id != id {
-        return Err(Refusal::Invalid(format!("the body's `id` differs from `{id}` in the address")));
+        return Err(RequestError::Invalid(format!("the body's `id` differs from `{id}` in the address")));
     }
     Ok(Profile { id: id.to_owned(), ..profile })
 }
@@ -84,25 +88,25 @@ type Saved = Answer<(StatusCode, Json<ProfileView>)>;
 
 /// Answers once the profile, trained if it learns, is in force. `change` gives its id, and whether it is new.
 async fn save(
-    daemon: &Daemon,
-    change: impl Fn(&mut Core) -> Result<(String, bool), Refusal> + Clone + Send + 'static,
+    app: &App,
+    change: impl Fn(&mut Profiles) -> Result<(String, bool), RequestError> + Clone + Send + 'static,
 ) -> Saved {
-    let (id, is_new) = daemon.patiently(|| daemon.change(change.clone())).await.map_err(|refusal| match refusal {
-        Refusal::NoItem(cause) => Problem::invalid(cause),
+    let (id, is_new) = app.profiles.save(change).await.map_err(|refusal| match refusal {
+        RequestError::UnknownItem(cause) => Problem::invalid(cause),
         other => other.into(),
     })?;
-    daemon.trained(vec![id.clone()]).await?;
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(find(daemon, &id).await?)))
+    app.inspector.wait_for_training(vec![id.clone()]).await?;
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(find(app, &id).await?)))
 }
 
 /// As [`save`], for a profile whose id is known, and is named in any error.
 async fn save_as(
-    daemon: &Daemon,
+    app: &App,
     id: String,
-    change: impl Fn(&mut Core, &str) -> Result<bool, Refusal> + Clone + Send + 'static,
+    change: impl Fn(&mut Profiles, &str) -> Result<bool, RequestError> + Clone + Send + 'static,
 ) -> Saved {
     let label = shorten(&id, 130);
-    save(daemon, move |core| Ok((id.clone(), change(core, &id)?))).await.map_err(|problem| match problem.status {
+    save(app, move |profiles| Ok((id.clone(), change(profiles, &id)?))).await.map_err(|problem| match problem.status {
         StatusCode::BAD_REQUEST => Problem::invalid(format!("profile {label}: {}", problem.detail)),
         _ => problem,
     })
@@ -120,17 +124,17 @@ pub struct Page {
 pub struct ProfilePage {
     profiles: Vec<ProfileView>,
     /// What is wrong with the profile files. For admins only.
-    problems: Vec<daemon::Problem>,
+    problems: Vec<FileProblem>,
     #[serde(flatten)]
     paging: Paging,
 }
 
 /// List profiles, in order of id
 #[utoipa::path(get, path = "/v1/profiles", params(Page), responses((status = 200, body = ProfilePage)))]
-pub async fn list(State(daemon): Shared, caller: Caller, Query(page): Query<Page>) -> Answer<Json<ProfilePage>> {
+pub async fn list(State(app): Shared, caller: Caller, Query(page): Query<Page>) -> Answer<Json<ProfilePage>> {
     let (limit, after) = (page.limit.or(100)?, page.after.unwrap_or_default());
-    let problems = if caller.user.admin { daemon.problems() } else { Vec::new() };
-    let answer = daemon.query(move |store| {
+    let problems = if caller.user.admin { app.profile_files.problems() } else { Vec::new() };
+    let answer = app.database.query(move |store| {
         let mut found = store.profiles_after(caller.only(), &after, limit + 1)?;
         let paging = Paging::of(&mut found, limit, after, |stored| stored.profile.id.clone());
         let profiles = found.into_iter().map(|stored| view(store, stored)).collect::<anyhow::Result<_>>()?;
@@ -143,78 +147,74 @@ pub async fn list(State(daemon): Shared, caller: Caller, Query(page): Query<Page
 ///
 /// With no name, it is named by its topic or its rule.
 #[utoipa::path(post, path = "/v1/profiles", request_body = Profile, responses((status = 201, body = ProfileView)))]
-pub async fn create(State(daemon): Shared, caller: Caller, Sent(value): Sent) -> Saved {
+pub async fn create(State(app): Shared, caller: Caller, Sent(value): Sent) -> Saved {
     let mut profile: Profile = patched(&Profile::default(), &without_status(value))?;
     let texts = [&profile.about, &profile.rule].into_iter().flatten();
     let gist = texts.filter_map(|text| text.trim().lines().next()).next().map(|line| shorten(line, 40));
     profile.name = profile.name.or(gist);
-    save(&daemon, move |core| {
-        let id = core.store.free_id(profile.label())?;
-        Ok((id.clone(), core.put_profile(Profile { id, ..profile.clone() }, caller.user.id)?))
-    })
-    .await
+    save(&app, move |profiles| Ok((profiles.create(profile.clone(), caller.user.id)?, true))).await
 }
 
 /// Show a profile
 #[utoipa::path(get, path = "/v1/profiles/{id}", responses((status = 200, body = ProfileView)))]
-pub async fn show(State(daemon): Shared, own: Own) -> Answer<Json<ProfileView>> {
-    Ok(Json(find(&daemon, &own.id).await?))
+pub async fn show(State(app): Shared, own: Own) -> Answer<Json<ProfileView>> {
+    Ok(Json(find(&app, &own.id).await?))
 }
 
 /// Make or replace a profile; 409 if a file or another user owns it
 #[utoipa::path(put, path = "/v1/profiles/{id}", request_body = Profile,
     responses((status = 200, body = ProfileView), (status = 201, body = ProfileView)))]
-pub async fn put(State(daemon): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
+pub async fn put(State(app): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
     let value = without_status(value);
-    save_as(&daemon, id, move |core, id| {
-        core.put_profile(named(typed(&value).map_err(Refusal::invalid)?, id)?, caller.user.id)
+    save_as(&app, id, move |profiles, id| {
+        profiles.put(named(typed(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
     })
     .await
 }
 
 /// Replace the keys given; `null` removes one
 #[utoipa::path(patch, path = "/v1/profiles/{id}", request_body = Profile, responses((status = 200, body = ProfileView)))]
-pub async fn patch(State(daemon): Shared, Own { id, owner }: Own, Sent(changes): Sent) -> Saved {
+pub async fn patch(State(app): Shared, Own { id, owner }: Own, Sent(changes): Sent) -> Saved {
     let changes = without_status(changes);
-    save_as(&daemon, id, move |core, id| {
-        core.put_profile(named(patched(&core.stored_profile(id)?.profile, &changes)?, id)?, owner)
+    save_as(&app, id, move |profiles, id| {
+        profiles.put(named(patched(&profiles.get(id)?.profile, &changes)?, id)?, owner)
     })
     .await
 }
 
 /// Delete a profile and its judgements; its alerts stay
 #[utoipa::path(delete, path = "/v1/profiles/{id}", responses((status = 204)))]
-pub async fn delete(State(daemon): Shared, own: Own) -> Answer<StatusCode> {
-    daemon.change(move |core| core.delete_profile(&own.id)).await?;
+pub async fn delete(State(app): Shared, own: Own) -> Answer<StatusCode> {
+    app.profiles.with_profiles(move |profiles| profiles.delete(&own.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Forget a profile's judgements
 #[utoipa::path(post, path = "/v1/profiles/{id}/reset", responses((status = 200, body = ProfileView)))]
-pub async fn reset(State(daemon): Shared, own: Own) -> Saved {
-    save_as(&daemon, own.id, |core, id| core.reset_profile(id).map(|()| false)).await
+pub async fn reset(State(app): Shared, own: Own) -> Saved {
+    save_as(&app, own.id, |profiles, id| profiles.reset(id).map(|()| false)).await
 }
 
 /// Forget a profile's fault, and put it in force again if it was set aside
 #[utoipa::path(post, path = "/v1/profiles/{id}/retry", responses((status = 200, body = ProfileView)))]
-pub async fn retry(State(daemon): Shared, own: Own) -> Saved {
-    save_as(&daemon, own.id, |core, id| core.retry_profile(id).map(|()| false)).await
+pub async fn retry(State(app): Shared, own: Own) -> Saved {
+    save_as(&app, own.id, |profiles, id| profiles.retry(id).map(|()| false)).await
 }
 
 /// Export a profile with its examples and judgements
 #[utoipa::path(get, path = "/v1/profiles/{id}/export", responses((status = 200, body = Export)))]
-pub async fn export(State(daemon): Shared, own: Own) -> Answer<Json<Export>> {
-    Ok(Json(daemon.change(move |core| core.export_profile(&own.id)).await?))
+pub async fn export(State(app): Shared, own: Own) -> Answer<Json<Export>> {
+    Ok(Json(app.profiles.with_profiles(move |profiles| profiles.export(&own.id)).await?))
 }
 
 /// Make or replace a profile from an export
 #[utoipa::path(post, path = "/v1/profiles/{id}/import", request_body = Export,
     responses((status = 200, body = ProfileView), (status = 201, body = ProfileView)))]
-pub async fn import(State(daemon): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
-    save_as(&daemon, id, move |core, id| {
-        let mut export: Export = typed(&value).map_err(Refusal::invalid)?;
+pub async fn import(State(app): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
+    save_as(&app, id, move |profiles, id| {
+        let mut export: Export = typed(&value).map_err(RequestError::invalid)?;
         export.profile.id = id.to_owned();
-        core.import_profile(export, caller.user.id)
+        profiles.import(export, caller.user.id)
     })
     .await
 }
@@ -227,14 +227,14 @@ pub struct AtomFeed {
 
 /// Make the address of a private Atom feed, in place of any earlier one
 #[utoipa::path(post, path = "/v1/profiles/{id}/atom", responses((status = 200, body = AtomFeed)))]
-pub async fn open_feed(State(daemon): Shared, own: Own) -> Answer<Json<AtomFeed>> {
-    let key = daemon.change(move |core| core.store.new_atom_key(&own.id)).await?;
-    Ok(Json(AtomFeed { url: format!("{}/atom/{key}", daemon.links.base()) }))
+pub async fn open_feed(State(app): Shared, own: Own) -> Answer<Json<AtomFeed>> {
+    let key = app.database.write(move |store| store.new_atom_key(&own.id)).await?;
+    Ok(Json(AtomFeed { url: format!("{}/atom/{key}", app.links.base()) }))
 }
 
 /// Turn the private Atom feed off
 #[utoipa::path(delete, path = "/v1/profiles/{id}/atom", responses((status = 204)))]
-pub async fn close_feed(State(daemon): Shared, own: Own) -> Answer<StatusCode> {
-    daemon.change(move |core| core.store.drop_atom_key(&own.id)).await?;
+pub async fn close_feed(State(app): Shared, own: Own) -> Answer<StatusCode> {
+    app.database.write(move |store| store.drop_atom_key(&own.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

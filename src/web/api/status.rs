@@ -8,8 +8,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::account::Scope;
-use crate::daemon::{Flow, named};
-use crate::nats::Nats;
+use crate::service::addresses::display_address;
+use crate::service::health::Flow;
 use crate::store::{ProfileFault, Reject, Stop};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
@@ -42,21 +42,28 @@ pub struct StoppedDestination {
 
 /// Say whether items are coming in and alerts going out, and what is set aside or stopped
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = DaemonStatus)))]
-pub async fn show(State(daemon): Shared, caller: Caller) -> Answer<Json<DaemonStatus>> {
+pub async fn show(State(app): Shared, caller: Caller) -> Answer<Json<DaemonStatus>> {
     let (owner, is_admin) = (caller.only(), caller.has(Scope::Admin));
-    let found = daemon.query(move |store| {
+    let found = app.database.query(move |store| {
         let rejects = if is_admin { store.rejects(LISTED)? } else { Vec::new() };
         Ok((store.profile_faults(owner, LISTED)?, store.stops(owner)?, rejects))
     });
     let (faults, stops, rejects) = found.await?;
     let stopped = |Stop { delivery, destination, reason }| StoppedDestination {
-        destination: named(&destination),
+        destination: display_address(&destination),
         reason,
         delivery,
     };
     let stopped = stops.into_iter().take(LISTED).map(stopped).collect();
-    let warnings = daemon.nats.as_ref().filter(|_| is_admin).map(Nats::warnings).unwrap_or_default();
-    Ok(Json(DaemonStatus { trouble: daemon.unready(), flow: daemon.flow().await?, faults, stopped, rejects, warnings }))
+    let warnings = if is_admin { app.health.nats_warnings() } else { Vec::new() };
+    Ok(Json(DaemonStatus {
+        trouble: app.health.why_not_ready(),
+        flow: app.health.flow().await?,
+        faults,
+        stopped,
+        rejects,
+        warnings,
+    }))
 }
 
 fn no_reject(id: i64) -> Problem {
@@ -65,14 +72,14 @@ fn no_reject(id: i64) -> Problem {
 
 /// Download an item or a message that is set aside, to send it again
 #[utoipa::path(get, path = "/v1/rejects/{id}", responses((status = 200, body = String, content_type = "application/octet-stream")))]
-pub async fn reject(State(daemon): Shared, Path(id): Path<i64>) -> Answer<impl IntoResponse> {
-    let payload = daemon.query(move |store| store.reject_payload(id)).await?.ok_or_else(|| no_reject(id))?;
+pub async fn reject(State(app): Shared, Path(id): Path<i64>) -> Answer<impl IntoResponse> {
+    let payload = app.database.query(move |store| store.reject_payload(id)).await?.ok_or_else(|| no_reject(id))?;
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], payload))
 }
 
 /// Drop an item or a message that is set aside
 #[utoipa::path(delete, path = "/v1/rejects/{id}", responses((status = 204)))]
-pub async fn discard(State(daemon): Shared, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let was_there = daemon.change(move |core| core.store.delete_reject(id)).await?;
+pub async fn discard(State(app): Shared, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let was_there = app.database.write(move |store| store.delete_reject(id)).await?;
     was_there.then_some(StatusCode::NO_CONTENT).ok_or_else(|| no_reject(id))
 }

@@ -21,8 +21,8 @@ pub struct Users {
 
 /// List the accounts
 #[utoipa::path(get, path = "/v1/users", responses((status = 200, body = Users)))]
-pub async fn list(State(daemon): Shared) -> Answer<Json<Users>> {
-    Ok(Json(Users { users: daemon.query(Store::users).await? }))
+pub async fn list(State(app): Shared) -> Answer<Json<Users>> {
+    Ok(Json(Users { users: app.database.query(Store::users).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -39,20 +39,20 @@ pub struct NewUser {
 /// The first is an admin, and owns all that was made before it. From then on, every call needs a token.
 #[utoipa::path(post, path = "/v1/users", request_body = NewUser, responses((status = 201, body = User)))]
 pub async fn add(
-    State(daemon): Shared,
+    State(app): Shared,
     Extension(throttle): Extension<Arc<Throttle>>,
     Sent(NewUser { name, password, admin }): Sent<NewUser>,
 ) -> Answer<(StatusCode, Json<User>)> {
     let name = user_name(&name).map_err(Problem::invalid)?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
     let taken = Problem::new(StatusCode::CONFLICT, format!("there is a user `{name}` already"));
-    let added = daemon.change(move |core| core.store.add_user(&name, &hash, admin)).await?;
+    let added = app.database.write(move |store| store.add_user(&name, &hash, admin)).await?;
     Ok((StatusCode::CREATED, Json(added.ok_or(taken)?)))
 }
 
 /// Remove an account, with its profiles, destinations and tokens
 #[utoipa::path(delete, path = "/v1/users/{name}", responses((status = 204)))]
-pub async fn delete(State(daemon): Shared, Path(name): Path<String>) -> Answer<StatusCode> {
-    daemon.change(move |core| core.delete_user(&name)).await?;
+pub async fn delete(State(app): Shared, Path(name): Path<String>) -> Answer<StatusCode> {
+    app.profiles.with_profiles(move |profiles| profiles.delete_user(&name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -5,8 +5,8 @@ use url::Url;
 
 use super::{Frame, query};
 use crate::alert::{Alert, Reason};
-use crate::daemon::Doubt;
 use crate::search::query::Hit;
+use crate::service::writer::UncertainItem;
 use crate::store::InboxEntry;
 
 /// Stretches of text, and whether each is highlighted.
@@ -138,7 +138,7 @@ impl Card {
         Self { when: frame.when(&hit.date), ..card }
     }
 
-    pub fn of_doubt(doubt: Doubt, profile: &str) -> Self {
+    pub fn of_doubt(doubt: UncertainItem, profile: &str) -> Self {
         let card = Self::new(doubt.item, doubt.source, None, [&doubt.title, &doubt.snippet], &[]);
         Self { profile: profile.into(), score: Some(percent(doubt.score)), ..card }
     }

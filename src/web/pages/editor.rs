@@ -50,8 +50,8 @@ pub async fn new(frame: Frame, Query(Start { about, rule }): Query<Start>) -> Pa
     render(&Editor { frame, profile: Profile { about, rule, dial: Some(FIRST_DIAL), ..Profile::default() } })
 }
 
-pub async fn edit(State(daemon): Shared, frame: Frame, own: Own) -> Page {
-    let view = profiles::find(&daemon, &own.id).await?;
+pub async fn edit(State(app): Shared, frame: Frame, own: Own) -> Page {
+    let view = profiles::find(&app, &own.id).await?;
     match view.status.file {
         Some(file) => {
             Err(Problem::new(StatusCode::CONFLICT, format!("this profile belongs to the file {file}; change it there")))
@@ -82,7 +82,7 @@ fn rate(per_day: f64) -> String {
 }
 
 /// A part of a page, for the body that `/v1/preview` takes.
-pub async fn preview(State(daemon): Shared, caller: Caller, Sent(sent): Sent) -> Page {
+pub async fn preview(State(app): Shared, caller: Caller, Sent(sent): Sent) -> Page {
     let id = sent["id"].as_str().unwrap_or_default().to_owned();
     let about = sent["about"].as_str().unwrap_or_default();
     let words: Vec<_> = tokenize(about).iter().map(|token| token.folded(about)).collect();
@@ -90,12 +90,12 @@ pub async fn preview(State(daemon): Shared, caller: Caller, Sent(sent): Sent) ->
     let is_name = id.is_empty() && sent["rule"].is_null() && (1..=NAME_WORDS).contains(&words.len()) && !has_exclusion;
     let literal =
         json!({"rule": format!("\"{}\"", about.replace(['"', '“', '”'], "").trim()), "language": sent["language"]});
-    let try_out = |profile| insight::preview(State(daemon.clone()), caller.clone(), Sent(profile));
+    let try_out = |profile| insight::preview(State(app.clone()), caller.clone(), Sent(profile));
     let found = try_out(sent).await?.0;
     let mentioning = if is_name { try_out(literal.clone()).await.map_or(0, |preview| preview.matches) } else { 0 };
     let mentions =
         literal["rule"].as_str().filter(|_| mentioning > found.matches).map(|rule| (rule.into(), mentioning));
-    let cards = daemon.query(move |store| {
+    let cards = app.database.query(move |store| {
         // Only a profile that exists can be taught, and only its own alerts carry its id.
         let card = |card: Card| match card.profile == id {
             true => Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, ..card }),

@@ -11,8 +11,8 @@ use super::card::Card;
 use super::chart::Chart;
 use super::dendrogram::Dendrogram;
 use super::{Frame, Page, count, query, render, sentence};
-use crate::daemon::Daemon;
 use crate::search::query::{Backtest, Clusters, Concordance, Hit, Results, Suggestion, Suggestions, Vocabulary};
+use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::api::explore::{self, Asked, SELECTING, pairs};
 use crate::web::api::profiles::{self, ProfileView};
@@ -141,36 +141,34 @@ impl Explore {
     }
 }
 
-async fn view(daemon: &Arc<Daemon>, caller: Caller, place: &Place, frame: &Frame) -> Answer<View> {
-    let (state, id) = (State(daemon.clone()), place.get("profile").to_owned());
-    let selection = Asked::<serde_json::Value>::read(daemon, caller.clone(), &place.0).await?.selection;
+async fn view(app: &Arc<App>, caller: Caller, place: &Place, frame: &Frame) -> Answer<View> {
+    let (state, id) = (State(app.clone()), place.get("profile").to_owned());
+    let selection = Asked::<serde_json::Value>::read(app, caller.clone(), &place.0).await?.selection;
     let judged = async |cards: Vec<Card>| {
         let id = id.clone();
         let card = move |store: &crate::store::Store, card: Card| {
             Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, profile: id.clone(), ..card })
         };
-        daemon.query(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
+        app.database.query(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
     };
     Ok(match place.get("view") {
         "stories" => {
-            let found = explore::clusters(state, Asked::read(daemon, caller, &place.0).await?).await?.0;
+            let found = explore::clusters(state, Asked::read(app, caller, &place.0).await?).await?.0;
             let drawing = Dendrogram::new(&found.tree, place);
             View::Stories(found, drawing)
         }
-        "terms" => View::Terms(explore::vocabulary(state, Asked::read(daemon, caller, &place.0).await?).await?.0),
+        "terms" => View::Terms(explore::vocabulary(state, Asked::read(app, caller, &place.0).await?).await?.0),
         _ if selection.is_empty() => View::Blank,
-        "suggest" => {
-            View::Suggestions(explore::suggestions(state, Asked::read(daemon, caller, &place.0).await?).await?.0)
-        }
+        "suggest" => View::Suggestions(explore::suggestions(state, Asked::read(app, caller, &place.0).await?).await?.0),
         "past" if !id.is_empty() => {
-            let own = Own { owner: caller.owner_of(daemon, &id).await?, id: id.clone() };
-            let mut past = explore::backtest(state, own, Asked::read(daemon, caller, &place.0).await?).await?.0;
+            let own = Own { owner: caller.owner_of(app, &id).await?, id: id.clone() };
+            let mut past = explore::backtest(state, own, Asked::read(app, caller, &place.0).await?).await?.0;
             let cards = judged(past.alerts.drain(..).map(Card::of_alert).collect()).await?;
             let chart = Chart::timeline(&past.timeline, frame);
             View::Past(past, chart, cards)
         }
         _ => {
-            let mut found = explore::search(state, Asked::read(daemon, caller, &place.0).await?).await?.0;
+            let mut found = explore::search(state, Asked::read(app, caller, &place.0).await?).await?.0;
             let card = |hit: Hit| {
                 let name = format!("@{}", hit.number);
                 let links = ["like", "unlike"].map(|key| place.link(|name| name != "soft", &[(key, &name)]));
@@ -182,15 +180,15 @@ async fn view(daemon: &Arc<Daemon>, caller: Caller, place: &Place, frame: &Frame
     })
 }
 
-pub async fn search(State(daemon): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
+pub async fn search(State(app): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
     let place = Place(pairs(asked.as_deref()));
-    let view = match view(&daemon, caller, &place, &frame).await {
+    let view = match view(&app, caller, &place, &frame).await {
         Err(problem) if problem.status == StatusCode::BAD_REQUEST => View::Refused(problem.detail),
         view => view?,
     };
     let profile = match place.get("profile") {
         id if id.is_empty() || matches!(view, View::Refused(_)) => None,
-        id => Some(profiles::find(&daemon, id).await?),
+        id => Some(profiles::find(&app, id).await?),
     };
     render(&Explore { frame, place, profile, view })
 }
@@ -213,10 +211,10 @@ fn item_link(item: &str, source: &Option<String>) -> String {
     super::card::link(None, item, source.as_deref().unwrap_or_default())
 }
 
-pub async fn word(State(daemon): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
+pub async fn word(State(app): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
     let (place, mut found) = (Place(pairs(asked.as_deref())), None);
     if !place.get("word").is_empty() {
-        let uses = explore::concordance(State(daemon.clone()), Asked::read(&daemon, caller, &place.0).await?).await?.0;
+        let uses = explore::concordance(State(app.clone()), Asked::read(&app, caller, &place.0).await?).await?.0;
         let chart = Chart::timeline(&uses.timeline, &frame);
         found = Some((uses, chart));
     }

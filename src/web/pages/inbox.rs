@@ -96,14 +96,14 @@ fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
     Ok(all)
 }
 
-pub async fn inbox(State(daemon): Shared, caller: Caller, frame: Frame, Query(view): Query<InboxQuery>) -> Page {
+pub async fn inbox(State(app): Shared, caller: Caller, frame: Frame, Query(view): Query<InboxQuery>) -> Page {
     let (reader, profile) = (caller.clone(), view.profile.clone().unwrap_or_default());
-    let around = daemon.query(move |store| {
+    let around = app.database.query(move |store| {
         let has_destination = !store.destinations(Some(reader.user.id))?.is_empty();
         Ok((store.last_alert()?, listed(store, &reader)?, store.last_item()? > 0, has_destination))
     });
     let (through, profiles, has_items, has_destination) = around.await?;
-    let list = |view| inbox::list(State(daemon.clone()), caller.clone(), Query(view));
+    let list = |view| inbox::list(State(app.clone()), caller.clone(), Query(view));
     let page = list(view.clone()).await?.0;
     let has_alerts = !page.entries.is_empty() || !list(view.clone().any()).await?.entries.is_empty();
     let label = |id: &str| profiles.iter().find(|one| one.id == id).map_or(id, |one| &one.label).to_owned();
@@ -144,9 +144,9 @@ struct Stored<'a> {
     similar: String,
 }
 
-pub async fn item(State(daemon): Shared, frame: Frame, Query(name): Query<ItemName>) -> Page {
+pub async fn item(State(app): Shared, frame: Frame, Query(name): Query<ItemName>) -> Page {
     let source = name.source.unwrap_or_default();
-    let stored = daemon.change(move |core| core.find_item(&name.item, Some(&source))).await?;
+    let stored = app.inspector.find_item(name.item, source).await?;
     let (link, json) = (web_link(stored.item.url()), format!("{:#}", json!(stored.item)));
     let similar = query("/search", &[("like", &format!("@{}", stored.seq))]);
     render(&Stored { frame, document: &Document::new(stored.item, stored.arrived), link, json, similar })

@@ -29,12 +29,12 @@ use jiff::tz::TimeZone;
 use super::access::Caller;
 use super::{Answer, Problem};
 use crate::account::{User, digest};
-use crate::daemon::Daemon;
+use crate::web::App;
 
 type Page = Answer<Html<String>>;
 
 /// For those who may call the API.
-pub fn private() -> Router<Arc<Daemon>> {
+pub fn private() -> Router<Arc<App>> {
     Router::new()
         .route("/", get(inbox::inbox))
         .route("/item", get(inbox::item))
@@ -51,7 +51,7 @@ pub fn private() -> Router<Arc<Daemon>> {
 }
 
 /// For anyone: each carries its own proof.
-pub fn public() -> Router<Arc<Daemon>> {
+pub fn public() -> Router<Arc<App>> {
     Router::new()
         .route("/login", get(session::form).post(session::sign_in))
         .route("/logout", post(session::sign_out))
@@ -96,19 +96,20 @@ pub struct Frame {
     alarm: Option<&'static str>,
 }
 
-impl FromRequestParts<Arc<Daemon>> for Frame {
+impl FromRequestParts<Arc<App>> for Frame {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, daemon: &Arc<Daemon>) -> Answer<Self> {
-        let caller = Caller::from_request_parts(parts, daemon).await?;
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
+        let caller = Caller::from_request_parts(parts, app).await?;
         let (owner, user) = (caller.only(), caller.user);
-        let trouble = daemon.query(move |store| {
+        let trouble = app.database.query(move |store| {
             let stopped = [!store.profile_faults(owner, 1)?.is_empty(), !store.stops(owner)?.is_empty()];
             Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?, stopped))
         });
-        let ((source_trouble, delivery_trouble, [has_fault, has_stop]), flow) = (trouble.await?, daemon.flow().await?);
+        let ((source_trouble, delivery_trouble, [has_fault, has_stop]), flow) =
+            (trouble.await?, app.health.flow().await?);
         let alarms = [
-            (daemon.unready().is_some(), "Tidings is not ready, so alerts may be late."),
+            (app.health.why_not_ready().is_some(), "Tidings is not ready, so alerts may be late."),
             (flow.nothing_going_out, "Nothing is going out."),
             (flow.nothing_coming_in, "Nothing is coming in."),
             (has_fault, "A profile is missing items."),

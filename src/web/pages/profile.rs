@@ -11,10 +11,12 @@ use super::card::{Card, link};
 use super::chart::Chart;
 use super::{Frame, Page, count, render, sentence};
 use crate::alert::title;
-use crate::daemon::{Daemon, LearnedTerm, Refusal};
 use crate::profile::Profile;
 use crate::schedule::Cadence;
 use crate::search::query::Group;
+use crate::service::RequestError;
+use crate::service::writer::LearnedTerm;
+use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::api::explore;
 use crate::web::api::insight::{self, Explained, ItemName};
@@ -66,20 +68,20 @@ impl Why {
     }
 }
 
-async fn ask(daemon: &Daemon, id: &str, question: &str) -> Answer<Vec<Why>> {
+async fn ask(app: &App, id: &str, question: &str) -> Answer<Vec<Why>> {
     let Ok(given) = Item::from_text(question) else { return Ok(Vec::new()) };
     let mut answers = Vec::new();
-    for found in insight::look_up(daemon, question).await?.into_iter().take(ITEMS_EXPLAINED) {
+    for found in insight::look_up(app, question).await?.into_iter().take(ITEMS_EXPLAINED) {
         let source = found.item.source().unwrap_or_default().into_owned();
         let link = link(found.item.url(), &found.id, &source);
         let title = Some(title(&Document::new(found.item, found.arrived))).filter(|title| !title.is_empty());
         let item = Some((title.unwrap_or_else(|| found.id.clone()), link));
         let feedback = json!({"profile": id, "item": found.id, "source": source, "relevant": true}).to_string();
-        let answer = insight::why_stored(daemon, id, ItemName { item: found.id, source: Some(source) }).await?;
+        let answer = insight::why_stored(app, id, ItemName { item: found.id, source: Some(source) }).await?;
         answers.push(Why { item, feedback: (answer.delivered != Some(true)).then_some(feedback), answer });
     }
     if answers.is_empty() {
-        answers.push(Why { item: None, feedback: None, answer: insight::why_given(daemon, id.into(), given).await? });
+        answers.push(Why { item: None, feedback: None, answer: insight::why_given(app, id.into(), given).await? });
     }
     Ok(answers)
 }
@@ -139,27 +141,27 @@ impl Shown {
 }
 
 pub async fn profile(
-    State(daemon): Shared,
+    State(app): Shared,
     caller: Caller,
     frame: Frame,
     own: Own,
     Query(asked): Query<Question>,
 ) -> Page {
-    let (id, view) = (own.id.clone(), profiles::find(&daemon, &own.id).await?);
-    let answers = ask(&daemon, &id, &asked.why).await?;
+    let (id, view) = (own.id.clone(), profiles::find(&app, &own.id).await?);
+    let answers = ask(&app, &id, &asked.why).await?;
     let mut groups = Vec::new();
     if view.profile.learns() && !view.profile.paused && view.status.file.is_none() && view.status.relevant > 0 {
         // The page is of use without the offer, so a busy archive does not stop it.
-        let offer = explore::groups(State(daemon.clone()), Own { id: id.clone(), owner: own.owner });
+        let offer = explore::groups(State(app.clone()), Own { id: id.clone(), owner: own.owner });
         groups = offer.await.map(|offer| offer.0.groups).unwrap_or_default();
     }
-    let days = insight::history(State(daemon.clone()), caller, own).await?.0.days;
+    let days = insight::history(State(app.clone()), caller, own).await?.0.days;
     let (mut terms, mut doubts) = Default::default();
     if view.profile.learns() && view.status.fault.as_ref().is_none_or(|fault| !fault.set_aside) {
-        daemon.trained(vec![id.clone()]).await?;
-        match tokio::try_join!(daemon.learned_terms(&id, TERMS), daemon.doubts(&id, DOUBTS)) {
+        app.inspector.wait_for_training(vec![id.clone()]).await?;
+        match tokio::try_join!(app.inspector.learned_terms(&id, TERMS), app.inspector.uncertain_items(&id, DOUBTS)) {
             // The rest of the page needs nothing of a shard that is down.
-            Err(Refusal::Busy(_)) => {}
+            Err(RequestError::Busy(_)) => {}
             learned => (terms, doubts) = learned?,
         }
     }

@@ -11,8 +11,8 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::render;
-use crate::daemon::Daemon;
 use crate::store::SESSION;
+use crate::web::App;
 use crate::web::access::{COOKIE, Caller, Peer};
 use crate::web::throttle::Throttle;
 use crate::web::{Answer, Shared};
@@ -40,8 +40,8 @@ impl Login {
     }
 }
 
-fn cookie(daemon: &Daemon, key: &str, seconds: i64) -> [(HeaderName, String); 1] {
-    let secure = if daemon.links.base().starts_with("https:") { "; Secure" } else { "" };
+fn cookie(app: &App, key: &str, seconds: i64) -> [(HeaderName, String); 1] {
+    let secure = if app.links.base().starts_with("https:") { "; Secure" } else { "" };
     [(header::SET_COOKIE, format!("{COOKIE}={key}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"))]
 }
 
@@ -51,23 +51,23 @@ pub async fn form(caller: Answer<Caller>, Query(Login { next, first, .. }): Quer
 }
 
 pub async fn sign_in(
-    State(daemon): Shared,
+    State(app): Shared,
     Extension(throttle): Extension<Arc<Throttle>>,
     Extension(Peer(peer)): Extension<Peer>,
     Form(mut login): Form<Login>,
 ) -> Answer<Response> {
     let password = std::mem::take(&mut login.password);
-    let Some(user) = throttle.check(&daemon, peer, login.name.clone(), password).await? else {
+    let Some(user) = throttle.check(&app, peer, login.name.clone(), password).await? else {
         return Ok((StatusCode::UNAUTHORIZED, render(&Login { has_failed: true, ..login })?).into_response());
     };
     let (_, key) =
-        daemon.change(move |core| core.store.add_token(user.id, None, user.scopes(), Timestamp::now())).await?;
-    Ok((cookie(&daemon, &key, SESSION.as_secs()), login.onward()).into_response())
+        app.database.write(move |store| store.add_token(user.id, None, user.scopes(), Timestamp::now())).await?;
+    Ok((cookie(&app, &key, SESSION.as_secs()), login.onward()).into_response())
 }
 
-pub async fn sign_out(State(daemon): Shared, caller: Caller) -> Answer<Response> {
+pub async fn sign_out(State(app): Shared, caller: Caller) -> Answer<Response> {
     if let Some(session) = caller.session {
-        daemon.change(move |core| core.store.delete_token(caller.user.id, session as i64)).await?;
+        app.database.write(move |store| store.delete_token(caller.user.id, session as i64)).await?;
     }
-    Ok((cookie(&daemon, "", 0), Redirect::to("/login")).into_response())
+    Ok((cookie(&app, "", 0), Redirect::to("/login")).into_response())
 }

@@ -18,8 +18,8 @@ struct Settings {
     users: Vec<User>,
 }
 
-pub async fn settings(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
-    let found = daemon.query(move |store| {
+pub async fn settings(State(app): Shared, caller: Caller, frame: Frame) -> Page {
+    let found = app.database.query(move |store| {
         Ok((store.tokens(caller.user.id)?, if caller.has(Scope::Admin) { store.users()? } else { Vec::new() }))
     });
     let (tokens, users) = found.await?;

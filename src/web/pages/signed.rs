@@ -6,27 +6,29 @@ use axum::response::IntoResponse;
 use jiff::Timestamp;
 
 use super::{Notice, Page, query, render};
-use crate::daemon::{Daemon, named, story};
 use crate::delivery::channel;
 use crate::profile::Feedback;
+use crate::service::addresses::display_address;
+use crate::service::messenger::story_for_message;
 use crate::store::{Gathered, InboxEntry, Order, Show, View, Whose};
+use crate::web::App;
 use crate::web::{Answer, Problem, Shared};
 
 const ATOM_ENTRIES: usize = 50;
 
-fn check(daemon: &Daemon, uri: &Uri) -> Answer<()> {
+fn check(app: &App, uri: &Uri) -> Answer<()> {
     let broken = || Problem::new(StatusCode::FORBIDDEN, "this link is not valid; it may have been cut short");
-    daemon.links.is_signed(uri.path()).then_some(()).ok_or_else(broken)
+    app.links.is_signed(uri.path()).then_some(()).ok_or_else(broken)
 }
 
 pub async fn vote(
-    State(daemon): Shared,
+    State(app): Shared,
     method: Method,
     uri: Uri,
     Path((numbers, way, _)): Path<(String, String, String)>,
 ) -> Page {
-    check(&daemon, &uri)?;
-    let alerts = daemon.query(move |store| {
+    check(&app, &uri)?;
+    let alerts = app.database.query(move |store| {
         let mut alerts = Vec::new();
         for number in numbers.split('-').filter_map(|number| number.parse().ok()) {
             let Some(InboxEntry { alert, .. }) = store.entry(number)? else { continue };
@@ -48,25 +50,23 @@ pub async fn vote(
             if relevant { ("More like this?", "Yes, more like this") } else { ("Not this?", "Yes, not this") };
         return render(&Notice { title, subject, text: "", button: Some(button) });
     }
-    let feedback = alerts.iter().map(|alert| Ok(Feedback::on(alert, relevant))).collect();
-    daemon
-        .change(move |core| core.judge(feedback, None))
-        .await?
-        .into_iter()
-        .try_for_each(|outcome| outcome.map(drop))?;
+    let feedback: Vec<_> = alerts.iter().map(|alert| Ok(Feedback::on(alert, relevant))).collect();
+    for outcome in app.feedback.apply(&feedback, None).await? {
+        outcome?;
+    }
     let title = if relevant { "Noted: more like this" } else { "Noted: not this" };
     render(&Notice { title, subject, text: "If you change your mind, follow the message's other link.", button: None })
 }
 
 /// The POST is also the one click of RFC 8058.
-pub async fn unsubscribe(State(daemon): Shared, method: Method, uri: Uri, Path((id, _)): Path<(i64, String)>) -> Page {
-    check(&daemon, &uri)?;
+pub async fn unsubscribe(State(app): Shared, method: Method, uri: Uri, Path((id, _)): Path<(i64, String)>) -> Page {
+    check(&app, &uri)?;
     let is_meant = method == Method::POST;
-    let address = daemon.change(move |core| {
-        let Some(mut destination) = core.store.destination(id)? else { return anyhow::Ok(None) };
+    let address = app.database.write(move |store| {
+        let Some(mut destination) = store.destination(id)? else { return anyhow::Ok(None) };
         destination.plan.paused |= is_meant;
-        is_meant.then(|| core.store.save_destination(&destination)).transpose()?;
-        Ok(Some((named(&destination.address), destination.plan.paused)))
+        is_meant.then(|| store.save_destination(&destination)).transpose()?;
+        Ok(Some((display_address(&destination.address), destination.plan.paused)))
     });
     let (subject, is_stopped) = &address.await?.unwrap_or((String::new(), true));
     render(&match is_stopped {
@@ -80,13 +80,13 @@ pub async fn unsubscribe(State(daemon): Shared, method: Method, uri: Uri, Path((
     })
 }
 
-pub async fn atom(State(daemon): Shared, Path(key): Path<String>) -> Answer<impl IntoResponse> {
-    let links = daemon.links.clone();
-    let feed = daemon.query(move |store| {
+pub async fn atom(State(app): Shared, Path(key): Path<String>) -> Answer<impl IntoResponse> {
+    let links = app.links.clone();
+    let feed = app.database.query(move |store| {
         let Some(stored) = store.profile_with_atom_key(&key)? else { return Ok(None) };
         let whose = Whose { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
         let told = |InboxEntry { number, raised, alert, copy_count, .. }| {
-            story(
+            story_for_message(
                 store,
                 &links,
                 Gathered {

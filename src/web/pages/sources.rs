@@ -4,10 +4,10 @@ use askama::Template;
 use axum::extract::State;
 
 use super::{Frame, Page, count, render, sentence};
-use crate::daemon::Problem;
 use crate::feed::Kind;
 use crate::profile::Profile;
 use crate::schedule::{Cadence, Plan};
+use crate::service::profile_files::FileProblem;
 use crate::store::Quiet;
 use crate::web::Shared;
 use crate::web::access::Caller;
@@ -26,26 +26,26 @@ struct Sources {
     /// Whether NATS is in use, and why items cannot be taken if they cannot.
     has_nats: bool,
     trouble: Option<String>,
-    problems: Vec<Problem>,
+    problems: Vec<FileProblem>,
     quiet: Vec<Quiet>,
     has_profiles: bool,
 }
 
-pub async fn sources(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
-    let (user, problems) = (caller.user.id, if caller.user.admin { daemon.problems() } else { Vec::new() });
-    let mut feeds = feeds::list(State(daemon.clone()), caller).await?.0.feeds;
+pub async fn sources(State(app): Shared, caller: Caller, frame: Frame) -> Page {
+    let (user, problems) = (caller.user.id, if caller.user.admin { app.profile_files.problems() } else { Vec::new() });
+    let mut feeds = feeds::list(State(app.clone()), caller).await?.0.feeds;
     feeds.sort_by_key(|feed| feed.error.is_none());
     let known =
-        daemon.query(move |store| Ok((store.last_item()?, !store.profiles_after(Some(user), "", 1)?.is_empty())));
+        app.database.query(move |store| Ok((store.last_item()?, !store.profiles_after(Some(user), "", 1)?.is_empty())));
     let (items, has_profiles) = known.await?;
     render(&Sources {
         frame,
         feeds,
         items,
-        has_nats: daemon.nats.is_some(),
-        trouble: daemon.unready(),
+        has_nats: app.intake.has_nats(),
+        trouble: app.health.why_not_ready(),
         problems,
-        quiet: daemon.quiet_sources().await?,
+        quiet: app.health.quiet_sources().await?,
         has_profiles,
     })
 }
@@ -97,10 +97,10 @@ impl Deliveries {
     }
 }
 
-pub async fn deliveries(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
+pub async fn deliveries(State(app): Shared, caller: Caller, frame: Frame) -> Page {
     let (user, owner) = (caller.user.id, caller.only());
-    let destinations = destinations::list(State(daemon.clone()), caller).await?.0.destinations;
-    let found = daemon.query(move |store| {
+    let destinations = destinations::list(State(app.clone()), caller).await?.0.destinations;
+    let found = app.database.query(move |store| {
         let (waiting, dead) =
             (store.failing_deliveries(owner, FAILURES_SHOWN)?, store.deliveries(owner, true, 0, FAILURES_SHOWN)?);
         let [waiting, dead] = [waiting, dead].map(|all| all.into_iter().map(Into::into).collect());
@@ -113,7 +113,7 @@ pub async fn deliveries(State(daemon): Shared, caller: Caller, frame: Frame) -> 
         destinations,
         profiles,
         blank: Plan::default(),
-        has_mail: daemon.has_mail,
+        has_mail: app.destinations.addresses.has_mail_server,
         waiting,
         dead,
     })

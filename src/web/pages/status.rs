@@ -27,6 +27,6 @@ impl Status {
     }
 }
 
-pub async fn status(State(daemon): Shared, caller: Caller, frame: Frame) -> Page {
-    render(&Status { frame, status: status::show(State(daemon), caller).await?.0 })
+pub async fn status(State(app): Shared, caller: Caller, frame: Frame) -> Page {
+    render(&Status { frame, status: status::show(State(app), caller).await?.0 })
 }
