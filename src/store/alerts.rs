@@ -24,6 +24,7 @@ pub struct AlertFacts {
     pub number: u64,
     pub owner: UserId,
     pub raised: Timestamp,
+    #[serde(rename = "reading")]
     pub reading: Option<Reading>,
     /// The number of the profile's earlier alert for the same story, if this alert is for a near-duplicate.
     pub original: Option<u64>,

@@ -26,6 +26,7 @@ pub struct Feed {
 }
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = FeedPlan)]
 pub struct FeedPlan {
     /// `feed`, or `page` for a plain page whose new links are the items.
     #[schema(value_type = String)]

@@ -20,7 +20,7 @@ pub struct StoredJudgement {
     /// `relevant`, `not_relevant` or `opened`.
     #[schema(value_type = String)]
     pub verdict: Verdict,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "reading", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub reading: Option<Reading>,
     /// The item's number on this daemon.

@@ -16,8 +16,10 @@ pub const SETTLED: &str = "settled";
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Membership {
     /// A random id that is unique to this data folder.
+    #[serde(rename = "disk")]
     pub disk: String,
     /// The cluster's id, and the shard as text such as `2/4`. `None` until the folder first joins a cluster.
+    #[serde(rename = "place")]
     pub place: Option<(String, String)>,
     /// Whether another node has been the coordinator since this one was, or a rebuild of this folder is unfinished.
     pub is_outdated: bool,

@@ -28,6 +28,7 @@ const MAX_CANDIDATES: usize = 200_000;
 const MAX_DELIVERED_ITEMS: usize = 500;
 
 #[derive(Serialize, ToSchema)]
+#[schema(as = Span)]
 pub struct Span {
     #[schema(value_type = String, format = DateTime)]
     pub from: Timestamp,

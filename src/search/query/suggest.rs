@@ -28,6 +28,7 @@ const EXCLUSION_SAMPLE_ITEMS: usize = 300;
 
 /// Plain words and a rule: a profile's `about` and `rule`, or a search's `text` and `rule`.
 #[derive(Clone, Serialize, ToSchema)]
+#[schema(as = Wording)]
 pub struct Wording {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub about: Option<String>,
