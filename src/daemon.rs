@@ -14,12 +14,10 @@ use crate::delivery::channel::Channels;
 use crate::delivery::{Secret, Webhooks};
 use crate::engine::Engine;
 use crate::nats::Nats;
-use crate::net::Guard;
+use crate::net::AddressGuard;
 use crate::search::index::Indexer;
 use crate::service::addresses::AddressPolicy;
-pub use crate::service::addresses::display_address as named;
 use crate::service::cluster::{Joiner, Node};
-pub use crate::service::cluster::{UnusableFolder as Unfit, check_folder, vacant_shards};
 use crate::service::consumer::{Consumer, MessageHandler};
 use crate::service::database::Database;
 use crate::service::deliverer::{Deliverer, RetryPolicy};
@@ -42,7 +40,6 @@ use crate::service::search::Search;
 use crate::service::signals::{OwnerWarning, OwnerWarnings, Signals};
 use crate::service::stream_progress::StreamProgress;
 use crate::service::watchdogs::{watch_clock, watch_sources, watch_writer};
-pub use crate::service::writer::Export;
 use crate::service::writer::{Writer, WriterContext, WriterHandle};
 use crate::settings::Settings;
 use crate::store::Store;
@@ -71,15 +68,15 @@ impl Daemon {
         if RetentionLimits::of(&settings).is_some() {
             enable_shrinking(&store)?;
         }
-        let webhook_secret = Secret::kept_in(&settings.data, "webhook")?;
-        let link_secret = Secret::kept_in(&settings.data, "link")?;
+        let webhook_secret = Secret::load_or_create(&settings.data, "webhook")?;
+        let link_secret = Secret::load_or_create(&settings.data, "link")?;
         let indexer = Indexer::open(&settings.data, &store)?;
 
         let stopping = CancellationToken::new();
         let metrics = Arc::<Metrics>::default();
         let outages = Outages::default();
         let signals = Signals::default();
-        let guard = Guard(settings.private_networks.clone().into());
+        let guard = AddressGuard(settings.private_networks.clone().into());
         let addresses = AddressPolicy { guard: guard.clone(), has_mail_server: settings.smtp_url.is_some() };
         let context = WriterContext {
             addresses: addresses.clone(),

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 use tidings_formats::list::{self, ListError};
-use tidings_formats::{Hints, ReadError, Reader, Shape, typed};
+use tidings_formats::{Hints, InputFormat, ReadError, Reader, deserialize_object};
 use tidings_match::item::Mapping;
 use tidings_match::text::encoding;
 
@@ -90,7 +90,9 @@ pub fn profile_files(path: &Path) -> io::Result<Vec<PathBuf>> {
     if !fs::metadata(path)?.is_dir() {
         return Ok(vec![path.to_owned()]);
     }
-    files_in(path, |file| extension(file) == "toml" || Shape::of_file(&file.to_string_lossy()) == Some(Shape::Json))
+    files_in(path, |file| {
+        extension(file) == "toml" || InputFormat::from_file_name(&file.to_string_lossy()) == Some(InputFormat::Json)
+    })
 }
 
 /// Returns the list files in the folder `lists`, which is inside `path` if that is a folder, and otherwise beside it.
@@ -137,7 +139,7 @@ pub fn read_list(path: &Path) -> Result<(Vec<String>, Option<String>), FileError
         let (text, warning) = read_text(path)?;
         let is_table = matches!(extension(path).as_str(), "csv" | "tsv")
             || text.trim().lines().take(3).any(|line| line.trim().contains('\t'));
-        let entries = if is_table { list::of_table(&text, &stem(path))? } else { list::of_lines(&text) };
+        let entries = if is_table { list::from_table(&text, &stem(path))? } else { list::from_lines(&text) };
         Ok((entries, warning.map(|warning| format!("{}: {warning}", path.display()))))
     };
     read().map_err(|kind| FileError { path: path.into(), kind })
@@ -164,7 +166,8 @@ fn read_toml_profile<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> io
 /// Returns any warning about the file's encoding.
 fn read_json_profiles<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
     let mapping = Mapping::default();
-    let mut reader = Reader::new(File::open(file)?, Hints { shape: Some(Shape::Json), ..Hints::default() }, &mapping);
+    let mut reader =
+        Reader::new(File::open(file)?, Hints { format: Some(InputFormat::Json), ..Hints::default() }, &mapping);
     for record in std::iter::from_fn(|| reader.next_records()).flatten() {
         let location = Location { file, line: Some(record.line) };
         let fallback_id = (extension(file) == "json").then(|| stem(file));
@@ -179,7 +182,7 @@ fn to_entry(location: Location, value: Result<Value, FileErrorKind>) -> Entry {
         Ok(value) => value,
         Err(cause) => return Entry::Error(location.message("", cause)),
     };
-    match typed::<Profile>(&value) {
+    match deserialize_object::<Profile>(&value) {
         Ok(profile) => Entry::Profile(location, Box::new(profile)),
         Err(cause) => Entry::Error(location.message(value["id"].as_str().unwrap_or_default(), cause)),
     }

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::misuse;
-use crate::net::shown;
+use crate::net::redacted_origin;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -67,7 +67,10 @@ impl Client {
     fn send(&self, request: RequestBuilder) -> Result<Reply> {
         let response = send_with_retries(request).map_err(|error| {
             let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
-            anyhow!("no daemon answers at {} ({cause}); start `tidings serve`, or give --url", shown(&self.url))
+            anyhow!(
+                "no daemon answers at {} ({cause}); start `tidings serve`, or give --url",
+                redacted_origin(&self.url)
+            )
         })?;
         let status = response.status();
         let body = response.text().unwrap_or_default();
@@ -78,7 +81,7 @@ impl Client {
         if status.is_client_error() && body["detail"].is_string() {
             return Ok(Reply::ClientError(body));
         }
-        Err(anyhow!("{} answered {status}: {}", shown(&self.url), text(&body["detail"])))
+        Err(anyhow!("{} answered {status}: {}", redacted_origin(&self.url), text(&body["detail"])))
     }
 
     fn send_expecting_success(&self, request: RequestBuilder) -> Result<Value> {

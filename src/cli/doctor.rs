@@ -11,10 +11,11 @@ use tidings_match::text::{count, plainly};
 use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Done, path_flag, say};
-use crate::daemon::{check_folder, named, vacant_shards};
 use crate::delivery::channel::{Address, Channels};
 use crate::nats::{Inlet, Nats};
-use crate::net::{Guard, GuardError, shown};
+use crate::net::{AddressGuard, GuardError, redacted_origin};
+use crate::service::addresses::display_address;
+use crate::service::cluster::{check_folder, vacant_shards};
 use crate::settings::Settings;
 use crate::store::{Ledger, Store, with_remedy};
 
@@ -168,7 +169,10 @@ fn check_store(report: &mut Report, settings: &Settings, store: &Store) -> Resul
         report.warn("deliveries", finding)?;
     }
     for stop in store.stops(None)? {
-        report.warn("deliveries", format!("sending to {} is stopped: {}", named(&stop.destination), stop.reason))?;
+        report.warn(
+            "deliveries",
+            format!("sending to {} is stopped: {}", display_address(&stop.destination), stop.reason),
+        )?;
     }
     for fault in store.profile_faults(None, MAX_FAULTS_SHOWN)? {
         let state = if fault.set_aside { "is set aside" } else { "could not decide some items" };
@@ -225,7 +229,7 @@ async fn check_nats(report: &mut Report, settings: &Settings) -> Result<()> {
 }
 
 async fn check_destinations(report: &mut Report, settings: &Settings, addresses: Vec<(String, bool)>) -> Result<()> {
-    let guard = &Guard(settings.private_networks.clone().into());
+    let guard = &AddressGuard(settings.private_networks.clone().into());
     let mut hosts = BTreeMap::new();
     let mut needs_mail = false;
     for (text, trusted) in addresses {
@@ -235,7 +239,7 @@ async fn check_destinations(report: &mut Report, settings: &Settings, addresses:
         };
         match endpoint {
             // A host is trusted only if every address on it is.
-            Some(url) => *hosts.entry(shown(&url)).or_insert(true) &= trusted,
+            Some(url) => *hosts.entry(redacted_origin(&url)).or_insert(true) &= trusted,
             None => needs_mail = true,
         }
     }

@@ -71,7 +71,7 @@ fn parse_keys(text: &str) -> Result<Map<String, Value>> {
 }
 
 fn check_profile_keys(keys: &Map<String, Value>) -> Result<()> {
-    tidings_formats::typed::<crate::profile::Profile>(&keys.clone().into())?;
+    tidings_formats::deserialize_object::<crate::profile::Profile>(&keys.clone().into())?;
     match ["id", "best"].into_iter().find(|key| keys.contains_key(*key)) {
         Some(key) => anyhow::bail!("`{key}` cannot be set for a replay"),
         None => Ok(()),

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use indicatif::ProgressBar;
 use serde_json::{Map, Value, json};
-use tidings_formats::typed;
+use tidings_formats::deserialize_object;
 
 use super::eval::label;
 use super::{misuse, print_table, say, warn};
@@ -29,7 +29,7 @@ pub fn run(streams: &[Stream], variants: &[Map<String, Value>], settings: &Setti
         {
             return Err(misuse(format!("`{key}` comes from each topic")));
         }
-        typed::<Selection>(&keys.clone().into()).map_err(misuse)
+        deserialize_object::<Selection>(&keys.clone().into()).map_err(misuse)
     };
     let selections = variants.iter().map(parse_selection).collect::<Result<Vec<_>>>()?;
     let setting = settings.archive(warn)?;

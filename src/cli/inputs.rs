@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 use encoding_rs::Encoding;
-use tidings_formats::{Hints, ReadError, Reader, Record, Shape};
+use tidings_formats::{Hints, InputFormat, ReadError, Reader, Record};
 use tidings_match::item::{Item, Mapping};
 
 use super::{eprint_line, misuse, warn};
@@ -20,7 +20,7 @@ pub struct Inputs {
     pub paths: Vec<PathBuf>,
     /// The input format, if it cannot be detected from the file's name and first lines
     #[arg(long, value_name = "SHAPE")]
-    format: Option<Shape>,
+    format: Option<InputFormat>,
     /// The input's encoding, such as windows-1251, if it is not UTF-8 and has no byte-order mark
     #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
     encoding: Option<&'static Encoding>,
@@ -84,7 +84,7 @@ impl Inputs {
             }
         };
         let hints = Hints {
-            shape: self.format.or(Shape::of_file(&name)),
+            format: self.format.or(InputFormat::from_file_name(&name)),
             encoding: self.encoding,
             name: (!is_stdin).then(|| name.clone()),
             limit: None,

@@ -29,7 +29,7 @@ impl Options {
         let settings = self.config.settings(vec![("data", path_flag(&self.data))])?;
         let secret = match settings.webhook_secret {
             Some(secret) => secret,
-            None if settings.data.is_dir() => Secret::kept_in(&settings.data, "webhook")?,
+            None if settings.data.is_dir() => Secret::load_or_create(&settings.data, "webhook")?,
             None => {
                 return Err(misuse(format!(
                     "there is no data folder {}; give the daemon's with --data",

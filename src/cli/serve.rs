@@ -14,7 +14,7 @@ use super::{ConfigFile, Done, misuse, path_flag, service, use_threads};
 use crate::daemon::Daemon;
 use crate::delivery::channel::Channels;
 use crate::nats::Nats;
-use crate::net::Guard;
+use crate::net::AddressGuard;
 use crate::settings::Settings;
 use crate::store::Store;
 use crate::web::App;
@@ -117,7 +117,8 @@ fn check_settings(settings: &Settings) -> Result<()> {
         }
     }
     // Creating the channels checks the mail settings.
-    Channels::new(Guard([].into()), settings.webhook_timeout, settings.mail().map_err(misuse)?).map_err(misuse)?;
+    Channels::new(AddressGuard([].into()), settings.webhook_timeout, settings.mail().map_err(misuse)?)
+        .map_err(misuse)?;
     Ok(())
 }
 

@@ -5,17 +5,17 @@ use std::time::Duration;
 use anyhow::Result;
 use reqwest::{Client, redirect};
 
-use super::{Failure, FailureKind};
-use crate::net::Guard;
+use super::{DeliveryError, DeliveryErrorKind};
+use crate::net::AddressGuard;
 
 pub struct Clients {
     unguarded: Client,
     guarded: Client,
-    guard: Guard,
+    guard: AddressGuard,
 }
 
 impl Clients {
-    pub fn new(guard: Guard, timeout: Duration) -> Result<Self> {
+    pub fn new(guard: AddressGuard, timeout: Duration) -> Result<Self> {
         // A redirect would turn the POST into a GET, and could lead anywhere.
         let client = || {
             Client::builder()
@@ -32,11 +32,11 @@ impl Clients {
 
     /// Returns the client to use for `url`, or fails if the address guard rejects it. A `trusted` URL comes from the
     /// operator's own files, and skips the guard.
-    pub fn for_url(&self, url: &str, trusted: bool) -> Result<&Client, Failure> {
+    pub fn for_url(&self, url: &str, trusted: bool) -> Result<&Client, DeliveryError> {
         if trusted {
             return Ok(&self.unguarded);
         }
-        self.guard.check(url).map_err(|reason| Failure::new(FailureKind::Refused, reason))?;
+        self.guard.check(url).map_err(|reason| DeliveryError::new(DeliveryErrorKind::Refused, reason))?;
         Ok(&self.guarded)
     }
 }

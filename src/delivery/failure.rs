@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-pub struct Failure {
+pub struct DeliveryError {
     /// A description for the user. It holds no secret from the destination's address.
     pub reason: String,
-    pub kind: FailureKind,
+    pub kind: DeliveryErrorKind,
     /// The delay that the destination asked for.
     pub retry_after: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum FailureKind {
+pub enum DeliveryErrorKind {
     /// The destination refused this delivery, but may accept it on a retry.
     Refused,
     /// The destination is temporarily unavailable for all deliveries.
@@ -22,8 +22,8 @@ pub enum FailureKind {
     Gone,
 }
 
-impl Failure {
-    pub fn new(kind: FailureKind, reason: impl std::fmt::Display) -> Self {
+impl DeliveryError {
+    pub fn new(kind: DeliveryErrorKind, reason: impl std::fmt::Display) -> Self {
         Self { reason: reason.to_string(), kind, retry_after: None }
     }
 }

@@ -1,6 +1,6 @@
 //! Sends alerts, as signed posts to webhooks and as messages to people over a [`channel`].
 //!
-//! Each call makes one attempt. The daemon queues the deliveries, and retries them according to the [`FailureKind`].
+//! Each call makes one attempt. The daemon queues the deliveries, and retries them according to the [`DeliveryErrorKind`].
 
 pub mod channel;
 mod clients;
@@ -9,6 +9,6 @@ mod signature;
 mod webhook;
 
 pub use clients::Clients;
-pub use failure::{Failure, FailureKind};
+pub use failure::{DeliveryError, DeliveryErrorKind};
 pub use signature::Secret;
-pub use webhook::{Post, Webhooks};
+pub use webhook::{WebhookRequest, Webhooks};

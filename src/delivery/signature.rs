@@ -48,18 +48,18 @@ impl Secret {
     }
 
     /// Replaces the key of this secret, and of every clone of it, with the key of `other`.
-    pub fn adopt(&self, other: &Self) {
+    pub fn replace_key(&self, other: &Self) {
         let key = other.key().clone();
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = key;
     }
 
-    pub fn file_in(folder: &Path, purpose: &str) -> PathBuf {
+    pub fn path_in(folder: &Path, purpose: &str) -> PathBuf {
         folder.join(format!("{purpose}-secret"))
     }
 
     /// Writes the secret to its file in the data folder, atomically and readable only by its owner.
-    pub fn keep_in(&self, folder: &Path, purpose: &str) -> Result<()> {
-        let path = Self::file_in(folder, purpose);
+    pub fn save(&self, folder: &Path, purpose: &str) -> Result<()> {
+        let path = Self::path_in(folder, purpose);
         let draft = path.with_extension("new");
         let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft);
         let mut file = file.with_context(|| format!("cannot write to the data folder {}", folder.display()))?;
@@ -69,12 +69,12 @@ impl Secret {
     }
 
     /// Loads the secret for `purpose` from the data folder, generating it on first use.
-    pub fn kept_in(folder: &Path, purpose: &str) -> Result<Self> {
-        let path = Self::file_in(folder, purpose);
+    pub fn load_or_create(folder: &Path, purpose: &str) -> Result<Self> {
+        let path = Self::path_in(folder, purpose);
         if !path.exists() {
             let mut key = vec![0; 32];
             getrandom::fill(&mut key).map_err(anyhow::Error::msg)?;
-            Self::from_key(key).keep_in(folder, purpose)?;
+            Self::from_key(key).save(folder, purpose)?;
         }
         let text = fs::read_to_string(&path).with_context(|| path.display().to_string())?;
         Self::try_from(text).with_context(|| path.display().to_string())
@@ -97,12 +97,12 @@ impl Secret {
     }
 
     /// Returns a short, URL-safe signature of `text`.
-    pub fn seal(&self, text: &str) -> String {
+    pub fn sign_link(&self, text: &str) -> String {
         BASE64_URL_SAFE_NO_PAD.encode(&self.digest(&[text])[..LINK_SIGNATURE_BYTES])
     }
 
-    /// Verifies, in constant time, a signature from [`Self::seal`].
-    pub fn is_seal(&self, text: &str, seal: &str) -> bool {
+    /// Verifies, in constant time, a signature from [`Self::sign_link`].
+    pub fn verify_link(&self, text: &str, seal: &str) -> bool {
         let seal = BASE64_URL_SAFE_NO_PAD.decode(seal);
         seal.is_ok_and(|seal| {
             seal.len() == LINK_SIGNATURE_BYTES && self.mac(&[text]).verify_truncated_left(&seal).is_ok()
@@ -116,7 +116,7 @@ impl Secret {
     }
 
     /// Returns the value of the `webhook-signature` header. `seconds` is the Unix time in `webhook-timestamp`.
-    pub fn sign(&self, id: &str, seconds: i64, body: &str) -> String {
+    pub fn sign_webhook(&self, id: &str, seconds: i64, body: &str) -> String {
         format!("v1,{}", BASE64_STANDARD.encode(self.digest(&[id, ".", &seconds.to_string(), ".", body])))
     }
 }
@@ -129,6 +129,9 @@ mod tests {
     fn the_signature_is_the_one_that_python_computes() {
         // base64.b64encode(hmac.digest(b"0123456789abcdef", b'a1.1700000000.{"x":1}', "sha256"))
         let secret = Secret::try_from("whsec_MDEyMzQ1Njc4OWFiY2RlZg==".to_owned()).unwrap();
-        assert_eq!(secret.sign("a1", 1_700_000_000, "{\"x\":1}"), "v1,oaoqXhND7fuO6fwcqkhFVvzItn2jKE1jxIS3e9HDdTA=");
+        assert_eq!(
+            secret.sign_webhook("a1", 1_700_000_000, "{\"x\":1}"),
+            "v1,oaoqXhND7fuO6fwcqkhFVvzItn2jKE1jxIS3e9HDdTA="
+        );
     }
 }

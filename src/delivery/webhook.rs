@@ -6,10 +6,10 @@ use anyhow::Result;
 use jiff::Timestamp;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 
-use super::{Clients, Failure, FailureKind, Secret};
-use crate::net::{Guard, retry, root_cause};
+use super::{Clients, DeliveryError, DeliveryErrorKind, Secret};
+use crate::net::{AddressGuard, retry, root_cause};
 
-pub struct Post<'a> {
+pub struct WebhookRequest<'a> {
     pub destination: &'a str,
     /// Whether the destination comes from the operator's own files. If so, it skips the address guard, and the post is
     /// signed with the main secret rather than a derived one.
@@ -25,11 +25,11 @@ pub struct Webhooks {
 }
 
 impl Webhooks {
-    pub fn new(secret: Secret, guard: Guard, timeout: Duration) -> Result<Self> {
+    pub fn new(secret: Secret, guard: AddressGuard, timeout: Duration) -> Result<Self> {
         Ok(Self { clients: Clients::new(guard, timeout)?, secret })
     }
 
-    pub async fn send(&self, post: Post<'_>) -> Result<(), Failure> {
+    pub async fn send(&self, post: WebhookRequest<'_>) -> Result<(), DeliveryError> {
         let client = self.clients.for_url(post.destination, post.trusted)?;
         let secret = if post.trusted {
             self.secret.clone()
@@ -42,9 +42,10 @@ impl Webhooks {
             .header(CONTENT_TYPE, "application/json")
             .header("webhook-id", post.alert_id)
             .header("webhook-timestamp", now.as_second())
-            .header("webhook-signature", secret.sign(post.alert_id, now.as_second(), post.alert))
+            .header("webhook-signature", secret.sign_webhook(post.alert_id, now.as_second(), post.alert))
             .body(post.alert.to_owned());
-        let response = request.send().await.map_err(|error| Failure::new(FailureKind::Down, root_cause(error)))?;
+        let response =
+            request.send().await.map_err(|error| DeliveryError::new(DeliveryErrorKind::Down, root_cause(error)))?;
         let status = response.status();
         if status.is_success() {
             return Ok(());
@@ -52,13 +53,13 @@ impl Webhooks {
         let retry_after = response
             .headers()
             .get(RETRY_AFTER)
-            .and_then(|header| retry::asked(header.to_str().ok()?, Timestamp::now()));
-        Err(Failure {
+            .and_then(|header| retry::parse_retry_after(header.to_str().ok()?, Timestamp::now()));
+        Err(DeliveryError {
             reason: format!("answered {status}"),
             kind: match status.as_u16() {
-                410 => FailureKind::Gone,
-                408 | 429 | 502..=504 => FailureKind::Down,
-                _ => FailureKind::Refused,
+                410 => DeliveryErrorKind::Gone,
+                408 | 429 | 502..=504 => DeliveryErrorKind::Down,
+                _ => DeliveryErrorKind::Refused,
             },
             retry_after,
         })

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use jiff::Timestamp;
 use rayon::prelude::*;
 use serde_json::{Map, Value, json};
-use tidings_formats::typed;
+use tidings_formats::deserialize_object;
 use tidings_match::item::Item;
 
 use super::{Measures, Stream};
@@ -118,7 +118,7 @@ pub fn replay<'a>(
             for (key, value) in changes {
                 fields[key] = value.clone();
             }
-            let mut profile: Profile = typed(&fields)?;
+            let mut profile: Profile = deserialize_object(&fields)?;
             if protocol.cold {
                 profile.examples.clear();
             }

@@ -6,13 +6,13 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use foldhash::{HashMap, HashSet};
 use serde::Deserialize;
-use tidings_formats::{Hints, ReadError, Record, Shape, read_all, typed};
+use tidings_formats::{Hints, InputFormat, ReadError, Record, deserialize_object, read_all};
 use tidings_learn::topic::Verdict;
 use tidings_match::item::{Item, Mapping};
 
-use crate::daemon::Export;
 use crate::files::{read_json, read_text, stem};
 use crate::profile::Profile;
+use crate::service::writer::Export;
 
 pub struct Stream {
     pub name: String,
@@ -44,7 +44,8 @@ fn read<T>(folder: &Path, name: &str, parse: impl Fn(Record) -> Result<T, ReadEr
     let zipped = folder.join(format!("{name}.jsonl.gz"));
     let path = if plain.exists() || !zipped.exists() { plain } else { zipped };
     let bytes = fs::read(&path).with_context(|| path.display().to_string())?;
-    let (records, _) = read_all(&bytes, Hints { shape: Some(Shape::Json), ..Hints::default() }, &Mapping::default());
+    let (records, _) =
+        read_all(&bytes, Hints { format: Some(InputFormat::Json), ..Hints::default() }, &Mapping::default());
     records
         .into_iter()
         .map(|record| (record.line, parse(record)))
@@ -64,10 +65,10 @@ impl Stream {
 
     fn from_folder(folder: &Path, has_warmup: bool) -> Result<Self> {
         let items = read(folder, "items", |record| record.into_item(&Mapping::default()))?;
-        let profiles: Vec<Profile> = read(folder, "topics", |record| typed(&record.into_value()?))?;
+        let profiles: Vec<Profile> = read(folder, "topics", |record| deserialize_object(&record.into_value()?))?;
         let settings = folder.join("stream.json");
         let about: StreamSettings =
-            if settings.exists() { typed(&read_json(&settings)?)? } else { StreamSettings::default() };
+            if settings.exists() { deserialize_object(&read_json(&settings)?)? } else { StreamSettings::default() };
         let about = StreamSettings { warmup: if has_warmup { about.warmup } else { 0 }, ..about };
         let places: HashMap<_, _> =
             items.iter().enumerate().skip(about.warmup).map(|(place, item)| (item.id(), place)).collect();
@@ -97,7 +98,7 @@ impl Stream {
 
     fn from_export(file: &Path) -> Result<Self> {
         let value = read_json(file).map_err(anyhow::Error::msg)?;
-        let export: Export = typed(&value)
+        let export: Export = deserialize_object(&value)
             .map_err(|cause| anyhow!("{}: not what `tidings profiles export` writes: {cause}", file.display()))?;
         let judged: Vec<_> = export.judgements.into_iter().filter(|judged| judged.verdict != Verdict::Opened).collect();
         let relevant = (0..judged.len()).filter(|&place| judged[place].verdict == Verdict::Relevant).collect();

@@ -6,7 +6,7 @@ use tidings_formats::feed::{link, syndication};
 use url::Url;
 
 use super::http::{Body, run_blocking, with_timeout};
-use super::{Failure, FetchError, Fetcher, Kind, Validators};
+use super::{FeedKind, FetchError, FetchFailure, Fetcher, Validators};
 
 /// The paths at which common site generators put a feed.
 const COMMON_FEED_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rss.xml", "index.xml"];
@@ -14,13 +14,13 @@ const COMMON_FEED_PATHS: [&str; 6] = ["feed", "rss", "feed.xml", "atom.xml", "rs
 #[derive(Debug)]
 pub struct Discovered {
     pub url: String,
-    pub kind: Kind,
+    pub kind: FeedKind,
     /// The title of the feed or page, or else the host's name.
     pub title: String,
 }
 
 impl Discovered {
-    fn new(url: &Url, kind: Kind, listing: Listing) -> Self {
+    fn new(url: &Url, kind: FeedKind, listing: Listing) -> Self {
         let title = listing.title.unwrap_or_else(|| url.host_str().unwrap_or_default().to_owned());
         Self { url: url.to_string(), kind, title }
     }
@@ -42,12 +42,12 @@ struct Visit {
 impl Fetcher {
     /// Returns the first of these that exists: a feed at `address`, a feed that the page advertises, a feed at a common
     /// path, or the page itself. The scheme is optional, and `feed://` is accepted.
-    pub async fn discover(&self, address: &str) -> Result<Discovered, Failure> {
-        let (url, plain) = link::typed(address).map_err(FetchError::Url)?;
+    pub async fn discover(&self, address: &str) -> Result<Discovered, FetchFailure> {
+        let (url, plain) = link::parse_user_input(address).map_err(FetchError::Url)?;
         with_timeout(self.timeout, async {
             let Visit { url, final_url, content } = self.visit(&url, plain.as_ref()).await?;
             let page = match content {
-                Content::Feed(listing) => return Ok(Discovered::new(&url, Kind::Feed, listing)),
+                Content::Feed(listing) => return Ok(Discovered::new(&url, FeedKind::Feed, listing)),
                 Content::Page(page) => page,
             };
             let advertised = page.feeds.len();
@@ -55,7 +55,7 @@ impl Fetcher {
             for (at, candidate) in candidates(page.feeds, &final_url).iter().enumerate() {
                 match self.visit(candidate, None).await {
                     Ok(Visit { url, content: Content::Feed(listing), .. }) => {
-                        return Ok(Discovered::new(&url, Kind::Feed, listing));
+                        return Ok(Discovered::new(&url, FeedKind::Feed, listing));
                     }
                     Err(error) if at < advertised && first_error.is_none() => first_error = Some(error),
                     _ => {}
@@ -67,10 +67,10 @@ impl Fetcher {
             }
             self.robots.admit(url.clone()).await?;
             self.robots.admit(final_url).await?;
-            Ok(Discovered::new(&url, Kind::Page, page.listing))
+            Ok(Discovered::new(&url, FeedKind::Page, page.listing))
         })
         .await
-        .map_err(Failure::from)
+        .map_err(FetchFailure::from)
     }
 
     /// Fetches and parses `url`. `fallback` is tried only if that request fails, or gets no response in half the time

@@ -70,13 +70,13 @@ impl From<reqwest::Error> for FetchError {
 
 /// A [`FetchError`] as the daemon records it in a feed's health.
 #[derive(Debug)]
-pub struct Failure {
+pub struct FetchFailure {
     /// The error's message.
     pub reason: String,
     pub retry_after: Option<Duration>,
 }
 
-impl From<FetchError> for Failure {
+impl From<FetchError> for FetchFailure {
     fn from(error: FetchError) -> Self {
         Self { reason: error.to_string(), retry_after: error.retry_after() }
     }

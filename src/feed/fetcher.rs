@@ -8,19 +8,19 @@ use url::Url;
 
 use super::http::{Client, Fetched, run_blocking, with_timeout};
 use super::robots::Robots;
-use super::{Failure, FetchError, Validators};
-use crate::net::Guard;
+use super::{FetchError, FetchFailure, Validators};
+use crate::net::AddressGuard;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum FeedKind {
     Feed,
     /// A plain page with no feed, whose links are the entries.
     Page,
 }
 
 #[derive(Debug)]
-pub struct Polled {
+pub struct PollResult {
     /// The new address, if every redirect on the way to it was permanent.
     pub moved_to: Option<String>,
     /// The validators to send with the next poll.
@@ -38,45 +38,45 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(guard: Guard, timeout: Duration) -> anyhow::Result<Self> {
+    pub fn new(guard: AddressGuard, timeout: Duration) -> anyhow::Result<Self> {
         let client = Client::new(guard)?;
         Ok(Self { robots: Robots::new(client.clone()), client, timeout })
     }
 
-    pub async fn poll(&self, url: &str, kind: Kind, validators: &Validators) -> Result<Polled, Failure> {
+    pub async fn poll(&self, url: &str, kind: FeedKind, validators: &Validators) -> Result<PollResult, FetchFailure> {
         let url = link::parse(url).map_err(FetchError::Url)?;
         with_timeout(self.timeout, async {
             // robots.txt does not apply to a feed, which is published to be polled and which a person subscribed to.
             let fetched = match kind {
-                Kind::Feed => self.client.get(&url, validators).await?,
-                Kind::Page => self.crawl(&url, validators).await?,
+                FeedKind::Feed => self.client.get(&url, validators).await?,
+                FeedKind::Page => self.crawl(&url, validators).await?,
             };
             let moved_to = fetched.moved_to().map(Url::to_string);
             if fetched.is_unchanged() && *validators != Validators::default() {
-                return Ok(Polled { moved_to, validators: validators.clone(), title: None, entries: Vec::new() });
+                return Ok(PollResult { moved_to, validators: validators.clone(), title: None, entries: Vec::new() });
             }
             let validators = fetched.validators();
             let body = fetched.body().await?;
             let listing = run_blocking(move || match kind {
-                Kind::Feed => Ok(syndication::read(&body.text()?, &body.url)?),
-                Kind::Page => Ok(page::read(&body.html()?, &body.url).listing),
+                FeedKind::Feed => Ok(syndication::read(&body.text()?, &body.url)?),
+                FeedKind::Page => Ok(page::read(&body.html()?, &body.url).listing),
             })
             .await?;
-            Ok(Polled { moved_to, validators, title: listing.title, entries: listing.entries })
+            Ok(PollResult { moved_to, validators, title: listing.title, entries: listing.entries })
         })
         .await
-        .map_err(Failure::from)
+        .map_err(FetchFailure::from)
     }
 
     /// Fetches the page at `url`, and extracts its main text.
-    pub async fn article(&self, url: &str) -> Result<Article, Failure> {
+    pub async fn article(&self, url: &str) -> Result<Article, FetchFailure> {
         let url = link::parse(url).map_err(FetchError::Url)?;
         with_timeout(self.timeout, async {
             let body = self.crawl(&url, &Validators::default()).await?.body().await?;
             run_blocking(move || Ok(Article::extract(&body.html()?)?)).await
         })
         .await
-        .map_err(Failure::from)
+        .map_err(FetchFailure::from)
     }
 
     /// Fetches `url`, checking robots.txt before each request.

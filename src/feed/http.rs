@@ -15,7 +15,7 @@ use tidings_formats::feed::{charset, link};
 use url::Url;
 
 use super::FetchError;
-use crate::net::{Guard, retry};
+use crate::net::{AddressGuard, retry};
 
 /// The maximum size of a body, both as sent and after decompression.
 pub const MAX_BYTES: usize = 16 << 20;
@@ -45,11 +45,11 @@ pub async fn run_blocking<T: Send + 'static>(
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
-    guard: Guard,
+    guard: AddressGuard,
 }
 
 impl Client {
-    pub fn new(guard: Guard) -> reqwest::Result<Self> {
+    pub fn new(guard: AddressGuard) -> reqwest::Result<Self> {
         let http = reqwest::Client::builder()
             .redirect(redirect::Policy::none())
             .no_proxy()
@@ -129,7 +129,8 @@ impl Fetched {
     /// Reads the body, stopping once it exceeds [`MAX_BYTES`]. Fails unless the status is a success.
     pub async fn body(mut self) -> Result<Body, FetchError> {
         if !self.status().is_success() {
-            let retry_after = self.header(RETRY_AFTER).and_then(|header| retry::asked(&header, Timestamp::now()));
+            let retry_after =
+                self.header(RETRY_AFTER).and_then(|header| retry::parse_retry_after(&header, Timestamp::now()));
             return Err(FetchError::Status { status: self.status(), retry_after });
         }
         let mut bytes = Vec::new();

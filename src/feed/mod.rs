@@ -11,14 +11,14 @@ mod robots;
 #[cfg(test)]
 mod tests;
 
-pub use error::Failure;
-pub use fetcher::{Fetcher, Kind, Polled};
+pub use error::FetchFailure;
+pub use fetcher::{FeedKind, Fetcher, PollResult};
 pub use http::Validators;
 
 use error::FetchError;
 use tidings_formats::feed::{UrlError, link};
 
 /// Normalizes an address that a person typed, or that an OPML file gave, into the URL to poll.
-pub fn address(given: &str) -> Result<String, UrlError> {
-    link::typed(given).map(|(url, _)| url.into())
+pub fn normalize_address(given: &str) -> Result<String, UrlError> {
+    link::parse_user_input(given).map(|(url, _)| url.into())
 }

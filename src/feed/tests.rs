@@ -11,14 +11,14 @@ use axum::routing::{MethodRouter, get};
 
 use super::discover::Discovered;
 use super::*;
-use crate::net::Guard;
+use crate::net::AddressGuard;
 
 const FEED: &str = "<rss version='2.0'><channel><title>Wire</title>\
     <item><title>One</title><link>/1</link></item></channel></rss>";
 
 fn fetcher_for(network: &str, timeout: Duration) -> Fetcher {
     crate::net::install_tls();
-    Fetcher::new(Guard([network.parse().unwrap()].into()), timeout).unwrap()
+    Fetcher::new(AddressGuard([network.parse().unwrap()].into()), timeout).unwrap()
 }
 
 fn fetcher() -> Fetcher {
@@ -48,8 +48,8 @@ fn counted(count: &Arc<AtomicUsize>, answer: &'static str) -> MethodRouter {
     })
 }
 
-async fn poll(url: String) -> Result<Polled, Failure> {
-    fetcher().poll(&url, Kind::Feed, &Validators::default()).await
+async fn poll(url: String) -> Result<PollResult, FetchFailure> {
+    fetcher().poll(&url, FeedKind::Feed, &Validators::default()).await
 }
 
 #[tokio::test]
@@ -65,7 +65,7 @@ async fn an_unchanged_feed_is_not_sent_again() {
     // The poll is spawned to check that its future is `Send`, as the daemon requires.
     let validators = first.validators.clone();
     let second =
-        tokio::spawn(async move { fetcher().poll(&url, Kind::Feed, &validators).await }).await.unwrap().unwrap();
+        tokio::spawn(async move { fetcher().poll(&url, FeedKind::Feed, &validators).await }).await.unwrap().unwrap();
     assert_eq!((second.entries.len(), second.validators), (0, first.validators));
 }
 
@@ -147,7 +147,7 @@ async fn one_time_limit_covers_every_hop() {
     });
     let (site, fetcher) = (serve([("/", slow)]).await, fetcher_for("127.0.0.1", Duration::from_millis(250)));
     assert_eq!(
-        fetcher.poll(&site, Kind::Feed, &Validators::default()).await.unwrap_err().reason,
+        fetcher.poll(&site, FeedKind::Feed, &Validators::default()).await.unwrap_err().reason,
         "timed out after 250ms"
     );
 }
@@ -175,10 +175,10 @@ async fn discovery_prefers_a_feed_and_settles_for_the_page() {
     ])
     .await;
     for (address, path, kind, title) in [
-        (site.replace("http:", "feed:") + "/x/wire", "/x/wire", Kind::Feed, "Wire"),
-        (site.replace("http://", ""), "/x/wire", Kind::Feed, "Wire"),
-        (format!("{site}/blog"), "/blog/index.xml", Kind::Feed, "Wire"),
-        (format!("{site}/press"), "/press", Kind::Page, "Press"),
+        (site.replace("http:", "feed:") + "/x/wire", "/x/wire", FeedKind::Feed, "Wire"),
+        (site.replace("http://", ""), "/x/wire", FeedKind::Feed, "Wire"),
+        (format!("{site}/blog"), "/blog/index.xml", FeedKind::Feed, "Wire"),
+        (format!("{site}/press"), "/press", FeedKind::Page, "Press"),
     ] {
         let found: Discovered = tokio::spawn(async move { fetcher().discover(&address).await }).await.unwrap().unwrap();
         assert_eq!((found.url, found.kind, &*found.title), (format!("{site}{path}"), kind, title));
@@ -194,7 +194,7 @@ async fn a_watched_page_lists_each_link_once() {
         <a href=/2><img src=x></a><a href='/2?utm_medium=x'><h2>Oil &amp; gas</h2>to<b>day</b></a>\
         <a href=/2#talk>More</a><script>'<a href=/3>'</script><a href=/1><img alt=Older>";
     let site = serve([("/", always(Html(page)))]).await;
-    let polled = fetcher().poll(&site, Kind::Page, &Validators::default()).await.unwrap();
+    let polled = fetcher().poll(&site, FeedKind::Page, &Validators::default()).await.unwrap();
     let links: Vec<_> = polled.entries.iter().map(|entry| (&*entry.title, entry.url.clone().unwrap())).collect();
     assert_eq!(links, [("Older", format!("{site}/1")), ("Oil & gas today", format!("{site}/2"))]);
 }
@@ -215,13 +215,13 @@ async fn robots_txt_applies_to_pages_and_articles_but_not_feeds() {
     assert_eq!(fetcher.article(&format!("{site}/open")).await.unwrap().text, "Text");
     for failure in [
         fetcher.article(&format!("{site}/open-door")).await.unwrap_err(),
-        fetcher.poll(&format!("{site}/shut"), Kind::Page, &none).await.unwrap_err(),
+        fetcher.poll(&format!("{site}/shut"), FeedKind::Page, &none).await.unwrap_err(),
         fetcher.discover(&format!("{site}/page")).await.unwrap_err(),
     ] {
         assert!(failure.reason.contains("robots.txt does not allow"), "{}", failure.reason);
     }
     assert_eq!((reads.load(SeqCst), visits.load(SeqCst)), (1, 0));
-    assert!(fetcher.poll(&format!("{site}/shut"), Kind::Feed, &none).await.is_ok());
+    assert!(fetcher.poll(&format!("{site}/shut"), FeedKind::Feed, &none).await.is_ok());
 }
 
 #[tokio::test]

@@ -29,7 +29,7 @@ impl FromStr for Network {
 }
 
 impl Network {
-    pub fn holds(&self, address: IpAddr) -> bool {
+    pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }
 }
@@ -51,7 +51,7 @@ pub enum GuardError {
 
 /// Admits every public address, and the private addresses in the listed networks.
 #[derive(Clone)]
-pub struct Guard(pub Arc<[Network]>);
+pub struct AddressGuard(pub Arc<[Network]>);
 
 fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
@@ -70,9 +70,9 @@ fn is_public(address: IpAddr) -> bool {
     }
 }
 
-impl Guard {
+impl AddressGuard {
     fn admit(&self, address: IpAddr) -> Result<(), GuardError> {
-        if is_public(address) || self.0.iter().any(|network| network.holds(address)) {
+        if is_public(address) || self.0.iter().any(|network| network.contains(address)) {
             return Ok(());
         }
         Err(GuardError::Private(address))
@@ -107,7 +107,7 @@ impl Guard {
     }
 }
 
-impl Resolve for Guard {
+impl Resolve for AddressGuard {
     fn resolve(&self, name: Name) -> Resolving {
         let guard = self.clone();
         Box::pin(async move {
@@ -124,7 +124,7 @@ impl Resolve for Guard {
 }
 
 /// Returns only the scheme, host and port, for logs. The password, path and query may each be a secret.
-pub fn shown(address: &str) -> String {
+pub fn redacted_origin(address: &str) -> String {
     let show = |url: Url| {
         Some(format!(
             "{}://{}{}",
@@ -137,14 +137,14 @@ pub fn shown(address: &str) -> String {
 }
 
 /// Marks each place where [`masked`] or [`masked_query`] has left something out.
-pub const HIDDEN: char = '…';
+pub const MASK: char = '…';
 
 /// Returns an address that its owner can still recognise, with whatever may be a secret masked: the user and password,
 /// the query and fragment, and each path segment that is not a short word or number.
 pub fn masked(address: &str) -> String {
     let Some(url) = Url::parse(address).ok().filter(Url::has_host) else {
         return match address.split_once(':') {
-            Some((scheme, _)) if !scheme.eq_ignore_ascii_case("mailto") => format!("{scheme}:{HIDDEN}"),
+            Some((scheme, _)) if !scheme.eq_ignore_ascii_case("mailto") => format!("{scheme}:{MASK}"),
             _ => address.to_owned(),
         };
     };
@@ -159,18 +159,22 @@ pub fn masked(address: &str) -> String {
         return address.to_owned();
     }
     let path: Vec<_> =
-        url.path().split('/').map(|part| if is_plain(part) { part.into() } else { HIDDEN.to_string() }).collect();
-    let origin = if has_login { shown(address).replacen("//", &format!("//{HIDDEN}@"), 1) } else { shown(address) };
-    let tail = if url.query().or(url.fragment()).is_some() { format!("?{HIDDEN}") } else { String::new() };
+        url.path().split('/').map(|part| if is_plain(part) { part.into() } else { MASK.to_string() }).collect();
+    let origin = if has_login {
+        redacted_origin(address).replacen("//", &format!("//{MASK}@"), 1)
+    } else {
+        redacted_origin(address)
+    };
+    let tail = if url.query().or(url.fragment()).is_some() { format!("?{MASK}") } else { String::new() };
     format!("{origin}{}{tail}", path.join("/"))
 }
 
 /// Returns an address without its credentials or its query's values. The path stays, because it tells one feed from
 /// another.
 pub fn masked_query(address: &str) -> String {
-    let Ok(url) = Url::parse(address) else { return shown(address) };
-    let query: Vec<_> = url.query_pairs().map(|(name, _)| format!("{}={HIDDEN}", shorten(&name, 12))).collect();
-    format!("{}{}{}{}", shown(address), url.path(), if query.is_empty() { "" } else { "?" }, query.join("&"))
+    let Ok(url) = Url::parse(address) else { return redacted_origin(address) };
+    let query: Vec<_> = url.query_pairs().map(|(name, _)| format!("{}={MASK}", shorten(&name, 12))).collect();
+    format!("{}{}{}{}", redacted_origin(address), url.path(), if query.is_empty() { "" } else { "?" }, query.join("&"))
 }
 
 #[cfg(test)]
@@ -180,7 +184,7 @@ mod tests {
     /// These addresses are only checked; nothing is contacted.
     #[test]
     fn private_addresses_pass_only_where_allowed() {
-        let guard = Guard(["10.1.0.0/16".parse().unwrap()].into());
+        let guard = AddressGuard(["10.1.0.0/16".parse().unwrap()].into());
         for host in [
             "127.0.0.1",
             "2130706433",
@@ -201,7 +205,7 @@ mod tests {
 
     #[test]
     fn displayed_addresses_hide_secrets() {
-        assert_eq!(shown("https://me:pw@example.org:8443/T0/B0/token?key=1"), "https://example.org:8443");
+        assert_eq!(redacted_origin("https://me:pw@example.org:8443/T0/B0/token?key=1"), "https://example.org:8443");
         for (address, expected) in [
             ("https://example.org/hooks/oil", "https://example.org/hooks/oil"),
             ("https://me:pw@example.org/v1/T0AB12/x?key=1", "https://…@example.org/v1/…/x?…"),

@@ -3,7 +3,7 @@
 mod guard;
 pub mod retry;
 
-pub use guard::{Guard, GuardError, HIDDEN, Network, masked, masked_query, shown};
+pub use guard::{AddressGuard, GuardError, MASK, Network, masked, masked_query, redacted_origin};
 
 /// Chooses the process-wide TLS provider. Call this before building any HTTP, SMTP or NATS client.
 #[expect(deprecated, reason = "async-nats is built on ring, and two providers in one binary panic")]

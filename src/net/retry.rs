@@ -16,7 +16,7 @@ pub fn backoff(failures: u32, jitter: u64) -> Duration {
 }
 
 /// Parses a `Retry-After` header, which holds either seconds or an HTTP date.
-pub fn asked(header: &str, now: Timestamp) -> Option<Duration> {
+pub fn parse_retry_after(header: &str, now: Timestamp) -> Option<Duration> {
     let wait = match header.trim().parse::<f64>() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
         Err(_) => tidings_match::text::date::parse(header)?.duration_since(now).try_into().ok()?,
@@ -37,7 +37,7 @@ mod tests {
     #[test]
     fn retry_after_is_seconds_or_a_date() {
         let now = "2026-03-02T09:30:00Z".parse().unwrap();
-        let seconds = |header| asked(header, now).map(|wait| wait.as_secs());
+        let seconds = |header| parse_retry_after(header, now).map(|wait| wait.as_secs());
         assert_eq!(
             ["120", "Mon, 02 Mar 2026 09:31:00 GMT", "9999999", "-1", "soon"].map(seconds),
             [Some(120), Some(60), Some(86_400), None, None]

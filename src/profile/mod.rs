@@ -15,7 +15,7 @@ pub use feedback::Feedback;
 
 use self::error::NotifyError;
 use crate::delivery::channel::Address;
-use crate::net::HIDDEN;
+use crate::net::MASK;
 use crate::schedule::{Cadence, Plan, TimeOfDay, Weekday};
 
 const MAX_EXAMPLES: usize = 1000;
@@ -219,7 +219,7 @@ impl Profile {
 }
 
 fn check_notify(address: &str) -> Result<(), NotifyError> {
-    if address.contains(HIDDEN) {
+    if address.contains(MASK) {
         return Err(NotifyError::Masked);
     }
     if is_webhook(address) {

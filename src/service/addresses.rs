@@ -1,7 +1,7 @@
 //! Checking, normalizing and displaying the addresses that alerts are sent to.
 
 use crate::delivery::channel::{Address, AddressError};
-use crate::net::{Guard, GuardError, shown};
+use crate::net::{AddressGuard, GuardError, redacted_origin};
 use crate::profile::is_webhook;
 
 const MAX_ADDRESS_BYTES: usize = 2000;
@@ -22,7 +22,7 @@ pub enum DestinationError {
 /// Decides which addresses the API accepts. Addresses in the operator's own files are not checked.
 #[derive(Clone)]
 pub struct AddressPolicy {
-    pub guard: Guard,
+    pub guard: AddressGuard,
     pub has_mail_server: bool,
 }
 
@@ -49,7 +49,7 @@ impl AddressPolicy {
 pub fn canonical_address(given: &str) -> String {
     let given = given.trim();
     match (given.parse::<Address>(), given.split_once(':')) {
-        (Ok(mailbox), _) if mailbox.endpoint().is_none() => format!("mailto:{}", mailbox.shown()),
+        (Ok(mailbox), _) if mailbox.endpoint().is_none() => format!("mailto:{}", mailbox.redacted()),
         (Ok(address), Some((_, rest))) if is_webhook(given) => format!("{}+https:{rest}", address.channel()),
         (_, Some((scheme, rest))) => format!("{}:{rest}", scheme.to_ascii_lowercase()),
         _ => given.into(),
@@ -59,7 +59,7 @@ pub fn canonical_address(given: &str) -> String {
 /// Returns a webhook's or a person's address without its secrets, for logs and pages.
 pub fn display_address(destination: &str) -> String {
     match destination.parse::<Address>() {
-        Ok(address) => address.shown(),
-        Err(_) => shown(destination),
+        Ok(address) => address.redacted(),
+        Err(_) => redacted_origin(destination),
     }
 }

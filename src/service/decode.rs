@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use tidings_formats::{Batches, Hints, Shape};
+use tidings_formats::{Batches, Hints, InputFormat};
 use tidings_match::item::{MAX_BYTES, Mapping};
 use tidings_match::text::encoding;
 
@@ -15,7 +15,7 @@ const MAX_REASONS: usize = 50;
 pub fn hints(message: &Letter) -> Hints {
     let media_type = message.media_type.as_deref().unwrap_or_default();
     Hints {
-        shape: Shape::of_media_type(media_type),
+        format: InputFormat::from_media_type(media_type),
         encoding: encoding::declared(media_type.as_bytes()),
         name: None,
         limit: Some(4 * MAX_BYTES),

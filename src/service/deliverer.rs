@@ -22,7 +22,7 @@ use super::metrics::Metrics;
 use super::signals::{OwnerWarnings, Signal};
 use crate::account::UserId;
 use crate::delivery::channel::{Address, Channels};
-use crate::delivery::{Failure, FailureKind, Post, Webhooks};
+use crate::delivery::{DeliveryError, DeliveryErrorKind, WebhookRequest, Webhooks};
 use crate::failpoint::failpoint;
 use crate::net::retry;
 use crate::store::{Delivery, Store};
@@ -163,7 +163,7 @@ impl Deliverer {
     /// Sends what is due for one destination, records the outcomes, and returns the destination's new backoff.
     async fn send_due(&self, destination: &str, backoff: Backoff) -> Result<Backoff> {
         // People get their messages one at a time and in order, no faster than their channel allows.
-        let channel_interval = destination.parse::<Address>().ok().map(|address| address.pace());
+        let channel_interval = destination.parse::<Address>().ok().map(|address| address.min_interval());
         let limit = if backoff.failures == 0 && channel_interval.is_none() { MAX_REQUESTS_PER_WEBHOOK } else { 1 };
         let address = destination.to_owned();
         let read = move |store: &Store| {
@@ -185,7 +185,7 @@ impl Deliverer {
 
         let failures = || outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
         let retry_after = failures().filter_map(|failure| failure.retry_after).max();
-        let must_pause = retry_after.is_some() || failures().any(|failure| failure.kind == FailureKind::Down);
+        let must_pause = retry_after.is_some() || failures().any(|failure| failure.kind == DeliveryErrorKind::Down);
         let policy = self.policy.clone();
         let record = move |store: &Store| {
             for (delivery, outcome) in due.iter().zip(outcomes) {
@@ -202,18 +202,22 @@ impl Deliverer {
     }
 
     /// A delivery that causes a panic becomes a dead letter.
-    async fn send_catching_panics(&self, delivery: &Delivery) -> Result<(), Failure> {
+    async fn send_catching_panics(&self, delivery: &Delivery) -> Result<(), DeliveryError> {
         let outcome = AssertUnwindSafe(self.send(delivery)).catch_unwind().await;
-        outcome.unwrap_or_else(|payload| Err(Failure::new(FailureKind::Rejected, Panic::from(payload))))
+        outcome.unwrap_or_else(|payload| Err(DeliveryError::new(DeliveryErrorKind::Rejected, Panic::from(payload))))
     }
 
-    async fn send(&self, delivery: &Delivery) -> Result<(), Failure> {
+    async fn send(&self, delivery: &Delivery) -> Result<(), DeliveryError> {
         let Delivery { destination, trusted, profile, alert_id, alert, message, .. } = delivery;
         panic_point("sending", alert);
         let Some(message) = message else {
-            return self.webhooks.send(Post { destination, trusted: *trusted, profile, alert_id, alert }).await;
+            return self
+                .webhooks
+                .send(WebhookRequest { destination, trusted: *trusted, profile, alert_id, alert })
+                .await;
         };
-        let address = destination.parse::<Address>().map_err(|error| Failure::new(FailureKind::Refused, error))?;
+        let address =
+            destination.parse::<Address>().map_err(|error| DeliveryError::new(DeliveryErrorKind::Refused, error))?;
         self.channels.send(&address, message, *trusted).await
     }
 
@@ -249,15 +253,15 @@ pub struct RetryPolicy {
 }
 
 impl RetryPolicy {
-    fn record_failure(&self, store: &Store, delivery: &Delivery, failure: &Failure) -> Result<()> {
-        let Failure { kind, reason, retry_after } = failure;
-        if *kind == FailureKind::Gone {
+    fn record_failure(&self, store: &Store, delivery: &Delivery, failure: &DeliveryError) -> Result<()> {
+        let DeliveryError { kind, reason, retry_after } = failure;
+        if *kind == DeliveryErrorKind::Gone {
             return self.stop_destination(store, delivery, reason);
         }
         let now = Timestamp::now();
         let expiry = now.saturating_sub(self.retry_for)?;
         let attempt = delivery.attempts + 1;
-        let will_retry = delivery.queued > expiry && *kind != FailureKind::Rejected;
+        let will_retry = delivery.queued > expiry && *kind != DeliveryErrorKind::Rejected;
         let due = will_retry.then(|| now + retry::backoff(attempt, delivery.seq));
         store.fail_delivery(delivery.seq, reason, due)?;
         if let Some(wait) = retry_after {
@@ -265,7 +269,7 @@ impl RetryPolicy {
         }
         let mut count = usize::from(!will_retry);
         // A destination that is down gets only one delivery at a time, so the others have to expire without an attempt.
-        if *kind == FailureKind::Down {
+        if *kind == DeliveryErrorKind::Down {
             count += store.expire_deliveries(&delivery.destination, expiry, reason)?;
         }
         let destination = display_address(&delivery.destination);

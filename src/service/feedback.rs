@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use tidings_formats::{ReadError, Record, typed};
+use tidings_formats::{ReadError, Record, deserialize_object};
 
 use super::RequestError;
 use super::stream_progress::StreamProgress;
@@ -33,7 +33,7 @@ impl FeedbackService {
         owner: Option<UserId>,
         item_wait: Duration,
     ) -> Result<Vec<FeedbackOutcome>> {
-        let feedback: Vec<_> = records.into_iter().map(|record| typed(&record.into_value()?)).collect();
+        let feedback: Vec<_> = records.into_iter().map(|record| deserialize_object(&record.into_value()?)).collect();
         let outcomes = self.apply(&feedback, owner).await?;
         let has_unknown_item = outcomes.iter().any(|outcome| matches!(outcome, Err(RequestError::UnknownItem(_))));
         if has_unknown_item && self.progress.catch_up(item_wait).await? {

@@ -21,9 +21,9 @@ use super::RequestError;
 use super::database::Database;
 use super::intake::Intake;
 use crate::account::UserId;
-use crate::feed::{Fetcher, Kind, Polled};
+use crate::feed::{FeedKind, Fetcher, PollResult};
 use crate::nats::Nats;
-use crate::net::{Guard, shown};
+use crate::net::{AddressGuard, redacted_origin};
 use crate::store::{Feed, FeedPlan, Store};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
@@ -43,7 +43,7 @@ pub struct Feeds {
     database: Database,
     intake: Intake,
     fetcher: Fetcher,
-    guard: Guard,
+    guard: AddressGuard,
     interval: Duration,
     /// A lock for each feed, so that only one poll of a feed runs at a time.
     locks: Mutex<HashMap<i64, Arc<tokio::sync::Mutex<()>>>>,
@@ -51,7 +51,7 @@ pub struct Feeds {
 }
 
 impl Feeds {
-    pub fn new(database: Database, intake: Intake, guard: Guard, interval: Duration) -> Result<Self> {
+    pub fn new(database: Database, intake: Intake, guard: AddressGuard, interval: Duration) -> Result<Self> {
         let fetcher = Fetcher::new(guard.clone(), FETCH_TIMEOUT)?;
         Ok(Self {
             database,
@@ -65,7 +65,7 @@ impl Feeds {
     }
 
     /// The guard that decides which addresses may be fetched.
-    pub fn guard(&self) -> &Guard {
+    pub fn guard(&self) -> &AddressGuard {
         &self.guard
     }
 
@@ -112,7 +112,7 @@ impl Feeds {
     ) -> Result<(i64, bool), RequestError> {
         let found = self.fetcher.discover(address).await.map_err(|failure| RequestError::invalid(failure.reason))?;
         // A watched page gives only the text of each link, which is too little to match on.
-        let full_text = full_text.unwrap_or(found.kind == Kind::Page);
+        let full_text = full_text.unwrap_or(found.kind == FeedKind::Page);
         let plan = FeedPlan { kind: found.kind, title: Some(shorten(&found.title, 200)), full_text, paused: false };
         let due = Timestamp::now() + MAX_WAIT;
         let add = move |store: &Store| match store.add_feed(owner, &found.url, &plan, due)? {
@@ -166,7 +166,7 @@ impl Feeds {
 
         let now = Timestamp::now();
         if let Some(reason) = &error {
-            warn!(feed = id, site = shown(&feed.url), "a feed failed, and will be tried again: {reason}");
+            warn!(feed = id, site = redacted_origin(&feed.url), "a feed failed, and will be tried again: {reason}");
             feed.health.failures += 1;
         } else {
             feed.health.succeeded = Some(now);
@@ -190,8 +190,8 @@ impl Feeds {
     }
 
     /// Passes the unseen entries to the intake, updates `feed`, and returns the keys of those entries.
-    async fn accept_entries(&self, feed: &mut Feed, polled: Polled) -> Result<Vec<String>> {
-        let Polled { moved_to, validators, title, entries } = polled;
+    async fn accept_entries(&self, feed: &mut Feed, polled: PollResult) -> Result<Vec<String>> {
+        let PollResult { moved_to, validators, title, entries } = polled;
         if feed.health.items == 0 {
             feed.health.warning = entries.is_empty().then(|| "it has had no entries or links so far".into());
         }

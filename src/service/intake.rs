@@ -113,7 +113,7 @@ impl Intake {
 mod tests {
     use super::*;
     use crate::alert::Alert;
-    use crate::net::Guard;
+    use crate::net::AddressGuard;
     use crate::service::addresses::AddressPolicy;
     use crate::service::signals::OwnerWarnings;
     use crate::service::writer::WriterContext;
@@ -127,7 +127,7 @@ mod tests {
         let store = Store::open(folder.path(), settings.durability).unwrap();
         let node = Node::open(&settings, &store, None).unwrap();
         let context = WriterContext {
-            addresses: AddressPolicy { guard: Guard([].into()), has_mail_server: false },
+            addresses: AddressPolicy { guard: AddressGuard([].into()), has_mail_server: false },
             metrics: Default::default(),
             outages: Default::default(),
             signals: Default::default(),

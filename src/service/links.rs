@@ -25,12 +25,12 @@ impl Links {
     }
 
     fn signed(&self, path: &str) -> String {
-        format!("{}{path}/{}", self.base, self.secret.seal(path))
+        format!("{}{path}/{}", self.base, self.secret.sign_link(path))
     }
 
     /// Whether the last segment of `path` is the signature of the rest.
     pub fn is_signed(&self, path: &str) -> bool {
-        path.rsplit_once('/').is_some_and(|(path, seal)| self.secret.is_seal(path, seal))
+        path.rsplit_once('/').is_some_and(|(path, seal)| self.secret.verify_link(path, seal))
     }
 
     /// Returns the "more like this" and "not this" links for the alerts of one item.

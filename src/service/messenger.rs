@@ -18,7 +18,7 @@ use super::links::Links;
 use super::signals::{OwnerWarning, Signals};
 use crate::account::digest;
 use crate::alert::Alert;
-use crate::delivery::Failure;
+use crate::delivery::DeliveryError;
 use crate::delivery::channel::{Address, Channels, Message, Story};
 use crate::schedule::Cadence;
 use crate::store::{Destination, Gathered, Store};
@@ -110,14 +110,14 @@ impl Messenger {
             let message = message(&self.links, destination.id, id, heading.clone(), Vec::new());
             let address: Address = destination.address.parse()?;
             if let Err(failure) = self.channels.send(&address, &message, destination.trusted).await {
-                warn!(destination = address.shown(), "a warning for its owner did not arrive: {}", failure.reason);
+                warn!(destination = address.redacted(), "a warning for its owner did not arrive: {}", failure.reason);
             }
         }
         Ok(())
     }
 
     /// Sends a test message directly rather than through the queue. The inner result says whether the message arrived.
-    pub async fn send_test(&self, destination: &Destination) -> Result<Result<(), Failure>, RequestError> {
+    pub async fn send_test(&self, destination: &Destination) -> Result<Result<(), DeliveryError>, RequestError> {
         let address: Address = destination.address.parse().map_err(RequestError::invalid)?;
         let now = Timestamp::now();
         let id = message_id(now, destination.id);

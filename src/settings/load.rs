@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use config::{Config, ConfigError, File, FileFormat, Source};
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer};
-use tidings_formats::reworded;
+use tidings_formats::explain_serde_error;
 use tidings_match::text::{encoding, shorten, suggestion};
 
 use super::Settings;
@@ -26,8 +26,10 @@ struct InvalidSettings(ConfigError);
 
 fn describe(error: &ConfigError) -> String {
     match error {
-        ConfigError::At { error, key: Some(key), .. } => format!("`{key}`: {}", reworded(&error.to_string())),
-        other => reworded(&other.to_string()),
+        ConfigError::At { error, key: Some(key), .. } => {
+            format!("`{key}`: {}", explain_serde_error(&error.to_string()))
+        }
+        other => explain_serde_error(&other.to_string()),
     }
 }
 

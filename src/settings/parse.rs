@@ -7,7 +7,7 @@ use std::time::Duration;
 use jiff::{Span, SpanRelativeTo};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
-use tidings_formats::listed;
+use tidings_formats::deserialize_list;
 use tidings_match::text::Language;
 
 use crate::net::Network;
@@ -48,6 +48,6 @@ pub fn optional_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<O
 
 /// Parses IP addresses and CIDR ranges, given as a list or as one string with separators.
 pub fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
-    let networks: Vec<String> = listed(deserializer)?;
+    let networks: Vec<String> = deserialize_list(deserializer)?;
     networks.iter().map(|network| network.trim().parse()).collect::<Result<_, _>>().map_err(Error::custom)
 }

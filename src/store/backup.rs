@@ -40,8 +40,11 @@ pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
         copy.leave_cluster()?;
     }
     copy.execute("CREATE TABLE secrets (purpose TEXT PRIMARY KEY, secret TEXT NOT NULL)", [])?;
-    for purpose in Secret::PURPOSES.into_iter().filter(|purpose| Secret::file_in(folder, purpose).exists()) {
-        copy.execute("INSERT INTO secrets VALUES (?, ?)", (purpose, Secret::kept_in(folder, purpose)?.reveal()))?;
+    for purpose in Secret::PURPOSES.into_iter().filter(|purpose| Secret::path_in(folder, purpose).exists()) {
+        copy.execute(
+            "INSERT INTO secrets VALUES (?, ?)",
+            (purpose, Secret::load_or_create(folder, purpose)?.reveal()),
+        )?;
     }
     copy.check()?;
     drop(copy);
@@ -79,15 +82,15 @@ pub fn restore(file: &Path, folder: &Path) -> Result<Option<PathBuf>> {
         fs::create_dir(&replaced_folder)?;
         // The secrets are copied rather than moved, so that after a crash here the folder is not mistaken for a new
         // one.
-        for purpose in Secret::PURPOSES.into_iter().filter(|purpose| Secret::file_in(folder, purpose).exists()) {
-            fs::copy(Secret::file_in(folder, purpose), Secret::file_in(&replaced_folder, purpose))?;
+        for purpose in Secret::PURPOSES.into_iter().filter(|purpose| Secret::path_in(folder, purpose).exists()) {
+            fs::copy(Secret::path_in(folder, purpose), Secret::path_in(&replaced_folder, purpose))?;
         }
         for name in &old {
             fs::rename(folder.join(name), replaced_folder.join(name))?;
         }
     }
     for (purpose, secret) in secrets.into_iter().filter(|(purpose, _)| Secret::PURPOSES.contains(&purpose.as_str())) {
-        Secret::try_from(secret).map_err(anyhow::Error::msg)?.keep_in(folder, &purpose)?;
+        Secret::try_from(secret).map_err(anyhow::Error::msg)?.save(folder, &purpose)?;
     }
     persist(temporary, &folder.join(DATABASE_FILE))?;
     Ok((!old.is_empty()).then_some(replaced_folder))

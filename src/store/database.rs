@@ -58,7 +58,7 @@ pub(super) fn lock(folder: &Path) -> Result<File> {
 /// there.
 fn database_size(folder: &Path) -> Result<u64> {
     let bytes = folder.join(DATABASE_FILE).metadata().map_or(0, |metadata| metadata.len());
-    let link_secret = Secret::file_in(folder, "link");
+    let link_secret = Secret::path_in(folder, "link");
     ensure!(
         bytes > 0 || !link_secret.exists(),
         "it is missing or empty, though this folder has been used. {RESTORE_HINT}; to start afresh, remove {}",

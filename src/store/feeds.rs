@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{Store, json, time};
 use crate::account::{OPERATOR, UserId};
-use crate::feed::{Kind, Validators};
+use crate::feed::{FeedKind, Validators};
 
 const COLUMNS: &str = "SELECT id, owner, url, due, plan, health FROM feeds";
 
@@ -30,7 +30,7 @@ pub struct Feed {
 pub struct FeedPlan {
     /// `feed`, or `page` for a plain page whose new links are the items.
     #[schema(value_type = String)]
-    pub kind: Kind,
+    pub kind: FeedKind,
     pub title: Option<String>,
     /// Whether each entry's page is fetched for its main text.
     pub full_text: bool,

@@ -119,7 +119,7 @@ impl Peer {
         let lines = headers.get_all("x-forwarded-for").iter().rev().map(|line| line.to_str().unwrap_or_default());
         let mut earlier = lines.flat_map(|line| line.rsplit(',')).map_while(|hop| hop.trim().parse().ok());
         let mut address = nearest;
-        while app.proxies.iter().any(|proxy| proxy.holds(address))
+        while app.proxies.iter().any(|proxy| proxy.contains(address))
             && let Some(hop) = earlier.next()
         {
             address = hop;

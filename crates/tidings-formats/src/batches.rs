@@ -9,7 +9,7 @@ use crate::{Hints, ReadError, Reader, Record};
 
 const MAX_BATCH_RECORDS: usize = 512;
 /// A batch ends with the record that brings its estimated memory to this many bytes.
-pub const BATCH_BYTES: usize = 4 << 20;
+pub const MAX_BATCH_BYTES: usize = 4 << 20;
 /// A table's rows, counting the column names in each row, may total this many times the input's size limit.
 const MAX_TABLE_EXPANSION: usize = 4;
 /// The maximum number of records that [`read_all`] returns from input that has a size limit.
@@ -65,7 +65,7 @@ impl Iterator for Batches<'_> {
         let mut records = Vec::new();
         let mut bytes = 0;
         while records.len() < MAX_BATCH_RECORDS
-            && bytes < BATCH_BYTES
+            && bytes < MAX_BATCH_BYTES
             && let Some(record) = self.next_record()
         {
             bytes += record.memory_bytes();

@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `source` | Decompresses and decodes bytes into chunks of text. |
 //! | `reader` | [`Reader`] detects the input format and drives its parser. |
-//! | `format` | One file for each input format, and their registry, [`Shape`]. Start here to add a format. |
+//! | `format` | One file for each input format, and their registry, [`InputFormat`]. Start here to add a format. |
 //! | `record` | A [`Record`] becomes an item. Splitting is sequential and cheap; this step can run on any thread. |
 //! | `batches` | [`Batches`] and [`read_all`] read a whole request or message within memory limits. |
 //!
@@ -35,9 +35,9 @@ mod typed;
 #[cfg(test)]
 mod tests;
 
-pub use batches::{BATCH_BYTES, Batches, read_all};
+pub use batches::{Batches, MAX_BATCH_BYTES, read_all};
 pub use error::ReadError;
-pub use format::Shape;
+pub use format::InputFormat;
 pub use reader::{Hints, Reader};
 pub use record::Record;
-pub use typed::{listed, reworded, typed};
+pub use typed::{deserialize_list, deserialize_object, explain_serde_error};

@@ -22,7 +22,7 @@ const MAX_HEADER_SEARCH_ROWS: usize = 10;
 const SEPARATORS: [char; 3] = ['\t', ';', ','];
 
 /// Reads one entry from each line. A line that starts with `# ` is a comment.
-pub fn of_lines(text: &str) -> Vec<String> {
+pub fn from_lines(text: &str) -> Vec<String> {
     let is_entry =
         |line: &&str| !line.is_empty() && !line.starts_with("# ") && *line != "#" && !line.starts_with("```");
     let entry = |line: &str| {
@@ -36,7 +36,7 @@ pub fn of_lines(text: &str) -> Vec<String> {
 
 /// Reads the column whose heading is `name` or a similar word, or else the list's own name, `list`. A table of one
 /// column needs no heading.
-pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
+pub fn from_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
     let letters = |cell: &str| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let rank = |cell: &str| {
         HEADINGS.split_whitespace().chain([letters(list).as_str()]).position(|heading| heading == letters(cell))
@@ -59,10 +59,10 @@ pub fn of_table(text: &str, list: &str) -> Result<Vec<String>, ListError> {
         if SEPARATORS.into_iter().any(is_wide) {
             return Err(ListError::NoHeading);
         }
-        return Ok(of_lines(text));
+        return Ok(from_lines(text));
     };
     if columns == 1 {
-        return Ok(of_lines(&text.lines().skip(heading).collect::<Vec<_>>().join("\n")));
+        return Ok(from_lines(&text.lines().skip(heading).collect::<Vec<_>>().join("\n")));
     }
     let entry = |(line, cells): Row| match cells {
         Ok(cells) if cells.len() > columns => Some(Err(ListError::TooManyCells { line, separator })),
@@ -81,15 +81,15 @@ mod tests {
     #[test]
     fn a_list_reads_the_same_however_it_was_saved() {
         let expected = ["Acme, Inc.", "Zürich Re"];
-        assert_eq!(of_lines("# rivals\n Acme, Inc. \n\nZürich Re"), expected);
+        assert_eq!(from_lines("# rivals\n Acme, Inc. \n\nZürich Re"), expected);
         for table in [
             "\"Acme, Inc.\"\nZürich Re\n",
             "Rivals\n\"Acme, Inc.\"\nZürich Re;\n",
             "Our rivals, 2026\n\nTicker;Company name\nACM;Acme, Inc.\n;\nZRE;Zürich Re\n",
             "name,country\n\"Acme, Inc.\",US\nZürich Re,CH",
         ] {
-            assert_eq!(of_table(table, "rivals").unwrap(), expected, "{table}");
+            assert_eq!(from_table(table, "rivals").unwrap(), expected, "{table}");
         }
-        assert!(of_table("ACM,Acme\nZRE,Zürich Re\n", "rivals").unwrap_err().to_string().contains("several columns"));
+        assert!(from_table("ACM,Acme\nZRE,Zürich Re\n", "rivals").unwrap_err().to_string().contains("several columns"));
     }
 }

@@ -7,13 +7,13 @@ use tidings_match::panics::contain;
 
 use crate::format::{self, Context, Parser};
 use crate::source::Source;
-use crate::{ReadError, Record, Shape};
+use crate::{InputFormat, ReadError, Record};
 
 /// What the caller knows about the input before it is read.
 #[derive(Clone, Default)]
 pub struct Hints {
     /// The declared input format. If there is none, the format is detected from the content.
-    pub shape: Option<Shape>,
+    pub format: Option<InputFormat>,
     /// The declared encoding. A byte-order mark overrides it.
     pub encoding: Option<&'static encoding_rs::Encoding>,
     /// The item's id, if the whole input is one item.
@@ -131,7 +131,7 @@ impl<'a> Reader<'a> {
     fn choose_parser(&self, start: &str) -> Result<Box<dyn Parser>, ReadError> {
         reject_binary(start)?;
         let context = Context { start, mapping: self.mapping, name: self.hints.name.as_deref() };
-        match self.hints.shape {
+        match self.hints.format {
             Some(declared) => (declared.format().open)(&context),
             None => Ok(format::detect(&context)),
         }

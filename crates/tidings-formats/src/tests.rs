@@ -8,11 +8,11 @@ use tidings_match::seeded;
 use super::*;
 
 /// Returns each record as `id|title|body`, or as `line: error`.
-fn read(bytes: impl Read + Send, shape: Option<Shape>) -> Vec<String> {
+fn read(bytes: impl Read + Send, shape: Option<InputFormat>) -> Vec<String> {
     let mapping = Mapping::default();
     let mut reader = Reader::new(
         bytes,
-        Hints { shape, name: Some("file".into()), limit: Some(64 << 20), ..Hints::default() },
+        Hints { format: shape, name: Some("file".into()), limit: Some(64 << 20), ..Hints::default() },
         &mapping,
     );
     let show = |record: Record| match (record.line, record.into_item(&mapping)) {
@@ -101,10 +101,10 @@ fn errors_name_the_cause() {
         (&gzip(b"{\"id\":1,\"body\":\"x\"}")[..20], None, "cannot be read"),
         (b"PK\x03\x04....", None, "save the sheet as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", None, "binary"),
-        (b"a,b\n1,2\n", Some(Shape::Table), "no header row"),
+        (b"a,b\n1,2\n", Some(InputFormat::Table), "no header row"),
         (b"id,body\n1,\"open\n2,x\n", None, "2: a quote on this row is never closed"),
         (b"id,body\n1,a, b\n", None, "3 cells under 2 columns"),
-        (b"plain words", Some(Shape::Json), "not JSON"),
+        (b"plain words", Some(InputFormat::Json), "not JSON"),
     ] {
         let read = read(bytes, shape);
         assert!(read[0].contains(cause), "{cause}: {:.200}", read[0]);
@@ -138,7 +138,7 @@ proptest! {
         let items: Vec<_> = bodies.iter().enumerate().map(|(id, body)| json!({"id": id, "body": body})).collect();
         let lines: String = items.iter().map(|item| format!("{item}\n")).collect();
         let rows: String = bodies.iter().enumerate().map(|(id, body)| format!("{id},\"{}\"\n", body.replace('"', "\"\""))).collect();
-        for (text, shape) in [(lines, None), (serde_json::to_string_pretty(&items).unwrap(), None), (format!("id,body\n{rows}"), Some(Shape::Table))] {
+        for (text, shape) in [(lines, None), (serde_json::to_string_pretty(&items).unwrap(), None), (format!("id,body\n{rows}"), Some(InputFormat::Table))] {
             prop_assert_eq!(&read(SlowPipe(text.as_bytes(), read_size), shape), &expected);
         }
     }
@@ -150,7 +150,7 @@ proptest! {
             let at = at.index(bytes.len());
             bytes[at] = byte;
         }
-        prop_assert_eq!(read(SlowPipe(&bytes, 5), Some(Shape::Json)).len(), read(&bytes[..], Some(Shape::Json)).len());
+        prop_assert_eq!(read(SlowPipe(&bytes, 5), Some(InputFormat::Json)).len(), read(&bytes[..], Some(InputFormat::Json)).len());
     }
 }
 

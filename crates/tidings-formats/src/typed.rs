@@ -8,7 +8,7 @@ use tidings_match::text::{nearest, shorten};
 use crate::ReadError;
 
 /// Deserializes a JSON object. An error names the key at fault.
-pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
+pub fn deserialize_object<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
     if !value.is_object() {
         return Err(ReadError::NotAnObject { found: tidings_match::item::kind(value) });
     }
@@ -16,7 +16,7 @@ pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
     T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value)).map_err(|error| {
         let path = error.path().to_string();
         let message = error.inner().to_string();
-        let cause = reworded(&message);
+        let cause = explain_serde_error(&message);
         // The path of an unknown key ends in that key, which the cause names already.
         let names_the_key = path == "." || message.starts_with("unknown field");
         ReadError::WrongStructure { path: (!names_the_key).then_some(path), cause }
@@ -25,7 +25,7 @@ pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
 
 /// Deserializes a list from an array, from a single value, or from a string whose entries are separated by commas,
 /// spaces or plus signs, as in an environment variable or a query string.
-pub fn listed<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<Vec<T>, D::Error> {
+pub fn deserialize_list<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<Vec<T>, D::Error> {
     let entries = match Value::deserialize(deserializer)? {
         Value::Array(entries) => entries,
         Value::String(text) => {
@@ -38,7 +38,7 @@ pub fn listed<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -
 
 /// Rewrites serde's "unknown field `x`, expected one of …" to suggest the nearest name, and shortens any other message.
 /// It has to parse the text, because the deserializers' errors do not expose the names.
-pub fn reworded(message: &str) -> String {
+pub fn explain_serde_error(message: &str) -> String {
     let Some((what, rest)) =
         ["field", "variant"].iter().find_map(|what| Some((*what, message.strip_prefix(&format!("unknown {what} "))?)))
     else {

@@ -63,7 +63,7 @@ impl Address {
     }
 
     /// Returns a description with no secret in it: the mailbox, or the service and its host.
-    pub fn shown(&self) -> String {
+    pub fn redacted(&self) -> String {
         self.recipient.redacted()
     }
 
@@ -73,7 +73,7 @@ impl Address {
     }
 
     /// Returns the minimum time that the service requires between two messages to this address.
-    pub fn pace(&self) -> Duration {
+    pub fn min_interval(&self) -> Duration {
         self.recipient.min_interval()
     }
 }

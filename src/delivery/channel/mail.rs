@@ -19,7 +19,7 @@ use super::address::AddressText;
 use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
 use super::sanitize::{defang, redacted, safe_url};
 use super::{AddressError, Channel, Channels, Message, Recipient};
-use crate::delivery::{Failure, FailureKind};
+use crate::delivery::{DeliveryError, DeliveryErrorKind};
 
 const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 \
     for STARTTLS, or as smtp://host:25?tls=none; percent-encode any of `/?#%` in the password";
@@ -71,11 +71,11 @@ impl Recipient for lettre::Address {
         transports: &'a Channels,
         message: &'a Message,
         _trusted: bool,
-    ) -> BoxFuture<'a, Result<(), Failure>> {
+    ) -> BoxFuture<'a, Result<(), DeliveryError>> {
         Box::pin(async move {
             match &transports.mailer {
                 Some(mailer) => mailer.send(self, message).await,
-                None => Err(Failure::new(FailureKind::Refused, "the settings name no mail server")),
+                None => Err(DeliveryError::new(DeliveryErrorKind::Refused, "the settings name no mail server")),
             }
         })
     }
@@ -167,28 +167,28 @@ impl Mailer {
         }
     }
 
-    async fn send(&self, to: &lettre::Address, message: &Message) -> Result<(), Failure> {
-        let mail = self
-            .compose(to, message)
-            .map_err(|error| Failure::new(FailureKind::Refused, format!("cannot write the mail: {error}")))?;
+    async fn send(&self, to: &lettre::Address, message: &Message) -> Result<(), DeliveryError> {
+        let mail = self.compose(to, message).map_err(|error| {
+            DeliveryError::new(DeliveryErrorKind::Refused, format!("cannot write the mail: {error}"))
+        })?;
         // The transport's own timeout covers only connecting.
         let Ok(outcome) = tokio::time::timeout(self.timeout, self.transport.send(mail)).await else {
-            return Err(Failure::new(
-                FailureKind::Down,
+            return Err(DeliveryError::new(
+                DeliveryErrorKind::Down,
                 format!("the mail server did not finish within {:?}", self.timeout),
             ));
         };
         outcome.map(drop).map_err(|error| {
             let reason = format!("mail server: {}", redacted(&error.to_string(), &self.password));
             match error.status().map(u16::from) {
-                Some(550 | 551 | 553 | 556) => Failure::new(FailureKind::Gone, reason),
-                Some(552 | 554) => Failure::new(FailureKind::Rejected, reason),
+                Some(550 | 551 | 553 | 556) => DeliveryError::new(DeliveryErrorKind::Gone, reason),
+                Some(552 | 554) => DeliveryError::new(DeliveryErrorKind::Rejected, reason),
                 // Neither case is an outage or final: the operator can correct a wrong password, and a server without
                 // SMTPUTF8 can still reach every ASCII address.
                 _ if error.is_permanent() || error.is_client() && !to.user().is_ascii() => {
-                    Failure::new(FailureKind::Refused, reason)
+                    DeliveryError::new(DeliveryErrorKind::Refused, reason)
                 }
-                _ => Failure::new(FailureKind::Down, reason),
+                _ => DeliveryError::new(DeliveryErrorKind::Down, reason),
             }
         })
     }

@@ -29,8 +29,8 @@ pub use atom::atom;
 pub use mail::MailSettings;
 pub use message::{Message, Story};
 
-use crate::delivery::{Clients, Failure};
-use crate::net::Guard;
+use crate::delivery::{Clients, DeliveryError};
+use crate::net::AddressGuard;
 use address::AddressText;
 use mail::{MailProbeError, Mailer};
 
@@ -98,7 +98,7 @@ pub trait Recipient: Send + Sync {
         transports: &'a Channels,
         message: &'a Message,
         trusted: bool,
-    ) -> BoxFuture<'a, Result<(), Failure>>;
+    ) -> BoxFuture<'a, Result<(), DeliveryError>>;
 }
 
 /// The HTTP clients and the SMTP transport that all channels send through.
@@ -109,7 +109,7 @@ pub struct Channels {
 
 impl Channels {
     /// `timeout` bounds each send as a whole.
-    pub fn new(guard: Guard, timeout: Duration, mail: Option<MailSettings>) -> Result<Self> {
+    pub fn new(guard: AddressGuard, timeout: Duration, mail: Option<MailSettings>) -> Result<Self> {
         Ok(Self {
             clients: Clients::new(guard, timeout)?,
             mailer: mail.map(|settings| Mailer::new(&settings, timeout)).transpose()?,
@@ -122,7 +122,7 @@ impl Channels {
     }
 
     /// Makes one attempt to send. A `trusted` address comes from the operator's own files, and skips the address guard.
-    pub async fn send(&self, address: &Address, message: &Message, trusted: bool) -> Result<(), Failure> {
+    pub async fn send(&self, address: &Address, message: &Message, trusted: bool) -> Result<(), DeliveryError> {
         address.recipient.send(self, message, trusted).await
     }
 }

@@ -14,7 +14,7 @@ use url::{Position, Url};
 use super::address::AddressText;
 use super::sanitize::redacted;
 use super::{AddressError, Channel, Channels, Message, Recipient};
-use crate::delivery::{Failure, FailureKind};
+use crate::delivery::{DeliveryError, DeliveryErrorKind};
 use crate::net::{retry, root_cause};
 
 /// How much of an error response's body is read.
@@ -94,7 +94,7 @@ struct ServiceRecipient {
 
 impl Recipient for ServiceRecipient {
     fn redacted(&self) -> String {
-        format!("{}+{}", self.service.name, crate::net::shown(self.target.endpoint.as_str()))
+        format!("{}+{}", self.service.name, crate::net::redacted_origin(self.target.endpoint.as_str()))
     }
 
     fn endpoint(&self) -> Option<&str> {
@@ -110,12 +110,13 @@ impl Recipient for ServiceRecipient {
         transports: &'a Channels,
         message: &'a Message,
         trusted: bool,
-    ) -> BoxFuture<'a, Result<(), Failure>> {
+    ) -> BoxFuture<'a, Result<(), DeliveryError>> {
         Box::pin(async move {
             let Target { endpoint, recipient, .. } = &self.target;
             let client = transports.clients.for_url(endpoint.as_str(), trusted)?;
             let request = client.post(endpoint.clone()).json(&(self.service.body)(message, recipient));
-            let response = request.send().await.map_err(|error| Failure::new(FailureKind::Down, root_cause(error)))?;
+            let response =
+                request.send().await.map_err(|error| DeliveryError::new(DeliveryErrorKind::Down, root_cause(error)))?;
             if response.status().is_success() { Ok(()) } else { Err(self.failure(response).await) }
         })
     }
@@ -123,23 +124,24 @@ impl Recipient for ServiceRecipient {
 
 impl ServiceRecipient {
     /// Classifies an error response.
-    async fn failure(&self, response: Response) -> Failure {
+    async fn failure(&self, response: Response) -> DeliveryError {
         let status = response.status();
         let now = Timestamp::now();
         let header_delay =
-            response.headers().get(RETRY_AFTER).and_then(|header| retry::asked(header.to_str().ok()?, now));
+            response.headers().get(RETRY_AFTER).and_then(|header| retry::parse_retry_after(header.to_str().ok()?, now));
         let reply = read_start(response).await;
         let json = serde_json::from_str(&reply).unwrap_or(Value::Null);
-        let body_delay = (self.service.retry_after)(&json).and_then(|seconds| retry::asked(&seconds.to_string(), now));
+        let body_delay =
+            (self.service.retry_after)(&json).and_then(|seconds| retry::parse_retry_after(&seconds.to_string(), now));
         let advice = (self.service.gone_advice)(&json);
 
         // A reply in markup is a proxy's error page, so its status says nothing about the destination.
         let is_markup = reply.trim().starts_with('<');
         let kind = match status.as_u16() {
-            401 | 403 | 404 | 410 if !is_markup => FailureKind::Gone,
-            _ if advice.is_some() => FailureKind::Gone,
-            408 | 429 | 502.. => FailureKind::Down,
-            _ => FailureKind::Refused,
+            401 | 403 | 404 | 410 if !is_markup => DeliveryErrorKind::Gone,
+            _ if advice.is_some() => DeliveryErrorKind::Gone,
+            408 | 429 | 502.. => DeliveryErrorKind::Down,
+            _ => DeliveryErrorKind::Refused,
         };
 
         let json_detail = ["description", "error", "message"].into_iter().find_map(|key| json[key].as_str());
@@ -151,7 +153,7 @@ impl ServiceRecipient {
         if let Some(advice) = advice {
             reason += &format!("; {advice}");
         }
-        Failure { reason, kind, retry_after: header_delay.max(body_delay) }
+        DeliveryError { reason, kind, retry_after: header_delay.max(body_delay) }
     }
 }
 

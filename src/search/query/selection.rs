@@ -3,7 +3,7 @@
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
-use tidings_formats::listed;
+use tidings_formats::deserialize_list;
 use tidings_learn::cluster::Method;
 use tidings_learn::rank::measure::Measure;
 use tidings_match::rule::{self, Clause, Soft};
@@ -23,7 +23,7 @@ const MAX_FEEDBACK_ITEMS: usize = 100;
 pub struct Methods {
     pub measure: Measure,
     pub clustering: Method,
-    #[serde(deserialize_with = "listed")]
+    #[serde(deserialize_with = "deserialize_list")]
     pub sources: Vec<Source>,
 }
 
@@ -81,7 +81,7 @@ pub struct Selection {
     #[param(required = false)]
     pub blind: bool,
     /// Add the words that these sources suggest, with commas between.
-    #[serde(deserialize_with = "listed")]
+    #[serde(deserialize_with = "deserialize_list")]
     #[param(value_type = Option<String>)]
     pub expand: Vec<Source>,
     #[param(inline)]

@@ -292,8 +292,8 @@ impl Joiner<'_> {
         let (shared, _) = self.nats().posted::<BTreeMap<String, Secret>>(SECRETS_KEY).await?.unwrap_or_default();
         for (purpose, own) in self.secrets {
             if let Some(shared) = shared.get(*purpose) {
-                shared.keep_in(self.data_folder, purpose)?;
-                own.adopt(shared);
+                shared.save(self.data_folder, purpose)?;
+                own.replace_key(shared);
             }
         }
         Ok(())

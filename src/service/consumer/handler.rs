@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use tidings_formats::{BATCH_BYTES, Hints, Shape, read_all};
+use tidings_formats::{Hints, InputFormat, MAX_BATCH_BYTES, read_all};
 use tidings_match::text::{plainly, shorten};
 use tracing::warn;
 
@@ -87,7 +87,7 @@ impl MessageHandler {
                     decoded.push_back(item);
                 }
                 decoded_bytes += bytes;
-                if decoded_bytes > 2 * BATCH_BYTES {
+                if decoded_bytes > 2 * MAX_BATCH_BYTES {
                     self.intake.ingest(std::mem::take(&mut decoded), Origin::Stream(None)).await?;
                     decoded_bytes = 0;
                 }
@@ -117,7 +117,7 @@ impl MessageHandler {
             while records.len() < FEEDBACK_BATCH
                 && let Some(message) = remaining.next()
             {
-                let hints = Hints { shape: Some(Shape::Json), ..hints(message) };
+                let hints = Hints { format: Some(InputFormat::Json), ..hints(message) };
                 let (decoded, _) = read_all(&message.payload, hints, self.intake.mapping());
                 record_counts.push((message, decoded.len()));
                 records.extend(decoded);

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
-use tidings_formats::{listed, typed};
+use tidings_formats::{deserialize_list, deserialize_object};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, profiles};
@@ -54,11 +54,11 @@ impl<T: DeserializeOwned> Asked<T> {
                 _ => text.as_str().into(),
             };
         }
-        let selection: Selection = typed(&selection.into()).map_err(Problem::invalid)?;
+        let selection: Selection = deserialize_object(&selection.into()).map_err(Problem::invalid)?;
         if let Some(id) = &selection.profile {
             caller.owner_of(app, id).await?;
         }
-        Ok(Self { caller, selection, options: typed(&options.into()).map_err(Problem::invalid)? })
+        Ok(Self { caller, selection, options: deserialize_object(&options.into()).map_err(Problem::invalid)? })
     }
 }
 
@@ -105,7 +105,7 @@ pub async fn forget(State(app): Shared, caller: Caller) -> Answer<StatusCode> {
 #[into_params(parameter_in = Query)]
 pub struct Sources {
     /// With commas between.
-    #[serde(default, deserialize_with = "listed")]
+    #[serde(default, deserialize_with = "deserialize_list")]
     #[param(value_type = Option<String>)]
     sources: Vec<Source>,
 }

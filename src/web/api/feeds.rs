@@ -14,8 +14,8 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::Sent;
-use crate::feed::{self, Kind};
-use crate::net::{Guard, masked_query, shown};
+use crate::feed::{self, FeedKind};
+use crate::net::{AddressGuard, masked_query, redacted_origin};
 use crate::service::RequestError;
 use crate::store::{Feed, FeedPlan, Store};
 use crate::web::App;
@@ -53,7 +53,7 @@ fn view(Feed { id, owner, url, due, plan, health }: Feed, caller: &Caller) -> Fe
     let yours = caller.may_touch(owner);
     FeedView {
         id,
-        url: if yours { masked_query(&url) } else { shown(&url) },
+        url: if yours { masked_query(&url) } else { redacted_origin(&url) },
         plan,
         yours,
         items: health.items,
@@ -186,8 +186,8 @@ struct RefusedFeed {
     reason: String,
 }
 
-fn checked_address(given: &str, guard: &Guard) -> Result<String, RequestError> {
-    let url = feed::address(given).map_err(RequestError::invalid)?;
+fn checked_address(given: &str, guard: &AddressGuard) -> Result<String, RequestError> {
+    let url = feed::normalize_address(given).map_err(RequestError::invalid)?;
     guard.check(&url).map_err(RequestError::invalid)?;
     Ok(url)
 }
@@ -208,14 +208,16 @@ pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<J
                 let title = title.map(|title| shorten(&title, 200));
                 match checked_address(&url, &guard) {
                     Ok(url) => {
-                        let plan = FeedPlan { kind: Kind::Feed, title, full_text: false, paused: false };
+                        let plan = FeedPlan { kind: FeedKind::Feed, title, full_text: false, paused: false };
                         let is_new = store.add_feed(caller.user.id, &url, &plan, Timestamp::now())?.is_some();
                         (!is_new).then(|| store.share_feed(caller.user.id, &url)).transpose()?;
                         *(if is_new { &mut imported.added } else { &mut imported.known }) += 1;
                     }
                     Err(error) => {
                         let reason = error.to_string();
-                        imported.refused.push(RefusedFeed { feed: title.unwrap_or_else(|| shown(&url)), reason })
+                        imported
+                            .refused
+                            .push(RefusedFeed { feed: title.unwrap_or_else(|| redacted_origin(&url)), reason })
                     }
                 }
             }

@@ -7,7 +7,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
-use tidings_formats::{Batches, Hints, Record, Shape, read_all};
+use tidings_formats::{Batches, Hints, InputFormat, Record, read_all};
 use tidings_match::item::{Item, Mapping};
 use tidings_match::text::encoding;
 use tokio::sync::Semaphore;
@@ -97,7 +97,7 @@ fn read_item(record: Record, mapping: &Mapping, room: Option<usize>) -> Answer<I
 pub fn hints(headers: &HeaderMap) -> Hints {
     let media_type = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     Hints {
-        shape: Shape::of_media_type(media_type),
+        format: InputFormat::from_media_type(media_type),
         encoding: encoding::declared(media_type.as_bytes()),
         name: None,
         limit: Some(MAX_BODY),
@@ -175,7 +175,7 @@ pub async fn feedback(
     body: Bytes,
 ) -> Answer<Json<Receipt>> {
     need_content(&body)?;
-    let hints = Hints { shape: Some(Shape::Json), ..hints(&headers) };
+    let hints = Hints { format: Some(InputFormat::Json), ..hints(&headers) };
     let (records, _) = block_in_place(|| read_all(&body, hints, app.intake.mapping()));
     let (mut receipt, mut profiles) = (Receipt::default(), Vec::new());
     for (index, outcome) in app.feedback.accept(records, caller.only(), ITEM_WAIT).await?.into_iter().enumerate() {

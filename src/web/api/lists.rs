@@ -5,7 +5,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
 use serde::Serialize;
-use tidings_formats::Shape;
+use tidings_formats::InputFormat;
 use tidings_match::text::{encoding, shorten};
 use utoipa::ToSchema;
 
@@ -65,13 +65,13 @@ pub async fn put(
     body: Bytes,
 ) -> Answer<(StatusCode, Json<ListReceipt>)> {
     let (text, warning) = encoding::decode(&body);
-    let entries = match (hints(&headers).shape, serde_json::from_str::<Vec<String>>(&text)) {
+    let entries = match (hints(&headers).format, serde_json::from_str::<Vec<String>>(&text)) {
         (_, Ok(entries)) => entries,
-        (Some(Shape::Json), Err(error)) => {
+        (Some(InputFormat::Json), Err(error)) => {
             return Err(Problem::invalid(format!("a list in JSON is an array of strings: {error}")));
         }
-        (Some(Shape::Table), _) => tidings_formats::list::of_table(&text, &name).map_err(Problem::invalid)?,
-        _ => tidings_formats::list::of_lines(&text),
+        (Some(InputFormat::Table), _) => tidings_formats::list::from_table(&text, &name).map_err(Problem::invalid)?,
+        _ => tidings_formats::list::from_lines(&text),
     };
     let receipt = ListReceipt { name: name.to_lowercase(), size: entries.len(), warnings: Vec::from_iter(warning) };
     let is_new = app.profiles.with_lists(move |lists| lists.put(&name, entries, None)).await?;

@@ -23,7 +23,7 @@ use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tidings_formats::{ReadError, typed};
+use tidings_formats::{ReadError, deserialize_object};
 use tidings_match::text::encoding;
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
@@ -133,7 +133,10 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
         let body = axum::body::Bytes::from_request(request, state).await.map_err(IntoResponse::into_response)?;
         let value =
             serde_json::from_str(&encoding::decode(&body).0).map_err(|error| ReadError::NotJson(error.to_string()));
-        value.and_then(|value| typed(&value)).map(Self).map_err(|cause| Problem::invalid(cause).into_response())
+        value
+            .and_then(|value| deserialize_object(&value))
+            .map(Self)
+            .map_err(|cause| Problem::invalid(cause).into_response())
     }
 }
 
@@ -142,7 +145,7 @@ fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<
     let mut fields = json!(old).as_object().cloned().unwrap_or_default();
     fields.extend(changes.as_object().cloned().unwrap_or_default());
     fields.retain(|_, value| !value.is_null());
-    typed(&fields.into()).map_err(RequestError::invalid)
+    deserialize_object(&fields.into()).map_err(RequestError::invalid)
 }
 
 /// A page's size, 1,000 at most.

@@ -5,7 +5,7 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidings_formats::typed;
+use tidings_formats::deserialize_object;
 use tidings_match::text::shorten;
 use utoipa::{IntoParams, ToSchema};
 
@@ -167,7 +167,7 @@ pub async fn show(State(app): Shared, own: Own) -> Answer<Json<ProfileView>> {
 pub async fn put(State(app): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
     let value = without_status(value);
     save_as(&app, id, move |profiles, id| {
-        profiles.put(named(typed(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
+        profiles.put(named(deserialize_object(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
     })
     .await
 }
@@ -212,7 +212,7 @@ pub async fn export(State(app): Shared, own: Own) -> Answer<Json<Export>> {
     responses((status = 200, body = ProfileView), (status = 201, body = ProfileView)))]
 pub async fn import(State(app): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
     save_as(&app, id, move |profiles, id| {
-        let mut export: Export = typed(&value).map_err(RequestError::invalid)?;
+        let mut export: Export = deserialize_object(&value).map_err(RequestError::invalid)?;
         export.profile.id = id.to_owned();
         profiles.import(export, caller.user.id)
     })

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::State;
 
 use super::{Frame, Page, count, render, sentence};
-use crate::feed::Kind;
+use crate::feed::FeedKind;
 use crate::profile::Profile;
 use crate::schedule::{Cadence, Plan};
 use crate::service::profile_files::FileProblem;

@@ -15,7 +15,7 @@ fn digest(parts: &[&str]) -> String {
 }
 
 pub fn of_link(url: &Url) -> String {
-    digest(&["", &link::identity(url)])
+    digest(&["", &link::canonical_form(url)])
 }
 
 /// Generates the keys for the entries of one fetch, which must be passed oldest first.
@@ -28,7 +28,7 @@ pub struct KeyGenerator {
 
 impl KeyGenerator {
     pub fn new(homes: impl Iterator<Item = Url>) -> Self {
-        let homes = homes.map(|url| link::identity(&url)).collect();
+        let homes = homes.map(|url| link::canonical_form(&url)).collect();
         Self { homes, names: HashSet::default(), contents: HashSet::default() }
     }
 
@@ -38,8 +38,8 @@ impl KeyGenerator {
     /// hashed too if neither identifies the entry, or if an older entry has the same id and link. The oldest such entry
     /// keeps the plain key, so that it is not delivered again when a later one appears.
     pub fn next(&mut self, id: &str, link: Option<&Url>, entry: &Entry) -> Option<String> {
-        let id = link::parse(id).map_or_else(|_| id.trim().to_owned(), |url| link::identity(&url));
-        let link = link.map(link::identity).unwrap_or_default();
+        let id = link::parse(id).map_or_else(|_| id.trim().to_owned(), |url| link::canonical_form(&url));
+        let link = link.map(link::canonical_form).unwrap_or_default();
         let is_nameless = [&id, &link].iter().all(|part| part.is_empty() || self.homes.contains(*part));
         let name = digest(&[&id, &link]);
         let words: String = entry.body.split_whitespace().collect();

@@ -22,7 +22,7 @@ pub fn parse(address: &str) -> Result<Url, UrlError> {
 
 /// Parses an address that a person typed, where the scheme is optional and `feed:` is accepted. Returns the most likely
 /// URL and, if no scheme was given, a plain HTTP URL to fall back on.
-pub fn typed(address: &str) -> Result<(Url, Option<Url>), UrlError> {
+pub fn parse_user_input(address: &str) -> Result<(Url, Option<Url>), UrlError> {
     let address = address.trim();
     let address = match address.split_once(':') {
         Some((scheme, rest)) if scheme.eq_ignore_ascii_case("feed") => rest,
@@ -78,7 +78,7 @@ fn is_tracking(parameter: &str) -> bool {
 
 /// Returns a canonical form that ignores the scheme, `www.`, a trailing slash, tracking parameters and the order of
 /// parameters.
-pub fn identity(url: &Url) -> String {
+pub fn canonical_form(url: &Url) -> String {
     let site = url[Position::BeforeHost..Position::AfterPort].trim_start_matches("www.");
     let path = url.path().split(";jsessionid=").next().unwrap_or_default().trim_end_matches('/');
     let mut query: Vec<_> = url.query().unwrap_or_default().split('&').collect();
@@ -101,11 +101,11 @@ mod tests {
             ("feed:http://example.org/rss", "http://example.org/rss", false),
             ("me:pw@example.org", "https://me:pw@example.org/", false),
         ] {
-            let (url, fallback) = typed(address).unwrap();
+            let (url, fallback) = parse_user_input(address).unwrap();
             assert_eq!((url.as_str(), fallback.is_some()), (likely, has_fallback));
         }
         for address in ["", "ftp://example.org/", "file:///feed.xml", "javascript:alert(1)", "two words"] {
-            assert!(typed(address).is_err(), "{address}");
+            assert!(parse_user_input(address).is_err(), "{address}");
         }
     }
 

@@ -27,7 +27,7 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Outline>, OpmlError> {
             Token::EndTag(tag) if tag.name == b"opml" => is_closed = true,
             Token::StartTag(tag) if tag.name == b"outline" => {
                 let Some(address) = attribute(&tag, "xmlurl") else { continue };
-                let url = link::typed(address).map_or_else(|_| address.to_owned(), |(url, _)| url.into());
+                let url = link::parse_user_input(address).map_or_else(|_| address.to_owned(), |(url, _)| url.into());
                 // Prefer `text`: the feed reader displayed it, so it holds any name that the user chose.
                 let title = attribute(&tag, "text").or(attribute(&tag, "title")).map(markup::line);
                 if seen.insert(url.clone()) {

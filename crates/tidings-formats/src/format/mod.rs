@@ -17,11 +17,11 @@ macro_rules! register_formats {
 
         /// An input format.
         #[derive(Clone, Copy, Debug, PartialEq)]
-        pub enum Shape {
+        pub enum InputFormat {
             $($variant,)+
         }
 
-        impl Shape {
+        impl InputFormat {
             /// Every format, in the order of registration.
             pub const ALL: &[Self] = &[$(Self::$variant,)+];
 
@@ -119,22 +119,22 @@ pub(crate) trait Parser: Send {
     fn line(&self) -> usize;
 }
 
-impl Shape {
+impl InputFormat {
     /// Returns the format that a file name's extension declares, ignoring `.gz`.
-    pub fn of_file(name: &str) -> Option<Self> {
+    pub fn from_file_name(name: &str) -> Option<Self> {
         let name = name.to_lowercase();
         let (_, extension) = name.trim_end_matches(".gz").rsplit_once('.')?;
         Self::ALL.iter().copied().find(|candidate| candidate.format().extensions.contains(&extension))
     }
 
     /// Returns the format that a `Content-Type` declares.
-    pub fn of_media_type(media_type: &str) -> Option<Self> {
+    pub fn from_media_type(media_type: &str) -> Option<Self> {
         let media_type = media_type.split(';').next()?.trim().to_lowercase();
         Self::ALL.iter().copied().find(|candidate| (candidate.format().has_media_type)(&media_type))
     }
 }
 
-impl clap::ValueEnum for Shape {
+impl clap::ValueEnum for InputFormat {
     fn value_variants<'a>() -> &'a [Self] {
         Self::ALL
     }
@@ -146,12 +146,12 @@ impl clap::ValueEnum for Shape {
 
 /// Whether the start of the input identifies some format without further lookahead.
 pub(crate) fn is_evident(start: &str) -> bool {
-    Shape::ALL.iter().any(|candidate| (candidate.format().is_evident)(start))
+    InputFormat::ALL.iter().any(|candidate| (candidate.format().is_evident)(start))
 }
 
 /// Returns the parser of the first format that recognises the input.
 pub(crate) fn detect(context: &Context) -> Box<dyn Parser> {
-    let mut formats: Vec<_> = Shape::ALL.iter().map(|candidate| candidate.format()).collect();
+    let mut formats: Vec<_> = InputFormat::ALL.iter().map(|candidate| candidate.format()).collect();
     formats.sort_by_key(|format| format.detection_stage);
     formats.iter().find_map(|format| (format.detect)(context)).expect("the text format accepts any input")
 }
@@ -165,24 +165,24 @@ mod tests {
 
     #[test]
     fn every_format_is_found_by_its_own_name_and_extensions() {
-        for &format in Shape::ALL {
-            assert_eq!(Shape::from_str(format.format().name, false), Ok(format));
+        for &format in InputFormat::ALL {
+            assert_eq!(InputFormat::from_str(format.format().name, false), Ok(format));
             for extension in format.format().extensions {
-                assert_eq!(Shape::of_file(&format!("News.{}.gz", extension.to_uppercase())), Some(format));
+                assert_eq!(InputFormat::from_file_name(&format!("News.{}.gz", extension.to_uppercase())), Some(format));
             }
         }
-        assert_eq!(Shape::of_file("news.txt"), None);
+        assert_eq!(InputFormat::from_file_name("news.txt"), None);
     }
 
     #[test]
     fn a_media_type_declares_a_format() {
         for (media_type, expected) in [
-            ("application/x-ndjson", Some(Shape::Json)),
-            ("Text/CSV; charset=utf-8", Some(Shape::Table)),
-            ("application/xhtml+xml", Some(Shape::Html)),
+            ("application/x-ndjson", Some(InputFormat::Json)),
+            ("Text/CSV; charset=utf-8", Some(InputFormat::Table)),
+            ("application/xhtml+xml", Some(InputFormat::Html)),
             ("text/plain", None),
         ] {
-            assert_eq!(Shape::of_media_type(media_type), expected);
+            assert_eq!(InputFormat::from_media_type(media_type), expected);
         }
     }
 

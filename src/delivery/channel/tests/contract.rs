@@ -11,17 +11,21 @@ use axum::routing::post;
 use tokio::net::TcpListener;
 
 use super::{HOSTILE, INBOX, address, channels, failure, filled, message, serve, story};
-use crate::delivery::FailureKind::Down;
+use crate::delivery::DeliveryErrorKind::Down;
 use crate::delivery::channel::address::AddressText;
 use crate::delivery::channel::{AddressError, CHANNELS, Channels, Message};
-use crate::net::{Guard, masked, shown};
+use crate::net::{AddressGuard, masked, redacted_origin};
 
 /// Returns the test address of every channel that sends over HTTP. Mail has its own tests, against an SMTP server.
 fn http_addresses() -> Vec<&'static str> {
     let mut addresses = Vec::new();
     for channel in CHANNELS {
         if let Some(endpoint) = address(&channel.test_address().replace("HOST", "127.0.0.1:1")).endpoint() {
-            assert_eq!(shown(endpoint), "http://127.0.0.1:1", "a test address must lead to the test's own server");
+            assert_eq!(
+                redacted_origin(endpoint),
+                "http://127.0.0.1:1",
+                "a test address must lead to the test's own server"
+            );
             addresses.push(channel.test_address());
         }
     }
@@ -43,7 +47,7 @@ fn each_channel_has_its_own_name_and_addresses() {
 fn a_displayed_address_holds_no_secret() {
     for channel in CHANNELS {
         let text = channel.test_address().replace("HOST", "example.org");
-        assert!(!address(&text).shown().contains("SECRET") && !masked(&text).contains("SECRET"), "{text}");
+        assert!(!address(&text).redacted().contains("SECRET") && !masked(&text).contains("SECRET"), "{text}");
     }
 }
 
@@ -96,7 +100,7 @@ async fn a_redirect_is_not_followed() {
 #[tokio::test]
 async fn only_a_trusted_address_reaches_a_private_network() {
     crate::net::install_tls();
-    let channels = Channels::new(Guard([].into()), Duration::from_secs(30), None).unwrap();
+    let channels = Channels::new(AddressGuard([].into()), Duration::from_secs(30), None).unwrap();
     let host = serve(Router::new().fallback("ok")).await;
     let message = message([story(0)]);
     for to in http_addresses() {
@@ -112,7 +116,7 @@ async fn only_a_trusted_address_reaches_a_private_network() {
 #[tokio::test]
 async fn a_silent_server_is_down() {
     crate::net::install_tls();
-    let channels = Channels::new(Guard([].into()), Duration::from_millis(200), None).unwrap();
+    let channels = Channels::new(AddressGuard([].into()), Duration::from_millis(200), None).unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     for to in http_addresses() {
         let address = address(&to.replace("HOST", &listener.local_addr().unwrap().to_string()));

@@ -8,10 +8,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{HOSTILE, INBOX, address, channels, filled, message, story};
-use crate::delivery::Failure;
-use crate::delivery::FailureKind::{Down, Gone, Refused, Rejected};
+use crate::delivery::DeliveryError;
+use crate::delivery::DeliveryErrorKind::{Down, Gone, Refused, Rejected};
 use crate::delivery::channel::{Channels, MailSettings, Message};
-use crate::net::Guard;
+use crate::net::AddressGuard;
 
 struct Server {
     process: Child,
@@ -67,7 +67,7 @@ async fn deliver(channels: &Channels, server: &mut Server, message: &Message) ->
     server.next()
 }
 
-async fn failure(channels: &Channels, to: &str) -> Failure {
+async fn failure(channels: &Channels, to: &str) -> DeliveryError {
     channels.send(&address(to), &message([story(0)]), false).await.unwrap_err()
 }
 
@@ -139,7 +139,7 @@ async fn a_server_that_never_greets_is_down() {
     crate::net::install_tls();
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let settings = settings(&format!("smtp://{}?tls=none", listener.local_addr().unwrap()), None);
-    let channels = Channels::new(Guard([].into()), Duration::from_millis(200), settings).unwrap();
+    let channels = Channels::new(AddressGuard([].into()), Duration::from_millis(200), settings).unwrap();
     assert!(failure(&channels, "ann@example.org").await.kind == Down);
 }
 
@@ -187,7 +187,7 @@ async fn missing_or_bad_settings_are_explained() {
         (settings("smtps://ann:SECRET@localhost", Some(not_pem)), "no certificate"),
         (settings("smtp://localhost?tls=none", None).map(|rest| MailSettings { from: "me".into(), ..rest }), "sender"),
     ] {
-        let error = format!("{:#}", Channels::new(Guard([].into()), Duration::MAX, settings).err().unwrap());
+        let error = format!("{:#}", Channels::new(AddressGuard([].into()), Duration::MAX, settings).err().unwrap());
         assert!(error.contains(advice) && !error.contains("SECRET"), "{error}");
     }
 }

@@ -14,8 +14,8 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
 use super::{Address, Channels, MailSettings, Message, Story, atom};
-use crate::delivery::Failure;
-use crate::net::Guard;
+use crate::delivery::DeliveryError;
+use crate::net::AddressGuard;
 
 const INBOX: &str = "https://tidings.example.org/inbox";
 
@@ -90,7 +90,7 @@ fn filled(text: &str, url: &str, count: usize) -> Message {
 
 fn channels(mail: Option<MailSettings>) -> Channels {
     crate::net::install_tls();
-    Channels::new(Guard(["127.0.0.1".parse().unwrap()].into()), Duration::from_secs(30), mail).unwrap()
+    Channels::new(AddressGuard(["127.0.0.1".parse().unwrap()].into()), Duration::from_secs(30), mail).unwrap()
 }
 
 fn address(text: &str) -> Address {
@@ -105,7 +105,7 @@ async fn serve(router: Router) -> String {
 }
 
 /// Sends one story to the address `to`, whose `HOST` is served by `router`, and returns the failure.
-async fn failure(to: &str, router: Router) -> Failure {
+async fn failure(to: &str, router: Router) -> DeliveryError {
     let address = address(&to.replace("HOST", &serve(router).await));
     channels(None).send(&address, &message([story(0)]), false).await.unwrap_err()
 }
@@ -133,9 +133,13 @@ fn an_address_gives_its_channel_endpoint_and_pace() {
         ("ntfy+https://:SECRET@example.org/push/SECRET", "ntfy", "example.org", "https://:SECRET@example.org/push/", 5),
     ] {
         let address = address(text);
-        let found = (address.channel(), address.endpoint().unwrap_or_default(), address.pace().as_secs());
+        let found = (address.channel(), address.endpoint().unwrap_or_default(), address.min_interval().as_secs());
         assert_eq!(found, (channel, endpoint, pace), "{text}");
-        assert!(address.shown().ends_with(shown) && !address.shown().contains("SECRET"), "{}", address.shown());
+        assert!(
+            address.redacted().ends_with(shown) && !address.redacted().contains("SECRET"),
+            "{}",
+            address.redacted()
+        );
     }
 }
 

@@ -13,7 +13,7 @@ use serde_json::Value;
 use tokio::runtime::Runtime;
 
 use super::{HOSTILE, INBOX, address, channels, failure, filled, message, serve, story};
-use crate::delivery::FailureKind::{Down, Gone, Refused};
+use crate::delivery::DeliveryErrorKind::{Down, Gone, Refused};
 use crate::delivery::channel::{self, Channels, Message, Story};
 
 const ADDRESSES: [&str; 4] = [

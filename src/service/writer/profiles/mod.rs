@@ -16,7 +16,7 @@ use super::items::{find_item, stored_number};
 use super::load::{load_history, stored_profile};
 use crate::account::{OPERATOR, UserId};
 use crate::engine::Engine;
-use crate::net::{HIDDEN, masked};
+use crate::net::{MASK, masked};
 use crate::profile::{Example, Profile};
 use crate::service::RequestError;
 use crate::service::addresses::AddressPolicy;
@@ -203,7 +203,7 @@ impl Profiles<'_> {
 /// The API shows addresses masked, so a client that edits a profile sends them back masked.
 fn unmask_addresses(profile: &mut Profile, old: &Profile) {
     let mut known = old.notify.clone();
-    for address in profile.notify.iter_mut().filter(|address| address.contains(HIDDEN)) {
+    for address in profile.notify.iter_mut().filter(|address| address.contains(MASK)) {
         if let Some(index) = known.iter().position(|full| masked(full) == *address) {
             *address = known.remove(index);
         }

@@ -1,7 +1,7 @@
 //! Reading any bytes yields items or errors, and every item can be analysed, stored and read back.
 #![no_main]
 
-use tidings_formats::{Hints, Shape, list, read_all};
+use tidings_formats::{Hints, InputFormat, list, read_all};
 use tidings_match::item::{Document, Item, Mapping};
 use tidings_match::text::{date, encoding, number};
 
@@ -12,7 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     _ = list::of_table(&text, "l");
     _ = number::parse(&text);
     _ = date::parse(&text);
-    for shape in [None, Some(Shape::Json), Some(Shape::Table), Some(Shape::Html)] {
+    for shape in [None, Some(InputFormat::Json), Some(InputFormat::Table), Some(InputFormat::Html)] {
         let (records, _) = read_all(bytes, Hints { shape, limit: Some(1 << 20), ..Hints::default() }, &mapping);
         for item in records.into_iter().filter_map(|record| record.into_item(&mapping).ok()) {
             assert_eq!(serde_json::from_str::<Item>(&item.to_json()).unwrap().id(), item.id());
