@@ -45,7 +45,7 @@ fn rules(c: &mut Criterion) {
         matcher.insert(Slot(slot), &parse(&words.rule(), Language::ENGLISH, &lists).unwrap());
     }
     for document in &documents {
-        matcher.observe(&matcher.matches(document).sighting);
+        matcher.observe(&matcher.matches(document).observation);
     }
     let mut next = documents.iter().cycle();
     c.bench_function("tokenize 150 words", |b| b.iter(|| tokenize(&next.next().unwrap().text[1].text)));

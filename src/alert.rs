@@ -5,8 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tidings_match::item::{Document, Field, Item, ItemError, Role, hex};
-use tidings_match::rule::Found;
-use tidings_match::text::{Passage, shorten};
+use tidings_match::rule::Evidence;
+use tidings_match::text::{TokenizedText, shorten};
 use utoipa::ToSchema;
 
 // These limits keep every alert far below the size limit of a NATS message.
@@ -68,10 +68,16 @@ pub fn rounded(number: f32) -> f32 {
 impl Alert {
     /// Builds the alert for a match. `evidence` lists what the rule matched, with no weight, and then the learned terms
     /// that contributed most, each with its weight. `rule` is the rule's source text.
-    pub fn new(document: &Document, profile: &str, rule: &str, score: f32, evidence: &[(Found, Option<f32>)]) -> Self {
+    pub fn new(
+        document: &Document,
+        profile: &str,
+        rule: &str,
+        score: f32,
+        evidence: &[(Evidence, Option<f32>)],
+    ) -> Self {
         let item = &document.item;
         // Clauses that matched no text or value, such as a NOT, are shown only if there is no other evidence.
-        let is_positive = |(found, _): &&(Found, _)| !matches!(found, Found::Nothing(_));
+        let is_positive = |(found, _): &&(Evidence, _)| !matches!(found, Evidence::Nothing(_));
         let mut shown: Vec<_> = evidence.iter().filter(is_positive).take(MAX_REASONS).collect();
         if shown.is_empty() {
             shown = evidence.iter().take(MAX_REASONS).collect();
@@ -84,7 +90,7 @@ impl Alert {
             }
         }
         let first_body_match = evidence.iter().find_map(|(found, _)| match found {
-            Found::Text(Field::Role(Role::Body), _, bytes) => Some(bytes.clone()),
+            Evidence::Text(Field::Role(Role::Body), _, bytes) => Some(bytes.clone()),
             _ => None,
         });
         Self {
@@ -132,15 +138,15 @@ impl Alert {
 }
 
 impl Reason {
-    fn new(found: &Found, document: &Document, rule: &str) -> Self {
+    fn new(found: &Evidence, document: &Document, rule: &str) -> Self {
         let name = |field: &Field| match field {
             Field::Role(role) => Some(shorten(document.item.key(*role), MAX_REASON_CHARS)),
             Field::Path(path) => Some(shorten(path, MAX_REASON_CHARS)),
         };
         match found {
-            Found::Text(field, passage, bytes) => {
+            Evidence::Text(field, passage, bytes) => {
                 // Offsets are omitted for a field with several values, because they would not identify the value.
-                let offsets = (document.passages(Some(field)).len() == 1).then(|| passage.origin(bytes.clone()));
+                let offsets = (document.passages(Some(field)).len() == 1).then(|| passage.source_range(bytes.clone()));
                 let (start, end) = offsets.map(|offsets| (offsets.start, offsets.end)).unzip();
                 Self {
                     text: shorten(&passage.text[bytes.clone()], MAX_REASON_CHARS),
@@ -150,10 +156,10 @@ impl Reason {
                     weight: None,
                 }
             }
-            Found::Value(field, value) => {
+            Evidence::Value(field, value) => {
                 Self { text: shorten(value, MAX_REASON_CHARS), field: field.as_ref().and_then(name), ..Self::default() }
             }
-            Found::Nothing(span) => Self { text: shorten(&rule[span.clone()], MAX_REASON_CHARS), ..Self::default() },
+            Evidence::Nothing(span) => Self { text: shorten(&rule[span.clone()], MAX_REASON_CHARS), ..Self::default() },
         }
     }
 }
@@ -180,7 +186,7 @@ pub fn title(document: &Document) -> String {
 
 /// Returns an excerpt of the body. It starts at the beginning if the byte range `around` fits that way, and otherwise
 /// shortly before `around`.
-pub fn snippet(body: &Passage, around: Range<usize>) -> String {
+pub fn snippet(body: &TokenizedText, around: Range<usize>) -> String {
     let first_token =
         body.tokens.partition_point(|token| (token.start as usize) + MAX_SNIPPET_CHARS / 3 < around.start);
     match body.tokens.get(first_token).filter(|_| around.end > MAX_SNIPPET_CHARS - 20) {

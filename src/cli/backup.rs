@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 
 use super::{ConfigFile, Done, eprint_line, misuse, path_flag, say};
 use crate::{search, store};
@@ -66,7 +66,7 @@ impl Restore {
         let data = self.folder.path()?;
         let file = self.file.display();
         store::check_backup(&self.file)
-            .map_err(|error| misuse(format!("cannot restore {file}: {}", plainly(&error))))?;
+            .map_err(|error| misuse(format!("cannot restore {file}: {}", error_chain(&error))))?;
         let replaced = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
         search::index::discard(&data);
         if let Some(replaced) = replaced {

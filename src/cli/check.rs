@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use tidings_match::text::count;
+use tidings_match::text::pluralize;
 
 use super::load::{Diagnostics, empty_engine, load};
 use super::{ConfigFile, Done, misuse, say};
@@ -56,11 +56,12 @@ impl Options {
                 diagnostics.warn(warning);
             }
         }
-        let summary = format!("{}, {}", count(diagnostics.errors, "error"), count(diagnostics.warnings, "warning"));
+        let summary =
+            format!("{}, {}", pluralize(diagnostics.errors, "error"), pluralize(diagnostics.warnings, "warning"));
         if diagnostics.errors > 0 || self.strict && diagnostics.warnings > 0 {
             return Err(misuse(summary));
         }
-        say(format_args!("{} checked: {summary}", count(engine.profile_count(), "profile")))?;
+        say(format_args!("{} checked: {summary}", pluralize(engine.profile_count(), "profile")))?;
         Ok(Done::Fully)
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 use jiff::Timestamp;
-use tidings_match::text::{count, plainly};
+use tidings_match::text::{error_chain, pluralize};
 use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Done, path_flag, say};
@@ -59,7 +59,7 @@ impl Report {
             Ok(finding) => say(format_args!("ok       {what}: {finding}"))?,
             Err(error) => {
                 self.failures += 1;
-                say(format_args!("FAILED   {what}: {}", plainly(&error)))?;
+                say(format_args!("FAILED   {what}: {}", error_chain(&error)))?;
             }
         }
         Ok(())
@@ -90,7 +90,7 @@ impl Options {
             check_nats(&mut report, &settings).await?;
             check_destinations(&mut report, &settings, addresses).await
         })?;
-        ensure!(report.failures == 0, "{} failed", count(report.failures, "check"));
+        ensure!(report.failures == 0, "{} failed", pluralize(report.failures, "check"));
         Ok(Done::Fully)
     }
 }
@@ -222,7 +222,7 @@ async fn check_nats(report: &mut Report, settings: &Settings) -> Result<()> {
     }
     let Some(shard) = settings.shard else { return Ok(()) };
     let coverage = vacant_shards(&nats, shard).await.and_then(|vacant| match &vacant[..] {
-        [] => Ok(format!("{} running", count(shard.count as usize, "shard"))),
+        [] => Ok(format!("{} running", pluralize(shard.count as usize, "shard"))),
         _ => bail!("no node has {}", vacant.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
     });
     report.check("cluster", coverage)

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use tidings_match::item::Item;
-use tidings_match::text::count;
+use tidings_match::text::pluralize;
 
 use super::{eprint_line, misuse, warn};
 use crate::engine::{Compiled, Engine, History};
@@ -108,7 +108,11 @@ pub fn trained_engine(path: &Path, settings: &Settings) -> Result<Engine> {
         }
     })?;
     if diagnostics.errors > 0 {
-        return Err(misuse(format!("{} in {}; nothing was done", count(diagnostics.errors, "error"), path.display())));
+        return Err(misuse(format!(
+            "{} in {}; nothing was done",
+            pluralize(diagnostics.errors, "error"),
+            path.display()
+        )));
     }
     engine.train_all();
     Ok(engine)

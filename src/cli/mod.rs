@@ -193,7 +193,10 @@ fn print_section(rows: &[Vec<String>]) -> std::io::Result<()> {
 
 /// Starts the global thread pool, which matches items. 0 means one thread for each core.
 fn use_threads(threads: usize) -> anyhow::Result<()> {
-    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(tidings_match::rule::STACK).build_global()?)
+    Ok(rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .stack_size(tidings_match::rule::STACK_BYTES)
+        .build_global()?)
 }
 
 /// Runs the command named by the process's arguments, and returns its exit status.
@@ -232,7 +235,7 @@ pub fn run() -> ExitCode {
         // The reader has all that it wants, as in `tidings alerts | head`.
         Err(error) if is_broken_pipe(&error) => 0,
         Err(error) => {
-            eprint_line(format_args!("error: {}", tidings_match::text::plainly(&error)));
+            eprint_line(format_args!("error: {}", tidings_match::text::error_chain(&error)));
             if is_usage_error(&error) { 2 } else { 3 }
         }
     })

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use reqwest::Method;
 use serde_json::{Value, json};
-use tidings_match::text::{count, shorten};
+use tidings_match::text::{pluralize, shorten};
 
 use super::client::{Client, elements, text};
 use super::{Done, eprint_line, misuse, print_table, say, warn};
@@ -301,7 +301,7 @@ fn describe(profile: &Value) -> String {
     }
     let examples = elements(&profile["examples"]);
     if !examples.is_empty() {
-        parts.push(count(examples.len(), "example"));
+        parts.push(pluralize(examples.len(), "example"));
     }
     parts.join("; ").split_whitespace().collect::<Vec<_>>().join(" ")
 }

@@ -2,7 +2,7 @@ use anyhow::Result;
 use clap::Args;
 use tidings_formats::ReadError;
 use tidings_match::item::Item;
-use tidings_match::text::count;
+use tidings_match::text::pluralize;
 
 use super::alerts::show;
 use super::client::{Client, elements, text};
@@ -71,7 +71,7 @@ impl Options {
                 }
             }
         }
-        eprint_line(format_args!("{} accepted, {refused} refused", count(accepted, "item")));
+        eprint_line(format_args!("{} accepted, {refused} refused", pluralize(accepted, "item")));
         Ok(Done::with(refused))
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
-use tidings_match::text::count;
+use tidings_match::text::pluralize;
 
 use super::{ConfigFile, Done, eprint_line, misuse, path_flag, print_table, say, warn};
 use crate::account::{OPERATOR, Scope, User, check_token, hash_password, user_name};
@@ -124,7 +124,7 @@ impl Options {
                 if revoked > 0 {
                     eprint_line(format_args!(
                         "revoked {}; make new ones with `tidings users token`",
-                        count(revoked, "API token")
+                        pluralize(revoked, "API token")
                     ));
                 }
             }

@@ -12,8 +12,8 @@ use rayon::prelude::*;
 use tidings_learn::stats::Bag;
 use tidings_learn::topic::Prediction;
 use tidings_match::item::{Document, Item, Undecided};
-use tidings_match::matcher::{Matches, Sighting, Slot};
-use tidings_match::panics::contain;
+use tidings_match::matcher::{Matches, Observation, Slot};
+use tidings_match::panics::catch_panic;
 
 use super::corpus::PASSAGE_DISCOUNT;
 use super::{Corpus, Engine, Tally};
@@ -76,7 +76,7 @@ pub struct Decided {
 
 /// What one new item adds to the running statistics.
 struct Counts {
-    sighting: Sighting,
+    sighting: Observation,
     /// One for each corpus.
     bags: Vec<Arc<Bag>>,
 }
@@ -151,13 +151,14 @@ impl Engine {
                 if pair.is_some_and(|pair| delivered.contains(&pair)) {
                     return false;
                 }
-                let delivers = match contain(|| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies)) {
-                    Ok(delivers) => delivers,
-                    Err(panic) => {
-                        decided.undecided.push((hit.slot, panic.into()));
-                        false
-                    }
-                };
+                let delivers =
+                    match catch_panic(|| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies)) {
+                        Ok(delivers) => delivers,
+                        Err(panic) => {
+                            decided.undecided.push((hit.slot, panic.into()));
+                            false
+                        }
+                    };
                 if delivers && let Some(pair) = pair {
                     delivered.insert(pair);
                 }
@@ -191,14 +192,15 @@ impl Engine {
     /// statistics, unless it is an edit.
     fn match_item(&self, Arrival { item, time, kind }: Arrival) -> (Decided, Option<Counts>) {
         let document = self.document(item, time);
-        let Matches { slots: mut matched, mut undecided, mut candidates, sighting } = self.matcher.matches(&document);
+        let Matches { slots: mut matched, mut undecided, mut candidates, observation: sighting } =
+            self.matcher.matches(&document);
         let mut near_misses = Vec::new();
         if !self.soft.is_empty() {
             matched.retain(|slot| {
                 let Some(soft) = self.soft.get(slot).and_then(|slot| self.entry(*slot)?.soft.as_ref()) else {
                     return true;
                 };
-                let degree = match document.evaluate(|| soft.degree(&document)) {
+                let degree = match document.with_budget(|| soft.degree(&document)) {
                     Ok(degree) => degree,
                     Err(why) => {
                         undecided.push((*slot, why));
@@ -282,7 +284,7 @@ impl Engine {
         let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
         let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
         for (slot, score) in corpus.weights.above_floor(vector(), dense_scores) {
-            match contain(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.predict(score, vector)) {
+            match catch_panic(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.predict(score, vector)) {
                 Ok(Some(opinion)) => {
                     if best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability) {
                         best.insert(slot, Learned { opinion, passage: passage.clone() });

@@ -3,13 +3,13 @@
 use rayon::prelude::*;
 use tidings_embed::Embedder;
 use tidings_match::item::Item;
-use tidings_match::text::Passage;
+use tidings_match::text::TokenizedText;
 
 /// Does nothing if the item already has an embedding.
 pub fn embed_item(embedder: &Embedder, item: &mut Item) {
-    if item.meaning.is_none() {
-        let [title, body] = [item.title(), item.body()].map(|text| Passage::new(text, item.format()).text);
-        item.meaning = embedder.embed(&format!("{title}\n{body}"));
+    if item.embedding.is_none() {
+        let [title, body] = [item.title(), item.body()].map(|text| TokenizedText::new(text, item.format()).text);
+        item.embedding = embedder.embed(&format!("{title}\n{body}"));
     }
 }
 

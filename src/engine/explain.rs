@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tidings_learn::stats::{Bag, each_term};
 use tidings_learn::topic::{Model, Prediction, Reading};
 use tidings_match::item::{Document, Field, Role, Undecided};
-use tidings_match::rule::{Found, Verdict};
+use tidings_match::rule::{Evidence, Verdict};
 use tidings_match::text::Word;
 use utoipa::ToSchema;
 
@@ -113,7 +113,7 @@ impl<'a> Scorer<'a> {
         document: &'d Document,
         passage: Option<Range<usize>>,
         terms: &[(&Word, f32)],
-    ) -> Vec<(Found<'d>, Option<f32>)> {
+    ) -> Vec<(Evidence<'d>, Option<f32>)> {
         let [title, body] = &document.text;
         let parts = match passage {
             Some(tokens) => vec![(Role::Body, body, tokens)],
@@ -123,7 +123,7 @@ impl<'a> Scorer<'a> {
         for (role, passage, tokens) in parts {
             each_term(passage, tokens, self.corpus.language, |term, bytes| {
                 if let Some(at) = terms.iter().position(|(wanted, _)| **wanted == term) {
-                    found[at].get_or_insert((Found::Text(Field::Role(role), passage, bytes), Some(terms[at].1)));
+                    found[at].get_or_insert((Evidence::Text(Field::Role(role), passage, bytes), Some(terms[at].1)));
                 }
             });
         }
@@ -140,10 +140,10 @@ impl Engine {
     pub fn alert(&self, document: &Document, hit: &Hit) -> Alert {
         let rule = self.entry(hit.slot).and_then(|entry| entry.rule.as_deref()).unwrap_or_default();
         let alert = |evidence: &[_]| Alert::new(document, self.id_of(hit.slot), rule, hit.score(), evidence);
-        document.evaluate(|| alert(&self.evidence(document, hit))).unwrap_or_else(|_| alert(&[]))
+        document.with_budget(|| alert(&self.evidence(document, hit))).unwrap_or_else(|_| alert(&[]))
     }
 
-    fn evidence<'d>(&self, document: &'d Document, hit: &Hit) -> Vec<(Found<'d>, Option<f32>)> {
+    fn evidence<'d>(&self, document: &'d Document, hit: &Hit) -> Vec<(Evidence<'d>, Option<f32>)> {
         let entry = self.entry(hit.slot);
         let rule = entry.and_then(|entry| self.tree(entry));
         let mut evidence: Vec<_> = rule
@@ -159,7 +159,7 @@ impl Engine {
             evidence.truncate(MAX_TERMS_SHOWN);
             evidence.extend(scorer.locate(document, learned.passage.clone(), &terms));
             if let Some(weight) = scorer.embedding_contribution(document) {
-                evidence.push((Found::Value(None, EMBEDDING_LABEL.into()), Some(weight)));
+                evidence.push((Evidence::Value(None, EMBEDDING_LABEL.into()), Some(weight)));
             }
         }
         evidence
@@ -192,7 +192,7 @@ impl Engine {
     /// Returns whether an item satisfies a profile's rule. The result is true if there is no such rule or profile.
     pub fn passes_rule(&self, id: &str, document: &Document) -> Result<bool, Undecided> {
         let Some((_, entry)) = self.entry_by_id(id) else { return Ok(true) };
-        document.evaluate(|| {
+        document.with_budget(|| {
             self.tree(entry).is_none_or(|rule| rule.matches(document))
                 && entry.soft.as_ref().is_none_or(|soft| soft.degree(document) >= soft.threshold)
         })
@@ -220,7 +220,7 @@ impl Engine {
         let strict = entry.soft.as_ref().and_then(|soft| soft.strict.as_ref()).or(tree.as_deref());
         let rule = strict
             .zip(entry.rule.as_deref())
-            .and_then(|(rule, text)| document.evaluate(|| rule.explain(text, document)).ok());
+            .and_then(|(rule, text)| document.with_budget(|| rule.explain(text, document)).ok());
         let is_near_miss = rule.as_ref().is_some_and(|rule| !rule.matched);
         let model = self.scoring(entry, document);
         let is_capped = entry.topic.as_ref().is_some_and(|topic| {
@@ -267,8 +267,8 @@ impl Engine {
             scorer.model.weights.iter().filter(lacks).take(MAX_TERMS_SHOWN).map(|(term, _)| term.to_string()).collect();
         terms.sort_by(|a, b| b.1.abs().total_cmp(&a.1.abs()));
         terms.truncate(2 * MAX_TERMS_SHOWN);
-        let term = |(found, weight): (Found, Option<f32>)| match found {
-            Found::Text(_, passage, bytes) => {
+        let term = |(found, weight): (Evidence, Option<f32>)| match found {
+            Evidence::Text(_, passage, bytes) => {
                 Some(Term { text: passage.text[bytes].to_owned(), weight: rounded(weight?) })
             }
             _ => None,

@@ -40,7 +40,7 @@ use tidings_embed::Embedder;
 use tidings_match::item::Document;
 use tidings_match::matcher::{Matcher, Prefilter, Slot};
 use tidings_match::panics::panic_point;
-use tidings_match::rule::{self, Clause, Lists, Soft};
+use tidings_match::rule::{self, Clause, Lists, SoftModel};
 use tidings_match::text::{Language, Word};
 
 use self::topic::Topic;
@@ -78,7 +78,7 @@ struct Entry {
 /// A soft rule. The matcher holds a loosened form of the rule, whose matches are only candidates: each must then reach
 /// `threshold` under the rule as written.
 struct SoftRule {
-    model: Soft,
+    model: SoftModel,
     threshold: f32,
     /// The rule as written. It is set when the profile is installed.
     strict: Option<Clause>,
@@ -94,7 +94,7 @@ impl SoftRule {
 
 /// Returns the p-norm degree to which an item satisfies a rule. Returns 0, which ranks last, if evaluation fails.
 fn pnorm_degree(rule: &Clause, document: &Document) -> f32 {
-    document.evaluate(|| rule.degree(Soft::Pnorm, document)).unwrap_or(0.0)
+    document.with_budget(|| rule.degree(SoftModel::Pnorm, document)).unwrap_or(0.0)
 }
 
 #[derive(Default)]
@@ -246,7 +246,7 @@ impl Engine {
 
     fn index_rule(&mut self, slot: Slot, entry: &mut Entry, mut rule: Clause) {
         if let Some(soft) = &mut entry.soft {
-            let loosened = rule.loosened();
+            let loosened = rule.relaxed();
             soft.strict = Some(std::mem::replace(&mut rule, loosened));
             self.soft.insert(slot);
         }
@@ -335,6 +335,6 @@ impl Engine {
     /// Counts an item from before this engine was created in the statistics by which the matcher chooses its index
     /// keys.
     pub fn prime(&mut self, document: &Document) {
-        self.matcher.observe(&self.matcher.matches(document).sighting);
+        self.matcher.observe(&self.matcher.matches(document).observation);
     }
 }

@@ -227,20 +227,20 @@ fn changing_a_list_changes_its_rules() {
 }
 
 proptest! {
-    #![proptest_config(tidings_match::seeded(200))]
+    #![proptest_config(tidings_match::proptest_config(200))]
 
     #[test]
     fn the_prefilter_loses_no_near_miss(
         rule in arbitrary::rules(),
         documents in arbitrary::documents(),
-        model in select(&[Soft::Fuzzy, Soft::Mmm, Soft::Paice, Soft::Pnorm][..]),
+        model in select(&[SoftModel::Fuzzy, SoftModel::Mmm, SoftModel::Paice, SoftModel::Pnorm][..]),
         threshold in select(&[0.05_f32, 0.3, 0.6, 1.0][..]),
     ) {
         let mut engine = Engine { lists: arbitrary::lists(), ..Engine::default() };
         let plain = arbitrary::parse(&rule, "en");
         install(&mut engine, json!({"id": "p", "rule": rule, "soft": model, "threshold": threshold}));
         for document in documents {
-            let has_a_term = plain.wanted().iter().any(|(term, _)| term.matches(&document));
+            let has_a_term = plain.positive_terms().iter().any(|(term, _)| term.matches(&document));
             let expected = plain.matches(&document) || has_a_term && plain.degree(model, &document) >= threshold;
             prop_assert_eq!(offer(&mut engine, document.item).is_some(), expected);
         }

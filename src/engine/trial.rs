@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tidings_learn::stats::Bag;
 use tidings_match::item::{Document, Item, Undecided};
-use tidings_match::text::count;
+use tidings_match::text::pluralize;
 
 use super::{Arrival, Decided, Engine, History, Kind, Tally};
 use crate::alert::Alert;
@@ -87,6 +87,10 @@ pub struct TrialRun {
 impl TrialRun {
     pub fn warning(&self) -> Option<String> {
         let why = self.undecided.first()?;
-        Some(format!("{} of the {} tried could not be decided: {why}", self.undecided.len(), count(self.tried, "item")))
+        Some(format!(
+            "{} of the {} tried could not be decided: {why}",
+            self.undecided.len(),
+            pluralize(self.tried, "item")
+        ))
     }
 }

@@ -8,7 +8,7 @@ use async_nats::jetstream::response::Response;
 use async_nats::jetstream::{self, ErrorCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 
@@ -76,7 +76,7 @@ impl Nats {
             Ok(Err(error)) => error.into(),
             Err(elapsed) => elapsed.into(),
         };
-        let cause = locked(&self.status.refused_subscription).clone().unwrap_or_else(|| plainly(&error));
+        let cause = locked(&self.status.refused_subscription).clone().unwrap_or_else(|| error_chain(&error));
         let what = if subject.is_empty() { "the cluster's changes" } else { subject.trim_end_matches('.') };
         Err(error.context(unavailable(format!("NATS, for {what}: {cause}"))))
     }

@@ -11,7 +11,7 @@ use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, 
 use percent_encoding::percent_decode_str;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tokio::sync::{Semaphore, broadcast};
 use tracing::{info, warn};
 
@@ -175,7 +175,7 @@ async fn keep_connected(servers: Vec<ServerAddr>, settings: Settings, weak: Weak
                 Err(error) => Err(error),
             },
         };
-        *locked(&status.connect_error) = outcome.err().as_ref().map(plainly);
+        *locked(&status.connect_error) = outcome.err().as_ref().map(error_chain);
         pause =
             if status.link.get().is_some() { Duration::from_secs(5) } else { (2 * pause).min(Duration::from_secs(2)) };
         tokio::time::sleep(pause).await;

@@ -7,7 +7,7 @@ use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::stream::{Config, DiscardPolicy, Info};
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tracing::info;
 
 use super::api::{Forbidden, error_code};
@@ -182,7 +182,9 @@ impl Nats {
                 }
                 Err(error) if error_code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
                 Err(error) => warnings.extend(
-                    raised.iter().map(|difference| format!("{difference}, and cannot be raised: {}", plainly(&error))),
+                    raised
+                        .iter()
+                        .map(|difference| format!("{difference}, and cannot be raised: {}", error_chain(&error))),
                 ),
             }
         }
@@ -290,7 +292,7 @@ impl Nats {
             Ok(_) => None,
             Err(error) if error_code(&error).is_none() && !error.is::<Forbidden>() => return Err(error),
             Err(error) => {
-                Some(format!("refused messages go in the database, for want of a stream: {}", plainly(&error)))
+                Some(format!("refused messages go in the database, for want of a stream: {}", error_chain(&error)))
             }
         };
         self.warn("dead letters".into(), warning);

@@ -6,8 +6,8 @@ mod feedback;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidings_learn::topic::{Classifier, Features, Update};
-use tidings_match::item::{Item, ItemError, kind, scalar_text};
-use tidings_match::rule::Soft;
+use tidings_match::item::{Item, ItemError, json_type_name, scalar_text};
+use tidings_match::rule::SoftModel;
 use utoipa::ToSchema;
 
 pub use error::{InvalidId, ProfileError};
@@ -81,7 +81,7 @@ pub struct Profile {
     /// A soft Boolean model, which lets near misses of the rule match: `fuzzy`, `mmm`, `paice` or `pnorm`.
     #[serde(skip_serializing_if = "is_default")]
     #[schema(value_type = Option<String>)]
-    pub soft: Option<Soft>,
+    pub soft: Option<SoftModel>,
     /// The lowest score under `soft` that counts as a match. It is above 0 and at most 1.
     #[serde(skip_serializing_if = "is_default")]
     pub threshold: Option<f64>,
@@ -261,6 +261,6 @@ impl TryFrom<Value> for Example {
 fn item_id(value: &Value) -> Result<String, ExampleError> {
     match scalar_text(value) {
         Some(id) if !value.is_boolean() => Ok(id.trim().to_owned()),
-        _ => Err(ExampleError::Id { found: kind(value) }),
+        _ => Err(ExampleError::Id { found: json_type_name(value) }),
     }
 }

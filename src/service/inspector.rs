@@ -139,7 +139,7 @@ impl Inspector {
                 writer.call(move |writer| Ok(json!(writer.inspect().uncertain_items(&id, limit)?))).await
             }
             Question::Explain { profile, id, mut item, arrived } => {
-                item.identify(id);
+                item.set_id(id);
                 writer.call(move |writer| Ok(json!(writer.inspect().explain(&profile, *item, arrived)?))).await
             }
         }

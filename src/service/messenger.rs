@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use tidings_match::panics::contain;
-use tidings_match::text::{count, shorten};
+use tidings_match::panics::catch_panic;
+use tidings_match::text::{pluralize, shorten};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -70,7 +70,7 @@ impl Messenger {
             // The panic is caught here so that the writer does not reload the engine, which composing never touches.
             match self
                 .database
-                .write(move |store| contain(|| store.transaction(|| compose(store, id, &links, now)))?)
+                .write(move |store| catch_panic(|| store.transaction(|| compose(store, id, &links, now)))?)
                 .await
             {
                 Ok(()) => self.signals.deliveries.notify(),
@@ -201,7 +201,7 @@ pub fn story_for_message(store: &Store, links: &Links, gathered: Gathered) -> Re
 fn heading(cadence: Cadence, stories: &[Story], total: usize) -> String {
     let first = &stories[0];
     let headline = shorten(if first.title.is_empty() { &first.snippet } else { &first.title }, 120);
-    let stories = count(total, "story");
+    let stories = pluralize(total, "story");
     match cadence {
         Cadence::Immediate if total == 1 => format!("{}: {headline}", first.profiles.join(", ")),
         Cadence::Immediate => format!("{stories}, led by: {headline}"),

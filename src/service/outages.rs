@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tracing::{info, warn};
 
 use crate::store;
@@ -30,7 +30,7 @@ impl Outages {
     }
 
     pub fn report(&self, activity: &str, error: &anyhow::Error) {
-        self.record(activity, &plainly(error), store::outage(error).is_some());
+        self.record(activity, &error_chain(error), store::outage(error).is_some());
     }
 
     /// Reports an outage that this node's own database or writer thread causes.

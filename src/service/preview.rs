@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use tidings_learn::stats::{Sketch, Stories};
 use tidings_match::item::{Document, Role, timestamp};
-use tidings_match::text::count;
+use tidings_match::text::pluralize;
 use utoipa::ToSchema;
 
 use super::RequestError;
@@ -72,7 +72,7 @@ impl Previewer {
             if let Some(warning) = run.warning() {
                 warnings.push(warning);
             } else if run.tried < sample.len() {
-                warnings.push(format!("the preview took too long, and tried only {}", count(run.tried, "item")));
+                warnings.push(format!("the preview took too long, and tried only {}", pluralize(run.tried, "item")));
             }
             Ok(summarize(&sample[..run.tried], run.matches, warnings))
         });

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use foldhash::HashSet;
 use serde::Serialize;
-use tidings_match::panics::contain;
+use tidings_match::panics::catch_panic;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tracing::{error, warn};
@@ -83,7 +83,7 @@ impl ParsedFile {
             });
             parsed
         };
-        contain(read)
+        catch_panic(read)
             .unwrap_or_else(|panic| Self { errors: vec![format!("{}: {panic}", file.display())], ..Self::default() })
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use foldhash::HashMap;
-use tidings_match::panics::contain;
+use tidings_match::panics::catch_panic;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::RequestError;
@@ -41,7 +41,7 @@ impl Drop for CancelOnDrop {
 impl Workers {
     pub fn new(name: &'static str) -> Result<Self> {
         let pool = |number| {
-            let builder = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(tidings_match::rule::STACK);
+            let builder = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(tidings_match::rule::STACK_BYTES);
             builder.thread_name(move |_| format!("{name}-{number}")).build().map(Arc::new)
         };
         Ok(Self {
@@ -75,7 +75,7 @@ impl Reservation {
         let cancelled = cancel_on_drop.0.clone();
         let used = pool.clone();
         pool.spawn(move || {
-            let outcome = contain(|| job(cancelled));
+            let outcome = catch_panic(|| job(cancelled));
             idle.lock().unwrap_or_else(PoisonError::into_inner).push(used);
             drop(permits);
             // Sending fails if the client has disconnected.

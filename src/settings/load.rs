@@ -7,7 +7,7 @@ use config::{Config, ConfigError, File, FileFormat, Source};
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer};
 use tidings_formats::explain_serde_error;
-use tidings_match::text::{encoding, shorten, suggestion};
+use tidings_match::text::{did_you_mean, encoding, shorten};
 
 use super::Settings;
 
@@ -38,7 +38,7 @@ fn describe(error: &ConfigError) -> String {
 enum VariableError {
     #[error("unknown key")]
     MalformedKey,
-    #[error("unknown key `{key}`{}", suggestion(.key, setting_names().iter().copied()))]
+    #[error("unknown key `{key}`{}", did_you_mean(.key, setting_names().iter().copied()))]
     UnknownKey { key: String },
     /// The value is wrong, or the variable names an unknown key inside a known table such as `fields`.
     #[error(transparent)]

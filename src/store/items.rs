@@ -6,8 +6,8 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
-use tidings_match::item::{Document, Item, Meaning, REPEAT_MILLISECONDS, Role, digest_in, timestamp};
-use tidings_match::panics::contain;
+use tidings_match::item::{DUPLICATE_WINDOW_MILLISECONDS, Document, Embedding, Item, Role, digest_in, timestamp};
+use tidings_match::panics::catch_panic;
 use tracing::warn;
 
 use super::{Store, json, time};
@@ -26,7 +26,7 @@ impl StoredItem {
     /// Analyses the item and runs `work` on the document. If either step panics, logs a warning and returns `None`, so
     /// that an item stored by an earlier version cannot keep the daemon from starting.
     pub fn analyse<T>(self, work: impl FnOnce(&Document) -> T) -> Option<T> {
-        match contain(|| work(&Document::new(self.item, self.arrived))) {
+        match catch_panic(|| work(&Document::new(self.item, self.arrived))) {
             Ok(value) => Some(value),
             Err(panic) => {
                 warn!(number = self.seq, "a stored item is passed over: {panic}");
@@ -43,7 +43,7 @@ impl StoredItem {
 
 fn read_item(row: &Row) -> rusqlite::Result<StoredItem> {
     let mut item: Item = json(row, 3)?;
-    item.identify(row.get(2)?);
+    item.set_id(row.get(2)?);
     Ok(StoredItem { seq: row.get(0)?, arrived: time(row, 1)?, item, size: row.get_ref(3)?.as_bytes()?.len() })
 }
 
@@ -82,7 +82,7 @@ impl Store {
         self.last_row_id("edits")
     }
 
-    pub fn meaning(&self, item: u64, model: &str) -> Result<Option<Meaning>> {
+    pub fn meaning(&self, item: u64, model: &str) -> Result<Option<Embedding>> {
         self.query_one("SELECT vector FROM meanings WHERE item = ? AND model = ?", (item, model), |row| {
             Ok(row.get_ref(0)?.as_blob()?.as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect())
         })
@@ -124,7 +124,7 @@ impl Store {
         let sql = format!(
             "{COLUMNS} WHERE id >= ?1 AND id < ?1 || '.' AND source = ?2 AND (id = ?3 OR arrived BETWEEN ?4 AND ?5)"
         );
-        let period = time.as_millisecond() - REPEAT_MILLISECONDS + 1..=time.as_millisecond();
+        let period = time.as_millisecond() - DUPLICATE_WINDOW_MILLISECONDS + 1..=time.as_millisecond();
         let found = self.query_all(&sql, (digest, source, id, period.start(), period.end()), read_item)?;
         let is_same_item = |found: &StoredItem| {
             if found.item.is_anonymous() {

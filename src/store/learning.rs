@@ -72,7 +72,7 @@ impl Store {
         self.query_all(&sql, (profile, id, limit.min(i64::MAX as usize)), |row| {
             let id: String = row.get(0)?;
             let mut item: Item = json(row, 4)?;
-            item.identify(id.clone());
+            item.set_id(id.clone());
             Ok(StoredJudgement { id, verdict: json(row, 1)?, reading: json(row, 2)?, arrival: row.get(3)?, item })
         })
     }

@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tidings_match::panics::Panic;
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tracing::error;
 
 use crate::service::RequestError;
@@ -65,7 +65,7 @@ impl From<RequestError> for Problem {
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
         let id = format!("{:012x}", RandomState::new().hash_one(()) >> 16);
-        error!(error_id = %id, "a request failed: {}", plainly(&error));
+        error!(error_id = %id, "a request failed: {}", error_chain(&error));
         let (status, cause) = match outage(&error).or(error.downcast_ref().map(|Unavailable(why)| why.as_str())) {
             Some(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause),
             None if is_damage(&error) => (StatusCode::INTERNAL_SERVER_ERROR, "the database is damaged"),

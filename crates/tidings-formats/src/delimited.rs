@@ -92,7 +92,7 @@ pub fn rows(text: &str, separator: char) -> impl Iterator<Item = Row> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use tidings_match::seeded;
+    use tidings_match::proptest_config;
 
     use super::*;
 
@@ -144,7 +144,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded(300))]
+        #![proptest_config(proptest_config(300))]
 
         #[test]
         fn the_splitter_agrees_with_the_csv_crate_on_well_formed_input(

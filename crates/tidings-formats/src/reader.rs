@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use tidings_match::item::Mapping;
-use tidings_match::panics::contain;
+use tidings_match::panics::catch_panic;
 
 use crate::format::{self, Context, Parser};
 use crate::source::Source;
@@ -71,7 +71,7 @@ impl<'a> Reader<'a> {
             return None;
         }
         let mut records = Vec::new();
-        let outcome = contain(|| match self.next_text()? {
+        let outcome = catch_panic(|| match self.next_text()? {
             Some(text) => self.feed(text, &mut records),
             None => {
                 self.finish(&mut records);

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 use tidings_match::item::{Item, Mapping};
-use tidings_match::panics::{contain, panic_point};
+use tidings_match::panics::{catch_panic, panic_point};
 
 use crate::ReadError;
 use crate::format::{json, table};
@@ -44,7 +44,7 @@ impl Record {
             panic_point("reading", item.title());
             Ok(item)
         };
-        contain(read)?
+        catch_panic(read)?
     }
 
     /// Returns the record as JSON, without the field mapping. Use this for records that are not items, such as

@@ -5,7 +5,7 @@ use std::io::{self, Cursor, Read};
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
-use tidings_match::text::encoding::{Guesser, marked};
+use tidings_match::text::encoding::{GuessingDecoder, sniff};
 
 use crate::ReadError;
 
@@ -28,7 +28,7 @@ pub struct Source<'a> {
     limit: Option<usize>,
     /// Whether the last chunk ended in `\r`, so that a leading `\n` in the next belongs to the same line end.
     after_carriage_return: bool,
-    guesser: Guesser,
+    guesser: GuessingDecoder,
 }
 
 /// Returns the first four bytes without consuming them.
@@ -51,7 +51,7 @@ impl<'a> Source<'a> {
             read: 0,
             limit,
             after_carriage_return: false,
-            guesser: Guesser::default(),
+            guesser: GuessingDecoder::default(),
         }
     }
 
@@ -67,7 +67,7 @@ impl<'a> Source<'a> {
         if peek(&mut self.bytes)?.starts_with(b"\x1f\x8b") {
             self.wrap(|bytes| Box::new(MultiGzDecoder::new(bytes)));
         }
-        match marked(&peek(&mut self.bytes)?) {
+        match sniff(&peek(&mut self.bytes)?) {
             Some(encoding) if encoding == UTF_8 => self.bytes.read_exact(&mut [0; 3])?,
             found => {
                 if let Some(encoding) = found.or(self.encoding).filter(|encoding| *encoding != UTF_8) {

@@ -3,7 +3,7 @@ use std::io::{Read, Write};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 use tidings_match::item::{MAX_BYTES, Mapping};
-use tidings_match::seeded;
+use tidings_match::proptest_config;
 
 use super::*;
 
@@ -130,7 +130,7 @@ fn a_mapping_finds_nested_fields_and_keeps_the_originals() {
 }
 
 proptest! {
-    #![proptest_config(seeded(300))]
+    #![proptest_config(proptest_config(300))]
 
     #[test]
     fn any_text_survives_json_and_csv(bodies in prop::collection::vec("[a-zé{][a-z利\"\\\\,;\t\n{}\\[\\] ]{0,20}[a-z\"}]", 1..5), read_size in 1..40_usize) {

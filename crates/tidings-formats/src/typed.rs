@@ -3,14 +3,14 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
-use tidings_match::text::{nearest, shorten};
+use tidings_match::text::{closest_name, shorten};
 
 use crate::ReadError;
 
 /// Deserializes a JSON object. An error names the key at fault.
 pub fn deserialize_object<T: DeserializeOwned>(value: &Value) -> Result<T, ReadError> {
     if !value.is_object() {
-        return Err(ReadError::NotAnObject { found: tidings_match::item::kind(value) });
+        return Err(ReadError::NotAnObject { found: tidings_match::item::json_type_name(value) });
     }
     // Tracking the path is slow, so it is done only in a second pass after an error.
     T::deserialize(value).or_else(|_| serde_path_to_error::deserialize(value)).map_err(|error| {
@@ -48,7 +48,7 @@ pub fn explain_serde_error(message: &str) -> String {
     let name = shorten(names.next().unwrap_or_default(), 60);
     let known: Vec<_> = names.collect();
     let what = if what == "field" { "key" } else { "value" };
-    match nearest(&name, known.iter().copied()) {
+    match closest_name(&name, known.iter().copied()) {
         Some(meant) => format!("unknown {what} `{name}`; did you mean `{meant}`?"),
         None => format!("unknown {what} `{name}`; the choices are {}", known.join(", ")),
     }

@@ -21,7 +21,7 @@ pub mod text;
 /// Returns a proptest configuration with a fixed seed. `PROPTEST_CASES` overrides the number of cases.
 #[cfg(any(test, feature = "arbitrary"))]
 #[doc(hidden)]
-pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+pub fn proptest_config(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
     let cases = std::env::var("PROPTEST_CASES").ok().and_then(|cases| cases.parse().ok()).unwrap_or(cases);
     Config { cases, rng_seed: RngSeed::Fixed(7400), failure_persistence: None, ..Config::default() }

@@ -17,7 +17,7 @@ impl From<Box<dyn Any + Send>> for Panic {
 
 /// Runs `work`, and returns any panic as an error. After a panic, the caller must discard or rebuild whatever `work`
 /// was modifying.
-pub fn contain<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
+pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
     catch_unwind(AssertUnwindSafe(work)).map_err(Panic::from)
 }
 

@@ -6,8 +6,8 @@
 use anyhow::Result;
 use foldhash::HashSet;
 use tidings_match::item::Document;
-use tidings_match::rule::Need;
-use tidings_match::text::Passage;
+use tidings_match::rule::Requirement;
+use tidings_match::text::TokenizedText;
 
 use super::{MAX_WORD_BYTES, SearchIndex};
 
@@ -37,18 +37,21 @@ fn fingerprint(word: &str) -> Option<u32> {
 
 impl SearchIndex {
     /// Builds the filter for `need`, or returns `None` if it would reject nothing.
-    pub fn proximity_filter(&self, need: &Need) -> Result<Option<ProximityFilter>> {
+    pub fn proximity_filter(&self, need: &Requirement) -> Result<Option<ProximityFilter>> {
         self.build_filter(need, &mut { MAX_FORMS })
     }
 
-    fn build_filter(&self, need: &Need, budget: &mut usize) -> Result<Option<ProximityFilter>> {
-        let mut each =
-            |parts: &[Need]| parts.iter().map(|part| self.build_filter(part, budget)).collect::<Result<Vec<_>>>();
+    fn build_filter(&self, need: &Requirement, budget: &mut usize) -> Result<Option<ProximityFilter>> {
+        let mut each = |parts: &[Requirement]| {
+            parts.iter().map(|part| self.build_filter(part, budget)).collect::<Result<Vec<_>>>()
+        };
         let conditions: Vec<_> = match need {
-            Need::Nothing | Need::Word(_) | Need::Value(..) => Vec::new(),
-            Need::Any(parts) => return Ok(each(parts)?.into_iter().collect::<Option<_>>().map(ProximityFilter::Any)),
-            Need::All(parts) => each(parts)?.into_iter().flatten().collect(),
-            Need::Row(parts, between) => {
+            Requirement::Nothing | Requirement::Word(_) | Requirement::Value(..) => Vec::new(),
+            Requirement::Any(parts) => {
+                return Ok(each(parts)?.into_iter().collect::<Option<_>>().map(ProximityFilter::Any));
+            }
+            Requirement::All(parts) => each(parts)?.into_iter().flatten().collect(),
+            Requirement::Proximity(parts, between) => {
                 let mut conditions = each(parts)?;
                 let sets = parts.iter().map(|part| self.fingerprints(part, budget)).collect::<Result<Vec<_>>>()?;
                 let close = |[a, b]: &[Option<_>; 2]| Some(ProximityFilter::Near([a.clone()?, b.clone()?], *between));
@@ -61,8 +64,8 @@ impl SearchIndex {
 
     /// Returns the fingerprints of every word that `need` names, or `None` if there are too many. `budget` is how many
     /// more word forms may be looked up.
-    fn fingerprints(&self, need: &Need, budget: &mut usize) -> Result<Option<HashSet<u32>>> {
-        let forms = need.forms();
+    fn fingerprints(&self, need: &Requirement, budget: &mut usize) -> Result<Option<HashSet<u32>>> {
+        let forms = need.word_patterns();
         let mut fingerprints = HashSet::default();
         let Some(left) = budget.checked_sub(forms.len()) else { return Ok(None) };
         *budget = left;
@@ -77,10 +80,10 @@ impl SearchIndex {
 impl ProximityFilter {
     pub fn passes(&self, document: &Document) -> bool {
         // A non-ASCII token may be indexed under another spelling. It gets no fingerprint, and so matches any word.
-        let words = document.text.each_ref().map(|Passage { tokens, text, .. }| {
+        let words = document.text.each_ref().map(|TokenizedText { tokens, text, .. }| {
             tokens
                 .iter()
-                .map(|token| (token.place, fingerprint(token.raw(text)).filter(|_| token.ascii)))
+                .map(|token| (token.position, fingerprint(token.raw(text)).filter(|_| token.ascii)))
                 .collect::<Vec<_>>()
         });
         self.passes_words(&words)

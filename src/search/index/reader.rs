@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::{Connection, OpenFlags, Params, Row};
-use tidings_match::rule::{Form, Need};
+use tidings_match::rule::{Requirement, WordPattern};
 use tidings_match::text::{Language, Word};
 
 use super::{MAX_WORD_BYTES, OVERLONG, field_term, index_path};
@@ -66,12 +66,14 @@ impl SearchIndex {
     }
 
     /// Returns every word that may match `form`, most frequent first, or `None` if there are too many.
-    pub fn words(&self, form: &Form) -> Result<Option<Vec<WordEntry>>> {
+    pub fn words(&self, form: &WordPattern) -> Result<Option<Vec<WordEntry>>> {
         let (language, stems) = match form {
-            Form::Word(language, stems) => (*language, stems.to_vec()),
-            Form::Exact { folded, .. } => (Language::NONE, vec![folded.clone()]),
-            Form::Wild(pattern) => (Language::NONE, self.matching_words(form, pattern.split(['*', '?']).next())?),
-            Form::Fuzzy(..) => (Language::NONE, self.matching_words(form, None)?),
+            WordPattern::Word(language, stems) => (*language, stems.to_vec()),
+            WordPattern::Exact { folded, .. } => (Language::NONE, vec![folded.clone()]),
+            WordPattern::Wild(pattern) => {
+                (Language::NONE, self.matching_words(form, pattern.split(['*', '?']).next())?)
+            }
+            WordPattern::Fuzzy(..) => (Language::NONE, self.matching_words(form, None)?),
         };
         if stems.len() > MAX_ALTERNATIVES {
             return Ok(None);
@@ -87,13 +89,13 @@ impl SearchIndex {
 
     /// Returns the most frequent other word within `edits` edits of `word`, which must be folded.
     pub fn nearest_spelling(&self, word: &Word, edits: u8) -> Result<Option<Word>> {
-        let words = self.words(&Form::Fuzzy(word.clone(), edits))?.unwrap_or_default();
+        let words = self.words(&WordPattern::Fuzzy(word.clone(), edits))?.unwrap_or_default();
         Ok(words.into_iter().map(|entry| entry.word).find(|other| other != word))
     }
 
     /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than
     /// [`MAX_ALTERNATIVES`], so that the caller can tell that there are too many.
-    fn matching_words(&self, form: &Form, prefix: Option<&str>) -> Result<Vec<Word>> {
+    fn matching_words(&self, form: &WordPattern, prefix: Option<&str>) -> Result<Vec<Word>> {
         let sql = "SELECT stem FROM stems WHERE language = 'none' AND stem >= ?1 AND stem < ?1 || x'ff'";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query([prefix.unwrap_or_default()])?;
@@ -102,7 +104,7 @@ impl SearchIndex {
             && let Some(row) = rows.next()?
         {
             let word = row.get_ref(0)?.as_str()?;
-            if form.accepts_whole(word, word) {
+            if form.matches_unstemmed(word, word) {
                 found.push(word.into());
             }
         }
@@ -110,27 +112,31 @@ impl SearchIndex {
     }
 
     /// Returns an FTS5 query that finds every item that meets `need`, or `None` if the index cannot rule out any item.
-    fn query(&self, need: &Need, depth: usize) -> Result<Option<String>> {
-        let each = |parts: &[Need]| -> Result<Vec<_>> {
+    fn query(&self, need: &Requirement, depth: usize) -> Result<Option<String>> {
+        let each = |parts: &[Requirement]| -> Result<Vec<_>> {
             let part = |part| Ok(self.query(part, depth + 1)?.map(|query| format!("({query})")));
             parts.iter().take(MAX_ALTERNATIVES).map(part).collect()
         };
         Ok(match need {
-            Need::Nothing => None,
-            Need::Any(parts) | Need::All(parts) if parts.len() == 1 => self.query(&parts[0], depth)?,
+            Requirement::Nothing => None,
+            Requirement::Any(parts) | Requirement::All(parts) if parts.len() == 1 => self.query(&parts[0], depth)?,
             _ if depth > MAX_DEPTH => None,
-            Need::Any(parts) if parts.is_empty() => Some(any_of(&[])),
-            Need::Any(parts) if parts.len() > MAX_ALTERNATIVES => None,
-            Need::Any(parts) => each(parts)?.into_iter().collect::<Option<Vec<_>>>().map(|parts| parts.join(" OR ")),
-            Need::All(parts) | Need::Row(parts, _) => {
+            Requirement::Any(parts) if parts.is_empty() => Some(any_of(&[])),
+            Requirement::Any(parts) if parts.len() > MAX_ALTERNATIVES => None,
+            Requirement::Any(parts) => {
+                each(parts)?.into_iter().collect::<Option<Vec<_>>>().map(|parts| parts.join(" OR "))
+            }
+            Requirement::All(parts) | Requirement::Proximity(parts, _) => {
                 each(parts)?.into_iter().flatten().reduce(|all, part| all + " AND " + &part)
             }
-            Need::Value(role, value) => Some(any_of(&self.exact_word(&field_term(*role, value))?)),
-            Need::Word(form) => {
+            Requirement::Value(role, value) => Some(any_of(&self.exact_word(&field_term(*role, value))?)),
+            Requirement::Word(form) => {
                 let is_short = |word: &Word| word.len() < MAX_WORD_BYTES / 2;
                 let overlong = match form {
-                    Form::Word(_, stems) if stems.iter().all(is_short) => Vec::new(),
-                    Form::Exact { folded: word, .. } | Form::Fuzzy(word, _) if is_short(word) => Vec::new(),
+                    WordPattern::Word(_, stems) if stems.iter().all(is_short) => Vec::new(),
+                    WordPattern::Exact { folded: word, .. } | WordPattern::Fuzzy(word, _) if is_short(word) => {
+                        Vec::new()
+                    }
                     _ => self.exact_word(OVERLONG)?,
                 };
                 self.words(form)?.map(|words| any_of(&words.into_iter().chain(overlong).collect::<Vec<_>>()))
@@ -140,7 +146,7 @@ impl SearchIndex {
 
     /// Returns up to `limit` candidates numbered above `after`, newest first. Within that limit, the candidates include
     /// every item that meets `need`.
-    pub fn candidates(&self, need: &Need, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
+    pub fn candidates(&self, need: &Requirement, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
         self.run_query(self.query(need, 0)?, period, after, limit)
     }
 

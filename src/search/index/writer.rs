@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
 use rusqlite::{Connection, OptionalExtension};
 use tidings_match::item::{Document, Field, scalar_text};
-use tidings_match::rule::Need;
+use tidings_match::rule::Requirement;
 use tidings_match::text::fold::{fold, fold_value, lower};
 use tidings_match::text::{Language, Word};
 use tracing::info;
@@ -99,7 +99,7 @@ impl BatchCounts {
                 count(&passage.text[a.start as usize..b.end as usize]);
             }
         }
-        for role in Need::ROLES {
+        for role in Requirement::ROLES {
             for value in document.item.values(&Field::Role(role)) {
                 if let Some(text) = scalar_text(&value) {
                     count(&field_term(role, &fold_value(&text)));

@@ -11,7 +11,7 @@ use tidings_learn::cluster::timeline::timeline;
 use tidings_learn::rank::feedback::centroid;
 use tidings_learn::rank::text::best;
 use tidings_learn::stats::Sparse;
-use tidings_match::rule::Need;
+use tidings_match::rule::Requirement;
 use utoipa::ToSchema;
 
 use super::search::{Found, MAX_MATCHES};
@@ -66,12 +66,12 @@ pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Opt
         && let Some(number) = numbers.next()
     {
         let Some(mut stored) = store.item(number)? else { continue };
-        stored.item.meaning = match model {
+        stored.item.embedding = match model {
             Some(model) => store.meaning(number, model)?,
             None => None,
         };
         bytes += stored.size;
-        if model.is_none() || stored.item.meaning.is_some() {
+        if model.is_none() || stored.item.embedding.is_some() {
             sample.push((number, stored.arrived, stored.item));
         }
     }
@@ -87,7 +87,7 @@ impl Archive<'_> {
     /// Returns a sample of the latest items of a period, on which to try the profile.
     pub(super) fn stream_sample(&mut self, period: Option<Period>) -> Result<Vec<Past>> {
         let store = self.store;
-        let numbers = self.index.candidates(&Need::Nothing, period, 0, STREAM)?;
+        let numbers = self.index.candidates(&Requirement::Nothing, period, 0, STREAM)?;
         let Watched { profile, trial, .. } = self.watched()?;
         recent(store, &mut numbers.into_iter(), trial.embedder().filter(|_| profile.learns()))
     }
@@ -159,8 +159,8 @@ impl Archive<'_> {
         let stream = if profile.learns() { self.stream_sample(period)? } else { Vec::new() };
         self.watched()?.trial.adopt(&profile, &stream).map_err(invalid_query)?;
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
-        let rule = rule.map(|rule| if profile.soft.is_some() { rule.loosened() } else { rule });
-        let need = rule.as_ref().map_or(Need::Nothing, |rule| rule.need());
+        let rule = rule.map(|rule| if profile.soft.is_some() { rule.relaxed() } else { rule });
+        let need = rule.as_ref().map_or(Requirement::Nothing, |rule| rule.requirement());
         let numbers = self.index.candidates(&need, period, 0, MAX_CANDIDATES + 1)?;
         let mut found = Vec::new();
         let mut rest = numbers.iter().copied();

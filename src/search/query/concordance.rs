@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tidings_match::item::Document;
-use tidings_match::rule::{Clause, Found, literal};
+use tidings_match::rule::{Clause, Evidence, literal};
 use tidings_match::text::fold::{fold, lower};
 use tidings_match::text::shorten;
 use utoipa::ToSchema;
@@ -93,7 +93,7 @@ fn context(before: &str, after: &str, style: Style) -> [String; 2] {
 /// Returns a concordance line for each occurrence of `target` in a document, up to `limit`.
 pub fn lines(document: &Document, target: &Clause, style: Style, limit: usize) -> Vec<Line> {
     let line = |found| {
-        let Found::Text(_, passage, bytes) = found else { return None };
+        let Evidence::Text(_, passage, bytes) = found else { return None };
         let [before, after] = context(&passage.text[..bytes.start], &passage.text[bytes.end..], style);
         let word = shorten(&passage.text[bytes].split_whitespace().collect::<Vec<_>>().join(" "), 200);
         Some(Line {
@@ -114,7 +114,7 @@ impl Archive<'_> {
         let written = if word.contains(['*', '?']) { format!("\"{}\"", word.replace('"', "")) } else { literal(word) };
         let target = self.parse(&written).map_err(|_| invalid_query("`word` must be a word or a phrase"))?;
         let found =
-            self.matching_items(&target.need(), within.period()?, 0, |item| target.matches(item).then_some(()))?;
+            self.matching_items(&target.requirement(), within.period()?, 0, |item| target.matches(item).then_some(()))?;
         let mut shown = Vec::new();
         let mut forms = BTreeMap::new();
         let mut times = Vec::new();

@@ -8,7 +8,7 @@ use tidings_learn::rank::measure::Fit;
 use tidings_learn::rank::text::best;
 use tidings_learn::stats::each_term;
 use tidings_match::item::{Document, Field, Role};
-use tidings_match::rule::{self, Form};
+use tidings_match::rule::{self, WordPattern};
 use tidings_match::text::Language;
 use utoipa::ToSchema;
 
@@ -59,8 +59,8 @@ impl Archive<'_> {
             && selection.text.is_none()
             && let Some(rule) = &found.rule
         {
-            for form in rule.wanted().into_iter().flat_map(|(term, _)| term.forms()).take(10) {
-                if let Form::Word(_, stems) = form
+            for form in rule.positive_terms().into_iter().flat_map(|(term, _)| term.word_patterns()).take(10) {
+                if let WordPattern::Word(_, stems) = form
                     && self.index.words(form)?.is_some_and(|words| words.is_empty())
                 {
                     self.note_unknown(spelling_in_rule(selection.rule.as_deref(), &stems[0], self.setting.language))?;
@@ -88,10 +88,13 @@ impl Archive<'_> {
             let mut evidence = self.best_passage(found, number, &document);
             if let Some(rule) = &found.rule {
                 // If the rule's evidence is too costly to compute, the hit is listed without it.
-                evidence.extend(document.evaluate(|| rule.evidence(&document, 3)).unwrap_or_default());
+                evidence.extend(document.with_budget(|| rule.evidence(&document, 3)).unwrap_or_default());
             }
-            let evidence: Vec<_> =
-                evidence.into_iter().filter(|it| !matches!(it, rule::Found::Nothing(_))).map(|it| (it, None)).collect();
+            let evidence: Vec<_> = evidence
+                .into_iter()
+                .filter(|it| !matches!(it, rule::Evidence::Nothing(_)))
+                .map(|it| (it, None))
+                .collect();
             let Alert { item, source, title, url, snippet, why, .. } = Alert::new(&document, "", "", score, &evidence);
             hits.push(Hit { item, source, score: rounded(score), number, date, title, url, snippet, why });
         }
@@ -99,7 +102,7 @@ impl Archive<'_> {
     }
 
     /// Returns the occurrences of the query's terms in the title and in the body's best passage.
-    fn best_passage<'d>(&mut self, found: &Found, number: u64, document: &'d Document) -> Vec<rule::Found<'d>> {
+    fn best_passage<'d>(&mut self, found: &Found, number: u64, document: &'d Document) -> Vec<rule::Evidence<'d>> {
         let [title, body] = &document.text;
         let mut text = (*self.text_of(number, document)).clone();
         text.places.retain(|(_, place)| *place as usize >= title.tokens.len());
@@ -113,7 +116,7 @@ impl Archive<'_> {
             let tokens = start..passage.tokens.len().min(start + HIGHLIGHT_TOKENS);
             each_term(passage, tokens, self.setting.language, |stem, at| {
                 if stems.contains(&stem) {
-                    evidence.push(rule::Found::Text(Field::Role(role), passage, at));
+                    evidence.push(rule::Evidence::Text(Field::Role(role), passage, at));
                 }
             });
         }

@@ -179,7 +179,7 @@ impl<'a> Archive<'a> {
     /// Runs `work`, which evaluates a rule on `document`. If the evaluation fails, marks the result as incomplete and
     /// returns `None`.
     fn evaluate<T>(&mut self, document: &Document, work: impl FnOnce() -> Option<T>) -> Option<T> {
-        document.evaluate(work).unwrap_or_else(|why| {
+        document.with_budget(work).unwrap_or_else(|why| {
             self.cut_short(format!("some items could not be decided: {why}"));
             None
         })

@@ -9,8 +9,8 @@ use tidings_learn::cluster::{Method, clusters};
 use tidings_learn::rank::related::{self, Classes, Latent, Thesaurus};
 use tidings_learn::rank::text::{Term, Weighted};
 use tidings_learn::thesaurus::{Synonyms, WordNet};
-use tidings_match::rule::{Clause, Need};
-use tidings_match::text::{Format, Language, Passage};
+use tidings_match::rule::{Clause, Requirement};
+use tidings_match::text::{Format, Language, TokenizedText};
 use utoipa::ToSchema;
 
 use super::{Archive, invalid_query, texts};
@@ -63,7 +63,7 @@ pub struct Thesauri {
 
 /// Returns the key under which a phrase's synonyms are stored: its stems, joined by spaces.
 fn key(phrase: &str, language: Language) -> String {
-    let passage = Passage::new(phrase, Format::Text);
+    let passage = TokenizedText::new(phrase, Format::Text);
     (0..passage.tokens.len()).filter_map(|at| passage.stems(at, language).pop()).collect::<Vec<_>>().join(" ")
 }
 
@@ -114,7 +114,7 @@ impl Archive<'_> {
     pub(super) fn seeds(&self, text: Option<&str>, rule: Option<(&Clause, &str)>) -> Vec<Seed> {
         let words: Vec<_> = text.unwrap_or_default().split_whitespace().take(MAX_SEEDS).collect();
         let runs = (1..=3).rev().flat_map(|length| words.windows(length)).map(|run| (run.join(" "), None));
-        let terms = rule.into_iter().flat_map(|(rule, written)| rule.spellings(written)).take(MAX_SEEDS);
+        let terms = rule.into_iter().flat_map(|(rule, written)| rule.positive_term_texts(written)).take(MAX_SEEDS);
         let terms = terms.enumerate().map(|(at, spelling)| (spelling.to_owned(), Some(at)));
         runs.chain(terms).collect()
     }
@@ -200,7 +200,7 @@ impl Archive<'_> {
             Source::History => {
                 let past = self.store.query_history(self.setting.asker)?;
                 let past: Vec<_> =
-                    past.iter().map(|text| self.terms.analyse(&[Passage::new(text, Format::Text)])).collect();
+                    past.iter().map(|text| self.terms.analyse(&[TokenizedText::new(text, Format::Text)])).collect();
                 related::recalled(&query, &Vec::from_iter(&past))
             }
             Source::Synonyms | Source::Wordnet => Vec::new(),
@@ -208,7 +208,7 @@ impl Archive<'_> {
     }
 
     fn global_sample(&self, count: usize) -> Result<Vec<u64>> {
-        let latest = self.index.candidates(&Need::Nothing, None, 0, GLOBAL_SAMPLE_WINDOW)?;
+        let latest = self.index.candidates(&Requirement::Nothing, None, 0, GLOBAL_SAMPLE_WINDOW)?;
         Ok(latest.iter().copied().step_by(latest.len().div_ceil(count).max(1)).collect())
     }
 
@@ -221,14 +221,14 @@ impl Archive<'_> {
                 (Source::Wordnet, _, None) => {
                     return Err(invalid_query("the source `wordnet` needs the setting `wordnet`"));
                 }
-                _ if self.terms.analyse(&[Passage::new(seed, Format::Text)]).length == 0 => continue,
+                _ if self.terms.analyse(&[TokenizedText::new(seed, Format::Text)]).length == 0 => continue,
                 (Source::Wordnet, _, Some(wordnet)) => wordnet.synonyms(seed)?,
                 (_, Some((language, file)), _) => file.of(&key(seed, *language)).into_iter().map(Into::into).collect(),
                 (_, None, _) => break,
             };
             let before = candidates.len();
             for phrase in phrases.into_iter().take(100) {
-                let text = self.terms.analyse(&[Passage::new(&phrase, Format::Text)]);
+                let text = self.terms.analyse(&[TokenizedText::new(&phrase, Format::Text)]);
                 let terms: Vec<_> = text.counts.iter().map(|(term, _)| *term).collect();
                 self.terms.load_frequencies(terms.iter().copied(), &self.index)?;
                 let is_new = terms.iter().any(|term| query.iter().all(|(asked, _)| asked != term));

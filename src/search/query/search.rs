@@ -11,8 +11,8 @@ use tidings_learn::rank::refine::refined;
 use tidings_learn::rank::text::{Term, Text, Weighted, best};
 use tidings_learn::stats::{Sum, each_term};
 use tidings_match::item::Document;
-use tidings_match::rule::{Clause, Form, Need, Test, relative_weights};
-use tidings_match::text::{Format, Language, Passage, shorten};
+use tidings_match::rule::{Clause, Condition, Requirement, WordPattern, relative_weights};
+use tidings_match::text::{Format, Language, TokenizedText, shorten};
 
 use super::{Archive, Selection, SoftRanking, texts};
 use crate::search::index::Period;
@@ -69,7 +69,7 @@ impl Archive<'_> {
         if let (Some(soft), Some(rule)) = (selection.soft, &rule) {
             let query = self.terms_of_rule(rule)?;
             let items = best_first(self.soft_scores(soft, rule, period)?);
-            return Ok(Found { items, expanded_query: query.clone(), query, rule: Some(rule.loosened()) });
+            return Ok(Found { items, expanded_query: query.clone(), query, rule: Some(rule.relaxed()) });
         }
         let mut query = selection.text.as_deref().map(|text| self.terms_of_text(text)).transpose()?.unwrap_or_default();
         let is_by_words = !query.is_empty() || !selection.like.is_empty();
@@ -77,14 +77,18 @@ impl Archive<'_> {
             // Every word of the text is a stop word or is unknown. The text may still be a name, so search for it as a
             // phrase.
             let Ok(phrase) = self.parse(&tidings_match::rule::literal(text)) else { return Ok(Found::default()) };
-            rule =
-                Some(Clause { test: Test::All(rule.into_iter().chain([phrase]).collect()), span: 0..0, weight: 1.0 });
+            rule = Some(Clause {
+                condition: Condition::All(rule.into_iter().chain([phrase]).collect()),
+                span: 0..0,
+                weight: 1.0,
+            });
         }
         let mut matches = None;
         if !is_by_words && let Some(rule) = &rule {
             query = self.terms_of_rule(rule)?;
-            matches =
-                Some(self.matching_items(&rule.need(), period, 0, |document| rule.matches(document).then_some(()))?);
+            matches = Some(
+                self.matching_items(&rule.requirement(), period, 0, |document| rule.matches(document).then_some(()))?,
+            );
         }
         let matches: Option<Pool> = matches.map(|found| found.into_iter().map(|(at, text, ())| (at, text)).collect());
         let rank = |this: &mut Self, expanded_query: &Weighted, fit_share: f32| {
@@ -137,7 +141,7 @@ impl Archive<'_> {
     }
 
     /// Returns the terms of the eight most frequent words that match `form`.
-    fn terms_of_form(&mut self, form: &Form) -> Result<Vec<Term>> {
+    fn terms_of_form(&mut self, form: &WordPattern) -> Result<Vec<Term>> {
         let words = self.index.words(form)?.unwrap_or_default();
         let language = self.setting.language;
         let stems = words.iter().take(8).map(|word| language.stems_of(&word.word).swap_remove(0));
@@ -150,8 +154,9 @@ impl Archive<'_> {
 
     pub(super) fn terms_of_rule(&mut self, rule: &Clause) -> Result<Weighted> {
         let mut query = Sum::default();
-        let wanted = rule.wanted();
-        let forms = wanted.iter().flat_map(|(term, weight)| term.forms().into_iter().map(move |form| (form, *weight)));
+        let wanted = rule.positive_terms();
+        let forms =
+            wanted.iter().flat_map(|(term, weight)| term.word_patterns().into_iter().map(move |form| (form, *weight)));
         for (form, weight) in forms.take(MAX_QUERY_TERMS) {
             if self.is_exhausted() {
                 break;
@@ -165,7 +170,7 @@ impl Archive<'_> {
 
     /// Returns the weighted terms of free text. Adds a note for up to three words that no item has.
     pub(super) fn terms_of_text(&mut self, text: &str) -> Result<Weighted> {
-        let passage = Passage::new(text, Format::Text);
+        let passage = TokenizedText::new(text, Format::Text);
         let language = self.setting.language;
         let mut query = Sum::default();
         let mut words = Vec::new();
@@ -176,7 +181,7 @@ impl Archive<'_> {
         for word in words {
             let stems = language.stems_of(word);
             let is_wanted = self.terms.id_of(stems[0].clone()).is_some() && word.is_ascii();
-            let terms = self.terms_of_form(&Form::Word(language, stems))?;
+            let terms = self.terms_of_form(&WordPattern::Word(language, stems))?;
             if terms.is_empty() && is_wanted && unknown.len() < 3 {
                 unknown.push(word);
             }
@@ -205,7 +210,7 @@ impl Archive<'_> {
     /// number, text and outcome of each item for which `test` returns `Some`.
     pub(super) fn matching_items<T>(
         &mut self,
-        need: &Need,
+        need: &Requirement,
         period: Option<Period>,
         after: u64,
         test: impl Fn(&Document) -> Option<T>,
@@ -254,7 +259,7 @@ impl Archive<'_> {
             }
         }
         if let Some(rule) = rule {
-            let possible = self.index.candidates(&rule.need(), period, 0, MAX_POSTINGS)?;
+            let possible = self.index.candidates(&rule.requirement(), period, 0, MAX_POSTINGS)?;
             let oldest = possible.get(MAX_POSTINGS - 1).copied().unwrap_or(0);
             let possible: HashSet<_> = possible.into_iter().collect();
             scores.retain(|number, _| *number < oldest || possible.contains(number));
@@ -309,18 +314,22 @@ impl Archive<'_> {
 
     /// Scores the matches and near misses of a rule, by a soft Boolean model or by Salton's refinement.
     fn soft_scores(&mut self, ranking: SoftRanking, rule: &Clause, period: Option<Period>) -> Result<Vec<(u64, f32)>> {
-        let loose = rule.loosened();
+        let loose = rule.relaxed();
         if let Some(model) = ranking.model() {
             let degree = |item: &Document| loose.matches(item).then(|| rule.degree(model, item)).filter(|it| *it > 0.0);
-            let found = self.matching_items(&loose.need(), period, 0, degree)?;
+            let found = self.matching_items(&loose.requirement(), period, 0, degree)?;
             return Ok(found.into_iter().map(|(number, _, degree)| (number, degree)).collect());
         }
-        let is_and = matches!(rule.test, Test::All(_));
-        let operands = rule.operands().filter(|_| !matches!(rule.test, Test::AtLeast(..)));
+        let is_and = matches!(rule.condition, Condition::All(_));
+        let operands = rule.operands().filter(|_| !matches!(rule.condition, Condition::AtLeast(..)));
         let operands = operands.unwrap_or(std::slice::from_ref(rule));
         let weights = relative_weights(operands);
         let heavy = operands.iter().zip(&weights).filter(|(_, weight)| **weight >= 1.0);
-        let need = if is_and { Need::All(heavy.map(|(operand, _)| operand.need()).collect()) } else { rule.need() };
+        let need = if is_and {
+            Requirement::All(heavy.map(|(operand, _)| operand.requirement()).collect())
+        } else {
+            rule.requirement()
+        };
         let found = self.matching_items(&need, period, 0, |document| {
             let holds: Vec<_> = operands.iter().map(|operand| operand.matches(document)).collect();
             let held = holds.iter().filter(|held| **held).count();

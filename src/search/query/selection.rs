@@ -6,7 +6,7 @@ use serde::Deserialize;
 use tidings_formats::deserialize_list;
 use tidings_learn::cluster::Method;
 use tidings_learn::rank::measure::Measure;
-use tidings_match::rule::{self, Clause, Soft};
+use tidings_match::rule::{self, Clause, SoftModel};
 use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};
 
@@ -45,12 +45,12 @@ pub enum SoftRanking {
 
 impl SoftRanking {
     /// Returns the soft Boolean model, or `None` for Salton's method, which refines a result instead.
-    pub(super) fn model(self) -> Option<Soft> {
+    pub(super) fn model(self) -> Option<SoftModel> {
         match self {
-            Self::Fuzzy => Some(Soft::Fuzzy),
-            Self::Mmm => Some(Soft::Mmm),
-            Self::Paice => Some(Soft::Paice),
-            Self::Pnorm => Some(Soft::Pnorm),
+            Self::Fuzzy => Some(SoftModel::Fuzzy),
+            Self::Mmm => Some(SoftModel::Mmm),
+            Self::Paice => Some(SoftModel::Paice),
+            Self::Pnorm => Some(SoftModel::Pnorm),
             Self::Salton => None,
         }
     }

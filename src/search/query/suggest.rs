@@ -6,7 +6,7 @@ use foldhash::HashSet;
 use serde::Serialize;
 use tidings_learn::rank::exclusion::strays;
 use tidings_match::item::Document;
-use tidings_match::rule::{Clause, Need, literal};
+use tidings_match::rule::{Clause, Requirement, literal};
 use tidings_match::text::token::tokenize;
 use utoipa::ToSchema;
 
@@ -112,10 +112,10 @@ impl Archive<'_> {
             let change = match rule.filter(|_| !has_topic || related.of.is_some()) {
                 Some((rule, text)) => {
                     let term = match related.of {
-                        Some(at) => Some(rule.wanted()[at].0),
+                        Some(at) => Some(rule.positive_terms()[at].0),
                         None => self.closest_term(rule, &word)?,
                     };
-                    Wording { about: None, rule: Some(rule.widened(text, term, &word)) }
+                    Wording { about: None, rule: Some(rule.with_alternative(text, term, &word)) }
                 }
                 None => {
                     let about = current.about.iter().map(|about| about.trim()).chain([word.as_str()]);
@@ -132,7 +132,8 @@ impl Archive<'_> {
             if exclude.len() == MAX_SUGGESTIONS || self.is_exhausted() {
                 break;
             }
-            let narrowed = rule.map_or(format!("NOT {}", literal(&word)), |(rule, text)| rule.narrowed(text, &word));
+            let narrowed =
+                rule.map_or(format!("NOT {}", literal(&word)), |(rule, text)| rule.with_exclusion(text, &word));
             let change = Wording { about: None, rule: Some(narrowed) };
             if let Some(suggestion) = self.evaluate_change(&evaluation_set, &current, change, word, Vec::new())?
                 && suggestion.fewer > 0
@@ -155,7 +156,7 @@ impl Archive<'_> {
     /// Returns the items on which to evaluate changes, and how many they are.
     fn evaluation_set(&mut self, profile: Option<Profile>) -> Result<(EvaluationSet, u64)> {
         let Some(profile) = profile.filter(|profile| profile.learns() || profile.soft.is_some()) else {
-            let latest = self.index.candidates(&Need::Nothing, None, 0, EVALUATION_WINDOW as usize)?;
+            let latest = self.index.candidates(&Requirement::Nothing, None, 0, EVALUATION_WINDOW as usize)?;
             return Ok((EvaluationSet::Index(latest.last().map_or(0, |oldest| oldest - 1)), latest.len() as u64));
         };
         let stream = self.stream_sample(None)?;
@@ -179,11 +180,13 @@ impl Archive<'_> {
         let count = |need| {
             self.index.candidates(&need, None, after, EVALUATION_WINDOW as usize).map(|found| found.len() as f32)
         };
-        let word_items = count(word.need())?;
+        let word_items = count(word.requirement())?;
         let mut best = None;
-        for (term, _) in rule.wanted().into_iter().filter(|(term, _)| !term.forms().is_empty()).take(MAX_EVALUATED) {
-            let dice =
-                2.0 * count(Need::All(vec![term.need(), word.need()]))? / (word_items + count(term.need())?).max(1.0);
+        for (term, _) in
+            rule.positive_terms().into_iter().filter(|(term, _)| !term.word_patterns().is_empty()).take(MAX_EVALUATED)
+        {
+            let dice = 2.0 * count(Requirement::All(vec![term.requirement(), word.requirement()]))?
+                / (word_items + count(term.requirement())?).max(1.0);
             if best.is_none_or(|(_, highest)| dice > highest) {
                 best = Some((term, dice));
             }
@@ -228,7 +231,10 @@ impl Archive<'_> {
                 let (Ok(current), Ok(proposed)) = (self.parse(&current), self.parse(&proposed)) else {
                     return Ok(None);
                 };
-                let need = Need::All(vec![target.need(), Need::Any(vec![current.need(), proposed.need()])]);
+                let need = Requirement::All(vec![
+                    target.requirement(),
+                    Requirement::Any(vec![current.requirement(), proposed.requirement()]),
+                ]);
                 let gain = |document: &Document| {
                     Some(proposed.matches(document)).filter(|is| *is != current.matches(document))
                 };

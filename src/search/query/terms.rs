@@ -6,7 +6,7 @@ use tidings_learn::rank::measure::{Frequency, Statistics};
 use tidings_learn::rank::text::{Term, Text};
 use tidings_learn::stats::{Sparse, each_term};
 use tidings_match::text::fold::lower;
-use tidings_match::text::{Language, Passage, Word, is_function_word};
+use tidings_match::text::{Language, TokenizedText, Word, is_stop_word};
 
 use crate::search::index::SearchIndex;
 
@@ -33,7 +33,7 @@ impl Terms {
     /// Returns a stem's term id, assigning one if the stem is new. Returns `None` for an English stop word.
     pub fn id_of(&mut self, stem: Word) -> Option<Term> {
         *self.ids.entry(stem).or_insert_with_key(|stem| {
-            if self.language == Language::ENGLISH && is_function_word(stem) {
+            if self.language == Language::ENGLISH && is_stop_word(stem) {
                 return None;
             }
             self.stems.push(stem.clone());
@@ -47,7 +47,7 @@ impl Terms {
     }
 
     /// Analyses a title and a body, or a body alone. Token positions run on from one passage to the next.
-    pub fn analyse(&mut self, passages: &[Passage]) -> Text {
+    pub fn analyse(&mut self, passages: &[TokenizedText]) -> Text {
         let mut places = Vec::new();
         let mut before = 0;
         let mut headline = 0;

@@ -49,7 +49,7 @@ impl Fixture {
 }
 
 proptest! {
-    #![proptest_config(tidings_match::seeded(30))]
+    #![proptest_config(tidings_match::proptest_config(30))]
 
     /// The generated items share a few ids, so that the second batch edits items of the first.
     #[test]
@@ -91,7 +91,7 @@ fn the_index_returns_only_items_that_have_a_rules_words() {
         ("NOT merger", &[5, 4, 3, 2, 1], 4),
     ] {
         let parsed = arbitrary::parse(rule, "en");
-        let need = parsed.need();
+        let need = parsed.requirement();
         assert_eq!(fixture.archive("en").index.candidates(&need, None, 0, 10).unwrap(), candidates, "{rule}");
         assert_eq!(fixture.found(rule, "en").len(), found, "{rule}");
     }
@@ -115,7 +115,7 @@ fn the_proximity_filter_rejects_items_whose_words_are_too_far_apart() {
         (&format!("\"crude {long}\""), &[3, 6], 1),
     ] {
         let filter =
-            fixture.archive("en").index.proximity_filter(&arbitrary::parse(rule, "en").need()).unwrap().unwrap();
+            fixture.archive("en").index.proximity_filter(&arbitrary::parse(rule, "en").requirement()).unwrap().unwrap();
         assert_eq!(Vec::from_iter((0..7).filter(|at| filter.passes(&documents[*at]))), passed, "{rule}");
         assert_eq!(fixture.found(rule, "en").len(), found, "{rule}");
     }

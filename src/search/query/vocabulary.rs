@@ -5,7 +5,7 @@ use serde::Serialize;
 use tidings_learn::rank::text::{Term, Text, best};
 use tidings_learn::rank::vocabulary::{rising, subsumption};
 use tidings_learn::stats::Sum;
-use tidings_match::rule::Need;
+use tidings_match::rule::Requirement;
 use utoipa::ToSchema;
 
 use super::backtest::STREAM;
@@ -57,7 +57,7 @@ impl Archive<'_> {
         if !selection.is_empty() {
             return self.find(selection);
         }
-        let latest = self.index.candidates(&Need::Nothing, selection.period()?, 0, STREAM)?;
+        let latest = self.index.candidates(&Requirement::Nothing, selection.period()?, 0, STREAM)?;
         Ok(Found { items: latest.into_iter().map(|number| (number, 1.0)).collect(), ..Found::default() })
     }
 

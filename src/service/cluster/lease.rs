@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -237,13 +237,13 @@ impl Lease {
                     bail!("the lease of shard {} has passed to another node, or is gone from NATS", self.shard);
                 }
                 Err(error) if !self.is_valid() => outages.report(RENEWING, &error),
-                Err(error) => debug!("the lease was not renewed this time: {}", plainly(&error)),
+                Err(error) => debug!("the lease was not renewed this time: {}", error_chain(&error)),
             }
             if self.is_valid() {
                 outages.clear(RENEWING);
             }
             if let Ok(Err(error)) = timeout(interval, self.find_coordinator(nats)).await {
-                debug!("cannot find the node of shard 1 this time: {}", plainly(&error));
+                debug!("cannot find the node of shard 1 this time: {}", error_chain(&error));
             }
         }
         let released = timeout(RELEASE_TIMEOUT, nats.post(&key(self.shard), &None::<Holder>, Some(revision))).await;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use jiff::Timestamp;
 use tidings_formats::{Hints, InputFormat, MAX_BATCH_BYTES, read_all};
-use tidings_match::text::{plainly, shorten};
+use tidings_match::text::{error_chain, shorten};
 use tracing::warn;
 
 use crate::alert::Alert;
@@ -153,7 +153,7 @@ impl MessageHandler {
                         continue;
                     }
                     Err(error) if !self.nats.is_connected() => return Err(error),
-                    Err(error) => warn!("cannot put a dead letter on NATS: {}", plainly(&error)),
+                    Err(error) => warn!("cannot put a dead letter on NATS: {}", error_chain(&error)),
                 }
                 nats_accepts = false;
             }

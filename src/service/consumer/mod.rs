@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
 use jiff::Timestamp;
-use tidings_match::text::plainly;
+use tidings_match::text::error_chain;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -243,7 +243,8 @@ impl StreamReader<'_> {
         loop {
             sleep(TRIM_INTERVAL).await;
             let failure = self.trim().await.err().filter(|_| nats.is_connected());
-            let warning = failure.map(|error| format!("cannot trim the stream {}: {}", self.stream, plainly(&error)));
+            let warning =
+                failure.map(|error| format!("cannot trim the stream {}: {}", self.stream, error_chain(&error)));
             nats.warn(format!("failure to trim {}", self.stream), warning);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use tidings_match::item::Undecided;
-use tidings_match::panics::contain;
+use tidings_match::panics::catch_panic;
 use tidings_match::text::Language;
 use tracing::{error, warn};
 
@@ -117,7 +117,7 @@ impl ActiveProfiles {
     pub fn compile(&self, store: &Store, stored: &StoredProfile) -> Result<Compiled, RequestError> {
         let examples = load_examples(store, &self.engine, stored)?;
         let is_trusted = stored.file.is_some();
-        let compiled = contain(|| self.engine.compile(&stored.profile, &examples, is_trusted));
+        let compiled = catch_panic(|| self.engine.compile(&stored.profile, &examples, is_trusted));
         Ok(compiled.map_err(RequestError::invalid)?.map_err(RequestError::invalid)?.owned_by(stored.owner))
     }
 
@@ -149,7 +149,7 @@ impl ActiveProfiles {
 
     /// Changes the engine on behalf of one profile. If the change panics, that profile is set aside.
     pub fn change_engine(&mut self, store: &Store, profile: &str, change: impl FnOnce(&mut Engine)) -> Result<()> {
-        let Err(panic) = contain(|| change(&mut self.engine)) else { return Ok(()) };
+        let Err(panic) = catch_panic(|| change(&mut self.engine)) else { return Ok(()) };
         self.needs_reload = true;
         self.set_aside(store, profile, &panic.to_string())
     }

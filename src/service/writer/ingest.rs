@@ -12,8 +12,8 @@ use jiff::Timestamp;
 use rayon::prelude::*;
 use tidings_learn::cluster::threads::Gist;
 use tidings_learn::stats::Sketch;
-use tidings_match::item::{Item, REPEAT_MILLISECONDS, recurrence};
-use tidings_match::panics::{Panic, contain};
+use tidings_match::item::{DUPLICATE_WINDOW_MILLISECONDS, Item, recurrence_id};
+use tidings_match::panics::{Panic, catch_panic};
 use tracing::{error, warn};
 
 use super::active::ActiveProfiles;
@@ -44,7 +44,7 @@ struct Envelope {
 
 impl IncomingItem {
     pub fn new(item: Item, time: Timestamp, is_backlog: bool) -> Self {
-        if let Ok(Some(warning)) = contain(|| item.date_warning()) {
+        if let Ok(Some(warning)) = catch_panic(|| item.date_warning()) {
             warn!("{warning}");
         }
         Self { envelope: Envelope { json: item.to_json().into(), time, is_backlog, is_rematch: false }, item }
@@ -61,11 +61,11 @@ impl IncomingItem {
         if item.is_anonymous()
             && let Some((id, arrived)) = store.latest_with_digest(item.id())?
         {
-            let is_repeat = (time.as_millisecond() - arrived).abs() < REPEAT_MILLISECONDS;
+            let is_repeat = (time.as_millisecond() - arrived).abs() < DUPLICATE_WINDOW_MILLISECONDS;
             if is_repeat && !is_rematch {
                 return Ok(None);
             }
-            item.identify(if is_repeat { id } else { recurrence(item.id(), time) });
+            item.set_id(if is_repeat { id } else { recurrence_id(item.id(), time) });
         }
         if let Some(number) = store.add_item(&item, &json, time)? {
             let kind = if is_backlog { Kind::Backlog } else { Kind::New };

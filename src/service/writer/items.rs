@@ -18,15 +18,15 @@ pub fn load_embeddings<'a>(
     let Some(embedder) = engine.embedder() else { return Ok(()) };
     let mut missing = Vec::new();
     for (number, item) in items {
-        item.meaning = store.meaning(number, &embedder.name)?;
-        if item.meaning.is_none() {
+        item.embedding = store.meaning(number, &embedder.name)?;
+        if item.embedding.is_none() {
             missing.push((number, item));
         }
     }
     embed_items(embedder, missing.iter_mut().map(|(_, item)| &mut **item).collect::<Vec<_>>());
     store.transaction(|| {
         for (number, item) in &missing {
-            if let Some(embedding) = &item.meaning
+            if let Some(embedding) = &item.embedding
                 && *number > 0
             {
                 store.save_meaning(*number, &embedder.name, embedding)?;

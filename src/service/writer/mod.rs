@@ -22,7 +22,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use tidings_match::panics::contain;
+use tidings_match::panics::catch_panic;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tracing::error;
@@ -104,10 +104,12 @@ impl WriterHandle {
         };
         let stopped = CancellationToken::new();
         let guard = stopped.clone().drop_guard();
-        std::thread::Builder::new().name("writer".into()).stack_size(tidings_match::rule::STACK).spawn(move || {
-            let _guard = guard;
-            writer.run(&queue);
-        })?;
+        std::thread::Builder::new().name("writer".into()).stack_size(tidings_match::rule::STACK_BYTES).spawn(
+            move || {
+                let _guard = guard;
+                writer.run(&queue);
+            },
+        )?;
         Ok(Self { calls, stopped })
     }
 
@@ -120,7 +122,7 @@ impl WriterHandle {
         let (reply, answer) = oneshot::channel();
         // If the thread has ended, the call is dropped along with `reply`, which fails `answer` below.
         _ = self.calls.send(Box::new(|writer| {
-            let outcome = contain(|| work(writer));
+            let outcome = catch_panic(|| work(writer));
             writer.active.needs_reload |= outcome.is_err();
             // Sending fails if the caller has stopped waiting.
             _ = reply.send(outcome);
@@ -256,7 +258,7 @@ impl Writer {
     /// This loops because a reload can itself set a profile aside, and then needs another reload without that profile.
     fn reload_if_needed(&mut self) {
         while std::mem::take(&mut self.active.needs_reload) {
-            if let Err(error) = contain(|| self.reload()).unwrap_or_else(|panic| Err(panic.into())) {
+            if let Err(error) = catch_panic(|| self.reload()).unwrap_or_else(|panic| Err(panic.into())) {
                 self.active.needs_reload = true;
                 self.outages.report_local(RELOADING, &format!("{error:#}"));
                 return;

@@ -8,7 +8,7 @@ use tidings_learn::cluster::threads::{Gist, THREAD_LIFE, THREADS, Threads};
 use tidings_learn::stats::{Bag, STORIES, STORY_LIFE, Sketch, Stories};
 use tidings_learn::topic::Reading;
 use tidings_match::item::Document;
-use tidings_match::panics::contain;
+use tidings_match::panics::catch_panic;
 
 use super::active::ActiveProfiles;
 use super::router::Router;
@@ -85,7 +85,7 @@ impl Outbox {
         work: impl FnOnce(&mut AlertBatch) -> Result<T>,
     ) -> Result<(T, Vec<String>)> {
         let mut batch = AlertBatch { store, active, outbox: self, router: Router::default(), alerts: Vec::new() };
-        let outcome = store.transaction(|| contain(|| work(&mut batch))?);
+        let outcome = store.transaction(|| catch_panic(|| work(&mut batch))?);
         let AlertBatch { router, alerts, .. } = batch;
         if outcome.is_err() {
             self.stories.forget_after(active.engine().seen());

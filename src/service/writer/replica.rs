@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use tidings_match::item::{Document, digest_in, recurrence};
+use tidings_match::item::{Document, digest_in, recurrence_id};
 use tracing::error;
 
 use super::active::ActiveProfiles;
@@ -154,7 +154,7 @@ fn localize_item_id(store: &Store, alert: &mut Alert, raised: Timestamp) -> Resu
     if let Some(digest) = digest_in(&alert.item)
         && store.item_number(&alert.item, source)?.is_some()
     {
-        alert.rename(recurrence(digest, raised));
+        alert.rename(recurrence_id(digest, raised));
     }
     Ok(alert.stand_in().ok().map(|item| IncomingItem::new(item, raised, true)))
 }

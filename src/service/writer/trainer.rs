@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use prometheus_client::metrics::histogram::Histogram;
-use tidings_match::panics::{Panic, contain};
+use tidings_match::panics::{Panic, catch_panic};
 use tidings_match::text::Word;
 use tokio::sync::oneshot;
 use tracing::error;
@@ -73,7 +73,7 @@ impl Trainer {
             self.pool.spawn_fifo(move || {
                 let start = Instant::now();
                 let profile = job.profile().to_owned();
-                let outcome = contain(|| job.run());
+                let outcome = catch_panic(|| job.run());
                 durations.observe(start.elapsed().as_secs_f64());
                 on_finished(Finished { profile, outcome });
             });
@@ -87,7 +87,7 @@ impl Trainer {
             let profile = job.profile().to_owned();
             untrained.retain(|id| *id != profile);
             self.running += 1;
-            self.finish(store, active, Finished { profile, outcome: contain(|| job.run()) });
+            self.finish(store, active, Finished { profile, outcome: catch_panic(|| job.run()) });
         }
     }
 

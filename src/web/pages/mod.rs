@@ -163,7 +163,7 @@ pub async fn for_browsers(request: Request, next: Next) -> Response {
 
 /// For templates, which lend their numbers.
 fn count(number: &(impl Copy + TryInto<usize>), noun: &str) -> String {
-    tidings_match::text::count((*number).try_into().unwrap_or(usize::MAX), noun)
+    tidings_match::text::pluralize((*number).try_into().unwrap_or(usize::MAX), noun)
 }
 
 /// One of the API's messages, as a page says it.

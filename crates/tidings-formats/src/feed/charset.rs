@@ -10,7 +10,7 @@ pub fn decode(bytes: &[u8], content_type: &str) -> String {
     let legacy = labels.into_iter().flatten().find(|label| label.output_encoding() != UTF_8);
     let is_utf8 = std::str::from_utf8(bytes).is_ok();
     // ISO-2022-JP uses only ASCII bytes, so it is always valid UTF-8 too.
-    match legacy.filter(|label| encoding::marked(bytes).is_none() && (!is_utf8 || *label == ISO_2022_JP)) {
+    match legacy.filter(|label| encoding::sniff(bytes).is_none() && (!is_utf8 || *label == ISO_2022_JP)) {
         Some(label) => label.decode(bytes).0.into_owned(),
         None => encoding::decode(bytes).0,
     }

@@ -152,7 +152,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(tidings_match::seeded(64))]
+        #![proptest_config(tidings_match::proptest_config(64))]
 
         #[test]
         fn cliques_are_the_sets_of_all_who_are_linked_to_the_whole_set(

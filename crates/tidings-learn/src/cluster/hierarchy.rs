@@ -206,7 +206,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(tidings_match::seeded(64))]
+        #![proptest_config(tidings_match::proptest_config(64))]
 
         #[test]
         fn every_merge_is_of_the_most_similar_pair_left(mut vectors in any_vectors(14)) {

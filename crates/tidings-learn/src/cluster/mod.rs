@@ -262,7 +262,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(tidings_match::seeded(64))]
+        #![proptest_config(tidings_match::proptest_config(64))]
 
         #[test]
         fn every_method_places_every_member(

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
-use tidings_match::text::{Word, is_function_word};
+use tidings_match::text::{Word, is_stop_word};
 
 use crate::stats::{Bag, Sparse, Vocabulary};
 
@@ -51,7 +51,7 @@ impl Gist {
             let damped = if *count == 1 { 1.0 } else { 1.0 + (*count as f32).ln() };
             (hasher.hash_one(term.as_bytes()) as u32, damped * idf)
         };
-        let content_terms = bag.terms().iter().filter(|(term, _)| !is_function_word(term));
+        let content_terms = bag.terms().iter().filter(|(term, _)| !is_stop_word(term));
         Self(Sparse(content_terms.map(entry).collect()).positive().heaviest(MAX_ITEM_TERMS).unit())
     }
 }

@@ -8,7 +8,7 @@ mod bounds;
 use std::cell::RefCell;
 
 use foldhash::HashMap;
-use tidings_match::matcher::{Slot, touch};
+use tidings_match::matcher::{Slot, prefetch};
 use tidings_match::text::Word;
 
 use self::bounds::{Row, candidate_columns};
@@ -95,7 +95,9 @@ impl WeightIndex {
         let rows: Vec<_> = item.iter().map(|&(row, value)| (&self.rows[row].1, value)).collect();
         let columns = candidate_columns(by_column, &rows, &self.floors);
         // Prefetches the candidates' weights. Eight entries fill a cache line.
-        touch(columns.iter().flat_map(|column| self.models[*column].1.iter().step_by(8)).map(|(row, _)| *row as usize));
+        prefetch(
+            columns.iter().flat_map(|column| self.models[*column].1.iter().step_by(8)).map(|(row, _)| *row as usize),
+        );
         VALUES.with_borrow_mut(|values| {
             values.resize(values.len().max(self.rows.len()), 0.0);
             for &(row, value) in &item {
@@ -131,7 +133,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(tidings_match::seeded(40))]
+        #![proptest_config(tidings_match::proptest_config(40))]
 
         #[test]
         fn the_index_gives_exactly_the_plain_dot_products(

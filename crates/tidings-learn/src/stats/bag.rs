@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use compact_str::format_compact;
-use tidings_match::item::{Document, Meaning};
-use tidings_match::text::{Format, Language, Passage, Word};
+use tidings_match::item::{Document, Embedding};
+use tidings_match::text::{Format, Language, TokenizedText, Word};
 
 /// A word in the title counts as this many occurrences in the body.
 const TITLE_WEIGHT: u32 = 2;
@@ -16,7 +16,7 @@ const MAX_TERM_BYTES: usize = 64;
 /// Calls `visit` with each term of `tokens` and its byte range in the passage. The terms are stems, and for scripts
 /// written without spaces, character unigrams and bigrams.
 pub fn each_term(
-    passage: &Passage,
+    passage: &TokenizedText,
     tokens: Range<usize>,
     language: Language,
     mut visit: impl FnMut(Word, Range<usize>),
@@ -44,26 +44,26 @@ pub fn each_term(
 #[derive(Clone, Debug, Default)]
 pub struct Bag {
     terms: Vec<(Word, u32)>,
-    pub meaning: Option<Meaning>,
+    pub meaning: Option<Embedding>,
 }
 
 impl Bag {
     pub fn of(document: &Document, language: Language) -> Self {
         let [title, body] = &document.text;
         let parts = [(title, 0..title.tokens.len(), TITLE_WEIGHT), (body, 0..body.tokens.len(), 1)];
-        Self { meaning: document.item.meaning.clone(), ..Self::count(&parts, language) }
+        Self { meaning: document.item.embedding.clone(), ..Self::count(&parts, language) }
     }
 
     pub fn of_text(text: &str, language: Language) -> Self {
-        let passage = Passage::new(text, Format::Text);
+        let passage = TokenizedText::new(text, Format::Text);
         Self::of_tokens(&passage, 0..passage.tokens.len(), language)
     }
 
-    pub fn of_tokens(passage: &Passage, tokens: Range<usize>, language: Language) -> Self {
+    pub fn of_tokens(passage: &TokenizedText, tokens: Range<usize>, language: Language) -> Self {
         Self::count(&[(passage, tokens, 1)], language)
     }
 
-    fn count(parts: &[(&Passage, Range<usize>, u32)], language: Language) -> Self {
+    fn count(parts: &[(&TokenizedText, Range<usize>, u32)], language: Language) -> Self {
         let expected = parts.iter().map(|(_, tokens, _)| tokens.len()).sum::<usize>().min(MAX_TERMS);
         let mut indexes = foldhash::HashMap::with_capacity_and_hasher(expected, Default::default());
         let mut terms: Vec<(Word, u32)> = Vec::with_capacity(expected);

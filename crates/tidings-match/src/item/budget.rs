@@ -4,7 +4,7 @@
 use std::cell::{Cell, OnceCell};
 
 use super::Document;
-use crate::panics::{Panic, contain};
+use crate::panics::{Panic, catch_panic};
 
 /// A step is roughly ten nanoseconds. The budget grows with the item, so that length alone does not exhaust it.
 const STEPS_PER_ITEM: i64 = 500_000;
@@ -39,9 +39,9 @@ impl Default for Budget {
 
 impl Document {
     /// Runs one rule's `work` on this item with a fresh budget, and catches any panic. Calls must not nest.
-    pub fn evaluate<T>(&self, work: impl FnOnce() -> T) -> Result<T, Undecided> {
+    pub fn with_budget<T>(&self, work: impl FnOnce() -> T) -> Result<T, Undecided> {
         self.budget.spent.set(0);
-        let outcome = contain(work);
+        let outcome = catch_panic(work);
         let is_within = self.spend(0);
         self.budget.spent.set(UNLIMITED);
         if is_within { Ok(outcome?) } else { Err(Undecided::OverBudget) }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::budget::Budget;
 use super::{Field, Item, Role, scalar_text};
 use crate::panics::panic_point;
-use crate::text::Passage;
+use crate::text::TokenizedText;
 
 #[derive(Debug)]
 pub struct Document {
@@ -15,7 +15,7 @@ pub struct Document {
     /// The time that `now` refers to in a rule.
     pub arrived: Timestamp,
     /// The title and the body.
-    pub text: [Passage; 2],
+    pub text: [TokenizedText; 2],
     other_fields: OnceCell<Box<AnalysedField>>,
     pub(super) budget: Budget,
 }
@@ -25,19 +25,19 @@ pub struct Document {
 #[derive(Debug)]
 struct AnalysedField {
     field: Field,
-    passages: Vec<Passage>,
+    passages: Vec<TokenizedText>,
     next: OnceCell<Box<AnalysedField>>,
 }
 
 impl Document {
     pub fn new(item: Item, arrived: Timestamp) -> Self {
         panic_point("analysing", item.title());
-        let text = [item.title(), item.body()].map(|text| Passage::new(text, item.format()));
+        let text = [item.title(), item.body()].map(|text| TokenizedText::new(text, item.format()));
         Self { item, arrived, text, other_fields: OnceCell::new(), budget: Budget::default() }
     }
 
     /// Returns the analysed text of each value of `field`, or of the title and the body if `field` is `None`.
-    pub fn passages(&self, field: Option<&Field>) -> &[Passage] {
+    pub fn passages(&self, field: Option<&Field>) -> &[TokenizedText] {
         match field {
             None => &self.text,
             Some(Field::Role(Role::Title)) => &self.text[..1],
@@ -46,7 +46,7 @@ impl Document {
         }
     }
 
-    fn other(&self, field: &Field) -> &[Passage] {
+    fn other(&self, field: &Field) -> &[TokenizedText] {
         let mut link = &self.other_fields;
         while let Some(other) = link.get() {
             if other.field == *field {
@@ -61,7 +61,7 @@ impl Document {
         let passages = values
             .iter()
             .filter_map(|value| scalar_text(value))
-            .map(|text| Passage::new(&text, self.item.format()))
+            .map(|text| TokenizedText::new(&text, self.item.format()))
             .collect();
         &link.get_or_init(|| Box::new(AnalysedField { field: field.clone(), passages, next: OnceCell::new() })).passages
     }

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::field::at_path;
 use super::{Field, Role, scalar_text};
-use crate::text::suggestion;
+use crate::text::did_you_mean;
 
 /// The JSON path of each well-known field, from the `[fields]` settings.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -51,7 +51,7 @@ impl Mapping {
 
 /// A key of the `[fields]` settings that is not a well-known field.
 #[derive(Debug, thiserror::Error)]
-#[error("`{0}` is not a field of an item{hint}", hint = suggestion(.0, Role::ALL.map(Role::name)))]
+#[error("`{0}` is not a field of an item{hint}", hint = did_you_mean(.0, Role::ALL.map(Role::name)))]
 pub struct UnknownField(String);
 
 impl TryFrom<BTreeMap<String, String>> for Mapping {

@@ -24,7 +24,7 @@ pub const MAX_BYTES: usize = 16 << 20;
 const MAX_NAME_BYTES: usize = 2048;
 
 /// A sentence embedding.
-pub type Meaning = std::sync::Arc<[f32]>;
+pub type Embedding = std::sync::Arc<[f32]>;
 
 /// Why a JSON value is not a valid item.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -53,7 +53,7 @@ pub struct Item {
     id: String,
     anonymous: bool,
     /// The embedding of the item's text, once it has been computed. It is not serialized.
-    pub meaning: Option<Meaning>,
+    pub embedding: Option<Embedding>,
 }
 
 impl Item {
@@ -68,12 +68,12 @@ impl Item {
                 return Err(ItemError::WrongType {
                     key: key.clone(),
                     expected: role.expected_type(),
-                    found: kind(value),
+                    found: json_type_name(value),
                 });
             }
         }
         let keys = keys.map(|best| best.map(|(_, key)| key.into()));
-        let mut item = Self { fields, keys, id: String::new(), anonymous: false, meaning: None };
+        let mut item = Self { fields, keys, id: String::new(), anonymous: false, embedding: None };
         item.check_content()?;
         match item.name(Role::Id).map(Cow::into_owned) {
             Some(id) => item.id = id,
@@ -125,7 +125,7 @@ impl Item {
     }
 
     /// Sets the id under which an anonymous item is stored.
-    pub fn identify(&mut self, id: String) {
+    pub fn set_id(&mut self, id: String) {
         self.id = id;
     }
 
@@ -200,7 +200,7 @@ impl TryFrom<Value> for Item {
     fn try_from(value: Value) -> Result<Self, ItemError> {
         match value {
             Value::Object(fields) => Self::new(fields),
-            other => Err(ItemError::NotAnObject { found: kind(&other) }),
+            other => Err(ItemError::NotAnObject { found: json_type_name(&other) }),
         }
     }
 }
@@ -213,10 +213,10 @@ impl Serialize for Item {
 
 /// For this long, an item with no id is a duplicate of an earlier one with the same content. After that it is a new
 /// item.
-pub const REPEAT_MILLISECONDS: i64 = 10 * 60 * 1000;
+pub const DUPLICATE_WINDOW_MILLISECONDS: i64 = 10 * 60 * 1000;
 
-/// Returns the id for an anonymous item whose content recurs after [`REPEAT_MILLISECONDS`].
-pub fn recurrence(digest: &str, time: jiff::Timestamp) -> String {
+/// Returns the id for an anonymous item whose content recurs after [`DUPLICATE_WINDOW_MILLISECONDS`].
+pub fn recurrence_id(digest: &str, time: jiff::Timestamp) -> String {
     format!("{digest}-{:011}", time.as_second())
 }
 
@@ -259,7 +259,7 @@ fn is_blank(value: &Value) -> bool {
 }
 
 /// Returns the name of a value's JSON type, for error messages.
-pub fn kind(value: &Value) -> &'static str {
+pub fn json_type_name(value: &Value) -> &'static str {
     match value {
         Value::Null => "null",
         Value::Bool(_) => "a boolean",

@@ -10,7 +10,7 @@ use super::lexicon::{Lexicon, Term, TermId};
 use super::program::{Instruction, Op, Program, Zones};
 use super::trigraph::{self, Trigraph, TrigraphQuery};
 use crate::item::{Field, Role};
-use crate::rule::{Clause, Form, List, Phrase, Separator, SpanQuery, Test};
+use crate::rule::{Clause, Condition, List, Phrase, Separator, SpanQuery, WordPattern};
 use crate::text::Language;
 
 /// A rule's use of a list: the term that an item gets if it has an entry, the list, and the field to search.
@@ -29,13 +29,15 @@ pub fn list(list: &List, field: Option<&Field>, lexicon: &mut Lexicon) -> Vec<Pr
         Some(field) => list
             .values
             .iter()
-            .map(|value| Test::Value(field.clone(), Form::Word(Language::NONE, [value.clone()].into())))
+            .map(|value| Condition::Value(field.clone(), WordPattern::Word(Language::NONE, [value.clone()].into())))
             .collect(),
-        None => {
-            list.phrases.iter().map(|phrase| Test::Words(field.cloned(), SpanQuery::Phrase(phrase.clone()))).collect()
-        }
+        None => list
+            .phrases
+            .iter()
+            .map(|phrase| Condition::Words(field.cloned(), SpanQuery::Phrase(phrase.clone())))
+            .collect(),
     };
-    tests.into_iter().map(|test| rule(&Clause { test, span: 0..0, weight: 1.0 }, lexicon).0).collect()
+    tests.into_iter().map(|test| rule(&Clause { condition: test, span: 0..0, weight: 1.0 }, lexicon).0).collect()
 }
 
 struct Compiler<'a> {
@@ -55,18 +57,19 @@ fn zones(field: Option<&Field>) -> Zones {
 }
 
 /// Returns the term that a word has exactly when it fits `form`, if there is a single such term.
-fn single_term(form: &Form) -> Option<Term> {
+fn single_term(form: &WordPattern) -> Option<Term> {
     match form {
-        Form::Word(language, stems) if stems.len() == 1 => Some(Term::Word(*language, stems[0].clone())),
-        Form::Wild(_) | Form::Fuzzy(..) => Some(Term::Pattern(Box::new(form.clone()))),
+        WordPattern::Word(language, stems) if stems.len() == 1 => Some(Term::Word(*language, stems[0].clone())),
+        WordPattern::Wild(_) | WordPattern::Fuzzy(..) => Some(Term::Pattern(Box::new(form.clone()))),
         _ => None,
     }
 }
 
 /// Returns whether each word of the phrase is a single term with no symbols to check.
 fn is_simple(phrase: &Phrase) -> bool {
-    let is_single_term = |form: &Form| {
-        matches!(form, Form::Wild(_) | Form::Fuzzy(..)) || matches!(form, Form::Word(_, stems) if stems.len() == 1)
+    let is_single_term = |form: &WordPattern| {
+        matches!(form, WordPattern::Wild(_) | WordPattern::Fuzzy(..))
+            || matches!(form, WordPattern::Word(_, stems) if stems.len() == 1)
     };
     phrase.parts.iter().all(|part| part.symbols.is_none() && is_single_term(&part.form))
 }
@@ -94,29 +97,29 @@ impl Compiler<'_> {
                 this.clause(part);
             }
         };
-        match &clause.test {
-            Test::Everything => self.group(Op::All, |_| {}),
-            Test::All(parts) => self.group(Op::All, |this| each(this, parts)),
-            Test::Any(parts) => self.group(Op::Any, |this| each(this, parts)),
-            Test::Not(inner) => self.group(Op::Not, |this| this.clause(inner)),
-            Test::AtLeast(count, parts) => self.group(Op::AtLeast, |this| {
+        match &clause.condition {
+            Condition::Everything => self.group(Op::All, |_| {}),
+            Condition::All(parts) => self.group(Op::All, |this| each(this, parts)),
+            Condition::Any(parts) => self.group(Op::Any, |this| each(this, parts)),
+            Condition::Not(inner) => self.group(Op::Not, |this| this.clause(inner)),
+            Condition::AtLeast(count, parts) => self.group(Op::AtLeast, |this| {
                 this.code.push(Instruction::number(*count));
                 each(this, parts);
             }),
-            Test::Exists(field) => self.field(field, false),
-            Test::Words(field, SpanQuery::List(list)) => self.list(list, field.as_ref()),
-            Test::ValueIn(field, list) => self.list(list, Some(field)),
-            Test::Words(field, words) => self.words(clause, field.as_ref(), words),
-            Test::Value(field, Form::Word(_, value)) => self.group(Op::All, |this| {
+            Condition::Exists(field) => self.field(field, false),
+            Condition::Words(field, SpanQuery::List(list)) => self.list(list, field.as_ref()),
+            Condition::ValueIn(field, list) => self.list(list, Some(field)),
+            Condition::Words(field, words) => self.words(clause, field.as_ref(), words),
+            Condition::Value(field, WordPattern::Word(_, value)) => self.group(Op::All, |this| {
                 this.field(field, false);
                 this.term(Term::Value(Box::new((field.clone(), value[0].clone()))), Zones::ANYWHERE);
             }),
-            Test::Value(field, form) => self.with_verification(clause, |this| {
+            Condition::Value(field, form) => self.with_verification(clause, |this| {
                 this.field(field, false);
                 this.trigraphs(form);
             }),
-            Test::Range(field, _) => self.with_verification(clause, |this| this.field(field, false)),
-            Test::Regex(field, regex) => self.with_verification(clause, |this| {
+            Condition::Range(field, _) => self.with_verification(clause, |this| this.field(field, false)),
+            Condition::Regex(field, regex) => self.with_verification(clause, |this| {
                 this.searched(field.as_ref());
                 this.trigraph_query(&trigraph::of_regex(&regex.tree));
             }),
@@ -211,20 +214,20 @@ impl Compiler<'_> {
         self.group(Op::All, |this| {
             for part in &phrase.parts {
                 match &part.form {
-                    Form::Word(language, stems) if stems.len() > 1 => this.group(Op::Any, |this| {
+                    WordPattern::Word(language, stems) if stems.len() > 1 => this.group(Op::Any, |this| {
                         for stem in stems {
-                            this.word(&Form::Word(*language, [stem.clone()].into()), zones);
+                            this.word(&WordPattern::Word(*language, [stem.clone()].into()), zones);
                         }
                     }),
-                    Form::Exact { folded, .. } => {
-                        this.word(&Form::Word(Language::NONE, [folded.clone()].into()), zones)
+                    WordPattern::Exact { folded, .. } => {
+                        this.word(&WordPattern::Word(Language::NONE, [folded.clone()].into()), zones)
                     }
                     form => this.word(form, zones),
                 }
             }
             for run in phrase.parts.windows(3) {
                 let first = |at: usize| match &run[at].form {
-                    Form::Word(_, stems) if run[at].unspaced => stems[0].chars().next(),
+                    WordPattern::Word(_, stems) if run[at].unspaced => stems[0].chars().next(),
                     _ => None,
                 };
                 let is_tight = run[1..]
@@ -237,7 +240,7 @@ impl Compiler<'_> {
         });
     }
 
-    fn word(&mut self, form: &Form, zones: Zones) {
+    fn word(&mut self, form: &WordPattern, zones: Zones) {
         self.group(Op::All, |this| {
             if let Some(term) = single_term(form) {
                 this.term(term, zones);
@@ -248,7 +251,7 @@ impl Compiler<'_> {
         });
     }
 
-    fn trigraphs(&mut self, form: &Form) {
+    fn trigraphs(&mut self, form: &WordPattern) {
         let (trigraphs, needed) = trigraph::of_form(form);
         if needed > 0 {
             let op = if needed == trigraphs.len() { Op::All } else { Op::AtLeast };

@@ -16,7 +16,7 @@ const MAX_SAMPLED_WORDS: usize = 16;
 
 /// The terms of one item, and a sample of its trigraphs.
 #[derive(Default)]
-pub struct Sighting {
+pub struct Observation {
     pub(super) term_ids: Vec<TermId>,
     pub(super) trigraphs: Vec<Trigraph>,
 }

@@ -5,7 +5,7 @@ use super::program::{Instruction, Zones};
 use super::token_cache::{TokenCache, TokenTerms};
 use super::trigraph::{self, Trigraph};
 use crate::item::{Document, scalar_text};
-use crate::text::Passage;
+use crate::text::TokenizedText;
 use crate::text::fold::fold_value;
 
 const NONE: u32 = u32::MAX;
@@ -61,7 +61,7 @@ impl Default for ItemTerms {
 }
 
 /// Returns the trigraphs of each run of characters in a script that is written without spaces.
-fn unspaced_trigraphs(passage: &Passage) -> impl Iterator<Item = Trigraph> {
+fn unspaced_trigraphs(passage: &TokenizedText) -> impl Iterator<Item = Trigraph> {
     let first = |at: usize| passage.folded(at).chars().next();
     let starts = passage.tokens.windows(3).enumerate().filter(|(_, run)| run.iter().all(|token| token.unspaced));
     starts.filter_map(move |(at, _)| Some(Trigraph::new([first(at)?, first(at + 1)?, first(at + 2)?])))
@@ -115,12 +115,12 @@ impl ItemTerms {
         }
     }
 
-    fn add_text(&mut self, passage: &Passage, zones: Zones, lexicon: &Lexicon) {
+    fn add_text(&mut self, passage: &TokenizedText, zones: Zones, lexicon: &Lexicon) {
         self.token_cache.prefetch(&passage.tokens, &passage.text);
         let start = self.positions.len();
         self.positions.extend(passage.tokens.iter().map(|token| TokenPosition {
             token_terms: self.token_cache.get(token, &passage.text, lexicon),
-            word_position: token.place,
+            word_position: token.position,
             zones,
         }));
         let token_cache = std::mem::take(&mut self.token_cache);

@@ -10,11 +10,11 @@ use foldhash::fast::FixedState;
 use smallvec::SmallVec;
 
 use super::Prefilter;
-use super::frequency::Sighting;
+use super::frequency::Observation;
 use super::patterns::Patterns;
 use super::trigraph::{self, Trigraph};
 use crate::item::Field;
-use crate::rule::Form;
+use crate::rule::WordPattern;
 use crate::text::{Language, Token, Word};
 
 /// The id of a [`Term`]. Ids are dense, and an id is reused once no rule refers to it.
@@ -37,7 +37,7 @@ pub enum Term {
     /// A word has this stem. With [`Language::NONE`], a word has this folded form.
     Word(Language, Word),
     /// A word matches this wildcard or fuzzy pattern.
-    Pattern(Box<Form>),
+    Pattern(Box<WordPattern>),
     /// A word, a stem, a whole value or a run of unspaced characters contains this trigraph.
     InWord(Trigraph),
     /// The text, including its spaces and punctuation, contains this trigraph.
@@ -64,9 +64,9 @@ impl fmt::Display for Term {
             Self::Word(Language::NONE, word) => write!(f, "word {word}"),
             Self::Word(_, stem) => write!(f, "stem {stem}"),
             Self::Pattern(form) => match &**form {
-                Form::Fuzzy(word, edits) => write!(f, "pattern {word}~{edits}"),
-                Form::Wild(word) | Form::Exact { folded: word, .. } => write!(f, "pattern {word}"),
-                Form::Word(_, stems) => write!(f, "pattern {}", stems[0]),
+                WordPattern::Fuzzy(word, edits) => write!(f, "pattern {word}~{edits}"),
+                WordPattern::Wild(word) | WordPattern::Exact { folded: word, .. } => write!(f, "pattern {word}"),
+                WordPattern::Word(_, stems) => write!(f, "pattern {}", stems[0]),
             },
             Self::InWord(trigraph) | Self::InText(trigraph) => write!(f, "trigraph {trigraph}"),
             Self::Value(pair) => write!(f, "value {}:{}", pair.0, pair.1),
@@ -180,7 +180,7 @@ impl Lexicon {
             Term::Word(..) | Term::Pattern(_) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
             Term::Word(_, word) => 1.0 / word.len().max(1) as f32,
             Term::Pattern(form) => match &**form {
-                Form::Wild(pattern) => 2.0 / pattern.len() as f32,
+                WordPattern::Wild(pattern) => 2.0 / pattern.len() as f32,
                 _ => 0.5,
             },
             Term::InWord(trigraph) => 0.5 * (1 + trigraph.edges()) as f32,
@@ -235,7 +235,7 @@ impl Lexicon {
         self.generation = NEXT_GENERATION.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub fn count(&mut self, sighting: &Sighting) {
+    pub fn count(&mut self, sighting: &Observation) {
         for term_id in &sighting.term_ids {
             self.costs[term_id.index()] += 1.0;
         }
@@ -280,7 +280,7 @@ impl Lexicon {
         if self.has_patterns() {
             self.patterns.candidates(&folded, |term_id| {
                 if let Term::Pattern(form) = self.term(term_id)
-                    && form.accepts_whole(&folded, "")
+                    && form.matches_unstemmed(&folded, "")
                 {
                     term_ids.push(term_id);
                 }

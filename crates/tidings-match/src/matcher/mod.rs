@@ -27,7 +27,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use serde::Deserialize;
 
-pub use frequency::Sighting;
+pub use frequency::Observation;
 
 use self::frequency::{Reindex, ReindexSchedule};
 use self::item_terms::ItemTerms;
@@ -63,7 +63,7 @@ pub enum Prefilter {
 const REINDEX_STEP: usize = 128;
 
 /// Reads values only to bring them into the CPU cache. A loop that does nothing else keeps many loads in flight.
-pub fn touch(values: impl Iterator<Item = usize>) {
+pub fn prefetch(values: impl Iterator<Item = usize>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
 }
 
@@ -87,7 +87,7 @@ pub struct Matches {
     /// The number of rules that passed the prefilter and were run.
     pub candidates: usize,
     /// The item's terms, to be passed to [`Matcher::observe`].
-    pub sighting: Sighting,
+    pub observation: Observation,
 }
 
 /// An index of rules. It accepts exactly the items that the plain evaluator, [`Clause::matches`], accepts.
@@ -163,7 +163,7 @@ impl Matcher {
     }
 
     /// Adds an item to the term frequencies by which keys are chosen. This never changes which rules match.
-    pub fn observe(&mut self, sighting: &Sighting) {
+    pub fn observe(&mut self, sighting: &Observation) {
         self.lexicon.count(sighting);
         let due = self.schedule.record_item();
         if matches!(due, Reindex::Everything) {
@@ -217,7 +217,7 @@ impl Matcher {
             if rule.is_small() {
                 return rule.matches(item_terms, document);
             }
-            match document.evaluate(|| rule.matches(item_terms, document)) {
+            match document.with_budget(|| rule.matches(item_terms, document)) {
                 Ok(is_match) => is_match,
                 Err(cause) => {
                     undecided.push((slot, cause));
@@ -226,8 +226,9 @@ impl Matcher {
             }
         });
         let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
-        let sighting = Sighting { term_ids: item_terms.term_ids().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
-        Matches { slots, undecided, candidates, sighting }
+        let sighting =
+            Observation { term_ids: item_terms.term_ids().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
+        Matches { slots, undecided, candidates, observation: sighting }
     }
 
     /// Returns the keys that the current frequencies give the rule in `slot`. Returns `None` if the slot is empty, or

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 
 use super::lexicon::TermId;
 use super::trigraph::{self, Trigraph};
-use crate::rule::Form;
+use crate::rule::WordPattern;
 
 const COUNT_BUCKETS: usize = 1 << 15;
 
@@ -46,7 +46,7 @@ impl Patterns {
     }
 
     /// Indexes a pattern by the current frequencies, replacing any earlier postings for it.
-    pub fn add(&mut self, term_id: TermId, form: &Form) {
+    pub fn add(&mut self, term_id: TermId, form: &WordPattern) {
         self.remove(term_id);
         let (mut trigraphs, needed) = trigraph::of_form(form);
         let needs_all = needed == trigraphs.len();

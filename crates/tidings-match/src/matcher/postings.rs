@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::item_terms::ItemTerms;
 use super::lexicon::TermId;
 use super::program::{Node, Op, Program};
-use super::{Slot, touch};
+use super::{Slot, prefetch};
 
 /// The number of term ids in a guard. Six make a posting exactly 16 bytes.
 const GUARD_TERMS: usize = 6;
@@ -224,7 +224,7 @@ impl RuleIndex {
                 .iter()
                 .map(|term_id| self.postings.0.get(term_id.index()).map_or(&[][..], Vec::as_slice)),
         );
-        touch(lists.iter().flat_map(|postings| postings.iter().step_by(4)).map(|posting| posting.slot.index()));
+        prefetch(lists.iter().flat_map(|postings| postings.iter().step_by(4)).map(|posting| posting.slot.index()));
         let mut slots = vec![Slot(0); lists.iter().map(|postings| postings.len()).sum()];
         let mut passed = 0;
         for postings in lists {
@@ -234,11 +234,11 @@ impl RuleIndex {
             }
         }
         slots.truncate(passed);
-        touch(slots.iter().map(|slot| self.programs[slot.index()].root().head().argument()));
+        prefetch(slots.iter().map(|slot| self.programs[slot.index()].root().head().argument()));
         slots.sort_unstable();
         slots.dedup();
         let long = slots.iter().map(|slot| self.programs[slot.index()].root().0).filter(|code| code.len() > 16);
-        touch(long.flat_map(|code| code.iter().step_by(16).take(8)).map(|word| word.argument()));
+        prefetch(long.flat_map(|code| code.iter().step_by(16).take(8)).map(|word| word.argument()));
         let candidates = slots.len();
         slots.retain(|slot| holds(*slot, &self.programs[slot.index()]));
         (slots.to_vec(), candidates)

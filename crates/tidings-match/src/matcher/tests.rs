@@ -5,11 +5,11 @@ use proptest::sample::select;
 use serde_json::json;
 
 use super::*;
+use crate::proptest_config;
 use crate::rule::arbitrary::{document, documents, parse, rules};
-use crate::seeded;
 
 proptest! {
-    #![proptest_config(seeded(150))]
+    #![proptest_config(proptest_config(150))]
 
     /// There are few slots, so that rules replace each other and leave stale postings and reused term ids behind.
     #[test]
@@ -39,7 +39,7 @@ proptest! {
                         plain.iter().filter(|(_, rule)| rule.matches(document)).map(|(slot, _)| *slot).collect();
                     let slots = matcher.matches(document).slots;
                     prop_assert_eq!(slots, expected, "{:?} on {}", prefilter, document.item.to_json());
-                    matcher.observe(&matcher.matches(document).sighting);
+                    matcher.observe(&matcher.matches(document).observation);
                 }
             }
         }
@@ -93,7 +93,7 @@ fn keys_adapt_to_term_frequencies() {
         matcher.insert(Slot(0), &parse("oil AND gas", "en"));
         let item = document(json!({ "body": common }));
         for _ in 0..300 {
-            matcher.observe(&matcher.matches(&item).sighting);
+            matcher.observe(&matcher.matches(&item).observation);
         }
         assert_eq!(matcher.keys(Slot(0)).unwrap(), [key]);
     }
@@ -108,12 +108,12 @@ fn rules_changed_during_a_reindexing_are_kept() {
     }
     let gas = document(json!({"body": "gas"}));
     for _ in 0..256 {
-        matcher.observe(&matcher.matches(&gas).sighting);
+        matcher.observe(&matcher.matches(&gas).observation);
     }
     matcher.insert(Slot(0), &parse("gas", "en"));
     matcher.insert(Slot(count), &parse("gas", "en"));
     for _ in 0..4 {
         assert_eq!(matcher.matches(&gas).slots, [Slot(0), Slot(count)]);
-        matcher.observe(&matcher.matches(&gas).sighting);
+        matcher.observe(&matcher.matches(&gas).observation);
     }
 }

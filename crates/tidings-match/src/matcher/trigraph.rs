@@ -4,7 +4,7 @@ use std::fmt;
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
-use crate::rule::Form;
+use crate::rule::WordPattern;
 
 /// Three characters of 21 bits each. [`EDGE`] pads the two ends of a word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -81,18 +81,18 @@ fn fold_case(c: char) -> char {
 
 /// Returns the trigraphs of `form`, as [`of_word`] makes them, and how many of those every matching word has. That
 /// number may be zero.
-pub fn of_form(form: &Form) -> (Vec<Trigraph>, usize) {
+pub fn of_form(form: &WordPattern) -> (Vec<Trigraph>, usize) {
     let all = |trigraphs: Vec<Trigraph>| (trigraphs.len(), trigraphs);
     let (needed, trigraphs) = match form {
-        Form::Word(_, stems) if stems.len() > 1 => (0, Vec::new()),
-        Form::Word(_, stems) => all(of_word(&stems[0]).take(MAX_PER_TERM).collect()),
-        Form::Exact { folded, .. } => all(of_word(folded).take(MAX_PER_TERM).collect()),
-        Form::Wild(pattern) => {
+        WordPattern::Word(_, stems) if stems.len() > 1 => (0, Vec::new()),
+        WordPattern::Word(_, stems) => all(of_word(&stems[0]).take(MAX_PER_TERM).collect()),
+        WordPattern::Exact { folded, .. } => all(of_word(folded).take(MAX_PER_TERM).collect()),
+        WordPattern::Wild(pattern) => {
             let pattern: String = padded(pattern).collect();
             all(pattern.split(['*', '?']).flat_map(|piece| windows(piece.chars())).take(MAX_PER_TERM).collect())
         }
         // One edit changes at most four trigraphs: a transposition changes each one that contains either letter.
-        Form::Fuzzy(word, edits) => {
+        WordPattern::Fuzzy(word, edits) => {
             let trigraphs: Vec<_> = of_word(word).take(MAX_PER_TERM).collect();
             (trigraphs.len().saturating_sub(4 * usize::from(*edits)), trigraphs)
         }

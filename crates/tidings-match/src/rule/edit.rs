@@ -1,6 +1,6 @@
 //! Edits the text of a rule, preserving the author's formatting elsewhere.
 
-use super::{Clause, Test};
+use super::{Clause, Condition};
 
 /// Returns a word or a phrase in rule syntax, quoted if necessary so that no part is read as an operator or a wildcard.
 pub fn literal(text: &str) -> String {
@@ -12,12 +12,12 @@ pub fn literal(text: &str) -> String {
 impl Clause {
     /// Returns `rule` with `word` as an alternative to `term`, which is one of its clauses, or else to the whole rule.
     /// `rule` is the text that this clause was parsed from.
-    pub fn widened(&self, rule: &str, term: Option<&Clause>, word: &str) -> String {
+    pub fn with_alternative(&self, rule: &str, term: Option<&Clause>, word: &str) -> String {
         let word = literal(word);
         let Some(term) = term else { return format!("({}) OR {word}", rule.trim()) };
         let mut is_alternative = false;
         self.walk(&mut |clause| {
-            is_alternative |= matches!(&clause.test, Test::Any(_))
+            is_alternative |= matches!(&clause.condition, Condition::Any(_))
                 && clause.operands().is_some_and(|parts| parts.iter().any(|part| part.span == term.span));
         });
         let before = &rule[..term.span.start];
@@ -34,8 +34,8 @@ impl Clause {
 
     /// Returns `rule`, changed to exclude the items that contain `word`. `rule` is the text that this clause was parsed
     /// from.
-    pub fn narrowed(&self, rule: &str, word: &str) -> String {
-        let (open, close) = if matches!(self.test, Test::Any(_)) { ("(", ")") } else { ("", "") };
+    pub fn with_exclusion(&self, rule: &str, word: &str) -> String {
+        let (open, close) = if matches!(self.condition, Condition::Any(_)) { ("(", ")") } else { ("", "") };
         format!("{open}{}{close} AND NOT {}", rule.trim(), literal(word))
     }
 }
@@ -55,9 +55,9 @@ mod tests {
         ] {
             let read = |rule: &str| parse(rule, Language::ENGLISH, &Lists::default()).unwrap();
             let clause = read(rule);
-            assert_eq!(clause.widened(rule, Some(clause.wanted()[0].0), word), wider);
-            assert_eq!(clause.narrowed(rule, word), narrower);
-            assert!(read(wider).wanted().len() > read(narrower).wanted().len());
+            assert_eq!(clause.with_alternative(rule, Some(clause.positive_terms()[0].0), word), wider);
+            assert_eq!(clause.with_exclusion(rule, word), narrower);
+            assert!(read(wider).positive_terms().len() > read(narrower).positive_terms().len());
         }
     }
 }

@@ -6,10 +6,10 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use super::phrase::Part;
-use super::{Clause, Form, Phrase, Separator, SpanQuery, Test};
+use super::{Clause, Condition, Phrase, Separator, SpanQuery, WordPattern};
 use crate::item::{Document, Field, Role, scalar_text};
 use crate::text::fold::{fold_value, is_invisible, normalize};
-use crate::text::{Language, Passage};
+use crate::text::{Language, TokenizedText};
 
 /// The index of a match's first token, and the index one past its last.
 type TokenSpan = (u32, u32);
@@ -23,7 +23,7 @@ const FUZZY_WORD_STEPS: usize = 16;
 
 /// The state of a search in one field value.
 struct Scan<'a> {
-    passage: &'a Passage,
+    passage: &'a TokenizedText,
     document: &'a Document,
     /// How many of the nearest spans on each side a nested NEAR pairs with each span.
     partners: usize,
@@ -32,9 +32,9 @@ struct Scan<'a> {
 }
 
 /// A part of an item that satisfies a clause.
-pub enum Found<'a> {
+pub enum Evidence<'a> {
     /// A byte range in the text of one value of the field.
-    Text(Field, &'a Passage, Range<usize>),
+    Text(Field, &'a TokenizedText, Range<usize>),
     /// A whole value of a field. With no field, it is a remark about the whole item.
     Value(Option<Field>, String),
     /// The clause at this span of the rule holds with nothing to highlight, as a NOT does.
@@ -43,27 +43,27 @@ pub enum Found<'a> {
 
 impl Clause {
     pub fn matches(&self, document: &Document) -> bool {
-        match &self.test {
-            Test::Everything => true,
-            Test::All(parts) => parts.iter().all(|part| part.matches(document)),
-            Test::Any(parts) => parts.iter().any(|part| part.matches(document)),
-            Test::AtLeast(count, parts) => {
+        match &self.condition {
+            Condition::Everything => true,
+            Condition::All(parts) => parts.iter().all(|part| part.matches(document)),
+            Condition::Any(parts) => parts.iter().any(|part| part.matches(document)),
+            Condition::AtLeast(count, parts) => {
                 parts.iter().filter(|part| part.matches(document)).take(*count).count() == *count
             }
-            Test::Not(inner) => !inner.matches(document),
+            Condition::Not(inner) => !inner.matches(document),
             leaf => !leaf.find(document, 1).is_empty(),
         }
     }
 
     /// Returns the evidence for this clause, with up to `limit` entries for each term. It is empty if the clause does
     /// not hold.
-    pub fn evidence<'a>(&self, document: &'a Document, limit: usize) -> Vec<Found<'a>> {
-        let (needed, parts) = match &self.test {
-            Test::All(parts) => (parts.len(), parts),
-            Test::Any(parts) => (1, parts),
-            Test::AtLeast(count, parts) => (*count, parts),
-            Test::Everything | Test::Not(_) => {
-                return if self.matches(document) { vec![Found::Nothing(self.span.clone())] } else { Vec::new() };
+    pub fn evidence<'a>(&self, document: &'a Document, limit: usize) -> Vec<Evidence<'a>> {
+        let (needed, parts) = match &self.condition {
+            Condition::All(parts) => (parts.len(), parts),
+            Condition::Any(parts) => (1, parts),
+            Condition::AtLeast(count, parts) => (*count, parts),
+            Condition::Everything | Condition::Not(_) => {
+                return if self.matches(document) { vec![Evidence::Nothing(self.span.clone())] } else { Vec::new() };
             }
             leaf => return leaf.find(document, limit),
         };
@@ -73,13 +73,13 @@ impl Clause {
     }
 }
 
-impl Test {
-    fn find<'a>(&self, document: &'a Document, limit: usize) -> Vec<Found<'a>> {
-        let in_text = |field: &Option<Field>, search: &dyn Fn(&Passage) -> Vec<Range<usize>>| {
+impl Condition {
+    fn find<'a>(&self, document: &'a Document, limit: usize) -> Vec<Evidence<'a>> {
+        let in_text = |field: &Option<Field>, search: &dyn Fn(&TokenizedText) -> Vec<Range<usize>>| {
             let named = |at: usize| field.clone().unwrap_or(Field::Role([Role::Title, Role::Body][at.min(1)]));
             let passages = document.passages(field.as_ref()).iter().enumerate();
             let finds = passages.flat_map(|(at, passage)| {
-                search(passage).into_iter().map(move |bytes| Found::Text(named(at), passage, bytes))
+                search(passage).into_iter().map(move |bytes| Evidence::Text(named(at), passage, bytes))
             });
             finds.take(limit).collect()
         };
@@ -87,7 +87,7 @@ impl Test {
             let values = if document.spend(1) { document.item.values(field) } else { Vec::new() };
             document.spend(values.len() * WORD_STEPS);
             let held = values.iter().filter_map(|value| scalar_text(value).filter(|text| holds(value, text)));
-            held.take(limit).map(|text| Found::Value(Some(field.clone()), text.into_owned())).collect()
+            held.take(limit).map(|text| Evidence::Value(Some(field.clone()), text.into_owned())).collect()
         };
         match self {
             Self::Words(field, words) => in_text(field, &|passage| {
@@ -101,7 +101,9 @@ impl Test {
                 let is_searched = !passage.text.is_empty() && document.spend(regex.steps(passage.text.len()));
                 if is_searched { regex.find_in(&passage.text, limit) } else { Vec::new() }
             }),
-            Self::Value(field, form) => in_values(field, &|_, text| form.accepts_whole(&fold_value(text), text.trim())),
+            Self::Value(field, form) => {
+                in_values(field, &|_, text| form.matches_unstemmed(&fold_value(text), text.trim()))
+            }
             Self::ValueIn(field, list) => in_values(field, &|_, text| list.values.contains(&fold_value(text))),
             Self::Range(field, range) => in_values(field, &|value, _| range.holds(value, document.arrived)),
             Self::Exists(field) => in_values(field, &|_, _| true),
@@ -115,7 +117,7 @@ impl SpanQuery {
     ///
     /// Trying every pairing in a chain of NEARs would take time quadratic in the length of the text. The nearest
     /// pairings are usually enough, so more are tried only while nothing has matched and some pairings were skipped.
-    fn search(&self, passage: &Passage, document: &Document) -> Vec<TokenSpan> {
+    fn search(&self, passage: &TokenizedText, document: &Document) -> Vec<TokenSpan> {
         let mut scan = Scan { passage, document, partners: 1, is_partial: Cell::new(false) };
         loop {
             let spans = self.spans(&scan, false);
@@ -152,8 +154,8 @@ impl SpanQuery {
 }
 
 /// Returns the number of words between a span that ends at `end` and one that starts at `start`.
-fn words_between(passage: &Passage, end: u32, start: u32) -> u32 {
-    passage.tokens[start as usize].place.saturating_sub(passage.tokens[end as usize - 1].place + 1)
+fn words_between(passage: &TokenizedText, end: u32, start: u32) -> u32 {
+    passage.tokens[start as usize].position.saturating_sub(passage.tokens[end as usize - 1].position + 1)
 }
 
 fn near(left: &[TokenSpan], right: &[TokenSpan], distance: u32, scan: &Scan, is_inner: bool) -> Vec<TokenSpan> {
@@ -229,11 +231,11 @@ impl Phrase {
 }
 
 impl Part {
-    fn occurs_at(&self, passage: &Passage, at: usize) -> bool {
+    fn occurs_at(&self, passage: &TokenizedText, at: usize) -> bool {
         let token = &passage.tokens[at];
         let has_form = match &self.form {
-            Form::Word(language, stems) => passage.stems(at, *language).iter().any(|stem| stems.contains(stem)),
-            other => other.accepts_whole(&passage.folded(at), token.raw(&passage.text)),
+            WordPattern::Word(language, stems) => passage.stems(at, *language).iter().any(|stem| stems.contains(stem)),
+            other => other.matches_unstemmed(&passage.folded(at), token.raw(&passage.text)),
         };
         has_form
             && self.symbols.as_ref().is_none_or(|symbols| {
@@ -258,9 +260,9 @@ impl Separator {
     }
 }
 
-impl Form {
+impl WordPattern {
     /// Returns the indexes of the tokens that may match this pattern, in ascending order.
-    fn positions(&self, passage: &Passage, document: &Document) -> Vec<u32> {
+    fn positions(&self, passage: &TokenizedText, document: &Document) -> Vec<u32> {
         let (language, keys) = match self {
             Self::Word(language, stems) => (*language, &stems[..]),
             Self::Exact { folded, .. } => (Language::NONE, std::slice::from_ref(folded)),
@@ -274,7 +276,7 @@ impl Form {
         let mut positions: Vec<u32> = match keys {
             [] => position_index
                 .iter()
-                .filter(|(word, _)| self.accepts_whole(word, word))
+                .filter(|(word, _)| self.matches_unstemmed(word, word))
                 .flat_map(|(_, positions)| positions)
                 .copied()
                 .collect(),
@@ -286,7 +288,7 @@ impl Form {
     }
 
     /// Returns whether an unstemmed word or value matches. It is passed both folded and as it was written.
-    pub fn accepts_whole(&self, folded: &str, raw: &str) -> bool {
+    pub fn matches_unstemmed(&self, folded: &str, raw: &str) -> bool {
         match self {
             Self::Word(_, words) => words.iter().any(|word| word == folded),
             Self::Exact { folded: word, written: wanted } => word == folded && normalize(raw) == *wanted,

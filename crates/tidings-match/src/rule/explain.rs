@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Clause, Found, Test};
+use super::{Clause, Condition, Evidence};
 use crate::item::Document;
 use crate::text::shorten;
 
@@ -36,13 +36,13 @@ impl Clause {
                 parts.len()
             )
         };
-        let (note, parts) = match &self.test {
-            Test::Everything => ("holds for every item".to_owned(), &[][..]),
-            Test::Any(_) if self.operands().is_none() => (self.describe_result(document), &[][..]),
-            Test::All(parts) => (count(parts, parts.len()), &parts[..]),
-            Test::Any(parts) => (count(parts, 1), &parts[..]),
-            Test::AtLeast(needed, parts) => (count(parts, *needed), &parts[..]),
-            Test::Not(inner) => (
+        let (note, parts) = match &self.condition {
+            Condition::Everything => ("holds for every item".to_owned(), &[][..]),
+            Condition::Any(_) if self.operands().is_none() => (self.describe_result(document), &[][..]),
+            Condition::All(parts) => (count(parts, parts.len()), &parts[..]),
+            Condition::Any(parts) => (count(parts, 1), &parts[..]),
+            Condition::AtLeast(needed, parts) => (count(parts, *needed), &parts[..]),
+            Condition::Not(inner) => (
                 if matched { "nothing to exclude" } else { "excludes the item" }.to_owned(),
                 std::slice::from_ref(&**inner),
             ),
@@ -56,29 +56,29 @@ impl Clause {
 
     fn describe_result(&self, document: &Document) -> String {
         match self.evidence(document, 1).first() {
-            Some(Found::Text(field, passage, bytes)) => {
+            Some(Evidence::Text(field, passage, bytes)) => {
                 format!("{:?} in {field}", shorten(&passage.text[bytes.clone()], 80))
             }
-            Some(Found::Value(Some(field), value)) => format!("{field} is {:?}", shorten(value, 80)),
-            _ => self.test.describe_miss(document),
+            Some(Evidence::Value(Some(field), value)) => format!("{field} is {:?}", shorten(value, 80)),
+            _ => self.condition.describe_miss(document),
         }
     }
 }
 
-impl Test {
+impl Condition {
     fn describe_miss(&self, document: &Document) -> String {
         let field = match self {
             Self::Words(field, _) | Self::Regex(field, _) => field.as_ref(),
             Self::Value(field, _) | Self::ValueIn(field, _) | Self::Range(field, _) | Self::Exists(field) => {
                 Some(field)
             }
-            Self::Any(alternatives) => return alternatives[0].test.describe_miss(document),
+            Self::Any(alternatives) => return alternatives[0].condition.describe_miss(document),
             _ => None,
         };
         let place = field.map_or("title or body".to_owned(), ToString::to_string);
         let values = field.map(|field| document.item.values(field));
         let found = |words: &super::SpanQuery| {
-            Clause { test: Self::Words(field.cloned(), words.clone()), span: 0..0, weight: 1.0 }.matches(document)
+            Clause { condition: Self::Words(field.cloned(), words.clone()), span: 0..0, weight: 1.0 }.matches(document)
         };
         match (self, values) {
             (_, Some(values)) if values.is_empty() => format!("the item has no {place}"),

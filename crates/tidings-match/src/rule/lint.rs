@@ -1,18 +1,18 @@
 //! Warnings about rules that are valid but probably mistaken.
 
-use super::{Clause, Error, Form, SpanQuery, Test};
+use super::{Clause, Condition, Error, SpanQuery, WordPattern};
 use crate::item::{Field, Role};
-use crate::text::nearest;
+use crate::text::closest_name;
 
 /// The most repeated terms for which every combination of true and false is tried.
 const MAX_ENUMERATED_TERMS: usize = 12;
 
 /// Returns a string that is equal for terms that test the same thing.
-fn name(test: &Test) -> String {
+fn name(test: &Condition) -> String {
     match test {
-        Test::Words(field, SpanQuery::List(list)) => format!("{field:?} @{}", list.name),
-        Test::ValueIn(field, list) => format!("{field} in @{}", list.name),
-        Test::Regex(field, regex) => format!("{field:?} /{}/", regex.tree),
+        Condition::Words(field, SpanQuery::List(list)) => format!("{field:?} @{}", list.name),
+        Condition::ValueIn(field, list) => format!("{field} in @{}", list.name),
+        Condition::Regex(field, regex) => format!("{field:?} /{}/", regex.tree),
         other => format!("{other:?}"),
     }
 }
@@ -27,15 +27,15 @@ impl Clause {
             Some(false) => warn(self, "this rule can never match".into()),
             None => {}
         }
-        self.walk(&mut |clause| match &clause.test {
-            Test::Words(_, SpanQuery::List(list)) | Test::ValueIn(_, list) if list.values.is_empty() => {
+        self.walk(&mut |clause| match &clause.condition {
+            Condition::Words(_, SpanQuery::List(list)) | Condition::ValueIn(_, list) if list.values.is_empty() => {
                 warn(clause, "this list is empty".into())
             }
-            Test::Range(_, range) if range.is_empty() => warn(clause, "this range is empty".into()),
-            Test::Words(Some(Field::Path(path)), _) | Test::Range(Field::Path(path), _) => {
+            Condition::Range(_, range) if range.is_empty() => warn(clause, "this range is empty".into()),
+            Condition::Words(Some(Field::Path(path)), _) | Condition::Range(Field::Path(path), _) => {
                 let known = Role::ALL.map(Role::name);
                 if let Some(meant) =
-                    nearest(path, known).filter(|meant| strsim::osa_distance(meant, path) == 1 && path.len() > 2)
+                    closest_name(path, known).filter(|meant| strsim::osa_distance(meant, path) == 1 && path.len() > 2)
                 {
                     warn(clause, format!("few items have a field `{path}`; did you mean `{meant}`?"));
                 }
@@ -50,8 +50,11 @@ impl Clause {
     fn constant(&self) -> Option<bool> {
         let mut terms = Vec::new();
         self.walk(&mut |clause| {
-            if !matches!(clause.test, Test::All(_) | Test::Any(_) | Test::AtLeast(..) | Test::Not(_)) {
-                terms.push(name(&clause.test));
+            if !matches!(
+                clause.condition,
+                Condition::All(_) | Condition::Any(_) | Condition::AtLeast(..) | Condition::Not(_)
+            ) {
+                terms.push(name(&clause.condition));
             }
         });
         // Only a term that occurs twice can contradict itself, so the other terms are left unknown.
@@ -69,11 +72,11 @@ impl Clause {
 
     /// Evaluates in three-valued logic, where `None` is unknown. `terms` yields the assumed value of each term in turn.
     fn evaluate_assuming(&self, terms: &mut dyn Iterator<Item = Option<bool>>) -> Option<bool> {
-        let (needed, parts) = match &self.test {
-            Test::All(parts) => (parts.len(), parts),
-            Test::Any(parts) => (1, parts),
-            Test::AtLeast(count, parts) => (*count, parts),
-            Test::Not(inner) => return inner.evaluate_assuming(terms).map(|holds| !holds),
+        let (needed, parts) = match &self.condition {
+            Condition::All(parts) => (parts.len(), parts),
+            Condition::Any(parts) => (1, parts),
+            Condition::AtLeast(count, parts) => (*count, parts),
+            Condition::Not(inner) => return inner.evaluate_assuming(terms).map(|holds| !holds),
             leaf => return leaf.constant().or(terms.next().flatten()),
         };
         let answers: Vec<_> = parts.iter().map(|part| part.evaluate_assuming(terms)).collect();
@@ -88,10 +91,10 @@ impl Clause {
     }
 }
 
-impl Test {
+impl Condition {
     fn constant(&self) -> Option<bool> {
-        let is_any_word = |form: &Form| {
-            let Form::Wild(pattern) = form else { return false };
+        let is_any_word = |form: &WordPattern| {
+            let WordPattern::Wild(pattern) = form else { return false };
             pattern.contains('*') && matches!(pattern.trim_matches('*'), "" | "?")
         };
         match self {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use foldhash::{HashMap, HashSet};
 
 use super::phrase::MatchMode;
-use super::{Form, Phrase};
+use super::{Phrase, WordPattern};
 use crate::text::fold::fold_value;
 use crate::text::{Language, Word};
 
@@ -36,7 +36,7 @@ impl List {
         let mut others = Vec::new();
         for (at, phrase) in phrases.iter().enumerate() {
             match &phrase.parts[0].form {
-                Form::Word(of, stems) if *of == language => {
+                WordPattern::Word(of, stems) if *of == language => {
                     for stem in stems {
                         by_first_stem.entry(stem.clone()).or_default().push(at);
                     }

@@ -6,7 +6,7 @@
 //!
 //! 1. `lex.rs`: add a `LexemeKind` and recognise its spelling. If that is a word, add it to the reserved words in
 //!    `edit.rs`. Stored rules that search for the word will change their meaning.
-//! 2. This file: add a variant to [`Test`], or to [`SpanQuery`] if the operator matches a span of words and can be an
+//! 2. This file: add a variant to [`Condition`], or to [`SpanQuery`] if the operator matches a span of words and can be an
 //!    operand of NEAR. If it has clauses as operands, visit them in [`Clause::walk`].
 //! 3. `parse.rs`: build the node at the right precedence. Its error messages go in `error.rs`.
 //! 4. `evaluate.rs`: define what it matches, and charge its work to the budget with `Document::spend`.
@@ -41,14 +41,14 @@ use std::thread;
 
 pub use edit::literal;
 pub use error::Error;
-pub use evaluate::Found;
+pub use evaluate::Evidence;
 pub use explain::Verdict;
 pub use list::{List, Lists};
-pub use phrase::{Form, Phrase, Separator};
+pub use phrase::{Phrase, Separator, WordPattern};
 pub use range::Range;
 pub use regex::Regex;
-pub use requirement::Need;
-pub use soft::{Soft, relative_weights};
+pub use requirement::Requirement;
+pub use soft::{SoftModel, relative_weights};
 
 use self::error::{Cause, ParseError};
 use crate::item::Field;
@@ -59,7 +59,7 @@ pub const MAX_BYTES: usize = 1 << 20;
 /// The maximum nesting depth of parentheses, NOTs and field prefixes.
 pub const MAX_DEPTH: usize = 200;
 /// A stack size, in bytes, that is ample for parsing and running a rule of [`MAX_DEPTH`].
-pub const STACK: usize = 8 << 20;
+pub const STACK_BYTES: usize = 8 << 20;
 
 /// Byte offsets in a rule's text.
 pub type Span = std::ops::Range<usize>;
@@ -67,14 +67,14 @@ pub type Span = std::ops::Range<usize>;
 /// A rule, or any part of one.
 #[derive(Clone, Debug)]
 pub struct Clause {
-    pub test: Test,
+    pub condition: Condition,
     pub span: Span,
     pub weight: f32,
 }
 
 /// The condition that a clause tests. A field of `None` means the title or the body.
 #[derive(Clone, Debug)]
-pub enum Test {
+pub enum Condition {
     Everything,
     All(Vec<Clause>),
     Any(Vec<Clause>),
@@ -83,7 +83,7 @@ pub enum Test {
     Words(Option<Field>, SpanQuery),
     Regex(Option<Field>, Arc<Regex>),
     /// A whole value of the field matches this pattern.
-    Value(Field, Form),
+    Value(Field, WordPattern),
     /// A whole value of the field is in this list.
     ValueIn(Field, Arc<List>),
     Range(Field, Range),
@@ -106,20 +106,20 @@ impl Clause {
     /// Visits this clause and every clause within it.
     pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Clause)) {
         visit(self);
-        match &self.test {
-            Test::All(parts) | Test::Any(parts) | Test::AtLeast(_, parts) => {
+        match &self.condition {
+            Condition::All(parts) | Condition::Any(parts) | Condition::AtLeast(_, parts) => {
                 for part in parts {
                     part.walk(visit);
                 }
             }
-            Test::Not(inner) => inner.walk(visit),
+            Condition::Not(inner) => inner.walk(visit),
             _ => {}
         }
     }
 
     pub fn has_regex(&self) -> bool {
         let mut found = false;
-        self.walk(&mut |clause| found |= matches!(clause.test, Test::Regex(..)));
+        self.walk(&mut |clause| found |= matches!(clause.condition, Condition::Regex(..)));
         found
     }
 
@@ -127,7 +127,7 @@ impl Clause {
     pub fn regex_bytes(&self) -> usize {
         let mut bytes = 0;
         self.walk(&mut |clause| {
-            if let Test::Regex(_, regex) = &clause.test {
+            if let Condition::Regex(_, regex) = &clause.condition {
                 bytes += regex.bytes();
             }
         });
@@ -153,16 +153,16 @@ impl Clause {
             }
         }
         let mut names = Vec::new();
-        self.walk(&mut |clause| match &clause.test {
-            Test::Words(_, words) => among(words, &mut names),
-            Test::ValueIn(_, list) => names.push(list.name.clone()),
+        self.walk(&mut |clause| match &clause.condition {
+            Condition::Words(_, words) => among(words, &mut names),
+            Condition::ValueIn(_, list) => names.push(list.name.clone()),
             _ => {}
         });
         names
     }
 }
 
-/// Parses a rule. The deepest rules need a stack of [`STACK`] bytes.
+/// Parses a rule. The deepest rules need a stack of [`STACK_BYTES`] bytes.
 pub fn parse(text: &str, language: Language, lists: &Lists) -> Result<Clause, Error> {
     parse::parse(text, language, lists, MAX_DEPTH)
         .map_err(|ParseError(at, cause)| Error::new(text, at, cause.to_string()))
@@ -181,7 +181,7 @@ pub(crate) fn parse_on_small_stack(
         Ok(clause) => Ok(Ok(clause)),
         Err(ParseError(_, Cause::TooDeep)) => thread::scope(|scope| {
             let parser =
-                thread::Builder::new().stack_size(STACK).spawn_scoped(scope, || parse(text, language, lists))?;
+                thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || parse(text, language, lists))?;
             Ok(parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         }),
         Err(ParseError(at, cause)) => Ok(Err(Error::new(text, at, cause.to_string()))),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::error::{Cause, ParseError, error_at};
 use super::lex::{Lexeme, LexemeKind, lex};
 use super::phrase::{self, MatchMode};
-use super::{Clause, Form, Lists, MAX_BYTES, Range, Regex, Span, SpanQuery, Test, regex};
+use super::{Clause, Condition, Lists, MAX_BYTES, Range, Regex, Span, SpanQuery, WordPattern, regex};
 use crate::item::{Field, Role};
 use crate::text::fold::{fold_value, normalize};
-use crate::text::{Language, shorten, suggestion};
+use crate::text::{Language, did_you_mean, shorten};
 
 /// The maximum length of a chain of NEARs. Each one multiplies the number of spans that the evaluator tracks.
 pub(super) const MAX_NEARS: usize = 8;
@@ -75,8 +75,8 @@ impl<'a> Parser<'a> {
     }
 
     /// Returns a clause that spans from byte `start` to the end of the last lexeme consumed.
-    fn clause(&self, start: usize, test: Test) -> Clause {
-        Clause { test, span: start..self.lexemes[self.at - 1].span.end, weight: 1.0 }
+    fn clause(&self, start: usize, test: Condition) -> Clause {
+        Clause { condition: test, span: start..self.lexemes[self.at - 1].span.end, weight: 1.0 }
     }
 
     fn unexpected<T>(&self) -> Result<T, ParseError> {
@@ -125,7 +125,7 @@ impl<'a> Parser<'a> {
         }
         match implicit_and {
             Some(at) => error_at(at, self.ambiguous_or(&branches, at)),
-            None => Ok(self.clause(start, Test::Any(branches))),
+            None => Ok(self.clause(start, Condition::Any(branches))),
         }
     }
 
@@ -157,7 +157,7 @@ impl<'a> Parser<'a> {
             }
             parts.push(self.not()?);
         }
-        Ok((self.clause(start, Test::All(parts)), implicit_and))
+        Ok((self.clause(start, Condition::All(parts)), implicit_and))
     }
 
     fn not(&mut self) -> Result<Clause, ParseError> {
@@ -170,7 +170,7 @@ impl<'a> Parser<'a> {
         }
         if self.eat(LexemeKind::Not) || self.eat(LexemeKind::Minus) {
             let inner = self.nested(Self::not)?;
-            return Ok(self.clause(start, Test::Not(Box::new(inner))));
+            return Ok(self.clause(start, Condition::Not(Box::new(inner))));
         }
         self.eat(LexemeKind::Plus);
         self.near()
@@ -194,7 +194,7 @@ impl<'a> Parser<'a> {
             if near_depth(&words) > MAX_NEARS {
                 return error_at(operator, Cause::TooManyNears);
             }
-            left = self.clause(start, Test::Words(left_field.or(right_field), words));
+            left = self.clause(start, Condition::Words(left_field.or(right_field), words));
         }
         Ok(left)
     }
@@ -230,15 +230,16 @@ impl<'a> Parser<'a> {
             LexemeKind::Open => {
                 let inner = self.nested(Self::disjunction)?;
                 self.close(start)?;
-                return Ok(Clause { weight: inner.weight, ..self.clause(start, inner.test) });
+                return Ok(Clause { weight: inner.weight, ..self.clause(start, inner.condition) });
             }
             LexemeKind::Field(name) => return self.field(start, name),
             LexemeKind::AtLeast(count) => self.nested(|parser| parser.at_least(start, count))?,
             LexemeKind::Regex(pattern) => self.regex(start + 1, pattern)?,
             LexemeKind::Range(text) => match &self.field {
-                Some(field) => {
-                    Test::Range(field.clone(), Range::parse(text, field).map_err(|cause| ParseError(start, cause))?)
-                }
+                Some(field) => Condition::Range(
+                    field.clone(),
+                    Range::parse(text, field).map_err(|cause| ParseError(start, cause))?,
+                ),
                 None => {
                     return error_at(start, Cause::RangeWithoutField);
                 }
@@ -269,10 +270,10 @@ impl<'a> Parser<'a> {
         let inner =
             self.nested(|parser| if parser.peek() == LexemeKind::Minus { parser.not() } else { parser.operand() })?;
         self.field = outer;
-        Ok(Clause { weight: inner.weight, ..self.clause(start, inner.test) })
+        Ok(Clause { weight: inner.weight, ..self.clause(start, inner.condition) })
     }
 
-    fn at_least(&mut self, start: usize, count: usize) -> Result<Test, ParseError> {
+    fn at_least(&mut self, start: usize, count: usize) -> Result<Condition, ParseError> {
         let open = self.here();
         if !self.eat(LexemeKind::Open) {
             return error_at(open, Cause::AtLeastWithoutParentheses);
@@ -289,31 +290,31 @@ impl<'a> Parser<'a> {
         if count > operands.len() {
             return error_at(start, Cause::TooFewOperands { count, found: operands.len() });
         }
-        Ok(Test::AtLeast(count, operands))
+        Ok(Condition::AtLeast(count, operands))
     }
 
-    fn regex(&mut self, start: usize, pattern: &str) -> Result<Test, ParseError> {
+    fn regex(&mut self, start: usize, pattern: &str) -> Result<Condition, ParseError> {
         let regex = Regex::new(pattern).map_err(|ParseError(offset, cause)| ParseError(start + offset, cause))?;
         self.regex_bytes += regex.bytes();
         if self.regex_bytes > regex::MAX_BYTES_PER_RULE {
             return error_at(start, Cause::RegexesTooLarge);
         }
-        Ok(Test::Regex(self.field.clone(), Arc::new(regex)))
+        Ok(Condition::Regex(self.field.clone(), Arc::new(regex)))
     }
 
-    fn list(&mut self, start: usize, name: &str) -> Result<Test, ParseError> {
+    fn list(&mut self, start: usize, name: &str) -> Result<Condition, ParseError> {
         let Some(list) = self.lists.get(name, self.language) else {
-            let hint = suggestion(name, self.lists.names());
+            let hint = did_you_mean(name, self.lists.names());
             let name = shorten(name, 60);
             return error_at(start, Cause::UnknownList { name, hint });
         };
         Ok(match self.field.clone() {
-            Some(field) if field.is_whole_value() => Test::ValueIn(field, list),
-            field => Test::Words(field, SpanQuery::List(list)),
+            Some(field) if field.is_whole_value() => Condition::ValueIn(field, list),
+            field => Condition::Words(field, SpanQuery::List(list)),
         })
     }
 
-    fn term(&mut self, start: usize, text: &str, exact: bool, quoted: bool) -> Result<Test, ParseError> {
+    fn term(&mut self, start: usize, text: &str, exact: bool, quoted: bool) -> Result<Condition, ParseError> {
         let tilde = if let LexemeKind::Tilde(number) = self.peek() { Some(number) } else { None };
         self.at += usize::from(tilde.is_some());
         let field = self.field.clone();
@@ -330,10 +331,10 @@ impl<'a> Parser<'a> {
             _ => MatchMode::Plain,
         };
         match &field {
-            None if !quoted && wild && text.bytes().all(|b| b == b'*') => return Ok(Test::Everything),
-            Some(field) if !quoted && wild && text == "*" => return Ok(Test::Exists(field.clone())),
+            None if !quoted && wild && text.bytes().all(|b| b == b'*') => return Ok(Condition::Everything),
+            Some(field) if !quoted && wild && text == "*" => return Ok(Condition::Exists(field.clone())),
             Some(field) if field.is_whole_value() && !text.trim().is_empty() => {
-                return Ok(Test::Value(field.clone(), whole_value(text, mode)));
+                return Ok(Condition::Value(field.clone(), whole_value(text, mode)));
             }
             _ => {}
         }
@@ -347,20 +348,20 @@ impl<'a> Parser<'a> {
         let data = field.clone().filter(|field| matches!(field, Field::Path(_) | Field::Role(Role::Published)));
         let as_value = data
             .filter(|_| mode == MatchMode::Plain)
-            .and_then(|field| Some(Test::Range(field.clone(), Range::equal_to(text, &field)?)));
+            .and_then(|field| Some(Condition::Range(field.clone(), Range::equal_to(text, &field)?)));
         // `n:5` matches both the number 5.0 and the word in "gate 5". Negative numbers and dates match only as values:
         // as words, -5 would match 5, and a date would match that day in another time zone.
         Ok(match as_value {
             Some(as_value) if text.starts_with('-') || field == Some(Field::Role(Role::Published)) => as_value,
             Some(as_value) => {
-                Test::Any(vec![self.clause(start, as_value), self.clause(start, Test::Words(field, words))])
+                Condition::Any(vec![self.clause(start, as_value), self.clause(start, Condition::Words(field, words))])
             }
-            None => Test::Words(field, words),
+            None => Condition::Words(field, words),
         })
     }
 
     /// Parses an operand with no letter or digit, such as `€` or an emoji, into a literal search.
-    fn symbol(&mut self, start: usize, text: &str, quoted: bool) -> Result<Test, ParseError> {
+    fn symbol(&mut self, start: usize, text: &str, quoted: bool) -> Result<Condition, ParseError> {
         if text.trim().is_empty() {
             return error_at(start, Cause::EmptyQuotes);
         }
@@ -374,25 +375,25 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn whole_value(text: &str, mode: MatchMode) -> Form {
+fn whole_value(text: &str, mode: MatchMode) -> WordPattern {
     let text = text.replace("\\\"", "\"");
     match mode {
-        MatchMode::Plain => Form::Word(Language::NONE, [fold_value(&text)].into()),
-        MatchMode::Exact => Form::Exact { folded: fold_value(&text), written: normalize(text.trim()) },
-        MatchMode::Wild => Form::Wild(fold_value(&text)),
-        MatchMode::Fuzzy(edits) => Form::Fuzzy(fold_value(&text), edits),
+        MatchMode::Plain => WordPattern::Word(Language::NONE, [fold_value(&text)].into()),
+        MatchMode::Exact => WordPattern::Exact { folded: fold_value(&text), written: normalize(text.trim()) },
+        MatchMode::Wild => WordPattern::Wild(fold_value(&text)),
+        MatchMode::Fuzzy(edits) => WordPattern::Fuzzy(fold_value(&text), edits),
     }
 }
 
 /// Converts an operand of NEAR to its field and span query, or fails if it does not match a span in one field.
 fn near_operand(clause: Clause) -> Result<(Option<Field>, SpanQuery), ParseError> {
-    match clause.test {
-        Test::Words(field, words) => Ok((field, words)),
+    match clause.condition {
+        Condition::Words(field, words) => Ok((field, words)),
         // A number in a field is parsed as both a value and a word. NEAR uses the word.
-        Test::Any(mut alternatives) if alternatives.len() == 2 && alternatives[0].span == alternatives[1].span => {
+        Condition::Any(mut alternatives) if alternatives.len() == 2 && alternatives[0].span == alternatives[1].span => {
             near_operand(alternatives.remove(1))
         }
-        Test::Any(branches) => {
+        Condition::Any(branches) => {
             let (fields, branches): (Vec<_>, Vec<_>) =
                 branches.into_iter().map(near_operand).collect::<Result<Vec<_>, _>>()?.into_iter().unzip();
             if fields.iter().any(|field| *field != fields[0]) {

@@ -25,7 +25,7 @@ pub struct Phrase {
 
 #[derive(Clone, Debug)]
 pub struct Part {
-    pub form: Form,
+    pub form: WordPattern,
     pub unspaced: bool,
     /// The symbols that must surround the word. `None` for nearly every word.
     pub symbols: Option<Box<Symbols>>,
@@ -51,7 +51,7 @@ pub enum Separator {
 
 /// A pattern that one word, or one whole value, must match.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Form {
+pub enum WordPattern {
     /// The word has one of these stems. With [`Language::NONE`], the only stem is the folded word.
     Word(Language, Stems),
     Exact {
@@ -85,7 +85,7 @@ pub fn words(text: &str, mode: MatchMode, language: Language, quoted: bool) -> R
     if phrase
         .parts
         .iter()
-        .any(|part| matches!(&part.form, Form::Wild(word) | Form::Fuzzy(word, _) if word.len() > MAX_PATTERN_BYTES))
+        .any(|part| matches!(&part.form, WordPattern::Wild(word) | WordPattern::Fuzzy(word, _) if word.len() > MAX_PATTERN_BYTES))
     {
         return Err(Cause::PatternTooLong);
     }
@@ -155,12 +155,12 @@ impl Phrase {
     }
 }
 
-fn form(token: &Token, text: &str, mode: MatchMode, language: Language) -> Form {
+fn form(token: &Token, text: &str, mode: MatchMode, language: Language) -> WordPattern {
     match mode {
-        MatchMode::Exact => Form::Exact { folded: token.folded(text), written: normalize(token.raw(text)) },
-        MatchMode::Wild if token.raw(text).contains(['*', '?']) => Form::Wild(token.folded(text)),
-        MatchMode::Fuzzy(edits) => Form::Fuzzy(token.folded(text), edits),
-        _ => Form::Word(language, language.stems(token, text)),
+        MatchMode::Exact => WordPattern::Exact { folded: token.folded(text), written: normalize(token.raw(text)) },
+        MatchMode::Wild if token.raw(text).contains(['*', '?']) => WordPattern::Wild(token.folded(text)),
+        MatchMode::Fuzzy(edits) => WordPattern::Fuzzy(token.folded(text), edits),
+        _ => WordPattern::Word(language, language.stems(token, text)),
     }
 }
 

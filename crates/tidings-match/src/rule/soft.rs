@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Clause, Found, Test};
+use super::{Clause, Condition, Evidence};
 use crate::item::{Document, Field, Role};
 
 /// In the mixed min and max model, the weight of the minimum in an AND and of the maximum in an OR.
@@ -13,7 +13,7 @@ const MAX_OCCURRENCES: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Soft {
+pub enum SoftModel {
     Fuzzy,
     Mmm,
     Paice,
@@ -24,7 +24,7 @@ pub enum Soft {
 /// An operand's weight, at most 1, and its degree.
 type Operand = (f32, f32);
 
-impl Soft {
+impl SoftModel {
     fn or(self, operands: &[Operand]) -> f32 {
         self.disjunction(operands, PAICE_OR_RATIO)
     }
@@ -56,18 +56,18 @@ impl Soft {
 }
 
 impl Clause {
-    pub fn degree(&self, model: Soft, document: &Document) -> f32 {
+    pub fn degree(&self, model: SoftModel, document: &Document) -> f32 {
         let Some(parts) = self.operands() else {
-            return match &self.test {
-                Test::Not(inner) => 1.0 - inner.degree(model, document),
+            return match &self.condition {
+                Condition::Not(inner) => 1.0 - inner.degree(model, document),
                 _ => term_degree(&self.evidence(document, MAX_OCCURRENCES)),
             };
         };
         let degrees = parts.iter().map(|part| part.degree(model, document));
         let mut operands: Vec<_> = relative_weights(parts).into_iter().zip(degrees).collect();
-        match self.test {
-            Test::All(_) => model.and(&operands),
-            Test::AtLeast(count, _) => {
+        match self.condition {
+            Condition::All(_) => model.and(&operands),
+            Condition::AtLeast(count, _) => {
                 operands.sort_by(|a, b| b.1.total_cmp(&a.1));
                 model.and(&operands.iter().take(count).map(|(_, degree)| (1.0, *degree)).collect::<Vec<_>>())
             }
@@ -76,16 +76,16 @@ impl Clause {
     }
 
     /// Returns a rule that selects the candidates for a near miss: this rule, or any one of its positive terms.
-    pub fn loosened(&self) -> Self {
-        let terms = self.wanted().into_iter().map(|(term, _)| term.clone());
-        Self { test: Test::Any(terms.chain([self.clone()]).collect()), span: self.span.clone(), weight: 1.0 }
+    pub fn relaxed(&self) -> Self {
+        let terms = self.positive_terms().into_iter().map(|(term, _)| term.clone());
+        Self { condition: Condition::Any(terms.chain([self.clone()]).collect()), span: self.span.clone(), weight: 1.0 }
     }
 }
 
 /// Returns each operand's weight divided by the largest.
 pub fn relative_weights(operands: &[Clause]) -> Vec<f32> {
-    let weight = |operand: &Clause| match &operand.test {
-        Test::Not(inner) => operand.weight * inner.weight,
+    let weight = |operand: &Clause| match &operand.condition {
+        Condition::Not(inner) => operand.weight * inner.weight,
         _ => operand.weight,
     };
     let heaviest = operands.iter().map(weight).fold(0.0, f32::max);
@@ -94,11 +94,11 @@ pub fn relative_weights(operands: &[Clause]) -> Vec<f32> {
 
 /// Returns a term's degree. One occurrence in the text scores 3/4, and each further one halves the distance to 1. An
 /// occurrence in the title counts twice, and a matching whole value scores 1.
-fn term_degree(finds: &[Found]) -> f32 {
-    let lack = |found: &Found| match found {
-        Found::Text(Field::Role(Role::Title), ..) => 0.25,
-        Found::Text(..) => 0.5,
-        Found::Value(..) | Found::Nothing(_) => 0.0,
+fn term_degree(finds: &[Evidence]) -> f32 {
+    let lack = |found: &Evidence| match found {
+        Evidence::Text(Field::Role(Role::Title), ..) => 0.25,
+        Evidence::Text(..) => 0.5,
+        Evidence::Value(..) | Evidence::Nothing(_) => 0.0,
     };
     if finds.is_empty() { 0.0 } else { 1.0 - 0.5 * finds.iter().map(lack).product::<f32>() }
 }
@@ -124,7 +124,9 @@ mod tests {
             ("ATLEAST/2(coal oil gas)", [0.75, 0.7875, 0.8125, 0.8024]),
         ] {
             let clause = parse(rule, Language::ENGLISH, &Lists::default()).unwrap();
-            for (model, expected) in [Soft::Fuzzy, Soft::Mmm, Soft::Paice, Soft::Pnorm].into_iter().zip(expected) {
+            for (model, expected) in
+                [SoftModel::Fuzzy, SoftModel::Mmm, SoftModel::Paice, SoftModel::Pnorm].into_iter().zip(expected)
+            {
                 let degree = clause.degree(model, &document);
                 assert!((degree - expected).abs() < 1e-3, "{rule}, {model:?}: {degree}");
             }

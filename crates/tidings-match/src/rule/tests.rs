@@ -33,7 +33,7 @@ fn assert_answer(text: &str, language: &str, item: Value, expected: bool) {
 
 /// In an unoptimised build, parsing the deepest rules needs more stack than a test thread has.
 fn with_large_stack(test: fn()) {
-    std::thread::Builder::new().stack_size(STACK).spawn(test).unwrap().join().unwrap();
+    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(test).unwrap().join().unwrap();
 }
 
 #[test]
@@ -119,7 +119,7 @@ fn rules_and_items_at_their_stated_limits_work() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(2000))]
+    #![proptest_config(crate::proptest_config(2000))]
 
     #[test]
     fn any_text_is_a_rule_or_an_error_within_it(

@@ -3,8 +3,8 @@
 use foldhash::HashMap;
 
 use crate::error::{Error, internal};
-use crate::matcher::{Matcher, Matches, Sighting, Slot};
-use crate::panics::{Panic, contain};
+use crate::matcher::{Matcher, Matches, Observation, Slot};
+use crate::panics::{Panic, catch_panic};
 use crate::rule::Clause;
 use crate::text::Word;
 
@@ -34,7 +34,7 @@ impl Index {
     /// Every change to the matcher goes through this function, so that a panic poisons the index.
     pub fn update(&mut self, change: impl FnOnce(&mut Matcher)) {
         if self.poison.is_none() {
-            self.poison = contain(|| change(&mut self.matcher)).err();
+            self.poison = catch_panic(|| change(&mut self.matcher)).err();
         }
     }
 
@@ -67,7 +67,7 @@ impl Index {
 
     /// Adds items to the term frequencies. If rules have changed since an item was matched, some of its term ids may
     /// have been reused. That skews a count slightly, and cannot change a result.
-    pub fn observe(&mut self, observations: &[Sighting]) {
+    pub fn observe(&mut self, observations: &[Observation]) {
         self.update(|matcher| {
             for observation in observations {
                 matcher.observe(observation);

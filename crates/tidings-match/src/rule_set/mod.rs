@@ -21,8 +21,8 @@ use serde_json::Value;
 use self::index::Index;
 use crate::error::{Error, internal};
 use crate::item::{Document, Item};
-use crate::matcher::{Scratch, Sighting};
-use crate::panics::contain;
+use crate::matcher::{Observation, Scratch};
+use crate::panics::catch_panic;
 use crate::rule::{self, Clause, Lists};
 use crate::text::{Language, Word};
 
@@ -64,7 +64,7 @@ struct Worker {
     scratch: Scratch,
     items: u64,
     /// Observed items that have not been added to the term frequencies yet.
-    observations: Vec<Sighting>,
+    observations: Vec<Observation>,
 }
 
 // A panic during a change poisons the index, so a caller cannot observe a half-finished change.
@@ -151,7 +151,7 @@ impl RuleSet {
             return Err(Error::Item { message: "a string in an item may be at most 1 GiB long".into() });
         }
         let item = Item::try_from(item.clone()).map_err(|error| Error::Item { message: error.to_string() })?;
-        contain(|| self.match_document(&Document::new(item, Timestamp::now()))).map_err(internal)?
+        catch_panic(|| self.match_document(&Document::new(item, Timestamp::now()))).map_err(internal)?
     }
 
     /// Returns the number of rules.
@@ -165,7 +165,7 @@ impl RuleSet {
     }
 
     fn parse(&self, text: &str, lists: &Lists) -> Result<Clause, Error> {
-        match contain(|| rule::parse_on_small_stack(text, self.language, lists)).map_err(internal)? {
+        match catch_panic(|| rule::parse_on_small_stack(text, self.language, lists)).map_err(internal)? {
             Ok(Ok(clause)) => Ok(clause),
             Ok(Err(error)) => {
                 Err(Error::Syntax { line: error.line.unwrap_or(1), column: error.column, message: error.to_string() })
@@ -187,7 +187,7 @@ impl RuleSet {
 
         worker.items += 1;
         if is_adapting || worker.items.is_multiple_of(OBSERVATION_INTERVAL) {
-            worker.observations.push(matches.sighting);
+            worker.observations.push(matches.observation);
         }
         if worker.observations.len() >= OBSERVATION_BATCH {
             self.index.write().observe(&worker.observations);

@@ -25,7 +25,7 @@ fn change() -> impl Strategy<Value = Change> {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(60))]
+    #![proptest_config(crate::proptest_config(60))]
 
     #[test]
     fn a_set_gives_the_plain_evaluators_answers_after_every_change(

@@ -6,7 +6,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// Returns the encoding indicated by a byte-order mark, or by the zero bytes of UTF-16.
-pub fn marked(start: &[u8]) -> Option<&'static Encoding> {
+pub fn sniff(start: &[u8]) -> Option<&'static Encoding> {
     Encoding::for_bom(start).map(|(encoding, _)| encoding).or(match start {
         [1..0x80, 0, 1..0x80, 0, ..] => Some(UTF_16LE),
         [0, 1..0x80, 0, 1..0x80, ..] => Some(UTF_16BE),
@@ -25,13 +25,13 @@ pub fn declared(start: &[u8]) -> Option<&'static Encoding> {
 /// Decodes a sequence of chunks, each of which ends on a character boundary. A chunk that is valid UTF-8 is read as
 /// such. The encoding of the others is guessed from the first of them.
 #[derive(Default)]
-pub struct Guesser {
+pub struct GuessingDecoder {
     legacy: Option<&'static Encoding>,
     /// Set once, when an encoding had to be guessed.
     pub warning: Option<String>,
 }
 
-impl Guesser {
+impl GuessingDecoder {
     pub fn decode<'a>(&mut self, bytes: &'a [u8]) -> Cow<'a, str> {
         if let Ok(text) = std::str::from_utf8(bytes) {
             return text.into();
@@ -84,8 +84,8 @@ fn guess(bytes: &[u8]) -> (&'static Encoding, Option<String>) {
 
 /// Decodes a whole file and converts its line ends to `\n`. Also returns a warning if the encoding had to be guessed.
 pub fn decode(bytes: &[u8]) -> (String, Option<String>) {
-    let mut guesser = Guesser::default();
-    let text = match marked(bytes) {
+    let mut guesser = GuessingDecoder::default();
+    let text = match sniff(bytes) {
         Some(encoding) if encoding != UTF_8 => encoding.decode(bytes).0,
         _ => guesser.decode(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes)),
     };

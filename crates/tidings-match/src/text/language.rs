@@ -8,7 +8,7 @@ use frostem::{Algorithm, Stemmer};
 use smallvec::{SmallVec, smallvec};
 
 use super::fold::{fold, lower};
-use super::{Token, Word, WordCache, suggestion};
+use super::{Token, Word, WordCache, did_you_mean};
 
 /// A Snowball stemmer, or none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -56,7 +56,7 @@ impl Language {
 
     /// Returns the stems of a string that is known to be one word.
     pub fn stems_of(self, word: &str) -> Stems {
-        let token = Token { start: 0, end: word.len() as u32, place: 0, unspaced: false, ascii: word.is_ascii() };
+        let token = Token { start: 0, end: word.len() as u32, position: 0, unspaced: false, ascii: word.is_ascii() };
         self.stems_uncached(&token, word)
     }
 
@@ -89,7 +89,7 @@ impl Default for Language {
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error(
     "`{0}` is not a known language (use a code such as \"en\", or \"none\" for no stemming){hint}",
-    hint = suggestion(.0, Algorithm::all().iter().map(|known| known.name()))
+    hint = did_you_mean(.0, Algorithm::all().iter().map(|known| known.name()))
 )]
 pub struct UnknownLanguage(String);
 

@@ -12,8 +12,8 @@ pub mod token;
 mod word_cache;
 
 pub use language::{Language, Stems, UnknownLanguage};
-pub use passage::{Format, Passage};
-pub use stop_words::is_function_word;
+pub use passage::{Format, TokenizedText};
+pub use stop_words::is_stop_word;
 pub use token::Token;
 pub use word_cache::WordCache;
 
@@ -29,7 +29,7 @@ pub fn shorten(text: &str, limit: usize) -> String {
 }
 
 /// Formats a number with a noun in the singular or the plural, as in "1 error" and "2 stories".
-pub fn count(number: usize, noun: &str) -> String {
+pub fn pluralize(number: usize, noun: &str) -> String {
     match noun.strip_suffix("ry") {
         _ if number == 1 => format!("1 {noun}"),
         Some(stem) => format!("{number} {stem}ries"),
@@ -38,7 +38,7 @@ pub fn count(number: usize, noun: &str) -> String {
 }
 
 /// Formats an error and its chain of causes. Errors from NATS and SQLite repeat their causes, so repeats are left out.
-pub fn plainly(error: &impl AsRef<dyn std::error::Error>) -> String {
+pub fn error_chain(error: &impl AsRef<dyn std::error::Error>) -> String {
     let error = error.as_ref();
     let mut message = error.to_string();
     let mut last = message.clone();
@@ -52,7 +52,7 @@ pub fn plainly(error: &impl AsRef<dyn std::error::Error>) -> String {
 }
 
 /// Returns the element of `known` that `name` is most likely a misspelling of, if any is close enough.
-pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub fn closest_name<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name = shorten(name, 64).to_lowercase();
     let (edits, best) = known.into_iter().map(|other| (strsim::osa_distance(&name, other), other)).min()?;
     let is_close = edits <= (name.len() / 3).max(1);
@@ -61,6 +61,6 @@ pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
 }
 
 /// Returns `; did you mean …?` for the end of an error message, or an empty string if no name is close.
-pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    nearest(name, known).map(|best| format!("; did you mean `{best}`?")).unwrap_or_default()
+pub fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    closest_name(name, known).map(|best| format!("; did you mean `{best}`?")).unwrap_or_default()
 }

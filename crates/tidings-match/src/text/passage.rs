@@ -23,7 +23,7 @@ pub enum Format {
 pub type PositionIndex = HashMap<Word, SmallVec<[u32; 4]>>;
 
 #[derive(Debug)]
-pub struct Passage {
+pub struct TokenizedText {
     /// The visible text, without markup.
     pub text: String,
     pub tokens: Vec<Token>,
@@ -32,7 +32,7 @@ pub struct Passage {
     position_indexes: RefCell<Vec<(Language, Arc<PositionIndex>)>>,
 }
 
-impl Passage {
+impl TokenizedText {
     pub fn new(original: &str, format: Format) -> Self {
         let is_html = format == Format::Html || format == Format::Detect && html::looks_like_html(original);
         let (text, markup) = match is_html.then(|| html::visible_text(original)) {
@@ -76,7 +76,7 @@ impl Passage {
     }
 
     /// Converts a byte range of [`Self::text`] to a range of characters in the source text.
-    pub fn origin(&self, bytes: Range<usize>) -> Range<usize> {
+    pub fn source_range(&self, bytes: Range<usize>) -> Range<usize> {
         let (original, bytes) = match &self.markup {
             Some((original, offsets)) => (original, offsets.of(bytes)),
             None => (&self.text, bytes),

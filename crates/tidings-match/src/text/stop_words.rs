@@ -17,7 +17,7 @@ const WORDS: &str = "a about above across after again against all along already 
     without would yet you your";
 
 /// Returns whether an English stem is that of a stop word.
-pub fn is_function_word(stem: &str) -> bool {
+pub fn is_stop_word(stem: &str) -> bool {
     static STEMS: LazyLock<HashSet<Word>> =
         LazyLock::new(|| WORDS.split_whitespace().flat_map(|word| Language::ENGLISH.stems_of(word)).collect());
     STEMS.contains(stem)

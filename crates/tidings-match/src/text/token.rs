@@ -15,7 +15,7 @@ pub struct Token {
     pub start: u32,
     pub end: u32,
     /// The number of words before this one. The characters of one Korean or katakana word share a position.
-    pub place: u32,
+    pub position: u32,
     /// Whether the token is a single character of a script that does not separate words by spaces.
     pub unspaced: bool,
     /// Whether the token is all ASCII, and so has no accents to fold.
@@ -97,7 +97,7 @@ impl<const WILD: bool> Scanner<'_, WILD> {
         loop {
             while !WILD && let Some(length) = short_ascii_word(&self.text.as_bytes()[at..]) {
                 let (start, end) = (at as u32, (at + length) as u32);
-                tokens.push(Token { start, end, place: words, unspaced: false, ascii: true });
+                tokens.push(Token { start, end, position: words, unspaced: false, ascii: true });
                 at += length + 1;
                 words += 1;
             }
@@ -111,7 +111,7 @@ impl<const WILD: bool> Scanner<'_, WILD> {
             let continues_word = unspaced && tokens.last().is_some_and(|last| self.continues(last, at, first));
             words += u32::from(!continues_word);
             let ascii = self.text[at..end].is_ascii();
-            tokens.push(Token { start: at as u32, end: end as u32, place: words - 1, unspaced, ascii });
+            tokens.push(Token { start: at as u32, end: end as u32, position: words - 1, unspaced, ascii });
             at = next;
         }
     }
@@ -240,7 +240,7 @@ mod tests {
     }
 
     proptest::proptest! {
-        #![proptest_config(crate::seeded(300))]
+        #![proptest_config(crate::proptest_config(300))]
 
         /// `tokenize_pattern` does not use the ASCII fast path, so it serves as the reference.
         #[test]
@@ -251,7 +251,7 @@ mod tests {
 
     #[test]
     fn a_korean_word_takes_one_position() {
-        let words: Vec<_> = tokenize("금리 인상 利率").iter().map(|token| token.place).collect();
+        let words: Vec<_> = tokenize("금리 인상 利率").iter().map(|token| token.position).collect();
         assert_eq!(words, [0, 0, 1, 1, 2, 3]);
     }
 }

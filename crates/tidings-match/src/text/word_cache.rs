@@ -96,7 +96,7 @@ mod tests {
     use crate::text::token::tokenize;
 
     proptest! {
-        #![proptest_config(crate::seeded(200))]
+        #![proptest_config(crate::proptest_config(200))]
 
         #[test]
         fn words_share_an_entry_only_if_they_fold_alike(text in "([aA1é利яЯ]{1,2}(a{14})?[ .,'+#]){0,30}") {

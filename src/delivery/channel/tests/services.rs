@@ -244,7 +244,7 @@ fn any_text_stays_text_and_within_the_limits() {
     let url = (start, text()).prop_map(|(start, rest)| format!("{start}?{rest}"));
     let stories = prop::collection::vec((text(), text(), text(), url), 1..=50);
     let services = MockServices::start();
-    proptest!(tidings_match::seeded(32), |(heading in text(), stories in stories, omitted in 0..3_usize)| {
+    proptest!(tidings_match::proptest_config(32), |(heading in text(), stories in stories, omitted in 0..3_usize)| {
         let stories = stories.into_iter().enumerate().map(|(number, (title, snippet, source, url))| {
             Story { title, snippet, source: Some(source), url: Some(url), ..story(number) }
         });

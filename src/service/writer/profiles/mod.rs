@@ -132,7 +132,7 @@ impl Profiles<'_> {
     pub fn record_query(&self, owner: UserId, text: Option<&str>, rule: Option<&str>) -> Result<()> {
         let lists = self.active.engine().lists();
         let parsed = rule.and_then(|text| Some((text, rule::parse(text, Language::NONE, lists).ok()?)));
-        let terms = parsed.iter().flat_map(|(text, rule)| rule.spellings(text));
+        let terms = parsed.iter().flat_map(|(text, rule)| rule.positive_term_texts(text));
         let words = text.into_iter().chain(terms).collect::<Vec<_>>().join(" ");
         if words.trim().contains(char::is_whitespace) {
             self.store.add_wording(owner, &words)?;
