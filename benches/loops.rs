@@ -60,7 +60,7 @@ fn rules(c: &mut Criterion) {
 fn learning(c: &mut Criterion) {
     let mut words = Words(2);
     let mut vocabulary = Vocabulary::default();
-    let mut bag = |lead: &str| Arc::new(Bag::of(&words.document(lead), Language::NONE));
+    let mut bag = |lead: &str| Arc::new(BagOfWords::of(&words.document(lead), Language::NONE));
     let recent: Vec<_> = (1..=4000).map(|arrival| (arrival, bag(""))).collect();
     for (_, bag) in &recent {
         vocabulary.count(bag);
@@ -77,11 +77,14 @@ fn learning(c: &mut Criterion) {
         let mut engine = Engine::default();
         let profile = serde_json::json!({"id": "p", "about": "w900 w901", key: method});
         let profile: Profile = serde_json::from_value(profile).unwrap();
-        engine.install(engine.compile(&profile, &[], true).unwrap(), History::default());
+        engine.install(engine.compile(&profile, &[], true).unwrap(), StoredState::default());
         for _ in 0..40 {
-            let arrivals =
-                (0..100).map(|_| Arrival { item: words.document("").item, time: Default::default(), kind: Kind::New });
-            engine.absorb(engine.decide(arrivals.collect()).growth);
+            let arrivals = (0..100).map(|_| Arrival {
+                item: words.document("").item,
+                time: Default::default(),
+                kind: ArrivalKind::New,
+            });
+            engine.apply(engine.decide(arrivals.collect()).update);
         }
         let mut judge = |engine: &mut Engine, number: u64| {
             let lead = if number.is_multiple_of(2) {
@@ -94,7 +97,7 @@ fn learning(c: &mut Criterion) {
                 words.document(&lead).item,
                 0,
                 Some(number.is_multiple_of(2).into()),
-                Some(Reading { evidence: 0.1 }),
+                Some(NormalizedScore { evidence: 0.1 }),
             );
         };
         for number in 0..1000 {
@@ -106,7 +109,7 @@ fn learning(c: &mut Criterion) {
                 number += 1;
                 judge(&mut engine, number);
                 let trained = engine.next_job().unwrap().run();
-                black_box(engine.accept(trained))
+                black_box(engine.activate_model(trained))
             });
         });
     }

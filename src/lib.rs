@@ -33,12 +33,12 @@ pub use rule_set::{Error, RuleSet};
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::engine::{Arrival, Engine, History, Kind};
+    pub use crate::engine::{Arrival, ArrivalKind, Engine, StoredState};
     pub use crate::net::install_tls;
     pub use crate::profile::Profile;
     pub use tidings_learn::scoring::WeightIndex;
-    pub use tidings_learn::stats::{Background, Bag, Vocabulary};
-    pub use tidings_learn::topic::Reading;
+    pub use tidings_learn::stats::{Background, BagOfWords, Vocabulary};
+    pub use tidings_learn::topic::NormalizedScore;
     pub use tidings_match::item::{Document, Item};
     pub use tidings_match::matcher::{Matcher, Slot};
     pub use tidings_match::rule::{Lists, parse};

@@ -17,7 +17,7 @@ pub fn churn(workload: &Path) -> Value {
     rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global().unwrap();
     let mut engine = Engine::default();
     let install = |engine: &mut Engine, profile: &Profile| {
-        engine.install(engine.compile(profile, &[], true).unwrap(), History::default())
+        engine.install(engine.compile(profile, &[], true).unwrap(), StoredState::default())
     };
     for profile in &profiles {
         install(&mut engine, profile);
@@ -45,9 +45,9 @@ pub fn churn(workload: &Path) -> Value {
             let arrivals = next.by_ref().take(16).map(|item| Arrival {
                 item: item.clone(),
                 time: Default::default(),
-                kind: Kind::New,
+                kind: ArrivalKind::New,
             });
-            engine.absorb(engine.decide(arrivals.collect()).growth);
+            engine.apply(engine.decide(arrivals.collect()).update);
             if second >= 2 {
                 counts[changing] += 16;
                 longest[changing] = longest[changing].max(round.elapsed());
@@ -66,7 +66,9 @@ pub fn churn(workload: &Path) -> Value {
 ///
 /// A model is the 200 heaviest terms of a few items, and its threshold lets about one item in 200 through.
 pub fn scoring(workload: &Path) -> Value {
-    let bag = |(number, item)| (number, Arc::new(Bag::of(&Document::new(item, Default::default()), Language::ENGLISH)));
+    let bag = |(number, item)| {
+        (number, Arc::new(BagOfWords::of(&Document::new(item, Default::default()), Language::ENGLISH)))
+    };
     let bags: Vec<(u64, _)> = (0..).zip(lines::<Item>(&workload.join("items.jsonl"))).map(bag).take(4000).collect();
     let mut vocabulary = Vocabulary::default();
     for (_, bag) in &bags {
@@ -88,7 +90,7 @@ pub fn scoring(workload: &Path) -> Value {
         }
         let mut direction = background.centroid.clone();
         direction.0 = sum.into_iter().map(|(term, weight)| (term as u32, weight)).collect();
-        let direction = direction.heaviest(200).unit();
+        let direction = direction.top(200).normalized();
         let floor = *background.scores(&direction).select_nth_unstable_by(bags.len() / 200, |a, b| b.total_cmp(a)).1;
         (direction.0, floor * 1.001)
     };

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
 use super::{ConfigFile, Done, eval_search, misuse, print_section, print_table, say, use_threads};
-use crate::eval::{Measures, Protocol, Reliability, Run, Stream, replay, report};
+use crate::eval::{LabelledStream, Measures, Protocol, Reliability, Run, replay, report};
 
 /// Replay labelled streams through the daemon's engine, and score what it delivers
 ///
@@ -113,7 +113,7 @@ impl Options {
         let mut streams = self
             .streams
             .iter()
-            .map(|path| Stream::read(path, !self.search).map_err(misuse))
+            .map(|path| LabelledStream::read(path, !self.search).map_err(misuse))
             .collect::<Result<Vec<_>>>()?;
         // The output files are created first, so that a bad path is reported before a long run.
         let run_file = self.run.as_deref().map(create_output).transpose()?;
@@ -231,7 +231,7 @@ fn delivered_pairs(run: &Run) -> String {
     let mut lines = String::new();
     for (topic, alerts) in run.stream.topics.iter().zip(&run.delivered) {
         for alert in alerts {
-            lines += &format!("{}\t{}\n", topic.profile.id, run.stream.items[alert.place].id());
+            lines += &format!("{}\t{}\n", topic.profile.id, run.stream.items[alert.index].id());
         }
     }
     lines

@@ -7,7 +7,7 @@ use tidings_formats::deserialize_object;
 
 use super::eval::label;
 use super::{misuse, print_table, say, warn};
-use crate::eval::{Ranking, Stream, rank};
+use crate::eval::{LabelledStream, RankingMeasures, rank};
 use crate::search::query::Selection;
 use crate::settings::Settings;
 
@@ -17,13 +17,18 @@ pub struct Output {
     pub json: bool,
 }
 
-fn row(labels: [&str; 2], ranking: &Ranking) -> Vec<String> {
+fn row(labels: [&str; 2], ranking: &RankingMeasures) -> Vec<String> {
     let values = [Some(ranking.map), Some(ranking.ndcg10), ranking.residual_map, ranking.feedback_map];
     let values = values.map(|value| value.map_or("-".into(), |value| format!("{value:.3}")));
     labels.map(String::from).into_iter().chain(values).collect()
 }
 
-pub fn run(streams: &[Stream], variants: &[Map<String, Value>], settings: &Settings, output: Output) -> Result<()> {
+pub fn run(
+    streams: &[LabelledStream],
+    variants: &[Map<String, Value>],
+    settings: &Settings,
+    output: Output,
+) -> Result<()> {
     let parse_selection = |keys: &Map<String, Value>| {
         if let Some(key) = keys.keys().find(|key| ["text", "rule", "profile", "like", "unlike"].contains(&key.as_str()))
         {
@@ -39,7 +44,7 @@ pub fn run(streams: &[Stream], variants: &[Map<String, Value>], settings: &Setti
     for stream in streams {
         for (keys, rankings) in variants.iter().zip(rank(stream, &selections, &setting, || bar.inc(1))?) {
             let label = label(keys);
-            let mean = Ranking::mean(&rankings);
+            let mean = RankingMeasures::mean(&rankings);
             let topics = stream.topics.iter().map(|topic| topic.profile.id.as_str()).zip(&rankings);
             if output.json {
                 let topics: Map<_, _> = topics.map(|(id, ranking)| (id.to_owned(), json!(ranking))).collect();

@@ -12,7 +12,7 @@ use tidings_match::text::shorten;
 use super::client::Client;
 use super::inputs::{Inputs, report_record};
 use super::{ConfigFile, Done, load, misuse, print_table, say};
-use crate::engine::{Engine, Explanation, History};
+use crate::engine::{Engine, Explanation, StoredState};
 use crate::profile::Profile;
 use crate::settings::Settings;
 
@@ -109,7 +109,7 @@ impl Options {
                     language: self.language.clone(),
                     ..Profile::default()
                 };
-                engine.install(engine.compile(&profile, &[], true).map_err(misuse)?, History::default());
+                engine.install(engine.compile(&profile, &[], true).map_err(misuse)?, StoredState::default());
                 profile.id
             }
             (_, Some(id)) if engine.has_profile(id) => id.clone(),

@@ -7,7 +7,7 @@ use tidings_match::item::Item;
 use tidings_match::text::pluralize;
 
 use super::{eprint_line, misuse, warn};
-use crate::engine::{Compiled, Engine, History};
+use crate::engine::{CompiledProfile, Engine, StoredState};
 use crate::files::{self, Entry, Location};
 use crate::profile::{Example, Profile};
 use crate::settings::Settings;
@@ -50,7 +50,7 @@ pub fn load(
     engine: &mut Engine,
     path: &Path,
     diagnostics: &mut Diagnostics,
-    mut inspect: impl FnMut(Location, &Profile, &Compiled, &mut Diagnostics),
+    mut inspect: impl FnMut(Location, &Profile, &CompiledProfile, &mut Diagnostics),
 ) -> Result<()> {
     let unreadable = |error: std::io::Error| misuse(format!("{}: {error}", path.display()));
     let profile_files = files::profile_files(path).map_err(unreadable)?;
@@ -74,7 +74,7 @@ pub fn load(
             Entry::Profile(location, profile) => match engine.compile(&profile, &inline_examples(&profile), true) {
                 Ok(compiled) => {
                     inspect(location, &profile, &compiled, diagnostics);
-                    engine.install(compiled, History::default());
+                    engine.install(compiled, StoredState::default());
                 }
                 Err(cause) => diagnostics.error(location.message(&profile.id, cause)),
             },

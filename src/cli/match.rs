@@ -14,7 +14,7 @@ use tidings_match::matcher::Prefilter;
 
 use super::inputs::{Inputs, RecordBatch, report_record};
 use super::{ConfigFile, Done, eprint_line, load, use_threads};
-use crate::engine::{Arrival, Decided, Engine, Growth, Kind};
+use crate::engine::{Arrival, ArrivalKind, BatchUpdate, DecidedItem, Engine};
 
 /// The number of items in one parallel task. It is small, so that they stay in one core's cache from parsing to
 /// printing.
@@ -109,7 +109,7 @@ struct ChunkOutput {
     /// A message for each pair of an item and a profile that could not be evaluated.
     undecided: Vec<String>,
     stats: Stats,
-    growth: Growth,
+    growth: BatchUpdate,
 }
 
 impl Filter<'_> {
@@ -118,8 +118,8 @@ impl Filter<'_> {
         let mut records = records.into_iter();
         while records.len() > 0 {
             // With learned profiles, a decision depends on the items before it, so chunks cannot run in parallel.
-            let outputs = if self.engine.has_memory() || rayon::current_num_threads() == 1 {
-                let size = self.engine.room().min(4 * CHUNK_SIZE * rayon::current_num_threads());
+            let outputs = if self.engine.is_order_dependent() || rayon::current_num_threads() == 1 {
+                let size = self.engine.max_batch_size().min(4 * CHUNK_SIZE * rayon::current_num_threads());
                 vec![self.match_chunk(records.by_ref().take(size).collect(), time)]
             } else {
                 let records: Vec<_> = records.by_ref().collect();
@@ -144,7 +144,7 @@ impl Filter<'_> {
                 self.stats.items += stats.items;
                 self.stats.matches += stats.matches;
                 self.stats.candidates += stats.candidates;
-                self.engine.absorb(growth);
+                self.engine.apply(growth);
             }
             self.engine.train_all();
         }
@@ -160,7 +160,7 @@ impl Filter<'_> {
                     if item.date_warning().is_some() {
                         to_report.push((line, Ok(item.clone())));
                     }
-                    arrivals.push(Arrival { item, time, kind: Kind::New });
+                    arrivals.push(Arrival { item, time, kind: ArrivalKind::New });
                 }
                 refused => to_report.push(refused),
             }
@@ -184,10 +184,10 @@ impl Filter<'_> {
                 undecided.push(format!("profile {profile} could not decide the item {item:?}: {reason}"));
             }
         }
-        Ok(ChunkOutput { lines, to_report, undecided, stats, growth: batch.growth })
+        Ok(ChunkOutput { lines, to_report, undecided, stats, growth: batch.update })
     }
 
-    fn append_alerts(&self, decided: &Decided, lines: &mut Vec<u8>) -> io::Result<()> {
+    fn append_alerts(&self, decided: &DecidedItem, lines: &mut Vec<u8>) -> io::Result<()> {
         let prefix = format!("{{\"item\":{},\"profile\":\"", serde_json::to_string(decided.document.item.id())?);
         // The ids are looked up in a loop of their own, so that their cache misses overlap.
         let ids: Vec<_> = decided.hits.iter().map(|hit| self.engine.id_of(hit.slot)).collect();

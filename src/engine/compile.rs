@@ -10,13 +10,13 @@ use crate::account::{OPERATOR, UserId};
 use crate::profile::{Profile, ProfileError};
 
 /// A profile that has been validated, so that installing it cannot fail.
-pub struct Compiled {
+pub struct CompiledProfile {
     pub(super) id: Word,
     pub(super) entry: Entry,
     pub(super) rule: Option<Clause>,
 }
 
-impl Compiled {
+impl CompiledProfile {
     pub fn id(&self) -> &str {
         &self.id
     }
@@ -28,13 +28,13 @@ impl Compiled {
     }
 
     /// Returns the language in which the profile learns, or `None` if it does not learn.
-    pub fn learns_in(&self) -> Option<Language> {
+    pub fn learning_language(&self) -> Option<Language> {
         self.entry.topic.as_ref().map(|_| self.entry.language)
     }
 
     /// Returns the owner, and the bytes of memory that the rule's regular expressions take. Returns `None` for a
     /// trusted profile, such as one from the operator's own files.
-    pub fn regex_use(&self) -> Option<(UserId, usize)> {
+    pub fn regex_memory(&self) -> Option<(UserId, usize)> {
         (!self.entry.trusted).then(|| (self.entry.owner, self.rule.as_ref().map_or(0, Clause::regex_bytes)))
     }
 
@@ -52,7 +52,7 @@ impl Engine {
         profile: &Profile,
         examples: &[(u64, Item)],
         trusted: bool,
-    ) -> Result<Compiled, ProfileError> {
+    ) -> Result<CompiledProfile, ProfileError> {
         profile.check()?;
         let language = profile.language.as_deref().map_or(Ok(self.language), str::parse)?;
         let rule = profile.rule.as_deref().map(|rule| rule::parse(rule, language, &self.lists)).transpose()?;
@@ -77,6 +77,6 @@ impl Engine {
             soft,
             best: profile.best.unwrap_or(0) as u16,
         };
-        Ok(Compiled { id: profile.id.as_str().into(), entry, rule })
+        Ok(CompiledProfile { id: profile.id.as_str().into(), entry, rule })
     }
 }

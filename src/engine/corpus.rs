@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use tidings_learn::scoring::WeightIndex;
-use tidings_learn::stats::{Background, Bag, SAMPLE, Vocabulary};
+use tidings_learn::stats::{Background, BagOfWords, SAMPLE_SIZE, Vocabulary};
 use tidings_match::item::Document;
 use tidings_match::matcher::Slot;
 use tidings_match::text::{Language, Word};
@@ -26,7 +26,7 @@ pub struct Corpus {
     pub language: Language,
     pub vocabulary: Vocabulary,
     /// The latest items with their arrival numbers, oldest first.
-    recent: VecDeque<(u64, Arc<Bag>)>,
+    recent: VecDeque<(u64, Arc<BagOfWords>)>,
     /// The background is rebuilt only while there are topics.
     pub(super) background: Arc<Background>,
     /// How many items had arrived when the background was built.
@@ -49,11 +49,11 @@ impl Corpus {
     }
 
     /// Adds an item to the recent ones. Pass false for `count` if the vocabulary has already counted the item.
-    pub fn add(&mut self, arrival: u64, bag: Arc<Bag>, count: bool) {
+    pub fn add(&mut self, arrival: u64, bag: Arc<BagOfWords>, count: bool) {
         if count {
             self.vocabulary.count(&bag);
         }
-        if self.recent.len() == SAMPLE {
+        if self.recent.len() == SAMPLE_SIZE {
             self.recent.pop_front();
         }
         self.recent.push_back((arrival, bag));
@@ -81,7 +81,7 @@ impl Corpus {
         self.refreshed_at = seen;
     }
 
-    pub(super) fn recent(&self) -> impl DoubleEndedIterator<Item = &(u64, Arc<Bag>)> {
+    pub(super) fn recent(&self) -> impl DoubleEndedIterator<Item = &(u64, Arc<BagOfWords>)> {
         self.recent.iter()
     }
 

@@ -9,31 +9,31 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use jiff::Timestamp;
 use rayon::prelude::*;
-use tidings_learn::stats::Bag;
+use tidings_learn::stats::BagOfWords;
 use tidings_learn::topic::Prediction;
 use tidings_match::item::{Document, Item, Undecided};
 use tidings_match::matcher::{Matches, Observation, Slot};
 use tidings_match::panics::catch_panic;
 
 use super::corpus::PASSAGE_DISCOUNT;
-use super::{Corpus, Engine, Tally};
+use super::{Corpus, DeliveryCounts, Engine};
 use crate::alert::rounded;
 
 pub struct Arrival {
     pub item: Item,
     pub time: Timestamp,
-    pub kind: Kind,
+    pub kind: ArrivalKind,
 }
 
 /// Identifies the stored item that an arrival is a version of.
-pub struct Version {
+pub struct ItemVersion {
     pub item: u64,
     /// The ids of the profiles that alerted on its earlier versions.
     pub alerted: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ArrivalKind {
     /// The item is matched, and counted in the statistics.
     New,
     /// The item is matched but not counted, since an earlier version was.
@@ -47,29 +47,29 @@ pub struct Hit {
     /// The degree to which the item satisfies the rule. It is below 1 only for a near miss of a soft rule.
     degree: f32,
     /// The model's result, or `None` if a rule alone decided.
-    pub learned: Option<Box<Learned>>,
+    pub learned: Option<Box<LearnedHit>>,
 }
 
-pub struct Learned {
-    pub opinion: Prediction,
+pub struct LearnedHit {
+    pub prediction: Prediction,
     /// The token range of the body's best passage, or `None` if the whole item scored best.
     pub passage: Option<Range<usize>>,
 }
 
 impl Hit {
     pub fn score(&self) -> f32 {
-        self.learned.as_ref().map_or(self.degree, |learned| rounded(learned.opinion.probability))
+        self.learned.as_ref().map_or(self.degree, |learned| rounded(learned.prediction.probability))
     }
 }
 
-pub struct Decided {
+pub struct DecidedItem {
     pub document: Document,
     /// Sorted by slot.
     pub hits: Vec<Hit>,
     /// The profiles whose evaluation failed on this item. The caller must report them.
     pub undecided: Vec<(Slot, Undecided)>,
     /// The item's terms in the language of the first corpus, if there is one.
-    pub bag: Option<Arc<Bag>>,
+    pub bag: Option<Arc<BagOfWords>>,
     /// How many profiles were evaluated in full.
     pub candidates: usize,
 }
@@ -78,48 +78,48 @@ pub struct Decided {
 struct Counts {
     sighting: Observation,
     /// One for each corpus.
-    bags: Vec<Arc<Bag>>,
+    bags: Vec<Arc<BagOfWords>>,
 }
 
 /// The changes that [`Engine::absorb`] applies for a batch.
-pub struct Growth {
+pub struct BatchUpdate {
     items: Vec<Option<Counts>>,
-    tallies: HashMap<Slot, Tally>,
+    tallies: HashMap<Slot, DeliveryCounts>,
 }
 
 pub struct Batch {
-    pub items: Vec<Decided>,
-    pub growth: Growth,
+    pub items: Vec<DecidedItem>,
+    pub update: BatchUpdate,
 }
 
 impl Engine {
     /// Returns the most items that the next batch may have. A batch must end where a background is due to be rebuilt,
     /// so that results do not depend on how the stream is divided into batches.
-    pub fn room(&self) -> usize {
+    pub fn max_batch_size(&self) -> usize {
         let due = self.corpora.iter().filter_map(Corpus::next_refresh).min();
         due.map_or(usize::MAX, |due| due.saturating_sub(self.seen).max(1) as usize)
     }
 
     /// Returns whether an item's result depends on earlier items, which is so once any profile learns.
-    pub fn has_memory(&self) -> bool {
-        self.room() < usize::MAX
+    pub fn is_order_dependent(&self) -> bool {
+        self.max_batch_size() < usize::MAX
     }
 
     pub fn decide(&self, arrivals: Vec<Arrival>) -> Batch {
-        self.decide_after(arrivals, &[])
+        self.decide_with_versions(arrivals, &[])
     }
 
     /// Like [`Self::decide`], given each item's earlier versions in the order of `arrivals`.
     ///
     /// A learned profile that has delivered one version skips the others, so they do not count towards its daily cap.
-    pub fn decide_after(&self, arrivals: Vec<Arrival>, versions: &[Version]) -> Batch {
+    pub fn decide_with_versions(&self, arrivals: Vec<Arrival>, versions: &[ItemVersion]) -> Batch {
         let (mut items, counts): (Vec<_>, Vec<_>) = arrivals
             .into_par_iter()
             .with_min_len(if self.embedder.is_some() { 1 } else { 8 })
             .map(|arrival| self.match_item(arrival))
             .unzip();
         let tallies = self.apply_thresholds(&mut items, &counts, versions);
-        Batch { items, growth: Growth { items: counts, tallies } }
+        Batch { items, update: BatchUpdate { items: counts, tallies } }
     }
 
     /// Drops the learned hits that are not to be delivered, and returns the tallies that the others change.
@@ -127,10 +127,10 @@ impl Engine {
     /// A model's threshold depends on what it has just delivered, so this step is sequential.
     fn apply_thresholds(
         &self,
-        items: &mut [Decided],
+        items: &mut [DecidedItem],
         counts: &[Option<Counts>],
-        versions: &[Version],
-    ) -> HashMap<Slot, Tally> {
+        versions: &[ItemVersion],
+    ) -> HashMap<Slot, DeliveryCounts> {
         let mut tallies = HashMap::default();
         if self.corpora.is_empty() {
             return tallies;
@@ -144,7 +144,7 @@ impl Engine {
         let mut arrival = self.seen;
         for (at, (decided, counts)) in items.iter_mut().zip(counts).enumerate() {
             arrival += u64::from(counts.is_some());
-            let day = Tally::day_of(decided.document.arrived);
+            let day = DeliveryCounts::day_of(decided.document.arrived);
             decided.hits.retain(|hit| {
                 let Some(learned) = &hit.learned else { return true };
                 let pair = versions.get(at).map(|version| (version.item, hit.slot));
@@ -152,7 +152,7 @@ impl Engine {
                     return false;
                 }
                 let delivers =
-                    match catch_panic(|| self.delivers(hit.slot, learned.opinion, arrival, day, &mut tallies)) {
+                    match catch_panic(|| self.delivers(hit.slot, learned.prediction, arrival, day, &mut tallies)) {
                         Ok(delivers) => delivers,
                         Err(panic) => {
                             decided.undecided.push((hit.slot, panic.into()));
@@ -175,22 +175,26 @@ impl Engine {
         opinion: Prediction,
         arrival: u64,
         day: i64,
-        tallies: &mut HashMap<Slot, Tally>,
+        tallies: &mut HashMap<Slot, DeliveryCounts>,
     ) -> bool {
         let Some(topic) = self.entry(slot).and_then(|entry| entry.topic.as_ref()) else { return false };
         let Some(model) = &topic.model else { return false };
         let tally = tallies.get(&slot).unwrap_or(&topic.tally);
-        let delivers = opinion.probability > model.threshold(opinion.reading, topic.threshold_inputs(tally, arrival))
+        let delivers = opinion.probability
+            > model.threshold(opinion.normalized_score, topic.threshold_inputs(tally, arrival))
             && topic.daily_cap.is_none_or(|cap| tally.on(day) < cap);
         if delivers {
-            tallies.insert(slot, Tally { alerts: tally.alerts + 1, last: arrival, day, today: tally.on(day) + 1 });
+            tallies.insert(
+                slot,
+                DeliveryCounts { alerts: tally.alerts + 1, last_arrival: arrival, day, today: tally.on(day) + 1 },
+            );
         }
         delivers
     }
 
     /// Finds the rules that match an item and the models that might deliver it. Also returns what the item adds to the
     /// statistics, unless it is an edit.
-    fn match_item(&self, Arrival { item, time, kind }: Arrival) -> (Decided, Option<Counts>) {
+    fn match_item(&self, Arrival { item, time, kind }: Arrival) -> (DecidedItem, Option<Counts>) {
         let document = self.document(item, time);
         let Matches { slots: mut matched, mut undecided, mut candidates, observation: sighting } =
             self.matcher.matches(&document);
@@ -220,13 +224,14 @@ impl Engine {
             degree: degree(slot),
             learned: None,
         }));
-        let bags: Vec<_> = self.corpora.iter().map(|corpus| Arc::new(Bag::of(&document, corpus.language))).collect();
+        let bags: Vec<_> =
+            self.corpora.iter().map(|corpus| Arc::new(BagOfWords::of(&document, corpus.language))).collect();
         for (corpus, bag) in self.corpora.iter().zip(&bags).filter(|(corpus, _)| !corpus.topics.is_empty()) {
-            let mut best = HashMap::<Slot, Learned>::default();
+            let mut best = HashMap::<Slot, LearnedHit>::default();
             let dense_scores = self.dense_scores(corpus, bag);
             self.score(corpus, bag, None, &dense_scores, &mut best, &mut undecided);
             for tokens in corpus.passages(&document) {
-                let passage = Bag::of_tokens(&document.text[1], tokens.clone(), corpus.language);
+                let passage = BagOfWords::of_tokens(&document.text[1], tokens.clone(), corpus.language);
                 self.score(corpus, &passage, Some(tokens), &dense_scores, &mut best, &mut undecided);
             }
             candidates += best.len();
@@ -240,17 +245,17 @@ impl Engine {
             }));
             hits.sort_by_key(|hit| hit.slot);
         }
-        if kind == Kind::Backlog {
+        if kind == ArrivalKind::Backlog {
             hits.clear();
             undecided.clear();
         }
         let bag = bags.first().cloned();
-        let counts = (kind != Kind::Edit).then_some(Counts { sighting, bags });
-        (Decided { document, hits, undecided, bag, candidates }, counts)
+        let counts = (kind != ArrivalKind::Edit).then_some(Counts { sighting, bags });
+        (DecidedItem { document, hits, undecided, bag, candidates }, counts)
     }
 
     /// Returns what the item's embedding adds to each model's score.
-    fn dense_scores(&self, corpus: &Corpus, bag: &Bag) -> Vec<(Slot, f32)> {
+    fn dense_scores(&self, corpus: &Corpus, bag: &BagOfWords) -> Vec<(Slot, f32)> {
         let Some(meaning) = corpus.background.centred(bag) else { return Vec::new() };
         corpus
             .topics
@@ -274,10 +279,10 @@ impl Engine {
     fn score(
         &self,
         corpus: &Corpus,
-        bag: &Bag,
+        bag: &BagOfWords,
         passage: Option<Range<usize>>,
         dense_scores: &[(Slot, f32)],
-        best: &mut HashMap<Slot, Learned>,
+        best: &mut HashMap<Slot, LearnedHit>,
         undecided: &mut Vec<(Slot, Undecided)>,
     ) {
         let weighed = corpus.background.weigh(bag);
@@ -286,8 +291,8 @@ impl Engine {
         for (slot, score) in corpus.weights.above_floor(vector(), dense_scores) {
             match catch_panic(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.predict(score, vector)) {
                 Ok(Some(opinion)) => {
-                    if best.get(&slot).is_none_or(|other| opinion.probability > other.opinion.probability) {
-                        best.insert(slot, Learned { opinion, passage: passage.clone() });
+                    if best.get(&slot).is_none_or(|other| opinion.probability > other.prediction.probability) {
+                        best.insert(slot, LearnedHit { prediction: opinion, passage: passage.clone() });
                     }
                 }
                 Ok(None) => {}
@@ -297,7 +302,7 @@ impl Engine {
     }
 
     /// Counts a batch's new items in the running statistics. No profile may have changed since the batch was decided.
-    pub fn absorb(&mut self, growth: Growth) {
+    pub fn apply(&mut self, growth: BatchUpdate) {
         for Counts { sighting, bags } in growth.items.into_iter().flatten() {
             self.seen += 1;
             self.matcher.observe(&sighting);

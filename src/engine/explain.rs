@@ -3,16 +3,16 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use tidings_learn::stats::{Bag, each_term};
-use tidings_learn::topic::{Model, Prediction, Reading};
+use tidings_learn::stats::{BagOfWords, for_each_term};
+use tidings_learn::topic::{Model, NormalizedScore, Prediction};
 use tidings_match::item::{Document, Field, Role, Undecided};
 use tidings_match::rule::{Evidence, Verdict};
 use tidings_match::text::Word;
 use utoipa::ToSchema;
 
 use super::corpus::PASSAGE_DISCOUNT;
-use super::decide::{Hit, Learned};
-use super::{Corpus, Engine, Entry, Tally};
+use super::decide::{Hit, LearnedHit};
+use super::{Corpus, DeliveryCounts, Engine, Entry};
 use crate::alert::{Alert, rounded};
 
 const MAX_MATCHES_PER_TERM: usize = 3;
@@ -63,23 +63,25 @@ struct Scorer<'a> {
 }
 
 impl<'a> Scorer<'a> {
-    fn bag(&self, document: &Document, passage: Option<Range<usize>>) -> Bag {
+    fn bag(&self, document: &Document, passage: Option<Range<usize>>) -> BagOfWords {
         let language = self.corpus.language;
-        passage
-            .map_or_else(|| Bag::of(document, language), |tokens| Bag::of_tokens(&document.text[1], tokens, language))
+        passage.map_or_else(
+            || BagOfWords::of(document, language),
+            |tokens| BagOfWords::of_tokens(&document.text[1], tokens, language),
+        )
     }
 
-    fn contributions(&self, bag: &Bag) -> Vec<(&'a Word, f32)> {
+    fn contributions(&self, bag: &BagOfWords) -> Vec<(&'a Word, f32)> {
         self.model
             .contributions(self.corpus.background.weigh(bag).into_iter().map(|((term, _), weight)| (term, weight)))
     }
 
     /// Returns what the embedding in `bag` adds to the score.
-    fn dense_score(&self, bag: &Bag) -> f32 {
+    fn dense_score(&self, bag: &BagOfWords) -> f32 {
         self.corpus.background.centred(bag).map_or(0.0, |meaning| self.model.dense.score(&meaning))
     }
 
-    fn predict(&self, bag: &Bag, factor: f32, dense: f32) -> Option<Prediction> {
+    fn predict(&self, bag: &BagOfWords, factor: f32, dense: f32) -> Option<Prediction> {
         let score: f32 = self.contributions(bag).iter().map(|(_, weight)| weight).sum();
         let vector =
             || self.corpus.background.weigh(bag).into_iter().map(|((term, _), weight)| (term, factor * weight));
@@ -87,15 +89,15 @@ impl<'a> Scorer<'a> {
     }
 
     /// Scores the whole item and each of its passages, and returns the best result.
-    fn best(&self, document: &Document) -> Option<Learned> {
+    fn best(&self, document: &Document) -> Option<LearnedHit> {
         let dense = self.dense_score(&self.bag(document, None));
         let parts = [None].into_iter().chain(self.corpus.passages(document).map(Some));
         let opinions = parts.filter_map(|passage| {
             let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
             let opinion = self.predict(&self.bag(document, passage.clone()), factor, dense)?;
-            Some(Learned { opinion, passage })
+            Some(LearnedHit { prediction: opinion, passage })
         });
-        opinions.max_by(|a, b| a.opinion.probability.total_cmp(&b.opinion.probability))
+        opinions.max_by(|a, b| a.prediction.probability.total_cmp(&b.prediction.probability))
     }
 
     /// Returns what the item's embedding adds to its score, if that is enough to show.
@@ -121,7 +123,7 @@ impl<'a> Scorer<'a> {
         };
         let mut found: Vec<_> = terms.iter().map(|_| None).collect();
         for (role, passage, tokens) in parts {
-            each_term(passage, tokens, self.corpus.language, |term, bytes| {
+            for_each_term(passage, tokens, self.corpus.language, |term, bytes| {
                 if let Some(at) = terms.iter().position(|(wanted, _)| **wanted == term) {
                     found[at].get_or_insert((Evidence::Text(Field::Role(role), passage, bytes), Some(terms[at].1)));
                 }
@@ -167,17 +169,17 @@ impl Engine {
 
     /// Returns the current score of an item that the profile did not deliver, if it came close to being delivered. An
     /// item far below the threshold says nothing about where the threshold should be.
-    pub fn near_miss(&self, id: &str, document: &Document) -> Option<Reading> {
-        let opinion = self.scorer(self.entry_by_id(id)?.1)?.best(document)?.opinion;
-        (opinion.probability > MIN_NEAR_MISS_PROBABILITY).then_some(opinion.reading)
+    pub fn near_miss(&self, id: &str, document: &Document) -> Option<NormalizedScore> {
+        let opinion = self.scorer(self.entry_by_id(id)?.1)?.best(document)?.prediction;
+        (opinion.probability > MIN_NEAR_MISS_PROBABILITY).then_some(opinion.normalized_score)
     }
 
     /// Returns the arrival numbers of recent items with their probabilities of relevance, nearest to one half first.
-    pub fn least_sure(&self, id: &str) -> Vec<(u64, f32)> {
+    pub fn most_uncertain(&self, id: &str) -> Vec<(u64, f32)> {
         let Some(scorer) = self.entry_by_id(id).and_then(|(_, entry)| self.scorer(entry)) else { return Vec::new() };
         let weights: foldhash::HashMap<_, _> =
             scorer.model.weights.iter().map(|(term, weight)| (term, *weight)).collect();
-        let opinion = |(arrival, bag): &(u64, std::sync::Arc<Bag>)| {
+        let opinion = |(arrival, bag): &(u64, std::sync::Arc<BagOfWords>)| {
             let weighed = scorer.corpus.background.weigh(bag);
             let vector = || weighed.iter().map(|((term, _), weight)| (*term, *weight));
             let score = scorer.dense_score(bag)
@@ -224,7 +226,7 @@ impl Engine {
         let is_near_miss = rule.as_ref().is_some_and(|rule| !rule.matched);
         let model = self.scoring(entry, document);
         let is_capped = entry.topic.as_ref().is_some_and(|topic| {
-            topic.daily_cap.is_some_and(|cap| topic.tally.on(Tally::day_of(document.arrived)) >= cap)
+            topic.daily_cap.is_some_and(|cap| topic.tally.on(DeliveryCounts::day_of(document.arrived)) >= cap)
         });
         let (matched, reason) = match (&rule, &model) {
             _ if !passes => (false, "the item does not satisfy the rule"),
@@ -257,8 +259,8 @@ impl Engine {
         let scorer = self.scorer(entry)?;
         let topic = entry.topic.as_ref()?;
         let best = scorer.best(document);
-        let probability = best.as_ref().map_or(0.0, |best| best.opinion.probability);
-        let reading = best.as_ref().map_or(Reading { evidence: 0.0 }, |best| best.opinion.reading);
+        let probability = best.as_ref().map_or(0.0, |best| best.prediction.probability);
+        let reading = best.as_ref().map_or(NormalizedScore { evidence: 0.0 }, |best| best.prediction.normalized_score);
         let threshold = scorer.model.threshold(reading, topic.threshold_inputs(&topic.tally, self.seen + 1));
         let passage = best.and_then(|best| best.passage);
         let mut terms = scorer.contributions(&scorer.bag(document, passage.clone()));

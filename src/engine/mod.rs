@@ -27,14 +27,14 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-pub use compile::Compiled;
+pub use compile::CompiledProfile;
 pub use corpus::Corpus;
-pub use decide::{Arrival, Decided, Growth, Hit, Kind, Version};
+pub use decide::{Arrival, ArrivalKind, BatchUpdate, DecidedItem, Hit, ItemVersion};
 pub use embedding::embed_items;
 pub use explain::Explanation;
-pub use topic::{History, Tally};
-pub use training::Trained;
-pub use trial::{Past, Trial};
+pub use topic::{DeliveryCounts, StoredState};
+pub use training::TrainedModel;
+pub use trial::{PastItem, Trial};
 
 use tidings_embed::Embedder;
 use tidings_match::item::Document;
@@ -53,7 +53,7 @@ const MIN_CACHED_RULE_BYTES: usize = 2048;
 
 /// The recipients of a profile's alerts.
 #[derive(Clone, Copy, Default)]
-pub struct Audience<'a> {
+pub struct Recipients<'a> {
     pub owner: UserId,
     pub notify: &'a [String],
     /// Whether the destinations in `notify` may be at any address.
@@ -132,7 +132,7 @@ impl Engine {
     }
 
     /// Returns an engine with the same settings and no profiles, whose item count starts at `seen`.
-    pub fn afresh(&self, seen: u64) -> Self {
+    pub fn empty_like(&self, seen: u64) -> Self {
         Self {
             seen,
             revision: self.revision,
@@ -173,17 +173,17 @@ impl Engine {
         &self.ids[slot.index()]
     }
 
-    pub fn audience(&self, slot: Slot) -> Audience<'_> {
+    pub fn recipients(&self, slot: Slot) -> Recipients<'_> {
         let entry = self.entry(slot);
         entry
-            .map(|entry| Audience { owner: entry.owner, notify: &entry.notify, trusted: entry.trusted })
+            .map(|entry| Recipients { owner: entry.owner, notify: &entry.notify, trusted: entry.trusted })
             .unwrap_or_default()
     }
 
     /// Returns how many alerts a scheduled profile delivers at each run, and the score by which this hit is ranked
     /// among them. Returns `None` if the profile has no schedule. Hits of a rule alone are ranked by their p-norm
     /// degree.
-    pub fn merit(&self, hit: &Hit, document: &Document) -> Option<(u32, f32)> {
+    pub fn schedule_rank(&self, hit: &Hit, document: &Document) -> Option<(u32, f32)> {
         let entry = self.entry(hit.slot).filter(|entry| entry.best > 0)?;
         let degree = match self.tree(entry) {
             Some(tree) if hit.learned.is_none() => {
@@ -195,8 +195,8 @@ impl Engine {
         Some((entry.best.into(), hit.score() + degree))
     }
 
-    /// Returns the ranking score of [`Self::merit`] for an alert that another engine raised.
-    pub fn merit_of(&self, profile: &Profile, score: f32, document: &Document) -> f32 {
+    /// Returns the ranking score of [`Self::schedule_rank`] for an alert that another engine raised.
+    pub fn schedule_rank_of(&self, profile: &Profile, score: f32, document: &Document) -> f32 {
         let language = profile.language.as_deref().and_then(|name| name.parse().ok()).unwrap_or(self.language);
         let rule = profile.rule.as_deref().filter(|_| !profile.learns());
         let rule = rule.and_then(|rule| rule::parse(rule, language, &self.lists).ok());
@@ -205,7 +205,7 @@ impl Engine {
 
     /// Adds a profile, or replaces the one with the same id. A profile that learns keeps its previous model, if its
     /// language is unchanged, until a new one is trained.
-    pub fn install(&mut self, Compiled { id, mut entry, rule }: Compiled, history: History) {
+    pub fn install(&mut self, CompiledProfile { id, mut entry, rule }: CompiledProfile, history: StoredState) {
         panic_point("installing", &id);
         let old = self.take(&id);
         let slot = self.free.pop().unwrap_or_else(|| {
@@ -227,7 +227,7 @@ impl Engine {
         if let Some(topic) = &mut entry.topic {
             let old_model = old.filter(|old| old.language == language).and_then(|old| old.topic?.model);
             let model = if is_current { history.model } else { old_model };
-            topic.resume(History { model, ..history }, language, self.revision);
+            topic.resume(StoredState { model, ..history }, language, self.revision);
         }
         let learns = entry.topic.is_some();
         self.slots.insert(id.clone(), slot);
@@ -306,7 +306,7 @@ impl Engine {
     }
 
     /// Returns the id of one profile whose rule uses this list.
-    pub fn user_of_list(&self, name: &str) -> Option<&str> {
+    pub fn profile_using_list(&self, name: &str) -> Option<&str> {
         Some(self.id_of(*self.list_users.get(name.to_lowercase().as_str())?.first()?))
     }
 
@@ -334,7 +334,7 @@ impl Engine {
 
     /// Counts an item from before this engine was created in the statistics by which the matcher chooses its index
     /// keys.
-    pub fn prime(&mut self, document: &Document) {
+    pub fn observe(&mut self, document: &Document) {
         self.matcher.observe(&self.matcher.matches(document).observation);
     }
 }

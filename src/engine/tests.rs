@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::{Value, json};
-use tidings_learn::topic::{Classifier, Features, REMEMBERED, Update, Verdict};
+use tidings_learn::topic::{Classifier, Features, FeedbackMethod, MAX_JUDGEMENTS_PER_VERDICT, Verdict};
 use tidings_match::item::Item;
 use tidings_match::rule::arbitrary;
 
@@ -28,7 +28,10 @@ fn story(n: usize) -> Item {
 
 fn install(engine: &mut Engine, profile: Value) {
     let profile: Profile = serde_json::from_value(profile).unwrap();
-    engine.install(engine.compile(&profile, &crate::cli::inline_examples(&profile), true).unwrap(), History::default());
+    engine.install(
+        engine.compile(&profile, &crate::cli::inline_examples(&profile), true).unwrap(),
+        StoredState::default(),
+    );
     engine.train_all();
 }
 
@@ -40,15 +43,15 @@ fn engine_with(profile: Value) -> Engine {
 
 /// Runs an item through the engine, and returns its score and normalized score if it is delivered. Also checks that the
 /// indexed path agrees with the explanation, which scores without an index.
-fn offer(engine: &mut Engine, item: Item) -> Option<(f32, Option<tidings_learn::topic::Reading>)> {
+fn offer(engine: &mut Engine, item: Item) -> Option<(f32, Option<tidings_learn::topic::NormalizedScore>)> {
     let explained = engine.explain("p", &engine.document(item.clone(), Timestamp::UNIX_EPOCH)).unwrap();
-    let batch = engine.decide(vec![Arrival { item, time: Timestamp::UNIX_EPOCH, kind: Kind::New }]);
+    let batch = engine.decide(vec![Arrival { item, time: Timestamp::UNIX_EPOCH, kind: ArrivalKind::New }]);
     let hit = batch.items[0]
         .hits
         .first()
-        .map(|hit| (hit.score(), hit.learned.as_ref().map(|learned| learned.opinion.reading)));
+        .map(|hit| (hit.score(), hit.learned.as_ref().map(|learned| learned.prediction.normalized_score)));
     assert_eq!(hit.is_some(), explained.matched);
-    engine.absorb(batch.growth);
+    engine.apply(batch.update);
     engine.train_all();
     hit
 }
@@ -89,7 +92,7 @@ fn the_very_first_item_is_delivered_only_if_it_fits() {
 #[test]
 fn every_method_learns_a_topic_from_its_statement() {
     let choices = Classifier::value_variants().iter().map(|choice| ("classifier", json!(choice)));
-    let choices = choices.chain(Update::value_variants().iter().map(|choice| ("update", json!(choice))));
+    let choices = choices.chain(FeedbackMethod::value_variants().iter().map(|choice| ("update", json!(choice))));
     let untaught = play(&mut engine_with(json!({"id": "p", "about": "wheat harvest"})), 0..120, false).0;
     for (key, choice) in choices.chain(Features::value_variants().iter().map(|choice| ("features", json!(choice)))) {
         let (hits, false_alarms) =
@@ -185,7 +188,7 @@ fn one_relevant_paragraph_in_a_long_report_is_found() {
     let padding = |from: usize| (from..from + 2000).map(|n| format!("clause{n} ")).collect::<String>();
     assert!(!delivers(&mut engine, &(padding(0) + &padding(2000))));
     let report = Item::from_text(&format!("{}{}. {}{}", padding(0), TOPICS[0], TOPICS[0], padding(2000))).unwrap();
-    let batch = engine.decide(vec![Arrival { item: report, time: Timestamp::UNIX_EPOCH, kind: Kind::New }]);
+    let batch = engine.decide(vec![Arrival { item: report, time: Timestamp::UNIX_EPOCH, kind: ArrivalKind::New }]);
     let hit = &batch.items[0].hits[0];
     assert!(hit.learned.as_ref().unwrap().passage.as_ref().is_some_and(|tokens| tokens.contains(&2005)));
     assert!(engine.alert(&batch.items[0].document, hit).snippet.contains("farmers"));
@@ -194,12 +197,15 @@ fn one_relevant_paragraph_in_a_long_report_is_found() {
 #[test]
 fn the_training_set_and_the_model_stay_bounded() {
     let mut engine = engine_with(json!({"id": "p", "about": "wheat", "classifier": "none"}));
-    for n in 0..3 * REMEMBERED {
+    for n in 0..3 * MAX_JUDGEMENTS_PER_VERDICT {
         engine.judge("p", story(n), 0, Some((n % 2 == 0).into()), None);
     }
     engine.train_all();
     let training_set = &engine.entry_by_id("p").unwrap().1.topic.as_ref().unwrap().training_set;
-    assert_eq!((training_set.judgements.len(), training_set.judged as usize), (2 * REMEMBERED, 3 * REMEMBERED));
+    assert_eq!(
+        (training_set.judgements.len(), training_set.judged as usize),
+        (2 * MAX_JUDGEMENTS_PER_VERDICT, 3 * MAX_JUDGEMENTS_PER_VERDICT)
+    );
     assert!(engine.model("p").unwrap().1.weights.len() <= 201);
 }
 
@@ -209,7 +215,7 @@ fn a_model_trained_for_a_profile_since_replaced_is_not_used() {
     engine.judge("p", story(0), 0, Some(Verdict::Relevant), None);
     let stale = engine.next_job().unwrap();
     install(&mut engine, json!({"id": "p", "about": "election"}));
-    assert!(engine.accept(stale.run()).is_none());
+    assert!(engine.activate_model(stale.run()).is_none());
     assert_eq!(weight(&engine, "wheat"), 0.0);
 }
 
@@ -221,9 +227,9 @@ fn changing_a_list_changes_its_rules() {
     assert!(delivers(&mut engine, "Acme Corp is sued") && !delivers(&mut engine, "Zenith is sued"));
     engine.set_list("rivals", vec!["Zenith".into()]);
     assert!(!delivers(&mut engine, "Acme Corp is sued") && delivers(&mut engine, "Zenith is sued"));
-    assert_eq!(engine.user_of_list("rivals"), Some("p"));
+    assert_eq!(engine.profile_using_list("rivals"), Some("p"));
     engine.remove("p");
-    assert_eq!(engine.user_of_list("rivals"), None);
+    assert_eq!(engine.profile_using_list("rivals"), None);
 }
 
 proptest! {

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use tidings_embed::Embedder;
-use tidings_learn::stats::Bag;
-use tidings_learn::topic::{JudgedItem, Model, REMEMBERED, Reading, ThresholdInputs, TrainingSet, Verdict};
+use tidings_learn::stats::BagOfWords;
+use tidings_learn::topic::{
+    JudgedItem, MAX_JUDGEMENTS_PER_VERDICT, Model, NormalizedScore, ThresholdInputs, TrainingSet, Verdict,
+};
 use tidings_match::item::{Document, Item};
 use tidings_match::text::Language;
 
@@ -14,18 +16,18 @@ use crate::profile::{Profile, ProfileError};
 
 /// Counts of what a profile has delivered.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct DeliveryCounts {
     pub alerts: u64,
     /// The arrival number of the last item delivered or, if there is none, of the last item before the profile was
     /// made.
-    pub last: u64,
+    pub last_arrival: u64,
     /// The day of the last alert, as a count of UTC days since 1970.
     pub day: i64,
     /// How many alerts were raised on `day`.
     pub today: u32,
 }
 
-impl Tally {
+impl DeliveryCounts {
     pub fn day_of(time: Timestamp) -> i64 {
         time.as_second().div_euclid(86_400)
     }
@@ -37,10 +39,10 @@ impl Tally {
 
 /// The stored state with which a profile is installed.
 #[derive(Clone, Default)]
-pub struct History {
-    pub tally: Tally,
+pub struct StoredState {
+    pub delivery_counts: DeliveryCounts,
     /// Each judged item with its arrival number, its verdict and its score before it was judged, oldest first.
-    pub judgements: Vec<(Item, u64, Verdict, Option<Reading>)>,
+    pub judgements: Vec<(Item, u64, Verdict, Option<NormalizedScore>)>,
     /// How many explicit judgements there are, including those not in `judgements`.
     pub judged: u32,
     /// The stored model. It must be `None` unless it is up to date with the profile and its judgements.
@@ -55,7 +57,7 @@ pub struct Topic {
     pub model: Option<Model>,
     pub dial: f32,
     pub daily_cap: Option<u32>,
-    pub tally: Tally,
+    pub tally: DeliveryCounts,
     /// The engine's revision when the model last became out of date.
     pub wanted_revision: u64,
     /// The revision that the model reflects.
@@ -65,8 +67,8 @@ pub struct Topic {
     pub queued: Option<Priority>,
 }
 
-fn bag(item: Item, language: Language) -> Arc<Bag> {
-    Arc::new(Bag::of(&Document::new(item, Timestamp::UNIX_EPOCH), language))
+fn bag(item: Item, language: Language) -> Arc<BagOfWords> {
+    Arc::new(BagOfWords::of(&Document::new(item, Timestamp::UNIX_EPOCH), language))
 }
 
 impl Topic {
@@ -81,19 +83,19 @@ impl Topic {
         }
         let embedder = embedder.filter(|_| profile.meaning != Some(false));
         let about = profile.about.as_deref().unwrap_or_default();
-        let mut statement = Bag::of_text(about, language);
-        statement.meaning = embedder.and_then(|embedder| embedder.embed(about));
+        let mut statement = BagOfWords::of_text(about, language);
+        statement.embedding = embedder.and_then(|embedder| embedder.embed(about));
         let mut examples = examples.to_vec();
         if let Some(embedder) = embedder {
             let items: Vec<_> = examples.iter_mut().map(|(_, item)| item).collect();
             super::embed_items(embedder, items);
         }
-        let of_text = |text: &str| Arc::new(Bag::of_text(text, language));
+        let of_text = |text: &str| Arc::new(BagOfWords::of_text(text, language));
         let example = |(arrival, item): &(u64, Item)| JudgedItem {
             bag: bag(item.clone(), language),
             arrival: *arrival,
             verdict: Verdict::Relevant,
-            reading: None,
+            normalized_score: None,
         };
         let training_set = TrainingSet {
             language,
@@ -107,7 +109,7 @@ impl Topic {
             classifier: profile.classifier,
             ..TrainingSet::default()
         };
-        let has_terms = |bag: &Bag| !bag.terms().is_empty();
+        let has_terms = |bag: &BagOfWords| !bag.terms().is_empty();
         if !has_terms(&training_set.statement)
             && profile.examples.len() == examples.len()
             && !training_set.examples.iter().any(|example| has_terms(&example.bag))
@@ -125,11 +127,11 @@ impl Topic {
         Ok(Self { training_set, dial: profile.dial() as f32, daily_cap: profile.daily_cap, ..Self::default() })
     }
 
-    pub fn resume(&mut self, history: History, language: Language, revision: u64) {
+    pub fn resume(&mut self, history: StoredState, language: Language, revision: u64) {
         for (item, arrival, verdict, reading) in history.judgements {
             self.judge(item, arrival, Some(verdict), reading, language);
         }
-        self.tally = history.tally;
+        self.tally = history.delivery_counts;
         self.model = history.model;
         self.training_set.judged = history.judged;
         self.wanted_revision = revision;
@@ -142,7 +144,7 @@ impl Topic {
         item: Item,
         arrival: u64,
         verdict: Option<Verdict>,
-        reading: Option<Reading>,
+        reading: Option<NormalizedScore>,
         language: Language,
     ) {
         let name = (item.source().unwrap_or_default().into_owned(), item.id().to_owned());
@@ -153,12 +155,17 @@ impl Topic {
         let Some(verdict) = verdict else { return };
         let same_verdict =
             || self.training_set.judgements.iter().enumerate().filter(|(_, judged)| judged.verdict == verdict);
-        if same_verdict().count() >= REMEMBERED
+        if same_verdict().count() >= MAX_JUDGEMENTS_PER_VERDICT
             && let Some((oldest, _)) = same_verdict().next()
         {
             self.forget(oldest);
         }
-        self.training_set.judgements.push(JudgedItem { bag: bag(item, language), arrival, verdict, reading });
+        self.training_set.judgements.push(JudgedItem {
+            bag: bag(item, language),
+            arrival,
+            verdict,
+            normalized_score: reading,
+        });
         self.training_set.judged += u32::from(verdict != Verdict::Opened);
         self.judged_items.push(name);
     }
@@ -168,7 +175,11 @@ impl Topic {
         self.training_set.judgements.remove(at).verdict
     }
 
-    pub fn threshold_inputs(&self, tally: &Tally, arrival: u64) -> ThresholdInputs {
-        ThresholdInputs { dial: self.dial, alerts: tally.alerts, items_since_alert: arrival.saturating_sub(tally.last) }
+    pub fn threshold_inputs(&self, tally: &DeliveryCounts, arrival: u64) -> ThresholdInputs {
+        ThresholdInputs {
+            dial: self.dial,
+            alerts: tally.alerts,
+            items_since_alert: arrival.saturating_sub(tally.last_arrival),
+        }
     }
 }

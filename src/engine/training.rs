@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 use tidings_learn::stats::Background;
-use tidings_learn::topic::{Model, Reading, TrainingSet, Verdict, train};
+use tidings_learn::topic::{Model, NormalizedScore, TrainingSet, Verdict, train};
 use tidings_match::item::Item;
 use tidings_match::matcher::Slot;
 use tidings_match::panics::panic_point;
@@ -25,7 +25,7 @@ pub enum Priority {
     Urgent,
 }
 
-pub struct Job {
+pub struct TrainingJob {
     id: Word,
     revision: u64,
     training_set: TrainingSet,
@@ -33,20 +33,24 @@ pub struct Job {
     seen: u64,
 }
 
-pub struct Trained {
+pub struct TrainedModel {
     id: Word,
     revision: u64,
     model: Model,
 }
 
-impl Job {
+impl TrainingJob {
     pub fn profile(&self) -> &str {
         &self.id
     }
 
-    pub fn run(self) -> Trained {
+    pub fn run(self) -> TrainedModel {
         panic_point("training", &self.id);
-        Trained { id: self.id, revision: self.revision, model: train(&self.training_set, &self.background, self.seen) }
+        TrainedModel {
+            id: self.id,
+            revision: self.revision,
+            model: train(&self.training_set, &self.background, self.seen),
+        }
     }
 }
 
@@ -56,7 +60,14 @@ impl Engine {
     }
 
     /// Records a judgement, or withdraws one if there is no verdict. Does nothing for a profile that does not learn.
-    pub fn judge(&mut self, id: &str, item: Item, arrival: u64, verdict: Option<Verdict>, reading: Option<Reading>) {
+    pub fn judge(
+        &mut self,
+        id: &str,
+        item: Item,
+        arrival: u64,
+        verdict: Option<Verdict>,
+        reading: Option<NormalizedScore>,
+    ) {
         let Some((slot, language)) = self.entry_by_id(id).map(|(slot, entry)| (slot, entry.language)) else { return };
         if let Some(topic) = self.topic_mut(slot) {
             topic.judge(item, arrival, verdict, reading, language);
@@ -108,7 +119,7 @@ impl Engine {
         self.urgent_queue.len() + self.upkeep_queue.len()
     }
 
-    pub fn next_job(&mut self) -> Option<Job> {
+    pub fn next_job(&mut self) -> Option<TrainingJob> {
         loop {
             let slot = self.urgent_queue.pop_front().or_else(|| self.upkeep_queue.pop_front())?;
             let Some(topic) = self.topic_mut(slot).filter(|topic| topic.queued.is_some()) else { continue };
@@ -118,13 +129,19 @@ impl Engine {
             let training_set = topic.training_set.clone();
             let entry = self.entry(slot)?;
             let background = self.corpus(entry.language)?.background.clone();
-            return Some(Job { id: self.id_of(slot).into(), revision, training_set, background, seen: self.seen });
+            return Some(TrainingJob {
+                id: self.id_of(slot).into(),
+                revision,
+                training_set,
+                background,
+                seen: self.seen,
+            });
         }
     }
 
     /// Activates a trained model and returns its profile's id. Returns `None`, and drops the model, if the profile has
     /// been replaced or removed since the job was handed out.
-    pub fn accept(&mut self, Trained { id, revision, model }: Trained) -> Option<Word> {
+    pub fn activate_model(&mut self, TrainedModel { id, revision, model }: TrainedModel) -> Option<Word> {
         let slot = *self.slots.get(&id)?;
         let topic = self.topic_mut(slot).filter(|topic| revision > topic.trained_revision)?;
         topic.model = Some(model);
@@ -151,8 +168,8 @@ impl Engine {
     /// Runs every waiting job and activates its model before returning.
     pub fn train_all(&mut self) {
         let jobs: Vec<_> = std::iter::from_fn(|| self.next_job()).collect();
-        for trained in jobs.into_par_iter().map(Job::run).collect::<Vec<_>>() {
-            self.accept(trained);
+        for trained in jobs.into_par_iter().map(TrainingJob::run).collect::<Vec<_>>() {
+            self.activate_model(trained);
         }
     }
 
@@ -167,7 +184,7 @@ impl Engine {
     }
 
     /// Yields the ids of the profiles that were queued for training because the stream has grown.
-    pub fn in_upkeep(&self) -> impl Iterator<Item = &str> {
+    pub fn queued_for_upkeep(&self) -> impl Iterator<Item = &str> {
         self.upkeep_queue.iter().map(|slot| self.id_of(*slot))
     }
 

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use tidings_learn::stats::Bag;
+use tidings_learn::stats::BagOfWords;
 use tidings_match::item::{Document, Item, Undecided};
 use tidings_match::text::pluralize;
 
-use super::{Arrival, Decided, Engine, History, Kind, Tally};
+use super::{Arrival, ArrivalKind, DecidedItem, DeliveryCounts, Engine, StoredState};
 use crate::alert::Alert;
 use crate::profile::{Profile, ProfileError};
 
@@ -17,17 +17,21 @@ const MAX_UNDECIDED: usize = 10;
 pub struct Trial {
     engine: Engine,
     examples: Vec<(u64, Item)>,
-    history: History,
+    history: StoredState,
 }
 
 /// A stored item: its number, its arrival time and the item itself.
-pub type Past = (u64, jiff::Timestamp, Item);
+pub type PastItem = (u64, jiff::Timestamp, Item);
 
 impl Engine {
     /// Prepares to try a profile that has these examples and judgements, or variants of that profile.
-    pub fn trial(&self, examples: Vec<(u64, Item)>, history: History) -> Trial {
-        let history = History { model: None, tally: Tally { last: self.seen, ..Tally::default() }, ..history };
-        Trial { engine: Self { lists: self.lists.clone(), ..self.afresh(self.seen) }, examples, history }
+    pub fn trial(&self, examples: Vec<(u64, Item)>, history: StoredState) -> Trial {
+        let history = StoredState {
+            model: None,
+            delivery_counts: DeliveryCounts { last_arrival: self.seen, ..DeliveryCounts::default() },
+            ..history
+        };
+        Trial { engine: Self { lists: self.lists.clone(), ..self.empty_like(self.seen) }, examples, history }
     }
 }
 
@@ -40,12 +44,13 @@ impl Trial {
     /// Installs and trains a profile, and returns warnings about likely mistakes in its rule.
     ///
     /// The first profile that learns in a language takes its statistics from `stream`, which is ordered oldest first.
-    pub fn adopt(&mut self, profile: &Profile, stream: &[Past]) -> Result<Vec<String>, ProfileError> {
+    pub fn install(&mut self, profile: &Profile, stream: &[PastItem]) -> Result<Vec<String>, ProfileError> {
         let compiled = self.engine.compile(&Profile { paused: false, ..profile.clone() }, &self.examples, false)?;
-        if let Some(language) = compiled.learns_in().filter(|language| self.engine.corpus(*language).is_none()) {
+        if let Some(language) = compiled.learning_language().filter(|language| self.engine.corpus(*language).is_none())
+        {
             let corpus = self.engine.corpus_mut(language);
             for (number, time, item) in stream {
-                corpus.add(*number, Arc::new(Bag::of(&Document::new(item.clone(), *time), language)), true);
+                corpus.add(*number, Arc::new(BagOfWords::of(&Document::new(item.clone(), *time), language)), true);
             }
         }
         let warnings = compiled.rule().map(|(text, rule)| rule.warnings(text)).unwrap_or_default();
@@ -55,16 +60,16 @@ impl Trial {
     }
 
     /// Tries `items` in order. Stops early if `should_stop` returns true, or if too many items could not be decided.
-    pub fn run(&mut self, items: &[Past], should_stop: impl Fn() -> bool) -> TrialRun {
-        let arrival = |(_, time, item): &Past| Arrival { item: item.clone(), time: *time, kind: Kind::Edit };
+    pub fn run(&mut self, items: &[PastItem], should_stop: impl Fn() -> bool) -> TrialRun {
+        let arrival = |(_, time, item): &PastItem| Arrival { item: item.clone(), time: *time, kind: ArrivalKind::Edit };
         let mut run = TrialRun::default();
         for part in items.chunks(BATCH_SIZE) {
             if should_stop() || run.undecided.len() >= MAX_UNDECIDED {
                 break;
             }
             let batch = self.engine.decide(part.iter().map(arrival).collect());
-            self.engine.absorb(batch.growth);
-            for Decided { document, hits, undecided, .. } in batch.items {
+            self.engine.apply(batch.update);
+            for DecidedItem { document, hits, undecided, .. } in batch.items {
                 run.undecided.extend(undecided.into_iter().map(|(_, why)| why));
                 if let Some(alert) = hits.first().map(|hit| self.engine.alert(&document, hit)) {
                     run.matches.push((run.tried, document, alert));

@@ -9,5 +9,5 @@ mod stream;
 pub use measure::{Measures, Reliability};
 pub use replay::{Protocol, Run, replay};
 pub use report::report;
-pub use search::{Ranking, rank};
-pub use stream::Stream;
+pub use search::{RankingMeasures, rank};
+pub use stream::LabelledStream;

@@ -11,8 +11,8 @@ use serde_json::{Map, Value, json};
 use tidings_formats::deserialize_object;
 use tidings_match::item::Item;
 
-use super::{Measures, Stream};
-use crate::engine::{Arrival, Engine, History, Kind, Tally};
+use super::{LabelledStream, Measures};
+use crate::engine::{Arrival, ArrivalKind, DeliveryCounts, Engine, StoredState};
 use crate::profile::{Example, Profile};
 
 #[derive(Clone, Copy)]
@@ -28,14 +28,14 @@ pub struct Protocol {
 }
 
 pub struct Delivered {
-    /// The item's index in [`Stream::items`].
-    pub place: usize,
+    /// The item's index in [`LabelledStream::items`].
+    pub index: usize,
     pub score: f32,
     pub relevant: bool,
 }
 
 pub struct Run<'a> {
-    pub stream: &'a Stream,
+    pub stream: &'a LabelledStream,
     /// Describes the settings that distinguish this run from the others.
     pub label: String,
     /// Each topic's alerts, in order of arrival.
@@ -50,7 +50,7 @@ impl Run<'_> {
         let sent = |relevant| {
             self.delivered[topic]
                 .iter()
-                .filter(|sent| sent.relevant == relevant && places.contains(&sent.place))
+                .filter(|sent| sent.relevant == relevant && places.contains(&sent.index))
                 .count()
         };
         let relevant = self.stream.topics[topic].relevant.iter().filter(|place| places.contains(place)).count();
@@ -84,7 +84,7 @@ impl Run<'_> {
             (job.run(), started.elapsed())
         });
         for (trained, time) in timed.collect::<Vec<_>>() {
-            engine.accept(trained);
+            engine.activate_model(trained);
             self.trainings += 1;
             self.training_time += time;
         }
@@ -94,21 +94,21 @@ impl Run<'_> {
 /// Replays `stream` through a new engine with the settings of `like`. `changes` are keys to set in every profile.
 /// `progress` is called with the number of items processed since its last call.
 pub fn replay<'a>(
-    stream: &'a Stream,
+    stream: &'a LabelledStream,
     label: &str,
     changes: &Map<String, Value>,
     protocol: Protocol,
     like: &Engine,
     progress: impl Fn(usize),
 ) -> Result<Run<'a>> {
-    let mut engine = like.afresh(0);
+    let mut engine = like.empty_like(0);
     let skipped = if protocol.empty { stream.warmup } else { 0 };
     let number = |place: usize| (place + 1).saturating_sub(skipped) as u64;
     // Items arrive a minute apart. The time matters only to daily caps and date ranges.
     let arrival = |place: usize| Arrival {
         item: stream.items[place].clone(),
         time: Timestamp::UNIX_EPOCH + Duration::from_secs(60 * place as u64),
-        kind: Kind::New,
+        kind: ArrivalKind::New,
     };
     let places: HashMap<_, _> = stream.items.iter().enumerate().map(|(place, item)| (item.id(), place)).collect();
     let mut compiled = Vec::new();
@@ -134,7 +134,7 @@ pub fn replay<'a>(
         };
         let profile = compile().map_err(|cause| anyhow!("{}: topic {}: {cause}", stream.name, topic.profile.id))?;
         // The corpus must exist before the warm-up, so that those items are counted in it.
-        if let Some(language) = profile.learns_in() {
+        if let Some(language) = profile.learning_language() {
             engine.corpus_mut(language);
         }
         compiled.push(profile);
@@ -142,12 +142,12 @@ pub fn replay<'a>(
     for start in (skipped..stream.warmup).step_by(512) {
         let end = stream.warmup.min(start + 512);
         let batch = engine.decide((start..end).map(arrival).collect());
-        engine.absorb(batch.growth);
+        engine.apply(batch.update);
     }
     progress(stream.warmup);
     for profile in compiled {
-        let tally = Tally { last: engine.seen(), ..Tally::default() };
-        engine.install(profile, History { tally, ..History::default() });
+        let tally = DeliveryCounts { last_arrival: engine.seen(), ..DeliveryCounts::default() };
+        engine.install(profile, StoredState { delivery_counts: tally, ..StoredState::default() });
     }
     let topics: HashMap<_, _> =
         stream.topics.iter().enumerate().map(|(at, topic)| (topic.profile.id.as_str(), at)).collect();
@@ -164,21 +164,21 @@ pub fn replay<'a>(
         let mut judgements = Vec::new();
         while next < end {
             run.train(&mut engine);
-            let batch = engine.decide((next..end).take(engine.room()).map(arrival).collect());
+            let batch = engine.decide((next..end).take(engine.max_batch_size()).map(arrival).collect());
             for (place, decided) in (next..).zip(&batch.items) {
                 for hit in &decided.hits {
                     let topic = topics[engine.id_of(hit.slot)];
                     let relevant = stream.topics[topic].relevant.contains(&place);
-                    run.delivered[topic].push(Delivered { place, score: hit.score(), relevant });
+                    run.delivered[topic].push(Delivered { index: place, score: hit.score(), relevant });
                     let draw =
                         foldhash::quality::FixedState::default().hash_one((topic, place)) as f64 / u64::MAX as f64;
                     if draw < protocol.judged {
-                        let reading = hit.learned.as_ref().map(|learned| learned.opinion.reading);
+                        let reading = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
                         judgements.push((topic, place, relevant, reading));
                     }
                 }
             }
-            engine.absorb(batch.growth);
+            engine.apply(batch.update);
             next += batch.items.len();
         }
         for (topic, place, relevant, reading) in judgements {

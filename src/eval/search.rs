@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::Stream;
+use super::LabelledStream;
 use crate::search::index::Indexer;
 use crate::search::query::{Archive, Selection, Setting};
 use crate::store::{Durability, Store};
@@ -18,7 +18,7 @@ const PAGE_SIZE: usize = 10;
 
 /// The measures of one topic, or their means over several.
 #[derive(Default, Serialize)]
-pub struct Ranking {
+pub struct RankingMeasures {
     pub map: f64,
     pub ndcg10: f64,
     /// MAP on the residual collection, which lacks the first ten results. `None` if no relevant item is left.
@@ -40,7 +40,7 @@ fn ndcg(ranked: &[u64], relevant: &HashSet<u64>) -> f64 {
     found.map(|(at, _)| gain(at)).sum::<f64>() / (0..relevant.len().min(PAGE_SIZE)).map(gain).sum::<f64>()
 }
 
-impl Ranking {
+impl RankingMeasures {
     pub fn mean(all: &[Self]) -> Self {
         let mean = |value: fn(&Self) -> Option<f64>| {
             let values: Vec<_> = all.iter().filter_map(value).collect();
@@ -81,7 +81,12 @@ impl Ranking {
 
 /// Returns the measures of each topic under each variant, using a temporary store and search index like the daemon's.
 /// `done` is called after each topic.
-pub fn rank(stream: &Stream, variants: &[Selection], setting: &Setting, done: impl Fn()) -> Result<Vec<Vec<Ranking>>> {
+pub fn rank(
+    stream: &LabelledStream,
+    variants: &[Selection],
+    setting: &Setting,
+    done: impl Fn(),
+) -> Result<Vec<Vec<RankingMeasures>>> {
     let folder = tempfile::tempdir()?;
     let store = Store::open(folder.path(), Durability::Normal)?;
     let add = |item| store.add_item(item, &item.to_json(), Timestamp::UNIX_EPOCH);
@@ -98,7 +103,7 @@ pub fn rank(stream: &Stream, variants: &[Selection], setting: &Setting, done: im
             let text = topic.profile.about.clone();
             let rule = topic.profile.rule.clone();
             let relevant = topic.relevant.iter().map(|place| numbers[*place].unwrap_or(0)).collect();
-            rankings.push(Ranking::of(&mut archive, Selection { text, rule, ..variant.clone() }, relevant)?);
+            rankings.push(RankingMeasures::of(&mut archive, Selection { text, rule, ..variant.clone() }, relevant)?);
             done();
         }
         runs.push(rankings);

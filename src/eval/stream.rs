@@ -14,7 +14,7 @@ use crate::files::{read_json, read_text, stem};
 use crate::profile::Profile;
 use crate::service::writer::Export;
 
-pub struct Stream {
+pub struct LabelledStream {
     pub name: String,
     /// In order of arrival.
     pub items: Vec<Item>,
@@ -26,7 +26,7 @@ pub struct Stream {
 
 pub struct Topic {
     pub profile: Profile,
-    /// Indexes into [`Stream::items`], all after the warm-up.
+    /// Indexes into [`LabelledStream::items`], all after the warm-up.
     pub relevant: HashSet<usize>,
 }
 
@@ -53,7 +53,7 @@ fn read<T>(folder: &Path, name: &str, parse: impl Fn(Record) -> Result<T, ReadEr
         .collect()
 }
 
-impl Stream {
+impl LabelledStream {
     pub fn read(path: &Path, has_warmup: bool) -> Result<Self> {
         let mut stream = if path.is_dir() { Self::from_folder(path, has_warmup)? } else { Self::from_export(path)? };
         stream.topics.retain(|topic| !topic.relevant.is_empty());

@@ -5,7 +5,7 @@ mod feedback;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidings_learn::topic::{Classifier, Features, Update};
+use tidings_learn::topic::{Classifier, Features, FeedbackMethod};
 use tidings_match::item::{Item, ItemError, json_type_name, scalar_text};
 use tidings_match::rule::SoftModel;
 use utoipa::ToSchema;
@@ -71,7 +71,7 @@ pub struct Profile {
     pub classifier: Classifier,
     #[serde(skip_serializing_if = "is_default")]
     #[schema(value_type = String)]
-    pub update: Update,
+    pub update: FeedbackMethod,
     #[serde(skip_serializing_if = "is_default")]
     #[schema(value_type = String)]
     pub features: Features,

@@ -81,7 +81,7 @@ impl Intake {
             let origin = origin.clone();
             let ingest_batch = move |writer: &mut Writer| {
                 let revision = writer.engine().revision();
-                let batch = items.drain(..items.len().min(writer.engine().room()).min(MAX_BATCH)).collect();
+                let batch = items.drain(..items.len().min(writer.engine().max_batch_size()).min(MAX_BATCH)).collect();
                 let position = match &origin {
                     Origin::Stream(position) if items.is_empty() => position.as_ref(),
                     _ => None,
@@ -89,7 +89,7 @@ impl Intake {
                 let ingested = writer.ingester().ingest(batch, position)?;
                 let mut retrained = None;
                 if matches!(origin, Origin::Direct) && writer.engine().revision() > revision {
-                    let profiles = writer.engine().in_upkeep().map(String::from).collect();
+                    let profiles = writer.engine().queued_for_upkeep().map(String::from).collect();
                     retrained = Some(writer.when_trained(profiles));
                 }
                 anyhow::Ok((items, ingested, retrained))

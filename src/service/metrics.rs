@@ -7,7 +7,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::engine::Decided;
+use crate::engine::DecidedItem;
 
 /// [`Self::register`] has the name and the help text of each metric.
 pub struct Metrics {
@@ -63,7 +63,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    pub fn record_batch(&self, items: &[Decided], profiles: usize) {
+    pub fn record_batch(&self, items: &[DecidedItem], profiles: usize) {
         let now = Timestamp::now();
         for item in items {
             self.matches.inc_by(item.hits.len() as u64);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use foldhash::HashMap;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
-use tidings_learn::stats::{Sketch, Stories};
+use tidings_learn::stats::{MinHashSignature, StoryIndex};
 use tidings_match::item::{Document, Role, timestamp};
 use tidings_match::text::pluralize;
 use utoipa::ToSchema;
@@ -18,7 +18,7 @@ use super::workers::Workers;
 use super::writer::WriterHandle;
 use crate::account::UserId;
 use crate::alert::Alert;
-use crate::engine::Past;
+use crate::engine::PastItem;
 use crate::profile::Profile;
 use crate::search::query::{STREAM, Watched, recent};
 
@@ -67,7 +67,7 @@ impl Previewer {
         let sample = sample.await?;
         let job = thread.run(move |cancelled| {
             let start = Instant::now();
-            let mut warnings = trial.adopt(&profile, &sample).map_err(RequestError::invalid)?;
+            let mut warnings = trial.install(&profile, &sample).map_err(RequestError::invalid)?;
             let run = trial.run(&sample, || cancelled.load(Ordering::Relaxed) || start.elapsed() > timeout);
             if let Some(warning) = run.warning() {
                 warnings.push(warning);
@@ -81,14 +81,15 @@ impl Previewer {
 }
 
 /// Each match comes with its index in `tried`.
-fn summarize(tried: &[Past], matches: Vec<(usize, Document, Alert)>, warnings: Vec<String>) -> Preview {
+fn summarize(tried: &[PastItem], matches: Vec<(usize, Document, Alert)>, warnings: Vec<String>) -> Preview {
     let mut observations: Vec<_> = tried.iter().map(Observation::unmatched).collect();
     let match_count = matches.len();
-    let mut stories = Stories::default();
+    let mut stories = StoryIndex::default();
     let mut first_copies = Vec::new();
     for (index, document, alert) in matches {
         observations[index].matched = true;
-        let story = Sketch::of(&document).map(|signature| stories.place(index as u64, document.arrived, signature));
+        let story =
+            MinHashSignature::of(&document).map(|signature| stories.assign(index as u64, document.arrived, signature));
         if story.is_none_or(|story| story == index as u64) {
             first_copies.push((observations[index].time, alert));
         }
@@ -111,7 +112,7 @@ struct Observation {
 }
 
 impl Observation {
-    fn unmatched((_, arrived, item): &Past) -> Self {
+    fn unmatched((_, arrived, item): &PastItem) -> Self {
         let time = item.role(Role::Published).and_then(timestamp).unwrap_or(*arrived);
         Self { source: item.source().unwrap_or_default().into_owned(), time, matched: false }
     }

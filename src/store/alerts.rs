@@ -6,7 +6,7 @@
 use anyhow::Result;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tidings_learn::topic::Reading;
+use tidings_learn::topic::NormalizedScore;
 
 use super::{Store, json, time};
 use crate::account::UserId;
@@ -25,7 +25,7 @@ pub struct AlertFacts {
     pub owner: UserId,
     pub raised: Timestamp,
     #[serde(rename = "reading")]
-    pub reading: Option<Reading>,
+    pub reading: Option<NormalizedScore>,
     /// The number of the profile's earlier alert for the same story, if this alert is for a near-duplicate.
     pub original: Option<u64>,
     /// The number of the first alert for the first item of the thread, if this alert's item continues one.
@@ -37,7 +37,7 @@ pub struct NewAlert<'a> {
     pub profile: &'a str,
     pub owner: UserId,
     pub raised: Timestamp,
-    pub reading: Option<&'a Reading>,
+    pub reading: Option<&'a NormalizedScore>,
     /// The number of the profile's earlier alert for the same story.
     pub original: Option<u64>,
     pub json: &'a str,
@@ -222,7 +222,7 @@ impl Store {
 
     /// Returns the normalized score stored with an item's alert for a profile. The result is `None` if there is no such
     /// alert, and `Some(None)` if a rule alone raised it.
-    pub fn reading(&self, item: u64, profile: &str) -> Result<Option<Option<Reading>>> {
+    pub fn reading(&self, item: u64, profile: &str) -> Result<Option<Option<NormalizedScore>>> {
         let sql =
             format!("SELECT reading FROM alerts WHERE item = ? AND profile = ? AND {}", since_profile_start("?2"));
         self.query_one(&sql, (item, profile), |row| json(row, 0))

@@ -10,7 +10,7 @@ use rusqlite::Row;
 use super::{Store, json, time};
 use crate::account::UserId;
 use crate::delivery::channel::Message;
-use crate::engine::Audience;
+use crate::engine::Recipients;
 
 const COLUMNS: &str =
     "SELECT deliveries.seq, destination, trusted, attempts, queued, error, json ->> 'profile', json ->> 'id', json, message, deliveries.owner
@@ -64,7 +64,7 @@ fn delivery(row: &Row) -> rusqlite::Result<Delivery> {
 }
 
 impl Store {
-    pub fn queue_delivery(&self, alert: u64, destination: &str, by: Audience, now: Timestamp) -> Result<()> {
+    pub fn queue_delivery(&self, alert: u64, destination: &str, by: Recipients, now: Timestamp) -> Result<()> {
         let sql =
             "INSERT INTO deliveries (alert, destination, trusted, queued, due, owner) VALUES (?, ?, ?, ?4, ?4, ?)";
         self.execute(sql, (alert, destination, by.trusted, now.as_millisecond(), by.owner)).map(drop)

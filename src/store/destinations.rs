@@ -7,7 +7,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use rusqlite::Row;
 use serde_json::to_string;
-use tidings_learn::stats::STORY_LIFE;
+use tidings_learn::stats::STORY_LIFETIME;
 
 use super::{Store, json, time};
 use crate::account::UserId;
@@ -184,7 +184,7 @@ impl Store {
 
     /// Records every pending story as sent to the destination, and deletes the pending notifications.
     pub fn clear_notices(&self, destination: i64, now: Timestamp) -> Result<()> {
-        let cutoff = (now - STORY_LIFE).as_millisecond();
+        let cutoff = (now - STORY_LIFETIME).as_millisecond();
         self.execute("DELETE FROM told WHERE destination = ? AND time < ?", (destination, cutoff))?;
         let sql = "INSERT OR IGNORE INTO told SELECT destination, story, ? FROM notices WHERE destination = ?";
         self.execute(sql, (now.as_millisecond(), destination))?;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
-use tidings_learn::topic::Reading;
+use tidings_learn::topic::NormalizedScore;
 
 use super::alerts::since_profile_start;
 use super::{Store, json, time};
@@ -12,7 +12,7 @@ use crate::alert::Alert;
 pub struct Pending {
     pub item: u64,
     pub alert: Alert,
-    pub reading: Option<Reading>,
+    pub reading: Option<NormalizedScore>,
 }
 
 impl Store {

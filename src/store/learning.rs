@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tidings_learn::stats::Vocabulary;
-use tidings_learn::topic::{Model, Reading, Verdict};
+use tidings_learn::topic::{Model, NormalizedScore, Verdict};
 use tidings_match::item::Item;
 use tidings_match::text::Language;
 
@@ -22,7 +22,7 @@ pub struct StoredJudgement {
     pub verdict: Verdict,
     #[serde(rename = "reading", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
-    pub reading: Option<Reading>,
+    pub reading: Option<NormalizedScore>,
     /// The item's number on this daemon.
     #[serde(skip)]
     pub arrival: u64,

@@ -8,7 +8,7 @@ use tidings_match::text::shorten;
 
 use super::{Store, json};
 use crate::account::{UserId, digest, new_key};
-use crate::engine::Audience;
+use crate::engine::Recipients;
 use crate::profile::Profile;
 
 const COLUMNS: &str = "SELECT file, json, examples, born, owner FROM profiles";
@@ -25,8 +25,8 @@ pub struct StoredProfile {
 }
 
 impl StoredProfile {
-    pub fn audience(&self) -> Audience<'_> {
-        Audience { owner: self.owner, notify: &self.profile.notify, trusted: self.file.is_some() }
+    pub fn audience(&self) -> Recipients<'_> {
+        Recipients { owner: self.owner, notify: &self.profile.notify, trusted: self.file.is_some() }
     }
 }
 

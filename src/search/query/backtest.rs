@@ -9,15 +9,15 @@ use jiff::Timestamp;
 use serde::Serialize;
 use tidings_learn::cluster::timeline::timeline;
 use tidings_learn::rank::feedback::centroid;
-use tidings_learn::rank::text::best;
-use tidings_learn::stats::Sparse;
+use tidings_learn::rank::text::top_terms;
+use tidings_learn::stats::SparseVector;
 use tidings_match::rule::Requirement;
 use utoipa::ToSchema;
 
 use super::search::{Found, MAX_MATCHES};
 use super::{Archive, Coverage, MAX_SAMPLE_BYTES, Selection, Watched, invalid_query};
 use crate::alert::Alert;
-use crate::engine::Past;
+use crate::engine::PastItem;
 use crate::search::index::Period;
 use crate::store::Store;
 
@@ -58,8 +58,8 @@ pub struct Backtest {
 /// Reads a sample of up to [`STREAM`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and
 /// returns it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because
 /// embedding them would take minutes.
-pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Option<&str>) -> Result<Vec<Past>> {
-    let mut sample: Vec<Past> = Vec::new();
+pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Option<&str>) -> Result<Vec<PastItem>> {
+    let mut sample: Vec<PastItem> = Vec::new();
     let mut bytes = 0;
     while sample.len() < STREAM
         && bytes < MAX_SAMPLE_BYTES
@@ -85,7 +85,7 @@ impl Archive<'_> {
     }
 
     /// Returns a sample of the latest items of a period, on which to try the profile.
-    pub(super) fn stream_sample(&mut self, period: Option<Period>) -> Result<Vec<Past>> {
+    pub(super) fn stream_sample(&mut self, period: Option<Period>) -> Result<Vec<PastItem>> {
         let store = self.store;
         let numbers = self.index.candidates(&Requirement::Nothing, period, 0, STREAM)?;
         let Watched { profile, trial, .. } = self.watched()?;
@@ -93,7 +93,7 @@ impl Archive<'_> {
     }
 
     /// Runs the trial's current profile on `items`. Returns the index and the alert of each item that it would deliver.
-    pub(super) fn run_trial(&mut self, items: &[Past]) -> Result<Vec<(usize, Alert)>> {
+    pub(super) fn run_trial(&mut self, items: &[PastItem]) -> Result<Vec<(usize, Alert)>> {
         let deadline = self.deadline;
         let abandoned = self.abandoned.clone();
         let run = self.watched()?.trial.run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
@@ -130,7 +130,7 @@ impl Archive<'_> {
             }
         }
         let stream = self.stream_sample(period)?;
-        self.watched()?.trial.adopt(&profile, &stream).map_err(invalid_query)?;
+        self.watched()?.trial.install(&profile, &stream).map_err(invalid_query)?;
         items.extend(self.run_trial(&stream)?.into_iter().map(|(at, alert)| (stream[at].0, alert.score)));
         let mut items: Vec<_> = items.into_iter().collect();
         items.sort_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
@@ -138,13 +138,13 @@ impl Archive<'_> {
         let words = [profile.about.unwrap_or_default(), profile.pin.join(" ")].join(" ");
         let mut query = self.terms_of_text(&words)?;
         if let Some(rule) = &rule {
-            let rule_terms = Sparse(self.terms_of_rule(rule)?);
-            query = Sparse(query).blend(1.0, &rule_terms, 1.0).0;
+            let rule_terms = SparseVector(self.terms_of_rule(rule)?);
+            query = SparseVector(query).blend(1.0, &rule_terms, 1.0).0;
         }
         if query.is_empty() {
             let sample = self.sample(items.iter().take(20).map(|(number, _)| *number))?;
             let wanted: Vec<_> = sample.iter().map(|(_, text)| (&**text, 1.0)).collect();
-            query = best(centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
+            query = top_terms(centroid(&wanted, &[], |term| self.terms.statistics.idf(term)), 5);
             query.sort_by_key(|(term, _)| *term);
         }
         Ok(Found { items, expanded_query: query.clone(), query, rule })
@@ -157,7 +157,7 @@ impl Archive<'_> {
         let profile = self.watched()?.profile.clone();
         let period = selection.period()?;
         let stream = if profile.learns() { self.stream_sample(period)? } else { Vec::new() };
-        self.watched()?.trial.adopt(&profile, &stream).map_err(invalid_query)?;
+        self.watched()?.trial.install(&profile, &stream).map_err(invalid_query)?;
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         let rule = rule.map(|rule| if profile.soft.is_some() { rule.relaxed() } else { rule });
         let need = rule.as_ref().map_or(Requirement::Nothing, |rule| rule.requirement());

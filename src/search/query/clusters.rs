@@ -4,10 +4,10 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use tidings_learn::cluster::outline::{branch_of, outline};
-use tidings_learn::cluster::{Method, Tree, clusters, label};
-use tidings_learn::rank::text::{Term, Text};
-use tidings_learn::stats::Sparse;
+use tidings_learn::cluster::outline::{common_branch, outline};
+use tidings_learn::cluster::{Dendrogram, Method, clusters, label};
+use tidings_learn::rank::text::{IndexedText, TermId};
+use tidings_learn::stats::SparseVector;
 use utoipa::{IntoParams, ToSchema};
 
 use super::search::Found;
@@ -83,10 +83,10 @@ pub struct Clusters {
 /// The objects to cluster: items as vectors over terms, or terms as vectors over items.
 struct Members {
     found: Found,
-    sample: Vec<(u64, Rc<Text>)>,
+    sample: Vec<(u64, Rc<IndexedText>)>,
     /// Empty if the members are the items.
-    terms: Vec<Term>,
-    vectors: Vec<Sparse>,
+    terms: Vec<TermId>,
+    vectors: Vec<SparseVector>,
 }
 
 impl Archive<'_> {
@@ -111,7 +111,7 @@ impl Archive<'_> {
         let mut reached = None;
         let mut within = Vec::from_iter(0..members.vectors.len());
         let mut groups = clusters(&members.vectors, method, threshold);
-        let tree = method.linkage().map(|linkage| Tree::new(&members.vectors, linkage));
+        let tree = method.linkage().map(|linkage| Dendrogram::new(&members.vectors, linkage));
         if let Some(tree) = &tree {
             let key = |member: usize| match members.terms.get(member) {
                 Some(term) => self.terms.spelling(*term),
@@ -123,7 +123,7 @@ impl Archive<'_> {
             if named.is_empty() && grouping.branch.is_some() {
                 self.coverage.notes.push("the tree has no such branch now, so this is all of it".into());
             }
-            let root = if named.is_empty() { tree.root() } else { branch_of(tree, &named) };
+            let root = if named.is_empty() { tree.root() } else { common_branch(tree, &named) };
             within = root.map(|root| tree.members(root)).unwrap_or_default();
             for fork in root.map(|root| outline(tree, root, MAX_OUTLINE_LEAVES)).unwrap_or_default() {
                 let held = tree.members(fork.node);
@@ -175,22 +175,22 @@ impl Archive<'_> {
         if of == Of::Terms {
             terms = self.key_terms(&texts(&sample), MAX_TERMS);
             let column =
-                |term: &Term| sample.iter().map(|(_, text)| (text.count(*term) as f32).ln_1p()).enumerate().collect();
-            vectors = terms.iter().map(column).map(Sparse::unit).collect();
+                |term: &TermId| sample.iter().map(|(_, text)| (text.count(*term) as f32).ln_1p()).enumerate().collect();
+            vectors = terms.iter().map(column).map(SparseVector::normalized).collect();
         }
         Ok(Members { found, sample, terms, vectors })
     }
 
     /// Returns the unit vector of free text, in the same space as the members.
-    fn vector_of(&mut self, words: &str, members: &Members) -> Result<Sparse> {
+    fn vector_of(&mut self, words: &str, members: &Members) -> Result<SparseVector> {
         let query = self.terms_of_text(words)?;
-        let uses = |text: &Text| query.iter().map(|(term, _)| (text.count(*term) as f32).ln_1p()).sum();
+        let uses = |text: &IndexedText| query.iter().map(|(term, _)| (text.count(*term) as f32).ln_1p()).sum();
         let weights = if members.terms.is_empty() {
             query.iter().map(|(term, weight)| (*term as usize, weight * self.terms.statistics.idf(*term))).collect()
         } else {
             members.sample.iter().map(|(_, text)| uses(text)).enumerate().collect()
         };
-        Ok(Sparse::unit(weights))
+        Ok(SparseVector::normalized(weights))
     }
 
     /// Returns a cluster's label. A cluster of terms is labelled by its heaviest terms, which have the lowest indexes.

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde::Serialize;
 use tidings_learn::cluster::{distinct_groups, label};
-use tidings_learn::topic::{REMEMBERED, Verdict};
+use tidings_learn::topic::{MAX_JUDGEMENTS_PER_VERDICT, Verdict};
 use tidings_match::item::Document;
 use utoipa::ToSchema;
 
@@ -30,9 +30,11 @@ impl Archive<'_> {
     /// distinct groups.
     pub fn groups(&mut self) -> Result<Vec<Group>> {
         let id = self.watched()?.profile.id.clone();
-        let judged = self.store.judgements(&id, None, REMEMBERED)?.into_iter();
+        let judged = self.store.judgements(&id, None, MAX_JUDGEMENTS_PER_VERDICT)?.into_iter();
         let mut wanted: Vec<_> = judged.filter(|one| one.verdict == Verdict::Relevant).map(|one| one.item).collect();
-        for example in self.store.profile(&id)?.into_iter().flat_map(|stored| stored.examples).take(REMEMBERED) {
+        for example in
+            self.store.profile(&id)?.into_iter().flat_map(|stored| stored.examples).take(MAX_JUDGEMENTS_PER_VERDICT)
+        {
             if !wanted.iter().any(|item| item.id() == example.id()) {
                 wanted.push(example);
             }

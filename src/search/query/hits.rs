@@ -4,9 +4,9 @@ use anyhow::Result;
 use foldhash::HashSet;
 use jiff::Timestamp;
 use serde::Serialize;
-use tidings_learn::rank::measure::Fit;
-use tidings_learn::rank::text::best;
-use tidings_learn::stats::each_term;
+use tidings_learn::rank::measure::TermCoverage;
+use tidings_learn::rank::text::top_terms;
+use tidings_learn::stats::for_each_term;
 use tidings_match::item::{Document, Field, Role};
 use tidings_match::rule::{self, WordPattern};
 use tidings_match::text::Language;
@@ -68,7 +68,7 @@ impl Archive<'_> {
             }
         }
         let is_added = |(term, _): &(u32, f32)| found.query.iter().all(|(asked, _)| asked != term);
-        let added = best(found.expanded_query.iter().copied().filter(is_added), 8);
+        let added = top_terms(found.expanded_query.iter().copied().filter(is_added), 8);
         let added = added.into_iter().map(|(term, _)| self.terms.spelling(term)).collect();
         let coverage = self.finish(hits.is_empty(), "nothing fits; try fewer conditions, or a longer period")?;
         Ok(Results { hits, ranked: found.items.len(), added, coverage })
@@ -105,16 +105,16 @@ impl Archive<'_> {
     fn best_passage<'d>(&mut self, found: &Found, number: u64, document: &'d Document) -> Vec<rule::Evidence<'d>> {
         let [title, body] = &document.text;
         let mut text = (*self.text_of(number, document)).clone();
-        text.places.retain(|(_, place)| *place as usize >= title.tokens.len());
+        text.positions.retain(|(_, place)| *place as usize >= title.tokens.len());
         let weigh = |(term, weight): &(u32, f32)| (*term, weight * self.terms.statistics.idf(*term));
-        let mut weights = best(found.expanded_query.iter().map(weigh), found.query.len().max(12));
+        let mut weights = top_terms(found.expanded_query.iter().map(weigh), found.query.len().max(12));
         weights.sort_by_key(|(term, _)| *term);
-        let start = (Fit::new(&weights, &text).start as usize).saturating_sub(title.tokens.len());
+        let start = (TermCoverage::new(&weights, &text).start as usize).saturating_sub(title.tokens.len());
         let stems: HashSet<_> = weights.iter().map(|(term, _)| self.terms.stem(*term)).collect();
         let mut evidence = Vec::new();
         for (role, passage, start) in [(Role::Title, title, 0), (Role::Body, body, start)] {
             let tokens = start..passage.tokens.len().min(start + HIGHLIGHT_TOKENS);
-            each_term(passage, tokens, self.setting.language, |stem, at| {
+            for_each_term(passage, tokens, self.setting.language, |stem, at| {
                 if stems.contains(&stem) {
                     evidence.push(rule::Evidence::Text(Field::Role(role), passage, at));
                 }

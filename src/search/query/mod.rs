@@ -54,7 +54,7 @@ pub use selection::{Methods, Selection, SoftRanking, Watched};
 pub use suggest::{Suggestion, Suggestions};
 pub use vocabulary::Vocabulary;
 
-use tidings_learn::rank::text::Text;
+use tidings_learn::rank::text::IndexedText;
 use tidings_match::item::Document;
 use tidings_match::rule::Lists;
 use tidings_match::text::Language;
@@ -115,7 +115,7 @@ pub struct Archive<'a> {
     pub watched: Option<Watched>,
     terms: Terms,
     /// A cache of analysed items, by item number.
-    texts: HashMap<u64, Rc<Text>>,
+    texts: HashMap<u64, Rc<IndexedText>>,
     models: related::Models,
     deadline: Instant,
     /// Set when the caller no longer waits for the result, which stops the query early.
@@ -207,11 +207,11 @@ impl<'a> Archive<'a> {
         Ok(self.item(number)?.map(|stored| Document::new(stored.item, stored.arrived)))
     }
 
-    fn text_of(&mut self, number: u64, document: &Document) -> Rc<Text> {
+    fn text_of(&mut self, number: u64, document: &Document) -> Rc<IndexedText> {
         self.texts.entry(number).or_insert_with(|| Rc::new(self.terms.analyse(&document.text))).clone()
     }
 
-    fn text(&mut self, number: u64) -> Result<Option<Rc<Text>>> {
+    fn text(&mut self, number: u64) -> Result<Option<Rc<IndexedText>>> {
         match self.texts.get(&number) {
             Some(text) => Ok(Some(text.clone())),
             None => Ok(self.document(number)?.map(|document| self.text_of(number, &document))),
@@ -220,7 +220,7 @@ impl<'a> Archive<'a> {
 
     /// Reads these items in order until [`MAX_SAMPLE_BYTES`] or the query's budget is reached, and looks up the
     /// frequencies of all their terms.
-    fn sample(&mut self, numbers: impl IntoIterator<Item = u64>) -> Result<Vec<(u64, Rc<Text>)>> {
+    fn sample(&mut self, numbers: impl IntoIterator<Item = u64>) -> Result<Vec<(u64, Rc<IndexedText>)>> {
         let mut sample = Vec::new();
         let before = self.bytes_read.get();
         for number in numbers {
@@ -236,6 +236,6 @@ impl<'a> Archive<'a> {
     }
 }
 
-fn texts(sample: &[(u64, Rc<Text>)]) -> Vec<&Text> {
+fn texts(sample: &[(u64, Rc<IndexedText>)]) -> Vec<&IndexedText> {
     sample.iter().map(|(_, text)| &**text).collect()
 }

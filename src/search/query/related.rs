@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
 use tidings_learn::cluster::{Method, clusters};
-use tidings_learn::rank::related::{self, Classes, Latent, Thesaurus};
-use tidings_learn::rank::text::{Term, Weighted};
+use tidings_learn::rank::related::{self, CooccurrenceThesaurus, LatentSpace, ThesaurusClasses};
+use tidings_learn::rank::text::{TermId, WeightedTerms};
 use tidings_learn::thesaurus::{Synonyms, WordNet};
 use tidings_match::rule::{Clause, Requirement};
 use tidings_match::text::{Format, Language, TokenizedText};
@@ -89,9 +89,9 @@ impl Thesauri {
 /// The models for global analysis. Each is built from a sample of the stored items when it is first needed.
 #[derive(Default)]
 pub struct Models {
-    thesaurus: Option<Thesaurus>,
-    classes: Option<Classes>,
-    latent: Option<Latent>,
+    thesaurus: Option<CooccurrenceThesaurus>,
+    classes: Option<ThesaurusClasses>,
+    latent: Option<LatentSpace>,
 }
 
 /// A word or phrase of a query, as written. If it comes from a rule, the second value is its index among the rule's
@@ -100,7 +100,7 @@ pub type Seed = (String, Option<usize>);
 
 pub struct Related {
     pub phrase: String,
-    pub terms: Vec<Term>,
+    pub terms: Vec<TermId>,
     /// The sum of the weights that its sources gave it. A statistical source gives its best term 1.
     pub weight: f32,
     pub sources: Vec<Source>,
@@ -122,7 +122,7 @@ impl Archive<'_> {
     /// Returns the related terms from all of `sources`, best first. `found` is the query's ranked result.
     pub(super) fn related(
         &mut self,
-        query: &Weighted,
+        query: &WeightedTerms,
         found: &[(u64, f32)],
         seeds: &[Seed],
         sources: &[Source],
@@ -139,7 +139,7 @@ impl Archive<'_> {
                     self.terms.load_frequencies(terms.iter().map(|(term, _)| *term), &self.index)?;
                     let terms: Vec<_> =
                         terms.into_iter().filter(|(term, _)| self.terms.is_informative(*term)).collect();
-                    let related = |&(term, weight): &(Term, f32)| {
+                    let related = |&(term, weight): &(TermId, f32)| {
                         let phrase = self.terms.spelling(term);
                         let weight = weight / terms[0].1;
                         Related { phrase, terms: vec![term], weight, sources: vec![source], of: None }
@@ -164,9 +164,9 @@ impl Archive<'_> {
     }
 
     /// Returns the related terms from a source that computes them, from items or from the query history.
-    fn computed_terms(&mut self, source: Source, query: &Weighted, found: &[(u64, f32)]) -> Result<Weighted> {
+    fn computed_terms(&mut self, source: Source, query: &WeightedTerms, found: &[(u64, f32)]) -> Result<WeightedTerms> {
         let statistics = &self.terms.statistics;
-        let query: Weighted = query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))).collect();
+        let query: WeightedTerms = query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))).collect();
         let Models { thesaurus, classes, latent } = &self.models;
         let numbers = match source {
             Source::Association | Source::Metric | Source::Scalar | Source::Context => {
@@ -182,7 +182,7 @@ impl Archive<'_> {
         let sample = self.sample(numbers)?;
         let texts = texts(&sample);
         let Models { thesaurus, classes, latent } = &mut self.models;
-        let new = || Thesaurus::new(&texts);
+        let new = || CooccurrenceThesaurus::new(&texts);
         Ok(match source {
             Source::Association => related::association(&query, &texts),
             Source::Metric => related::metric(&query, &texts),
@@ -193,15 +193,15 @@ impl Archive<'_> {
             Source::Information => thesaurus.get_or_insert_with(new).mutual_information(&query),
             Source::Statistical => {
                 let vectors: Vec<_> = texts.iter().map(|text| self.terms.vector(text)).collect();
-                let made = || Classes::new(&texts, &clusters(&vectors, Method::Complete, CLASS_SIMILARITY));
+                let made = || ThesaurusClasses::new(&texts, &clusters(&vectors, Method::Complete, CLASS_SIMILARITY));
                 classes.get_or_insert_with(made).related(&query)
             }
-            Source::Lsi => latent.get_or_insert_with(|| Latent::new(&texts)).related(&query),
+            Source::Lsi => latent.get_or_insert_with(|| LatentSpace::new(&texts)).related(&query),
             Source::History => {
                 let past = self.store.query_history(self.setting.asker)?;
                 let past: Vec<_> =
                     past.iter().map(|text| self.terms.analyse(&[TokenizedText::new(text, Format::Text)])).collect();
-                related::recalled(&query, &Vec::from_iter(&past))
+                related::from_history(&query, &Vec::from_iter(&past))
             }
             Source::Synonyms | Source::Wordnet => Vec::new(),
         })
@@ -213,7 +213,7 @@ impl Archive<'_> {
     }
 
     /// Returns the synonyms of the seeds that add a term to the query and whose words all occur in stored items.
-    fn synonyms(&mut self, source: Source, query: &Weighted, seeds: &[Seed]) -> Result<Vec<Related>> {
+    fn synonyms(&mut self, source: Source, query: &WeightedTerms, seeds: &[Seed]) -> Result<Vec<Related>> {
         let thesauri = self.setting.thesauri.clone();
         let mut candidates = Vec::new();
         for (seed, of) in seeds {
@@ -232,7 +232,7 @@ impl Archive<'_> {
                 let terms: Vec<_> = text.counts.iter().map(|(term, _)| *term).collect();
                 self.terms.load_frequencies(terms.iter().copied(), &self.index)?;
                 let is_new = terms.iter().any(|term| query.iter().all(|(asked, _)| asked != term));
-                let is_used = terms.iter().all(|term| self.terms.statistics.of(*term).uses > 0.0);
+                let is_used = terms.iter().all(|term| self.terms.statistics.of(*term).occurrences > 0.0);
                 if is_new && is_used && candidates.len() < before + MAX_SYNONYMS_PER_SEED {
                     // A synonym from the operator's own file outweighs any computed term.
                     let weight =

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
 use tidings_learn::rank::feedback::{centroid, expanded};
-use tidings_learn::rank::measure::{Fit, Measure};
+use tidings_learn::rank::measure::{Measure, TermCoverage};
 use tidings_learn::rank::refine::refined;
-use tidings_learn::rank::text::{Term, Text, Weighted, best};
-use tidings_learn::stats::{Sum, each_term};
+use tidings_learn::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use tidings_learn::stats::{Accumulator, for_each_term};
 use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Condition, Requirement, WordPattern, relative_weights};
 use tidings_match::text::{Format, Language, TokenizedText, shorten};
@@ -42,14 +42,14 @@ pub struct Found {
     /// Item numbers with their scores, best first.
     pub items: Vec<(u64, f32)>,
     /// The query's terms, before expansion and feedback.
-    pub query: Weighted,
+    pub query: WeightedTerms,
     /// The terms by which the items were ranked, after expansion and feedback.
-    pub expanded_query: Weighted,
+    pub expanded_query: WeightedTerms,
     pub rule: Option<Clause>,
 }
 
 /// The items to rank, each with its number.
-type Pool = Vec<(u64, Rc<Text>)>;
+type Pool = Vec<(u64, Rc<IndexedText>)>;
 
 fn best_first(mut items: Vec<(u64, f32)>) -> Vec<(u64, f32)> {
     items.sort_unstable_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
@@ -91,7 +91,7 @@ impl Archive<'_> {
             );
         }
         let matches: Option<Pool> = matches.map(|found| found.into_iter().map(|(at, text, ())| (at, text)).collect());
-        let rank = |this: &mut Self, expanded_query: &Weighted, fit_share: f32| {
+        let rank = |this: &mut Self, expanded_query: &WeightedTerms, fit_share: f32| {
             let pool = match &matches {
                 Some(matches) => matches.clone(),
                 None => this.shortlist(expanded_query, rule.as_ref(), period)?,
@@ -134,14 +134,14 @@ impl Archive<'_> {
         items.retain(|(number, _)| !like.contains(number) && !unlike.contains(number));
         Ok(Found {
             items,
-            query: if query.is_empty() { best(expanded_query.clone(), 5) } else { query },
+            query: if query.is_empty() { top_terms(expanded_query.clone(), 5) } else { query },
             expanded_query,
             rule,
         })
     }
 
     /// Returns the terms of the eight most frequent words that match `form`.
-    fn terms_of_form(&mut self, form: &WordPattern) -> Result<Vec<Term>> {
+    fn terms_of_form(&mut self, form: &WordPattern) -> Result<Vec<TermId>> {
         let words = self.index.words(form)?.unwrap_or_default();
         let language = self.setting.language;
         let stems = words.iter().take(8).map(|word| language.stems_of(&word.word).swap_remove(0));
@@ -152,8 +152,8 @@ impl Archive<'_> {
         Ok(terms)
     }
 
-    pub(super) fn terms_of_rule(&mut self, rule: &Clause) -> Result<Weighted> {
-        let mut query = Sum::default();
+    pub(super) fn terms_of_rule(&mut self, rule: &Clause) -> Result<WeightedTerms> {
+        let mut query = Accumulator::default();
         let wanted = rule.positive_terms();
         let forms =
             wanted.iter().flat_map(|(term, weight)| term.word_patterns().into_iter().map(move |form| (form, *weight)));
@@ -169,13 +169,13 @@ impl Archive<'_> {
     }
 
     /// Returns the weighted terms of free text. Adds a note for up to three words that no item has.
-    pub(super) fn terms_of_text(&mut self, text: &str) -> Result<Weighted> {
+    pub(super) fn terms_of_text(&mut self, text: &str) -> Result<WeightedTerms> {
         let passage = TokenizedText::new(text, Format::Text);
         let language = self.setting.language;
-        let mut query = Sum::default();
+        let mut query = Accumulator::default();
         let mut words = Vec::new();
         let mut unknown = Vec::new();
-        each_term(&passage, 0..passage.tokens.len().min(5 * MAX_QUERY_TERMS), language, |_, bytes| {
+        for_each_term(&passage, 0..passage.tokens.len().min(5 * MAX_QUERY_TERMS), language, |_, bytes| {
             words.push(&text[bytes])
         });
         for word in words {
@@ -214,7 +214,7 @@ impl Archive<'_> {
         period: Option<Period>,
         after: u64,
         test: impl Fn(&Document) -> Option<T>,
-    ) -> Result<Vec<(u64, Rc<Text>, T)>> {
+    ) -> Result<Vec<(u64, Rc<IndexedText>, T)>> {
         let mut found = Vec::new();
         let filter = self.index.proximity_filter(need)?;
         for (tried, number) in self.index.candidates(need, period, after, MAX_CANDIDATES + 1)?.into_iter().enumerate() {
@@ -238,11 +238,11 @@ impl Archive<'_> {
 
     /// The first stage. Returns the items that satisfy `rule` and have the highest total weight of query terms,
     /// preferring the newest on a tie.
-    fn shortlist(&mut self, query: &[(Term, f32)], rule: Option<&Clause>, period: Option<Period>) -> Result<Pool> {
+    fn shortlist(&mut self, query: &[(TermId, f32)], rule: Option<&Clause>, period: Option<Period>) -> Result<Pool> {
         self.terms.load_frequencies(query.iter().map(|(term, _)| *term), &self.index)?;
         let statistics = &self.terms.statistics;
         let mut terms =
-            best(query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))), MAX_QUERY_TERMS);
+            top_terms(query.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))), MAX_QUERY_TERMS);
         terms.sort_by(|a, b| statistics.of(a.0).items.total_cmp(&statistics.of(b.0).items));
         let mut scores = HashMap::<u64, f32>::default();
         let mut budget = MAX_POSTINGS;
@@ -284,16 +284,16 @@ impl Archive<'_> {
     }
 
     /// The second stage. An item's score is `measure` for `query`, scaled so that the best item has 1, plus `share`
-    /// times its [`Fit`] bonus for the original query, `asked`.
+    /// times its [`TermCoverage`] bonus for the original query, `asked`.
     fn rank(
         &mut self,
         pool: &Pool,
         measure: Measure,
-        query: &[(Term, f32)],
-        asked: &Weighted,
+        query: &[(TermId, f32)],
+        asked: &WeightedTerms,
         share: f32,
     ) -> Result<Vec<(u64, f32)>> {
-        if measure.weighs_every_term() {
+        if measure.needs_all_frequencies() {
             for (_, text) in pool {
                 if self.is_exhausted() {
                     break;
@@ -307,7 +307,7 @@ impl Archive<'_> {
         let asked: Vec<_> = asked.iter().map(|(term, weight)| (*term, weight * statistics.idf(*term))).collect();
         let scored = pool.iter().zip(scores).map(|((number, text), score)| {
             let scaled = if most > least { (score - least) / (most - least) } else { 1.0 };
-            (*number, scaled + share * Fit::new(&asked, text).bonus())
+            (*number, scaled + share * TermCoverage::new(&asked, text).bonus())
         });
         Ok(best_first(scored.collect()))
     }

@@ -4,7 +4,7 @@
 use anyhow::Result;
 use foldhash::HashSet;
 use serde::Serialize;
-use tidings_learn::rank::exclusion::strays;
+use tidings_learn::rank::exclusion::outlier_terms;
 use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Requirement, literal};
 use tidings_match::text::token::tokenize;
@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::concordance::{Line, Style, lines};
 use super::search::Found;
 use super::{Archive, Coverage, Selection, Source, invalid_query};
-use crate::engine::Past;
+use crate::engine::PastItem;
 use crate::profile::Profile;
 
 /// The effect of a change to a rule is counted over this many of the latest items.
@@ -65,7 +65,7 @@ enum EvaluationSet {
     /// The items numbered above this one, searched through the index.
     Index(u64),
     /// A sample that a learned or soft profile is run on, with the indexes of the items that it delivers unchanged.
-    Trial(Box<Profile>, Vec<Past>, HashSet<usize>),
+    Trial(Box<Profile>, Vec<PastItem>, HashSet<usize>),
 }
 
 impl Wording {
@@ -166,8 +166,8 @@ impl Archive<'_> {
     }
 
     /// Returns the indexes in `stream` of the items that `profile` would deliver, or `None` if the profile is invalid.
-    fn delivered_by(&mut self, profile: &Profile, stream: &[Past]) -> Result<Option<HashSet<usize>>> {
-        if self.watched()?.trial.adopt(profile, stream).is_err() {
+    fn delivered_by(&mut self, profile: &Profile, stream: &[PastItem]) -> Result<Option<HashSet<usize>>> {
+        if self.watched()?.trial.install(profile, stream).is_err() {
             return Ok(None);
         }
         Ok(Some(self.run_trial(stream)?.into_iter().map(|(at, _)| at).collect()))
@@ -205,7 +205,7 @@ impl Archive<'_> {
         let sample = self.sample(judged.keys().copied().chain(others))?;
         let items: Vec<_> =
             sample.iter().map(|(at, text)| (self.terms.vector(text), judged.get(at).copied())).collect();
-        let strays = strays(&items, 2 * MAX_EVALUATED).into_iter().map(|(term, _)| term);
+        let strays = outlier_terms(&items, 2 * MAX_EVALUATED).into_iter().map(|(term, _)| term);
         let strays = strays.filter(|term| found.query.iter().all(|(asked, _)| asked != term));
         Ok(strays.take(MAX_EVALUATED).map(|term| self.terms.spelling(term)).collect())
     }

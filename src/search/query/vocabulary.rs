@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use tidings_learn::rank::text::{Term, Text, best};
-use tidings_learn::rank::vocabulary::{rising, subsumption};
-use tidings_learn::stats::Sum;
+use tidings_learn::rank::text::{IndexedText, TermId, top_terms};
+use tidings_learn::rank::vocabulary::{subsumption, trending_terms};
+use tidings_learn::stats::Accumulator;
 use tidings_match::rule::Requirement;
 use utoipa::ToSchema;
 
@@ -48,7 +48,7 @@ pub struct Vocabulary {
     pub coverage: Coverage,
 }
 
-fn document_frequency(term: Term, texts: &[&Text]) -> usize {
+fn document_frequency(term: TermId, texts: &[&IndexedText]) -> usize {
     texts.iter().filter(|text| text.has(term)).count()
 }
 
@@ -62,9 +62,9 @@ impl Archive<'_> {
     }
 
     /// Returns the terms with the highest total weight in these texts, among those that occur in at least two.
-    pub(super) fn key_terms(&self, texts: &[&Text], count: usize) -> Vec<Term> {
-        let sum = texts.iter().fold(Sum::default(), |sum, text| sum.plus(1.0, &self.terms.vector(text)));
-        let heaviest = best(sum.into_sparse().0, 10 * count).into_iter().map(|(term, _)| term);
+    pub(super) fn key_terms(&self, texts: &[&IndexedText], count: usize) -> Vec<TermId> {
+        let sum = texts.iter().fold(Accumulator::default(), |sum, text| sum.plus(1.0, &self.terms.vector(text)));
+        let heaviest = top_terms(sum.into_sparse().0, 10 * count).into_iter().map(|(term, _)| term);
         heaviest.filter(|term| document_frequency(*term, texts) > 1).take(count).collect()
     }
 
@@ -94,8 +94,10 @@ impl Archive<'_> {
             rest.extend(under(Some(at)).into_iter().map(|at| (at, depth + 1)));
         }
         let (recent, earlier) = texts.split_at(texts.len() / 4);
-        let risen =
-            rising(recent, earlier).into_iter().map(|(term, _)| term).filter(|term| self.terms.is_informative(*term));
+        let risen = trending_terms(recent, earlier)
+            .into_iter()
+            .map(|(term, _)| term)
+            .filter(|term| self.terms.is_informative(*term));
         let counted = |term| RisingTerm {
             term: self.terms.spelling(term),
             recent: document_frequency(term, recent),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
-use tidings_learn::stats::SAMPLE;
+use tidings_learn::stats::SAMPLE_SIZE;
 use tidings_match::item::Mapping;
 use tokio::time::sleep;
 use tracing::info;
@@ -211,7 +211,8 @@ impl Joiner<'_> {
             self.database.transaction(move |store| store.set_position(SETTLED, &position)).await?;
         } else if self.nats().has_own_items() {
             // The followers need recent items as the background against which their models are trained.
-            let latest = |store: &Store| store.items_after(store.last_item()?.saturating_sub(SAMPLE as u64), SAMPLE);
+            let latest =
+                |store: &Store| store.items_after(store.last_item()?.saturating_sub(SAMPLE_SIZE as u64), SAMPLE_SIZE);
             let items = self.database.read(latest).await?.into_iter().map(|stored| stored.item);
             let items = items.filter(|item| !item.is_anonymous()).map(|item| item.to_json());
             self.nats().publish_items(items.filter(|json| json.len() < self.max_row_bytes()).collect(), true).await?;

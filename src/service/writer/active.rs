@@ -10,7 +10,7 @@ use tracing::{error, warn};
 
 use super::load::{PAGE, load_corpus, load_examples, load_history};
 use super::regex_budget::RegexBudget;
-use crate::engine::{Compiled, Decided, Engine, History};
+use crate::engine::{CompiledProfile, DecidedItem, Engine, StoredState};
 use crate::service::RequestError;
 use crate::service::signals::OwnerWarnings;
 use crate::settings::Settings;
@@ -21,7 +21,7 @@ use crate::store::{ProfileFault, Store, StoredProfile};
 const MAX_PANICS_PER_ITEM: usize = 3;
 
 /// A compiled profile, to be activated once the transaction that stores it has committed.
-pub struct Prepared(pub Compiled, pub History);
+pub struct Prepared(pub CompiledProfile, pub StoredState);
 
 /// The profiles that this node matches items against.
 pub struct ActiveProfiles {
@@ -74,7 +74,7 @@ impl ActiveProfiles {
 
     /// Replaces the engine with one that has the store's statistics, lists and profiles.
     pub fn load(&mut self, store: &Store) -> Result<()> {
-        self.engine = self.engine.afresh(store.last_item()?);
+        self.engine = self.engine.empty_like(store.last_item()?);
         load_corpus(store, &mut self.engine, self.language, true)?;
         for list in store.lists()? {
             self.engine.set_list(&list.name, list.entries);
@@ -114,28 +114,28 @@ impl ActiveProfiles {
         Ok(self.activate(store, prepared)?)
     }
 
-    pub fn compile(&self, store: &Store, stored: &StoredProfile) -> Result<Compiled, RequestError> {
+    pub fn compile(&self, store: &Store, stored: &StoredProfile) -> Result<CompiledProfile, RequestError> {
         let examples = load_examples(store, &self.engine, stored)?;
         let is_trusted = stored.file.is_some();
         let compiled = catch_panic(|| self.engine.compile(&stored.profile, &examples, is_trusted));
         Ok(compiled.map_err(RequestError::invalid)?.map_err(RequestError::invalid)?.owned_by(stored.owner))
     }
 
-    pub fn check_regex_budget(&self, compiled: &Compiled) -> Result<(), RequestError> {
-        let Some((owner, bytes)) = compiled.regex_use() else { return Ok(()) };
+    pub fn check_regex_budget(&self, compiled: &CompiledProfile) -> Result<(), RequestError> {
+        let Some((owner, bytes)) = compiled.regex_memory() else { return Ok(()) };
         self.regex_budget.check(compiled.id(), owner, bytes).map_err(RequestError::invalid)
     }
 
     /// Adds a profile to the engine, unless it belongs to another shard or has been set aside.
     pub fn activate(&mut self, store: &Store, Prepared(compiled, history): Prepared) -> Result<()> {
         let id = compiled.id().to_owned();
-        if let Some((owner, bytes)) = compiled.regex_use() {
+        if let Some((owner, bytes)) = compiled.regex_memory() {
             self.regex_budget.set(&id, owner, bytes);
         }
         if !self.shard.holds(&id) || store.profile_fault(&id)?.is_some_and(|fault| fault.set_aside) {
             return Ok(());
         }
-        if let Some(language) = compiled.learns_in() {
+        if let Some(language) = compiled.learning_language() {
             load_corpus(store, &mut self.engine, language, language == self.language)?;
         }
         self.change_engine(store, &id, |engine| engine.install(compiled, history))
@@ -174,9 +174,9 @@ impl ActiveProfiles {
 
     /// Stores a fault for each profile that could not decide an item. Call this inside the batch's transaction,
     /// and pass the new faults that it returns to [`Self::report_faults`] after the commit.
-    pub fn store_faults(&self, store: &Store, items: &[Decided]) -> Result<Vec<ProfileFault>> {
+    pub fn store_faults(&self, store: &Store, items: &[DecidedItem]) -> Result<Vec<ProfileFault>> {
         let mut new_faults = Vec::new();
-        for Decided { document, undecided, .. } in items {
+        for DecidedItem { document, undecided, .. } in items {
             let panics = undecided.iter().filter(|(_, why)| *why != Undecided::OverBudget).count();
             for (slot, why) in undecided {
                 let profile = self.engine.id_of(*slot);

@@ -10,8 +10,8 @@ use anyhow::{Result, ensure};
 use foldhash::HashMap;
 use jiff::Timestamp;
 use rayon::prelude::*;
-use tidings_learn::cluster::threads::Gist;
-use tidings_learn::stats::Sketch;
+use tidings_learn::cluster::threads::TermVector;
+use tidings_learn::stats::MinHashSignature;
 use tidings_match::item::{DUPLICATE_WINDOW_MILLISECONDS, Item, recurrence_id};
 use tidings_match::panics::{Panic, catch_panic};
 use tracing::{error, warn};
@@ -20,7 +20,7 @@ use super::active::ActiveProfiles;
 use super::items::load_embeddings;
 use super::outbox::{AlertBatch, Fingerprint, Outbox};
 use crate::alert::Alert;
-use crate::engine::{Arrival, Decided, Engine, Kind, Version};
+use crate::engine::{Arrival, ArrivalKind, DecidedItem, Engine, ItemVersion};
 use crate::failpoint::failpoint;
 use crate::service::metrics::Metrics;
 use crate::store::{NewAlert, Pending, Position, Store};
@@ -68,7 +68,7 @@ impl IncomingItem {
             item.set_id(if is_repeat { id } else { recurrence_id(item.id(), time) });
         }
         if let Some(number) = store.add_item(&item, &json, time)? {
-            let kind = if is_backlog { Kind::Backlog } else { Kind::New };
+            let kind = if is_backlog { ArrivalKind::Backlog } else { ArrivalKind::New };
             return Ok(Some((number, Arrival { item, time, kind })));
         }
         let mut number = store.edit_item(&item, &json)?;
@@ -78,7 +78,7 @@ impl IncomingItem {
         if number.is_none() && is_rematch {
             number = store.item_number(item.id(), &item.source().unwrap_or_default())?;
         }
-        Ok(number.map(|number| (number, Arrival { item, time, kind: Kind::Edit })))
+        Ok(number.map(|number| (number, Arrival { item, time, kind: ArrivalKind::Edit })))
     }
 }
 
@@ -153,7 +153,7 @@ impl Ingester<'_> {
         let active = &*self.active;
         let ((batch, faults), alerts) = self.outbox.transaction(store, active, |alerts| {
             let (arrivals, versions) = store_items(store, active.engine(), items)?;
-            let mut batch = active.engine().decide_after(arrivals, &versions);
+            let mut batch = active.engine().decide_with_versions(arrivals, &versions);
             let explained = batch.items.par_iter_mut().with_min_len(8).map(|item| explain(active.engine(), item));
             let explained: Vec<_> = explained.collect::<Result<_>>()?;
             for ((version, decided), explained) in versions.iter().zip(&batch.items).zip(explained) {
@@ -169,7 +169,7 @@ impl Ingester<'_> {
             failpoint("committing")?;
             Ok((batch, faults))
         })?;
-        self.active.engine_mut().absorb(batch.growth);
+        self.active.engine_mut().apply(batch.update);
         self.metrics.record_batch(&batch.items, self.active.engine().profile_count());
         self.active.report_faults(store, faults)?;
         failpoint("committed")?;
@@ -178,13 +178,13 @@ impl Ingester<'_> {
 }
 
 /// Stores the items that are not repeats. The two lists that it returns are parallel.
-fn store_items(store: &Store, engine: &Engine, items: Vec<IncomingItem>) -> Result<(Vec<Arrival>, Vec<Version>)> {
+fn store_items(store: &Store, engine: &Engine, items: Vec<IncomingItem>) -> Result<(Vec<Arrival>, Vec<ItemVersion>)> {
     let mut arrivals = Vec::with_capacity(items.len());
     let mut versions = Vec::with_capacity(items.len());
     for incoming in items {
         let Some((item, arrival)) = incoming.store(store)? else { continue };
-        let alerted = if arrival.kind == Kind::Edit { store.profiles_alerted(item)? } else { Vec::new() };
-        versions.push(Version { item, alerted });
+        let alerted = if arrival.kind == ArrivalKind::Edit { store.profiles_alerted(item)? } else { Vec::new() };
+        versions.push(ItemVersion { item, alerted });
         arrivals.push(arrival);
     }
     let numbered = versions.iter().zip(&mut arrivals).map(|(version, arrival)| (version.item, &mut arrival.item));
@@ -192,15 +192,16 @@ fn store_items(store: &Store, engine: &Engine, items: Vec<IncomingItem>) -> Resu
     Ok((arrivals, versions))
 }
 
-fn explain(engine: &Engine, Decided { document, hits, bag, .. }: &Decided) -> Result<Explained> {
+fn explain(engine: &Engine, DecidedItem { document, hits, bag, .. }: &DecidedItem) -> Result<Explained> {
     let mut alerts = Vec::with_capacity(hits.len());
     for hit in hits {
         let alert = engine.alert(document, hit);
         let json = serde_json::to_string(&alert)?;
         alerts.push((alert, json));
     }
-    let vector = || Some(Gist::of(bag.as_ref()?, &engine.corpora().first()?.vocabulary));
-    let fingerprint = (!hits.is_empty()).then(|| Fingerprint { signature: Sketch::of(document), vector: vector() });
+    let vector = || Some(TermVector::of(bag.as_ref()?, &engine.corpora().first()?.vocabulary));
+    let fingerprint =
+        (!hits.is_empty()).then(|| Fingerprint { signature: MinHashSignature::of(document), vector: vector() });
     Ok(Explained { alerts, fingerprint })
 }
 
@@ -210,15 +211,15 @@ fn store_matches(
     active: &ActiveProfiles,
     batch: &mut AlertBatch,
     item: u64,
-    decided: &Decided,
+    decided: &DecidedItem,
     Explained { alerts, mut fingerprint }: Explained,
 ) -> Result<()> {
     let engine = active.engine();
     let time = decided.document.arrived;
     let mut grouped = None;
     for (hit, (alert, json)) in decided.hits.iter().zip(alerts) {
-        let reading = hit.learned.as_ref().map(|learned| learned.opinion.reading);
-        let audience = engine.audience(hit.slot);
+        let reading = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
+        let audience = engine.recipients(hit.slot);
         if !active.shard().is_desk() {
             batch.store_for_coordinator(&NewAlert {
                 item,
@@ -229,7 +230,7 @@ fn store_matches(
                 original: None,
                 json: &json,
             })?;
-        } else if let Some((best, merit)) = engine.merit(hit, &decided.document) {
+        } else if let Some((best, merit)) = engine.schedule_rank(hit, &decided.document) {
             store.hold(&Pending { item, alert, reading }, merit, time, best)?;
         } else {
             // The item is grouped once, at its first alert.
@@ -245,7 +246,7 @@ fn store_matches(
 }
 
 /// Records when each source last sent an item, so that a source that goes quiet can be reported.
-fn record_sources(store: &Store, items: &[Decided], quiet_after: Duration) -> Result<()> {
+fn record_sources(store: &Store, items: &[DecidedItem], quiet_after: Duration) -> Result<()> {
     let documents = items.iter().map(|decided| &decided.document);
     let latest: HashMap<_, _> = documents.map(|one| (one.item.source().unwrap_or_default(), one.arrived)).collect();
     for (source, time) in latest {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tidings_learn::stats::each_term;
+use tidings_learn::stats::for_each_term;
 use tidings_learn::topic::Model;
 use tidings_match::item::{Document, Item};
 use tidings_match::text::fold::lower;
@@ -15,7 +15,7 @@ use super::items::find_item;
 use super::load::{load_examples, load_history, stored_profile};
 use super::profiles::draft;
 use crate::alert::{rounded, snippet, title};
-use crate::engine::{Engine, Explanation, History};
+use crate::engine::{Engine, Explanation, StoredState};
 use crate::profile::Profile;
 use crate::search::query::Watched;
 use crate::service::RequestError;
@@ -102,7 +102,7 @@ impl Inspection<'_> {
         let profile = stored_profile(self.store, id)?;
         self.model(&profile)?;
         let mut found = Vec::new();
-        for (number, probability) in self.engine.least_sure(id) {
+        for (number, probability) in self.engine.most_uncertain(id) {
             if found.len() == limit {
                 break;
             }
@@ -144,11 +144,12 @@ impl Inspection<'_> {
             profile.id = "preview".into();
         }
         let draft = draft(self.store, self.engine, profile, old.as_ref())?;
-        let history = if old.is_some() { load_history(self.store, self.engine, &draft)? } else { History::default() };
+        let history =
+            if old.is_some() { load_history(self.store, self.engine, &draft)? } else { StoredState::default() };
         Ok(self.trial(draft, history)?)
     }
 
-    fn trial(&self, stored: StoredProfile, history: History) -> Result<Watched> {
+    fn trial(&self, stored: StoredProfile, history: StoredState) -> Result<Watched> {
         let trial = self.engine.trial(load_examples(self.store, self.engine, &stored)?, history);
         Ok(Watched { profile: stored.profile, owner: stored.owner, trial })
     }
@@ -163,7 +164,7 @@ fn shortest_spellings<'a>(
     let mut spellings: HashMap<_, Option<Word>> = stems.map(|stem| (stem, None)).collect();
     for item in items {
         for passage in &Document::new(item, Default::default()).text {
-            each_term(passage, 0..passage.tokens.len(), language, |stem, bytes| {
+            for_each_term(passage, 0..passage.tokens.len(), language, |stem, bytes| {
                 if let Some(shortest) = spellings.get_mut(&stem)
                     && shortest.as_ref().is_none_or(|word| bytes.len() < word.len())
                 {

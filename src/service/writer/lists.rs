@@ -56,7 +56,7 @@ impl Lists<'_> {
     fn profile_using(&self, name: &str) -> Result<Option<String>> {
         let engine = self.active.engine();
         if self.active.shard().count == 1 {
-            return Ok(engine.user_of_list(name).map(String::from));
+            return Ok(engine.profile_using_list(name).map(String::from));
         }
         // The engine holds only this shard's profiles, so the stored rules have to be parsed.
         let uses_list = |text: &str| {

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use anyhow::Result;
 use jiff::Timestamp;
 use rayon::prelude::*;
-use tidings_learn::stats::{Bag, SAMPLE};
-use tidings_learn::topic::REMEMBERED;
+use tidings_learn::stats::{BagOfWords, SAMPLE_SIZE};
+use tidings_learn::topic::MAX_JUDGEMENTS_PER_VERDICT;
 use tidings_match::item::Item;
 use tidings_match::text::Language;
 
 use super::items::{load_embeddings, stored_number};
-use crate::engine::{Engine, History, Tally};
+use crate::engine::{DeliveryCounts, Engine, StoredState};
 use crate::service::RequestError;
 use crate::store::{Store, StoredProfile};
 
@@ -32,7 +32,7 @@ pub fn load_corpus(store: &Store, engine: &mut Engine, language: Language, is_de
     if engine.corpus(language).is_some() {
         return Ok(());
     }
-    let sample_start = engine.seen().saturating_sub(SAMPLE as u64);
+    let sample_start = engine.seen().saturating_sub(SAMPLE_SIZE as u64);
     let replay_start = engine.seen().saturating_sub(MAX_REPLAYED_ITEMS);
     let start = if is_default { replay_start } else { sample_start };
     let (counted, vocabulary) = store.statistics(language)?.unwrap_or((start, Default::default()));
@@ -46,7 +46,7 @@ pub fn load_corpus(store: &Store, engine: &mut Engine, language: Language, is_de
         load_embeddings(store, engine, sampled.map(|stored| (stored.seq, &mut stored.item)))?;
         let bags: Vec<_> = page
             .into_par_iter()
-            .filter_map(|stored| Some((stored.seq, stored.analyse(|document| Bag::of(document, language))?)))
+            .filter_map(|stored| Some((stored.seq, stored.analyse(|document| BagOfWords::of(document, language))?)))
             .collect();
         let corpus = engine.corpus_mut(language);
         for (number, bag) in bags {
@@ -59,7 +59,7 @@ pub fn load_corpus(store: &Store, engine: &mut Engine, language: Language, is_de
 pub fn prime_matcher(store: &Store, engine: &mut Engine) -> Result<()> {
     for start in (engine.seen().saturating_sub(PRIMING_ITEMS)..engine.seen()).step_by(PAGE) {
         for stored in store.items_after(start, PAGE)? {
-            stored.analyse(|document| engine.prime(document));
+            stored.analyse(|document| engine.observe(document));
         }
     }
     Ok(())
@@ -76,25 +76,25 @@ pub fn load_examples(store: &Store, engine: &Engine, stored: &StoredProfile) -> 
 }
 
 /// Returns a learning profile's alert counts, recent judgements and last stored model.
-pub fn load_history(store: &Store, engine: &Engine, stored: &StoredProfile) -> Result<History> {
+pub fn load_history(store: &Store, engine: &Engine, stored: &StoredProfile) -> Result<StoredState> {
     if !stored.profile.learns() {
-        return Ok(History::default());
+        return Ok(StoredState::default());
     }
     let id = &stored.profile.id;
     let latest = store.latest_alerts(id, stored.profile.daily_cap.unwrap_or(1) as usize)?;
-    let day = Tally::day_of(latest.first().map_or(Timestamp::UNIX_EPOCH, |(_, time)| *time));
-    let tally = Tally {
+    let day = DeliveryCounts::day_of(latest.first().map_or(Timestamp::UNIX_EPOCH, |(_, time)| *time));
+    let tally = DeliveryCounts {
         alerts: store.alert_count(id, stored.born)?,
-        last: latest.first().map_or(0, |(item, _)| *item).max(stored.born),
+        last_arrival: latest.first().map_or(0, |(item, _)| *item).max(stored.born),
         day,
-        today: latest.iter().filter(|(_, time)| Tally::day_of(*time) == day).count() as u32,
+        today: latest.iter().filter(|(_, time)| DeliveryCounts::day_of(*time) == day).count() as u32,
     };
-    let mut judgements = store.judgements(id, None, REMEMBERED)?;
+    let mut judgements = store.judgements(id, None, MAX_JUDGEMENTS_PER_VERDICT)?;
     load_embeddings(store, engine, judgements.iter_mut().map(|judged| (judged.arrival, &mut judged.item)))?;
     let judgements = judgements.into_iter().map(|judged| (judged.item, judged.arrival, judged.verdict, judged.reading));
     let (relevant, not_relevant) = store.judgement_counts(id)?;
-    Ok(History {
-        tally,
+    Ok(StoredState {
+        delivery_counts: tally,
         judgements: judgements.collect(),
         judged: (relevant + not_relevant) as u32,
         model: store.model(id)?,

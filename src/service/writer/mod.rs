@@ -93,7 +93,7 @@ impl WriterHandle {
         })?;
         let writer = Writer {
             store,
-            active: ActiveProfiles::new(engine.afresh(items_seen), settings, warnings),
+            active: ActiveProfiles::new(engine.empty_like(items_seen), settings, warnings),
             outbox: Outbox::new(signals, metrics.clone()),
             trainer,
             addresses,

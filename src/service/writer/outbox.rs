@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use tidings_learn::cluster::threads::{Gist, THREAD_LIFE, THREADS, Threads};
-use tidings_learn::stats::{Bag, STORIES, STORY_LIFE, Sketch, Stories};
-use tidings_learn::topic::Reading;
+use tidings_learn::cluster::threads::{MAX_THREADS, THREAD_IDLE_TIMEOUT, TermVector, ThreadIndex};
+use tidings_learn::stats::{BagOfWords, MAX_STORIES, MinHashSignature, STORY_LIFETIME, StoryIndex};
+use tidings_learn::topic::NormalizedScore;
 use tidings_match::item::Document;
 use tidings_match::panics::catch_panic;
 
 use super::active::ActiveProfiles;
 use super::router::Router;
 use crate::alert::Alert;
-use crate::engine::Audience;
+use crate::engine::Recipients;
 use crate::service::metrics::Metrics;
 use crate::service::signals::Signals;
 use crate::store::{NewAlert, Notice, Pending, Store, StoredProfile};
@@ -22,9 +22,9 @@ use crate::store::{NewAlert, Notice, Pending, Store, StoredProfile};
 #[derive(Default)]
 pub struct Fingerprint {
     /// Finds near-duplicates, which form a story.
-    pub signature: Option<Sketch>,
+    pub signature: Option<MinHashSignature>,
     /// Finds reports on the same event, which form a thread.
-    pub vector: Option<Gist>,
+    pub vector: Option<TermVector>,
 }
 
 /// An item that has been assigned to a story and a thread.
@@ -37,33 +37,34 @@ pub struct GroupedItem {
 
 /// Stores alerts. It remembers the recent items that raised one, to group new items with them.
 pub struct Outbox {
-    stories: Stories,
-    threads: Threads,
+    stories: StoryIndex,
+    threads: ThreadIndex,
     signals: Signals,
     metrics: Arc<Metrics>,
 }
 
-fn term_vector(active: &ActiveProfiles, document: &Document) -> Option<Gist> {
+fn term_vector(active: &ActiveProfiles, document: &Document) -> Option<TermVector> {
     let corpus = active.engine().corpus(active.language())?;
-    Some(Gist::of(&Bag::of(document, active.language()), &corpus.vocabulary))
+    Some(TermVector::of(&BagOfWords::of(document, active.language()), &corpus.vocabulary))
 }
 
 impl Outbox {
     pub fn new(signals: Signals, metrics: Arc<Metrics>) -> Self {
-        Self { stories: Stories::default(), threads: Threads::default(), signals, metrics }
+        Self { stories: StoryIndex::default(), threads: ThreadIndex::default(), signals, metrics }
     }
 
     /// Rebuilds the recent stories and threads from the store.
     pub fn load(&mut self, store: &Store, active: &ActiveProfiles) -> Result<()> {
-        self.stories = Stories::default();
-        self.threads = Threads::default();
-        let first_copies = store.first_copies(Timestamp::now() - STORY_LIFE.max(THREAD_LIFE), STORIES)?;
+        self.stories = StoryIndex::default();
+        self.threads = ThreadIndex::default();
+        let first_copies =
+            store.first_copies(Timestamp::now() - STORY_LIFETIME.max(THREAD_IDLE_TIMEOUT), MAX_STORIES)?;
         for (age, number) in first_copies.into_iter().rev().enumerate().rev() {
             let Some(stored) = store.item(number)? else { continue };
             let time = stored.arrived;
             let fingerprint = stored.analyse(|document| Fingerprint {
-                signature: Sketch::of(document),
-                vector: if age < THREADS { term_vector(active, document) } else { None },
+                signature: MinHashSignature::of(document),
+                vector: if age < MAX_THREADS { term_vector(active, document) } else { None },
             });
             let Fingerprint { signature, vector } = fingerprint.unwrap_or_default();
             if let Some(signature) = signature {
@@ -88,8 +89,8 @@ impl Outbox {
         let outcome = store.transaction(|| catch_panic(|| work(&mut batch))?);
         let AlertBatch { router, alerts, .. } = batch;
         if outcome.is_err() {
-            self.stories.forget_after(active.engine().seen());
-            self.threads.forget_after(active.engine().seen());
+            self.stories.remove_after(active.engine().seen());
+            self.threads.remove_after(active.engine().seen());
         }
         let outcome = outcome?;
         if active.shard().is_desk() {
@@ -148,12 +149,12 @@ impl AlertBatch<'_> {
             return Ok(GroupedItem { item, story: store.story_of(item)?, time });
         }
         let Fingerprint { signature, vector } = fingerprint();
-        let story = signature.map_or(item, |signature| self.outbox.stories.place(item, time, signature));
+        let story = signature.map_or(item, |signature| self.outbox.stories.assign(item, time, signature));
         let thread = if story != item {
             store.add_copy(item, story)?;
             store.thread_of(story)?
         } else {
-            vector.map_or(item, |vector| self.outbox.threads.place(item, time, &vector))
+            vector.map_or(item, |vector| self.outbox.threads.assign(item, time, &vector))
         };
         if thread != item {
             store.add_to_thread(item, thread)?;
@@ -166,8 +167,8 @@ impl AlertBatch<'_> {
         &mut self,
         GroupedItem { item, story, time }: GroupedItem,
         (mut alert, mut json): (Alert, String),
-        reading: Option<&Reading>,
-        audience: Audience,
+        reading: Option<&NormalizedScore>,
+        audience: Recipients,
     ) -> Result<()> {
         let owner = audience.owner;
         let first = if story == item { None } else { self.store.first_alert(story, &alert.profile, owner)? };
@@ -185,12 +186,12 @@ impl AlertBatch<'_> {
     }
 
     /// Groups and raises a match whose item was stored in an earlier transaction.
-    pub fn raise_for_stored_item(&mut self, pending: Pending, time: Timestamp, audience: Audience) -> Result<()> {
+    pub fn raise_for_stored_item(&mut self, pending: Pending, time: Timestamp, audience: Recipients) -> Result<()> {
         let Some(stored) = self.store.item(pending.item)? else { return Ok(()) };
         let active = self.active;
         let grouped = self.group(pending.item, time, || {
             let document = Document::new(stored.item, stored.arrived);
-            Fingerprint { signature: Sketch::of(&document), vector: term_vector(active, &document) }
+            Fingerprint { signature: MinHashSignature::of(&document), vector: term_vector(active, &document) }
         })?;
         let json = serde_json::to_string(&pending.alert)?;
         self.raise(grouped, (pending.alert, json), pending.reading.as_ref(), audience)

@@ -59,7 +59,7 @@ impl Replica<'_> {
                         self.active.engine_mut().set_list(name, list.entries);
                         stale.extend(self.active.invalid_ids().cloned());
                     }
-                    None if self.active.engine().user_of_list(name).is_none() => {
+                    None if self.active.engine().profile_using_list(name).is_none() => {
                         self.active.engine_mut().remove_list(name);
                     }
                     None => {}
@@ -133,7 +133,7 @@ pub fn raise_remote_matches(mut ingester: Ingester, messages: &[Letter]) -> Resu
             };
             if let Some(found) = store.item(item)? {
                 let document = Document::new(found.item, found.arrived);
-                let merit = active.engine().merit_of(&stored.profile, pending.alert.score, &document);
+                let merit = active.engine().schedule_rank_of(&stored.profile, pending.alert.score, &document);
                 store.hold(&pending, merit, facts.raised, best)?;
             }
         }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use jiff::Timestamp;
 
 use crate::account::UserId;
-use crate::engine::Audience;
+use crate::engine::Recipients;
 use crate::profile::is_webhook;
 use crate::schedule::Plan;
 use crate::service::addresses::canonical_address;
@@ -24,7 +24,7 @@ pub struct Router {
 
 impl Router {
     /// Stores a pending notification for each person who gets the alert, and a delivery for each webhook.
-    pub fn route(&mut self, store: &Store, profile: &str, audience: Audience, notification: Notice) -> Result<()> {
+    pub fn route(&mut self, store: &Store, profile: &str, audience: Recipients, notification: Notice) -> Result<()> {
         let now = Timestamp::now();
         let mut notify = |destination: &Destination| {
             if !destination.plan.paused {
@@ -58,7 +58,7 @@ impl Router {
 }
 
 /// A person's address in `notify` becomes a destination, so that it too can be paced, scheduled and unsubscribed.
-fn find_or_add_destination(store: &Store, audience: Audience, address: &str) -> Result<Option<Destination>> {
+fn find_or_add_destination(store: &Store, audience: Recipients, address: &str) -> Result<Option<Destination>> {
     let address = canonical_address(address);
     if let Some(destination) = store.destination_at(audience.owner, &address)? {
         return Ok(Some(destination));

@@ -12,13 +12,13 @@ use tokio::sync::oneshot;
 use tracing::error;
 
 use super::active::ActiveProfiles;
-use crate::engine::{Engine, Trained};
+use crate::engine::{Engine, TrainedModel};
 use crate::store::Store;
 
 /// The outcome of one training job.
 pub struct Finished {
     profile: String,
-    outcome: Result<Trained, Panic>,
+    outcome: Result<TrainedModel, Panic>,
 }
 
 /// A caller that waits until these profiles have models at least as new as `revision`.
@@ -95,9 +95,8 @@ impl Trainer {
     pub fn finish(&mut self, store: &Store, active: &mut ActiveProfiles, Finished { profile, outcome }: Finished) {
         self.running -= 1;
         let outcome = match outcome {
-            Ok(trained) => {
-                active.change_engine(store, &profile, |engine| self.unsaved_models.extend(engine.accept(trained)))
-            }
+            Ok(trained) => active
+                .change_engine(store, &profile, |engine| self.unsaved_models.extend(engine.activate_model(trained))),
             Err(panic) => active.set_aside(store, &profile, &panic.to_string()),
         };
         if let Err(error) = outcome {

@@ -1,7 +1,7 @@
 //! Hierarchical agglomerative clustering: the two most similar clusters are merged until one is left.
 
 use super::{nearest, similarities};
-use crate::stats::{Sparse, Sum};
+use crate::stats::{Accumulator, SparseVector};
 
 /// How the similarity of two clusters is defined.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,13 +39,13 @@ struct Node {
 
 /// A dendrogram. Nodes `0..n` are the members. The merges follow, each after its children but not in order of
 /// similarity.
-pub struct Tree {
+pub struct Dendrogram {
     nodes: Vec<Node>,
 }
 
-impl Tree {
+impl Dendrogram {
     /// Builds the tree in O(n²) time, by the nearest-neighbour chain algorithm.
-    pub fn new(vectors: &[Sparse], linkage: Linkage) -> Self {
+    pub fn new(vectors: &[SparseVector], linkage: Linkage) -> Self {
         let dots = similarities(vectors);
         let count = vectors.len();
         let leaf = |at: usize| Node { children: None, similarity: 1.0, squared_length: dots[at][at] };
@@ -124,8 +124,8 @@ impl Tree {
     /// The search enters the child whose centroid has the higher cosine with the query, and also the other child if its
     /// cosine reaches `threshold`. It never enters a branch whose cosine is not positive. `vectors` must be those that
     /// the tree was built from.
-    pub fn search(&self, vectors: &[Sparse], query: &Sparse, threshold: f32) -> Vec<usize> {
-        let query = Sum::from(query);
+    pub fn search(&self, vectors: &[SparseVector], query: &SparseVector, threshold: f32) -> Vec<usize> {
+        let query = Accumulator::from(query);
         let mut dots = Vec::with_capacity(self.nodes.len());
         for (at, node) in self.nodes.iter().enumerate() {
             dots.push(match node.children {
@@ -169,9 +169,9 @@ mod tests {
     fn each_linkage_joins_the_third_member_at_its_own_height() {
         // Members 0 and 2 have similarity 0.8, and 0 and 0.6 to member 1. Their mean is (0.9, 0.3), at √1.3 from member
         // 1.
-        let vectors = [vec![(0, 1.0)], vec![(1, 1.0)], vec![(0, 0.8), (1, 0.6)]].map(Sparse);
+        let vectors = [vec![(0, 1.0)], vec![(1, 1.0)], vec![(0, 0.8), (1, 0.6)]].map(SparseVector);
         for (linkage, height) in LINKAGES.into_iter().zip([0.6, 0.0, 0.3, 1.0 - 2.0 / 3.0 * 1.3]) {
-            let tree = Tree::new(&vectors, linkage);
+            let tree = Dendrogram::new(&vectors, linkage);
             assert_eq!((tree.root(), tree.children(4), tree.members(4)), (Some(4), Some([3, 1]), vec![0, 2, 1]));
             assert!((tree.similarity(4) - height).abs() < 1e-6, "{linkage:?}");
             assert_eq!([0.8, 0.9, f32::NAN].map(|at| tree.cut(at)), [vec![3, 1], vec![0, 2, 1], vec![0, 2, 1]]);
@@ -183,18 +183,19 @@ mod tests {
     fn a_search_misses_a_near_leaf_under_a_far_centroid() {
         // Centroids at 10° and 70°. The query is 18° from leaf 1, 22° from leaf 2 and 32° from leaf 2's centroid.
         let (vectors, query) = (at_angles(&[0.0, 20.0, 60.0, 80.0]), &at_angles(&[38.0])[0]);
-        let tree = Tree::new(&vectors, Linkage::Average);
+        let tree = Dendrogram::new(&vectors, Linkage::Average);
         let found = [1.0, 30.0, 35.0, 50.0].map(|angle| tree.search(&vectors, query, within(angle)));
         assert_eq!(found, [vec![1], vec![1], vec![1, 2], vec![1, 2, 0, 3]]);
         assert!(tree.search(&vectors, &of_terms(&[7]), 0.0).is_empty() && tree.search(&[], query, 0.0).is_empty());
-        assert!(Tree::new(&[], Linkage::Ward).search(&[], query, f32::NAN).is_empty());
+        assert!(Dendrogram::new(&[], Linkage::Ward).search(&[], query, f32::NAN).is_empty());
     }
 
-    fn by_definition(linkage: Linkage, vectors: &[Sparse], a: &[usize], b: &[usize]) -> f32 {
-        let pairs = a.iter().flat_map(|&a| b.iter().map(move |&b| Sum::from(&vectors[a]).dot(&vectors[b])));
+    fn by_definition(linkage: Linkage, vectors: &[SparseVector], a: &[usize], b: &[usize]) -> f32 {
+        let pairs = a.iter().flat_map(|&a| b.iter().map(move |&b| Accumulator::from(&vectors[a]).dot(&vectors[b])));
         let error = |group: &[usize]| {
-            let mean =
-                group.iter().fold(Sparse::default(), |m, &at| m.blend(1.0, &vectors[at], 1.0 / group.len() as f32));
+            let mean = group
+                .iter()
+                .fold(SparseVector::default(), |m, &at| m.blend(1.0, &vectors[at], 1.0 / group.len() as f32));
             group.iter().flat_map(|&at| vectors[at].blend(1.0, &mean, -1.0).0).map(|(_, by)| by * by).sum::<f32>()
         };
         match linkage {
@@ -212,7 +213,7 @@ mod tests {
         fn every_merge_is_of_the_most_similar_pair_left(mut vectors in any_vectors(14)) {
             vectors.retain(|vector| !vector.0.is_empty());
             for linkage in LINKAGES {
-                let tree = Tree::new(&vectors, linkage);
+                let tree = Dendrogram::new(&vectors, linkage);
                 let plain = |a, b| by_definition(linkage, &vectors, &tree.members(a), &tree.members(b));
                 let mut open = Vec::from_iter(0..vectors.len());
                 let mut merges = Vec::from_iter(vectors.len()..tree.nodes.len());

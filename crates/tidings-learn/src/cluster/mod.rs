@@ -14,8 +14,8 @@ use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::hierarchy::{Linkage, Tree};
-use crate::stats::{Sparse, Sum};
+pub use self::hierarchy::{Dendrogram, Linkage};
+use crate::stats::{Accumulator, SparseVector};
 
 /// [`distinct_groups`] returns at most this many groups.
 const MAX_GROUPS: usize = 4;
@@ -69,7 +69,7 @@ impl Method {
 type Similarities = [Vec<f32>];
 
 /// Computes the matrix term by term, so that a pair costs only as much as the terms that it shares.
-fn similarities(vectors: &[Sparse]) -> Vec<Vec<f32>> {
+fn similarities(vectors: &[SparseVector]) -> Vec<Vec<f32>> {
     let mut postings = Vec::new();
     for (member, vector) in vectors.iter().enumerate() {
         // No unit vector has an entry this large. Leaving such entries out, NaN included, keeps every sum finite.
@@ -102,10 +102,10 @@ fn nearest(scored: impl Iterator<Item = (usize, f32)>) -> Option<(usize, f32)> {
 
 /// Returns the clusters, largest first. Every member is in at least one, possibly alone. With a `threshold` of NaN,
 /// every member is alone.
-pub fn clusters(vectors: &[Sparse], method: Method, threshold: f32) -> Vec<Vec<usize>> {
+pub fn clusters(vectors: &[SparseVector], method: Method, threshold: f32) -> Vec<Vec<usize>> {
     let flat = |group: fn(&Similarities, f32) -> Vec<Vec<usize>>| group(&similarities(vectors), threshold);
     let cut = |linkage| {
-        let tree = Tree::new(vectors, linkage);
+        let tree = Dendrogram::new(vectors, linkage);
         tree.cut(threshold).into_iter().map(|node| tree.members(node)).collect()
     };
     largest_first(match method {
@@ -130,27 +130,28 @@ fn largest_first(mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
 ///
 /// A term scores its mean weight in the members minus its mean weight in the other vectors, times the share of the
 /// members that contain it. If there are no other vectors, it scores its mean weight alone.
-pub fn label(members: &[usize], vectors: &[Sparse], count: usize) -> Vec<u32> {
+pub fn label(members: &[usize], vectors: &[SparseVector], count: usize) -> Vec<u32> {
     let (inside, outside): (Vec<_>, Vec<_>) = (0..vectors.len()).partition(|member| members.contains(member));
     let mean = |group: &[usize]| {
-        group.iter().fold(Sum::default(), |sum, &member| sum.plus(1.0 / group.len() as f32, &vectors[member]))
+        group.iter().fold(Accumulator::default(), |sum, &member| sum.plus(1.0 / group.len() as f32, &vectors[member]))
     };
     let ours = mean(&inside).into_sparse();
     let theirs = mean(&outside);
-    let mut occurrences = Sum::default();
+    let mut occurrences = Accumulator::default();
     for (term, _) in inside.iter().flat_map(|&member| vectors[member].entries()) {
         occurrences.add(term, 1.0);
     }
     let share = |term| if outside.is_empty() { 1.0 } else { occurrences.get(term) / inside.len() as f32 };
-    let scores: Sparse = ours.entries().map(|(term, ours)| (term, (ours - theirs.get(term)) * share(term))).collect();
-    scores.positive().heaviest(count).0.into_iter().map(|(term, _)| term).collect()
+    let scores: SparseVector =
+        ours.entries().map(|(term, ours)| (term, (ours - theirs.get(term)) * share(term))).collect();
+    scores.positive().top(count).0.into_iter().map(|(term, _)| term).collect()
 }
 
 /// Partitions the members into two to four groups on clearly different subjects, largest first. Returns no groups if
 /// there is only one subject.
-pub fn distinct_groups(vectors: &[Sparse]) -> Vec<Vec<usize>> {
+pub fn distinct_groups(vectors: &[SparseVector]) -> Vec<Vec<usize>> {
     // The other linkages split off outliers before they split subjects.
-    let tree = Tree::new(vectors, Linkage::Ward);
+    let tree = Dendrogram::new(vectors, Linkage::Ward);
     let similarities = similarities(vectors);
     let smallest = MIN_GROUP_SIZE.max((MIN_GROUP_SHARE * vectors.len() as f32).ceil() as usize);
     let mean = |a: &[usize], b: &[usize]| mean_similarity(&similarities, a, b);
@@ -205,22 +206,29 @@ mod tests {
     use super::*;
 
     /// Unit vectors in a plane: the similarity of two is the cosine of the angle between them.
-    pub fn at_angles(degrees: &[f32]) -> Vec<Sparse> {
-        degrees.iter().map(|angle| angle.to_radians().sin_cos()).map(|(y, x)| Sparse(vec![(1, y), (0, x)])).collect()
+    pub fn at_angles(degrees: &[f32]) -> Vec<SparseVector> {
+        degrees
+            .iter()
+            .map(|angle| angle.to_radians().sin_cos())
+            .map(|(y, x)| SparseVector(vec![(1, y), (0, x)]))
+            .collect()
     }
 
     pub fn within(degrees: f32) -> f32 {
         degrees.to_radians().cos()
     }
 
-    pub fn of_terms(terms: &[u32]) -> Sparse {
-        Sparse(terms.iter().map(|&term| (term, 1.0)).collect()).unit()
+    pub fn of_terms(terms: &[u32]) -> SparseVector {
+        SparseVector(terms.iter().map(|&term| (term, 1.0)).collect()).normalized()
     }
 
     /// Generates unit vectors, of which some are empty and some are equal.
-    pub fn any_vectors(most: usize) -> impl Strategy<Value = Vec<Sparse>> {
+    pub fn any_vectors(most: usize) -> impl Strategy<Value = Vec<SparseVector>> {
         let vector = prop::collection::btree_map(0..6_u32, 0.1..1.0_f32, 0..4);
-        prop::collection::vec(vector.prop_map(|entries| Sparse(entries.into_iter().rev().collect()).unit()), 0..=most)
+        prop::collection::vec(
+            vector.prop_map(|entries| SparseVector(entries.into_iter().rev().collect()).normalized()),
+            0..=most,
+        )
     }
 
     pub fn sorted(mut groups: Vec<Vec<usize>>) -> Vec<Vec<usize>> {
@@ -252,7 +260,7 @@ mod tests {
         // The similarity is 2/4 between the subjects and 3/4 within them.
         assert!(split(&[0, 1, 0, 1, 0, 1, 1], 2).is_empty());
         assert!(split(&[0, 0, 0, 0, 0, 1, 1], 0).is_empty());
-        assert!(split(&[0; 8], 0).is_empty() && distinct_groups(&vec![Sparse::default(); 8]).is_empty());
+        assert!(split(&[0; 8], 0).is_empty() && distinct_groups(&vec![SparseVector::default(); 8]).is_empty());
     }
 
     #[test]
@@ -272,7 +280,7 @@ mod tests {
         ) {
             use Method::*;
             if let Some(weight) = odd {
-                vectors.push(Sparse(vec![(0, weight)]));
+                vectors.push(SparseVector(vec![(0, weight)]));
             }
             for method in [OnePass, Cliques, SingleLink, Star, String, Centroids, Single, Complete, Average, Ward] {
                 let found = clusters(&vectors, method, threshold);

@@ -1,10 +1,10 @@
 //! Pruning a dendrogram to its main branches, so that it is small enough to draw.
 
-use super::Tree;
+use super::Dendrogram;
 
 /// A branch of the pruned dendrogram.
 #[derive(Debug, PartialEq)]
-pub struct Fork {
+pub struct Branch {
     pub node: usize,
     /// The parent's index in the outline.
     pub parent: Option<usize>,
@@ -14,7 +14,7 @@ pub struct Fork {
 
 /// Returns the branches under `root`, parents before their children, with at most `tips` collapsed branches as leaves.
 /// Small branches are dropped first, since the top of most trees would otherwise show only outliers.
-pub fn outline(tree: &Tree, root: usize, tips: usize) -> Vec<Fork> {
+pub fn outline(tree: &Dendrogram, root: usize, tips: usize) -> Vec<Branch> {
     let sizes: Vec<_> = (0..=root).map(|node| tree.members(node).len()).collect();
     let down_to = |least: usize| {
         let mut forks = Vec::new();
@@ -29,7 +29,7 @@ pub fn outline(tree: &Tree, root: usize, tips: usize) -> Vec<Fork> {
                 }
                 fork = large.first().copied();
             }
-            forks.push(Fork { node, parent, similarity: tree.similarity(fork.unwrap_or(node)) });
+            forks.push(Branch { node, parent, similarity: tree.similarity(fork.unwrap_or(node)) });
         }
         forks
     };
@@ -37,7 +37,7 @@ pub fn outline(tree: &Tree, root: usize, tips: usize) -> Vec<Fork> {
 }
 
 /// Returns the smallest branch that contains all of `members`.
-pub fn branch_of(tree: &Tree, members: &[usize]) -> Option<usize> {
+pub fn common_branch(tree: &Dendrogram, members: &[usize]) -> Option<usize> {
     let holds = |node: &usize| {
         let held = tree.members(*node);
         members.iter().all(|member| held.contains(member))
@@ -49,13 +49,13 @@ pub fn branch_of(tree: &Tree, members: &[usize]) -> Option<usize> {
 mod tests {
     use super::*;
     use crate::cluster::Linkage;
-    use crate::stats::Sparse;
+    use crate::stats::SparseVector;
 
     #[test]
     fn an_outlier_is_dropped_before_any_pair() {
         let vectors = [[0, 1, 9], [0, 1, 8], [2, 3, 9], [2, 3, 7], [4, 5, 6]];
-        let vectors = vectors.map(|terms| Sparse(terms.map(|term| (term, 1.0)).into()).unit());
-        let tree = Tree::new(&vectors, Linkage::Average);
+        let vectors = vectors.map(|terms| SparseVector(terms.map(|term| (term, 1.0)).into()).normalized());
+        let tree = Dendrogram::new(&vectors, Linkage::Average);
         let tips = |most| {
             let forks = outline(&tree, tree.root().unwrap(), most);
             let tips = (0..forks.len()).filter(|at| forks.iter().all(|fork| fork.parent != Some(*at)));
@@ -67,6 +67,6 @@ mod tests {
             tips
         };
         assert_eq!((tips(5).len(), tips(4)), (5, vec![vec![0, 1], vec![2, 3]]));
-        assert_eq!(tree.members(branch_of(&tree, &[1, 2]).unwrap()).len(), 4);
+        assert_eq!(tree.members(common_branch(&tree, &[1, 2]).unwrap()).len(), 4);
     }
 }

@@ -10,12 +10,12 @@ use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
 use tidings_match::text::{Word, is_stop_word};
 
-use crate::stats::{Bag, Sparse, Vocabulary};
+use crate::stats::{BagOfWords, SparseVector, Vocabulary};
 
 /// A thread is closed when it has had no new item for this long.
-pub const THREAD_LIFE: SignedDuration = SignedDuration::from_hours(72);
+pub const THREAD_IDLE_TIMEOUT: SignedDuration = SignedDuration::from_hours(72);
 /// Only this many threads are kept: those that gained an item most recently.
-pub const THREADS: usize = 3000;
+pub const MAX_THREADS: usize = 3000;
 /// How many terms are kept of an item.
 const MAX_ITEM_TERMS: usize = 24;
 /// How many terms are kept of a thread's centroid.
@@ -35,11 +35,11 @@ const MAX_AVERAGED_ITEMS: f32 = 4.0;
 const PRIOR_ITEMS: f32 = 50.0;
 
 /// An item's top terms by tf-idf, as hashes, highest first. The vector has length 1 unless it is empty.
-pub struct Gist(Sparse);
+pub struct TermVector(SparseVector);
 
-impl Gist {
+impl TermVector {
     /// `vocabulary` may be empty, and need not have counted this item.
-    pub fn of(bag: &Bag, vocabulary: &Vocabulary) -> Self {
+    pub fn of(bag: &BagOfWords, vocabulary: &Vocabulary) -> Self {
         let items = vocabulary.items();
         let hasher = FixedState::default();
         let prior = PRIOR_ITEMS * PRIOR_ITEMS / (PRIOR_ITEMS + items);
@@ -52,14 +52,14 @@ impl Gist {
             (hasher.hash_one(term.as_bytes()) as u32, damped * idf)
         };
         let content_terms = bag.terms().iter().filter(|(term, _)| !is_stop_word(term));
-        Self(Sparse(content_terms.map(entry).collect()).positive().heaviest(MAX_ITEM_TERMS).unit())
+        Self(SparseVector(content_terms.map(entry).collect()).positive().top(MAX_ITEM_TERMS).normalized())
     }
 }
 
 struct Thread {
     /// The mean of the items' vectors, highest weight first. It is deliberately not normalized: a thread that has
     /// gathered dissimilar items then attracts fewer new ones, instead of growing into a whole subject.
-    centroid: Sparse,
+    centroid: SparseVector,
     items: f32,
     latest: Timestamp,
     /// The thread's key in `Threads::by_recency`.
@@ -72,14 +72,14 @@ impl Thread {
     }
 
     fn is_open(&self, time: Timestamp) -> bool {
-        time.duration_since(self.latest).abs() < THREAD_LIFE
+        time.duration_since(self.latest).abs() < THREAD_IDLE_TIMEOUT
     }
 
     fn similarity(&self, weights: &HashMap<u32, f32>) -> f32 {
         self.centroid.0.iter().filter_map(|(term, weight)| Some(weight * weights.get(term)?)).sum()
     }
 
-    fn absorb(&mut self, vector: &Gist) {
+    fn absorb(&mut self, vector: &TermVector) {
         self.items = (self.items + 1.0).min(MAX_AVERAGED_ITEMS);
         // `Sparse::blend` cannot be used here: its dense accumulator would take memory for every possible hash.
         let mut entries = std::mem::take(&mut self.centroid).scaled(1.0 - 1.0 / self.items).0;
@@ -91,14 +91,14 @@ impl Thread {
                 None => entries.push((term, weight / self.items)),
             }
         }
-        self.centroid = Sparse(entries).heaviest(MAX_CENTROID_TERMS);
+        self.centroid = SparseVector(entries).top(MAX_CENTROID_TERMS);
         self.centroid.0.shrink_to_fit();
     }
 }
 
 /// The open threads. A thread is identified by the number of its first item.
 #[derive(Default)]
-pub struct Threads {
+pub struct ThreadIndex {
     threads: HashMap<u64, Thread>,
     /// The threads in the order in which they last gained an item. The key is a counter rather than a time, since one
     /// wrong date could otherwise close every thread.
@@ -106,10 +106,10 @@ pub struct Threads {
     by_key: HashMap<u32, SmallVec<[u64; 1]>>,
 }
 
-impl Threads {
+impl ThreadIndex {
     /// Assigns item `number` to a thread and returns the thread. That is the number of an earlier item, or `number`
     /// itself if the item starts a new thread.
-    pub fn place(&mut self, number: u64, time: Timestamp, vector: &Gist) -> u64 {
+    pub fn assign(&mut self, number: u64, time: Timestamp, vector: &TermVector) -> u64 {
         let mut found: Vec<u64> =
             vector.0.0.iter().filter_map(|(term, _)| self.by_key.get(term)).flatten().copied().collect();
         found.sort_unstable();
@@ -125,17 +125,21 @@ impl Threads {
     }
 
     /// Adds an item to a given thread. The thread is created if it is unknown, so its first item need not be restored.
-    pub fn restore(&mut self, thread: u64, time: Timestamp, vector: &Gist) {
+    pub fn restore(&mut self, thread: u64, time: Timestamp, vector: &TermVector) {
         if vector.0.0.is_empty() {
             return;
         }
         let sequence = self.by_recency.last_key_value().map_or(0, |(last, _)| last + 1);
-        let mut updated =
-            self.remove(thread).unwrap_or(Thread { centroid: Sparse::default(), items: 0.0, latest: time, sequence });
+        let mut updated = self.remove(thread).unwrap_or(Thread {
+            centroid: SparseVector::default(),
+            items: 0.0,
+            latest: time,
+            sequence,
+        });
         updated.absorb(vector);
         updated.latest = updated.latest.max(time);
         updated.sequence = sequence;
-        if self.threads.len() >= THREADS
+        if self.threads.len() >= MAX_THREADS
             && let Some((_, &stalest)) = self.by_recency.first_key_value()
         {
             self.remove(stalest);
@@ -151,7 +155,7 @@ impl Threads {
 
     /// Removes the threads started by items after `number`. Call this when those items could not be stored. What they
     /// added to older threads remains.
-    pub fn forget_after(&mut self, number: u64) {
+    pub fn remove_after(&mut self, number: u64) {
         for thread in Vec::from_iter(self.by_recency.values().copied().filter(|thread| *thread > number)) {
             self.remove(thread);
         }
@@ -183,57 +187,58 @@ mod tests {
     const RESCUE: &str = "Divers search the Averlin ferry outside Dunmere";
     const STRIKE: &str = "Teachers begin strike against pension reform";
 
-    fn vector(text: &str) -> Gist {
-        Gist::of(&Bag::of_text(text, Language::NONE), &Vocabulary::default())
+    fn vector(text: &str) -> TermVector {
+        TermVector::of(&BagOfWords::of_text(text, Language::NONE), &Vocabulary::default())
     }
 
     #[test]
     fn without_statistics_a_follow_up_joins_but_one_shared_word_or_an_empty_item_does_not() {
-        let mut threads = Threads::default();
+        let mut threads = ThreadIndex::default();
         let texts = [FERRY, STRIKE, RESCUE, "Averlin", "", "", "it is in the of", "it is in the of"];
-        let placed: Vec<_> = (1..).zip(texts).map(|(at, text)| threads.place(at, NOW, &vector(text))).collect();
+        let placed: Vec<_> = (1..).zip(texts).map(|(at, text)| threads.assign(at, NOW, &vector(text))).collect();
         assert_eq!(placed, [1, 2, 1, 4, 5, 6, 7, 8]);
     }
 
     #[test]
     fn formulaic_announcements_stay_apart() {
-        let mut threads = Threads::default();
+        let mut threads = ThreadIndex::default();
         let mut vocabulary = Vocabulary::default();
-        let notice = |firm| Bag::of_text(&format!("firm{firm} declares regular quarterly dividend"), Language::NONE);
+        let notice =
+            |firm| BagOfWords::of_text(&format!("firm{firm} declares regular quarterly dividend"), Language::NONE);
         for firm in 0..100 {
             vocabulary.count(&notice(firm));
         }
-        assert!((100..110).all(|firm| threads.place(firm, NOW, &Gist::of(&notice(firm), &vocabulary)) == firm));
+        assert!((100..110).all(|firm| threads.assign(firm, NOW, &TermVector::of(&notice(firm), &vocabulary)) == firm));
     }
 
     #[test]
     fn a_thread_stays_open_only_while_it_gains_items() {
-        let mut threads = Threads::default();
-        let mut place = |(at, hours)| threads.place(at, NOW + SignedDuration::from_hours(hours), &vector(FERRY));
+        let mut threads = ThreadIndex::default();
+        let mut place = |(at, hours)| threads.assign(at, NOW + SignedDuration::from_hours(hours), &vector(FERRY));
         assert_eq!([(1, 0), (2, 71), (3, 142), (4, 214)].map(&mut place), [1, 1, 1, 4]);
-        assert_eq!([Timestamp::MIN, Timestamp::MAX].map(|time| threads.place(5, time, &vector(FERRY))), [5, 5]);
+        assert_eq!([Timestamp::MIN, Timestamp::MAX].map(|time| threads.assign(5, time, &vector(FERRY))), [5, 5]);
     }
 
     #[test]
     fn a_restored_thread_is_joined_and_a_forgotten_one_is_not() {
-        let mut threads = Threads::default();
+        let mut threads = ThreadIndex::default();
         threads.restore(3, NOW, &vector(FERRY));
-        threads.place(8, NOW, &vector(STRIKE));
-        threads.forget_after(3);
-        assert_eq!([(9, RESCUE), (10, STRIKE)].map(|(at, text)| threads.place(at, NOW, &vector(text))), [3, 10]);
+        threads.assign(8, NOW, &vector(STRIKE));
+        threads.remove_after(3);
+        assert_eq!([(9, RESCUE), (10, STRIKE)].map(|(at, text)| threads.assign(at, NOW, &vector(text))), [3, 10]);
     }
 
     #[test]
     fn eviction_removes_quiet_threads_and_bounds_the_tables() {
-        let mut threads = Threads::default();
-        threads.place(1, NOW, &vector(STRIKE));
-        for at in 2..2 * THREADS as u64 {
+        let mut threads = ThreadIndex::default();
+        threads.assign(1, NOW, &vector(STRIKE));
+        for at in 2..2 * MAX_THREADS as u64 {
             let text = if at % 100 == 2 { FERRY.to_owned() } else { format!("first{at} second{at}") };
-            assert_eq!(threads.place(at, NOW, &vector(&text)), if text == FERRY { 2 } else { at });
+            assert_eq!(threads.assign(at, NOW, &vector(&text)), if text == FERRY { 2 } else { at });
         }
-        assert_eq!((threads.threads.len(), threads.by_recency.len()), (THREADS, THREADS));
-        assert_eq!(threads.place(9000, NOW, &vector(STRIKE)), 9000);
-        threads.forget_after(0);
+        assert_eq!((threads.threads.len(), threads.by_recency.len()), (MAX_THREADS, MAX_THREADS));
+        assert_eq!(threads.assign(9000, NOW, &vector(STRIKE)), 9000);
+        threads.remove_after(0);
         assert!(threads.by_key.is_empty());
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::text::{Term, Text};
+use super::text::{IndexedText, TermId};
 
 /// BM25's term-frequency saturation.
 const K1: f32 = 1.6;
@@ -34,41 +34,41 @@ pub enum Measure {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frequency {
     pub items: f32,
-    pub uses: f32,
+    pub occurrences: f32,
 }
 
 /// The totals of the stored items, and the frequencies of the terms that have been looked up, by term number.
 #[derive(Default)]
-pub struct Statistics {
+pub struct CollectionStatistics {
     pub total: Frequency,
     pub terms: Vec<Option<Frequency>>,
 }
 
-impl Statistics {
-    pub fn of(&self, term: Term) -> Frequency {
+impl CollectionStatistics {
+    pub fn of(&self, term: TermId) -> Frequency {
         self.terms.get(term as usize).copied().flatten().unwrap_or_default()
     }
 
     /// Returns Robertson and Spärck Jones's idf, with 1 added inside the logarithm to keep it positive.
-    pub fn idf(&self, term: Term) -> f32 {
+    pub fn idf(&self, term: TermId) -> f32 {
         let df = self.of(term).items.min(self.total.items);
         (1.0 + (self.total.items - df + 0.5) / (df + 0.5)).ln()
     }
 
     fn mean_length(&self) -> f32 {
-        (self.total.uses / self.total.items.max(1.0)).max(1.0)
+        (self.total.occurrences / self.total.items.max(1.0)).max(1.0)
     }
 }
 
 impl Measure {
     /// Returns whether the measure needs the frequency of every term of a text, rather than only the query's.
-    pub fn weighs_every_term(self) -> bool {
+    pub fn needs_all_frequencies(self) -> bool {
         matches!(self, Self::Cosine | Self::Dice | Self::Jaccard)
     }
 
-    pub fn score(self, query: &[(Term, f32)], text: &Text, statistics: &Statistics) -> f32 {
+    pub fn score(self, query: &[(TermId, f32)], text: &IndexedText, statistics: &CollectionStatistics) -> f32 {
         let idf = |term| statistics.idf(term);
-        let length = text.places.last().map_or(0, |(_, place)| place + 1) as f32;
+        let length = text.positions.last().map_or(0, |(_, place)| place + 1) as f32;
         let shared = query.iter().map(|&(term, q)| (term, q, text.count(term) as f32)).filter(|(.., tf)| *tf > 0.0);
         let max_tf = || text.counts.iter().map(|(_, count)| *count).max().unwrap_or(1) as f32;
         match self {
@@ -79,7 +79,7 @@ impl Measure {
             // The query's log likelihood under the collection model is subtracted. It is the same for every text.
             Self::Likelihood => {
                 let mu = 2.0 * statistics.mean_length();
-                let share = |term| statistics.of(term).uses.max(0.5) / statistics.total.uses.max(1.0);
+                let share = |term| statistics.of(term).occurrences.max(0.5) / statistics.total.occurrences.max(1.0);
                 shared.map(|(term, q, tf)| q * (1.0 + tf / (mu * share(term))).ln()).sum::<f32>()
                     + query.iter().map(|(_, q)| q).sum::<f32>() * (mu / (length + mu)).ln()
             }
@@ -112,7 +112,7 @@ impl Measure {
 
 /// How a text covers a query. Each `f32` is a share, from 0 to 1, of the query's total weight.
 #[derive(Debug, Default, PartialEq)]
-pub struct Fit {
+pub struct TermCoverage {
     /// The share of the terms that occur in the text.
     pub completeness: f32,
     /// The sum of each term's share divided by its least distance to a different query term.
@@ -123,13 +123,13 @@ pub struct Fit {
     pub start: u32,
 }
 
-impl Fit {
+impl TermCoverage {
     /// `weights` lists the query's terms in order of number, each with its weight times its idf.
-    pub fn new(weights: &[(Term, f32)], text: &Text) -> Self {
-        let among = |&(term, place): &(Term, u32)| {
+    pub fn new(weights: &[(TermId, f32)], text: &IndexedText) -> Self {
+        let among = |&(term, place): &(TermId, u32)| {
             weights.binary_search_by_key(&term, |(term, _)| *term).ok().map(|at| (at, place))
         };
-        let uses: Vec<_> = text.places.iter().filter_map(among).collect();
+        let uses: Vec<_> = text.positions.iter().filter_map(among).collect();
         let total = weights.iter().map(|(_, weight)| weight).sum::<f32>().max(f32::MIN_POSITIVE);
         let share = |at: usize| weights[at].1 / total;
         let mut nearness = vec![0.0_f32; weights.len()];
@@ -179,9 +179,9 @@ mod tests {
     #[test]
     fn each_measure_matches_an_independently_computed_score() {
         let terms = [(10.0, 20.0), (2.0, 3.0), (50.0, 90.0), (5.0, 5.0)];
-        let terms = terms.map(|(items, uses)| Some(Frequency { items, uses })).into();
-        let statistics = Statistics { total: Frequency { items: 100.0, uses: 800.0 }, terms };
-        let (query, text) = ([(0, 2.0), (1, 1.0), (3, 1.0)], Text::of(&[0, 2, 0, 1, 2, 2]));
+        let terms = terms.map(|(items, uses)| Some(Frequency { items, occurrences: uses })).into();
+        let statistics = CollectionStatistics { total: Frequency { items: 100.0, occurrences: 800.0 }, terms };
+        let (query, text) = ([(0, 2.0), (1, 1.0), (3, 1.0)], IndexedText::of(&[0, 2, 0, 1, 2, 2]));
         for (measure, expected) in [
             (Measure::Bm25, 11.0818),
             (Measure::Likelihood, 5.1814),
@@ -198,9 +198,9 @@ mod tests {
 
     #[test]
     fn close_terms_score_higher() {
-        let text = Text::new(vec![(0, 0), (9, 1), (1, 50), (2, 52), (1, 70)], 0);
-        let fit = Fit::new(&[(0, 1.0), (1, 1.0), (2, 2.0), (3, 4.0)], &text);
+        let text = IndexedText::new(vec![(0, 0), (9, 1), (1, 50), (2, 52), (1, 70)], 0);
+        let fit = TermCoverage::new(&[(0, 1.0), (1, 1.0), (2, 2.0), (3, 4.0)], &text);
         let proximity = 1.0 / 8.0 / 50.0 + 1.0 / 8.0 / 2.0 + 2.0 / 8.0 / 2.0;
-        assert_eq!(fit, Fit { completeness: 0.5, proximity, passage: 0.375, start: 50 });
+        assert_eq!(fit, TermCoverage { completeness: 0.5, proximity, passage: 0.375, start: 50 });
     }
 }

@@ -1,6 +1,6 @@
 //! Salton's weighted Boolean retrieval: refining a strict Boolean result by the weights of its operands.
 
-use crate::stats::{Sparse, Sum};
+use crate::stats::{Accumulator, SparseVector};
 
 /// Returns the indexes of the items to keep, each with its similarity to the centroid of the invariant items. An item
 /// is invariant if it satisfies every operand of an AND, or an operand of full weight of an OR.
@@ -8,13 +8,14 @@ use crate::stats::{Sparse, Sum};
 /// `holds[item][operand]` says whether an item satisfies an operand, and `weights` are at most 1. Under OR, an operand
 /// of weight w adds the share w of the other items that satisfy it. Under AND, it adds the share 1 − w of the items
 /// that fail only that operand. In both cases the items nearest the centroid are added.
-pub fn refined(is_and: bool, weights: &[f32], holds: &[Vec<bool>], vectors: &[Sparse]) -> Vec<(usize, f32)> {
+pub fn refined(is_and: bool, weights: &[f32], holds: &[Vec<bool>], vectors: &[SparseVector]) -> Vec<(usize, f32)> {
     let is_invariant = |item: &usize| match is_and {
         true => holds[*item].iter().all(|held| *held),
         false => holds[*item].iter().zip(weights).any(|(held, weight)| *held && *weight >= 1.0),
     };
     let (mut kept, optional): (Vec<_>, Vec<_>) = (0..holds.len()).partition(is_invariant);
-    let centroid = kept.iter().fold(Sum::default(), |sum, item| sum.plus(1.0 / kept.len() as f32, &vectors[*item]));
+    let centroid =
+        kept.iter().fold(Accumulator::default(), |sum, item| sum.plus(1.0 / kept.len() as f32, &vectors[*item]));
     let similarity: Vec<_> = vectors.iter().map(|vector| centroid.dot(vector)).collect();
     for (operand, weight) in weights.iter().enumerate() {
         let depends_on_operand = |item: &usize| match is_and {
@@ -40,7 +41,7 @@ mod tests {
         let counts =
             [[2.0, 2.0, 0.0], [4.0, 0.0, 2.0], [0.0, 1.0, 5.0], [0.0, 3.0, 0.0], [0.0, 1.0, 1.0], [1.0, 0.0, 0.0]];
         let holds: Vec<_> = counts.iter().map(|item| vec![item[0] > 0.0, item[1] > 0.0]).collect();
-        let vectors: Vec<Sparse> = counts.iter().map(|item| item.iter().copied().enumerate().collect()).collect();
+        let vectors: Vec<SparseVector> = counts.iter().map(|item| item.iter().copied().enumerate().collect()).collect();
         let kept = |is_and, weight| -> Vec<_> {
             refined(is_and, &[1.0, weight], &holds, &vectors).into_iter().map(|(item, _)| item).collect()
         };

@@ -1,54 +1,54 @@
 //! An item or a query as numbered terms.
 
-use crate::stats::Sparse;
+use crate::stats::SparseVector;
 
 /// The number of a stem. Numbers are dense, and valid only within one request.
-pub type Term = u32;
+pub type TermId = u32;
 
 /// Terms with their weights.
-pub type Weighted = Vec<(Term, f32)>;
+pub type WeightedTerms = Vec<(TermId, f32)>;
 
 #[derive(Clone, Debug, Default)]
-pub struct Text {
+pub struct IndexedText {
     /// Each occurrence of a term with its word position, in order. Function words are omitted but take up a position.
-    pub places: Vec<(Term, u32)>,
+    pub positions: Vec<(TermId, u32)>,
     /// Each distinct term with its count, in order of term number.
-    pub counts: Vec<(Term, u32)>,
+    pub counts: Vec<(TermId, u32)>,
     /// The sum of the counts.
     pub length: u32,
 }
 
-impl Text {
+impl IndexedText {
     /// The first `headline` occurrences are the title's, and count twice.
-    pub fn new(places: Vec<(Term, u32)>, headline: usize) -> Self {
+    pub fn new(places: Vec<(TermId, u32)>, headline: usize) -> Self {
         let mut uses: Vec<_> = places.iter().chain(&places[..headline]).map(|(term, _)| *term).collect();
         uses.sort_unstable();
         let counts = uses.chunk_by(PartialEq::eq).map(|run| (run[0], run.len() as u32)).collect();
-        Self { places, counts, length: uses.len() as u32 }
+        Self { positions: places, counts, length: uses.len() as u32 }
     }
 
-    pub fn count(&self, term: Term) -> u32 {
+    pub fn count(&self, term: TermId) -> u32 {
         self.counts.binary_search_by_key(&term, |(term, _)| *term).map_or(0, |at| self.counts[at].1)
     }
 
-    pub fn has(&self, term: Term) -> bool {
+    pub fn has(&self, term: TermId) -> bool {
         self.count(term) > 0
     }
 
     /// Returns the unit vector with weights (1 + ln tf) · idf, in order of term number.
-    pub fn vector(&self, idf: impl Fn(Term) -> f32) -> Sparse {
-        let weight = |&(term, count): &(Term, u32)| (term, (1.0 + (count as f32).ln()) * idf(term));
-        Sparse(self.counts.iter().map(weight).collect()).unit()
+    pub fn vector(&self, idf: impl Fn(TermId) -> f32) -> SparseVector {
+        let weight = |&(term, count): &(TermId, u32)| (term, (1.0 + (count as f32).ln()) * idf(term));
+        SparseVector(self.counts.iter().map(weight).collect()).normalized()
     }
 
     /// Returns a text of these terms at consecutive positions.
     #[cfg(test)]
-    pub fn of(terms: &[Term]) -> Self {
+    pub fn of(terms: &[TermId]) -> Self {
         Self::new(terms.iter().copied().zip(0..).collect(), 0)
     }
 }
 
 /// Returns the `count` terms of highest positive weight, highest first. Ties go to the lower term number.
-pub fn best(terms: impl IntoIterator<Item = (Term, f32)>, count: usize) -> Weighted {
-    Sparse(terms.into_iter().collect()).positive().heaviest(count).0
+pub fn top_terms(terms: impl IntoIterator<Item = (TermId, f32)>, count: usize) -> WeightedTerms {
+    SparseVector(terms.into_iter().collect()).positive().top(count).0
 }

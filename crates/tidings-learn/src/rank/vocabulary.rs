@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
-use crate::rank::text::{Term, Text, Weighted, best};
-use crate::stats::Sum;
+use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::stats::Accumulator;
 
 /// The share of a narrower term's texts that must also contain the broader term.
 const MIN_SUBSUMED_SHARE: f32 = 0.8;
@@ -18,7 +18,7 @@ const CRITICAL_VALUE: f64 = 10.83;
 ///
 /// Following Sanderson and Croft, x subsumes y if P(x|y) ≥ 0.8 and P(y|x) < P(x|y). The second condition means that x
 /// is in more texts than y, so the result is a forest. The cost is quadratic in the number of terms.
-pub fn subsumption(terms: &[Term], texts: &[&Text]) -> Vec<Option<usize>> {
+pub fn subsumption(terms: &[TermId], texts: &[&IndexedText]) -> Vec<Option<usize>> {
     let mut both = vec![vec![0u32; terms.len()]; terms.len()];
     for text in texts {
         let present: Vec<_> = (0..terms.len()).filter(|&at| text.has(terms[at])).collect();
@@ -38,7 +38,7 @@ pub fn subsumption(terms: &[Term], texts: &[&Text]) -> Vec<Option<usize>> {
 
 /// Returns every term whose share of the items has grown significantly, with its G² statistic, highest first. The
 /// result is empty if `earlier` is.
-pub fn rising(recent: &[&Text], earlier: &[&Text]) -> Weighted {
+pub fn trending_terms(recent: &[&IndexedText], earlier: &[&IndexedText]) -> WeightedTerms {
     let now = document_frequencies(recent).into_sparse();
     let before = document_frequencies(earlier);
     let (m, n) = (recent.len() as f64, earlier.len() as f64);
@@ -47,7 +47,7 @@ pub fn rising(recent: &[&Text], earlier: &[&Text]) -> Weighted {
         let g2 = 2.0 * (log_likelihood(a, m) + log_likelihood(b, n) - log_likelihood(a + b, m + n));
         (a * n > b * m && g2 >= CRITICAL_VALUE).then_some((term, g2 as f32))
     });
-    best(risen, usize::MAX)
+    top_terms(risen, usize::MAX)
 }
 
 /// Returns the binomial log likelihood of `hits` in `trials`, at the maximum-likelihood rate.
@@ -55,8 +55,8 @@ fn log_likelihood(hits: f64, trials: f64) -> f64 {
     [hits, trials - hits].into_iter().filter(|&count| count > 0.0).map(|count| count * (count / trials).ln()).sum()
 }
 
-fn document_frequencies(texts: &[&Text]) -> Sum {
-    let mut df = Sum::default();
+fn document_frequencies(texts: &[&IndexedText]) -> Accumulator {
+    let mut df = Accumulator::default();
     for &(term, _) in texts.iter().flat_map(|text| &text.counts) {
         df.add(term as usize, 1.0);
     }
@@ -70,12 +70,12 @@ mod tests {
     use super::*;
 
     /// Returns `count` texts. Term i occurs in the texts whose indexes are in `spans[i]`.
-    fn texts(count: usize, spans: &[Range<usize>]) -> Vec<Text> {
+    fn texts(count: usize, spans: &[Range<usize>]) -> Vec<IndexedText> {
         let terms = |at| (0..).zip(spans).filter(|(_, span)| span.contains(&at)).map(|(term, _)| term).collect();
-        (0..count).map(terms).map(|terms: Vec<_>| Text::of(&terms)).collect()
+        (0..count).map(terms).map(|terms: Vec<_>| IndexedText::of(&terms)).collect()
     }
 
-    fn all(texts: &[Text]) -> Vec<&Text> {
+    fn all(texts: &[IndexedText]) -> Vec<&IndexedText> {
         texts.iter().collect()
     }
 
@@ -102,9 +102,9 @@ mod tests {
         // The terms are: new, grown, steady, fallen, significant but in only two items, and grown within chance.
         let recent = texts(20, &[0..3, 0..12, 0..10, 0..3, 0..2, 0..4]);
         let earlier = texts(400, &[0..0, 0..40, 0..200, 0..360, 0..0, 0..40]);
-        let found = rising(&all(&recent), &all(&earlier));
+        let found = trending_terms(&all(&recent), &all(&earlier));
         let rounded: Vec<_> = found.iter().map(|&(term, g2)| (term, (g2 * 100.0).round() / 100.0)).collect();
         assert_eq!(rounded, [(1, 27.55), (0, 18.72)]);
-        assert!(rising(&all(&recent), &[]).is_empty() && rising(&[], &all(&earlier)).is_empty());
+        assert!(trending_terms(&all(&recent), &[]).is_empty() && trending_terms(&[], &all(&earlier)).is_empty());
     }
 }

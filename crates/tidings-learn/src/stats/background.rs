@@ -5,10 +5,10 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use tidings_match::text::Word;
 
-use super::{Bag, Sparse, Sum, Vocabulary};
+use super::{Accumulator, BagOfWords, SparseVector, Vocabulary};
 
 /// How many of the latest items represent the stream.
-pub const SAMPLE: usize = 4000;
+pub const SAMPLE_SIZE: usize = 4000;
 /// The exponent of idf. It is below 1, so that one rare word does not outweigh several informative ones.
 const IDF_POWER: f32 = 0.75;
 /// Pivoted length normalization: the share of a vector's squared length that is taken from the sample's mean. Under a
@@ -32,8 +32,8 @@ pub struct Background {
     pivot: f32,
     mean_words: f32,
     /// Each item's arrival number and vector, oldest first.
-    pub sample: Vec<(u64, Sparse)>,
-    pub centroid: Sparse,
+    pub sample: Vec<(u64, SparseVector)>,
+    pub centroid: SparseVector,
     /// An inverted index of the sample. `postings[starts[t]..starts[t + 1]]` lists the items that contain term `t`,
     /// each with the term's weight in it.
     starts: Vec<u32>,
@@ -45,7 +45,7 @@ pub struct Background {
 
 impl Background {
     /// `recent` yields each item's arrival number and terms, oldest first.
-    pub fn new<'a>(vocabulary: &Vocabulary, recent: impl Iterator<Item = &'a (u64, Arc<Bag>)> + Clone) -> Self {
+    pub fn new<'a>(vocabulary: &Vocabulary, recent: impl Iterator<Item = &'a (u64, Arc<BagOfWords>)> + Clone) -> Self {
         let mut this = Self { items: vocabulary.items(), ..Self::default() };
         let mut words = 0;
         for (arrival, bag) in recent.clone() {
@@ -55,7 +55,7 @@ impl Background {
                 words += u64::from(*count);
                 entries.push((number, sublinear_tf(*count) * this.idfs[number as usize]));
             }
-            this.sample.push((*arrival, Sparse(entries)));
+            this.sample.push((*arrival, SparseVector(entries)));
         }
         let size = this.sample.len().max(1) as f32;
         this.mean_words = words as f32 / size;
@@ -67,10 +67,10 @@ impl Background {
         this.centroid = this
             .sample
             .iter()
-            .fold(Sum::default(), |sum, (_, vector)| sum.plus(1.0 / (size + PSEUDO_COUNT), vector))
+            .fold(Accumulator::default(), |sum, (_, vector)| sum.plus(1.0 / (size + PSEUDO_COUNT), vector))
             .into_sparse();
         this.invert();
-        for embedding in recent.clone().filter_map(|(_, bag)| bag.meaning.as_ref()) {
+        for embedding in recent.clone().filter_map(|(_, bag)| bag.embedding.as_ref()) {
             this.mean_embedding.resize(embedding.len(), 0.0);
             for (mean, value) in this.mean_embedding.iter_mut().zip(embedding.iter()) {
                 *mean += value / (size + PSEUDO_COUNT);
@@ -121,7 +121,7 @@ impl Background {
     }
 
     /// Returns each term of `bag`, its number if the sample contains it, and its normalized tf-idf weight.
-    pub fn weigh<'a>(&self, bag: &'a Bag) -> Vec<((&'a Word, Option<u32>), f32)> {
+    pub fn weigh<'a>(&self, bag: &'a BagOfWords) -> Vec<((&'a Word, Option<u32>), f32)> {
         // A term that the sample lacks is assumed to have occurred in half an item of each earlier sample-sized run of
         // the stream.
         let unseen = (self.items / self.sample.len().max(1) as f32 - 1.0).max(0.0) / 2.0;
@@ -136,9 +136,9 @@ impl Background {
     }
 
     /// Returns the bag's embedding minus the sample's mean, scaled to length 1, or `None` if the bag has no embedding.
-    pub fn centred(&self, bag: &Bag) -> Option<Vec<f32>> {
+    pub fn centred(&self, bag: &BagOfWords) -> Option<Vec<f32>> {
         let mean = self.mean_embedding.iter().chain(std::iter::repeat(&0.0));
-        let mut centred: Vec<_> = bag.meaning.as_ref()?.iter().zip(mean).map(|(value, mean)| value - mean).collect();
+        let mut centred: Vec<_> = bag.embedding.as_ref()?.iter().zip(mean).map(|(value, mean)| value - mean).collect();
         let length = centred.iter().map(|value| value * value).sum::<f32>().sqrt().max(f32::MIN_POSITIVE);
         for value in &mut centred {
             *value /= length;
@@ -162,7 +162,7 @@ impl Background {
     }
 
     /// Returns the dot product of `direction` with each item of the sample.
-    pub fn scores(&self, direction: &Sparse) -> Vec<f32> {
+    pub fn scores(&self, direction: &SparseVector) -> Vec<f32> {
         let mut scores = vec![0.0; self.sample.len()];
         for (term, weight) in direction.entries().filter(|(term, _)| *term < self.terms.len()) {
             for &(item, value) in &self.postings[self.starts[term] as usize..self.starts[term + 1] as usize] {

@@ -15,7 +15,7 @@ const MAX_TERM_BYTES: usize = 64;
 
 /// Calls `visit` with each term of `tokens` and its byte range in the passage. The terms are stems, and for scripts
 /// written without spaces, character unigrams and bigrams.
-pub fn each_term(
+pub fn for_each_term(
     passage: &TokenizedText,
     tokens: Range<usize>,
     language: Language,
@@ -42,16 +42,16 @@ pub fn each_term(
 /// Distinct terms with their counts, and the item's embedding if it has one. Terms are in order of first occurrence, or
 /// of falling count if there were too many to keep.
 #[derive(Clone, Debug, Default)]
-pub struct Bag {
+pub struct BagOfWords {
     terms: Vec<(Word, u32)>,
-    pub meaning: Option<Embedding>,
+    pub embedding: Option<Embedding>,
 }
 
-impl Bag {
+impl BagOfWords {
     pub fn of(document: &Document, language: Language) -> Self {
         let [title, body] = &document.text;
         let parts = [(title, 0..title.tokens.len(), TITLE_WEIGHT), (body, 0..body.tokens.len(), 1)];
-        Self { meaning: document.item.embedding.clone(), ..Self::count(&parts, language) }
+        Self { embedding: document.item.embedding.clone(), ..Self::count(&parts, language) }
     }
 
     pub fn of_text(text: &str, language: Language) -> Self {
@@ -68,7 +68,7 @@ impl Bag {
         let mut indexes = foldhash::HashMap::with_capacity_and_hasher(expected, Default::default());
         let mut terms: Vec<(Word, u32)> = Vec::with_capacity(expected);
         for (passage, tokens, weight) in parts {
-            each_term(passage, tokens.clone(), language, |term, _| {
+            for_each_term(passage, tokens.clone(), language, |term, _| {
                 let at = *indexes.entry(term).or_insert_with_key(|term| {
                     terms.push((term.clone(), 0));
                     terms.len() - 1
@@ -81,7 +81,7 @@ impl Bag {
             terms.truncate(MAX_TERMS);
         }
         terms.shrink_to_fit();
-        Self { terms, meaning: None }
+        Self { terms, embedding: None }
     }
 
     pub fn terms(&self) -> &[(Word, u32)] {

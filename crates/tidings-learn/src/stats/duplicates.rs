@@ -23,12 +23,12 @@ const MIN_SHINGLED_WORDS: usize = 20;
 /// Only this many words of the title, and of the body, are read.
 const MAX_WORDS: usize = 2000;
 /// A story accepts duplicates for this long after its first item.
-pub const STORY_LIFE: SignedDuration = SignedDuration::from_hours(48);
+pub const STORY_LIFETIME: SignedDuration = SignedDuration::from_hours(48);
 /// Only this many stories are remembered, the latest.
-pub const STORIES: usize = 10_000;
+pub const MAX_STORIES: usize = 10_000;
 
 /// An item's bottom-k MinHash signature, with the other facts that duplicate detection uses.
-pub struct Sketch {
+pub struct MinHashSignature {
     /// The smallest shingle hashes, in ascending order.
     shingles: Box<[u32]>,
     /// The length of the body.
@@ -48,7 +48,7 @@ struct Overlap {
     containment: f32,
 }
 
-impl Sketch {
+impl MinHashSignature {
     /// Returns `None` for an item that is never treated as a duplicate: one with no words, or a short one with no id.
     /// The latter is taken to report an event that has happened again.
     pub fn of(document: &Document) -> Option<Self> {
@@ -111,19 +111,19 @@ impl Sketch {
 
 /// The first item of each recent story. A story is identified by that item's number.
 #[derive(Default)]
-pub struct Stories {
-    first_items: HashMap<u64, (Timestamp, Sketch)>,
+pub struct StoryIndex {
+    first_items: HashMap<u64, (Timestamp, MinHashSignature)>,
     order: VecDeque<u64>,
     by_key: HashMap<u32, SmallVec<[u64; 1]>>,
 }
 
-impl Stories {
+impl StoryIndex {
     /// Assigns item `number` to a story and returns the story. That is the number of the earlier item that it
     /// duplicates, or `number` itself if it starts a new story.
-    pub fn place(&mut self, number: u64, time: Timestamp, signature: Sketch) -> u64 {
+    pub fn assign(&mut self, number: u64, time: Timestamp, signature: MinHashSignature) -> u64 {
         let is_duplicate_of = |story: &u64| {
             self.first_items.get(story).is_some_and(|(first, other)| {
-                time.duration_since(*first) < STORY_LIFE && signature.is_duplicate_of(other)
+                time.duration_since(*first) < STORY_LIFETIME && signature.is_duplicate_of(other)
             })
         };
         let known =
@@ -136,8 +136,8 @@ impl Stories {
     }
 
     /// Starts a story with this item without looking for duplicates. Evicts the oldest story if the table is full.
-    pub fn add(&mut self, number: u64, time: Timestamp, signature: Sketch) {
-        if self.order.len() >= STORIES
+    pub fn add(&mut self, number: u64, time: Timestamp, signature: MinHashSignature) {
+        if self.order.len() >= MAX_STORIES
             && let Some(oldest) = self.order.pop_front()
         {
             self.remove(oldest);
@@ -152,7 +152,7 @@ impl Stories {
     }
 
     /// Removes the stories started by items after `number`. Call this when those items could not be stored.
-    pub fn forget_after(&mut self, number: u64) {
+    pub fn remove_after(&mut self, number: u64) {
         while let Some(last) = self.order.pop_back_if(|last| *last > number) {
             self.remove(last);
         }
@@ -175,13 +175,13 @@ mod tests {
 
     use super::*;
 
-    fn signature(title: &str, body: &str) -> Sketch {
+    fn signature(title: &str, body: &str) -> MinHashSignature {
         from("", title, body)
     }
 
-    fn from(source: &str, title: &str, body: &str) -> Sketch {
+    fn from(source: &str, title: &str, body: &str) -> MinHashSignature {
         let item = json!({"id": 1, "source": source, "title": title, "body": body}).try_into().unwrap();
-        Sketch::of(&Document::new(item, Timestamp::UNIX_EPOCH)).unwrap()
+        MinHashSignature::of(&Document::new(item, Timestamp::UNIX_EPOCH)).unwrap()
     }
 
     fn words(numbers: std::ops::Range<usize>) -> String {
@@ -190,7 +190,7 @@ mod tests {
 
     #[test]
     fn a_copy_may_differ_in_headline_case_and_credits_but_not_in_substance() {
-        let mut stories = Stories::default();
+        let mut stories = StoryIndex::default();
         let now = Timestamp::UNIX_EPOCH;
         let placed = [
             (signature("Port shut", &words(0..200)), now),
@@ -205,14 +205,14 @@ mod tests {
             (signature("Acme sets dividend", "20 cents a share, paid in April"), now),
             (signature("Apex sets dividend", "20 cents a share, paid in April"), now),
             (from("paper", "ACME sets dividend", "20 cents a share, paid in April."), now),
-            (signature("Port shut", &words(0..200)), now + STORY_LIFE),
+            (signature("Port shut", &words(0..200)), now + STORY_LIFETIME),
         ];
         let placed: Vec<_> =
-            (1..).zip(placed).map(|(at, (signature, time))| stories.place(at, time, signature)).collect();
+            (1..).zip(placed).map(|(at, (signature, time))| stories.assign(at, time, signature)).collect();
         assert_eq!(placed, [1, 1, 3, 4, 5, 4, 7]);
-        stories.forget_after(4);
-        assert_eq!(stories.place(8, now, from("paper", "Apex sets dividend", "20 cents a share, paid in April")), 8);
-        assert_eq!(stories.place(9, now, signature("Acme sets dividend", "20 cents a share, paid in April")), 9);
+        stories.remove_after(4);
+        assert_eq!(stories.assign(8, now, from("paper", "Apex sets dividend", "20 cents a share, paid in April")), 8);
+        assert_eq!(stories.assign(9, now, signature("Acme sets dividend", "20 cents a share, paid in April")), 9);
     }
 
     #[test]

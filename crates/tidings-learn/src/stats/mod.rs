@@ -6,8 +6,8 @@ mod duplicates;
 mod sparse;
 mod vocabulary;
 
-pub use background::{Background, PSEUDO_COUNT, SAMPLE};
-pub use bag::{Bag, each_term};
-pub use duplicates::{STORIES, STORY_LIFE, Sketch, Stories};
-pub use sparse::{Sparse, Sum};
+pub use background::{Background, PSEUDO_COUNT, SAMPLE_SIZE};
+pub use bag::{BagOfWords, for_each_term};
+pub use duplicates::{MAX_STORIES, MinHashSignature, STORY_LIFETIME, StoryIndex};
+pub use sparse::{Accumulator, SparseVector};
 pub use vocabulary::Vocabulary;

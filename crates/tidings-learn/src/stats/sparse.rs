@@ -2,9 +2,9 @@
 
 /// Pairs of term number and weight. Each term occurs once, in no particular order.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Sparse(pub Vec<(u32, f32)>);
+pub struct SparseVector(pub Vec<(u32, f32)>);
 
-impl Sparse {
+impl SparseVector {
     pub fn entries(&self) -> impl Iterator<Item = (usize, f32)> {
         self.0.iter().map(|&(term, weight)| (term as usize, weight))
     }
@@ -17,7 +17,7 @@ impl Sparse {
     }
 
     /// Scales the vector to length 1. A vector of length 0 becomes empty.
-    pub fn unit(self) -> Self {
+    pub fn normalized(self) -> Self {
         let length = self.0.iter().map(|(_, weight)| weight * weight).sum::<f32>().sqrt();
         if length > 0.0 { self.scaled(1.0 / length) } else { Self::default() }
     }
@@ -29,7 +29,7 @@ impl Sparse {
     }
 
     /// Keeps the `count` entries of largest magnitude, largest first. Ties go to the lower term number.
-    pub fn heaviest(mut self, count: usize) -> Self {
+    pub fn top(mut self, count: usize) -> Self {
         let order = |a: &(u32, f32), b: &(u32, f32)| b.1.abs().total_cmp(&a.1.abs()).then(a.0.cmp(&b.0));
         if self.0.len() > count {
             self.0.select_nth_unstable_by(count, order);
@@ -41,11 +41,11 @@ impl Sparse {
 
     /// Returns `a·self + b·other`, in order of term number.
     pub fn blend(&self, a: f32, other: &Self, b: f32) -> Self {
-        Sum::default().plus(a, self).plus(b, other).into_sparse()
+        Accumulator::default().plus(a, self).plus(b, other).into_sparse()
     }
 }
 
-impl FromIterator<(usize, f32)> for Sparse {
+impl FromIterator<(usize, f32)> for SparseVector {
     fn from_iter<I: IntoIterator<Item = (usize, f32)>>(entries: I) -> Self {
         Self(
             entries
@@ -59,9 +59,9 @@ impl FromIterator<(usize, f32)> for Sparse {
 
 /// A dense vector that grows as entries are added. Its memory is proportional to the highest term number.
 #[derive(Clone, Debug, Default)]
-pub struct Sum(Vec<f32>);
+pub struct Accumulator(Vec<f32>);
 
-impl Sum {
+impl Accumulator {
     pub fn add(&mut self, term: usize, weight: f32) {
         if term >= self.0.len() {
             self.0.resize((term + 1).next_power_of_two(), 0.0);
@@ -69,7 +69,7 @@ impl Sum {
         self.0[term] += weight;
     }
 
-    pub fn plus(mut self, factor: f32, vector: &Sparse) -> Self {
+    pub fn plus(mut self, factor: f32, vector: &SparseVector) -> Self {
         for (term, weight) in vector.entries() {
             self.add(term, factor * weight);
         }
@@ -80,17 +80,17 @@ impl Sum {
         self.0.get(term).copied().unwrap_or(0.0)
     }
 
-    pub fn dot(&self, vector: &Sparse) -> f32 {
+    pub fn dot(&self, vector: &SparseVector) -> f32 {
         vector.entries().map(|(term, weight)| weight * self.get(term)).sum()
     }
 
-    pub fn into_sparse(self) -> Sparse {
+    pub fn into_sparse(self) -> SparseVector {
         self.0.into_iter().enumerate().collect()
     }
 }
 
-impl From<&Sparse> for Sum {
-    fn from(vector: &Sparse) -> Self {
+impl From<&SparseVector> for Accumulator {
+    fn from(vector: &SparseVector) -> Self {
         Self::default().plus(1.0, vector)
     }
 }

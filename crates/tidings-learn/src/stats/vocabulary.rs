@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use tidings_match::text::Word;
 
-use super::Bag;
+use super::BagOfWords;
 
 /// All counts are halved when the item count reaches this, so that old items lose weight.
 const MAX_ITEMS: f32 = 200_000.0;
@@ -18,7 +18,7 @@ pub struct Vocabulary {
 }
 
 impl Vocabulary {
-    pub fn count(&mut self, item: &Bag) {
+    pub fn count(&mut self, item: &BagOfWords) {
         self.items += 1.0;
         for (term, _) in item.terms() {
             match self.frequencies.get_mut(term) {
@@ -63,7 +63,7 @@ mod tests {
         let mut vocabulary = Vocabulary::default();
         for item in 0..300 {
             let fresh: String = (0..1000).map(|word| format!("w{item}x{word} ")).collect();
-            vocabulary.count(&Bag::of_text(&format!("oil oil {fresh}"), Language::NONE));
+            vocabulary.count(&BagOfWords::of_text(&format!("oil oil {fresh}"), Language::NONE));
         }
         assert!(vocabulary.frequencies.len() < MAX_TERMS);
         assert_eq!((vocabulary.items(), vocabulary.frequency("oil")), (300.0, 300.0));

@@ -28,7 +28,7 @@ const MAX_EXPLORATION: f32 = 1.5;
 
 /// An item's score, normalized against the stream under the model that scored it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Reading {
+pub struct NormalizedScore {
     /// ln(z / 9), where z is the item's standard score among the stream's unjudged items. The value is stored, so this
     /// definition cannot change.
     pub evidence: f32,
@@ -64,9 +64,9 @@ impl ScoreDistribution {
     }
 
     /// Returns `None` unless `score` is above both zero and the mean.
-    pub fn normalize(&self, score: f32) -> Option<Reading> {
+    pub fn normalize(&self, score: f32) -> Option<NormalizedScore> {
         (score > self.mean.max(0.0))
-            .then(|| Reading { evidence: ((score - self.mean) / self.deviation / Self::PIVOT).ln() })
+            .then(|| NormalizedScore { evidence: ((score - self.mean) / self.deviation / Self::PIVOT).ln() })
     }
 
     /// Returns the raw score that has this evidence, or 0 if that score is negative.
@@ -113,7 +113,7 @@ struct Observation {
 /// Returns the latest explicit judgements that have a score, newest first.
 fn observations(judgements: &[JudgedItem]) -> Vec<Observation> {
     let explicit = judgements.iter().rev().filter(|judged| judged.verdict != Verdict::Opened);
-    let scored = explicit.filter_map(|judged| Some((judged.reading?, judged.verdict)));
+    let scored = explicit.filter_map(|judged| Some((judged.normalized_score?, judged.verdict)));
     let mut points: Vec<_> = scored
         .take(MAX_OBSERVATIONS)
         .zip(0..)
@@ -172,7 +172,7 @@ impl Calibration {
         Self { intercept, slope: log_slope.exp(), covariance, judged }
     }
 
-    pub fn probability(&self, reading: Reading) -> f32 {
+    pub fn probability(&self, reading: NormalizedScore) -> f32 {
         sigmoid(self.intercept + self.slope * reading.evidence)
     }
 
@@ -181,7 +181,7 @@ impl Calibration {
     /// The dial's threshold is lowered for exploration in two cases. One is where the calibration is uncertain and the
     /// user tends to judge alerts, since an alert there yields a useful judgement. The other is as the profile stays
     /// quiet, so that it cannot fall silent for ever.
-    pub fn threshold(&self, reading: Reading, inputs: ThresholdInputs) -> f32 {
+    pub fn threshold(&self, reading: NormalizedScore, inputs: ThresholdInputs) -> f32 {
         let x = self.slope * reading.evidence;
         let uncertainty =
             (self.covariance[0] + 2.0 * x * self.covariance[1] + x * x * self.covariance[2]).max(0.0).sqrt();

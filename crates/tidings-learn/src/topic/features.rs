@@ -3,7 +3,7 @@
 use linfa_linalg::eigh::{EigSort, Eigh};
 use ndarray::{Array2, ArrayView1, ShapeBuilder};
 
-use crate::stats::{Sparse, Sum};
+use crate::stats::{Accumulator, SparseVector};
 
 /// How many relevant and non-relevant items do and do not contain a term.
 #[derive(Clone, Copy)]
@@ -26,8 +26,13 @@ pub fn chi_square(table: Contingency) -> f64 {
 ///
 /// A term that is in no relevant row is eligible only if `allow_non_relevant_terms` is set. Its absence from a few
 /// relevant items is weak evidence, which is worth using only when there are no real relevant items.
-pub fn select_terms(rows: &[&Sparse], labels: &[bool], count: usize, allow_non_relevant_terms: bool) -> Vec<usize> {
-    let (mut all, mut relevant) = (Sum::default(), Sum::default());
+pub fn select_terms(
+    rows: &[&SparseVector],
+    labels: &[bool],
+    count: usize,
+    allow_non_relevant_terms: bool,
+) -> Vec<usize> {
+    let (mut all, mut relevant) = (Accumulator::default(), Accumulator::default());
     for (row, &label) in rows.iter().zip(labels) {
         for (term, _) in row.entries() {
             all.add(term, 1.0);
@@ -47,18 +52,18 @@ pub fn select_terms(rows: &[&Sparse], labels: &[bool], count: usize, allow_non_r
         };
         (term, if relevant_with > 0.0 || allow_non_relevant_terms { chi_square(table) as f32 } else { 0.0 })
     };
-    let scores: Sparse = all.into_sparse().entries().map(score).collect();
-    scores.heaviest(count).entries().map(|(term, _)| term).collect()
+    let scores: SparseVector = all.into_sparse().entries().map(score).collect();
+    scores.top(count).entries().map(|(term, _)| term).collect()
 }
 
 /// Local LSI: returns the first `count` right singular vectors of `items`, each cut to its top terms.
 ///
 /// There are far fewer items than terms, so the vectors are computed from the eigenvectors of the items' Gram matrix.
-pub fn latent_directions(items: &[&Sparse], count: usize) -> Vec<Sparse> {
+pub fn latent_directions(items: &[&SparseVector], count: usize) -> Vec<SparseVector> {
     const TERMS_PER_DIRECTION: usize = 200;
     let mut gram = Array2::<f64>::zeros((items.len(), items.len()));
     for (i, item) in items.iter().enumerate() {
-        let dense = Sum::from(*item);
+        let dense = Accumulator::from(*item);
         for (j, other) in items.iter().enumerate().take(i + 1) {
             gram[(i, j)] = f64::from(dense.dot(other));
             gram[(j, i)] = gram[(i, j)];
@@ -69,20 +74,20 @@ pub fn latent_directions(items: &[&Sparse], count: usize) -> Vec<Sparse> {
         let sum = items
             .iter()
             .zip(vectors.column(k))
-            .fold(Sum::default(), |sum, (item, share)| sum.plus(*share as f32, item));
-        sum.into_sparse().heaviest(TERMS_PER_DIRECTION).unit()
+            .fold(Accumulator::default(), |sum, (item, share)| sum.plus(*share as f32, item));
+        sum.into_sparse().top(TERMS_PER_DIRECTION).normalized()
     };
     (0..count.min(items.len())).take_while(|&k| values[k] > 1e-6).map(direction).collect()
 }
 
 /// A list of features. Each is a linear function of an item's vector: either one term or a latent direction.
-pub struct Basis(pub Vec<Sparse>);
+pub struct Basis(pub Vec<SparseVector>);
 
 impl Basis {
     /// Returns a matrix with a row for each item and a column for each feature. It is column-major, which suits linfa's
     /// gradient computation.
-    pub fn project(&self, rows: &[&Sparse]) -> Array2<f32> {
-        let terms = self.0.iter().flat_map(Sparse::entries).map(|(term, _)| term + 1).max().unwrap_or(0);
+    pub fn project(&self, rows: &[&SparseVector]) -> Array2<f32> {
+        let terms = self.0.iter().flat_map(SparseVector::entries).map(|(term, _)| term + 1).max().unwrap_or(0);
         let mut uses: Vec<(usize, usize, f32)> = self
             .0
             .iter()
@@ -108,11 +113,11 @@ impl Basis {
     }
 
     /// Converts weights on the features to weights on terms.
-    pub fn fold(&self, weights: ArrayView1<f32>) -> Sparse {
+    pub fn fold(&self, weights: ArrayView1<f32>) -> SparseVector {
         self.0
             .iter()
             .zip(weights)
-            .fold(Sum::default(), |sum, (feature, weight)| sum.plus(*weight, feature))
+            .fold(Accumulator::default(), |sum, (feature, weight)| sum.plus(*weight, feature))
             .into_sparse()
     }
 }

@@ -1,13 +1,13 @@
 //! Relevance feedback: moving a statement towards the relevant items and away from the non-relevant ones.
 
-use super::Update;
-use crate::stats::{Background, Sparse, Sum};
+use super::FeedbackMethod;
+use crate::stats::{Accumulator, Background, SparseVector};
 
 /// How many terms feedback may add to the statement's own.
 const MAX_EXPANSION_TERMS: usize = 200;
 
 /// Item vectors, each with its weight.
-pub type WeightedVectors<'a> = &'a [(&'a Sparse, f32)];
+pub type WeightedVectors<'a> = &'a [(&'a SparseVector, f32)];
 
 /// The weights α, β and γ of Rocchio's formula.
 pub struct RocchioWeights {
@@ -20,30 +20,31 @@ fn total_weight(group: WeightedVectors) -> f32 {
     group.iter().map(|(_, weight)| weight).sum()
 }
 
-fn add_all(sum: Sum, factor: f32, group: WeightedVectors) -> Sum {
+fn add_all(sum: Accumulator, factor: f32, group: WeightedVectors) -> Accumulator {
     group.iter().fold(sum, |sum, (vector, weight)| sum.plus(factor * weight, vector))
 }
 
 /// Returns α·query + β·mean(relevant) − γ·mean(non-relevant), keeping only the positive entries.
 pub fn rocchio(
-    query: &Sparse,
+    query: &SparseVector,
     relevant: WeightedVectors,
     non_relevant: WeightedVectors,
     weights: &RocchioWeights,
-) -> Sparse {
-    let sum = add_all(Sum::default().plus(weights.query, query), weights.relevant / total_weight(relevant), relevant);
+) -> SparseVector {
+    let sum =
+        add_all(Accumulator::default().plus(weights.query, query), weights.relevant / total_weight(relevant), relevant);
     add_all(sum, -weights.non_relevant / total_weight(non_relevant), non_relevant).into_sparse().positive()
 }
 
 /// Returns α·query + β·Σ relevant − γ·Σ non-relevant, keeping only the positive entries. Given only the highest-ranked
 /// non-relevant item, this is Ide's dec-hi.
 pub fn ide(
-    query: &Sparse,
+    query: &SparseVector,
     relevant: WeightedVectors,
     non_relevant: WeightedVectors,
     weights: &RocchioWeights,
-) -> Sparse {
-    let sum = add_all(Sum::default().plus(weights.query, query), weights.relevant, relevant);
+) -> SparseVector {
+    let sum = add_all(Accumulator::default().plus(weights.query, query), weights.relevant, relevant);
     add_all(sum, -weights.non_relevant, non_relevant).into_sparse().positive()
 }
 
@@ -69,8 +70,8 @@ pub fn croft_frequency(relative: f32) -> f32 {
 /// Returns the terms of the relevant items whose offer weight is positive, at that weight. The offer weight is r·w, for
 /// a term in r relevant items with relevance weight w. With `croft`, each item counts towards r by its
 /// [`croft_frequency`].
-fn probabilistic(relevant: WeightedVectors, background: &Background, croft: bool) -> Sparse {
-    let (mut holders, mut prominence) = (Sum::default(), Sum::default());
+fn probabilistic(relevant: WeightedVectors, background: &Background, croft: bool) -> SparseVector {
+    let (mut holders, mut prominence) = (Accumulator::default(), Accumulator::default());
     for (vector, weight) in relevant {
         let most = vector.entries().map(|(_, value)| value).fold(f32::MIN_POSITIVE, f32::max);
         for (term, value) in vector.entries() {
@@ -85,7 +86,7 @@ fn probabilistic(relevant: WeightedVectors, background: &Background, croft: bool
             Counts { r, relevant: count, n: r + background.document_frequency(term) as f32, items: count + sample };
         (term, prominence.get(term) * relevance_weight(&counts))
     };
-    holders.into_sparse().entries().map(offer).collect::<Sparse>().positive()
+    holders.into_sparse().entries().map(offer).collect::<SparseVector>().positive()
 }
 
 /// Returns the statement after feedback, as a unit vector.
@@ -94,34 +95,36 @@ fn probabilistic(relevant: WeightedVectors, background: &Background, croft: bool
 /// Rocchio's and Ide's formulas start from the negated centroid of the stream instead of from the query, which cancels
 /// the words that every item has.
 pub fn revise(
-    method: Update,
-    statement: &Sparse,
+    method: FeedbackMethod,
+    statement: &SparseVector,
     relevant: WeightedVectors,
     non_relevant: WeightedVectors,
     background: &Background,
-) -> Sparse {
+) -> SparseVector {
     let count = total_weight(relevant);
     let sums = RocchioWeights { query: -2.0 * count, relevant: 1.0, non_relevant: 1.0 };
     let feedback = match method {
-        Update::Auto | Update::Rocchio => rocchio(
+        FeedbackMethod::Auto | FeedbackMethod::Rocchio => rocchio(
             &background.centroid,
             relevant,
             non_relevant,
             &RocchioWeights { query: -2.0, relevant: 1.0, non_relevant: 0.75 },
         ),
-        Update::Ide => ide(&background.centroid, relevant, non_relevant, &sums),
-        Update::IdeDecHi => {
-            let ranking = Sum::from(&revise(Update::Ide, statement, relevant, &[], background));
+        FeedbackMethod::Ide => ide(&background.centroid, relevant, non_relevant, &sums),
+        FeedbackMethod::IdeDecHi => {
+            let ranking = Accumulator::from(&revise(FeedbackMethod::Ide, statement, relevant, &[], background));
             let highest = non_relevant.iter().copied().max_by(|a, b| ranking.dot(a.0).total_cmp(&ranking.dot(b.0)));
             ide(&background.centroid, relevant, highest.as_slice(), &sums)
         }
-        Update::Rsj | Update::Croft => probabilistic(relevant, background, method == Update::Croft),
+        FeedbackMethod::Rsj | FeedbackMethod::Croft => {
+            probabilistic(relevant, background, method == FeedbackMethod::Croft)
+        }
     };
-    let mut feedback = feedback.heaviest(MAX_EXPANSION_TERMS).unit();
+    let mut feedback = feedback.top(MAX_EXPANSION_TERMS).normalized();
     // If the stream holds little but the examples themselves, its centroid cancels them entirely.
     if feedback.0.is_empty() && statement.0.is_empty() {
-        feedback = add_all(Sum::default(), 1.0, relevant).into_sparse().heaviest(MAX_EXPANSION_TERMS).unit();
+        feedback = add_all(Accumulator::default(), 1.0, relevant).into_sparse().top(MAX_EXPANSION_TERMS).normalized();
     }
     // About three relevant items weigh as much as the statement. The weight grows slowly with more.
-    statement.blend(1.0, &feedback, 0.7 * count.powf(0.3)).unit()
+    statement.blend(1.0, &feedback, 0.7 * count.powf(0.3)).normalized()
 }

@@ -28,20 +28,21 @@ use std::sync::Arc;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-pub use calibrate::{Reading, ThresholdInputs};
+pub use calibrate::{NormalizedScore, ThresholdInputs};
 pub use classifier::Classifier;
 pub use model::{Model, Prediction};
 pub use train::{TrainingSet, train};
 
-use crate::stats::Bag;
+use crate::stats::BagOfWords;
 
 /// Only the latest this many judgements of each verdict are kept for training, which bounds its cost.
-pub const REMEMBERED: usize = 400;
+pub const MAX_JUDGEMENTS_PER_VERDICT: usize = 400;
 
 /// The relevance feedback formula that revises the statement.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
-pub enum Update {
+
+pub enum FeedbackMethod {
     #[default]
     Auto,
     Rocchio,
@@ -81,12 +82,12 @@ impl From<bool> for Verdict {
 /// An item with its verdict, as an input to training.
 #[derive(Clone, Debug)]
 pub struct JudgedItem {
-    pub bag: Arc<Bag>,
+    pub bag: Arc<BagOfWords>,
     /// The item's arrival number, or 0 if it did not come from the stream.
     pub arrival: u64,
     pub verdict: Verdict,
     /// The item's score under the model that was active before the item was judged.
-    pub reading: Option<Reading>,
+    pub normalized_score: Option<NormalizedScore>,
 }
 
 fn sigmoid(logit: f32) -> f32 {

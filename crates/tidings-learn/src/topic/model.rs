@@ -5,7 +5,7 @@ use ndarray::Array1;
 use serde::{Deserialize, Serialize};
 use tidings_match::text::Word;
 
-use super::calibrate::{Calibration, Reading, ScoreDistribution, ThresholdInputs};
+use super::calibrate::{Calibration, NormalizedScore, ScoreDistribution, ThresholdInputs};
 use super::classifier::{DecisionFunction, NonLinear};
 use super::dense::Dense;
 
@@ -53,7 +53,7 @@ fn dot(weights: &[(Word, f32)], item: &HashMap<&Word, f32>) -> f32 {
 /// A model's assessment of one item.
 #[derive(Clone, Copy, Debug)]
 pub struct Prediction {
-    pub reading: Reading,
+    pub normalized_score: NormalizedScore,
     pub probability: f32,
 }
 
@@ -73,11 +73,11 @@ impl Model {
         let score = self.rescorer.as_ref().map_or(score, |rescorer| rescorer.rescore(score, &item().collect()));
         self.distribution
             .normalize(score)
-            .map(|reading| Prediction { reading, probability: self.calibration.probability(reading) })
+            .map(|reading| Prediction { normalized_score: reading, probability: self.calibration.probability(reading) })
     }
 
     /// Returns the probability that an item must exceed to be delivered.
-    pub fn threshold(&self, reading: Reading, inputs: ThresholdInputs) -> f32 {
+    pub fn threshold(&self, reading: NormalizedScore, inputs: ThresholdInputs) -> f32 {
         self.calibration.threshold(reading, inputs)
     }
 

@@ -5,14 +5,14 @@ use ndarray::{Array2, array};
 use super::features::{Contingency, chi_square, latent_directions, select_terms};
 use super::feedback::{Counts, RocchioWeights, croft_frequency, ide, relevance_weight, rocchio};
 use super::*;
-use crate::stats::{Sparse, Sum};
+use crate::stats::{Accumulator, SparseVector};
 
-fn sparse(values: &[f32]) -> Sparse {
+fn sparse(values: &[f32]) -> SparseVector {
     values.iter().copied().enumerate().collect()
 }
 
-fn dense(vector: &Sparse, size: usize) -> Vec<f32> {
-    (0..size).map(|term| Sum::from(vector).get(term)).collect()
+fn dense(vector: &SparseVector, size: usize) -> Vec<f32> {
+    (0..size).map(|term| Accumulator::from(vector).get(term)).collect()
 }
 
 #[track_caller]
@@ -93,7 +93,7 @@ fn calibration(judgements: impl Iterator<Item = (f32, bool)>) -> calibrate::Cali
         bag: Arc::default(),
         arrival: 0,
         verdict: relevant.into(),
-        reading: Some(Reading { evidence }),
+        normalized_score: Some(NormalizedScore { evidence }),
     };
     calibrate::Calibration::fit(&judgements.map(judged).collect::<Vec<_>>(), 0, 0.0)
 }
@@ -102,11 +102,11 @@ fn calibration(judgements: impl Iterator<Item = (f32, bool)>) -> calibrate::Cali
 fn calibration_converges_to_the_share_that_was_relevant() {
     // At evidence 0 one alert in four is relevant, and at 1 three in four.
     let fitted = calibration((0..200).map(|at| ((at % 2) as f32, (at / 2 % 4 == 0) == (at % 2 == 0))));
-    assert_close([0.0, 1.0].map(|evidence| fitted.probability(Reading { evidence })), &[0.25, 0.75], 0.06);
+    assert_close([0.0, 1.0].map(|evidence| fitted.probability(NormalizedScore { evidence })), &[0.25, 0.75], 0.06);
 }
 
 #[test]
 fn only_relevant_judgements_barely_move_the_threshold() {
-    let at = |calibration: calibrate::Calibration| calibration.probability(Reading { evidence: -0.5 });
+    let at = |calibration: calibrate::Calibration| calibration.probability(NormalizedScore { evidence: -0.5 });
     assert!(at(calibration((0..200).map(|_| (-0.4, true)))) < at(calibration(std::iter::empty())) + 0.15);
 }

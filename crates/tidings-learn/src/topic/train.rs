@@ -10,8 +10,8 @@ use super::classifier::{DecisionFunction, Fitted, NonLinear};
 use super::dense::Dense;
 use super::features::{Basis, latent_directions, select_terms};
 use super::model::{Model, Rescorer};
-use super::{Classifier, Features, JudgedItem, Update, Verdict, feedback};
-use crate::stats::{Background, Bag, Sparse, Sum};
+use super::{Classifier, Features, FeedbackMethod, JudgedItem, Verdict, feedback};
+use crate::stats::{Accumulator, Background, BagOfWords, SparseVector};
 
 /// The weight of an opened alert, where an item judged relevant has 1.
 const OPENED_WEIGHT: f32 = 0.25;
@@ -29,15 +29,15 @@ const MAX_WEIGHTS: usize = 600;
 #[derive(Clone, Debug, Default)]
 pub struct TrainingSet {
     pub language: Language,
-    pub statement: Arc<Bag>,
+    pub statement: Arc<BagOfWords>,
     pub examples: Vec<JudgedItem>,
     /// Oldest first.
     pub judgements: Vec<JudgedItem>,
     /// How many explicit judgements there have been, including those no longer kept.
     pub judged: u32,
-    pub pinned: Arc<Bag>,
-    pub banned: Arc<Bag>,
-    pub update: Update,
+    pub pinned: Arc<BagOfWords>,
+    pub banned: Arc<BagOfWords>,
+    pub update: FeedbackMethod,
     pub features: Features,
     pub classifier: Classifier,
     /// The name of the embedding model to use in addition to the terms, if any.
@@ -53,7 +53,7 @@ struct TermSpace<'a> {
 }
 
 impl<'a> TermSpace<'a> {
-    fn vector(&mut self, bag: &'a Bag) -> Sparse {
+    fn vector(&mut self, bag: &'a BagOfWords) -> SparseVector {
         let weighed = self
             .background
             .weigh(bag)
@@ -66,7 +66,7 @@ impl<'a> TermSpace<'a> {
             };
             (number.unwrap_or_else(|| *self.numbers.entry(term).or_insert_with(fresh)), weight)
         };
-        Sparse(weighed.map(entry).collect())
+        SparseVector(weighed.map(entry).collect())
     }
 
     fn term(&self, number: usize) -> &Word {
@@ -74,7 +74,7 @@ impl<'a> TermSpace<'a> {
         known.get(number).unwrap_or_else(|| self.terms[number - known.len()])
     }
 
-    fn named(&self, vector: &Sparse) -> Vec<(Word, f32)> {
+    fn named(&self, vector: &SparseVector) -> Vec<(Word, f32)> {
         vector.entries().map(|(term, weight)| (self.term(term).clone(), weight)).collect()
     }
 }
@@ -83,9 +83,9 @@ impl<'a> TermSpace<'a> {
 struct Trainer<'a> {
     training_set: &'a TrainingSet,
     space: TermSpace<'a>,
-    statement: Sparse,
+    statement: SparseVector,
     /// The examples, then the judgements.
-    judged: Vec<(Sparse, Verdict)>,
+    judged: Vec<(SparseVector, Verdict)>,
     /// One flag for each item of the background's sample.
     is_unjudged: Vec<bool>,
 }
@@ -94,8 +94,8 @@ struct Trainer<'a> {
 pub fn train(training_set: &TrainingSet, background: &Background, now: u64) -> Model {
     let banned = training_set.banned.terms().iter().map(|(term, _)| term).collect();
     let mut space = TermSpace { background, banned, numbers: HashMap::default(), terms: Vec::new() };
-    let pinned = space.vector(&training_set.pinned).unit();
-    let statement = space.vector(&training_set.statement).unit().blend(1.0, &pinned, 1.0).unit();
+    let pinned = space.vector(&training_set.pinned).normalized();
+    let statement = space.vector(&training_set.statement).normalized().blend(1.0, &pinned, 1.0).normalized();
     let all = || training_set.examples.iter().chain(&training_set.judgements);
     let judged = all().map(|judged| (space.vector(&judged.bag), judged.verdict)).collect();
     let arrivals: HashSet<_> = all().map(|judged| judged.arrival).collect();
@@ -138,11 +138,11 @@ struct UnscaledRescorer {
 }
 
 impl Trainer<'_> {
-    fn with_verdict(&self, wanted: Verdict) -> impl Iterator<Item = &Sparse> {
+    fn with_verdict(&self, wanted: Verdict) -> impl Iterator<Item = &SparseVector> {
         self.judged.iter().filter(move |(_, verdict)| *verdict == wanted).map(|(vector, _)| vector)
     }
 
-    fn unjudged(&self) -> impl DoubleEndedIterator<Item = &Sparse> {
+    fn unjudged(&self) -> impl DoubleEndedIterator<Item = &SparseVector> {
         self.space
             .background
             .sample
@@ -152,7 +152,7 @@ impl Trainer<'_> {
             .map(|((_, vector), _)| vector)
     }
 
-    fn unjudged_scores(&self, direction: &Sparse) -> impl Iterator<Item = f32> {
+    fn unjudged_scores(&self, direction: &SparseVector) -> impl Iterator<Item = f32> {
         self.space
             .background
             .scores(direction)
@@ -163,7 +163,7 @@ impl Trainer<'_> {
     }
 
     /// Returns the statement after relevance feedback.
-    fn revised(&self) -> Sparse {
+    fn revised(&self) -> SparseVector {
         let group = |verdict, weight| self.with_verdict(verdict).map(move |vector| (vector, weight));
         let mut relevant: Vec<_> = group(Verdict::Relevant, 1.0).chain(group(Verdict::Opened, OPENED_WEIGHT)).collect();
         let non_relevant: Vec<_> = group(Verdict::NotRelevant, 1.0).collect();
@@ -173,8 +173,8 @@ impl Trainer<'_> {
         let first = revise(&relevant);
         // Pseudo-relevance feedback, whose share of the total weight falls as real feedback grows.
         let unjudged: Vec<_> = self.unjudged().collect();
-        let best = self.unjudged_scores(&first).enumerate().collect::<Sparse>().positive();
-        let best = best.heaviest(PRESUMED_POSITIVES.min(self.is_unjudged.len() / 50));
+        let best = self.unjudged_scores(&first).enumerate().collect::<SparseVector>().positive();
+        let best = best.top(PRESUMED_POSITIVES.min(self.is_unjudged.len() / 50));
         if best.0.is_empty() {
             return first;
         }
@@ -187,7 +187,7 @@ impl Trainer<'_> {
 
     /// Returns the classifier's rows and labels. While no item is relevant, the statement stands in for one, so that
     /// the classifier can learn from non-relevant judgements alone.
-    fn rows(&self) -> (Vec<&Sparse>, Vec<bool>) {
+    fn rows(&self) -> (Vec<&SparseVector>, Vec<bool>) {
         let mut rows: Vec<_> = self.with_verdict(Verdict::Relevant).collect();
         let stands_in = rows.is_empty();
         if stands_in {
@@ -204,7 +204,7 @@ impl Trainer<'_> {
 
     /// Fits the profile's classifier, and returns the model's direction and any non-linear classifier. A linear
     /// classifier is blended into `revised`, whereas a non-linear one leaves it unchanged.
-    fn fit_classifier(&self, revised: Sparse) -> (Sparse, Option<UnscaledRescorer>) {
+    fn fit_classifier(&self, revised: SparseVector) -> (SparseVector, Option<UnscaledRescorer>) {
         let (rows, labels) = self.rows();
         let learner = self.training_set.classifier.learner();
         let relevant = labels.iter().filter(|label| **label).count();
@@ -218,7 +218,7 @@ impl Trainer<'_> {
         }
         match learner.fit(basis.project(&rows), &labels) {
             Some(Fitted::Linear(weights)) => {
-                let direction = basis.fold(weights.view()).unit();
+                let direction = basis.fold(weights.view()).normalized();
                 (revised.blend(1.0 - share, &direction, share), None)
             }
             Some(Fitted::NonLinear(classifier)) => (revised, Some(UnscaledRescorer { classifier, basis, share })),
@@ -226,16 +226,16 @@ impl Trainer<'_> {
         }
     }
 
-    fn basis(&self, rows: &[&Sparse], labels: &[bool], revised: &Sparse) -> Basis {
+    fn basis(&self, rows: &[&SparseVector], labels: &[bool], revised: &SparseVector) -> Basis {
         let mut features = Vec::new();
         if self.training_set.features != Features::Lsi {
             let count = self.training_set.classifier.learner().max_terms();
             let none_is_relevant = self.with_verdict(Verdict::Relevant).next().is_none();
             let mut terms = select_terms(rows, labels, count, none_is_relevant);
-            terms.extend(self.statement.clone().heaviest(count / 4).entries().map(|(term, _)| term));
+            terms.extend(self.statement.clone().top(count / 4).entries().map(|(term, _)| term));
             terms.sort_unstable();
             terms.dedup();
-            features.extend(terms.into_iter().map(|term| Sparse(vec![(term as u32, 1.0)])));
+            features.extend(terms.into_iter().map(|term| SparseVector(vec![(term as u32, 1.0)])));
         }
         if matches!(self.training_set.features, Features::Lsi | Features::Both) {
             let nearest: Vec<_> = self.nearest(revised, LSI_ITEMS).into_iter().map(|(_, vector)| vector).collect();
@@ -245,8 +245,8 @@ impl Trainer<'_> {
     }
 
     /// Returns the `count` judged or unjudged items that score highest, with their scores.
-    fn nearest(&self, direction: &Sparse, count: usize) -> Vec<(f32, &Sparse)> {
-        let dense = Sum::from(direction);
+    fn nearest(&self, direction: &SparseVector, count: usize) -> Vec<(f32, &SparseVector)> {
+        let dense = Accumulator::from(direction);
         let judged = self.judged.iter().map(|(vector, _)| (dense.dot(vector), vector));
         let mut all: Vec<_> = judged.chain(self.unjudged_scores(direction).zip(self.unjudged())).collect();
         all.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -256,23 +256,23 @@ impl Trainer<'_> {
 
     /// Returns the final weights as a unit vector. Banned terms are removed, the rest are cut to [`MAX_WEIGHTS`],
     /// pinned terms are raised to the top weight, and the statement's terms keep at least a small positive weight.
-    fn final_weights(&self, mut direction: Sparse, pinned: &Sparse) -> Sparse {
+    fn final_weights(&self, mut direction: SparseVector, pinned: &SparseVector) -> SparseVector {
         const MIN_STATEMENT_WEIGHT: f32 = 0.02;
         direction.0.retain(|(term, _)| !self.space.banned.contains(self.space.term(*term as usize)));
-        let direction = direction.heaviest(MAX_WEIGHTS).unit();
+        let direction = direction.top(MAX_WEIGHTS).normalized();
         let top = direction.entries().map(|(_, weight)| weight).fold(0.0, f32::max);
-        let mut weights = Sum::from(&direction);
+        let mut weights = Accumulator::from(&direction);
         let statement_floors = self.statement.entries().map(|(term, weight)| (term, MIN_STATEMENT_WEIGHT * weight));
         let pinned_floors = pinned.entries().map(|(term, _)| (term, top));
         for (term, floor) in statement_floors.chain(pinned_floors) {
             weights.add(term, (floor - weights.get(term)).max(0.0));
         }
-        weights.into_sparse().heaviest(usize::MAX).unit()
+        weights.into_sparse().top(usize::MAX).normalized()
     }
 
     /// Scales the classifier's logits to the mean and deviation of the linear scores, among the top-scoring items.
     /// Returns `None` if the logits do not vary there.
-    fn rescorer(&self, unscaled: UnscaledRescorer, direction: &Sparse) -> Option<Rescorer> {
+    fn rescorer(&self, unscaled: UnscaledRescorer, direction: &SparseVector) -> Option<Rescorer> {
         let UnscaledRescorer { classifier, basis, share } = unscaled;
         let (scores, items): (Vec<_>, Vec<_>) = self.nearest(direction, 200).into_iter().unzip();
         let scores = ndarray::Array1::from(scores);
@@ -304,8 +304,9 @@ impl Trainer<'_> {
         let arrivals: HashSet<_> = self.training_set.examples.iter().map(|example| example.arrival).collect();
         let log_share = |left_out: usize| {
             let others = examples.iter().enumerate().filter(|(at, _)| *at != left_out);
-            let query = others
-                .fold(Sum::from(&self.statement), |sum, (_, other)| sum.plus(1.0 / (examples.len() - 1) as f32, other));
+            let query = others.fold(Accumulator::from(&self.statement), |sum, (_, other)| {
+                sum.plus(1.0 / (examples.len() - 1) as f32, other)
+            });
             let own = query.dot(examples[left_out]);
             let scores = background.scores(&query.into_sparse()).into_iter().zip(&background.sample);
             let outranking =

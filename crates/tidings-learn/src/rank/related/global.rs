@@ -1,32 +1,32 @@
 //! Global analysis: terms that co-occur with the query's terms across the stored items.
 
 use super::{accumulate, presences, suggest, summed};
-use crate::rank::text::{Term, Text, Weighted};
-use crate::stats::Sum;
+use crate::rank::text::{IndexedText, TermId, WeightedTerms};
+use crate::stats::Accumulator;
 
 /// Two terms must share this many texts, since one shared text is no evidence of dependence.
 const MIN_CO_OCCURRENCES: f32 = 2.0;
 
 /// The term-by-text matrix. Rows of the term-by-term matrix are computed on demand.
-pub struct Thesaurus {
+pub struct CooccurrenceThesaurus {
     /// Each text's terms, in order of number. A term's weights across the texts form a unit vector, or are all 0.
-    texts: Vec<Weighted>,
-    df: Sum,
+    texts: Vec<WeightedTerms>,
+    df: Accumulator,
 }
 
-impl Thesaurus {
+impl CooccurrenceThesaurus {
     /// Treats each term as a vector of texts, with the weights (½ + ½ · tf / the term's highest tf) · ln(distinct terms
     /// in all texts / distinct terms in the text).
-    pub fn new(texts: &[&Text]) -> Self {
+    pub fn new(texts: &[&IndexedText]) -> Self {
         let mut highest = Vec::new();
         for &(term, count) in texts.iter().flat_map(|text| &text.counts) {
             highest.resize(highest.len().max(term as usize + 1), 0);
             highest[term as usize] = count.max(highest[term as usize]);
         }
         let vocabulary = highest.iter().filter(|&&count| count > 0).count() as f32;
-        let weigh = |text: &&Text| -> Weighted {
+        let weigh = |text: &&IndexedText| -> WeightedTerms {
             let itf = (vocabulary / text.counts.len() as f32).ln();
-            let weight = |term: Term, count| (0.5 + 0.5 * count as f32 / highest[term as usize] as f32) * itf;
+            let weight = |term: TermId, count| (0.5 + 0.5 * count as f32 / highest[term as usize] as f32) * itf;
             text.counts.iter().map(|&(term, count)| (term, weight(term, count))).collect()
         };
         let mut weights: Vec<_> = texts.iter().map(weigh).collect();
@@ -38,7 +38,7 @@ impl Thesaurus {
     }
 
     /// Ranks terms by Qiu and Frei's similarity to the whole query: Σ q(u) · cos(u,v) / Σ q(u).
-    pub fn similar(&self, query: &[(Term, f32)]) -> Weighted {
+    pub fn similar(&self, query: &[(TermId, f32)]) -> WeightedTerms {
         let total: f32 = query.iter().map(|(_, weight)| weight.abs()).sum();
         let scores = self.texts.iter().flat_map(|text| {
             let concept: f32 = query.iter().filter_map(|&(u, weight)| Some(weight * weight_in(text, u)?)).sum();
@@ -48,13 +48,13 @@ impl Thesaurus {
     }
 
     /// Ranks terms by Dice's coefficient: 2 · df(u and v) / (df(u) + df(v)).
-    pub fn dice(&self, query: &[(Term, f32)]) -> Weighted {
+    pub fn dice(&self, query: &[(TermId, f32)]) -> WeightedTerms {
         self.rank_by(query, |both, u, v| 2.0 * both / (u + v))
     }
 
     /// Ranks terms by expected mutual information, in bits. A pair of terms counts only if it co-occurs at least twice,
     /// and more often than by chance.
-    pub fn mutual_information(&self, query: &[(Term, f32)]) -> Weighted {
+    pub fn mutual_information(&self, query: &[(TermId, f32)]) -> WeightedTerms {
         let n = self.texts.len() as f32;
         let cell = |count: f32, row: f32, column: f32| {
             if count > 0.0 { count / n * (count * n / (row * column)).log2() } else { 0.0 }
@@ -71,9 +71,9 @@ impl Thesaurus {
     }
 
     /// Ranks terms v by Σ q(u) · measure(df(u and v), df(u), df(v)), over the query terms u that share a text with v.
-    fn rank_by(&self, query: &[(Term, f32)], measure: impl Fn(f32, f32, f32) -> f32) -> Weighted {
-        let score = |both, u: Term, v: Term| measure(both, self.df.get(u as usize), self.df.get(v as usize));
-        let row = |&(u, weight): &(Term, f32)| {
+    fn rank_by(&self, query: &[(TermId, f32)], measure: impl Fn(f32, f32, f32) -> f32) -> WeightedTerms {
+        let score = |both, u: TermId, v: TermId| measure(both, self.df.get(u as usize), self.df.get(v as usize));
+        let row = |&(u, weight): &(TermId, f32)| {
             let met = self.texts.iter().filter(|text| weight_in(text, u).is_some()).flatten();
             summed(met.map(|&(v, _)| (v, 1.0))).into_iter().map(move |(v, both)| (v, weight * score(both, u, v)))
         };
@@ -81,7 +81,7 @@ impl Thesaurus {
     }
 }
 
-fn weight_in(text: &[(Term, f32)], term: Term) -> Option<f32> {
+fn weight_in(text: &[(TermId, f32)], term: TermId) -> Option<f32> {
     text.binary_search_by_key(&term, |(term, _)| *term).ok().map(|at| text[at].1)
 }
 
@@ -90,8 +90,8 @@ mod tests {
     use super::super::tests::{assert_close, texts};
     use super::*;
 
-    fn thesaurus() -> Thesaurus {
-        Thesaurus::new(&texts(&[&[0, 0, 1, 2], &[0, 1, 1, 3], &[0, 2], &[2, 4], &[2, 4, 4], &[1, 2], &[2]]))
+    fn thesaurus() -> CooccurrenceThesaurus {
+        CooccurrenceThesaurus::new(&texts(&[&[0, 0, 1, 2], &[0, 1, 1, 3], &[0, 2], &[2, 4], &[2, 4, 4], &[1, 2], &[2]]))
     }
 
     #[test]

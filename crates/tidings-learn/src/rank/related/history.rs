@@ -1,7 +1,7 @@
 //! Terms that the user has combined with the query's terms in earlier searches and profiles.
 
 use super::suggest;
-use crate::rank::text::{Term, Text, Weighted};
+use crate::rank::text::{IndexedText, TermId, WeightedTerms};
 
 /// An entry has half weight when this many entries are newer.
 const HALF_WEIGHT_AGE: f32 = 10.0;
@@ -10,7 +10,7 @@ const HALF_WEIGHT_AGE: f32 = 10.0;
 ///
 /// Each entry gives its terms the query weight that it shares, times its recency. The score is divided by the square
 /// root of the entry's size, so that one long profile does not outweigh every search.
-pub fn recalled(query: &[(Term, f32)], past: &[&Text]) -> Weighted {
+pub fn from_history(query: &[(TermId, f32)], past: &[&IndexedText]) -> WeightedTerms {
     let scores = past.iter().enumerate().flat_map(|(age, text)| {
         let shared: f32 = query.iter().filter(|&&(term, _)| text.has(term)).map(|(_, weight)| weight).sum();
         let recency = HALF_WEIGHT_AGE / (HALF_WEIGHT_AGE + age as f32);
@@ -26,13 +26,13 @@ mod tests {
 
     #[test]
     fn recent_entries_count_more() {
-        let found = recalled(&[(0, 1.0)], &texts(&[&[0, 2], &[3, 4], &[0, 1]]));
+        let found = from_history(&[(0, 1.0)], &texts(&[&[0, 2], &[3, 4], &[0, 1]]));
         assert_close(&found, &[(2, 1.0 / 2f32.sqrt()), (1, 10.0 / 12.0 / 2f32.sqrt())]);
     }
 
     #[test]
     fn entries_add_up_by_how_much_of_the_query_they_share() {
-        let found = recalled(&[(0, 1.0), (1, 2.0)], &texts(&[&[0, 1, 2, 3], &[0, 3, 4, 5]]));
+        let found = from_history(&[(0, 1.0), (1, 2.0)], &texts(&[&[0, 1, 2, 3], &[0, 3, 4, 5]]));
         assert_close(&found, &[(3, 1.5 + 5.0 / 11.0), (2, 1.5), (4, 5.0 / 11.0), (5, 5.0 / 11.0)]);
     }
 }

@@ -4,8 +4,8 @@ use linfa_linalg::eigh::EighInto;
 use ndarray::{Array1, Array2, Axis};
 
 use super::{accumulate, presences, suggest, summed};
-use crate::rank::text::{Term, Text, Weighted, best};
-use crate::stats::Sparse;
+use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::stats::SparseVector;
 
 const MAX_DIMENSIONS: usize = 100;
 /// There must be fewer dimensions than texts. Otherwise nothing is merged, and only co-occurring terms are neighbours.
@@ -21,23 +21,23 @@ const MIN_COSINE: f32 = 0.01;
 /// A squared length below this is rounding error.
 const NEGLIGIBLE: f64 = 1e-12;
 
-pub struct Latent {
+pub struct LatentSpace {
     /// Sorted by number.
-    terms: Vec<Term>,
+    terms: Vec<TermId>,
     /// One row for each of `terms`. A row has length 1, or 0 if the term lies outside the latent space.
     vectors: Array2<f32>,
 }
 
-impl Latent {
-    pub fn new(texts: &[&Text]) -> Self {
+impl LatentSpace {
+    pub fn new(texts: &[&IndexedText]) -> Self {
         Self::with_dimensions(texts, (texts.len() / TEXTS_PER_DIMENSION).clamp(1, MAX_DIMENSIONS))
     }
 
-    fn with_dimensions(texts: &[&Text], dimensions: usize) -> Self {
+    fn with_dimensions(texts: &[&IndexedText], dimensions: usize) -> Self {
         let df = accumulate(presences(texts));
-        let idf = |term: Term| (texts.len() as f32 / df.get(term as usize)).ln();
+        let idf = |term: TermId| (texts.len() as f32 / df.get(term as usize)).ln();
         let attested = summed(presences(texts)).into_iter().filter(|&(_, df)| df >= MIN_TEXTS);
-        let mut terms: Vec<_> = best(attested, MAX_TERMS).into_iter().map(|(term, _)| term).collect();
+        let mut terms: Vec<_> = top_terms(attested, MAX_TERMS).into_iter().map(|(term, _)| term).collect();
         terms.sort_unstable();
 
         let known = |(term, weight)| Some((terms.binary_search(&term).ok()?, weight));
@@ -51,7 +51,7 @@ impl Latent {
     }
 
     /// Ranks terms by their cosine with the weighted sum of the query's term vectors.
-    pub fn related(&self, query: &[(Term, f32)]) -> Weighted {
+    pub fn related(&self, query: &[(TermId, f32)]) -> WeightedTerms {
         let mut sum = Array1::zeros(self.vectors.ncols());
         for (term, weight) in query {
             if let Ok(at) = self.terms.binary_search(term) {
@@ -65,7 +65,7 @@ impl Latent {
 
 struct Matrix {
     rows: usize,
-    columns: Vec<Sparse>,
+    columns: Vec<SparseVector>,
 }
 
 impl Matrix {
@@ -138,7 +138,7 @@ mod tests {
         // Term 6 is in too few texts. The cosines are from NumPy's SVD.
         let texts =
             texts(&[&[0, 2], &[0, 2, 6], &[0, 0, 2], &[1, 2], &[1, 2], &[1, 2, 3], &[3, 4], &[3, 4], &[4, 3, 4]]);
-        let latent = Latent::new(&texts);
+        let latent = LatentSpace::new(&texts);
         assert_close(&latent.related(&[(0, 1.0)]), &[(2, 0.6003)]);
         assert_close(&latent.related(&[(1, 1.0), (4, 0.5)]), &[(2, 0.7148), (3, 0.6911)]);
         assert!(latent.related(&[(6, 1.0)]).is_empty());
@@ -147,16 +147,16 @@ mod tests {
     #[test]
     fn terms_with_the_same_context_are_merged() {
         // With one dimension for each topic, terms 0 and 1 coincide although they never co-occur.
-        let (first, second, other): (&[Term], &[Term], &[Term]) = (&[0, 2, 3, 4], &[1, 2, 3, 4], &[5]);
+        let (first, second, other): (&[TermId], &[TermId], &[TermId]) = (&[0, 2, 3, 4], &[1, 2, 3, 4], &[5]);
         let texts = texts(&[[first; 3], [second; 3], [other; 3]].concat());
-        let found = Latent::with_dimensions(&texts, 2).related(&[(0, 1.0), (2, 1.0), (3, 1.0), (4, 1.0)]);
+        let found = LatentSpace::with_dimensions(&texts, 2).related(&[(0, 1.0), (2, 1.0), (3, 1.0), (4, 1.0)]);
         assert_close(&found, &[(1, 1.0)]);
     }
 
     #[test]
     fn iteration_finds_the_largest_singular_values() {
         // A diagonal matrix is its own decomposition, and this one is far wider than the subspace.
-        let columns = (0..200).map(|at| Sparse(vec![(at, 1.0 / (at + 1) as f32)])).collect();
+        let columns = (0..200).map(|at| SparseVector(vec![(at, 1.0 / (at + 1) as f32)])).collect();
         let reduced = Matrix { rows: 200, columns }.reduced(5);
         assert_eq!(reduced.ncols(), 5);
         assert!((0..5).all(|at| (reduced[[at, at]].abs() - 1.0 / (at + 1) as f64).abs() < 1e-5));

@@ -5,7 +5,7 @@ use std::f32::consts::LN_10;
 use ndarray::Array2;
 
 use super::{accumulate, presences, suggest, summed};
-use crate::rank::text::{Term, Text, Weighted, best};
+use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
 
 /// The greatest distance, in words, at which a pair counts. A more distant pair would add less than a twentieth of what
 /// adjacent words add.
@@ -20,10 +20,10 @@ const MAX_PASSAGES: usize = 100;
 const DELTA: f32 = 0.1;
 
 /// Association clusters: c(u,v) / (c(u,u) + c(v,v) − c(u,v)), where c(u,v) sums tf(u) · tf(v) over the texts.
-pub fn association(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
+pub fn association(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedTerms {
     let squares = accumulate(texts.iter().flat_map(|text| frequencies(text)).map(|(v, tf)| (v, tf * tf)));
-    let own = |term: Term| squares.get(term as usize);
-    let row = |&(u, weight): &(Term, f32)| {
+    let own = |term: TermId| squares.get(term as usize);
+    let row = |&(u, weight): &(TermId, f32)| {
         correlations(u, texts).into_iter().map(move |(v, c)| (v, weight * normalised(c, own(u), own(v))))
     };
     suggest(query, query.iter().flat_map(row))
@@ -31,10 +31,10 @@ pub fn association(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
 
 /// Metric clusters: Σ 1/distance over the pairs of occurrences of u and v, divided by √(count of u · count of v).
 /// Without the root, a word that occurs once next to u would tie with one that always accompanies u.
-pub fn metric(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
-    let uses = accumulate(texts.iter().flat_map(|text| &text.places).map(|&(term, _)| (term, 1.0)));
-    let root = |term: Term| uses.get(term as usize).sqrt();
-    let row = |&(u, weight): &(Term, f32)| {
+pub fn metric(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedTerms {
+    let uses = accumulate(texts.iter().flat_map(|text| &text.positions).map(|&(term, _)| (term, 1.0)));
+    let root = |term: TermId| uses.get(term as usize).sqrt();
+    let row = |&(u, weight): &(TermId, f32)| {
         let pairs = texts.iter().flat_map(move |text| around(u, text));
         pairs.map(move |(v, distance)| (v, weight / distance as f32 / (root(u) * root(v))))
     };
@@ -43,9 +43,9 @@ pub fn metric(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
 
 /// Scalar clusters: the cosine between rows of the normalised association matrix. Two terms can score highly without
 /// sharing a text, which is typical of synonyms.
-pub fn scalar(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
-    let asked = best(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), MAX_CANDIDATES);
-    let widespread = best(summed(presences(texts)), MAX_CANDIDATES);
+pub fn scalar(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedTerms {
+    let asked = top_terms(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), MAX_CANDIDATES);
+    let widespread = top_terms(summed(presences(texts)), MAX_CANDIDATES);
     let others = widespread.iter().filter(|(v, _)| asked.iter().all(|(u, _)| u != v));
     let terms: Vec<_> = asked.iter().chain(others).map(|(term, _)| *term).collect();
 
@@ -64,30 +64,30 @@ pub fn scalar(query: &[(Term, f32)], texts: &[&Text]) -> Weighted {
 /// The belief in v is Π (δ + degree)^rarity(u) over the query, with degree = ln(1 + c(u,v)) · rarity(v) / ln n. The
 /// returned weight is the logarithm of the belief's ratio to the least possible belief, which gives the same ranking
 /// and cannot underflow. `idf` is ln(N/df) over all stored items.
-pub fn local_context(query: &[(Term, f32)], texts: &[&Text], idf: impl Fn(Term) -> f32) -> Weighted {
+pub fn local_context(query: &[(TermId, f32)], texts: &[&IndexedText], idf: impl Fn(TermId) -> f32) -> WeightedTerms {
     // Rarity reaches 1 for a term that is in one item in 100,000.
     let rarity = |term| (idf(term) / LN_10 / 5.0).clamp(0.0, 1.0);
     let passages: Vec<_> = texts.iter().flat_map(|text| passages(text)).collect();
-    let fit = |passage: &Text| {
+    let fit = |passage: &IndexedText| {
         let met = query.iter().filter(|&&(u, _)| passage.has(u));
         met.map(|&(u, weight)| weight * rarity(u) * (1.0 + (passage.count(u) as f32).ln())).sum()
     };
-    let top = best((0..).zip(passages.iter().map(fit)), MAX_PASSAGES);
+    let top = top_terms((0..).zip(passages.iter().map(fit)), MAX_PASSAGES);
     let top: Vec<_> = top.iter().map(|&(at, _)| &passages[at as usize]).collect();
 
     let degree = |v, c: f32| c.ln_1p() * rarity(v) / (top.len().max(2) as f32).ln();
-    let row = |&(u, weight): &(Term, f32)| {
+    let row = |&(u, weight): &(TermId, f32)| {
         correlations(u, &top).into_iter().map(move |(v, c)| (v, weight * rarity(u) * (degree(v, c) / DELTA).ln_1p()))
     };
     suggest(query, query.iter().flat_map(row))
 }
 
-fn frequencies(text: &Text) -> impl Iterator<Item = (Term, f32)> {
+fn frequencies(text: &IndexedText) -> impl Iterator<Item = (TermId, f32)> {
     text.counts.iter().map(|&(term, count)| (term, count as f32))
 }
 
 /// Returns c(u,v) for each term v that shares a text with `u`.
-fn correlations(u: Term, texts: &[&Text]) -> Weighted {
+fn correlations(u: TermId, texts: &[&IndexedText]) -> WeightedTerms {
     summed(texts.iter().filter(|text| text.has(u)).flat_map(|text| {
         let count = text.count(u) as f32;
         frequencies(text).map(move |(v, tf)| (v, count * tf))
@@ -100,16 +100,18 @@ fn normalised(uv: f32, uu: f32, vv: f32) -> f32 {
 
 /// Yields the occurrences within [`MAX_DISTANCE`] of each occurrence of `u`, with their distances. Terms at the same
 /// position, such as parts of one word, have distance 1.
-fn around(u: Term, text: &Text) -> impl Iterator<Item = (Term, u32)> {
-    text.places.iter().enumerate().filter(move |(_, (term, _))| *term == u).flat_map(|(at, &(_, place))| {
-        let (before, after) = (text.places[..at].iter().rev(), text.places[at + 1..].iter());
+fn around(u: TermId, text: &IndexedText) -> impl Iterator<Item = (TermId, u32)> {
+    text.positions.iter().enumerate().filter(move |(_, (term, _))| *term == u).flat_map(|(at, &(_, place))| {
+        let (before, after) = (text.positions[..at].iter().rev(), text.positions[at + 1..].iter());
         let near = before.take(MAX_DISTANCE as usize).chain(after.take(MAX_DISTANCE as usize));
         near.map(move |&(v, other)| (v, place.abs_diff(other).max(1))).filter(|&(_, distance)| distance <= MAX_DISTANCE)
     })
 }
 
-fn passages(text: &Text) -> impl Iterator<Item = Text> {
-    text.places.chunk_by(|a, b| a.1 / PASSAGE_WORDS == b.1 / PASSAGE_WORDS).map(|places| Text::new(places.to_vec(), 0))
+fn passages(text: &IndexedText) -> impl Iterator<Item = IndexedText> {
+    text.positions
+        .chunk_by(|a, b| a.1 / PASSAGE_WORDS == b.1 / PASSAGE_WORDS)
+        .map(|places| IndexedText::new(places.to_vec(), 0))
 }
 
 #[cfg(test)]
@@ -117,7 +119,7 @@ mod tests {
     use super::super::tests::{assert_close, texts};
     use super::*;
 
-    const FOUND: &[&[Term]] = &[&[0, 1, 0, 2], &[0, 1, 1], &[2, 3], &[1, 3, 3]];
+    const FOUND: &[&[TermId]] = &[&[0, 1, 0, 2], &[0, 1, 1], &[2, 3], &[1, 3, 3]];
 
     #[test]
     fn association_discounts_terms_that_are_frequent_elsewhere() {
@@ -133,7 +135,7 @@ mod tests {
 
     #[test]
     fn metric_counts_function_words_and_stops_at_its_reach() {
-        let text = Text::new(vec![(0, 0), (1, 0), (2, 20), (3, 21)], 0);
+        let text = IndexedText::new(vec![(0, 0), (1, 0), (2, 20), (3, 21)], 0);
         assert_close(&metric(&[(0, 1.0)], &[&text]), &[(1, 1.0), (2, 0.05)]);
     }
 
@@ -154,7 +156,7 @@ mod tests {
 
     #[test]
     fn local_context_keeps_to_the_passage() {
-        let text = Text::new(vec![(0, 0), (1, 299), (2, 300)], 0);
+        let text = IndexedText::new(vec![(0, 0), (1, 299), (2, 300)], 0);
         assert_close(&local_context(&[(0, 1.0)], &[&text], |_| 20.0), &[(1, 11f32.ln())]);
     }
 }

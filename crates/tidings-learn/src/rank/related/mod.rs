@@ -9,27 +9,27 @@ mod history;
 mod latent;
 mod local;
 
-pub use classes::Classes;
-pub use global::Thesaurus;
-pub use history::recalled;
-pub use latent::Latent;
+pub use classes::ThesaurusClasses;
+pub use global::CooccurrenceThesaurus;
+pub use history::from_history;
+pub use latent::LatentSpace;
 pub use local::{association, local_context, metric, scalar};
 
 use foldhash::HashSet;
 
-use crate::rank::text::{Term, Text, Weighted, best};
-use crate::stats::Sum;
+use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::stats::Accumulator;
 
 const MAX_SUGGESTIONS: usize = 50;
 
 /// Sums `scores` by term, and returns the best terms that are not in the query.
-fn suggest(query: &[(Term, f32)], scores: impl IntoIterator<Item = (Term, f32)>) -> Weighted {
+fn suggest(query: &[(TermId, f32)], scores: impl IntoIterator<Item = (TermId, f32)>) -> WeightedTerms {
     let own: HashSet<_> = query.iter().map(|(term, _)| *term).collect();
-    best(summed(scores).into_iter().filter(|(term, _)| !own.contains(term)), MAX_SUGGESTIONS)
+    top_terms(summed(scores).into_iter().filter(|(term, _)| !own.contains(term)), MAX_SUGGESTIONS)
 }
 
-fn accumulate(scores: impl IntoIterator<Item = (Term, f32)>) -> Sum {
-    let mut sum = Sum::default();
+fn accumulate(scores: impl IntoIterator<Item = (TermId, f32)>) -> Accumulator {
+    let mut sum = Accumulator::default();
     for (term, score) in scores {
         sum.add(term as usize, score);
     }
@@ -37,12 +37,12 @@ fn accumulate(scores: impl IntoIterator<Item = (Term, f32)>) -> Sum {
 }
 
 /// Sums `scores` by term, and returns the sums in order of term number.
-fn summed(scores: impl IntoIterator<Item = (Term, f32)>) -> Weighted {
+fn summed(scores: impl IntoIterator<Item = (TermId, f32)>) -> WeightedTerms {
     accumulate(scores).into_sparse().0
 }
 
 /// Yields a 1 for each distinct term of each text, so that the sums by term are document frequencies.
-fn presences(texts: &[&Text]) -> impl Iterator<Item = (Term, f32)> {
+fn presences(texts: &[&IndexedText]) -> impl Iterator<Item = (TermId, f32)> {
     texts.iter().flat_map(|text| &text.counts).map(|&(term, _)| (term, 1.0))
 }
 
@@ -51,18 +51,18 @@ mod tests {
     use super::*;
 
     /// Leaks the texts, so that a test can build its references in one expression.
-    pub fn texts(terms: &[&[Term]]) -> Vec<&'static Text> {
-        terms.iter().map(|terms| &*Box::leak(Box::new(Text::of(terms)))).collect()
+    pub fn texts(terms: &[&[TermId]]) -> Vec<&'static IndexedText> {
+        terms.iter().map(|terms| &*Box::leak(Box::new(IndexedText::of(terms)))).collect()
     }
 
     #[track_caller]
-    pub fn assert_close(found: &[(Term, f32)], expected: &[(Term, f32)]) {
-        let close = |(a, b): (&(Term, f32), &(Term, f32))| a.0 == b.0 && (a.1 - b.1).abs() < 1e-3;
+    pub fn assert_close(found: &[(TermId, f32)], expected: &[(TermId, f32)]) {
+        let close = |(a, b): (&(TermId, f32), &(TermId, f32))| a.0 == b.0 && (a.1 - b.1).abs() < 1e-3;
         assert!(found.len() == expected.len() && found.iter().zip(expected).all(close), "{found:?} ≠ {expected:?}");
     }
 
-    fn by_every_method(query: &[(Term, f32)], texts: &[&Text]) -> [Weighted; 10] {
-        let thesaurus = Thesaurus::new(texts);
+    fn by_every_method(query: &[(TermId, f32)], texts: &[&IndexedText]) -> [WeightedTerms; 10] {
+        let thesaurus = CooccurrenceThesaurus::new(texts);
         [
             association(query, texts),
             metric(query, texts),
@@ -71,15 +71,15 @@ mod tests {
             thesaurus.similar(query),
             thesaurus.dice(query),
             thesaurus.mutual_information(query),
-            Classes::new(texts, &[vec![], vec![0, 1]]).related(query),
-            Latent::new(texts).related(query),
-            recalled(query, texts),
+            ThesaurusClasses::new(texts, &[vec![], vec![0, 1]]).related(query),
+            LatentSpace::new(texts).related(query),
+            from_history(query, texts),
         ]
     }
 
     #[test]
     fn empty_input_gives_no_suggestions() {
-        let same: &[Term] = &[1, 2];
+        let same: &[TermId] = &[1, 2];
         for texts in [texts(&[]), texts(&[&[], &[]]), texts(&[&[1]]), texts(&[same; 4])] {
             for query in [&[][..], &[(100_000, 1.0)], &[(1, 0.0)]] {
                 assert!(by_every_method(query, &texts).iter().all(Vec::is_empty));
