@@ -68,7 +68,7 @@ impl Restore {
         store::check_backup(&self.file)
             .map_err(|error| misuse(format!("cannot restore {file}: {}", error_chain(&error))))?;
         let replaced = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
-        search::index::discard(&data);
+        search::index::delete_files(&data);
         if let Some(replaced) = replaced {
             eprint_line(format_args!("the database that was there is now in {}", replaced.display()));
         }

@@ -12,12 +12,12 @@ use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Done, path_flag, say};
 use crate::delivery::channel::{Address, Channels};
-use crate::nats::{Inlet, Nats};
+use crate::nats::{Nats, StreamKind};
 use crate::net::{AddressGuard, GuardError, redacted_origin};
 use crate::service::addresses::display_address;
 use crate::service::cluster::{check_folder, vacant_shards};
 use crate::settings::Settings;
-use crate::store::{Ledger, Store, with_remedy};
+use crate::store::{ReplicatedLog, Store, with_restore_hint};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const NATS_CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -118,7 +118,7 @@ fn writable_bytes(folder: &Path) -> Result<u64> {
     file.write_all(&[0; 4096]).with_context(context)?;
     file.sync_all().with_context(context)?;
     drop(file);
-    let (_, free) = Store::room(folder)?;
+    let (_, free) = Store::disk_usage(folder)?;
     Ok(free)
 }
 
@@ -130,9 +130,9 @@ enum Database {
 
 /// Opens the database without migrating it, and checks its integrity.
 fn open_database(data: &Path) -> Result<Database> {
-    let Some(store) = Store::open_as_it_is(data)? else { return Ok(Database::Missing) };
-    store.check()?;
-    Ok(if store.is_current()? { Database::Current(Box::new(store)) } else { Database::NeedsMigration })
+    let Some(store) = Store::open_read_only_if_exists(data)? else { return Ok(Database::Missing) };
+    store.check_integrity()?;
+    Ok(if store.is_schema_current()? { Database::Current(Box::new(store)) } else { Database::NeedsMigration })
 }
 
 /// Checks the database and reports the problems that it records. Returns each address that alerts are sent to, and
@@ -146,14 +146,14 @@ fn check_database(report: &mut Report, settings: &Settings) -> Result<Vec<(Strin
         }
         Ok(Database::NeedsMigration) => Ok("sound; the next start brings it up to this version".into()),
         Ok(Database::Missing) => Ok(format!("none yet in {}", data.display())),
-        Err(error) => Err(with_remedy(error)),
+        Err(error) => Err(with_restore_hint(error)),
     };
     report.check("database", outcome)?;
     Ok(Vec::new())
 }
 
 fn check_store(report: &mut Report, settings: &Settings, store: &Store) -> Result<()> {
-    let (used_bytes, _) = Store::room(&settings.data)?;
+    let (used_bytes, _) = Store::disk_usage(&settings.data)?;
     report.check("database", Ok(format!("sound, {}", human_bytes(used_bytes))))?;
     if let Err(error) = check_folder(settings, store) {
         report.check("data folder", Err(error))?;
@@ -168,7 +168,7 @@ fn check_store(report: &mut Report, settings: &Settings, store: &Store) -> Resul
         let finding = format!("some are failing: {waiting} waiting, {dead} given up on; see `tidings deliveries`");
         report.warn("deliveries", finding)?;
     }
-    for stop in store.stops(None)? {
+    for stop in store.stopped_destinations(None)? {
         report.warn(
             "deliveries",
             format!("sending to {} is stopped: {}", display_address(&stop.destination), stop.reason),
@@ -193,12 +193,12 @@ fn check_store(report: &mut Report, settings: &Settings, store: &Store) -> Resul
 async fn check_nats(report: &mut Report, settings: &Settings) -> Result<()> {
     let Some(urls) = &settings.nats else { return report.check("NATS", Ok("not in use".into())) };
     let connect = async {
-        let nats = Nats::connect(urls, settings)?.for_trial();
+        let nats = Nats::connect(urls, settings)?.into_dry_run();
         let start = Instant::now();
-        while !nats.has_tried() && start.elapsed() < NATS_CONNECT_TIMEOUT {
+        while !nats.has_attempted_connection() && start.elapsed() < NATS_CONNECT_TIMEOUT {
             sleep(NATS_POLL_INTERVAL).await;
         }
-        let version = nats.usable()?;
+        let version = nats.server_version()?;
         let stored = human_bytes(nats.bytes_stored().await?);
         let max_payload = human_bytes(nats.max_payload() as u64);
         Ok((nats, format!("version {version}, with JetStream; {stored} stored; items of up to {max_payload}")))
@@ -208,15 +208,15 @@ async fn check_nats(report: &mut Report, settings: &Settings) -> Result<()> {
         Err(error) => return report.check("NATS", Err(error)),
     };
     report.check("NATS", Ok(finding))?;
-    let mut streams = vec![Inlet::Items, Inlet::Feedback];
+    let mut streams = vec![StreamKind::Items, StreamKind::Feedback];
     if settings.shard.is_some() {
-        streams.push(Inlet::Matches);
-        streams.extend(Ledger::ALL.map(Inlet::Ledger));
+        streams.push(StreamKind::Matches);
+        streams.extend(ReplicatedLog::ALL.map(StreamKind::Log));
     }
     for stream in streams {
-        report.check(&format!("NATS {}", stream.name()), nats.try_inlet(stream).await)?;
+        report.check(&format!("NATS {}", stream.name()), nats.check_input(stream).await)?;
     }
-    report.check("NATS publishing", nats.try_outlets().await)?;
+    report.check("NATS publishing", nats.check_outputs().await)?;
     for warning in nats.warnings() {
         report.warn("NATS", warning)?;
     }

@@ -247,6 +247,6 @@ fn is_broken_pipe(error: &anyhow::Error) -> bool {
 
 fn is_usage_error(error: &anyhow::Error) -> bool {
     error.is::<UsageError>()
-        || error.is::<crate::search::query::Unclear>()
+        || error.is::<crate::search::query::InvalidQuery>()
         || error.is::<crate::service::cluster::UnusableFolder>()
 }

@@ -103,7 +103,7 @@ fn check_settings(settings: &Settings) -> Result<()> {
     if !settings.listen.ip().is_loopback() {
         // A cluster's accounts may be on NATS only. Until it has an account, a node still refuses remote requests.
         let may_have_accounts =
-            settings.shard.is_some() || settings.data.is_dir() && Store::open_beside(&settings.data)?.has_accounts()?;
+            settings.shard.is_some() || settings.data.is_dir() && Store::open_shared(&settings.data)?.has_accounts()?;
         if !may_have_accounts {
             return Err(misuse(format!(
                 "cannot listen on {}: with no account, it serves loopback only; add one with `tidings users add NAME \

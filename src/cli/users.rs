@@ -70,7 +70,7 @@ fn new_password_hash() -> Result<String> {
 }
 
 fn find_user(store: &Store, name: &str) -> Result<User> {
-    store.user_named(name)?.ok_or_else(|| misuse(format!("there is no user `{name}`")))
+    store.user_by_name(name)?.ok_or_else(|| misuse(format!("there is no user `{name}`")))
 }
 
 impl Options {
@@ -82,8 +82,8 @@ impl Options {
         }
         // The store is opened only when needed, so that a daemon can start while a password is being typed.
         let open_store = || -> Result<Store> {
-            let store = Store::open_beside(&data)?;
-            store.need_desk().map_err(misuse)?;
+            let store = Store::open_shared(&data)?;
+            store.require_coordinator().map_err(misuse)?;
             Ok(store)
         };
         let is_change = !matches!(self.action, None | Some(Action::List));
@@ -138,7 +138,7 @@ impl Options {
             }
         }
         if is_change {
-            wait_for_replication(&Store::open_to_read(&data)?)?;
+            wait_for_replication(&Store::open_read_only(&data)?)?;
         }
         Ok(Done::Fully)
     }
@@ -146,9 +146,9 @@ impl Options {
 
 /// Waits up to five seconds for a cluster's daemon to replicate the change to NATS, and warns if it has not.
 fn wait_for_replication(store: &Store) -> Result<()> {
-    let last = store.last_entry()?;
+    let last = store.last_journal_entry()?;
     for _ in 0..50 {
-        if store.entries(0, last)?.is_empty() {
+        if store.journal_entries(0, last)?.is_empty() {
             return Ok(());
         }
         std::thread::sleep(std::time::Duration::from_millis(100));

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::LabelledStream;
 use crate::search::index::Indexer;
-use crate::search::query::{Archive, Selection, Setting};
+use crate::search::query::{SearchConfig, Searcher, Selection};
 use crate::store::{Durability, Store};
 
 const MAX_RESULTS: usize = 1000;
@@ -54,9 +54,9 @@ impl RankingMeasures {
         }
     }
 
-    fn of(archive: &mut Archive, selection: Selection, mut relevant: HashSet<u64>) -> Result<Self> {
+    fn of(archive: &mut Searcher, selection: Selection, mut relevant: HashSet<u64>) -> Result<Self> {
         let mut search = |selection: &Selection| {
-            archive.allow(Duration::from_secs(3600));
+            archive.start_query(Duration::from_secs(3600));
             anyhow::Ok(
                 archive.find(selection)?.items.into_iter().take(MAX_RESULTS).map(|(item, _)| item).collect::<Vec<_>>(),
             )
@@ -84,7 +84,7 @@ impl RankingMeasures {
 pub fn rank(
     stream: &LabelledStream,
     variants: &[Selection],
-    setting: &Setting,
+    setting: &SearchConfig,
     done: impl Fn(),
 ) -> Result<Vec<Vec<RankingMeasures>>> {
     let folder = tempfile::tempdir()?;
@@ -97,7 +97,7 @@ pub fn rank(
         let language = variant.language.as_ref().or(stream.topics[0].profile.language.as_ref());
         let language = language.map_or(Ok(setting.language), |name| name.parse()).map_err(anyhow::Error::msg)?;
         while !indexer.advance(&store, language)? {}
-        let mut archive = Archive::open(&store, folder.path(), Setting { language, ..setting.clone() })?;
+        let mut archive = Searcher::open(&store, folder.path(), SearchConfig { language, ..setting.clone() })?;
         let mut rankings = Vec::new();
         for topic in &stream.topics {
             let text = topic.profile.about.clone();

@@ -18,12 +18,12 @@ fn subject(key: &str) -> String {
 
 impl Nats {
     /// Returns whether the bucket is known to exist. Unlike the methods that read keys, this one does not create it.
-    pub async fn has_board(&self) -> bool {
+    pub async fn has_cluster_bucket(&self) -> bool {
         self.stream_named(&format!("KV_{BUCKET}")).await.is_ok_and(|stream| stream.is_some())
     }
 
     /// Returns a key's value and revision. The request goes to the stream's leader, because a replica may be behind.
-    pub async fn posted<T: DeserializeOwned>(&self, key: &str) -> Result<Option<(T, u64)>> {
+    pub async fn kv_get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<(T, u64)>> {
         let operation = format!("STREAM.MSG.GET.{}", self.bucket(BUCKET).await?.config.name);
         let found =
             self.api_optional(&operation, &json!({"last_by_subj": subject(key)}), ErrorCode::NO_MESSAGE_FOUND).await?;
@@ -33,13 +33,13 @@ impl Nats {
     }
 
     /// Returns each key directly under `prefix`, with its value and revision.
-    pub async fn all_posted<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<(String, T, u64)>> {
+    pub async fn kv_list<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<(String, T, u64)>> {
         let operation = format!("STREAM.INFO.{}", self.bucket(BUCKET).await?.config.name);
         let stream: Value = self.api(&operation, &json!({"subjects_filter": subject(&format!("{prefix}.*"))})).await?;
         let mut found = Vec::new();
         for (full, _) in stream["state"]["subjects"].as_object().into_iter().flatten() {
             let key = full.trim_start_matches(&subject(""));
-            if let Some((value, revision)) = self.posted(key).await? {
+            if let Some((value, revision)) = self.kv_get(key).await? {
                 found.push((key.to_owned(), value, revision));
             }
         }
@@ -48,7 +48,7 @@ impl Nats {
 
     /// Writes a key and returns its new revision. If `expected_revision` is given, the write fails unless that is the
     /// key's current revision. A key that does not exist has revision 0.
-    pub async fn post(&self, key: &str, value: &impl Serialize, expected_revision: Option<u64>) -> Result<u64> {
+    pub async fn kv_put(&self, key: &str, value: &impl Serialize, expected_revision: Option<u64>) -> Result<u64> {
         let mut message = PublishMessage::build().payload(serde_json::to_vec(value)?.into());
         if let Some(revision) = expected_revision {
             message = message.expected_last_subject_sequence(revision);
@@ -62,9 +62,9 @@ impl Nats {
     /// Returns the key's value, first writing `value` if the key does not exist. A node that loses a race to write it
     /// gets an error, and reads the winner's value when it retries.
     pub(super) async fn get_or_put<T: Serialize + DeserializeOwned>(&self, key: &str, value: T) -> Result<T> {
-        match self.posted(key).await? {
+        match self.kv_get(key).await? {
             Some((first, _)) => Ok(first),
-            None => self.post(key, &value, Some(0)).await.map(|_| value),
+            None => self.kv_put(key, &value, Some(0)).await.map(|_| value),
         }
     }
 }

@@ -226,7 +226,7 @@ impl Nats {
     }
 
     /// Returns whether the first attempt to connect has finished, successfully or not.
-    pub fn has_tried(&self) -> bool {
+    pub fn has_attempted_connection(&self) -> bool {
         self.status.link.get().is_some() || locked(&self.status.connect_error).is_some()
     }
 
@@ -246,7 +246,7 @@ impl Nats {
     }
 
     /// Returns the server's version. Fails if the client is disconnected or the server is too old.
-    pub fn usable(&self) -> Result<String> {
+    pub fn server_version(&self) -> Result<String> {
         Ok(self.link()?.client.server_info().version)
     }
 
@@ -265,7 +265,7 @@ impl Nats {
     }
 
     /// Sets the warning for a topic, or clears it if `warning` is `None`. A warning is logged only when it changes.
-    pub fn warn(&self, topic: String, warning: Option<String>) {
+    pub fn set_warning(&self, topic: String, warning: Option<String>) {
         let mut warnings = locked(&self.warnings);
         match warning {
             Some(warning) if warnings.get(&topic) == Some(&warning) => {}
@@ -284,7 +284,7 @@ impl Nats {
     }
 
     /// Sends a request to the node that holds `shard`, and returns its reply.
-    pub async fn ask(&self, shard: Shard, question: Vec<u8>) -> Result<Vec<u8>> {
+    pub async fn request_shard(&self, shard: Shard, question: Vec<u8>) -> Result<Vec<u8>> {
         let subject = request_subject(shard);
         let request = async_nats::Request::new().payload(question.into()).timeout(None);
         let answer = self.link()?.client.send_request(subject.clone(), request);
@@ -292,7 +292,7 @@ impl Nats {
     }
 
     /// Subscribes to the requests that other nodes send to `shard`.
-    pub async fn questions(&self, shard: Shard) -> Result<Subscriber> {
+    pub async fn subscribe_to_requests(&self, shard: Shard) -> Result<Subscriber> {
         let subject = request_subject(shard);
         let link = self.status.link.get().context("not connected to NATS")?;
         self.call(&subject, link.client.subscribe(subject.clone())).await

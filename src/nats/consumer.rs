@@ -13,7 +13,7 @@ use tracing::info;
 use super::api::{Forbidden, api_prefix, error_code};
 use super::connection::locked;
 use super::subscription::MAX_BATCH_MESSAGES;
-use super::{Inlet, Nats};
+use super::{Nats, StreamKind};
 use crate::account::digest;
 
 /// The prefix of the description of every consumer that Tidings creates.
@@ -34,7 +34,7 @@ pub(super) fn acknowledged_through(consumer: &consumer::Info) -> u64 {
 
 /// Returns whether a consumer belongs to any Tidings daemon. Releases with schema version 4 set no description, so
 /// their consumers are recognised by name and settings.
-pub(super) fn is_tidings_consumer(consumer: &consumer::Info, kind: Inlet) -> bool {
+pub(super) fn is_tidings_consumer(consumer: &consumer::Info, kind: StreamKind) -> bool {
     let config = &consumer.config;
     match &config.description {
         Some(description) => description.starts_with(DESCRIPTION_PREFIX),
@@ -54,7 +54,7 @@ impl Nats {
         format!("{DESCRIPTION_PREFIX}{}, in {}", host.trim(), data.canonicalize().as_ref().unwrap_or(data).display())
     }
 
-    pub(super) fn default_consumer_name(&self, kind: Inlet) -> String {
+    pub(super) fn default_consumer_name(&self, kind: StreamKind) -> String {
         let shard = self.settings.shard.map(|shard| format!("-shard{}", shard.number)).unwrap_or_default();
         format!("{}{shard}-{}", self.settings.consumer, kind.name())
     }
@@ -72,7 +72,7 @@ impl Nats {
 
     /// Returns the default consumer name, or a name unique to this daemon if another daemon is using the default. In a
     /// cluster, the shard's lease decides who uses the default name.
-    pub(super) async fn choose_consumer_name(&self, kind: Inlet, stream: &str) -> Result<String> {
+    pub(super) async fn choose_consumer_name(&self, kind: StreamKind, stream: &str) -> Result<String> {
         let default_name = self.default_consumer_name(kind);
         let consumer_description = self.consumer_description();
         if self.settings.shard.is_some() {
@@ -106,18 +106,18 @@ impl Nats {
             "another daemon has had the consumer {default_name} of {stream}, so this one uses {unique}. Both get every message; \
              give each its own `consumer`, or make them a cluster with --shard"
         );
-        self.warn(format!("consumer {default_name} of {stream}"), Some(warning));
+        self.set_warning(format!("consumer {default_name} of {stream}"), Some(warning));
         Ok(unique)
     }
 
     /// Returns the consumer's subject filter, or `None` if the consumer reads the whole stream.
-    pub(super) fn consumer_filter(&self, kind: Inlet, stream: &Info) -> Option<&str> {
+    pub(super) fn consumer_filter(&self, kind: StreamKind, stream: &Info) -> Option<&str> {
         self.filter(kind).filter(|filter| stream.config.subjects != [*filter])
     }
 
     pub(super) fn consumer_config(
         &self,
-        kind: Inlet,
+        kind: StreamKind,
         stream: &Info,
         name: &str,
         start: DeliverPolicy,
@@ -195,7 +195,7 @@ impl Nats {
     /// them in the meantime.
     pub(super) async fn recreate_consumer(
         &self,
-        kind: Inlet,
+        kind: StreamKind,
         stream: &Info,
         start: DeliverPolicy,
     ) -> Result<PullConsumer> {
@@ -216,7 +216,7 @@ impl Nats {
         if let Some(holder) = &holder {
             self.delete_consumer(stream_name, holder).await?;
         }
-        if kind == Inlet::Items {
+        if kind == StreamKind::Items {
             locked(&self.item_consumers).insert(stream_name.clone(), name);
         }
         Ok(consumer)
@@ -232,7 +232,7 @@ impl Nats {
     /// Returns the sum of [`Self::lag_in`] over all the item streams.
     pub async fn lag(&self) -> Result<u64> {
         let mut lag = 0;
-        for stream in self.streams_of(Inlet::Items).await? {
+        for stream in self.streams_of(StreamKind::Items).await? {
             lag += self.lag_in(&stream.config.name).await?;
         }
         Ok(lag)

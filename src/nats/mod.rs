@@ -30,5 +30,5 @@ mod subscription;
 mod trim;
 
 pub use connection::Nats;
-pub use stream_kind::Inlet;
-pub use subscription::{Letter, Subscription};
+pub use stream_kind::StreamKind;
+pub use subscription::{NatsMessage, Subscription};

@@ -8,12 +8,12 @@ use async_nats::jetstream::stream::{Info, RetentionPolicy};
 
 use super::api::{Forbidden, api_prefix};
 use super::streams::MATCHES_SUBJECT;
-use super::{Inlet, Nats};
-use crate::store::Ledger;
+use super::{Nats, StreamKind};
+use crate::store::ReplicatedLog;
 
 impl Nats {
     /// Returns a client that does not update existing streams.
-    pub fn for_trial(self) -> Self {
+    pub fn into_dry_run(self) -> Self {
         Self { is_dry_run: true, ..self }
     }
 
@@ -36,7 +36,7 @@ impl Nats {
     }
 
     /// Checks the permissions for the daemon's consumer. Then creates a similar one under another name, and deletes it.
-    async fn check_consumer(&self, kind: Inlet, stream: &Info) -> Result<()> {
+    async fn check_consumer(&self, kind: StreamKind, stream: &Info) -> Result<()> {
         let api = api_prefix(&self.settings);
         let stream_name = &stream.config.name;
         let name = self.default_consumer_name(kind);
@@ -58,11 +58,11 @@ impl Nats {
     }
 
     /// Checks that the streams of one kind can be read and trimmed. Returns a line for the report that names them.
-    pub async fn try_inlet(&self, kind: Inlet) -> Result<String> {
+    pub async fn check_input(&self, kind: StreamKind) -> Result<String> {
         let mut names = Vec::new();
         for stream in self.streams_of(kind).await? {
             self.check_consumer(kind, &stream).await?;
-            if stream.config.name == kind.own_name()
+            if stream.config.name == kind.stream_name()
                 && kind.is_queue()
                 && stream.config.retention == RetentionPolicy::Limits
             {
@@ -70,7 +70,7 @@ impl Nats {
                     let subject = format!("{}.{operation}.{}", api_prefix(&self.settings), stream.config.name);
                     self.check_permission(subject).await.context("the stream cannot be trimmed")?;
                 }
-                if let Some(crowded) = self.crowded(kind).await? {
+                if let Some(crowded) = self.stream_to_trim(kind).await? {
                     self.list_consumers(kind, &crowded).await?;
                 }
             }
@@ -81,16 +81,16 @@ impl Nats {
 
     /// Checks the output streams, and the permission for each subject on which the daemon publishes. Returns a line for
     /// the report.
-    pub async fn try_outlets(&self) -> Result<String> {
-        self.prepare_outlets().await?;
+    pub async fn check_outputs(&self) -> Result<String> {
+        self.ensure_output_streams().await?;
         let mut subjects =
             Vec::from(["tidings.alerts.any", "tidings.dead.items", "tidings.dead.feedback"].map(String::from));
         if self.has_own_items() || self.settings.shard.is_some() {
             subjects.push(self.http_subject().await?);
         }
         if self.settings.shard.is_some() {
-            let buckets =
-                [Ledger::Profiles, Ledger::Accounts, Ledger::Desk].map(|ledger| Inlet::Ledger(ledger).own_name());
+            let buckets = [ReplicatedLog::Profiles, ReplicatedLog::Accounts, ReplicatedLog::Coordinator]
+                .map(|ledger| StreamKind::Log(ledger).stream_name());
             for bucket in buckets.iter().map(String::as_str).chain([super::cluster_bucket::BUCKET]) {
                 subjects.push(self.with_domain_prefix(format!("$KV.{bucket}.any.any")));
             }

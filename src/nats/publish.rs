@@ -11,17 +11,17 @@ use tracing::warn;
 use super::api::{REQUEST_TIMEOUT, api_prefix};
 use super::connection::HEADER_BYTES;
 use super::streams::MATCHES_SUBJECT;
-use super::{Inlet, Letter, Nats};
+use super::{Nats, NatsMessage, StreamKind};
 use crate::account::digest;
 use crate::alert::Alert;
-use crate::store::{AlertFacts, Change, Ledger, StoredAlert};
+use crate::store::{AlertMetadata, ReplicatedLog, RowChange, StoredAlert};
 use crate::unavailable::unavailable;
 
 /// The header that marks an item from a caller or a feed, to which the field mapping must not be applied again.
 pub const MAPPED_HEADER: &str = "Tidings-Mapped";
 /// The header that marks an item to be stored and counted without raising alerts.
 pub const BACKLOG_HEADER: &str = "Tidings-Backlog";
-/// The header that holds an alert's [`AlertFacts`] as JSON, in a cluster.
+/// The header that holds an alert's [`AlertMetadata`] as JSON, in a cluster.
 pub const METADATA_HEADER: &str = "Tidings-Facts";
 const MAX_CONCURRENT_PURGES: usize = 32;
 /// The limit on unacknowledged items, over all callers. A server that syncs each message to disk must be able to store
@@ -32,16 +32,16 @@ const ALERT_HEADER_BYTES: usize = 512;
 
 /// Returns the subject for a changed row. A part of the key that is not safe as a subject token is replaced by its
 /// digest.
-fn subject(change: &Change) -> Result<String> {
+fn subject(change: &RowChange) -> Result<String> {
     let token = |part| {
         let text = scalar_text(part).unwrap_or_default();
         let is_plain = crate::profile::check_id(&text).is_ok();
         if is_plain { text.into_owned() } else { format!("={}", &digest(&text)[..32]) }
     };
     let key = change.key.iter().map(token).collect::<Vec<_>>().join(".");
-    Ok(match change.ledger()? {
-        Ledger::Judgements => format!("tidings.judgements.{key}"),
-        bucket => format!("$KV.{}.{}.{key}", Inlet::Ledger(bucket).own_name(), change.table),
+    Ok(match change.log()? {
+        ReplicatedLog::Judgements => format!("tidings.judgements.{key}"),
+        bucket => format!("$KV.{}.{}.{key}", StreamKind::Log(bucket).stream_name(), change.table),
     })
 }
 
@@ -88,16 +88,16 @@ impl Nats {
 
     /// Returns the subject on which items from HTTP callers and feeds are published.
     pub(super) async fn http_subject(&self) -> Result<String> {
-        let pattern = match self.filter(Inlet::Items).filter(|_| self.settings.items_stream.is_none()) {
+        let pattern = match self.filter(StreamKind::Items).filter(|_| self.settings.items_stream.is_none()) {
             Some(filter) => filter.to_owned(),
             None => {
-                let config = self.stream_of(Inlet::Items).await?.config;
+                let config = self.stream_of(StreamKind::Items).await?.config;
                 let why = format!(
                     "a cluster takes items from callers and feeds through its stream, and {} has no subject",
                     config.name
                 );
                 let first = config.subjects.into_iter().next().context(unavailable(why))?;
-                self.filter(Inlet::Items).map_or(first, String::from)
+                self.filter(StreamKind::Items).map_or(first, String::from)
             }
         };
         Ok(pattern.replace(['*', '>'], "http"))
@@ -122,12 +122,12 @@ impl Nats {
     }
 
     /// Publishes alerts. A shard other than the coordinator sends them to the coordinator, which publishes them.
-    pub async fn publish_alerts(&self, alerts: Vec<(StoredAlert, AlertFacts)>) -> Result<()> {
+    pub async fn publish_alerts(&self, alerts: Vec<(StoredAlert, AlertMetadata)>) -> Result<()> {
         let shard = self.settings.shard;
         let max_bytes = self.max_payload().saturating_sub(ALERT_HEADER_BYTES);
         let is_follower = shard.is_some_and(|shard| !shard.is_desk());
         let subject_prefix = if is_follower { MATCHES_SUBJECT } else { "tidings.alerts." };
-        let message = |(alert, facts): (StoredAlert, AlertFacts)| {
+        let message = |(alert, facts): (StoredAlert, AlertMetadata)| {
             let mut message = PublishMessage::build().payload(fit_alert(alert.json, max_bytes)?.into());
             if shard.is_some() {
                 message = message.header(METADATA_HEADER, serde_json::to_string(&facts)?);
@@ -143,21 +143,24 @@ impl Nats {
 
     /// Publishes row changes. A deletion is published as a tombstone for the other shards to apply. No shard follows
     /// the coordinator's own log, so a deleted row is purged from that log instead.
-    pub async fn publish_changes(&self, changes: Vec<Change>) -> Result<()> {
+    pub async fn publish_changes(&self, changes: Vec<RowChange>) -> Result<()> {
         let mut messages = Vec::new();
         let mut purges = Vec::new();
         for change in changes {
             let message = PublishMessage::build().payload(serde_json::to_vec(&change)?.into());
-            match (&change.row, change.ledger()?) {
+            match (&change.row, change.log()?) {
                 (Some(_), _) => messages.push((subject(&change)?, message)),
-                (None, Ledger::Desk) => purges.push(subject(&change)?),
+                (None, ReplicatedLog::Coordinator) => purges.push(subject(&change)?),
                 (None, _) => messages.push((subject(&change)?, message.header("KV-Operation", "DEL"))),
             }
         }
         // The subjects share no prefix, so a permission violation on any subject fails the call.
         self.publish("", messages).await?;
         if !purges.is_empty() {
-            let operation = &format!("STREAM.PURGE.{}", self.stream_of(Inlet::Ledger(Ledger::Desk)).await?.config.name);
+            let operation = &format!(
+                "STREAM.PURGE.{}",
+                self.stream_of(StreamKind::Log(ReplicatedLog::Coordinator)).await?.config.name
+            );
             let purge =
                 |subject: String| async move { self.api::<Value>(operation, &json!({ "filter": subject })).await };
             let purges: Vec<_> = purges.into_iter().map(purge).collect();
@@ -168,7 +171,7 @@ impl Nats {
 
     /// Publishes a rejected message as a dead letter, with the reason in a header. The payload is unchanged, unless it
     /// must be truncated to leave space for the headers.
-    pub async fn publish_dead(&self, kind: Inlet, rejected: &Letter, reason: &str) -> Result<()> {
+    pub async fn publish_dead_letter(&self, kind: StreamKind, rejected: &NatsMessage, reason: &str) -> Result<()> {
         let max_bytes = self.max_payload().saturating_sub(reason.len() + rejected.subject.len() + 2 * HEADER_BYTES);
         let mut message = PublishMessage::build()
             .message_id(format!(

@@ -11,7 +11,7 @@ use tracing::{error, info};
 use super::api::Forbidden;
 use super::consumer::acknowledged_through;
 use super::streams::{epoch, epoch_by_creation, is_own};
-use super::{Inlet, Nats};
+use super::{Nats, StreamKind};
 use crate::settings::Start;
 use crate::store::Position;
 
@@ -43,7 +43,7 @@ impl Nats {
     /// Returns where to start in an item stream that has no stored position, according to the settings. `None` means
     /// the beginning. If the stream appeared after the daemon first read items with these settings, `since` is that
     /// time.
-    pub async fn starting_point(&self, stream: &Info, since: Option<Timestamp>) -> Result<Option<Position>> {
+    pub async fn initial_position(&self, stream: &Info, since: Option<Timestamp>) -> Result<Option<Position>> {
         let name = &stream.config.name;
         let is_external = !self.has_own_items() && !is_own(stream);
         let Some(start) = self.settings.items_start.or(is_external.then_some(Start::New)) else { return Ok(None) };
@@ -52,8 +52,11 @@ impl Nats {
             ..Position::new(epoch(stream), sequence)
         };
         let state = &stream.state;
-        let existing =
-            self.consumer(name, &self.default_consumer_name(Inlet::Items)).await?.as_ref().map(acknowledged_through);
+        let existing = self
+            .consumer(name, &self.default_consumer_name(StreamKind::Items))
+            .await?
+            .as_ref()
+            .map(acknowledged_through);
         let (position, choice) = match (start, since, existing) {
             _ if stream.config.retention == RetentionPolicy::WorkQueue => {
                 (at(0, None), "all that it holds, since it is a work queue".into())
@@ -104,12 +107,12 @@ impl Nats {
     ///
     /// A sequence number is trusted only if the message that has it is the one that was read. After the server's store
     /// is restored from a copy, sequence numbers repeat, and only the timestamps show which messages are new.
-    pub async fn has_history(&self, stream: &Info, position: &Position) -> Result<Option<bool>> {
+    pub async fn is_in_history(&self, stream: &Info, position: &Position) -> Result<Option<bool>> {
         let name = &stream.config.name;
         let state = &stream.state;
         let is_same_epoch = position.epoch == epoch(stream) || position.epoch == epoch_by_creation(stream);
         Ok(match position.time {
-            _ if !position.is_in(name) || position.sequence > state.last_sequence => Some(false),
+            _ if !position.belongs_to(name) || position.sequence > state.last_sequence => Some(false),
             None => Some(is_same_epoch),
             Some(_) if position.sequence == 0 => None,
             Some(_) if position.sequence < state.first_sequence => Some(is_same_epoch || !is_own(stream)),
@@ -120,7 +123,9 @@ impl Nats {
     /// Returns the position with its message's time filled in. Returns `None` if the position already has a time, or if
     /// the stream cannot supply one.
     pub async fn with_time(&self, stream: &Info, position: &Position) -> Result<Option<Position>> {
-        if position.time.is_some() || position.sequence == 0 || self.has_history(stream, position).await? != Some(true)
+        if position.time.is_some()
+            || position.sequence == 0
+            || self.is_in_history(stream, position).await? != Some(true)
         {
             return Ok(None);
         }
@@ -129,12 +134,17 @@ impl Nats {
     }
 
     /// Returns the deliver policy that continues after `stored`, and logs an error if messages may have been lost.
-    pub(super) async fn resume(&self, kind: Inlet, stream: &Info, stored: Option<&Position>) -> Result<DeliverPolicy> {
+    pub(super) async fn resume(
+        &self,
+        kind: StreamKind,
+        stream: &Info,
+        stored: Option<&Position>,
+    ) -> Result<DeliverPolicy> {
         let name = &stream.config.name;
         let state = &stream.state;
         let beginning = state.first_sequence.saturating_sub(1);
         let Some(stored) = stored else { return Ok(after(beginning)) };
-        match (self.has_history(stream, stored).await?, stored.time) {
+        match (self.is_in_history(stream, stored).await?, stored.time) {
             (Some(true), _) => {
                 let keeps_all = kind.is_queue() && stream.config.retention == RetentionPolicy::Limits;
                 if keeps_all && beginning > stored.sequence {
@@ -145,7 +155,7 @@ impl Nats {
             (None, Some(time)) => return from_time(time),
             _ => {}
         }
-        let since = stored.time.filter(|_| stored.is_in(&epoch(stream))).map(|time| time - CLOCK_MARGIN);
+        let since = stored.time.filter(|_| stored.belongs_to(&epoch(stream))).map(|time| time - CLOCK_MARGIN);
         error!(
             stream = name,
             "this is not the stream last read: it was made anew, or restored from a copy. Reading it {}; anything that was unread and is not in it is lost",

@@ -1,30 +1,30 @@
 //! The kinds of stream that a daemon reads.
 
-use crate::store::Ledger;
+use crate::store::ReplicatedLog;
 
 /// A kind of stream that a daemon reads. A standalone daemon reads only items and feedback.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Inlet {
+pub enum StreamKind {
     Items,
     Feedback,
     /// The matches that the other shards send to the coordinator.
     Matches,
     /// Published alerts, which a coordinator reads back while it is being rebuilt.
     Alerts,
-    Ledger(Ledger),
+    Log(ReplicatedLog),
 }
 
-impl Inlet {
+impl StreamKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Items => "items",
             Self::Feedback => "feedback",
             Self::Matches => "matches",
             Self::Alerts => "alerts",
-            Self::Ledger(Ledger::Profiles) => "profiles",
-            Self::Ledger(Ledger::Accounts) => "accounts",
-            Self::Ledger(Ledger::Judgements) => "judgements",
-            Self::Ledger(Ledger::Desk) => "desk",
+            Self::Log(ReplicatedLog::Profiles) => "profiles",
+            Self::Log(ReplicatedLog::Accounts) => "accounts",
+            Self::Log(ReplicatedLog::Judgements) => "judgements",
+            Self::Log(ReplicatedLog::Coordinator) => "desk",
         }
     }
 
@@ -34,7 +34,7 @@ impl Inlet {
     }
 
     /// Returns the name that Tidings gives the stream or bucket when it creates one.
-    pub fn own_name(self) -> String {
+    pub fn stream_name(self) -> String {
         format!("TIDINGS_{}", self.name().to_uppercase())
     }
 }

@@ -12,8 +12,8 @@ use tracing::info;
 
 use super::api::{Forbidden, error_code};
 use super::connection::locked;
-use super::{Inlet, Nats};
-use crate::store::{Ledger, Position};
+use super::{Nats, StreamKind};
+use crate::store::{Position, ReplicatedLog};
 
 const ALERT_MAX_AGE: Duration = Duration::from_secs(7 * 86_400);
 pub(super) const MATCHES_SUBJECT: &str = "tidings.matches";
@@ -64,25 +64,25 @@ enum SizeLimit {
 impl Nats {
     /// Returns whether items arrive on Tidings's own subjects, rather than in a stream that other applications read.
     pub fn has_own_items(&self) -> bool {
-        self.settings.items_stream.as_ref().is_none_or(|name| *name == Inlet::Items.own_name())
+        self.settings.items_stream.as_ref().is_none_or(|name| *name == StreamKind::Items.stream_name())
             && self.settings.items_subject.is_none()
     }
 
     /// Returns the settings that select the item streams as one string, so that a change to them can be detected.
-    pub fn choice_of_items(&self) -> String {
+    pub fn item_source_key(&self) -> String {
         json!([self.settings.items_stream, self.settings.items_subject]).to_string()
     }
 
     /// Returns the subject filter for a kind of stream, if it has one.
-    pub(super) fn filter(&self, kind: Inlet) -> Option<&str> {
+    pub(super) fn filter(&self, kind: StreamKind) -> Option<&str> {
         let default_subject = self.settings.items_stream.is_none().then_some("tidings.items.>");
         match kind {
-            Inlet::Items => self.settings.items_subject.as_deref().or(default_subject),
-            Inlet::Feedback => Some("tidings.feedback"),
-            Inlet::Matches => Some(MATCHES_SUBJECT),
-            Inlet::Alerts => Some("tidings.alerts.>"),
-            Inlet::Ledger(Ledger::Judgements) => Some("tidings.judgements.>"),
-            Inlet::Ledger(_) => None,
+            StreamKind::Items => self.settings.items_subject.as_deref().or(default_subject),
+            StreamKind::Feedback => Some("tidings.feedback"),
+            StreamKind::Matches => Some(MATCHES_SUBJECT),
+            StreamKind::Alerts => Some("tidings.alerts.>"),
+            StreamKind::Log(ReplicatedLog::Judgements) => Some("tidings.judgements.>"),
+            StreamKind::Log(_) => None,
         }
     }
 
@@ -106,7 +106,7 @@ impl Nats {
         let shares = if self.settings.shard.is_some() { 4 } else { 3 };
         let whole = wanted.min(limit("max_storage") / copies / shares).min(limit("storage_max_stream_bytes"));
         let warning = format!("the NATS account's limits on storage leave {} MB of `stream_megabytes`", whole >> 20);
-        self.warn("storage".into(), (whole < wanted).then_some(warning));
+        self.set_warning("storage".into(), (whole < wanted).then_some(warning));
         Ok(match size {
             SizeLimit::Share(divisor) => whole / divisor,
             SizeLimit::Unlimited if limits["max_bytes_required"] == true => whole / 4,
@@ -188,7 +188,7 @@ impl Nats {
                 ),
             }
         }
-        self.warn(format!("size of {name}"), (!warnings.is_empty()).then(|| warnings.join("; ")));
+        self.set_warning(format!("size of {name}"), (!warnings.is_empty()).then(|| warnings.join("; ")));
         locked(&self.reconciled).insert(epoch(&stream));
         Ok(stream)
     }
@@ -233,26 +233,26 @@ impl Nats {
 
     /// Returns the streams of one kind, of which there is at least one. In a cluster, it is an error for any kind but
     /// alerts to span several streams.
-    pub async fn streams_of(&self, kind: Inlet) -> Result<Vec<Info>> {
-        let own = Config { name: kind.own_name(), ..Config::default() };
+    pub async fn streams_of(&self, kind: StreamKind) -> Result<Vec<Info>> {
+        let own = Config { name: kind.stream_name(), ..Config::default() };
         let queue = Config { discard: DiscardPolicy::New, ..own.clone() };
         let (config, size) = match (kind, &self.settings.items_stream) {
-            (Inlet::Items, Some(name)) => return Ok(vec![self.named_item_stream(name).await?]),
-            (Inlet::Items, None) => (queue, SizeLimit::Share(1)),
-            (Inlet::Feedback, _) => (queue, SizeLimit::Share(16)),
-            (Inlet::Matches, _) => (queue, SizeLimit::Share(4)),
+            (StreamKind::Items, Some(name)) => return Ok(vec![self.named_item_stream(name).await?]),
+            (StreamKind::Items, None) => (queue, SizeLimit::Share(1)),
+            (StreamKind::Feedback, _) => (queue, SizeLimit::Share(16)),
+            (StreamKind::Matches, _) => (queue, SizeLimit::Share(4)),
             // The server gives this stream a duplicate window of two minutes, or less if its limits require.
-            (Inlet::Alerts, _) => (Config { max_age: ALERT_MAX_AGE, ..own }, SizeLimit::Share(1)),
-            (Inlet::Ledger(Ledger::Judgements), _) => {
+            (StreamKind::Alerts, _) => (Config { max_age: ALERT_MAX_AGE, ..own }, SizeLimit::Share(1)),
+            (StreamKind::Log(ReplicatedLog::Judgements), _) => {
                 (Config { max_messages_per_subject: 1, ..queue }, SizeLimit::Unlimited)
             }
-            (Inlet::Ledger(_), _) => return Ok(vec![self.bucket(&own.name).await?]),
+            (StreamKind::Log(_), _) => return Ok(vec![self.bucket(&own.name).await?]),
         };
         let subject = self.filter(kind).unwrap_or_default();
         let streams = self.streams_for(subject, config, size).await?;
         let names: Vec<_> = streams.iter().map(|stream| stream.config.name.as_str()).collect();
         ensure!(
-            streams.len() == 1 || self.settings.shard.is_none() || kind == Inlet::Alerts,
+            streams.len() == 1 || self.settings.shard.is_none() || kind == StreamKind::Alerts,
             "{subject} spans the streams {}, and a cluster reads only one; name it in `items_stream`",
             names.join(" and ")
         );
@@ -265,7 +265,7 @@ impl Nats {
         let Config { subjects, mirror, sources, subject_transform, .. } = &stream.config;
         // A stream that copies or rewrites messages can hold subjects that are not in its own list.
         let lists_all_subjects = mirror.is_none() && sources.is_none() && subject_transform.is_none();
-        if lists_all_subjects && let Some(filter) = self.filter(Inlet::Items) {
+        if lists_all_subjects && let Some(filter) = self.filter(StreamKind::Items) {
             let is_held = subjects.iter().any(|subject| overlap(subject, filter));
             ensure!(
                 is_held,
@@ -276,16 +276,16 @@ impl Nats {
         self.reconcile(stream, SizeLimit::Share(1)).await
     }
 
-    pub async fn stream_of(&self, kind: Inlet) -> Result<Info> {
+    pub async fn stream_of(&self, kind: StreamKind) -> Result<Info> {
         Ok(self.streams_of(kind).await?.swap_remove(0))
     }
 
     /// Ensures that the streams for alerts and, in a cluster, for matches exist. If the server refuses a stream for
     /// dead letters, that only causes a warning.
-    pub async fn prepare_outlets(&self) -> Result<()> {
-        self.streams_of(Inlet::Alerts).await?;
+    pub async fn ensure_output_streams(&self) -> Result<()> {
+        self.streams_of(StreamKind::Alerts).await?;
         if self.settings.shard.is_some() {
-            self.streams_of(Inlet::Matches).await?;
+            self.streams_of(StreamKind::Matches).await?;
         }
         let dead = Config { name: "TIDINGS_DEAD".into(), ..Config::default() };
         let warning = match self.streams_for("tidings.dead.>", dead, SizeLimit::Share(4)).await {
@@ -295,19 +295,19 @@ impl Nats {
                 Some(format!("refused messages go in the database, for want of a stream: {}", error_chain(&error)))
             }
         };
-        self.warn("dead letters".into(), warning);
+        self.set_warning("dead letters".into(), warning);
         Ok(())
     }
 
     /// Returns the position of a stream's last message.
-    pub async fn end_of(&self, kind: Inlet) -> Result<Position> {
+    pub async fn end_position(&self, kind: StreamKind) -> Result<Position> {
         let stream = self.stream_of(kind).await?;
         Ok(Position::new(epoch(&stream), stream.state.last_sequence))
     }
 
     /// Returns when the item stream stored its oldest remaining message.
-    pub async fn oldest_item(&self) -> Result<Timestamp> {
-        Ok(Timestamp::from_second(self.stream_of(Inlet::Items).await?.state.first_timestamp.unix_timestamp())?)
+    pub async fn oldest_item_time(&self) -> Result<Timestamp> {
+        Ok(Timestamp::from_second(self.stream_of(StreamKind::Items).await?.state.first_timestamp.unix_timestamp())?)
     }
 
     /// Returns the bytes that JetStream has stored for this account.

@@ -17,15 +17,15 @@ use super::api::{REQUEST_TIMEOUT, api_prefix, next_violation};
 use super::publish::{BACKLOG_HEADER, MAPPED_HEADER, METADATA_HEADER};
 use super::resume::report_gap;
 use super::streams::epoch;
-use super::{Inlet, Nats};
-use crate::store::{AlertFacts, Position};
+use super::{Nats, StreamKind};
+use crate::store::{AlertMetadata, Position};
 
 pub(super) const MAX_BATCH_MESSAGES: usize = 512;
 /// How long [`Subscription::next`] waits for a message.
 const POLL_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// A message read from a stream, with the headers that Tidings uses.
-pub struct Letter {
+pub struct NatsMessage {
     pub subject: String,
     pub payload: Bytes,
     pub media_type: Option<String>,
@@ -34,7 +34,7 @@ pub struct Letter {
     /// Whether the item is to be stored and counted without raising alerts.
     pub is_backlog: bool,
     /// The alert's metadata, if the message is an alert from a node of a cluster.
-    pub facts: Option<AlertFacts>,
+    pub metadata: Option<AlertMetadata>,
     /// When the stream stored the message.
     pub time: Timestamp,
     pub position: Position,
@@ -70,10 +70,10 @@ pub struct Subscription<'a> {
 
 impl<'a> Subscription<'a> {
     /// Opens a subscription that continues after `stored`, or starts at the stream's beginning if that is `None`.
-    pub async fn open(nats: &'a Nats, kind: Inlet, stream: &Info, stored: Option<&Position>) -> Result<Self> {
+    pub async fn open(nats: &'a Nats, kind: StreamKind, stream: &Info, stored: Option<&Position>) -> Result<Self> {
         let connection = nats.connection_count();
         let name = &stream.config.name;
-        nats.prepare_outlets().await?;
+        nats.ensure_output_streams().await?;
         let deliver_policy = nats.resume(kind, stream, stored).await?;
         let consumer = nats.recreate_consumer(kind, stream, deliver_policy).await?;
         let made = consumer.cached_info();
@@ -115,7 +115,7 @@ impl<'a> Subscription<'a> {
 
     /// Returns the next messages, in order and without repeats. The result is empty if none arrives within
     /// [`POLL_TIMEOUT`]. After an error, the caller must open a new subscription.
-    pub async fn next(&mut self) -> Result<Vec<Letter>> {
+    pub async fn next(&mut self) -> Result<Vec<NatsMessage>> {
         let subjects = self.subjects.each_ref().map(String::as_str);
         let messages = tokio::select! {
             biased;
@@ -146,13 +146,13 @@ impl<'a> Subscription<'a> {
                     message.headers.as_ref().and_then(|headers| headers.get(name)).map(ToString::to_string)
                 };
                 let time = info.published.unix_timestamp_nanos();
-                batch.push(Letter {
+                batch.push(NatsMessage {
                     subject: message.subject.to_string(),
                     payload: message.payload.clone(),
                     media_type: header("Content-Type"),
                     is_mapped: header(MAPPED_HEADER).is_some(),
                     is_backlog: header(BACKLOG_HEADER).is_some_and(|value| value == "true"),
-                    facts: header(METADATA_HEADER).and_then(|facts| serde_json::from_str(&facts).ok()),
+                    metadata: header(METADATA_HEADER).and_then(|facts| serde_json::from_str(&facts).ok()),
                     time: Timestamp::from_nanosecond(time)?,
                     position: Position {
                         epoch: self.epoch.clone(),
@@ -170,7 +170,7 @@ impl<'a> Subscription<'a> {
     }
 
     /// Acknowledges the previous batch and returns the next one, or `None` once the stream has no more messages.
-    pub async fn next_stored(&mut self) -> Result<Option<Vec<Letter>>> {
+    pub async fn next_until_end(&mut self) -> Result<Option<Vec<NatsMessage>>> {
         let wait = async {
             loop {
                 self.acknowledge().await?;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tracing::error;
 
 use super::consumer::{acknowledged_through, is_tidings_consumer};
-use super::{Inlet, Nats};
+use super::{Nats, StreamKind};
 
 /// A consumer is idle if it has no pull request or push subscriber, and has been sent nothing for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(60);
@@ -32,19 +32,19 @@ pub(super) struct Consumers {
 impl Nats {
     /// Returns the stream that Tidings created for this kind, if it is over half full. Otherwise clears the warning
     /// about consumers that hold it up.
-    pub async fn crowded(&self, kind: Inlet) -> Result<Option<Info>> {
+    pub async fn stream_to_trim(&self, kind: StreamKind) -> Result<Option<Info>> {
         let is_half_full =
             |stream: &Info| stream.config.max_bytes > 0 && stream.state.bytes > stream.config.max_bytes as u64 / 2;
-        let stream = self.stream_named(&kind.own_name()).await?.filter(is_half_full);
+        let stream = self.stream_named(&kind.stream_name()).await?.filter(is_half_full);
         if stream.is_none() {
-            self.warn(format!("trimming {}", kind.own_name()), None);
+            self.set_warning(format!("trimming {}", kind.stream_name()), None);
         }
         Ok(stream)
     }
 
     /// Lists the consumers of a stream that is over half full. Sets a warning that names any foreign consumer which has
     /// not read the older half.
-    pub(super) async fn list_consumers(&self, kind: Inlet, stream: &Info) -> Result<Consumers> {
+    pub(super) async fn list_consumers(&self, kind: StreamKind, stream: &Info) -> Result<Consumers> {
         let name = &stream.config.name;
         let mut consumers: Vec<consumer::Info> = Vec::new();
         while consumers.len() < stream.state.consumer_count {
@@ -73,7 +73,7 @@ impl Nats {
             .collect();
         let warning =
             format!("the stream {name} is over half full, and is held up by the consumer {}", behind.join(" and "));
-        self.warn(format!("trimming {name}"), (!behind.is_empty()).then_some(warning));
+        self.set_warning(format!("trimming {name}"), (!behind.is_empty()).then_some(warning));
         Ok(Consumers { ours, others })
     }
 
@@ -84,7 +84,7 @@ impl Nats {
     ///
     /// Once the stream is three quarters full, an idle consumer no longer holds up the purge, unless it belongs to
     /// another Tidings daemon.
-    pub async fn trim(&self, kind: Inlet, stream: &Info, done: Option<u64>) -> Result<()> {
+    pub async fn trim(&self, kind: StreamKind, stream: &Info, done: Option<u64>) -> Result<()> {
         let name = &stream.config.name;
         let state = &stream.state;
         let Consumers { ours, others } = self.list_consumers(kind, stream).await?;

@@ -76,7 +76,7 @@ impl ReaderPool {
             let spare = idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
             let store = match spare {
                 Some(store) => store,
-                None => Store::open_to_read(&folder).context("cannot open the database")?,
+                None => Store::open_read_only(&folder).context("cannot open the database")?,
             };
             let outcome = work(&store);
             idle.lock().unwrap_or_else(PoisonError::into_inner).push(store);

@@ -7,12 +7,12 @@ use tidings_match::item::{MAX_BYTES, Mapping};
 use tidings_match::text::encoding;
 
 use super::writer::IncomingItem;
-use crate::nats::Letter;
+use crate::nats::NatsMessage;
 
 /// A dead letter's reason lists at most this many records.
 const MAX_REASONS: usize = 50;
 
-pub fn hints(message: &Letter) -> Hints {
+pub fn hints(message: &NatsMessage) -> Hints {
     let media_type = message.media_type.as_deref().unwrap_or_default();
     Hints {
         format: InputFormat::from_media_type(media_type),
@@ -44,7 +44,7 @@ impl RecordErrors {
     }
 
     /// Returns why the message is a dead letter, or `None` if every record was accepted.
-    pub fn dead_letter_reason(mut self, message: &Letter) -> Option<String> {
+    pub fn dead_letter_reason(mut self, message: &NatsMessage) -> Option<String> {
         if message.payload.trim_ascii().is_empty() {
             return Some("the message is empty".into());
         }
@@ -58,7 +58,7 @@ impl RecordErrors {
 
 /// Iterates over one message's items in batches. Each batch comes with its approximate size in bytes.
 pub struct MessageItems<'a> {
-    message: &'a Letter,
+    message: &'a NatsMessage,
     /// `None` if the publisher has applied the field mapping already.
     mapping: Option<&'a Mapping>,
     batches: Batches<'a>,
@@ -66,7 +66,7 @@ pub struct MessageItems<'a> {
 }
 
 impl<'a> MessageItems<'a> {
-    pub fn new(message: &'a Letter, mapping: &'a Mapping) -> Self {
+    pub fn new(message: &'a NatsMessage, mapping: &'a Mapping) -> Self {
         let batches = Batches::new(&message.payload, hints(message), mapping);
         Self { message, mapping: (!message.is_mapped).then_some(mapping), batches, errors: RecordErrors::default() }
     }

@@ -228,12 +228,12 @@ impl Deliverer {
         let new_deliveries = self.new_deliveries.clone();
         let retry = move |store: &Store| {
             let now = Timestamp::now();
-            let destinations = store.destinations_of(owner, id)?;
+            let destinations = store.delivery_destinations(owner, id)?;
             let count = store.transaction(|| {
                 for destination in &destinations {
                     store.resume_destination(destination)?;
                 }
-                let was_waiting = id.map_or(Ok(false), |id| store.hasten_delivery(owner, id, now))?;
+                let was_waiting = id.map_or(Ok(false), |id| store.retry_delivery_now(owner, id, now))?;
                 anyhow::Ok(store.retry_dead_letters(owner, id, now)? + usize::from(was_waiting))
             })?;
             requests.lock().unwrap_or_else(PoisonError::into_inner).extend(destinations);
@@ -265,7 +265,7 @@ impl RetryPolicy {
         let due = will_retry.then(|| now + retry::backoff(attempt, delivery.seq));
         store.fail_delivery(delivery.seq, reason, due)?;
         if let Some(wait) = retry_after {
-            store.hold_deliveries(&delivery.destination, now + *wait)?;
+            store.postpone_deliveries(&delivery.destination, now + *wait)?;
         }
         let mut count = usize::from(!will_retry);
         // A destination that is down gets only one delivery at a time, so the others have to expire without an attempt.

@@ -31,12 +31,12 @@ impl Destinations {
         let address = canonical_address(address);
         let add = move |store: &Store| {
             check_plan(store, owner, &plan, &Plan::default())?;
-            if store.choosing_destinations(owner)?.len() >= MAX_DESTINATIONS_PER_USER {
+            if store.subscribing_destinations(owner)?.len() >= MAX_DESTINATIONS_PER_USER {
                 return Err(RequestError::Conflict(format!(
                     "a user may have {MAX_DESTINATIONS_PER_USER} destinations"
                 )));
             }
-            if store.destination_at(owner, &address)?.is_none()
+            if store.destination_by_address(owner, &address)?.is_none()
                 && let Some(added) = store.add_destination(owner, &address, false, &plan)?
             {
                 return Ok(added);

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use tidings_match::text::shorten;
 
-use crate::store::too_large;
+use crate::store::row_too_large;
 
 /// Why a request was not carried out. Callers act on the variant; the text is for the user.
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +43,7 @@ impl RequestError {
 
 impl From<anyhow::Error> for RequestError {
     fn from(error: anyhow::Error) -> Self {
-        match too_large(&error) {
+        match row_too_large(&error) {
             Some(cause) => Self::Invalid(cause.into()),
             None => Self::Internal(error),
         }

@@ -24,7 +24,7 @@ use crate::account::UserId;
 use crate::feed::{FeedKind, Fetcher, PollResult};
 use crate::nats::Nats;
 use crate::net::{AddressGuard, redacted_origin};
-use crate::store::{Feed, FeedPlan, Store};
+use crate::store::{Feed, FeedSettings, Store};
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_CONCURRENT_POLLS: usize = 8;
@@ -113,7 +113,7 @@ impl Feeds {
         let found = self.fetcher.discover(address).await.map_err(|failure| RequestError::invalid(failure.reason))?;
         // A watched page gives only the text of each link, which is too little to match on.
         let full_text = full_text.unwrap_or(found.kind == FeedKind::Page);
-        let plan = FeedPlan { kind: found.kind, title: Some(shorten(&found.title, 200)), full_text, paused: false };
+        let plan = FeedSettings { kind: found.kind, title: Some(shorten(&found.title, 200)), full_text, paused: false };
         let due = Timestamp::now() + MAX_WAIT;
         let add = move |store: &Store| match store.add_feed(owner, &found.url, &plan, due)? {
             Some(id) => Ok((id, true)),
@@ -181,10 +181,10 @@ impl Feeds {
             // The owner may have changed or removed the feed during the poll.
             let Some(Feed { plan, .. }) = store.feed(id)? else { return Ok(()) };
             for key in &new_keys {
-                store.add_entry(id, key)?;
+                store.add_feed_entry(id, key)?;
             }
             let title = plan.title.or(feed.plan.title.take());
-            store.save_feed(&Feed { plan: FeedPlan { title, ..plan }, ..feed })
+            store.save_feed(&Feed { plan: FeedSettings { title, ..plan }, ..feed })
         };
         self.database.transaction(save).await
     }
@@ -232,7 +232,7 @@ impl Feeds {
         let filter = move |store: &Store| {
             let mut unseen = Vec::new();
             for entry in entries {
-                if !store.has_entry(id, &entry.key)? {
+                if !store.has_feed_entry(id, &entry.key)? {
                     unseen.push(entry);
                 }
             }

@@ -23,7 +23,7 @@ use super::outages::Outages;
 use super::publish_cursor;
 use super::stream_progress::StreamProgress;
 use crate::nats::Nats;
-use crate::store::{Quiet, Store};
+use crate::store::{QuietSource, Store};
 
 /// Output counts as stalled once something has waited this long with nothing sent, or `quiet_after` if that is shorter.
 const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
@@ -83,7 +83,7 @@ impl Health {
         if !self.is_loaded() {
             return Some("profiles are still being loaded".into());
         }
-        self.intake.item_stream()?.usable().err().map(|error| error.to_string())
+        self.intake.item_stream()?.server_version().err().map(|error| error.to_string())
     }
 
     /// Returns why items are not being turned into alerts, if they are not.
@@ -105,7 +105,7 @@ impl Health {
         self.nats.as_ref().map(|nats| nats.warnings()).unwrap_or_default()
     }
 
-    pub async fn quiet_sources(&self) -> Result<Vec<Quiet>> {
+    pub async fn quiet_sources(&self) -> Result<Vec<QuietSource>> {
         let quiet_after = self.quiet_after;
         self.database.read(move |store| store.quiet_sources(Timestamp::now(), quiet_after)).await
     }
@@ -114,10 +114,10 @@ impl Health {
         let has_nats = self.nats.is_some();
         let stored = self.database.read(move |store| {
             let oldest_unpublished = match publish_cursor::load(store)? {
-                Some(last) if has_nats => store.raised_after(last)?,
+                Some(last) if has_nats => store.next_alert_time(last)?,
                 _ => None,
             };
-            Ok((store.last_arrival()?, store.last_raised()?, store.oldest_waiting()?, oldest_unpublished))
+            Ok((store.last_arrival()?, store.last_alert_time()?, store.oldest_waiting_delivery()?, oldest_unpublished))
         });
         let (last_item, last_alert, oldest_undelivered, oldest_unpublished) = stored.await?;
         let last_item = last_item.max(self.metrics.last_item());
@@ -178,7 +178,7 @@ impl Health {
         let has_nats = self.nats.is_some();
         let read = move |store: &Store| {
             let (waiting, dead) = store.delivery_counts()?;
-            let (used, free) = Store::room(&data_folder)?;
+            let (used, free) = Store::disk_usage(&data_folder)?;
             let unpublished = match publish_cursor::load(store)? {
                 Some(last) if has_nats => store.count_alerts_after(last)?,
                 _ => 0,
@@ -193,7 +193,11 @@ impl Health {
                 ("failing_feeds", "Feeds whose last poll failed", store.failing_feeds()?),
                 ("faulty_profiles", "Profiles that could not decide an item, or are set aside", faulty),
                 ("rejects", "Items and messages that are set aside", store.reject_count()?),
-                ("stopped_destinations", "Destinations that refuse for good", store.stops(None)?.len() as u64),
+                (
+                    "stopped_destinations",
+                    "Destinations that refuse for good",
+                    store.stopped_destinations(None)?.len() as u64,
+                ),
                 ("database_bytes", "The size of the database and the search index", used),
                 ("disk_free_bytes", "The room left on the data folder's disk", free),
             ])

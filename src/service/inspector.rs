@@ -18,9 +18,9 @@ use super::publisher::Replication;
 use super::stream_progress::StreamProgress;
 use super::writer::{LearnedTerm, UncertainItem, WriterHandle};
 use crate::engine::Explanation;
-use crate::nats::{Inlet, Nats};
+use crate::nats::{Nats, StreamKind};
 use crate::shard::Shard;
-use crate::store::{Ledger, StoredItem};
+use crate::store::{ReplicatedLog, StoredItem};
 
 const MAX_CONCURRENT_QUESTIONS: usize = 64;
 
@@ -116,7 +116,7 @@ impl Inspector {
 
     async fn ask_follower(&self, nats: &Nats, shard: Shard, question: Question) -> Result<Value, RequestError> {
         self.replication.wait().await?;
-        let reply = nats.ask(shard, json!(question).to_string().into()).await.map_err(|error| {
+        let reply = nats.request_shard(shard, json!(question).to_string().into()).await.map_err(|error| {
             RequestError::Busy(format!("shard {shard}, which has this profile, does not answer: {error}"))
         })?;
         match serde_json::from_slice(&reply).context("another node's answer")? {
@@ -148,7 +148,7 @@ impl Inspector {
     /// Runs on a follower, and answers the coordinator's questions.
     pub async fn serve_coordinator(self) -> Result<()> {
         let nats = self.nats.as_ref().context("NATS is not in use")?;
-        let questions = nats.questions(self.shard).await?;
+        let questions = nats.subscribe_to_requests(self.shard).await?;
         questions.for_each_concurrent(MAX_CONCURRENT_QUESTIONS, |message| self.reply(nats, message)).await;
         Ok(())
     }
@@ -157,8 +157,8 @@ impl Inspector {
         let answer = async {
             let question = serde_json::from_slice(&message.payload).context("the question is not understood")?;
             // The answer must reflect every change that the coordinator made before it asked.
-            for log in [Ledger::Profiles, Ledger::Judgements] {
-                self.progress.wait_for_end(Inlet::Ledger(log)).await?;
+            for log in [ReplicatedLog::Profiles, ReplicatedLog::Judgements] {
+                self.progress.wait_for_end(StreamKind::Log(log)).await?;
             }
             self.answer(question).await
         };

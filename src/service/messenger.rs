@@ -21,7 +21,7 @@ use crate::alert::Alert;
 use crate::delivery::DeliveryError;
 use crate::delivery::channel::{Address, Channels, Message, Story};
 use crate::schedule::Cadence;
-use crate::store::{Destination, Gathered, Store};
+use crate::store::{Destination, PendingStory, Store};
 
 /// A warning goes to at most this many of its owner's destinations.
 const MAX_WARNED_DESTINATIONS: usize = 5;
@@ -144,7 +144,7 @@ impl Messenger {
 /// Returns each destination that has pending notifications, with the time when its next message is due.
 fn due_times(store: &Store, now: Timestamp) -> Result<Vec<(i64, Timestamp)>> {
     let mut times = Vec::new();
-    for (id, oldest) in store.noticed_destinations()? {
+    for (id, oldest) in store.destinations_with_notifications()? {
         let Some(destination) = store.destination(id)? else { continue };
         let preferences = store.user(destination.owner)?.map(|user| user.preferences).unwrap_or_default();
         times.push((id, destination.plan.due(oldest, destination.pace, now, &preferences)));
@@ -156,12 +156,12 @@ fn due_times(store: &Store, now: Timestamp) -> Result<Vec<(i64, Timestamp)>> {
 /// notification ends up in exactly one message.
 fn compose(store: &Store, id: i64, links: &Links, now: Timestamp) -> Result<()> {
     let Some(mut destination) = store.destination(id)? else { return Ok(()) };
-    let pending = store.waiting_stories(id, None)?;
+    let pending = store.count_pending_stories(id, None)?;
     let cadence = destination.plan.schedule;
     let send_separately =
         cadence == Cadence::Immediate && pending <= MAX_SEPARATE_MESSAGES.min(destination.pace.room(now));
     let (shown, total) = if send_separately { (1, 1) } else { (MAX_STORIES_PER_MESSAGE, pending) };
-    let mut gathered = store.gather(id, MAX_STORIES_PER_MESSAGE)?.into_iter().peekable();
+    let mut gathered = store.pending_stories(id, MAX_STORIES_PER_MESSAGE)?.into_iter().peekable();
     while let Some(&(first_alert, _)) = gathered.peek().and_then(|story| story.alerts.first()) {
         let stories = gathered.by_ref().take(shown).map(|one| story_for_message(store, links, one));
         let mut stories = stories.collect::<Result<Vec<_>>>()?;
@@ -172,7 +172,7 @@ fn compose(store: &Store, id: i64, links: &Links, now: Timestamp) -> Result<()> 
         destination.pace = destination.pace.after_message(now);
     }
     store.save_destination(&destination)?;
-    store.clear_notices(id, now)
+    store.mark_notifications_sent(id, now)
 }
 
 fn message_id(seed: impl std::fmt::Display, destination: i64) -> String {
@@ -185,8 +185,8 @@ fn message(links: &Links, destination: i64, id: String, heading: String, stories
 }
 
 /// Returns a story as a message or an Atom feed shows it. Its text comes from the first alert, which is the best.
-pub fn story_for_message(store: &Store, links: &Links, gathered: Gathered) -> Result<Story> {
-    let Gathered { alerts, time, items, follows, .. } = gathered;
+pub fn story_for_message(store: &Store, links: &Links, gathered: PendingStory) -> Result<Story> {
+    let PendingStory { alerts, time, items, continues_thread: follows, .. } = gathered;
     let [more, less] = links.votes(alerts.iter().map(|(number, _)| *number));
     let mut profiles = Vec::new();
     for (_, alert) in alerts.iter().take(MAX_PROFILES_NAMED) {

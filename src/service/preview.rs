@@ -20,7 +20,7 @@ use crate::account::UserId;
 use crate::alert::Alert;
 use crate::engine::PastItem;
 use crate::profile::Profile;
-use crate::search::query::{STREAM, Watched, recent};
+use crate::search::query::{MAX_SAMPLE_ITEMS, TargetProfile, recent_sample};
 
 const MAX_ALERTS_SHOWN: usize = 20;
 /// A source whose items span less time than this gives no estimate of a rate.
@@ -57,12 +57,16 @@ impl Previewer {
     pub async fn preview(&self, profile: Profile, is_edit: bool, asker: UserId) -> Result<Preview, RequestError> {
         let timeout = self.timeout;
         let thread = self.workers.reserve(asker, timeout.max(MIN_THREAD_WAIT)).await?;
-        let Watched { profile, mut trial, .. } =
+        let TargetProfile { profile, mut trial, .. } =
             self.writer.call(move |writer| writer.inspect().trial_of_draft(profile, is_edit)).await?;
         let embedding_model = trial.embedder().filter(|_| profile.learns()).map(String::from);
         let sample = self.database.query(move |store| {
             let last = store.last_item()?;
-            recent(store, &mut (last.saturating_sub(STREAM as u64) + 1..=last).rev(), embedding_model.as_deref())
+            recent_sample(
+                store,
+                &mut (last.saturating_sub(MAX_SAMPLE_ITEMS as u64) + 1..=last).rev(),
+                embedding_model.as_deref(),
+            )
         });
         let sample = sample.await?;
         let job = thread.run(move |cancelled| {

@@ -74,7 +74,7 @@ impl ProfileService {
 /// A profile that holds matches but no longer has a schedule is due at once.
 fn due_profiles(store: &Store, now: Timestamp) -> Result<Vec<String>> {
     let mut due = Vec::new();
-    for (id, since) in store.holding_profiles()? {
+    for (id, since) in store.profiles_with_held_matches()? {
         let Some(stored) = store.profile(&id)?.filter(|stored| !stored.profile.paused) else { continue };
         // The owner's time zone applies to a run, but their quiet hours do not.
         let time_zone = store.user(stored.owner)?.and_then(|user| user.preferences.time_zone);

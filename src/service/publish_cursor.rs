@@ -13,5 +13,5 @@ pub fn load(store: &Store) -> Result<Option<u64>> {
 }
 
 pub fn save(store: &Store, alert: u64) -> Result<()> {
-    store.set_position(NAME, &Position::new("", alert))
+    store.save_position(NAME, &Position::new("", alert))
 }

@@ -53,7 +53,7 @@ impl Replication {
         if !self.node.is_in_cluster() {
             return Ok(());
         }
-        let last = self.database.read(Store::last_entry).await?;
+        let last = self.database.read(Store::last_journal_entry).await?;
         let mut published = self.published_entry.subscribe();
         self.wake_publisher.notify_one();
         let is_in_time = timeout(REPLICATION_TIMEOUT, published.wait_for(|entry| *entry >= last)).await.is_ok();
@@ -141,7 +141,7 @@ impl Publisher {
     /// because it says more. A lost connection is reported by the consumers.
     async fn recover_from(&self, error: anyhow::Error, drain: &CancellationToken) {
         if self.nats.is_connected() {
-            let recreated = drain.run_until_cancelled(self.nats.prepare_outlets()).await;
+            let recreated = drain.run_until_cancelled(self.nats.ensure_output_streams()).await;
             self.outages.report(PUBLISHING, &recreated.and_then(Result::err).unwrap_or(error));
         }
     }
@@ -150,8 +150,8 @@ impl Publisher {
         let sent_entry = sent.cursor.entry;
         let is_in_cluster = self.node.is_in_cluster();
         let read_snapshot = move |store: &Store| {
-            let last = Cursor { alert: store.last_alert()?, entry: store.last_entry()? };
-            let entries = store.entries(sent_entry, last.entry)?;
+            let last = Cursor { alert: store.last_alert()?, entry: store.last_journal_entry()? };
+            let entries = store.journal_entries(sent_entry, last.entry)?;
             let checkpoint = if is_in_cluster { Some(Checkpoint::of(store)?) } else { None };
             Ok((last, entries, checkpoint))
         };
@@ -198,8 +198,9 @@ impl Publisher {
         let unsent: Vec<_> = entries.into_iter().map(|(entry, _)| entry).filter(|entry| entry > last_sent).collect();
         for page in unsent.chunks(ROWS_PER_PAGE) {
             let entries = page.to_vec();
-            let read =
-                move |store: &Store| entries.iter().filter_map(|entry| store.change(*entry).transpose()).collect();
+            let read = move |store: &Store| {
+                entries.iter().filter_map(|entry| store.journal_change(*entry).transpose()).collect()
+            };
             let changes = self.database.read(read).await?;
             self.check_lease("sharing")?;
             self.nats.publish_changes(changes).await?;

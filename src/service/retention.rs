@@ -33,9 +33,11 @@ impl RetentionLimits {
 
 /// Rewrites the database, if it is not yet able to return freed pages to the file system.
 pub fn enable_shrinking(store: &Store) -> Result<()> {
-    if !store.can_shrink()? {
+    if !store.has_incremental_vacuum()? {
         info!("writing the database again, once, so that it can give space back");
-        store.make_shrinkable().context("cannot write the database again, which takes as much space as it has")?;
+        store
+            .enable_incremental_vacuum()
+            .context("cannot write the database again, which takes as much space as it has")?;
     }
     Ok(())
 }
@@ -85,19 +87,19 @@ impl Retention {
             let step = self.database.transaction(move |store| {
                 let last_published = publish_cursor::load(store)?.filter(|_| has_nats).unwrap_or(i64::MAX as u64);
                 let step = store.prune(after, cutoff, last_published)?;
-                store.shrink()?;
+                store.incremental_vacuum()?;
                 Ok(step)
             });
             let Some((removed, last)) = step.await? else { break is_too_large };
             after = last;
             removed_count += removed.len();
             if !removed.is_empty() {
-                self.search.with_indexer(move |indexer, _| indexer.forget(removed)).await?;
+                self.search.with_indexer(move |indexer, _| indexer.remove_items(removed)).await?;
             }
         };
         if removed_count > 0 {
-            self.database.write(|store| store.empty_log()).await?;
-            self.search.with_indexer(|indexer, _| indexer.empty_log()).await?;
+            self.database.write(|store| store.truncate_wal()).await?;
+            self.search.with_indexer(|indexer, _| indexer.truncate_wal()).await?;
             info!(items = removed_count, "removed old items, with their alerts");
         }
         Ok(is_too_large)

@@ -14,9 +14,9 @@ use super::workers::Workers;
 use super::writer::{Writer, WriterHandle};
 use crate::account::UserId;
 use crate::search::index::Indexer;
-use crate::search::query::{Archive, Selection, Setting, Unclear};
+use crate::search::query::{InvalidQuery, SearchConfig, Searcher, Selection};
 use crate::settings::Settings;
-use crate::store::{Store, is_damage};
+use crate::store::{Store, is_corruption};
 
 const INDEX_INTERVAL: Duration = Duration::from_secs(1);
 const INDEX_RETRY_INTERVAL: Duration = Duration::from_secs(30);
@@ -31,7 +31,7 @@ pub struct Search {
     data_folder: PathBuf,
     indexer: Mutex<Indexer>,
     workers: Workers,
-    defaults: Setting,
+    defaults: SearchConfig,
     timeout: Duration,
     database: Database,
     writer: WriterHandle,
@@ -83,9 +83,9 @@ impl Search {
     fn lock_indexer<T>(&self, store: &Store, work: impl FnOnce(&mut Indexer) -> Result<T>) -> Result<T> {
         let mut indexer = self.indexer.lock().unwrap_or_else(PoisonError::into_inner);
         let outcome = work(&mut indexer);
-        if outcome.as_ref().is_err_and(is_damage) {
+        if outcome.as_ref().is_err_and(is_corruption) {
             warn!("the search index may be damaged, and is being made anew");
-            indexer.renew(&self.data_folder, store)?;
+            indexer.reset(&self.data_folder, store)?;
         }
         outcome
     }
@@ -95,7 +95,7 @@ impl Search {
         self: &Arc<Self>,
         asker: UserId,
         selection: Selection,
-        work: impl FnOnce(&mut Archive, &Selection) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Searcher, &Selection) -> Result<T> + Send + 'static,
     ) -> Result<T, RequestError> {
         let thread = self.workers.reserve(asker, self.timeout.max(MIN_THREAD_WAIT)).await?;
         let profile = selection.profile.clone();
@@ -108,24 +108,24 @@ impl Search {
             Some(name) => name.parse().map_err(RequestError::invalid)?,
             None => self.defaults.language,
         };
-        let setting = Setting { language, lists, asker, ..self.defaults.clone() };
+        let setting = SearchConfig { language, lists, user: asker, ..self.defaults.clone() };
         let search = self.clone();
         let outcome = thread.run(move |cancelled| {
             search.with_searcher(setting, |searcher| {
-                searcher.watched = trial;
-                searcher.abandoned = cancelled;
+                searcher.target_profile = trial;
+                searcher.cancelled = cancelled;
                 work(searcher, &selection)
             })
         });
-        outcome.await?.map_err(|error| match error.downcast::<Unclear>() {
+        outcome.await?.map_err(|error| match error.downcast::<InvalidQuery>() {
             Ok(cause) => RequestError::invalid(cause),
             Err(error) => error.into(),
         })
     }
 
     /// Spends up to half the timeout on bringing the index up to date, and leaves the rest to `work`.
-    fn with_searcher<T>(&self, setting: Setting, work: impl FnOnce(&mut Archive) -> Result<T>) -> Result<T> {
-        let store = Store::open_to_read(&self.data_folder)?;
+    fn with_searcher<T>(&self, setting: SearchConfig, work: impl FnOnce(&mut Searcher) -> Result<T>) -> Result<T> {
+        let store = Store::open_read_only(&self.data_folder)?;
         let start = Instant::now();
         let remaining_lag = loop {
             let advance =
@@ -138,15 +138,15 @@ impl Search {
                 break Some(lag);
             }
         };
-        let mut searcher = Archive::open(&store, &self.data_folder, setting)?;
-        searcher.allow(self.timeout.saturating_sub(start.elapsed()));
+        let mut searcher = Searcher::open(&store, &self.data_folder, setting)?;
+        searcher.start_query(self.timeout.saturating_sub(start.elapsed()));
         match remaining_lag {
-            Some(0) => searcher.cut_short("the index is still being made for this language; ask again shortly"),
-            Some(items) => searcher.cut_short(format!("the latest {items} items are not in the index yet")),
+            Some(0) => searcher.mark_incomplete("the index is still being made for this language; ask again shortly"),
+            Some(items) => searcher.mark_incomplete(format!("the latest {items} items are not in the index yet")),
             None => {}
         }
         match work(&mut searcher) {
-            Err(error) if is_damage(&error) => self.lock_indexer(&store, |_| Err(error)),
+            Err(error) if is_corruption(&error) => self.lock_indexer(&store, |_| Err(error)),
             outcome => outcome,
         }
     }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::RequestError;
-use crate::nats::{Inlet, Nats};
+use crate::nats::{Nats, StreamKind};
 use crate::unavailable::unavailable;
 
 /// How long a request waits for an item that may still be on a stream.
@@ -19,7 +19,7 @@ pub const ITEM_WAIT: Duration = Duration::from_secs(10);
 const IDLE_CHECK: Duration = Duration::from_millis(250);
 
 /// By stream kind and stream name, the sequence of the last message handled. `None` while the consumer is not reading.
-type Sequences = HashMap<(Inlet, String), Option<u64>>;
+type Sequences = HashMap<(StreamKind, String), Option<u64>>;
 
 #[derive(Clone)]
 pub struct StreamProgress {
@@ -34,26 +34,26 @@ impl StreamProgress {
     }
 
     /// Replaces the streams of one kind. They count as not being read until [`Self::record`] says otherwise.
-    pub fn set_streams(&self, kind: Inlet, streams: impl Iterator<Item = String>) {
+    pub fn set_streams(&self, kind: StreamKind, streams: impl Iterator<Item = String>) {
         self.sequences.send_modify(|sequences| {
             sequences.retain(|(other, _), _| *other != kind);
             sequences.extend(streams.map(|stream| ((kind, stream), None)));
         });
     }
 
-    pub fn record(&self, kind: Inlet, stream: &str, handled: Option<u64>) {
+    pub fn record(&self, kind: StreamKind, stream: &str, handled: Option<u64>) {
         self.sequences.send_if_modified(|sequences| sequences.insert((kind, stream.into()), handled) != Some(handled));
     }
 
     /// Returns whether each of these kinds has a stream, and every stream is being read.
-    pub fn is_reading(&self, kinds: &[Inlet]) -> bool {
+    pub fn is_reading(&self, kinds: &[StreamKind]) -> bool {
         let sequences = self.sequences.borrow();
-        let has_stream = |kind: &Inlet| sequences.keys().any(|(other, _)| other == kind);
+        let has_stream = |kind: &StreamKind| sequences.keys().any(|(other, _)| other == kind);
         kinds.iter().all(has_stream) && sequences.values().all(Option::is_some)
     }
 
     /// Waits until every message that a stream holds at this moment has been handled.
-    pub async fn wait_for_end(&self, kind: Inlet) -> Result<()> {
+    pub async fn wait_for_end(&self, kind: StreamKind) -> Result<()> {
         let Some(nats) = &self.nats else { return Ok(()) };
         let stream = nats.stream_of(kind).await?;
         let key = (kind, stream.config.name);
@@ -74,8 +74,8 @@ impl StreamProgress {
             return Ok(());
         }
         let mut sequences = self.sequences.subscribe();
-        for stream in nats.streams_of(Inlet::Items).await? {
-            let key = (Inlet::Items, stream.config.name);
+        for stream in nats.streams_of(StreamKind::Items).await? {
+            let key = (StreamKind::Items, stream.config.name);
             let handled_in = |sequences: &Sequences| sequences.get(&key).copied().flatten();
             loop {
                 let handled = handled_in(&sequences.borrow_and_update());

@@ -54,7 +54,7 @@ pub async fn watch_clock(database: Database, signals: Signals, feeds: Arc<Feeds>
             pending_limit = Some(if jump.is_negative() { Duration::ZERO } else { MAX_DUE_AHEAD });
         }
         if let Some(limit) = pending_limit {
-            match database.write(move |store| store.forget_future(Timestamp::now(), limit)).await {
+            match database.write(move |store| store.clamp_future_times(Timestamp::now(), limit)).await {
                 Ok(()) => {
                     pending_limit = None;
                     signals.deliveries.notify();
@@ -75,7 +75,7 @@ pub async fn watch_sources(database: Database, quiet_after: Duration) -> Result<
     loop {
         sleep(interval).await;
         let find_quiet = async {
-            database.write(|store| store.forget_old_sources(Timestamp::now())).await?;
+            database.write(|store| store.delete_old_sources(Timestamp::now())).await?;
             database.read(move |store| store.quiet_sources(Timestamp::now(), quiet_after)).await
         };
         let quiet = match find_quiet.await {

@@ -36,7 +36,7 @@ use crate::delivery::Secret;
 use crate::delivery::channel::MailSettings;
 use crate::engine::Engine;
 use crate::net::Network;
-use crate::search::query::{Methods, Setting, Thesauri, Unclear};
+use crate::search::query::{DefaultMethods, InvalidQuery, SearchConfig, Thesauri};
 use crate::shard::Shard;
 use crate::store::Durability;
 
@@ -142,7 +142,7 @@ pub struct Settings {
     #[serde(deserialize_with = "parse::duration")]
     pub search_timeout: Duration,
     /// The ranking, clustering and suggestion methods for queries that do not name their own.
-    pub search: Methods,
+    pub search: DefaultMethods,
     /// Where to find an item's fields when they are not under their usual names.
     pub fields: Mapping,
 }
@@ -226,7 +226,7 @@ impl Default for Settings {
             synonyms: None,
             wordnet: None,
             search_timeout: Duration::from_secs(10),
-            search: Methods::default(),
+            search: DefaultMethods::default(),
             fields: Mapping::default(),
         }
     }
@@ -286,18 +286,18 @@ impl Settings {
     }
 
     /// Builds the configuration for searches, which includes reading the synonyms and WordNet if they are set.
-    pub fn archive(&self, warn: impl Fn(String)) -> Result<Setting> {
+    pub fn archive(&self, warn: impl Fn(String)) -> Result<SearchConfig> {
         let synonyms = self.synonyms.as_deref();
         let wordnet = self.wordnet.as_deref();
-        let (thesauri, warning) = Thesauri::load(synonyms, wordnet, self.language).map_err(Unclear::from)?;
+        let (thesauri, warning) = Thesauri::load(synonyms, wordnet, self.language).map_err(InvalidQuery::from)?;
         if let Some(warning) = warning {
             warn(warning);
         }
-        Ok(Setting {
+        Ok(SearchConfig {
             language: self.language,
             methods: self.search.clone(),
             thesauri: Arc::new(thesauri),
-            ..Setting::default()
+            ..SearchConfig::default()
         })
     }
 }

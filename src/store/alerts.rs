@@ -20,12 +20,12 @@ pub struct StoredAlert {
 
 /// The columns stored beside an alert's JSON. In a cluster they are published with the alert, in a header.
 #[derive(Serialize, Deserialize)]
-pub struct AlertFacts {
+pub struct AlertMetadata {
     pub number: u64,
     pub owner: UserId,
     pub raised: Timestamp,
     #[serde(rename = "reading")]
-    pub reading: Option<NormalizedScore>,
+    pub normalized_score: Option<NormalizedScore>,
     /// The number of the profile's earlier alert for the same story, if this alert is for a near-duplicate.
     pub original: Option<u64>,
     /// The number of the first alert for the first item of the thread, if this alert's item continues one.
@@ -37,7 +37,7 @@ pub struct NewAlert<'a> {
     pub profile: &'a str,
     pub owner: UserId,
     pub raised: Timestamp,
-    pub reading: Option<&'a NormalizedScore>,
+    pub normalized_score: Option<&'a NormalizedScore>,
     /// The number of the profile's earlier alert for the same story.
     pub original: Option<u64>,
     pub json: &'a str,
@@ -45,12 +45,12 @@ pub struct NewAlert<'a> {
 
 /// Selects alerts by owner and by profile. A field that is `None` matches every alert.
 #[derive(Clone, Default)]
-pub struct Whose {
+pub struct AlertFilter {
     pub owner: Option<UserId>,
     pub profile: Option<String>,
 }
 
-impl Whose {
+impl AlertFilter {
     /// Returns an SQL condition whose parameters are the owner, `?1`, and the profile, `?2`. Each case has its own SQL
     /// so that SQLite uses the right index.
     pub(super) fn filter(&self) -> &'static str {
@@ -90,7 +90,7 @@ pub(super) const BY_ITEM: &str = "sqlite_autoindex_alerts_1";
 impl Store {
     /// Returns the new alert's number, or `None` if the item has already alerted this profile.
     pub fn add_alert(&self, alert: &NewAlert) -> Result<Option<u64>> {
-        let NewAlert { item, profile, owner, raised, reading, original, json } = alert;
+        let NewAlert { item, profile, owner, raised, normalized_score: reading, original, json } = alert;
         let sql = "INSERT OR IGNORE INTO alerts (item, profile, owner, raised, reading, original, json)
             VALUES (?, ?, ?, ?, ?, ?, ?)";
         let reading = reading.map(serde_json::to_string).transpose()?;
@@ -131,7 +131,7 @@ impl Store {
 
     /// Returns the number and id of a profile's original alert for a story. Only the story's first 100 items are
     /// checked.
-    pub fn first_alert(&self, story: u64, profile: &str, owner: UserId) -> Result<Option<(u64, String)>> {
+    pub fn original_alert(&self, story: u64, profile: &str, owner: UserId) -> Result<Option<(u64, String)>> {
         let sql = format!(
             "SELECT seq, {ID} FROM (SELECT ?1 AS copy UNION ALL SELECT item FROM copies WHERE story = ?1 LIMIT 100)
             CROSS JOIN alerts INDEXED BY {BY_ITEM} ON item = copy AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT 1",
@@ -141,7 +141,7 @@ impl Store {
     }
 
     /// Returns the alerts numbered above `seq`, oldest first.
-    pub fn alerts_after(&self, seq: u64, whose: &Whose, limit: usize) -> Result<Vec<StoredAlert>> {
+    pub fn alerts_after(&self, seq: u64, whose: &AlertFilter, limit: usize) -> Result<Vec<StoredAlert>> {
         let filter = whose.filter();
         let sql =
             format!("SELECT seq, profile, {ID}, json FROM alerts WHERE {filter} AND seq > ?3 ORDER BY seq LIMIT ?4");
@@ -151,7 +151,7 @@ impl Store {
     }
 
     /// Returns the alerts numbered above `after` and up to `through`, oldest first, each with its metadata.
-    pub fn alerts_between(&self, after: u64, through: u64, limit: usize) -> Result<Vec<(StoredAlert, AlertFacts)>> {
+    pub fn alerts_between(&self, after: u64, through: u64, limit: usize) -> Result<Vec<(StoredAlert, AlertMetadata)>> {
         let sql = format!(
             "SELECT seq, profile, {ID}, json, owner, raised, reading, original,
                 (SELECT min(first.seq) FROM threads CROSS JOIN alerts AS first ON first.item = thread
@@ -161,11 +161,11 @@ impl Store {
         self.query_all(&sql, (after, through, limit), |row| {
             let alert =
                 StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? };
-            let metadata = AlertFacts {
+            let metadata = AlertMetadata {
                 number: row.get(0)?,
                 owner: row.get(4)?,
                 raised: time(row, 5)?,
-                reading: json(row, 6)?,
+                normalized_score: json(row, 6)?,
                 original: row.get(7)?,
                 thread: row.get(8)?,
             };
@@ -179,17 +179,17 @@ impl Store {
     }
 
     /// Returns the cursor for which [`Self::alerts_after`] returns the last `count` alerts.
-    pub fn cursor_before_last(&self, count: usize, whose: &Whose) -> Result<u64> {
+    pub fn cursor_before_last(&self, count: usize, whose: &AlertFilter) -> Result<u64> {
         let sql = format!("SELECT seq FROM alerts WHERE {} ORDER BY seq DESC LIMIT 1 OFFSET ?3", whose.filter());
         self.query_u64(&sql, (whose.owner, &whose.profile, count))
     }
 
     /// Returns when the first alert numbered above `number` was raised.
-    pub fn raised_after(&self, number: u64) -> Result<Option<Timestamp>> {
+    pub fn next_alert_time(&self, number: u64) -> Result<Option<Timestamp>> {
         self.query_one("SELECT raised FROM alerts WHERE seq > ? ORDER BY seq", [number], |row| time(row, 0))
     }
 
-    pub fn last_raised(&self) -> Result<Option<Timestamp>> {
+    pub fn last_alert_time(&self) -> Result<Option<Timestamp>> {
         self.query_one("SELECT raised FROM alerts ORDER BY seq DESC", [], |row| time(row, 0))
     }
 
@@ -222,14 +222,14 @@ impl Store {
 
     /// Returns the normalized score stored with an item's alert for a profile. The result is `None` if there is no such
     /// alert, and `Some(None)` if a rule alone raised it.
-    pub fn reading(&self, item: u64, profile: &str) -> Result<Option<Option<NormalizedScore>>> {
+    pub fn normalized_score(&self, item: u64, profile: &str) -> Result<Option<Option<NormalizedScore>>> {
         let sql =
             format!("SELECT reading FROM alerts WHERE item = ? AND profile = ? AND {}", since_profile_start("?2"));
         self.query_one(&sql, (item, profile), |row| json(row, 0))
     }
 
     /// Counts a profile's alerts for the items numbered above `item`.
-    pub fn alert_count(&self, profile: &str, item: u64) -> Result<u64> {
+    pub fn count_alerts_after_item(&self, profile: &str, item: u64) -> Result<u64> {
         self.query_u64(
             "SELECT count(*) FROM alerts INDEXED BY alerts_by_profile WHERE profile = ? AND item > ?",
             (profile, item),
@@ -237,7 +237,7 @@ impl Store {
     }
 
     /// Counts a profile's stored alerts that belong to `owner`, excluding those of a deleted profile with the same id.
-    pub fn own_alert_count(&self, profile: &str, owner: UserId) -> Result<u64> {
+    pub fn profile_alert_count(&self, profile: &str, owner: UserId) -> Result<u64> {
         self.query_u64("SELECT alerts FROM alert_counts WHERE profile = ? AND owner = ?", (profile, owner))
     }
 

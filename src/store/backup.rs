@@ -27,16 +27,16 @@ fn persist(temporary: NamedTempFile, path: &Path) -> Result<()> {
 /// Writes a backup of `folder` to `file`, even while a daemon is using the folder. A backup of a cluster's coordinator
 /// belongs to no cluster.
 pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
-    let store = Store::open_to_read(folder).with_context(|| format!("{} holds no database", folder.display()))?;
+    let store = Store::open_read_only(folder).with_context(|| format!("{} holds no database", folder.display()))?;
     // An older schema is accepted. This call only rejects a newer one.
-    store.is_current()?;
+    store.is_schema_current()?;
     let temporary = NamedTempFile::new_in(folder_of(file))?;
     store.execute("VACUUM INTO ?", [temporary.path().to_str().context("the path is not UTF-8")?])?;
     let copy = Store::open_with_flags(temporary.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     // The copy is not migrated, so that the version that wrote the database can restore it. Only schema versions from 4
     // on have cluster state.
     if copy.query_u64("PRAGMA user_version", [])? >= 4 {
-        copy.need_desk()?;
+        copy.require_coordinator()?;
         copy.leave_cluster()?;
     }
     copy.execute("CREATE TABLE secrets (purpose TEXT PRIMARY KEY, secret TEXT NOT NULL)", [])?;
@@ -46,7 +46,7 @@ pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
             (purpose, Secret::load_or_create(folder, purpose)?.reveal()),
         )?;
     }
-    copy.check()?;
+    copy.check_integrity()?;
     drop(copy);
     persist(temporary, file)
 }
@@ -55,8 +55,8 @@ pub fn back_up(folder: &Path, file: &Path) -> Result<()> {
 pub fn check_backup(file: &Path) -> Result<()> {
     ensure!(file.metadata()?.is_file(), "it is not a file");
     let backup = Store::open_with_flags(file, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-    backup.is_current()?;
-    backup.check()?;
+    backup.is_schema_current()?;
+    backup.check_integrity()?;
     let has_secrets = backup.query_u64("SELECT 1 FROM sqlite_schema WHERE name = 'secrets'", [])? > 0;
     ensure!(has_secrets, "it was not made by `tidings backup`");
     Ok(())

@@ -10,7 +10,7 @@ use super::Store;
 impl Store {
     /// Resets to `now` every time of a past event that is later than `now`, and every due time that is more than
     /// `horizon` after `now`.
-    pub fn forget_future(&self, now: Timestamp, horizon: Duration) -> Result<()> {
+    pub fn clamp_future_times(&self, now: Timestamp, horizon: Duration) -> Result<()> {
         let times = [now.as_millisecond(), now.saturating_add(horizon)?.as_millisecond()];
         self.transaction(|| {
             for sql in [

@@ -75,11 +75,11 @@ impl Store {
         let open = || {
             let bytes = database_size(folder)?;
             let mut store = Self::from_connection(Connection::open(&path)?, Some(lock))?;
-            if !store.is_current()? && bytes == 0 {
+            if !store.is_schema_current()? && bytes == 0 {
                 store.connection.pragma_update(None, "auto_vacuum", "incremental")?;
             }
             if bytes <= MAX_CHECKED_BYTES {
-                store.check()?;
+                store.check_integrity()?;
             }
             let connection = &mut store.connection;
             connection.pragma_update(None, "journal_mode", "wal")?;
@@ -96,28 +96,32 @@ impl Store {
             Migrations::from_slice(MIGRATIONS).to_latest(connection)?;
             Ok(store)
         };
-        open().map_err(with_remedy).with_context(|| format!("cannot open {}", path.display()))
+        open().map_err(with_restore_hint).with_context(|| format!("cannot open {}", path.display()))
     }
 
     /// Opens the folder's database for a small change, whether or not a daemon is using it.
-    pub fn open_beside(folder: &Path) -> Result<Self> {
+    pub fn open_shared(folder: &Path) -> Result<Self> {
         let lock = File::open(folder.join("lock")).ok();
         if !lock.is_some_and(|lock| matches!(lock.try_lock(), Err(TryLockError::WouldBlock))) {
             return Self::open(folder, Durability::Full);
         }
         let store = Self::open_with_flags(&folder.join(DATABASE_FILE), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        ensure!(store.is_current()?, "the daemon that is using {} is an older version of Tidings", folder.display());
+        ensure!(
+            store.is_schema_current()?,
+            "the daemon that is using {} is an older version of Tidings",
+            folder.display()
+        );
         Ok(store)
     }
 
     /// Opens a read-only connection, which does not block a running daemon.
-    pub fn open_to_read(folder: &Path) -> Result<Self> {
+    pub fn open_read_only(folder: &Path) -> Result<Self> {
         Self::open_with_flags(&folder.join(DATABASE_FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)
     }
 
-    /// Like [`Self::open_to_read`], but returns `None` for a new data folder.
-    pub fn open_as_it_is(folder: &Path) -> Result<Option<Self>> {
-        (database_size(folder)? > 0).then(|| Self::open_to_read(folder)).transpose()
+    /// Like [`Self::open_read_only`], but returns `None` for a new data folder.
+    pub fn open_read_only_if_exists(folder: &Path) -> Result<Option<Self>> {
+        (database_size(folder)? > 0).then(|| Self::open_read_only(folder)).transpose()
     }
 
     pub(super) fn open_with_flags(path: &Path, flags: OpenFlags) -> Result<Self> {
@@ -131,14 +135,14 @@ impl Store {
     }
 
     /// Returns whether the schema is up to date. Fails if a newer version of Tidings wrote it.
-    pub fn is_current(&self) -> Result<bool> {
+    pub fn is_schema_current(&self) -> Result<bool> {
         let version = self.query_u64("PRAGMA user_version", [])? as usize;
         ensure!(version <= MIGRATIONS.len(), "it was written by a newer version of Tidings");
         Ok(version == MIGRATIONS.len())
     }
 
     /// Reads every page, and fails if one is corrupt.
-    pub fn check(&self) -> Result<()> {
+    pub fn check_integrity(&self) -> Result<()> {
         match self.connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
             verdict if verdict == "ok" => Ok(()),
             fault => {
@@ -165,12 +169,12 @@ impl Store {
 
     /// Tests whether the database is writable, by writing about as much as a batch of items does and deleting it again.
     /// The test does not wait for a lock.
-    pub fn try_writing(&self) -> Result<()> {
+    pub fn probe_write(&self) -> Result<()> {
         self.connection.busy_timeout(Duration::ZERO)?;
         let written = self
             .execute("REPLACE INTO positions (name, epoch, sequence) VALUES ('probe', hex(zeroblob(250000)), 0)", []);
         let outcome = match written {
-            Ok(_) => self.forget_position("probe"),
+            Ok(_) => self.delete_position("probe"),
             Err(error) => Err(error),
         };
         self.connection.busy_timeout(BUSY_TIMEOUT)?;
@@ -178,7 +182,7 @@ impl Store {
     }
 
     /// Returns the bytes that the folder's databases use, and the bytes free on its file system.
-    pub fn room(folder: &Path) -> Result<(u64, u64)> {
+    pub fn disk_usage(folder: &Path) -> Result<(u64, u64)> {
         let is_database = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().contains(".db");
         let files = folder.read_dir()?.flatten().filter(is_database);
         let disk = rustix::fs::statvfs(folder)?;
@@ -204,14 +208,14 @@ pub fn outage(error: &anyhow::Error) -> Option<&'static str> {
 }
 
 /// Returns whether SQLite reported a corrupt file, or one that is not a database.
-pub fn is_damage(error: &anyhow::Error) -> bool {
+pub fn is_corruption(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code);
     matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
 }
 
 /// Adds advice on restoring a backup to an error that reports corruption.
-pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
-    if is_damage(&error) { error.context(format!("it is damaged ({RESTORE_HINT})")) } else { error }
+pub fn with_restore_hint(error: anyhow::Error) -> anyhow::Error {
+    if is_corruption(&error) { error.context(format!("it is damaged ({RESTORE_HINT})")) } else { error }
 }
 
 #[cfg(test)]
@@ -226,7 +230,7 @@ mod tests {
         connection.execute_batch("CREATE TABLE journal (in_the_way)").unwrap();
         let error = Store::open(folder.path(), Durability::Full).err().unwrap();
         assert!(format!("{error:#}").contains("journal already exists"), "{error:#}");
-        let store = Store::open_to_read(folder.path()).unwrap();
+        let store = Store::open_read_only(folder.path()).unwrap();
         assert_eq!(store.query_u64("PRAGMA user_version", []).unwrap(), 1);
         assert_eq!(store.query_u64("SELECT count(*) FROM sqlite_schema WHERE name = 'users'", []).unwrap(), 0);
     }

@@ -40,7 +40,7 @@ pub struct Delivery {
 }
 
 /// A destination that has permanently refused a delivery. Nothing is sent to it until a delivery is retried.
-pub struct Stop {
+pub struct DestinationStop {
     /// The number of the dead letter that stopped the destination.
     pub delivery: u64,
     pub destination: String,
@@ -108,7 +108,7 @@ impl Store {
     }
 
     /// Postpones the waiting deliveries for `destination`, so that none is due before `until`.
-    pub fn hold_deliveries(&self, destination: &str, until: Timestamp) -> Result<()> {
+    pub fn postpone_deliveries(&self, destination: &str, until: Timestamp) -> Result<()> {
         self.execute(
             "UPDATE deliveries SET due = ?2 WHERE destination = ?1 AND due < ?2",
             (destination, until.as_millisecond()),
@@ -166,7 +166,7 @@ impl Store {
 
     /// Makes every waiting delivery for one destination due now, with the delivery numbered `seq` ahead of those that
     /// were not due yet. Returns false if no such delivery is waiting.
-    pub fn hasten_delivery(&self, owner: Option<UserId>, seq: i64, now: Timestamp) -> Result<bool> {
+    pub fn retry_delivery_now(&self, owner: Option<UserId>, seq: i64, now: Timestamp) -> Result<bool> {
         let sql = format!(
             "UPDATE deliveries SET due = min(due, ?2 - (seq = ?3)) WHERE due IS NOT NULL AND destination =
             (SELECT destination FROM deliveries WHERE {} AND seq = ?3 AND due IS NOT NULL)",
@@ -176,7 +176,7 @@ impl Store {
     }
 
     /// Returns the destination of the delivery numbered `seq`, or those of all dead letters if `seq` is `None`.
-    pub fn destinations_of(&self, owner: Option<UserId>, seq: Option<i64>) -> Result<Vec<String>> {
+    pub fn delivery_destinations(&self, owner: Option<UserId>, seq: Option<i64>) -> Result<Vec<String>> {
         let which = if seq.is_some() { "seq = ?2" } else { "?2 IS NULL AND due IS NULL" };
         let sql = format!("SELECT DISTINCT destination FROM deliveries WHERE {} AND {which}", owner_condition(owner));
         self.query_all(&sql, (owner, seq), |row| row.get(0))
@@ -198,16 +198,16 @@ impl Store {
     }
 
     /// Returns up to 1,000 destinations that `owner`'s deliveries have stopped.
-    pub fn stops(&self, owner: Option<UserId>) -> Result<Vec<Stop>> {
+    pub fn stopped_destinations(&self, owner: Option<UserId>) -> Result<Vec<DestinationStop>> {
         let sql = "SELECT min(seq), destination, error FROM deliveries INDEXED BY deliveries_stopping
             WHERE stops AND owner = coalesce(?, owner) GROUP BY destination LIMIT 1000";
         self.query_all(sql, [owner], |row| {
-            Ok(Stop { delivery: row.get(0)?, destination: row.get(1)?, reason: row.get(2)? })
+            Ok(DestinationStop { delivery: row.get(0)?, destination: row.get(1)?, reason: row.get(2)? })
         })
     }
 
     /// Returns when the first of the waiting deliveries was queued.
-    pub fn oldest_waiting(&self) -> Result<Option<Timestamp>> {
+    pub fn oldest_waiting_delivery(&self) -> Result<Option<Timestamp>> {
         self.query_one(
             "SELECT queued FROM deliveries INDEXED BY deliveries_owed WHERE due IS NOT NULL ORDER BY seq",
             [],

@@ -31,7 +31,7 @@ pub struct Destination {
 
 /// An alert that waits to be included in a destination's next message.
 #[derive(Clone, Copy)]
-pub struct Notice {
+pub struct PendingNotification {
     pub alert: u64,
     pub item: u64,
     pub story: u64,
@@ -39,7 +39,7 @@ pub struct Notice {
 }
 
 /// The pending notifications for one story at one destination.
-pub struct Gathered {
+pub struct PendingStory {
     /// The alerts for the story's earliest pending item, best first, each with its number.
     pub alerts: Vec<(u64, Alert)>,
     /// When the story's first pending notification was queued.
@@ -47,7 +47,7 @@ pub struct Gathered {
     /// How many of the story's items have pending notifications.
     pub items: usize,
     /// Whether the story is in the same thread as the one before it in the list.
-    pub follows: bool,
+    pub continues_thread: bool,
 }
 
 fn destination(row: &Row) -> rusqlite::Result<Destination> {
@@ -79,13 +79,13 @@ impl Store {
         self.query_one(&format!("{COLUMNS} WHERE id = ?"), [id], destination)
     }
 
-    pub fn destination_at(&self, owner: UserId, address: &str) -> Result<Option<Destination>> {
+    pub fn destination_by_address(&self, owner: UserId, address: &str) -> Result<Option<Destination>> {
         self.query_one(&format!("{COLUMNS} WHERE owner = ? AND address = ?"), (owner, address), destination)
     }
 
     /// Returns a user's destinations that select profiles in their own plan. The others receive alerts only from
     /// profiles that name them in `notify`.
-    pub fn choosing_destinations(&self, owner: UserId) -> Result<Vec<Destination>> {
+    pub fn subscribing_destinations(&self, owner: UserId) -> Result<Vec<Destination>> {
         let sql =
             format!("{COLUMNS} INDEXED BY destinations_choosing WHERE owner = ? AND plan ->> 'profiles' IS NOT '[]'");
         self.query_all(&sql, [owner], destination)
@@ -127,7 +127,7 @@ impl Store {
     }
 
     /// Adds a pending notification, unless the destination has already been sent the story.
-    pub fn add_notice(&self, destination: i64, notice: Notice, now: Timestamp) -> Result<()> {
+    pub fn add_notification(&self, destination: i64, notice: PendingNotification, now: Timestamp) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO notices SELECT ?1, ?2, ?3, ?4, ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM told WHERE destination = ?1 AND story = ?4)";
         self.execute(sql, (destination, notice.alert, notice.item, notice.story, notice.score, now.as_millisecond()))
@@ -135,7 +135,7 @@ impl Store {
     }
 
     /// Returns the id of each destination that has pending notifications, with the time when the oldest was queued.
-    pub fn noticed_destinations(&self) -> Result<Vec<(i64, Timestamp)>> {
+    pub fn destinations_with_notifications(&self) -> Result<Vec<(i64, Timestamp)>> {
         let sql = "SELECT destination, queued FROM notices WHERE destination > ? ORDER BY destination, alert LIMIT 1";
         let mut found: Vec<(i64, Timestamp)> = Vec::new();
         let read = |row: &Row| Ok((row.get(0)?, time(row, 1)?));
@@ -145,7 +145,7 @@ impl Store {
         Ok(found)
     }
 
-    pub fn oldest_notice(&self, destination: i64) -> Result<Option<Timestamp>> {
+    pub fn oldest_notification(&self, destination: i64) -> Result<Option<Timestamp>> {
         self.query_one(
             "SELECT queued FROM notices WHERE destination = ? ORDER BY alert LIMIT 1",
             [destination],
@@ -155,7 +155,7 @@ impl Store {
 
     /// Counts the distinct stories among a destination's first `notices` pending notifications, or among all of them if
     /// that is `None`.
-    pub fn waiting_stories(&self, destination: i64, notices: Option<u32>) -> Result<usize> {
+    pub fn count_pending_stories(&self, destination: i64, notices: Option<u32>) -> Result<usize> {
         let sql =
             "SELECT count(DISTINCT story) FROM (SELECT story FROM notices WHERE destination = ? LIMIT coalesce(?, -1))";
         Ok(self.query_u64(sql, (destination, notices))? as usize)
@@ -163,7 +163,7 @@ impl Store {
 
     /// Returns a destination's best pending stories, ranked by score and then by number of alerts. The stories of one
     /// thread are placed directly after the best of them.
-    pub fn gather(&self, destination: i64, limit: usize) -> Result<Vec<Gathered>> {
+    pub fn pending_stories(&self, destination: i64, limit: usize) -> Result<Vec<PendingStory>> {
         let sql = "SELECT min(item), min(queued), count(DISTINCT item) FROM notices WHERE destination = ?
             GROUP BY story ORDER BY max(score) DESC, count(*) DESC, story DESC LIMIT ?";
         let stories =
@@ -177,13 +177,13 @@ impl Store {
         let gathered = |at: usize| {
             let (item, time, items) = stories[at];
             let alerts = self.query_all(sql, (destination, item), |row| Ok((row.get(0)?, json(row, 1)?)))?;
-            Ok(Gathered { alerts, time, items, follows: thread_start(at) != Some(at) })
+            Ok(PendingStory { alerts, time, items, continues_thread: thread_start(at) != Some(at) })
         };
         order.into_iter().map(gathered).collect()
     }
 
     /// Records every pending story as sent to the destination, and deletes the pending notifications.
-    pub fn clear_notices(&self, destination: i64, now: Timestamp) -> Result<()> {
+    pub fn mark_notifications_sent(&self, destination: i64, now: Timestamp) -> Result<()> {
         let cutoff = (now - STORY_LIFETIME).as_millisecond();
         self.execute("DELETE FROM told WHERE destination = ? AND time < ?", (destination, cutoff))?;
         let sql = "INSERT OR IGNORE INTO told SELECT destination, story, ? FROM notices WHERE destination = ?";

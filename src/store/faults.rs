@@ -57,7 +57,7 @@ impl Store {
     /// the failure then does not count towards setting the profile aside.
     ///
     /// Returns the fault only if it is the profile's first, or if this failure set the profile aside.
-    pub fn note_undecided(
+    pub fn record_profile_fault(
         &self,
         profile: &str,
         item: &str,

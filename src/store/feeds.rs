@@ -21,13 +21,13 @@ pub struct Feed {
     pub url: String,
     /// When the feed is next polled.
     pub due: Timestamp,
-    pub plan: FeedPlan,
+    pub plan: FeedSettings,
     pub health: FeedHealth,
 }
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = FeedPlan)]
-pub struct FeedPlan {
+pub struct FeedSettings {
     /// `feed`, or `page` for a plain page whose new links are the items.
     #[schema(value_type = String)]
     pub kind: FeedKind,
@@ -67,7 +67,7 @@ fn feed(row: &Row) -> rusqlite::Result<Feed> {
 
 impl Store {
     /// Returns the new feed's id, or `None` if a feed already has that URL.
-    pub fn add_feed(&self, owner: UserId, url: &str, plan: &FeedPlan, due: Timestamp) -> Result<Option<i64>> {
+    pub fn add_feed(&self, owner: UserId, url: &str, plan: &FeedSettings, due: Timestamp) -> Result<Option<i64>> {
         let sql = "INSERT OR IGNORE INTO feeds (owner, url, due, plan, health) VALUES (?, ?, ?, ?, '{}') RETURNING id";
         self.query_one(sql, (owner, url, due.as_millisecond(), to_string(plan)?), |row| row.get(0))
     }
@@ -122,11 +122,11 @@ impl Store {
         })
     }
 
-    pub fn has_entry(&self, feed: i64, key: &str) -> Result<bool> {
+    pub fn has_feed_entry(&self, feed: i64, key: &str) -> Result<bool> {
         Ok(self.query_u64("SELECT 1 FROM feed_entries WHERE feed = ? AND key = ?", (feed, key))? > 0)
     }
 
-    pub fn add_entry(&self, feed: i64, key: &str) -> Result<()> {
+    pub fn add_feed_entry(&self, feed: i64, key: &str) -> Result<()> {
         self.execute("INSERT OR IGNORE INTO feed_entries VALUES (?, ?)", (feed, key)).map(drop)
     }
 }

@@ -9,10 +9,10 @@ use super::{Store, json, time};
 use crate::alert::Alert;
 
 /// A match, with the alert that it becomes if it is delivered.
-pub struct Pending {
+pub struct HeldMatch {
     pub item: u64,
     pub alert: Alert,
-    pub reading: Option<NormalizedScore>,
+    pub normalized_score: Option<NormalizedScore>,
 }
 
 impl Store {
@@ -21,8 +21,8 @@ impl Store {
     ///
     /// Every row stores the time of the first match since the last run, so that evicting that match does not postpone
     /// the run.
-    pub fn hold(&self, pending: &Pending, merit: f32, now: Timestamp, best: u32) -> Result<()> {
-        let Pending { item, alert, reading } = pending;
+    pub fn hold_match(&self, pending: &HeldMatch, merit: f32, now: Timestamp, best: u32) -> Result<()> {
+        let HeldMatch { item, alert, normalized_score: reading } = pending;
         let profile = &alert.profile;
         let sql = format!(
             "REPLACE INTO held SELECT ?1, ?2, ?3, coalesce((SELECT min(time) FROM held WHERE profile = ?1), ?4), ?5, ?6
@@ -38,17 +38,18 @@ impl Store {
     }
 
     /// Returns each profile that has held matches, with the time of its first match since its last run.
-    pub fn holding_profiles(&self) -> Result<Vec<(String, Timestamp)>> {
+    pub fn profiles_with_held_matches(&self) -> Result<Vec<(String, Timestamp)>> {
         self.query_all("SELECT profile, min(time) FROM held GROUP BY profile", [], |row| {
             Ok((row.get(0)?, time(row, 1)?))
         })
     }
 
     /// Removes a profile's held matches and returns them, best first.
-    pub fn release(&self, profile: &str) -> Result<Vec<Pending>> {
+    pub fn take_held_matches(&self, profile: &str) -> Result<Vec<HeldMatch>> {
         let sql = "SELECT item, json, reading FROM held WHERE profile = ? ORDER BY merit DESC, item DESC";
-        let read =
-            |row: &rusqlite::Row| Ok(Pending { item: row.get(0)?, alert: json(row, 1)?, reading: json(row, 2)? });
+        let read = |row: &rusqlite::Row| {
+            Ok(HeldMatch { item: row.get(0)?, alert: json(row, 1)?, normalized_score: json(row, 2)? })
+        };
         let held = self.query_all(sql, [profile], read)?;
         self.execute("DELETE FROM held WHERE profile = ?", [profile])?;
         Ok(held)

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::alerts::{BY_ITEM, Whose, since_profile_start};
+use super::alerts::{AlertFilter, BY_ITEM, since_profile_start};
 use super::{Store, json, time};
 use crate::account::UserId;
 use crate::alert::Alert;
@@ -20,7 +20,7 @@ use crate::alert::Alert;
 const MAX_SCANNED_ALERTS: usize = 5000;
 const MAX_COPIES_LISTED: usize = 20;
 /// The count of a thread's alerts is capped at this.
-pub const STORY_COUNTED: u64 = 200;
+pub const MAX_THREAD_ALERTS_COUNTED: u64 = 200;
 
 const IS_READ: &str =
     "coalesce((SELECT read FROM marks WHERE alert = alerts.seq), seq <= (SELECT coalesce(max(through), 0)
@@ -66,7 +66,7 @@ pub struct InboxEntry {
 
 /// Which alerts an inbox page shows, and in what order.
 #[derive(Clone, Copy)]
-pub struct View {
+pub struct InboxView {
     pub show: Show,
     pub order: Order,
     /// Limits the page to one thread.
@@ -91,8 +91,8 @@ fn thread_items_sql(parameter: &str) -> String {
 
 impl Store {
     /// Returns one page. `after` is 0 for the first page, or else the previous page's `next`, which is an alert number.
-    pub fn inbox(&self, filter: &Whose, view: View, after: u64, limit: usize) -> Result<InboxPage> {
-        let View { show, order, story } = view;
+    pub fn inbox(&self, filter: &AlertFilter, view: InboxView, after: u64, limit: usize) -> Result<InboxPage> {
+        let InboxView { show, order, story } = view;
         let is_wanted = format!("{} AND seq < ?3", filter.filter_current_profile());
         let (index, is_within) = match story {
             Some(_) => {
@@ -159,7 +159,7 @@ impl Store {
         Ok(InboxPage { entries, next, more: is_full || is_cut })
     }
 
-    pub fn entry(&self, number: u64) -> Result<Option<InboxEntry>> {
+    pub fn inbox_entry(&self, number: u64) -> Result<Option<InboxEntry>> {
         self.entry_with_cache(number, &mut ThreadSizes::default())
     }
 
@@ -183,7 +183,7 @@ impl Store {
     fn thread_size(&self, story: u64, profile: &str, owner: UserId) -> Result<u64> {
         let sql = format!(
             "SELECT count(*) FROM (SELECT 1 FROM ({}) AS story CROSS JOIN alerts INDEXED BY {BY_ITEM}
-                ON alerts.item = story.member AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT {STORY_COUNTED})",
+                ON alerts.item = story.member AND profile = ?2 WHERE owner = ?3 AND original IS NULL AND {} LIMIT {MAX_THREAD_ALERTS_COUNTED})",
             thread_items_sql("?1"),
             since_profile_start("?2")
         );
@@ -204,13 +204,13 @@ impl Store {
     }
 
     /// Marks an alert as read or unread. Returns false if there is no such alert, or if it does not belong to `owner`.
-    pub fn mark(&self, number: i64, owner: Option<UserId>, read: bool) -> Result<bool> {
+    pub fn set_read(&self, number: i64, owner: Option<UserId>, read: bool) -> Result<bool> {
         let sql = "REPLACE INTO marks SELECT seq, ? FROM alerts WHERE seq = ? AND owner = coalesce(?, owner)";
         Ok(self.execute(sql, (read, number, owner))? > 0)
     }
 
     /// Marks as read every alert up to the one numbered `through`, of one profile or of all.
-    pub fn catch_up(&self, owner: UserId, profile: Option<&str>, through: u64) -> Result<()> {
+    pub fn mark_read_through(&self, owner: UserId, profile: Option<&str>, through: u64) -> Result<()> {
         let values = (owner, profile.unwrap_or_default(), through.min(self.last_alert()?));
         self.transaction(|| {
             let sql = "DELETE FROM marks WHERE alert <= ?3

@@ -82,13 +82,13 @@ impl Store {
         self.last_row_id("edits")
     }
 
-    pub fn meaning(&self, item: u64, model: &str) -> Result<Option<Embedding>> {
+    pub fn embedding(&self, item: u64, model: &str) -> Result<Option<Embedding>> {
         self.query_one("SELECT vector FROM meanings WHERE item = ? AND model = ?", (item, model), |row| {
             Ok(row.get_ref(0)?.as_blob()?.as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect())
         })
     }
 
-    pub fn save_meaning(&self, item: u64, model: &str, meaning: &[f32]) -> Result<()> {
+    pub fn save_embedding(&self, item: u64, model: &str, meaning: &[f32]) -> Result<()> {
         let vector: Vec<_> = meaning.iter().flat_map(|value| value.to_le_bytes()).collect();
         self.execute("REPLACE INTO meanings VALUES (?, ?, ?)", (item, model, vector)).map(drop)
     }
@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// Returns up to ten items that have this id: one for each source, or only that of `source` if it is given.
-    pub fn items_named(&self, id: &str, source: Option<&str>) -> Result<Vec<StoredItem>> {
+    pub fn items_with_id(&self, id: &str, source: Option<&str>) -> Result<Vec<StoredItem>> {
         self.query_all(
             &format!("{COLUMNS} WHERE id = ?1 AND (?2 IS NULL OR source = ?2) LIMIT 10"),
             (id, source),
@@ -117,7 +117,7 @@ impl Store {
     ///
     /// An item sent without an id gets one that depends on which copies of it a node has seen. Such an item is
     /// therefore looked up by its content digest and its arrival time.
-    pub fn counterpart(&self, id: &str, source: &str, time: Timestamp) -> Result<Option<(u64, String)>> {
+    pub fn find_replicated_item(&self, id: &str, source: &str, time: Timestamp) -> Result<Option<(u64, String)>> {
         let Some(digest) = digest_in(id) else {
             return Ok(self.item_number(id, source)?.map(|number| (number, id.into())));
         };
@@ -161,7 +161,7 @@ impl Store {
     }
 
     /// Returns those of the latest `window` items whose JSON contains `text`, ignoring ASCII case, newest first.
-    pub fn items_holding(&self, text: &str, window: u64, limit: usize) -> Result<Vec<StoredItem>> {
+    pub fn items_containing(&self, text: &str, window: u64, limit: usize) -> Result<Vec<StoredItem>> {
         let quoted = serde_json::to_string(text)?;
         let sql = format!("{COLUMNS} WHERE seq > ? AND instr(lower(json), lower(?)) ORDER BY seq DESC LIMIT ?");
         self.query_all(&sql, (self.last_item()?.saturating_sub(window), &quoted[1..quoted.len() - 1], limit), read_item)
@@ -172,7 +172,7 @@ impl Store {
     }
 
     /// Records that an item is a near-duplicate in `story`.
-    pub fn add_copy(&self, item: u64, story: u64) -> Result<()> {
+    pub fn add_to_story(&self, item: u64, story: u64) -> Result<()> {
         self.execute("INSERT OR IGNORE INTO copies VALUES (?, ?)", (item, story)).map(drop)
     }
 
@@ -186,7 +186,7 @@ impl Store {
 
     /// Returns the numbers of the items that arrived after `since` and are the first of their story, oldest first. Only
     /// the latest `window` items that raised an alert are considered.
-    pub fn first_copies(&self, since: Timestamp, window: usize) -> Result<Vec<u64>> {
+    pub fn first_items_of_stories(&self, since: Timestamp, window: usize) -> Result<Vec<u64>> {
         let sql =
             "SELECT seq FROM (SELECT DISTINCT item FROM alerts ORDER BY item DESC LIMIT ?) JOIN items ON seq = item
             WHERE arrived > ? AND seq NOT IN (SELECT item FROM copies) ORDER BY seq";

@@ -15,16 +15,16 @@ const ROW_TOO_LARGE: &str =
 
 /// A stream or bucket on NATS that holds the latest version of each row of a group of tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Ledger {
+pub enum ReplicatedLog {
     Profiles,
     Accounts,
     Judgements,
     /// The state that only the coordinator uses, such as feeds, destinations, read marks and queued deliveries.
-    Desk,
+    Coordinator,
 }
 
-impl Ledger {
-    pub const ALL: [Self; 4] = [Self::Profiles, Self::Accounts, Self::Judgements, Self::Desk];
+impl ReplicatedLog {
+    pub const ALL: [Self; 4] = [Self::Profiles, Self::Accounts, Self::Judgements, Self::Coordinator];
 }
 
 /// A replicated table.
@@ -32,58 +32,58 @@ pub(super) struct Table {
     pub name: &'static str,
     /// The columns, or SQL expressions, that identify a row on every node.
     pub key: &'static [&'static str],
-    ledger: Ledger,
+    log: ReplicatedLog,
 }
 
-const fn table(ledger: Ledger, name: &'static str, key: &'static [&'static str]) -> Table {
-    Table { name, key, ledger }
+const fn table(ledger: ReplicatedLog, name: &'static str, key: &'static [&'static str]) -> Table {
+    Table { name, key, log: ledger }
 }
 
 pub(super) const REPLICATED_TABLES: [Table; 16] = [
-    table(Ledger::Accounts, "users", &["id"]),
-    table(Ledger::Accounts, "tokens", &["id"]),
-    table(Ledger::Accounts, "atom_keys", &["profile"]),
-    table(Ledger::Profiles, "lists", &["name"]),
-    table(Ledger::Profiles, "profiles", &["id"]),
-    table(Ledger::Judgements, "judgements", &["profile", "id", "source"]),
-    table(Ledger::Desk, "destinations", &["id"]),
-    table(Ledger::Desk, "feeds", &["id"]),
-    table(Ledger::Desk, "feed_entries", &["feed", "key"]),
-    table(Ledger::Desk, "profile_starts", &["profile"]),
-    table(Ledger::Desk, "marks", &["alert"]),
-    table(Ledger::Desk, "caught_up", &["owner", "profile"]),
-    table(Ledger::Desk, "deliveries", &["seq"]),
-    table(Ledger::Desk, "notices", &["destination", "alert"]),
-    table(Ledger::Desk, "held", &["profile", "json ->> 'id'"]),
-    table(Ledger::Desk, "wordings", &["owner", "text"]),
+    table(ReplicatedLog::Accounts, "users", &["id"]),
+    table(ReplicatedLog::Accounts, "tokens", &["id"]),
+    table(ReplicatedLog::Accounts, "atom_keys", &["profile"]),
+    table(ReplicatedLog::Profiles, "lists", &["name"]),
+    table(ReplicatedLog::Profiles, "profiles", &["id"]),
+    table(ReplicatedLog::Judgements, "judgements", &["profile", "id", "source"]),
+    table(ReplicatedLog::Coordinator, "destinations", &["id"]),
+    table(ReplicatedLog::Coordinator, "feeds", &["id"]),
+    table(ReplicatedLog::Coordinator, "feed_entries", &["feed", "key"]),
+    table(ReplicatedLog::Coordinator, "profile_starts", &["profile"]),
+    table(ReplicatedLog::Coordinator, "marks", &["alert"]),
+    table(ReplicatedLog::Coordinator, "caught_up", &["owner", "profile"]),
+    table(ReplicatedLog::Coordinator, "deliveries", &["seq"]),
+    table(ReplicatedLog::Coordinator, "notices", &["destination", "alert"]),
+    table(ReplicatedLog::Coordinator, "held", &["profile", "json ->> 'id'"]),
+    table(ReplicatedLog::Coordinator, "wordings", &["owner", "text"]),
 ];
 
 /// The new state of one replicated row. If `row` is `None`, the row was deleted.
 #[derive(Serialize, Deserialize)]
-pub struct Change {
+pub struct RowChange {
     pub table: String,
     pub key: Vec<Value>,
     pub row: Option<Map<String, Value>>,
 }
 
-impl Change {
+impl RowChange {
     pub(super) fn table(&self) -> Result<&'static Table> {
         let known = REPLICATED_TABLES.iter().find(|table| table.name == self.table);
         known.with_context(|| format!("NATS holds rows of the table `{}`, from a newer version of Tidings", self.table))
     }
 
-    pub fn ledger(&self) -> Result<Ledger> {
-        Ok(self.table()?.ledger)
+    pub fn log(&self) -> Result<ReplicatedLog> {
+        Ok(self.table()?.log)
     }
 
     /// Returns one part of the key, or an empty string if that part is missing or is not text.
-    pub fn name(&self, part: usize) -> &str {
+    pub fn key_text(&self, part: usize) -> &str {
         self.key.get(part).and_then(Value::as_str).unwrap_or_default()
     }
 }
 
 /// Returns a message for the user if a write failed because its row would not fit in a NATS message.
-pub fn too_large(error: &anyhow::Error) -> Option<&'static str> {
+pub fn row_too_large(error: &anyhow::Error) -> Option<&'static str> {
     // `journal_limit` is the only trigger that raises an error, so the code identifies it.
     let failure = error.downcast_ref::<rusqlite::Error>()?.sqlite_error()?;
     (failure.extended_code == rusqlite::ffi::SQLITE_CONSTRAINT_TRIGGER).then_some(ROW_TOO_LARGE)
@@ -178,12 +178,12 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn journal_deletion(&self, change: &Change) -> Result<()> {
+    pub(super) fn journal_deletion(&self, change: &RowChange) -> Result<()> {
         let values = (&change.table, serde_json::to_string(&change.key)?);
         self.execute("INSERT INTO journal (name, key) VALUES (?, ?)", values).map(drop)
     }
 
-    pub fn last_entry(&self) -> Result<u64> {
+    pub fn last_journal_entry(&self) -> Result<u64> {
         self.last_row_id("journal")
     }
 
@@ -192,15 +192,15 @@ impl Store {
     ///
     /// A pending notification keeps its last write as well as its deletion, because the message that replaced it may
     /// not survive a crash.
-    pub fn entries(&self, after: u64, through: u64) -> Result<Vec<(u64, bool)>> {
+    pub fn journal_entries(&self, after: u64, through: u64) -> Result<Vec<(u64, bool)>> {
         let sql = "SELECT max(seq), value IS NULL FROM journal WHERE seq > ? AND seq <= ?
             GROUP BY name, key, name = 'notices' AND value IS NULL ORDER BY 1";
         self.query_all(sql, [after, through], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    pub fn change(&self, entry: u64) -> Result<Option<Change>> {
+    pub fn journal_change(&self, entry: u64) -> Result<Option<RowChange>> {
         self.query_one("SELECT name, key, value FROM journal WHERE seq = ?", [entry], |row| {
-            Ok(Change { table: row.get(0)?, key: json(row, 1)?, row: json(row, 2)? })
+            Ok(RowChange { table: row.get(0)?, key: json(row, 1)?, row: json(row, 2)? })
         })
     }
 

@@ -22,7 +22,7 @@ pub struct StoredJudgement {
     pub verdict: Verdict,
     #[serde(rename = "reading", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
-    pub reading: Option<NormalizedScore>,
+    pub normalized_score: Option<NormalizedScore>,
     /// The item's number on this daemon.
     #[serde(skip)]
     pub arrival: u64,
@@ -33,7 +33,7 @@ pub struct StoredJudgement {
 impl Store {
     /// Returns whether the judgement was saved. An `Opened` verdict never replaces an existing judgement.
     pub fn save_judgement(&self, profile: &str, judgement: &StoredJudgement) -> Result<bool> {
-        let StoredJudgement { id, verdict, reading, arrival, item } = judgement;
+        let StoredJudgement { id, verdict, normalized_score: reading, arrival, item } = judgement;
         let conflict = if *verdict == Verdict::Opened { "IGNORE" } else { "REPLACE" };
         let sql = format!(
             "INSERT OR {conflict} INTO judgements (profile, id, source, arrival, verdict, reading, item) VALUES (?, ?, ?, ?, ? ->> '$', ?, ?)"
@@ -73,7 +73,13 @@ impl Store {
             let id: String = row.get(0)?;
             let mut item: Item = json(row, 4)?;
             item.set_id(id.clone());
-            Ok(StoredJudgement { id, verdict: json(row, 1)?, reading: json(row, 2)?, arrival: row.get(3)?, item })
+            Ok(StoredJudgement {
+                id,
+                verdict: json(row, 1)?,
+                normalized_score: json(row, 2)?,
+                arrival: row.get(3)?,
+                item,
+            })
         })
     }
 

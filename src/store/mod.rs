@@ -57,22 +57,22 @@ use rusqlite::{Connection, OptionalExtension, Params, Row, Transaction, Transact
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use alerts::{AlertFacts, NewAlert, StoredAlert, Whose};
+pub use alerts::{AlertFilter, AlertMetadata, NewAlert, StoredAlert};
 pub use backup::{back_up, check_backup, restore};
-pub use database::{Durability, is_damage, outage, with_remedy};
-pub use deliveries::{Delivery, Stop};
-pub use destinations::{Destination, Gathered, Notice};
+pub use database::{Durability, is_corruption, outage, with_restore_hint};
+pub use deliveries::{Delivery, DestinationStop};
+pub use destinations::{Destination, PendingNotification, PendingStory};
 pub use faults::{ProfileFault, Reject};
-pub use feeds::{Feed, FeedPlan};
-pub use held::Pending;
-pub use inbox::{InboxEntry, InboxPage, Order, STORY_COUNTED, Show, View};
+pub use feeds::{Feed, FeedSettings};
+pub use held::HeldMatch;
+pub use inbox::{InboxEntry, InboxPage, InboxView, MAX_THREAD_ALERTS_COUNTED, Order, Show};
 pub use items::StoredItem;
-pub use journal::{Change, Ledger, too_large};
+pub use journal::{ReplicatedLog, RowChange, row_too_large};
 pub use learning::StoredJudgement;
-pub use membership::{Membership, REREAD, SETTLED};
+pub use membership::{Membership, REMATCH_POSITION, SETTLED_POSITION};
 pub use profiles::StoredProfile;
-pub use sources::Quiet;
-pub use users::{SESSION, Token};
+pub use sources::QuietSource;
+pub use users::{SESSION_LIFETIME, Token};
 
 /// How far a stream has been read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -93,7 +93,7 @@ impl Position {
     }
 
     /// Returns whether the position belongs to `epoch`. A bare stream name matches every epoch of that stream.
-    pub fn is_in(&self, epoch: &str) -> bool {
+    pub fn belongs_to(&self, epoch: &str) -> bool {
         self.epoch.strip_prefix(epoch).is_some_and(|rest| rest.is_empty() || rest.starts_with('@'))
     }
 }
@@ -163,7 +163,7 @@ impl Store {
         })
     }
 
-    pub fn forget_position(&self, name: &str) -> Result<()> {
+    pub fn delete_position(&self, name: &str) -> Result<()> {
         self.execute("DELETE FROM positions WHERE name = ?", [name]).map(drop)
     }
 
@@ -172,7 +172,7 @@ impl Store {
         self.query_u64("SELECT seq FROM sqlite_sequence WHERE name = ?", [table])
     }
 
-    pub fn set_position(&self, name: &str, position: &Position) -> Result<()> {
+    pub fn save_position(&self, name: &str, position: &Position) -> Result<()> {
         self.execute(
             "REPLACE INTO positions VALUES (?, ?, ?, ?)",
             (name, &position.epoch, position.sequence, position.time),

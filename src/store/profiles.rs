@@ -20,7 +20,7 @@ pub struct StoredProfile {
     /// The item for each of the profile's examples, as it was when the profile was saved.
     pub examples: Vec<Item>,
     /// The number of the last item that had arrived when the profile was created or reset.
-    pub born: u64,
+    pub start_item: u64,
     pub owner: UserId,
 }
 
@@ -41,7 +41,7 @@ fn read_profile(row: &Row) -> rusqlite::Result<StoredProfile> {
         file: row.get(0)?,
         profile: json(row, 1)?,
         examples: json(row, 2)?,
-        born: row.get(3)?,
+        start_item: row.get(3)?,
         owner: row.get(4)?,
     })
 }
@@ -70,7 +70,7 @@ impl Store {
     }
 
     /// Derives an id from the first words of `name`. No profile, judgement or alert uses the returned id.
-    pub fn free_id(&self, name: &str) -> Result<String> {
+    pub fn unused_profile_id(&self, name: &str) -> Result<String> {
         let name = fold(&shorten(name, 40));
         let words: Vec<_> =
             name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).take(4).collect();
@@ -92,7 +92,7 @@ impl Store {
         let examples = serde_json::to_string(&stored.examples)?;
         self.execute(
             "REPLACE INTO profiles VALUES (?, ?, ?, ?, ?, ?)",
-            (&stored.profile.id, &stored.file, json, examples, stored.born, stored.owner),
+            (&stored.profile.id, &stored.file, json, examples, stored.start_item, stored.owner),
         )?;
         self.clear_fault(&stored.profile.id)?;
         self.drop_model(&stored.profile.id)
@@ -101,7 +101,7 @@ impl Store {
     /// Deletes a profile, but keeps its judgements, its alerts and its queued deliveries.
     pub fn delete_profile(&self, id: &str) -> Result<()> {
         self.execute("DELETE FROM profiles WHERE id = ?", [id])?;
-        self.release(id)?;
+        self.take_held_matches(id)?;
         self.clear_fault(id)?;
         self.drop_atom_key(id)?;
         self.drop_model(id)
@@ -109,7 +109,7 @@ impl Store {
 
     /// Ensures that the next profile with this id inherits nothing: no judgements, no alerts, and no place in a
     /// destination's list of profiles.
-    pub fn clear_id(&self, id: &str) -> Result<()> {
+    pub fn clear_profile_history(&self, id: &str) -> Result<()> {
         self.delete_judgements(id)?;
         self.start_new_alert_history(id)?;
         let sql = "UPDATE destinations INDEXED BY destinations_choosing SET plan = json_set(plan, '$.profiles',

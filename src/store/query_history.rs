@@ -10,7 +10,7 @@ use crate::account::UserId;
 const MAX_ENTRIES: usize = 200;
 
 impl Store {
-    pub fn add_wording(&self, owner: UserId, text: &str) -> Result<()> {
+    pub fn add_query_history(&self, owner: UserId, text: &str) -> Result<()> {
         self.transaction(|| {
             self.execute("REPLACE INTO wordings (owner, text) VALUES (?, ?)", (owner, shorten(text, 1000)))?;
             let sql = "DELETE FROM wordings WHERE seq IN
@@ -24,7 +24,7 @@ impl Store {
         self.query_all("SELECT text FROM wordings WHERE owner = ? ORDER BY seq DESC", [owner], |row| row.get(0))
     }
 
-    pub fn forget_wording(&self, owner: UserId) -> Result<()> {
+    pub fn delete_query_history(&self, owner: UserId) -> Result<()> {
         self.execute("DELETE FROM wordings WHERE owner = ?", [owner]).map(drop)
     }
 }

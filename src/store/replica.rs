@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde_json::{Map, Value};
 
 use super::journal::REPLICATED_TABLES;
-use super::{AlertFacts, Change, Store};
+use super::{AlertMetadata, RowChange, Store};
 use crate::alert::Alert;
 
 /// The tables whose row ids appear in messages or are shown to users, and so must never be reused.
@@ -18,7 +18,7 @@ const ALERT_NUMBER_GAP: u64 = 1_000_000;
 
 impl Store {
     /// Returns whether the store has an account, or a row in any other replicated table.
-    pub fn is_in_use(&self) -> Result<bool> {
+    pub fn has_user_data(&self) -> Result<bool> {
         let has_rows = |table: &str| self.query_u64(&format!("SELECT 1 FROM {table}"), []).map(|one| one > 0);
         let tables = REPLICATED_TABLES.iter().filter(|table| table.name != "users").map(|table| has_rows(table.name));
         Ok(self.has_accounts()? || tables.collect::<Result<Vec<_>>>()?.contains(&true))
@@ -37,13 +37,13 @@ impl Store {
     }
 
     /// Returns the highest row id assigned in each table whose ids must never be reused.
-    pub fn last_numbers(&self) -> Result<BTreeMap<String, u64>> {
+    pub fn last_row_ids(&self) -> Result<BTreeMap<String, u64>> {
         UNIQUE_ID_TABLES.into_iter().map(|table| Ok((table.into(), self.last_row_id(table)?))).collect()
     }
 
     /// Advances each table's row id counter past any id that another node can have assigned. `last` is that node's
-    /// [`Self::last_numbers`].
-    pub fn number_after(&self, last: &BTreeMap<String, u64>) -> Result<()> {
+    /// [`Self::last_row_ids`].
+    pub fn advance_row_ids(&self, last: &BTreeMap<String, u64>) -> Result<()> {
         for table in UNIQUE_ID_TABLES {
             let theirs = last.get(table).copied().unwrap_or(0);
             let next = theirs.max(self.last_row_id(table)?) + if table == "alerts" { ALERT_NUMBER_GAP } else { 0 };
@@ -66,12 +66,12 @@ impl Store {
     }
 
     /// Stores another node's alert under the number that it has on that node, unless it is already stored.
-    pub fn adopt_alert(&self, json: &str, facts: &AlertFacts) -> Result<()> {
+    pub fn import_alert(&self, json: &str, facts: &AlertMetadata) -> Result<()> {
         let item = self.item_for_alert(json, facts.raised)?;
         let sql = "INSERT OR IGNORE INTO alerts (seq, item, profile, owner, raised, reading, original, json)
             VALUES (?1, ?2, ?7 ->> 'profile', ?3, ?4, ?5, (SELECT seq FROM alerts WHERE seq = ?6), ?7)";
         let raised = facts.raised.as_millisecond();
-        let reading = facts.reading.as_ref().map(serde_json::to_string).transpose()?;
+        let reading = facts.normalized_score.as_ref().map(serde_json::to_string).transpose()?;
         if self.execute(sql, (facts.number, item, facts.owner, raised, reading, facts.original, json))? > 0 {
             self.increment_alert_count(&serde_json::from_str::<Alert>(json)?.profile, facts.owner)?;
         }
@@ -86,7 +86,7 @@ impl Store {
 
     /// Replaces the writer's item numbers in `row` with this node's. Returns false if the row must be dropped, because
     /// the alert that it refers to is not stored here.
-    fn translate_item_numbers(&self, change: &Change, row: &mut Map<String, Value>, published: u64) -> Result<bool> {
+    fn translate_item_numbers(&self, change: &RowChange, row: &mut Map<String, Value>, published: u64) -> Result<bool> {
         let original = Value::Object(row.clone());
         let time = |value: &Value| Timestamp::from_millisecond(value.as_i64().unwrap_or(0));
         let mut set = |column: &str, value: Value| {
@@ -98,7 +98,7 @@ impl Store {
             }
             "judgements" => {
                 set("seq", Value::Null);
-                set("arrival", self.item_number(change.name(1), change.name(2))?.unwrap_or(0).into());
+                set("arrival", self.item_number(change.key_text(1), change.key_text(2))?.unwrap_or(0).into());
             }
             "held" => set(
                 "item",
@@ -111,13 +111,13 @@ impl Store {
                     let reading = serde_json::from_str(alert["reading"].as_str().unwrap_or("null"))?;
                     let owner = serde_json::from_value(alert["owner"].clone())?;
                     let raised = time(&alert["raised"])?;
-                    self.adopt_alert(
+                    self.import_alert(
                         json,
-                        &AlertFacts {
+                        &AlertMetadata {
                             number,
                             owner,
                             raised,
-                            reading,
+                            normalized_score: reading,
                             original: alert["original"].as_u64(),
                             thread: None,
                         },
@@ -136,17 +136,17 @@ impl Store {
     }
 
     /// Applies another node's change. That node's alerts up to the number `published` are known to have reached NATS.
-    pub fn apply(&self, change: &Change, published: u64) -> Result<()> {
+    pub fn apply_change(&self, change: &RowChange, published: u64) -> Result<()> {
         let table = change.table()?;
         if matches!(table.name, "profiles" | "judgements") {
-            self.drop_model(change.name(0))?;
+            self.drop_model(change.key_text(0))?;
         }
         if table.name == "profiles" {
-            self.clear_fault(change.name(0))?;
+            self.clear_fault(change.key_text(0))?;
         }
         let Some(mut row) = change.row.clone() else {
             if table.name == "profiles" {
-                self.start_new_alert_history(change.name(0))?;
+                self.start_new_alert_history(change.key_text(0))?;
             }
             let parts: Vec<_> =
                 table.key.iter().enumerate().map(|(at, part)| format!("{part} = ?1 ->> {at}")).collect();

@@ -72,24 +72,24 @@ impl Store {
         self.query_u64(sql, [])
     }
 
-    /// Returns whether incremental vacuuming is enabled, which [`Self::shrink`] requires.
-    pub fn can_shrink(&self) -> Result<bool> {
+    /// Returns whether incremental vacuuming is enabled, which [`Self::incremental_vacuum`] requires.
+    pub fn has_incremental_vacuum(&self) -> Result<bool> {
         Ok(self.query_u64("PRAGMA auto_vacuum", [])? == 2)
     }
 
     /// Enables incremental vacuuming. This rewrites the whole file, and needs as much free disk space as the file's
     /// size.
-    pub fn make_shrinkable(&self) -> Result<()> {
+    pub fn enable_incremental_vacuum(&self) -> Result<()> {
         Ok(self.connection.execute_batch("PRAGMA auto_vacuum = incremental; VACUUM")?)
     }
 
     /// Returns the free pages to the file system.
-    pub fn shrink(&self) -> Result<()> {
+    pub fn incremental_vacuum(&self) -> Result<()> {
         self.query_all("PRAGMA incremental_vacuum", [], |_| Ok(())).map(drop)
     }
 
     /// Checkpoints and truncates the write-ahead log, unless a reader blocks that for more than a moment.
-    pub fn empty_log(&self) -> Result<()> {
+    pub fn truncate_wal(&self) -> Result<()> {
         self.connection.busy_timeout(std::time::Duration::from_millis(50))?;
         let emptied = self.query_u64("PRAGMA wal_checkpoint(TRUNCATE)", []);
         self.connection.busy_timeout(super::database::BUSY_TIMEOUT)?;

@@ -13,7 +13,7 @@ use crate::schedule::Preferences;
 
 const COLUMNS: &str = "SELECT id, name, admin, preferences FROM users";
 /// How long a browser stays signed in.
-pub const SESSION: SignedDuration = SignedDuration::from_hours(30 * 24);
+pub const SESSION_LIFETIME: SignedDuration = SignedDuration::from_hours(30 * 24);
 
 #[derive(Clone, Serialize, ToSchema)]
 pub struct Token {
@@ -44,7 +44,7 @@ impl Store {
         self.query_one(&format!("{COLUMNS} WHERE id = ?"), [id], user)
     }
 
-    pub fn user_named(&self, name: &str) -> Result<Option<User>> {
+    pub fn user_by_name(&self, name: &str) -> Result<Option<User>> {
         self.query_one(&format!("{COLUMNS} WHERE name = ?"), [name.trim().to_lowercase()], user)
     }
 
@@ -56,7 +56,7 @@ impl Store {
     /// regardless of `admin`.
     pub fn add_user(&self, name: &str, password_hash: &str, admin: bool) -> Result<Option<User>> {
         self.transaction(|| {
-            if self.user_named(name)?.is_some() {
+            if self.user_by_name(name)?.is_some() {
                 return Ok(None);
             }
             let values = (name, password_hash);
@@ -66,7 +66,7 @@ impl Store {
                     (name, password_hash, admin),
                 )?;
             }
-            self.user_named(name)
+            self.user_by_name(name)
         })
     }
 
@@ -92,7 +92,7 @@ impl Store {
     pub fn delete_user(&self, user: UserId) -> Result<()> {
         self.execute("UPDATE feeds SET owner = ? WHERE owner = ?", [OPERATOR, user])?;
         self.execute("DELETE FROM tokens WHERE user = ?", [user])?;
-        self.forget_wording(user)?;
+        self.delete_query_history(user)?;
         self.execute("DELETE FROM users WHERE id = ?", [user]).map(drop)
     }
 
@@ -106,7 +106,10 @@ impl Store {
         now: Timestamp,
     ) -> Result<(u64, String)> {
         let key = new_key()?;
-        self.execute("DELETE FROM tokens WHERE name IS NULL AND created < ?", [(now - SESSION).as_millisecond()])?;
+        self.execute(
+            "DELETE FROM tokens WHERE name IS NULL AND created < ?",
+            [(now - SESSION_LIFETIME).as_millisecond()],
+        )?;
         self.execute(
             "INSERT INTO tokens (user, digest, name, scopes, created) VALUES (?, ?, ?, ?, ?)",
             (user, digest(&key), name.map(str::trim), to_string(scopes)?, now.as_millisecond()),
@@ -121,7 +124,7 @@ impl Store {
             [digest(key)],
             token,
         )?;
-        Ok(found.filter(|token| token.name.is_some() || now < token.created + SESSION))
+        Ok(found.filter(|token| token.name.is_some() || now < token.created + SESSION_LIFETIME))
     }
 
     pub fn tokens(&self, user: UserId) -> Result<Vec<Token>> {

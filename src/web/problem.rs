@@ -16,7 +16,7 @@ use tidings_match::text::error_chain;
 use tracing::error;
 
 use crate::service::RequestError;
-use crate::store::{is_damage, outage};
+use crate::store::{is_corruption, outage};
 use crate::unavailable::Unavailable;
 
 const MEDIA_TYPE: &str = "application/problem+json";
@@ -68,7 +68,7 @@ impl From<anyhow::Error> for Problem {
         error!(error_id = %id, "a request failed: {}", error_chain(&error));
         let (status, cause) = match outage(&error).or(error.downcast_ref().map(|Unavailable(why)| why.as_str())) {
             Some(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause),
-            None if is_damage(&error) => (StatusCode::INTERNAL_SERVER_ERROR, "the database is damaged"),
+            None if is_corruption(&error) => (StatusCode::INTERNAL_SERVER_ERROR, "the database is damaged"),
             None => (StatusCode::INTERNAL_SERVER_ERROR, "something went wrong inside Tidings"),
         };
         Self { more: json!({"error_id": id}), ..Self::new(status, format!("{cause}; the log has more under {id}")) }

@@ -73,7 +73,7 @@ impl Throttle {
             Problem { retry_after: Some(wait), ..Problem::new(StatusCode::TOO_MANY_REQUESTS, detail) }
         })?;
         let found = app.database.read(move |store| {
-            let user = store.user_named(&name)?;
+            let user = store.user_by_name(&name)?;
             Ok((user.as_ref().map(|user| store.password_hash(user.id)).transpose()?.flatten(), user))
         });
         let (hash, user) = found.await?;

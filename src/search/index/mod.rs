@@ -31,7 +31,7 @@ fn index_path(folder: &Path) -> PathBuf {
 }
 
 /// Deletes the index's files. A failure is only logged.
-pub fn discard(folder: &Path) {
+pub fn delete_files(folder: &Path) {
     for ending in ["db", "db-wal", "db-shm"] {
         let file = index_path(folder).with_extension(ending);
         if let Err(error) = std::fs::remove_file(&file)

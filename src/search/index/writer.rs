@@ -12,7 +12,7 @@ use tidings_match::text::fold::{fold, fold_value, lower};
 use tidings_match::text::{Language, Word};
 use tracing::info;
 
-use super::{MAX_WORD_BYTES, OVERLONG, VERSION, discard, field_term, index_path};
+use super::{MAX_WORD_BYTES, OVERLONG, VERSION, delete_files, field_term, index_path};
 use crate::store::{Store, StoredItem};
 
 /// One transaction indexes at most this many items.
@@ -116,15 +116,15 @@ impl Indexer {
         let path = index_path(folder);
         Self::open_file(&path, store).or_else(|cause| {
             info!("the search index is being made anew: {cause:#}");
-            discard(folder);
+            delete_files(folder);
             Self::open_file(&path, store).with_context(|| format!("cannot make {}", path.display()))
         })
     }
 
     /// Replaces the index with an empty one.
-    pub fn renew(&mut self, folder: &Path, store: &Store) -> Result<()> {
+    pub fn reset(&mut self, folder: &Path, store: &Store) -> Result<()> {
         self.connection = Connection::open_in_memory()?;
-        discard(folder);
+        delete_files(folder);
         *self = Self::open(folder, store)?;
         Ok(())
     }
@@ -202,7 +202,7 @@ impl Indexer {
     }
 
     /// Removes items that the store has deleted, and the words that no other item has.
-    pub fn forget(&mut self, items: Vec<StoredItem>) -> Result<()> {
+    pub fn remove_items(&mut self, items: Vec<StoredItem>) -> Result<()> {
         let transaction = self.connection.unchecked_transaction()?;
         let connection = &self.connection;
         let mut counts = BatchCounts::default();
@@ -256,7 +256,7 @@ impl Indexer {
         Ok(self.connection.query_row(sql, [], |row| row.get(0))?)
     }
 
-    pub fn empty_log(&self) -> Result<()> {
+    pub fn truncate_wal(&self) -> Result<()> {
         Ok(self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?)
     }
 

@@ -15,21 +15,21 @@ use tidings_match::rule::Requirement;
 use utoipa::ToSchema;
 
 use super::search::{Found, MAX_MATCHES};
-use super::{Archive, Coverage, MAX_SAMPLE_BYTES, Selection, Watched, invalid_query};
+use super::{Coverage, MAX_SAMPLE_BYTES, Searcher, Selection, TargetProfile, invalid_query};
 use crate::alert::Alert;
 use crate::engine::PastItem;
 use crate::search::index::Period;
 use crate::store::Store;
 
 /// The most items in a sample of the stream, such as the one from which a trial model takes its statistics.
-pub const STREAM: usize = 2000;
+pub const MAX_SAMPLE_ITEMS: usize = 2000;
 const MAX_CANDIDATES: usize = 200_000;
 /// How many of a profile's latest alerts a search by profile includes.
 const MAX_DELIVERED_ITEMS: usize = 500;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Span)]
-pub struct Span {
+pub struct TimelineBucket {
     #[schema(value_type = String, format = DateTime)]
     pub from: Timestamp,
     #[schema(value_type = String, format = DateTime)]
@@ -48,26 +48,30 @@ pub struct Backtest {
     pub delivered: usize,
     pub relevant: usize,
     pub not_relevant: usize,
-    pub timeline: Vec<Span>,
+    pub timeline: Vec<TimelineBucket>,
     /// The best and newest of the matches.
     pub alerts: Vec<Alert>,
     #[serde(flatten)]
     pub coverage: Coverage,
 }
 
-/// Reads a sample of up to [`STREAM`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and
+/// Reads a sample of up to [`MAX_SAMPLE_ITEMS`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and
 /// returns it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because
 /// embedding them would take minutes.
-pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Option<&str>) -> Result<Vec<PastItem>> {
+pub fn recent_sample(
+    store: &Store,
+    numbers: &mut impl Iterator<Item = u64>,
+    model: Option<&str>,
+) -> Result<Vec<PastItem>> {
     let mut sample: Vec<PastItem> = Vec::new();
     let mut bytes = 0;
-    while sample.len() < STREAM
+    while sample.len() < MAX_SAMPLE_ITEMS
         && bytes < MAX_SAMPLE_BYTES
         && let Some(number) = numbers.next()
     {
         let Some(mut stored) = store.item(number)? else { continue };
         stored.item.embedding = match model {
-            Some(model) => store.meaning(number, model)?,
+            Some(model) => store.embedding(number, model)?,
             None => None,
         };
         bytes += stored.size;
@@ -79,49 +83,52 @@ pub fn recent(store: &Store, numbers: &mut impl Iterator<Item = u64>, model: Opt
     Ok(sample)
 }
 
-impl Archive<'_> {
-    pub(super) fn watched(&mut self) -> Result<&mut Watched> {
-        self.watched.as_mut().ok_or_else(|| invalid_query("name a `profile`"))
+impl Searcher<'_> {
+    pub(super) fn require_target_profile(&mut self) -> Result<&mut TargetProfile> {
+        self.target_profile.as_mut().ok_or_else(|| invalid_query("name a `profile`"))
     }
 
     /// Returns a sample of the latest items of a period, on which to try the profile.
     pub(super) fn stream_sample(&mut self, period: Option<Period>) -> Result<Vec<PastItem>> {
         let store = self.store;
-        let numbers = self.index.candidates(&Requirement::Nothing, period, 0, STREAM)?;
-        let Watched { profile, trial, .. } = self.watched()?;
-        recent(store, &mut numbers.into_iter(), trial.embedder().filter(|_| profile.learns()))
+        let numbers = self.index.candidates(&Requirement::Nothing, period, 0, MAX_SAMPLE_ITEMS)?;
+        let TargetProfile { profile, trial, .. } = self.require_target_profile()?;
+        recent_sample(store, &mut numbers.into_iter(), trial.embedder().filter(|_| profile.learns()))
     }
 
     /// Runs the trial's current profile on `items`. Returns the index and the alert of each item that it would deliver.
     pub(super) fn run_trial(&mut self, items: &[PastItem]) -> Result<Vec<(usize, Alert)>> {
         let deadline = self.deadline;
-        let abandoned = self.abandoned.clone();
-        let run = self.watched()?.trial.run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
+        let abandoned = self.cancelled.clone();
+        let run = self
+            .require_target_profile()?
+            .trial
+            .run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
         if run.warning().is_some() {
-            self.cut_short("the profile could not decide some items; its preview says why");
+            self.mark_incomplete("the profile could not decide some items; its preview says why");
         } else if run.tried < items.len() {
-            self.cut_short("this took too long, and was cut short");
+            self.mark_incomplete("this took too long, and was cut short");
         }
         Ok(run.matches.into_iter().map(|(at, _, alert)| (at, alert)).collect())
     }
 
     /// Groups the times of matches into a timeline, with the total number of items in each span.
-    pub(super) fn spans(&self, times: Vec<Timestamp>) -> Result<Vec<Span>> {
+    pub(super) fn spans(&self, times: Vec<Timestamp>) -> Result<Vec<TimelineBucket>> {
         let span = |([from, to], matches): (Period, usize)| {
-            Ok(Span { from, to, matches, items: self.index.count_in([from, to])? })
+            Ok(TimelineBucket { from, to, matches, items: self.index.count_in([from, to])? })
         };
         timeline(times).into_iter().map(span).collect()
     }
 
     /// Returns the items that the profile has recently delivered, and those of the latest items that it would deliver.
     pub(super) fn find_by_profile(&mut self, selection: &Selection) -> Result<Found> {
-        let profile = self.watched()?.profile.clone();
+        let profile = self.require_target_profile()?.profile.clone();
         let period = selection.period()?;
         if !profile.learns() && profile.soft.is_none() {
             return self.find(&Selection { profile: None, rule: profile.rule, soft: None, ..selection.clone() });
         }
         let mut items = HashMap::default();
-        let owner = self.watched()?.owner;
+        let owner = self.require_target_profile()?.owner;
         for (number, score) in self.store.latest_alert_scores(&profile.id, owner, MAX_DELIVERED_ITEMS)? {
             let date = self.index.date(number)?;
             let is_within = |[from, to]: Period| date.is_some_and(|date| (from..to).contains(&date));
@@ -130,7 +137,7 @@ impl Archive<'_> {
             }
         }
         let stream = self.stream_sample(period)?;
-        self.watched()?.trial.install(&profile, &stream).map_err(invalid_query)?;
+        self.require_target_profile()?.trial.install(&profile, &stream).map_err(invalid_query)?;
         items.extend(self.run_trial(&stream)?.into_iter().map(|(at, alert)| (stream[at].0, alert.score)));
         let mut items: Vec<_> = items.into_iter().collect();
         items.sort_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
@@ -154,10 +161,10 @@ impl Archive<'_> {
     pub fn backtest(&mut self, selection: &Selection, limit: usize) -> Result<Backtest> {
         selection.check()?;
         let store = self.store;
-        let profile = self.watched()?.profile.clone();
+        let profile = self.require_target_profile()?.profile.clone();
         let period = selection.period()?;
         let stream = if profile.learns() { self.stream_sample(period)? } else { Vec::new() };
-        self.watched()?.trial.install(&profile, &stream).map_err(invalid_query)?;
+        self.require_target_profile()?.trial.install(&profile, &stream).map_err(invalid_query)?;
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         let rule = rule.map(|rule| if profile.soft.is_some() { rule.relaxed() } else { rule });
         let need = rule.as_ref().map_or(Requirement::Nothing, |rule| rule.requirement());
@@ -167,18 +174,18 @@ impl Archive<'_> {
         while rest.len() > 0 {
             let tried = numbers.len() - rest.len();
             if tried >= MAX_CANDIDATES || found.len() >= MAX_MATCHES || tried > 0 && self.is_exhausted() {
-                self.cut_short(format!("only the latest {tried} items that might match were tried"));
+                self.mark_incomplete(format!("only the latest {tried} items that might match were tried"));
                 break;
             }
-            let trial = &mut self.watched()?.trial;
-            let items = recent(store, &mut rest, trial.embedder().filter(|_| profile.learns()))?;
+            let trial = &mut self.require_target_profile()?.trial;
+            let items = recent_sample(store, &mut rest, trial.embedder().filter(|_| profile.learns()))?;
             found.extend(self.run_trial(&items)?.into_iter().map(|(at, alert)| (items[at].0, alert)));
         }
         let mut delivered = 0;
         let mut verdicts = Vec::new();
         let mut times = Vec::new();
         for (number, alert) in &found {
-            delivered += usize::from(store.reading(*number, &profile.id)?.is_some());
+            delivered += usize::from(store.normalized_score(*number, &profile.id)?.is_some());
             let source = alert.source.as_deref().unwrap_or_default();
             verdicts.extend(store.is_relevant(&profile.id, &alert.item, source)?);
             times.extend(self.index.date(*number)?);

@@ -11,7 +11,7 @@ use tidings_learn::stats::SparseVector;
 use utoipa::{IntoParams, ToSchema};
 
 use super::search::Found;
-use super::{Archive, Coverage, Hit, Selection, invalid_query, texts};
+use super::{Coverage, Hit, Searcher, Selection, invalid_query, texts};
 use crate::alert::rounded;
 
 const MAX_ITEMS: usize = 300;
@@ -34,7 +34,7 @@ pub enum Of {
 #[derive(Clone, Default, Deserialize, IntoParams)]
 #[serde(default)]
 #[into_params(parameter_in = Query)]
-pub struct Grouping {
+pub struct ClusterOptions {
     #[param(inline, required = false)]
     pub of: Of,
     #[param(inline)]
@@ -89,9 +89,9 @@ struct Members {
     vectors: Vec<SparseVector>,
 }
 
-impl Archive<'_> {
-    pub fn clusters(&mut self, selection: &Selection, grouping: &Grouping) -> Result<Clusters> {
-        let method = grouping.method.unwrap_or(self.setting.methods.clustering);
+impl Searcher<'_> {
+    pub fn clusters(&mut self, selection: &Selection, grouping: &ClusterOptions) -> Result<Clusters> {
+        let method = grouping.method.unwrap_or(self.config.methods.clustering);
         let default_threshold = match method {
             Method::Single | Method::SingleLink | Method::String | Method::Star | Method::Cliques => 0.3,
             Method::OnePass | Method::Centroids => 0.25,

@@ -10,7 +10,7 @@ use tidings_match::text::fold::{fold, lower};
 use tidings_match::text::shorten;
 use utoipa::ToSchema;
 
-use super::{Archive, Coverage, Selection, Span, invalid_query};
+use super::{Coverage, Searcher, Selection, TimelineBucket, invalid_query};
 
 /// The bytes of context on each side of the word in a keyword-in-context line.
 const CONTEXT_BYTES: usize = 60;
@@ -55,7 +55,7 @@ pub struct Concordance {
     pub items: usize,
     pub lines: Vec<Line>,
     pub forms: Vec<WordForm>,
-    pub timeline: Vec<Span>,
+    pub timeline: Vec<TimelineBucket>,
     #[serde(flatten)]
     pub coverage: Coverage,
 }
@@ -107,7 +107,7 @@ pub fn lines(document: &Document, target: &Clause, style: Style, limit: usize) -
     target.evidence(document, limit).into_iter().filter_map(line).collect()
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     /// `word` may be a phrase, or contain wildcards. Only the period of `within` is used.
     pub fn concordance(&mut self, word: &str, within: &Selection, style: Style, limit: usize) -> Result<Concordance> {
         let word = word.trim();

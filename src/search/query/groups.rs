@@ -7,7 +7,7 @@ use tidings_learn::topic::{MAX_JUDGEMENTS_PER_VERDICT, Verdict};
 use tidings_match::item::Document;
 use utoipa::ToSchema;
 
-use super::Archive;
+use super::Searcher;
 use crate::alert::{snippet, title};
 
 #[derive(Serialize, ToSchema)]
@@ -25,11 +25,11 @@ pub struct GroupedItem {
     pub title: String,
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     /// Clusters the profile's examples and the latest items judged relevant. The result is empty unless they form
     /// distinct groups.
     pub fn groups(&mut self) -> Result<Vec<Group>> {
-        let id = self.watched()?.profile.id.clone();
+        let id = self.require_target_profile()?.profile.id.clone();
         let judged = self.store.judgements(&id, None, MAX_JUDGEMENTS_PER_VERDICT)?.into_iter();
         let mut wanted: Vec<_> = judged.filter(|one| one.verdict == Verdict::Relevant).map(|one| one.item).collect();
         for example in

@@ -13,7 +13,7 @@ use tidings_match::text::Language;
 use utoipa::ToSchema;
 
 use super::search::Found;
-use super::{Archive, Coverage, Selection};
+use super::{Coverage, Searcher, Selection};
 use crate::alert::{Alert, Reason, rounded};
 
 /// Query terms are highlighted within this many tokens of the start of the best passage.
@@ -51,7 +51,7 @@ pub struct Results {
     pub coverage: Coverage,
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     pub fn search(&mut self, selection: &Selection, limit: usize) -> Result<Results> {
         let found = self.find(selection)?;
         let hits = self.hits(&found, found.items.iter().copied().take(limit))?;
@@ -63,7 +63,7 @@ impl Archive<'_> {
                 if let WordPattern::Word(_, stems) = form
                     && self.index.words(form)?.is_some_and(|words| words.is_empty())
                 {
-                    self.note_unknown(spelling_in_rule(selection.rule.as_deref(), &stems[0], self.setting.language))?;
+                    self.note_unknown(spelling_in_rule(selection.rule.as_deref(), &stems[0], self.config.language))?;
                 }
             }
         }
@@ -79,7 +79,7 @@ impl Archive<'_> {
         for (number, score) in items {
             // The first 20 hits are listed even if the query has used up its budget.
             if hits.len() >= 20 && self.bytes_read.get() > 2 * super::MAX_BYTES_READ {
-                self.cut_short("the items are too long to list more of them");
+                self.mark_incomplete("the items are too long to list more of them");
                 break;
             }
             let Some(stored) = self.item(number)? else { continue };
@@ -114,7 +114,7 @@ impl Archive<'_> {
         let mut evidence = Vec::new();
         for (role, passage, start) in [(Role::Title, title, 0), (Role::Body, body, start)] {
             let tokens = start..passage.tokens.len().min(start + HIGHLIGHT_TOKENS);
-            for_each_term(passage, tokens, self.setting.language, |stem, at| {
+            for_each_term(passage, tokens, self.config.language, |stem, at| {
                 if stems.contains(&stem) {
                     evidence.push(rule::Evidence::Text(Field::Role(role), passage, at));
                 }

@@ -1,6 +1,6 @@
 //! Queries over the stored items. Each query reads a bounded amount of them, and stops at its deadline.
 //!
-//! [`Archive`] runs the queries. This file has its time and memory budget and its cache of analysed items, and most
+//! [`Searcher`] runs the queries. This file has its time and memory budget and its cache of analysed items, and most
 //! other files add one kind of query to it:
 //!
 //! - `selection`: the parameters that select and rank items, which every kind of query takes.
@@ -44,13 +44,13 @@ use foldhash::HashMap;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-pub use backtest::{Backtest, STREAM, Span, recent};
-pub use clusters::{Branch, Clusters, Grouping};
+pub use backtest::{Backtest, MAX_SAMPLE_ITEMS, TimelineBucket, recent_sample};
+pub use clusters::{Branch, ClusterOptions, Clusters};
 pub use concordance::{Concordance, Style};
 pub use groups::Group;
 pub use hits::{Hit, Results};
 pub use related::{Source, Thesauri};
-pub use selection::{Methods, Selection, SoftRanking, Watched};
+pub use selection::{DefaultMethods, Selection, SoftRanking, TargetProfile};
 pub use suggest::{Suggestion, Suggestions};
 pub use vocabulary::Vocabulary;
 
@@ -72,16 +72,16 @@ const MAX_SAMPLE_BYTES: usize = 16 << 20;
 /// The query is invalid, and the message tells the user why. Any other error is an internal failure.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Unclear(String);
+pub struct InvalidQuery(String);
 
-impl From<anyhow::Error> for Unclear {
+impl From<anyhow::Error> for InvalidQuery {
     fn from(error: anyhow::Error) -> Self {
         Self(format!("{error:#}"))
     }
 }
 
 fn invalid_query(cause: impl ToString) -> anyhow::Error {
-    Unclear(cause.to_string()).into()
+    InvalidQuery(cause.to_string()).into()
 }
 
 /// How far an answer can be trusted.
@@ -97,55 +97,55 @@ pub struct Coverage {
 
 /// The configuration with which queries run.
 #[derive(Clone, Default)]
-pub struct Setting {
+pub struct SearchConfig {
     pub language: Language,
     pub lists: Lists,
-    pub methods: Methods,
+    pub methods: DefaultMethods,
     pub thesauri: Arc<Thesauri>,
     /// The user whose query history is a source of suggestions.
-    pub asker: UserId,
+    pub user: UserId,
 }
 
 /// Runs queries over the store and its search index.
-pub struct Archive<'a> {
+pub struct Searcher<'a> {
     store: &'a Store,
     index: SearchIndex,
-    setting: Setting,
+    config: SearchConfig,
     /// The profile that the query is about, if any.
-    pub watched: Option<Watched>,
+    pub target_profile: Option<TargetProfile>,
     terms: Terms,
     /// A cache of analysed items, by item number.
     texts: HashMap<u64, Rc<IndexedText>>,
     models: related::Models,
     deadline: Instant,
     /// Set when the caller no longer waits for the result, which stops the query early.
-    pub abandoned: Arc<AtomicBool>,
+    pub cancelled: Arc<AtomicBool>,
     bytes_read: Cell<usize>,
     coverage: Coverage,
 }
 
-impl<'a> Archive<'a> {
+impl<'a> Searcher<'a> {
     /// The index in `folder` must already have the stems for the configured language.
-    pub fn open(store: &'a Store, folder: &Path, setting: Setting) -> Result<Self> {
+    pub fn open(store: &'a Store, folder: &Path, setting: SearchConfig) -> Result<Self> {
         let index = SearchIndex::open(folder)?;
         let terms = Terms::new(setting.language, index.totals()?);
         Ok(Self {
             store,
             index,
-            setting,
-            watched: None,
+            config: setting,
+            target_profile: None,
             terms,
             texts: HashMap::default(),
             models: related::Models::default(),
             deadline: Instant::now(),
-            abandoned: Arc::default(),
+            cancelled: Arc::default(),
             bytes_read: Cell::new(0),
             coverage: Coverage::default(),
         })
     }
 
     /// Starts a query that may run for `time`. This must be called before each query.
-    pub fn allow(&mut self, time: Duration) {
+    pub fn start_query(&mut self, time: Duration) {
         self.deadline = Instant::now() + time;
         self.bytes_read.set(0);
         self.coverage = Coverage { complete: true, notes: Vec::new() };
@@ -159,7 +159,7 @@ impl<'a> Archive<'a> {
     }
 
     /// Marks the result as incomplete, with a note that says why.
-    pub fn cut_short(&mut self, why: impl Into<String>) {
+    pub fn mark_incomplete(&mut self, why: impl Into<String>) {
         self.coverage.complete = false;
         self.note(why);
     }
@@ -168,10 +168,10 @@ impl<'a> Archive<'a> {
     /// incomplete.
     fn is_exhausted(&mut self) -> bool {
         let is_exhausted = Instant::now() > self.deadline
-            || self.abandoned.load(Ordering::Relaxed)
+            || self.cancelled.load(Ordering::Relaxed)
             || self.bytes_read.get() > MAX_BYTES_READ;
         if is_exhausted {
-            self.cut_short("this took too long, and was cut short; ask for a rarer word or a shorter period");
+            self.mark_incomplete("this took too long, and was cut short; ask for a rarer word or a shorter period");
         }
         is_exhausted
     }
@@ -180,7 +180,7 @@ impl<'a> Archive<'a> {
     /// returns `None`.
     fn evaluate<T>(&mut self, document: &Document, work: impl FnOnce() -> Option<T>) -> Option<T> {
         document.with_budget(work).unwrap_or_else(|why| {
-            self.cut_short(format!("some items could not be decided: {why}"));
+            self.mark_incomplete(format!("some items could not be decided: {why}"));
             None
         })
     }

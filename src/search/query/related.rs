@@ -13,7 +13,7 @@ use tidings_match::rule::{Clause, Requirement};
 use tidings_match::text::{Format, Language, TokenizedText};
 use utoipa::ToSchema;
 
-use super::{Archive, invalid_query, texts};
+use super::{Searcher, invalid_query, texts};
 
 /// Local analysis uses this many of the top results.
 const LOCAL_SAMPLE_ITEMS: usize = 20;
@@ -108,7 +108,7 @@ pub struct Related {
     pub of: Option<usize>,
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     /// Returns the phrases to look up in the thesauri: each run of one to three words of `text`, and each term of the
     /// rule.
     pub(super) fn seeds(&self, text: Option<&str>, rule: Option<(&Clause, &str)>) -> Vec<Seed> {
@@ -198,7 +198,7 @@ impl Archive<'_> {
             }
             Source::Lsi => latent.get_or_insert_with(|| LatentSpace::new(&texts)).related(&query),
             Source::History => {
-                let past = self.store.query_history(self.setting.asker)?;
+                let past = self.store.query_history(self.config.user)?;
                 let past: Vec<_> =
                     past.iter().map(|text| self.terms.analyse(&[TokenizedText::new(text, Format::Text)])).collect();
                 related::from_history(&query, &Vec::from_iter(&past))
@@ -214,7 +214,7 @@ impl Archive<'_> {
 
     /// Returns the synonyms of the seeds that add a term to the query and whose words all occur in stored items.
     fn synonyms(&mut self, source: Source, query: &WeightedTerms, seeds: &[Seed]) -> Result<Vec<Related>> {
-        let thesauri = self.setting.thesauri.clone();
+        let thesauri = self.config.thesauri.clone();
         let mut candidates = Vec::new();
         for (seed, of) in seeds {
             let phrases: Vec<String> = match (source, &thesauri.synonyms, &thesauri.wordnet) {

@@ -14,7 +14,7 @@ use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Condition, Requirement, WordPattern, relative_weights};
 use tidings_match::text::{Format, Language, TokenizedText, shorten};
 
-use super::{Archive, Selection, SoftRanking, texts};
+use super::{Searcher, Selection, SoftRanking, texts};
 use crate::search::index::Period;
 
 /// How many postings the first stage reads, rarest terms first.
@@ -56,7 +56,7 @@ fn best_first(mut items: Vec<(u64, f32)>) -> Vec<(u64, f32)> {
     items
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     /// Retrieves and ranks the items that `selection` describes.
     pub fn find(&mut self, selection: &Selection) -> Result<Found> {
         selection.check()?;
@@ -64,7 +64,7 @@ impl Archive<'_> {
             return self.find_by_profile(selection);
         }
         let period = selection.period()?;
-        let measure = selection.measure.unwrap_or(self.setting.methods.measure);
+        let measure = selection.measure.unwrap_or(self.config.methods.measure);
         let mut rule = selection.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         if let (Some(soft), Some(rule)) = (selection.soft, &rule) {
             let query = self.terms_of_rule(rule)?;
@@ -143,7 +143,7 @@ impl Archive<'_> {
     /// Returns the terms of the eight most frequent words that match `form`.
     fn terms_of_form(&mut self, form: &WordPattern) -> Result<Vec<TermId>> {
         let words = self.index.words(form)?.unwrap_or_default();
-        let language = self.setting.language;
+        let language = self.config.language;
         let stems = words.iter().take(8).map(|word| language.stems_of(&word.word).swap_remove(0));
         let mut terms: Vec<_> = stems.filter_map(|stem| self.terms.id_of(stem)).collect();
         terms.sort_unstable();
@@ -171,7 +171,7 @@ impl Archive<'_> {
     /// Returns the weighted terms of free text. Adds a note for up to three words that no item has.
     pub(super) fn terms_of_text(&mut self, text: &str) -> Result<WeightedTerms> {
         let passage = TokenizedText::new(text, Format::Text);
-        let language = self.setting.language;
+        let language = self.config.language;
         let mut query = Accumulator::default();
         let mut words = Vec::new();
         let mut unknown = Vec::new();
@@ -219,7 +219,7 @@ impl Archive<'_> {
         let filter = self.index.proximity_filter(need)?;
         for (tried, number) in self.index.candidates(need, period, after, MAX_CANDIDATES + 1)?.into_iter().enumerate() {
             if tried == MAX_CANDIDATES || found.len() == MAX_MATCHES || self.is_exhausted() {
-                self.cut_short(format!("only the latest {tried} items that might match were read"));
+                self.mark_incomplete(format!("only the latest {tried} items that might match were read"));
                 break;
             }
             let before = self.bytes_read.get();
@@ -251,7 +251,7 @@ impl Archive<'_> {
             if scores.len() >= SHORTLIST_SIZE && statistics.of(term).items > budget as f32 {
                 break;
             }
-            let words = self.index.with_stem(self.setting.language, self.terms.stem(term))?;
+            let words = self.index.with_stem(self.config.language, self.terms.stem(term))?;
             let postings = self.index.items_with_any(&words, period, budget)?;
             budget -= postings.len();
             for number in postings {

@@ -10,7 +10,7 @@ use tidings_match::rule::{self, Clause, SoftModel};
 use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Archive, Source, invalid_query};
+use super::{Searcher, Source, invalid_query};
 use crate::engine::Trial;
 use crate::profile::Profile;
 use crate::search::index::Period;
@@ -20,14 +20,14 @@ const MAX_FEEDBACK_ITEMS: usize = 100;
 /// The defaults for a query that names no method. `deploy/tidings.toml` describes each.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Methods {
+pub struct DefaultMethods {
     pub measure: Measure,
     pub clustering: Method,
     #[serde(deserialize_with = "deserialize_list")]
     pub sources: Vec<Source>,
 }
 
-impl Default for Methods {
+impl Default for DefaultMethods {
     fn default() -> Self {
         Self { measure: Measure::default(), clustering: Method::default(), sources: Source::DEFAULTS.into() }
     }
@@ -92,7 +92,7 @@ pub struct Selection {
 }
 
 /// The profile that a query is about, with the trial that runs it and its variants on past items.
-pub struct Watched {
+pub struct TargetProfile {
     pub profile: Profile,
     pub owner: crate::account::UserId,
     pub trial: Trial,
@@ -150,9 +150,9 @@ impl Selection {
     }
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     pub(super) fn parse(&self, rule: &str) -> Result<Clause> {
-        rule::parse(rule, self.setting.language, &self.setting.lists).map_err(invalid_query)
+        rule::parse(rule, self.config.language, &self.config.lists).map_err(invalid_query)
     }
 
     /// Resolves the values of `like` or `unlike` to item numbers. Each is an item's id, or `@` and its number.
@@ -164,7 +164,7 @@ impl Archive<'_> {
             {
                 vec![stored]
             } else {
-                self.store.items_named(name.trim(), None)?
+                self.store.items_with_id(name.trim(), None)?
             };
             let name = shorten(name, 100);
             match &found[..] {

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 
 use super::concordance::{Line, Style, lines};
 use super::search::Found;
-use super::{Archive, Coverage, Selection, Source, invalid_query};
+use super::{Coverage, Searcher, Selection, Source, invalid_query};
 use crate::engine::PastItem;
 use crate::profile::Profile;
 
@@ -29,7 +29,7 @@ const EXCLUSION_SAMPLE_ITEMS: usize = 300;
 /// Plain words and a rule: a profile's `about` and `rule`, or a search's `text` and `rule`.
 #[derive(Clone, Serialize, ToSchema)]
 #[schema(as = Wording)]
-pub struct Wording {
+pub struct QueryText {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub about: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -47,7 +47,7 @@ pub struct Suggestion {
     /// From one of those items.
     pub example: Line,
     /// To send as a PATCH of the profile. For a search, `about` is the new `text`.
-    pub change: Wording,
+    pub change: QueryText,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -68,11 +68,11 @@ enum EvaluationSet {
     Trial(Box<Profile>, Vec<PastItem>, HashSet<usize>),
 }
 
-impl Wording {
+impl QueryText {
     /// Returns a rule that matches the items which a search for this query would rank.
-    fn as_rule(&self, archive: &mut Archive) -> String {
+    fn as_rule(&self, archive: &mut Searcher) -> String {
         let text = self.about.as_deref().unwrap_or_default();
-        let language = archive.setting.language;
+        let language = archive.config.language;
         let words = text.split_whitespace().filter(|word| {
             tokenize(word).iter().any(|token| archive.terms.id_of(language.stems(token, word).swap_remove(0)).is_some())
         });
@@ -85,22 +85,22 @@ impl Wording {
     }
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     pub fn suggest(&mut self, selection: &Selection, sources: Option<Vec<Source>>) -> Result<Suggestions> {
         if selection.profile.is_none() && selection.text.is_none() && selection.rule.is_none() {
             return Err(invalid_query("say what to suggest words for: some words, a rule or a profile"));
         }
         let found = self.find(selection)?;
-        let profile = self.watched.as_ref().map(|watched| watched.profile.clone());
+        let profile = self.target_profile.as_ref().map(|watched| watched.profile.clone());
         let current = match &profile {
-            Some(profile) => Wording { about: profile.about.clone(), rule: profile.rule.clone() },
-            None => Wording { about: selection.text.clone(), rule: selection.rule.clone() },
+            Some(profile) => QueryText { about: profile.about.clone(), rule: profile.rule.clone() },
+            None => QueryText { about: selection.text.clone(), rule: selection.rule.clone() },
         };
         let has_topic = profile.as_ref().map_or(current.about.is_some(), Profile::learns);
         let rule = current.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         let rule = rule.as_ref().zip(current.rule.as_deref());
         let (evaluation_set, items) = self.evaluation_set(profile)?;
-        let sources = sources.unwrap_or_else(|| self.setting.methods.sources.clone());
+        let sources = sources.unwrap_or_else(|| self.config.methods.sources.clone());
         let seeds = self.seeds(current.about.as_deref(), rule);
         let mut add = Vec::new();
         let mut exclude = Vec::new();
@@ -115,11 +115,11 @@ impl Archive<'_> {
                         Some(at) => Some(rule.positive_terms()[at].0),
                         None => self.closest_term(rule, &word)?,
                     };
-                    Wording { about: None, rule: Some(rule.with_alternative(text, term, &word)) }
+                    QueryText { about: None, rule: Some(rule.with_alternative(text, term, &word)) }
                 }
                 None => {
                     let about = current.about.iter().map(|about| about.trim()).chain([word.as_str()]);
-                    Wording { about: Some(about.collect::<Vec<_>>().join(" ")), rule: None }
+                    QueryText { about: Some(about.collect::<Vec<_>>().join(" ")), rule: None }
                 }
             };
             if let Some(suggestion) = self.evaluate_change(&evaluation_set, &current, change, word, related.sources)?
@@ -134,7 +134,7 @@ impl Archive<'_> {
             }
             let narrowed =
                 rule.map_or(format!("NOT {}", literal(&word)), |(rule, text)| rule.with_exclusion(text, &word));
-            let change = Wording { about: None, rule: Some(narrowed) };
+            let change = QueryText { about: None, rule: Some(narrowed) };
             if let Some(suggestion) = self.evaluate_change(&evaluation_set, &current, change, word, Vec::new())?
                 && suggestion.fewer > 0
             {
@@ -167,7 +167,7 @@ impl Archive<'_> {
 
     /// Returns the indexes in `stream` of the items that `profile` would deliver, or `None` if the profile is invalid.
     fn delivered_by(&mut self, profile: &Profile, stream: &[PastItem]) -> Result<Option<HashSet<usize>>> {
-        if self.watched()?.trial.install(profile, stream).is_err() {
+        if self.require_target_profile()?.trial.install(profile, stream).is_err() {
             return Ok(None);
         }
         Ok(Some(self.run_trial(stream)?.into_iter().map(|(at, _)| at).collect()))
@@ -197,7 +197,7 @@ impl Archive<'_> {
     /// Returns words to exclude: terms of the result's outlying items that no item judged relevant has.
     fn words_to_exclude(&mut self, found: &Found) -> Result<Vec<String>> {
         let step = found.items.len().div_ceil(EXCLUSION_SAMPLE_ITEMS).max(1);
-        let judged = match &self.watched {
+        let judged = match &self.target_profile {
             Some(watched) => self.store.verdicts(&watched.profile.id, EXCLUSION_SAMPLE_ITEMS)?,
             None => Default::default(),
         };
@@ -215,12 +215,12 @@ impl Archive<'_> {
     fn evaluate_change(
         &mut self,
         evaluation_set: &EvaluationSet,
-        current: &Wording,
-        change: Wording,
+        current: &QueryText,
+        change: QueryText,
         word: String,
         sources: Vec<Source>,
     ) -> Result<Option<Suggestion>> {
-        let proposed = Wording {
+        let proposed = QueryText {
             about: change.about.clone().or(current.about.clone()),
             rule: change.rule.clone().or(current.rule.clone()),
         };

@@ -34,11 +34,12 @@ impl Fixture {
         }
     }
 
-    fn archive(&mut self, language: &str) -> Archive<'_> {
-        let setting = Setting { language: language.parse().unwrap(), lists: arbitrary::lists(), ..Setting::default() };
+    fn archive(&mut self, language: &str) -> Searcher<'_> {
+        let setting =
+            SearchConfig { language: language.parse().unwrap(), lists: arbitrary::lists(), ..SearchConfig::default() };
         while !self.indexer.advance(&self.store, setting.language).unwrap() {}
-        let mut archive = Archive::open(&self.store, self.folder.path(), setting).unwrap();
-        archive.allow(Duration::from_secs(3600));
+        let mut archive = Searcher::open(&self.store, self.folder.path(), setting).unwrap();
+        archive.start_query(Duration::from_secs(3600));
         archive
     }
 
@@ -126,7 +127,7 @@ fn a_query_past_its_deadline_is_marked_incomplete() {
     let mut fixture = Fixture::new();
     fixture.put(&Item::from_text("oil").unwrap());
     let mut archive = fixture.archive("en");
-    archive.allow(Duration::ZERO);
+    archive.start_query(Duration::ZERO);
     let coverage =
         archive.search(&Selection { rule: Some("/oil/".into()), ..Selection::default() }, 10).unwrap().coverage;
     assert!(!coverage.complete && coverage.notes[0].contains("cut short"), "{:?}", coverage.notes);

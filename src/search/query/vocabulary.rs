@@ -8,9 +8,9 @@ use tidings_learn::stats::Accumulator;
 use tidings_match::rule::Requirement;
 use utoipa::ToSchema;
 
-use super::backtest::STREAM;
+use super::backtest::MAX_SAMPLE_ITEMS;
 use super::search::Found;
-use super::{Archive, Coverage, Selection, texts};
+use super::{Coverage, Searcher, Selection, texts};
 
 const MAX_MAPPED_TERMS: usize = 40;
 const MAX_RISING_TERMS: usize = 12;
@@ -52,12 +52,12 @@ fn document_frequency(term: TermId, texts: &[&IndexedText]) -> usize {
     texts.iter().filter(|text| text.has(term)).count()
 }
 
-impl Archive<'_> {
+impl Searcher<'_> {
     pub(super) fn find_or_latest(&mut self, selection: &Selection) -> Result<Found> {
         if !selection.is_empty() {
             return self.find(selection);
         }
-        let latest = self.index.candidates(&Requirement::Nothing, selection.period()?, 0, STREAM)?;
+        let latest = self.index.candidates(&Requirement::Nothing, selection.period()?, 0, MAX_SAMPLE_ITEMS)?;
         Ok(Found { items: latest.into_iter().map(|number| (number, 1.0)).collect(), ..Found::default() })
     }
 
@@ -76,7 +76,7 @@ impl Archive<'_> {
             found.iter().take(if is_ranked { MAX_RANKED_ITEMS } else { usize::MAX }).map(|(at, _)| *at).collect();
         numbers.sort_unstable_by(|a, b| b.cmp(a));
         let mut dated = Vec::new();
-        for number in numbers.into_iter().take(STREAM) {
+        for number in numbers.into_iter().take(MAX_SAMPLE_ITEMS) {
             dated.push((self.index.date(number)?, number));
         }
         dated.sort_unstable_by(|a, b| b.cmp(a));

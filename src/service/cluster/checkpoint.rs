@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::nats::{Inlet, Nats};
+use crate::nats::{Nats, StreamKind};
 use crate::shard::Shard;
 use crate::store::{Position, Store};
 
@@ -26,10 +26,10 @@ pub struct Checkpoint {
 impl Checkpoint {
     pub fn of(store: &Store) -> Result<Self> {
         Ok(Self {
-            items: store.position(Inlet::Items.name())?,
-            feedback: store.position(Inlet::Feedback.name())?,
-            matches: store.position(Inlet::Matches.name())?,
-            numbers: store.last_numbers()?,
+            items: store.position(StreamKind::Items.name())?,
+            feedback: store.position(StreamKind::Feedback.name())?,
+            matches: store.position(StreamKind::Matches.name())?,
+            numbers: store.last_row_ids()?,
         })
     }
 }
@@ -48,11 +48,11 @@ pub(super) struct CoordinatorRecord {
 
 impl CoordinatorRecord {
     pub async fn read(nats: &Nats) -> Result<Option<Self>> {
-        Ok(nats.posted(COORDINATOR).await?.map(|(record, _)| record))
+        Ok(nats.kv_get(COORDINATOR).await?.map(|(record, _)| record))
     }
 
     pub async fn write(&self, nats: &Nats) -> Result<()> {
-        nats.post(COORDINATOR, self, None).await?;
+        nats.kv_put(COORDINATOR, self, None).await?;
         Ok(())
     }
 }
@@ -63,20 +63,20 @@ pub(super) struct ShardProgress(BTreeMap<Shard, Position>);
 impl ShardProgress {
     /// Records that NATS holds every match of this shard's profiles for the items up to `position`.
     pub async fn write(nats: &Nats, shard: Shard, position: &Position) -> Result<()> {
-        nats.post(&format!("{PROGRESS_PREFIX}.{}-of-{}", shard.number, shard.count), position, None).await?;
+        nats.kv_put(&format!("{PROGRESS_PREFIX}.{}-of-{}", shard.number, shard.count), position, None).await?;
         Ok(())
     }
 
     /// Leaves out positions in an earlier stream of the same name, and positions that a restore of NATS has undone.
     pub async fn read(nats: &Nats) -> Result<Self> {
-        let records = nats.all_posted::<Position>(PROGRESS_PREFIX).await?;
+        let records = nats.kv_list::<Position>(PROGRESS_PREFIX).await?;
         // The stream is read after the records, so that no valid position can lie beyond its end.
-        let stream = nats.stream_of(Inlet::Items).await?;
+        let stream = nats.stream_of(StreamKind::Items).await?;
         let mut progress = BTreeMap::new();
         for (key, position, _) in records {
             let shard = key.split_once('.').and_then(|(_, shard)| shard.replace("-of-", "/").parse().ok());
             if let Some(shard) = shard
-                && nats.has_history(&stream, &position).await? != Some(false)
+                && nats.is_in_history(&stream, &position).await? != Some(false)
             {
                 progress.insert(shard, position);
             }

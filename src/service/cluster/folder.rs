@@ -38,7 +38,7 @@ pub fn check_folder(settings: &Settings, store: &Store) -> Result<()> {
     let error = match (previous, settings.shard) {
         (Some(shard), None) => UnusableFolder::BelongsToCluster { folder, shard },
         (Some(shard), Some(now)) if shard.is_desk() != now.is_desk() => UnusableFolder::OtherRole { folder, shard },
-        (None, Some(now)) if !now.is_desk() && store.is_in_use()? => UnusableFolder::FollowerHasData { folder },
+        (None, Some(now)) if !now.is_desk() && store.has_user_data()? => UnusableFolder::FollowerHasData { folder },
         _ => return Ok(()),
     };
     Err(error.into())

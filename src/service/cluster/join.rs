@@ -17,14 +17,14 @@ use super::checkpoint::{CoordinatorRecord, ShardProgress};
 use super::{Cluster, Identity, UnusableFolder};
 use crate::account::new_key;
 use crate::delivery::Secret;
-use crate::nats::{Inlet, Letter, Nats, Subscription};
+use crate::nats::{Nats, NatsMessage, StreamKind, Subscription};
 use crate::service::database::Database;
 use crate::service::decode::MessageItems;
 use crate::service::outages::Outages;
 use crate::service::publish_cursor;
 use crate::service::writer::replica::{decode_change, store_changes};
 use crate::shard::Shard;
-use crate::store::{Ledger, Membership, Position, REREAD, SETTLED, Store};
+use crate::store::{Membership, Position, REMATCH_POSITION, ReplicatedLog, SETTLED_POSITION, Store};
 
 /// The key of the position at which the alert stream ended when the cluster got its id.
 const FOUNDED_KEY: &str = "founded";
@@ -73,7 +73,7 @@ impl Joiner<'_> {
 
     fn membership(&self, cluster_id: &str) -> Membership {
         let place = Some((cluster_id.into(), self.cluster.shard.to_string()));
-        Membership { disk: self.cluster.folder_id.clone(), place, is_outdated: false }
+        Membership { folder_id: self.cluster.folder_id.clone(), cluster_and_shard: place, is_outdated: false }
     }
 
     fn max_row_bytes(&self) -> usize {
@@ -83,13 +83,13 @@ impl Joiner<'_> {
     /// Reads a stream from a position to its end, and runs `apply` on each batch in a transaction.
     async fn replay(
         &self,
-        kind: Inlet,
+        kind: StreamKind,
         from: Option<Position>,
-        apply: impl Fn(&Store, &[Letter]) -> Result<()> + Copy + Send + 'static,
+        apply: impl Fn(&Store, &[NatsMessage]) -> Result<()> + Copy + Send + 'static,
     ) -> Result<()> {
         let stream = self.nats().stream_of(kind).await?;
         let mut subscription = Subscription::open(self.nats(), kind, &stream, from.as_ref()).await?;
-        while let Some(messages) = subscription.next_stored().await? {
+        while let Some(messages) = subscription.next_until_end().await? {
             self.database.transaction(move |store| apply(store, &messages)).await?;
         }
         Ok(())
@@ -122,8 +122,9 @@ impl Joiner<'_> {
 
     /// Fails if becoming the coordinator of the cluster on NATS would erase data that this folder has from elsewhere.
     async fn check_same_cluster(&self, record: &CoordinatorRecord) -> Result<()> {
-        let (membership, has_data) = self.database.read(|store| Ok((store.membership()?, store.is_in_use()?))).await?;
-        match membership.and_then(|membership| membership.place) {
+        let (membership, has_data) =
+            self.database.read(|store| Ok((store.membership()?, store.has_user_data()?))).await?;
+        match membership.and_then(|membership| membership.cluster_and_shard) {
             None if has_data => bail!(UnusableFolder::BothHaveData),
             Some((cluster_id, _)) if cluster_id != record.cluster => bail!(UnusableFolder::OtherCluster),
             _ => Ok(()),
@@ -136,15 +137,16 @@ impl Joiner<'_> {
     }
 
     async fn join_as_follower(&self) -> Result<Identity> {
-        const LOGS: [Inlet; 2] = [Inlet::Ledger(Ledger::Profiles), Inlet::Ledger(Ledger::Judgements)];
+        const LOGS: [StreamKind; 2] =
+            [StreamKind::Log(ReplicatedLog::Profiles), StreamKind::Log(ReplicatedLog::Judgements)];
         let record = CoordinatorRecord::read(self.nats()).await?.context("shard 1 has yet to start")?;
         self.align_item_position(self.had_this_shard().await?).await?;
         let membership = self.membership(&record.cluster);
         let reset_if_moved = move |store: &Store| {
-            if store.membership()?.is_some_and(|old| old.place != membership.place) {
+            if store.membership()?.is_some_and(|old| old.cluster_and_shard != membership.cluster_and_shard) {
                 store.clear_for_replica(i64::MAX as u64)?;
                 for log in LOGS {
-                    store.forget_position(log.name())?;
+                    store.delete_position(log.name())?;
                 }
             }
             store.set_membership(&membership)
@@ -153,10 +155,10 @@ impl Joiner<'_> {
         let shard = self.cluster.shard;
         for log in LOGS {
             let from = self.database.read(move |store| store.position(log.name())).await?;
-            let apply = move |store: &Store, messages: &[Letter]| {
+            let apply = move |store: &Store, messages: &[NatsMessage]| {
                 store_changes(store, shard, messages)?;
                 if let Some(last) = messages.last() {
-                    store.set_position(log.name(), &last.position)?;
+                    store.save_position(log.name(), &last.position)?;
                 }
                 Ok(())
             };
@@ -172,8 +174,8 @@ impl Joiner<'_> {
         if let Some(record) = &record {
             self.check_same_cluster(record).await?;
         }
-        let (local, numbers) = self.database.read(|store| Ok((store.membership()?, store.last_numbers()?))).await?;
-        let Membership { place, is_outdated, .. } = local.context("the folder has lost its mark")?;
+        let (local, numbers) = self.database.read(|store| Ok((store.membership()?, store.last_row_ids()?))).await?;
+        let Membership { cluster_and_shard: place, is_outdated, .. } = local.context("the folder has lost its mark")?;
         let had_this_shard = self.had_this_shard().await?;
         let folder_is_current = record.as_ref().is_some_and(|record| {
             let mut recorded = record.checkpoint.numbers.iter();
@@ -187,7 +189,7 @@ impl Joiner<'_> {
             // Another folder may be newer than this one. A new id keeps that folder from being rebuilt from this data.
             (Some(_), None) if !is_outdated => self.copy_to_nats(self.new_cluster_id().await?).await?,
             (_, Some(record)) if nats_is_complete => self.rebuild_from_nats(record).await?,
-            (None, None) if self.nats().end_of(Inlet::Ledger(Ledger::Accounts)).await?.sequence == 0 => {
+            (None, None) if self.nats().end_position(StreamKind::Log(ReplicatedLog::Accounts)).await?.sequence == 0 => {
                 self.create_cluster().await?
             }
             _ => bail!(UnusableFolder::NatsIncomplete),
@@ -205,10 +207,10 @@ impl Joiner<'_> {
 
     /// Creates a cluster from the folder of a daemon that ran alone, or from an empty folder. Returns the cluster's id.
     async fn create_cluster(&self) -> Result<String> {
-        self.nats().stream_of(Inlet::Items).await?;
-        if let Some(position) = self.database.read(|store| store.position(Inlet::Items.name())).await? {
+        self.nats().stream_of(StreamKind::Items).await?;
+        if let Some(position) = self.database.read(|store| store.position(StreamKind::Items.name())).await? {
             ShardProgress::write(self.nats(), Shard::WHOLE, &position).await?;
-            self.database.transaction(move |store| store.set_position(SETTLED, &position)).await?;
+            self.database.transaction(move |store| store.save_position(SETTLED_POSITION, &position)).await?;
         } else if self.nats().has_own_items() {
             // The followers need recent items as the background against which their models are trained.
             let latest =
@@ -223,7 +225,7 @@ impl Joiner<'_> {
     /// Also records where the alert stream ends. Earlier alerts were numbered by another coordinator, and are not part
     /// of the new cluster's history.
     async fn new_cluster_id(&self) -> Result<String> {
-        self.nats().post(FOUNDED_KEY, &self.nats().end_of(Inlet::Alerts).await?, None).await?;
+        self.nats().kv_put(FOUNDED_KEY, &self.nats().end_position(StreamKind::Alerts).await?, None).await?;
         new_key()
     }
 
@@ -232,7 +234,7 @@ impl Joiner<'_> {
         info!("putting this folder's profiles, accounts and judgements on NATS");
         let secrets: BTreeMap<_, _> =
             self.secrets.iter().map(|(purpose, secret)| (*purpose, secret.reveal())).collect();
-        self.nats().post(SECRETS_KEY, &secrets, None).await?;
+        self.nats().kv_put(SECRETS_KEY, &secrets, None).await?;
         let membership = self.membership(&cluster_id);
         let max_row_bytes = self.max_row_bytes();
         let journal = move |store: &Store| {
@@ -252,37 +254,39 @@ impl Joiner<'_> {
         let membership = Membership { is_outdated: true, ..self.membership(&cluster_id) };
         let clear = move |store: &Store| {
             store.set_membership(&membership)?;
-            store.forget_position(SETTLED)?;
+            store.delete_position(SETTLED_POSITION)?;
             store.clear_for_replica(publish_cursor::load(store)?.unwrap_or(0))
         };
         self.database.transaction(clear).await?;
         self.copy_secrets().await?;
         // An alert whose item has left the stream gets a placeholder item. Those alerts are copied before the stream's
         // items, so that no placeholder counts as a recent item.
-        self.copy_alerts(self.nats().oldest_item().await?).await?;
+        self.copy_alerts(self.nats().oldest_item_time().await?).await?;
         self.align_item_position(false).await?;
         self.copy_alerts(Timestamp::MAX).await?;
         let last_published_alert = checkpoint.numbers.get("alerts").copied().unwrap_or(0);
-        for log in Ledger::ALL {
-            let apply = move |store: &Store, messages: &[Letter]| {
+        for log in ReplicatedLog::ALL {
+            let apply = move |store: &Store, messages: &[NatsMessage]| {
                 for change in messages.iter().filter_map(decode_change) {
-                    store.apply(&change, last_published_alert)?;
+                    store.apply_change(&change, last_published_alert)?;
                 }
                 Ok(())
             };
-            self.replay(Inlet::Ledger(log), None, apply).await?;
+            self.replay(StreamKind::Log(log), None, apply).await?;
         }
         // Any unread item may have a placeholder by now, and must be matched all the same.
-        let end = self.nats().end_of(Inlet::Items).await?;
+        let end = self.nats().end_position(StreamKind::Items).await?;
         let save_positions = move |store: &Store| {
-            store.set_position(REREAD, &end)?;
-            for (kind, position) in [(Inlet::Feedback, &checkpoint.feedback), (Inlet::Matches, &checkpoint.matches)] {
-                store.forget_position(kind.name())?;
+            store.save_position(REMATCH_POSITION, &end)?;
+            for (kind, position) in
+                [(StreamKind::Feedback, &checkpoint.feedback), (StreamKind::Matches, &checkpoint.matches)]
+            {
+                store.delete_position(kind.name())?;
                 if let Some(position) = position {
-                    store.set_position(kind.name(), position)?;
+                    store.save_position(kind.name(), position)?;
                 }
             }
-            store.number_after(&checkpoint.numbers)?;
+            store.advance_row_ids(&checkpoint.numbers)?;
             publish_cursor::save(store, store.last_alert()?)
         };
         self.database.transaction(save_positions).await?;
@@ -290,7 +294,7 @@ impl Joiner<'_> {
     }
 
     async fn copy_secrets(&self) -> Result<()> {
-        let (shared, _) = self.nats().posted::<BTreeMap<String, Secret>>(SECRETS_KEY).await?.unwrap_or_default();
+        let (shared, _) = self.nats().kv_get::<BTreeMap<String, Secret>>(SECRETS_KEY).await?.unwrap_or_default();
         for (purpose, own) in self.secrets {
             if let Some(shared) = shared.get(*purpose) {
                 shared.save(self.data_folder, purpose)?;
@@ -301,18 +305,18 @@ impl Joiner<'_> {
     }
 
     async fn copy_alerts(&self, raised_before: Timestamp) -> Result<()> {
-        let founded = self.nats().posted(FOUNDED_KEY).await?.map(|(position, _)| position);
-        let apply = move |store: &Store, messages: &[Letter]| {
+        let founded = self.nats().kv_get(FOUNDED_KEY).await?.map(|(position, _)| position);
+        let apply = move |store: &Store, messages: &[NatsMessage]| {
             for message in messages {
-                if let (Ok(json), Some(facts)) = (str::from_utf8(&message.payload), &message.facts)
+                if let (Ok(json), Some(facts)) = (str::from_utf8(&message.payload), &message.metadata)
                     && facts.raised < raised_before
                 {
-                    store.adopt_alert(json, facts)?;
+                    store.import_alert(json, facts)?;
                 }
             }
             Ok(())
         };
-        self.replay(Inlet::Alerts, founded, apply).await
+        self.replay(StreamKind::Alerts, founded, apply).await
     }
 
     /// Moves this store's position in the item stream to the last item that the shard is known to have matched.
@@ -320,12 +324,13 @@ impl Joiner<'_> {
     ///
     /// If NATS has no record of the shard and this folder `had_this_shard`, the folder's own position is trusted.
     async fn align_item_position(&self, had_this_shard: bool) -> Result<()> {
-        let name = Inlet::Items.name();
+        let name = StreamKind::Items.name();
         let shard = self.cluster.shard;
-        let epoch = self.nats().end_of(Inlet::Items).await?.epoch;
+        let epoch = self.nats().end_position(StreamKind::Items).await?.epoch;
         let progress = ShardProgress::read(self.nats()).await?;
-        let stored = self.database.read(move |store| Ok([store.position(name)?, store.position(REREAD)?])).await?;
-        let [own, rematch] = stored.map(|position| position.filter(|position| position.is_in(&epoch)));
+        let stored =
+            self.database.read(move |store| Ok([store.position(name)?, store.position(REMATCH_POSITION)?])).await?;
+        let [own, rematch] = stored.map(|position| position.filter(|position| position.belongs_to(&epoch)));
         let read_through = own.as_ref().map_or(0, |position| position.sequence);
 
         let matched_here = if had_this_shard && !progress.contains(shard) { read_through } else { 0 };
@@ -339,20 +344,20 @@ impl Joiner<'_> {
         ensure!(self.cluster.lease.is_valid(), "the shard's lease has not been renewed");
         let rematch_through = read_through.max(rematch.map_or(0, |position| position.sequence));
         let save = move |store: &Store| {
-            store.set_position(REREAD, &Position { sequence: rematch_through, ..start.clone() })?;
-            if start.sequence > 0 { store.set_position(name, &start) } else { store.forget_position(name) }
+            store.save_position(REMATCH_POSITION, &Position { sequence: rematch_through, ..start.clone() })?;
+            if start.sequence > 0 { store.save_position(name, &start) } else { store.delete_position(name) }
         };
         self.database.transaction(save).await
     }
 
     async fn store_items_unmatched(&self, from: Option<&Position>, through: &Position) -> Result<()> {
-        let stream = self.nats().stream_of(Inlet::Items).await?;
-        let mut subscription = Subscription::open(self.nats(), Inlet::Items, &stream, from).await?;
+        let stream = self.nats().stream_of(StreamKind::Items).await?;
+        let mut subscription = Subscription::open(self.nats(), StreamKind::Items, &stream, from).await?;
         while subscription.sequence() < through.sequence
-            && let Some(mut messages) = subscription.next_stored().await?
+            && let Some(mut messages) = subscription.next_until_end().await?
         {
             // After a restore of NATS, a later item may have an earlier sequence, so the time is compared too.
-            messages.retain(|Letter { position, .. }| {
+            messages.retain(|NatsMessage { position, .. }| {
                 position.sequence <= through.sequence && (through.time.is_none() || position.time <= through.time)
             });
             let mapping = self.mapping.clone();
@@ -361,7 +366,7 @@ impl Joiner<'_> {
                     for item in MessageItems::new(message, &mapping).flat_map(|(items, _)| items) {
                         item.store(store)?;
                     }
-                    store.set_position(Inlet::Items.name(), &message.position)?;
+                    store.save_position(StreamKind::Items.name(), &message.position)?;
                 }
                 Ok(())
             };

@@ -69,18 +69,18 @@ fn key(shard: Shard) -> String {
 /// Returns whether any node has a lease that it has not released.
 pub async fn has_nodes(nats: &Nats) -> bool {
     let is_held = |leases: Vec<(String, Option<Holder>, u64)>| leases.iter().any(|(_, holder, _)| holder.is_some());
-    nats.has_board().await && nats.all_posted(PREFIX).await.is_ok_and(is_held)
+    nats.has_cluster_bucket().await && nats.kv_list(PREFIX).await.is_ok_and(is_held)
 }
 
 /// Returns the shards of this layout whose lease no node is renewing. This takes three seconds.
 pub async fn vacant_shards(nats: &Nats, layout: Shard) -> Result<Vec<Shard>> {
-    let leases = nats.all_posted::<Option<Holder>>(PREFIX).await?;
+    let leases = nats.kv_list::<Option<Holder>>(PREFIX).await?;
     let revisions = |leases: &[(String, Option<Holder>, u64)], shard: Shard| {
         let held = leases.iter().find(|(name, ..)| *name == key(shard));
         held.and_then(|(_, holder, revision)| holder.as_ref().filter(|it| it.shards == layout.count).map(|_| *revision))
     };
     sleep(3 * MAX_RENEWAL_INTERVAL).await;
-    let later = nats.all_posted(PREFIX).await?;
+    let later = nats.kv_list(PREFIX).await?;
     Ok(layout.all().filter(|shard| revisions(&later, *shard) <= revisions(&leases, *shard)).collect())
 }
 
@@ -110,7 +110,7 @@ impl Lease {
     }
 
     async fn find_coordinator(&self, nats: &Nats) -> Result<()> {
-        let (holder, revision) = nats.posted::<Option<Holder>>(&key(Shard::WHOLE)).await?.unwrap_or_default();
+        let (holder, revision) = nats.kv_get::<Option<Holder>>(&key(Shard::WHOLE)).await?.unwrap_or_default();
         let mut renewed = self.coordinator_renewed.lock().unwrap_or_else(PoisonError::into_inner);
         if renewed.0 != revision {
             *renewed = (revision, Instant::now());
@@ -122,7 +122,7 @@ impl Lease {
 
     async fn write(&self, nats: &Nats, expected_revision: u64) -> Result<u64> {
         let sent = Instant::now();
-        let revision = nats.post(&key(self.shard), &self.own, Some(expected_revision)).await?;
+        let revision = nats.kv_put(&key(self.shard), &self.own, Some(expected_revision)).await?;
         *self.renewed.lock().unwrap_or_else(PoisonError::into_inner) = Some(sent);
         Ok(revision)
     }
@@ -131,7 +131,7 @@ impl Lease {
     /// `first_seen` records when each blocking revision was first seen.
     async fn try_acquire(&self, nats: &Nats, first_seen: &mut HashMap<u64, Instant>) -> Result<Attempt> {
         self.find_coordinator(nats).await?;
-        let leases = nats.all_posted::<Option<Holder>>(PREFIX).await?;
+        let leases = nats.kv_list::<Option<Holder>>(PREFIX).await?;
         let own_key = key(self.shard);
         first_seen.retain(|seen, _| leases.iter().any(|(.., revision)| revision == seen));
         let mut blocker = None;
@@ -157,7 +157,7 @@ impl Lease {
             }));
         }
         for (name, revision) in lapsed {
-            nats.post(name, &None::<Holder>, Some(revision)).await?;
+            nats.kv_put(name, &None::<Holder>, Some(revision)).await?;
         }
         let current = leases.iter().find(|(name, ..)| *name == own_key).map_or(0, |(.., revision)| *revision);
         Ok(Attempt::Acquired { revision: self.write(nats, current).await? })
@@ -199,7 +199,7 @@ impl Lease {
             return Ok(Some(renewed));
         }
         // An earlier write may have been stored, with only its confirmation lost.
-        let stored = nats.posted::<Option<Holder>>(&key(self.shard)).await?;
+        let stored = nats.kv_get::<Option<Holder>>(&key(self.shard)).await?;
         Ok(stored.filter(|(holder, _)| holder.as_ref() == Some(&self.own)).map(|(_, revision)| revision))
     }
 
@@ -246,7 +246,7 @@ impl Lease {
                 debug!("cannot find the node of shard 1 this time: {}", error_chain(&error));
             }
         }
-        let released = timeout(RELEASE_TIMEOUT, nats.post(&key(self.shard), &None::<Holder>, Some(revision))).await;
+        let released = timeout(RELEASE_TIMEOUT, nats.kv_put(&key(self.shard), &None::<Holder>, Some(revision))).await;
         if !matches!(released, Ok(Ok(_))) {
             warn!("cannot give up the lease, so a standby must wait for it to lapse");
         }

@@ -23,10 +23,10 @@ use self::lease::Lease;
 use super::database::Database;
 use super::stream_progress::StreamProgress;
 use crate::account::new_key;
-use crate::nats::{Inlet, Nats};
+use crate::nats::{Nats, StreamKind};
 use crate::settings::Settings;
 use crate::shard::Shard;
-use crate::store::{Ledger, Membership, Position, SETTLED, Store};
+use crate::store::{Membership, Position, ReplicatedLog, SETTLED_POSITION, Store};
 
 /// This daemon's role. A daemon that is not in a cluster acts as the coordinator of a single shard.
 #[derive(Clone)]
@@ -37,11 +37,20 @@ impl Node {
         check_folder(settings, store)?;
         let Some(shard) = settings.shard else { return Ok(Self(None)) };
         let nats = nats.context("NATS is not in use")?;
-        let membership =
-            store.membership()?.unwrap_or(Membership { disk: new_key()?, place: None, is_outdated: false });
+        let membership = store.membership()?.unwrap_or(Membership {
+            folder_id: new_key()?,
+            cluster_and_shard: None,
+            is_outdated: false,
+        });
         store.set_membership(&membership)?;
-        let lease = Lease::new(shard, &membership.disk, settings)?;
-        Ok(Self(Some(Arc::new(Cluster { nats, shard, folder_id: membership.disk, lease, joined: OnceLock::new() }))))
+        let lease = Lease::new(shard, &membership.folder_id, settings)?;
+        Ok(Self(Some(Arc::new(Cluster {
+            nats,
+            shard,
+            folder_id: membership.folder_id,
+            lease,
+            joined: OnceLock::new(),
+        }))))
     }
 
     pub fn cluster(&self) -> Option<&Arc<Cluster>> {
@@ -71,11 +80,15 @@ impl Node {
     }
 
     /// Returns the kinds of stream that this node consumes, if it uses NATS.
-    pub fn consumed_streams(&self) -> &'static [Inlet] {
+    pub fn consumed_streams(&self) -> &'static [StreamKind] {
         match self.cluster() {
-            None => &[Inlet::Items, Inlet::Feedback],
-            Some(_) if self.is_coordinator() => &[Inlet::Items, Inlet::Feedback, Inlet::Matches],
-            Some(_) => &[Inlet::Items, Inlet::Ledger(Ledger::Profiles), Inlet::Ledger(Ledger::Judgements)],
+            None => &[StreamKind::Items, StreamKind::Feedback],
+            Some(_) if self.is_coordinator() => &[StreamKind::Items, StreamKind::Feedback, StreamKind::Matches],
+            Some(_) => &[
+                StreamKind::Items,
+                StreamKind::Log(ReplicatedLog::Profiles),
+                StreamKind::Log(ReplicatedLog::Judgements),
+            ],
         }
     }
 }
@@ -113,29 +126,29 @@ impl Cluster {
 
     /// Returns the last item that every shard has matched.
     async fn low_watermark(&self) -> Result<Position> {
-        let epoch = self.nats.end_of(Inlet::Items).await?.epoch;
+        let epoch = self.nats.end_position(StreamKind::Items).await?.epoch;
         let progress = ShardProgress::read(&self.nats).await?;
         let sequence = self.shard.all().map(|shard| progress.matched_through(shard)).min().unwrap_or(0);
         Ok(Position { epoch, sequence, time: progress.time_of(sequence) })
     }
 
     /// Returns the sequence of the last message in a stream that no node will need again.
-    pub async fn trimmable_through(&self, kind: Inlet) -> Result<u64> {
-        if kind == Inlet::Items {
+    pub async fn trimmable_through(&self, kind: StreamKind) -> Result<u64> {
+        if kind == StreamKind::Items {
             return Ok(self.low_watermark().await?.sequence);
         }
-        let epoch = self.nats.end_of(kind).await?.epoch;
+        let epoch = self.nats.end_position(kind).await?.epoch;
         let Some(CoordinatorRecord { checkpoint, .. }) = CoordinatorRecord::read(&self.nats).await? else {
             return Ok(0);
         };
-        let position = if kind == Inlet::Matches { checkpoint.matches } else { checkpoint.feedback };
-        Ok(position.filter(|position| position.is_in(&epoch)).map_or(0, |position| position.sequence))
+        let position = if kind == StreamKind::Matches { checkpoint.matches } else { checkpoint.feedback };
+        Ok(position.filter(|position| position.belongs_to(&epoch)).map_or(0, |position| position.sequence))
     }
 
     async fn log_epochs(&self) -> Result<Vec<String>> {
         let mut epochs = Vec::new();
-        for log in Ledger::ALL {
-            epochs.push(self.nats.end_of(Inlet::Ledger(log)).await?.epoch);
+        for log in ReplicatedLog::ALL {
+            epochs.push(self.nats.end_position(StreamKind::Log(log)).await?.epoch);
         }
         Ok(epochs)
     }
@@ -154,9 +167,9 @@ impl Cluster {
             let save = async {
                 let watermark = self.low_watermark().await?;
                 if saved.as_ref() != Some(&watermark) {
-                    progress.wait_for_end(Inlet::Matches).await?;
+                    progress.wait_for_end(StreamKind::Matches).await?;
                     let position = watermark.clone();
-                    database.write(move |store| store.set_position(SETTLED, &position)).await?;
+                    database.write(move |store| store.save_position(SETTLED_POSITION, &position)).await?;
                 }
                 anyhow::Ok(watermark)
             };

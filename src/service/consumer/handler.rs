@@ -11,7 +11,7 @@ use tidings_match::text::{error_chain, shorten};
 use tracing::warn;
 
 use crate::alert::Alert;
-use crate::nats::{Inlet, Letter, Nats};
+use crate::nats::{Nats, NatsMessage, StreamKind};
 use crate::service::database::Database;
 use crate::service::decode::{MessageItems, RecordErrors, hints};
 use crate::service::feedback::FeedbackService;
@@ -19,7 +19,7 @@ use crate::service::intake::{Intake, Origin};
 use crate::service::stream_progress::StreamProgress;
 use crate::service::writer::replica::raise_remote_matches;
 use crate::service::writer::{NamedPosition, WriterHandle};
-use crate::store::{Change, Ledger, Store};
+use crate::store::{ReplicatedLog, RowChange, Store};
 
 /// Feedback messages are decoded until they hold at least this many records, which are then stored together.
 const FEEDBACK_BATCH: usize = 1000;
@@ -36,11 +36,13 @@ pub struct MessageHandler {
 
 impl MessageHandler {
     /// In a cluster, messages on one stream can depend on messages on another. Waits until those have been handled.
-    pub async fn wait_for_dependencies(&self, kind: Inlet, messages: &[Letter]) -> Result<()> {
+    pub async fn wait_for_dependencies(&self, kind: StreamKind, messages: &[NatsMessage]) -> Result<()> {
         match kind {
             // A profile that was acknowledged before an item was sent must be active for that item.
-            Inlet::Items if !self.is_coordinator => self.progress.wait_for_end(Inlet::Ledger(Ledger::Profiles)).await,
-            Inlet::Matches | Inlet::Ledger(Ledger::Judgements) => {
+            StreamKind::Items if !self.is_coordinator => {
+                self.progress.wait_for_end(StreamKind::Log(ReplicatedLog::Profiles)).await
+            }
+            StreamKind::Matches | StreamKind::Log(ReplicatedLog::Judgements) => {
                 let items: Arc<[_]> = messages.iter().filter_map(ItemReference::in_message).collect();
                 let are_all_stored = || {
                     let items = items.clone();
@@ -56,24 +58,26 @@ impl MessageHandler {
     /// Items up to the sequence `rematch_through` are matched even if they are stored already.
     pub async fn handle(
         &self,
-        kind: Inlet,
-        messages: Vec<Letter>,
+        kind: StreamKind,
+        messages: Vec<NatsMessage>,
         position_name: &str,
         rematch_through: u64,
     ) -> Result<()> {
         let Some(last) = messages.last() else { return Ok(()) };
         let end = NamedPosition { name: position_name.into(), position: last.position.clone() };
         match kind {
-            Inlet::Items => self.handle_items(&messages, end, rematch_through).await,
-            Inlet::Feedback => self.handle_feedback(&messages, end).await,
-            Inlet::Matches => self.writer.call(move |writer| raise_remote_matches(writer.ingester(), &messages)).await,
-            Inlet::Ledger(_) | Inlet::Alerts => {
+            StreamKind::Items => self.handle_items(&messages, end, rematch_through).await,
+            StreamKind::Feedback => self.handle_feedback(&messages, end).await,
+            StreamKind::Matches => {
+                self.writer.call(move |writer| raise_remote_matches(writer.ingester(), &messages)).await
+            }
+            StreamKind::Log(_) | StreamKind::Alerts => {
                 self.writer.call(move |writer| writer.replica().apply(kind, &messages)).await
             }
         }
     }
 
-    async fn handle_items(&self, messages: &[Letter], end: NamedPosition, rematch_through: u64) -> Result<()> {
+    async fn handle_items(&self, messages: &[NatsMessage], end: NamedPosition, rematch_through: u64) -> Result<()> {
         let mut decoded = VecDeque::new();
         let mut decoded_bytes = 0;
         let mut dead_letters = Vec::new();
@@ -103,12 +107,12 @@ impl MessageHandler {
             }
         }
         // Dead letters are saved before the position moves past them, so that a crash in between loses none.
-        self.save_dead_letters(Inlet::Items, dead_letters).await?;
+        self.save_dead_letters(StreamKind::Items, dead_letters).await?;
         self.intake.ingest(decoded, Origin::Stream(Some(end))).await?;
         Ok(())
     }
 
-    async fn handle_feedback(&self, messages: &[Letter], end: NamedPosition) -> Result<()> {
+    async fn handle_feedback(&self, messages: &[NatsMessage], end: NamedPosition) -> Result<()> {
         let mut remaining = messages.iter();
         let mut dead_letters = Vec::new();
         while remaining.len() > 0 {
@@ -133,21 +137,21 @@ impl MessageHandler {
                 }
             }
         }
-        self.save_dead_letters(Inlet::Feedback, dead_letters).await?;
+        self.save_dead_letters(StreamKind::Feedback, dead_letters).await?;
         // Applying the same judgements again in the same order changes nothing, so the position needs no shared commit.
-        self.database.write(move |store| store.set_position(&end.name, &end.position)).await
+        self.database.write(move |store| store.save_position(&end.name, &end.position)).await
     }
 
     /// Publishes refused messages as dead letters. If NATS rejects one, that one and the rest go to the database
     /// instead, so that they never block the stream.
-    async fn save_dead_letters(&self, kind: Inlet, dead_letters: Vec<(&Letter, String)>) -> Result<()> {
+    async fn save_dead_letters(&self, kind: StreamKind, dead_letters: Vec<(&NatsMessage, String)>) -> Result<()> {
         let mut nats_accepts = true;
         for (message, reason) in dead_letters {
             let subject = message.subject.clone();
             let sequence = message.position.sequence;
             let reason = shorten(&reason.replace(char::is_control, " "), 1000);
             if nats_accepts {
-                match self.nats.publish_dead(kind, message, &reason).await {
+                match self.nats.publish_dead_letter(kind, message, &reason).await {
                     Ok(()) => {
                         warn!(subject, sequence, reason, "refused a message; it is on tidings.dead.{}", kind.name());
                         continue;
@@ -173,18 +177,18 @@ struct ItemReference {
 }
 
 impl ItemReference {
-    fn in_message(message: &Letter) -> Option<Self> {
-        if let Some(facts) = &message.facts {
+    fn in_message(message: &NatsMessage) -> Option<Self> {
+        if let Some(facts) = &message.metadata {
             let alert: Alert = serde_json::from_slice(&message.payload).ok()?;
             return Some(Self { id: alert.item, source: alert.source.unwrap_or_default(), time: facts.raised });
         }
-        let change: Change = serde_json::from_slice(&message.payload).ok()?;
-        Some(Self { id: change.name(1).into(), source: change.name(2).into(), time: message.time })
+        let change: RowChange = serde_json::from_slice(&message.payload).ok()?;
+        Some(Self { id: change.key_text(1).into(), source: change.key_text(2).into(), time: message.time })
     }
 
     fn are_stored(store: &Store, items: &[Self]) -> Result<bool> {
         for Self { id, source, time } in items {
-            if store.counterpart(id, source, *time)?.is_none() {
+            if store.find_replicated_item(id, source, *time)?.is_none() {
                 return Ok(false);
             }
         }

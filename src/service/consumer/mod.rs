@@ -20,8 +20,8 @@ use super::database::Database;
 use super::outages::Outages;
 use super::stream_progress::StreamProgress;
 use crate::failpoint::failpoint;
-use crate::nats::{Inlet, Nats, Subscription};
-use crate::store::{Position, REREAD, Store};
+use crate::nats::{Nats, StreamKind, Subscription};
+use crate::store::{Position, REMATCH_POSITION, Store};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,7 +42,7 @@ pub struct Consumer {
 
 impl Consumer {
     /// Reads every stream of one kind until `stopping` is cancelled. A batch that has begun is finished first.
-    pub async fn run(self: Arc<Self>, kind: Inlet, stopping: CancellationToken) -> Result<()> {
+    pub async fn run(self: Arc<Self>, kind: StreamKind, stopping: CancellationToken) -> Result<()> {
         let activity = format!("read {} from NATS", kind.name());
         while let Some(found) = stopping.run_until_cancelled(self.find_streams(kind)).await {
             let readers = match found {
@@ -50,7 +50,7 @@ impl Consumer {
                 Err(error) => {
                     // Until the first attempt to connect has ended, a failure is expected and is retried quickly.
                     let mut pause = RETRY_INTERVAL / 25;
-                    if self.nats.has_tried() {
+                    if self.nats.has_attempted_connection() {
                         self.outages.report(&activity, &error);
                         pause = RETRY_INTERVAL;
                     }
@@ -78,7 +78,7 @@ impl Consumer {
         Ok(())
     }
 
-    async fn until_streams_change(&self, kind: Inlet, readers: &[StreamReader<'_>]) {
+    async fn until_streams_change(&self, kind: StreamKind, readers: &[StreamReader<'_>]) {
         loop {
             sleep(DISCOVERY_INTERVAL).await;
             // An error is ignored here, because the readers meet the same error and report it.
@@ -91,9 +91,9 @@ impl Consumer {
     }
 
     /// Also stores the starting position of each new item stream, so that a restart starts at the same place.
-    async fn find_streams(&self, kind: Inlet) -> Result<Vec<StreamReader<'_>>> {
+    async fn find_streams(&self, kind: StreamKind) -> Result<Vec<StreamReader<'_>>> {
         let streams = self.nats.streams_of(kind).await?;
-        let selection = self.nats.choice_of_items();
+        let selection = self.nats.item_source_key();
         let now = Timestamp::now();
         let first_read = self.database.read(|store| store.position(FIRST_READ)).await?;
         let first_read = first_read.filter(|first| first.epoch == selection);
@@ -107,13 +107,13 @@ impl Consumer {
             let look_up = move |store: &Store| {
                 let name =
                     if is_in_cluster { kind.name().into() } else { position_name(store, kind, &stream, is_only)? };
-                let has_position = store.position(&name)?.is_some_and(|position| position.is_in(&stream));
+                let has_position = store.position(&name)?.is_some_and(|position| position.belongs_to(&stream));
                 Ok((name, has_position))
             };
             let (position_name, has_position) = self.database.read(look_up).await?;
-            if kind == Inlet::Items
+            if kind == StreamKind::Items
                 && !has_position
-                && let Some(start) = self.nats.starting_point(info, since).await?
+                && let Some(start) = self.nats.initial_position(info, since).await?
             {
                 starts.push((position_name.clone(), start));
             }
@@ -121,14 +121,14 @@ impl Consumer {
             let activity = format!("read {} from {}", kind.name(), if is_only { "NATS" } else { &stream });
             readers.push(StreamReader { consumer: self, kind, stream, position_name, activity });
         }
-        if kind == Inlet::Items && since.is_none() {
+        if kind == StreamKind::Items && since.is_none() {
             let time = Some(now.as_nanosecond() as i64);
             starts.push((FIRST_READ.into(), Position { time, ..Position::new(selection, 0) }));
         }
         if !starts.is_empty() {
             let save = move |store: &Store| {
                 for (name, position) in &starts {
-                    store.set_position(name, position)?;
+                    store.save_position(name, position)?;
                 }
                 Ok(())
             };
@@ -139,15 +139,15 @@ impl Consumer {
 }
 
 /// The first stream of a kind stores its position under the kind's name. Any further stream adds its own name.
-fn position_name(store: &Store, kind: Inlet, stream: &str, is_only: bool) -> Result<String> {
+fn position_name(store: &Store, kind: StreamKind, stream: &str, is_only: bool) -> Result<String> {
     let qualified = format!("{} of {stream}", kind.name());
-    let is_first = store.position(kind.name())?.is_some_and(|position| position.is_in(stream));
+    let is_first = store.position(kind.name())?.is_some_and(|position| position.belongs_to(stream));
     Ok(if is_first || is_only && store.position(&qualified)?.is_none() { kind.name().into() } else { qualified })
 }
 
 struct StreamReader<'a> {
     consumer: &'a Consumer,
-    kind: Inlet,
+    kind: StreamKind,
     stream: String,
     position_name: String,
     /// The name under which this reader reports an outage.
@@ -187,17 +187,17 @@ impl StreamReader<'_> {
         let Consumer { nats, database, .. } = self.consumer;
         let name = self.position_name.clone();
         let (position, rematch) =
-            database.read(move |store| Ok((store.position(&name)?, store.position(REREAD)?))).await?;
+            database.read(move |store| Ok((store.position(&name)?, store.position(REMATCH_POSITION)?))).await?;
         let mut streams = nats.streams_of(self.kind).await?.into_iter();
         let stream = streams.find(|stream| stream.config.name == self.stream).context("the stream is gone")?;
         if let Some(position) = &position
             && let Some(dated) = nats.with_time(&stream, position).await?
         {
             let name = self.position_name.clone();
-            database.write(move |store| store.set_position(&name, &dated)).await?;
+            database.write(move |store| store.save_position(&name, &dated)).await?;
         }
         let subscription = Subscription::open(nats, self.kind, &stream, position.as_ref()).await?;
-        let rematch = rematch.filter(|position| position.is_in(subscription.epoch()));
+        let rematch = rematch.filter(|position| position.belongs_to(subscription.epoch()));
         Ok((subscription, rematch.map_or(0, |position| position.sequence)))
     }
 
@@ -237,7 +237,7 @@ impl StreamReader<'_> {
 
     async fn keep_trimming(&self) -> Result<()> {
         let Consumer { nats, node, .. } = self.consumer;
-        if self.kind == Inlet::Items && !node.is_in_cluster() && has_nodes(nats).await {
+        if self.kind == StreamKind::Items && !node.is_in_cluster() && has_nodes(nats).await {
             warn!("a cluster uses these streams, and this daemon is no part of it; to join it, give --shard");
         }
         loop {
@@ -245,17 +245,17 @@ impl StreamReader<'_> {
             let failure = self.trim().await.err().filter(|_| nats.is_connected());
             let warning =
                 failure.map(|error| format!("cannot trim the stream {}: {}", self.stream, error_chain(&error)));
-            nats.warn(format!("failure to trim {}", self.stream), warning);
+            nats.set_warning(format!("failure to trim {}", self.stream), warning);
         }
     }
 
     /// Removes handled messages from a stream that is filling up. A stream that belongs to the user is left alone.
     async fn trim(&self) -> Result<()> {
         let Consumer { nats, node, .. } = self.consumer;
-        if self.stream != self.kind.own_name() {
+        if self.stream != self.kind.stream_name() {
             return Ok(());
         }
-        let Some(stream) = nats.crowded(self.kind).await? else { return Ok(()) };
+        let Some(stream) = nats.stream_to_trim(self.kind).await? else { return Ok(()) };
         let limit = match node.cluster() {
             Some(cluster) => Some(cluster.trimmable_through(self.kind).await?),
             None => None,

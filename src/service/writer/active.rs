@@ -181,7 +181,12 @@ impl ActiveProfiles {
             for (slot, why) in undecided {
                 let profile = self.engine.id_of(*slot);
                 let is_strike = *why == Undecided::OverBudget || panics <= MAX_PANICS_PER_ITEM;
-                new_faults.extend(store.note_undecided(profile, document.item.id(), &why.to_string(), is_strike)?);
+                new_faults.extend(store.record_profile_fault(
+                    profile,
+                    document.item.id(),
+                    &why.to_string(),
+                    is_strike,
+                )?);
             }
         }
         Ok(new_faults)

@@ -23,7 +23,7 @@ use crate::alert::Alert;
 use crate::engine::{Arrival, ArrivalKind, DecidedItem, Engine, ItemVersion};
 use crate::failpoint::failpoint;
 use crate::service::metrics::Metrics;
-use crate::store::{NewAlert, Pending, Position, Store};
+use crate::store::{HeldMatch, NewAlert, Position, Store};
 use crate::unavailable::unavailable;
 
 /// A decoded item that is not stored yet.
@@ -142,7 +142,7 @@ impl Ingester<'_> {
             }
         }
         if let Some(NamedPosition { name, position }) = position {
-            self.store.set_position(name, position)?;
+            self.store.save_position(name, position)?;
         }
         Ok(ingested)
     }
@@ -160,7 +160,7 @@ impl Ingester<'_> {
                 store_matches(store, active, alerts, version.item, decided, explained)?;
             }
             if let Some(NamedPosition { name, position }) = position {
-                store.set_position(name, position)?;
+                store.save_position(name, position)?;
             }
             let faults = active.store_faults(store, &batch.items)?;
             if active.shard().is_desk() {
@@ -226,12 +226,12 @@ fn store_matches(
                 profile: &alert.profile,
                 owner: audience.owner,
                 raised: time,
-                reading: reading.as_ref(),
+                normalized_score: reading.as_ref(),
                 original: None,
                 json: &json,
             })?;
         } else if let Some((best, merit)) = engine.schedule_rank(hit, &decided.document) {
-            store.hold(&Pending { item, alert, reading }, merit, time, best)?;
+            store.hold_match(&HeldMatch { item, alert, normalized_score: reading }, merit, time, best)?;
         } else {
             // The item is grouped once, at its first alert.
             if let Some(fingerprint) = fingerprint.take() {
@@ -250,7 +250,7 @@ fn record_sources(store: &Store, items: &[DecidedItem], quiet_after: Duration) -
     let documents = items.iter().map(|decided| &decided.document);
     let latest: HashMap<_, _> = documents.map(|one| (one.item.source().unwrap_or_default(), one.arrived)).collect();
     for (source, time) in latest {
-        store.note_source(&source, time, quiet_after)?;
+        store.record_source_arrival(&source, time, quiet_after)?;
     }
     Ok(())
 }

@@ -17,7 +17,7 @@ use super::profiles::draft;
 use crate::alert::{rounded, snippet, title};
 use crate::engine::{Engine, Explanation, StoredState};
 use crate::profile::Profile;
-use crate::search::query::Watched;
+use crate::search::query::TargetProfile;
 use crate::service::RequestError;
 use crate::store::{Store, StoredItem, StoredProfile};
 
@@ -56,7 +56,7 @@ impl Inspection<'_> {
     }
 
     pub fn has_alerted(&self, item: &StoredItem, profile: &str) -> Result<bool> {
-        Ok(self.store.reading(item.seq, profile)?.is_some())
+        Ok(self.store.normalized_score(item.seq, profile)?.is_some())
     }
 
     pub fn explain(&self, profile: &str, item: Item, arrived: Timestamp) -> Result<Explanation, RequestError> {
@@ -106,7 +106,7 @@ impl Inspection<'_> {
             if found.len() == limit {
                 break;
             }
-            let was_delivered = self.store.reading(number, id)?.is_some();
+            let was_delivered = self.store.normalized_score(number, id)?.is_some();
             if was_delivered {
                 continue;
             }
@@ -131,14 +131,14 @@ impl Inspection<'_> {
     }
 
     /// Returns a private copy of a stored profile, which another thread can run over stored items.
-    pub fn trial_of_stored(&self, id: &str) -> Result<Watched, RequestError> {
+    pub fn trial_of_stored(&self, id: &str) -> Result<TargetProfile, RequestError> {
         let stored = stored_profile(self.store, id)?;
         let history = load_history(self.store, self.engine, &stored)?;
         Ok(self.trial(stored, history)?)
     }
 
     /// As [`Self::trial_of_stored`], for an unsaved profile. An edit of a stored profile keeps its judgements.
-    pub fn trial_of_draft(&self, mut profile: Profile, is_edit: bool) -> Result<Watched, RequestError> {
+    pub fn trial_of_draft(&self, mut profile: Profile, is_edit: bool) -> Result<TargetProfile, RequestError> {
         let old = self.store.profile(&profile.id)?.filter(|_| is_edit);
         if old.is_none() {
             profile.id = "preview".into();
@@ -149,9 +149,9 @@ impl Inspection<'_> {
         Ok(self.trial(draft, history)?)
     }
 
-    fn trial(&self, stored: StoredProfile, history: StoredState) -> Result<Watched> {
+    fn trial(&self, stored: StoredProfile, history: StoredState) -> Result<TargetProfile> {
         let trial = self.engine.trial(load_examples(self.store, self.engine, &stored)?, history);
-        Ok(Watched { profile: stored.profile, owner: stored.owner, trial })
+        Ok(TargetProfile { profile: stored.profile, owner: stored.owner, trial })
     }
 }
 

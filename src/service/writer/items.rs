@@ -18,7 +18,7 @@ pub fn load_embeddings<'a>(
     let Some(embedder) = engine.embedder() else { return Ok(()) };
     let mut missing = Vec::new();
     for (number, item) in items {
-        item.embedding = store.meaning(number, &embedder.name)?;
+        item.embedding = store.embedding(number, &embedder.name)?;
         if item.embedding.is_none() {
             missing.push((number, item));
         }
@@ -29,7 +29,7 @@ pub fn load_embeddings<'a>(
             if let Some(embedding) = &item.embedding
                 && *number > 0
             {
-                store.save_meaning(*number, &embedder.name, embedding)?;
+                store.save_embedding(*number, &embedder.name, embedding)?;
             }
         }
         Ok(())
@@ -38,7 +38,7 @@ pub fn load_embeddings<'a>(
 
 /// Returns the stored item with this id. `source` is needed only if several items share the id.
 pub fn find_item(store: &Store, engine: &Engine, id: &str, source: Option<&str>) -> Result<StoredItem, RequestError> {
-    let mut found = store.items_named(id, source.map(str::trim))?;
+    let mut found = store.items_with_id(id, source.map(str::trim))?;
     let id = shorten(id, 100);
     if found.len() > 1 {
         let quoted = |stored: &StoredItem| format!("{:?}", shorten(&stored.item.source().unwrap_or_default(), 40));
@@ -56,6 +56,6 @@ pub fn find_item(store: &Store, engine: &Engine, id: &str, source: Option<&str>)
 
 /// Returns the number under which an item with this id and `item`'s source is stored, or 0.
 pub fn stored_number(store: &Store, id: &str, item: &Item) -> Result<u64> {
-    let found = store.items_named(id, Some(&item.source().unwrap_or_default()))?;
+    let found = store.items_with_id(id, Some(&item.source().unwrap_or_default()))?;
     Ok(found.first().map_or(0, |stored| stored.seq))
 }

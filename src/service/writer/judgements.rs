@@ -56,7 +56,13 @@ impl Judgements<'_> {
         })?;
         self.metrics.judgements.inc_by(changes.len() as u64);
         for (profile, Change { judgement, verdict }) in changes {
-            self.active.engine_mut().judge(&profile, judgement.item, judgement.arrival, verdict, judgement.reading);
+            self.active.engine_mut().judge(
+                &profile,
+                judgement.item,
+                judgement.arrival,
+                verdict,
+                judgement.normalized_score,
+            );
         }
         Ok(outcomes)
     }
@@ -106,11 +112,17 @@ impl Judgements<'_> {
     /// The caller sets the verdict. The score is the alert's, or is computed now if the item raised no alert.
     fn new_judgement(&self, feedback: &Feedback, stored: StoredItem) -> Result<StoredJudgement> {
         let profile = &feedback.profile;
-        let reading = match self.store.reading(stored.seq, profile)? {
+        let reading = match self.store.normalized_score(stored.seq, profile)? {
             Some(reading) => reading,
             None => self.active.engine().near_miss(profile, &Document::new(stored.item.clone(), stored.arrived)),
         };
         let id = feedback.item.clone();
-        Ok(StoredJudgement { id, verdict: Verdict::Opened, reading, arrival: stored.seq, item: stored.item })
+        Ok(StoredJudgement {
+            id,
+            verdict: Verdict::Opened,
+            normalized_score: reading,
+            arrival: stored.seq,
+            item: stored.item,
+        })
     }
 }

@@ -84,14 +84,15 @@ pub fn load_history(store: &Store, engine: &Engine, stored: &StoredProfile) -> R
     let latest = store.latest_alerts(id, stored.profile.daily_cap.unwrap_or(1) as usize)?;
     let day = DeliveryCounts::day_of(latest.first().map_or(Timestamp::UNIX_EPOCH, |(_, time)| *time));
     let tally = DeliveryCounts {
-        alerts: store.alert_count(id, stored.born)?,
-        last_arrival: latest.first().map_or(0, |(item, _)| *item).max(stored.born),
+        alerts: store.count_alerts_after_item(id, stored.start_item)?,
+        last_arrival: latest.first().map_or(0, |(item, _)| *item).max(stored.start_item),
         day,
         today: latest.iter().filter(|(_, time)| DeliveryCounts::day_of(*time) == day).count() as u32,
     };
     let mut judgements = store.judgements(id, None, MAX_JUDGEMENTS_PER_VERDICT)?;
     load_embeddings(store, engine, judgements.iter_mut().map(|judged| (judged.arrival, &mut judged.item)))?;
-    let judgements = judgements.into_iter().map(|judged| (judged.item, judged.arrival, judged.verdict, judged.reading));
+    let judgements =
+        judgements.into_iter().map(|judged| (judged.item, judged.arrival, judged.verdict, judged.normalized_score));
     let (relevant, not_relevant) = store.judgement_counts(id)?;
     Ok(StoredState {
         delivery_counts: tally,

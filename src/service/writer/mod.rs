@@ -236,7 +236,7 @@ impl Writer {
                 self.outages.report_local(WRITING, cause);
             } else if last_probe.elapsed() >= WRITE_PROBE_INTERVAL {
                 last_probe = Instant::now();
-                if self.outages.contains(WRITING) && self.store.try_writing().is_ok() {
+                if self.outages.contains(WRITING) && self.store.probe_write().is_ok() {
                     self.outages.clear(WRITING);
                 }
             }

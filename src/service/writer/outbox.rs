@@ -16,7 +16,7 @@ use crate::alert::Alert;
 use crate::engine::Recipients;
 use crate::service::metrics::Metrics;
 use crate::service::signals::Signals;
-use crate::store::{NewAlert, Notice, Pending, Store, StoredProfile};
+use crate::store::{HeldMatch, NewAlert, PendingNotification, Store, StoredProfile};
 
 /// What an item is compared by. An item with too little text lacks either part.
 #[derive(Default)]
@@ -58,7 +58,7 @@ impl Outbox {
         self.stories = StoryIndex::default();
         self.threads = ThreadIndex::default();
         let first_copies =
-            store.first_copies(Timestamp::now() - STORY_LIFETIME.max(THREAD_IDLE_TIMEOUT), MAX_STORIES)?;
+            store.first_items_of_stories(Timestamp::now() - STORY_LIFETIME.max(THREAD_IDLE_TIMEOUT), MAX_STORIES)?;
         for (age, number) in first_copies.into_iter().rev().enumerate().rev() {
             let Some(stored) = store.item(number)? else { continue };
             let time = stored.arrived;
@@ -117,7 +117,7 @@ impl Outbox {
     ) -> Result<Vec<String>> {
         let best = stored.profile.best.map_or(usize::MAX, |best| best as usize);
         let ((), alerts) = self.transaction(store, active, |batch| {
-            for held in store.release(&stored.profile.id)?.into_iter().take(best) {
+            for held in store.take_held_matches(&stored.profile.id)?.into_iter().take(best) {
                 batch.raise_for_stored_item(held, Timestamp::now(), stored.audience())?;
             }
             Ok(())
@@ -151,7 +151,7 @@ impl AlertBatch<'_> {
         let Fingerprint { signature, vector } = fingerprint();
         let story = signature.map_or(item, |signature| self.outbox.stories.assign(item, time, signature));
         let thread = if story != item {
-            store.add_copy(item, story)?;
+            store.add_to_story(item, story)?;
             store.thread_of(story)?
         } else {
             vector.map_or(item, |vector| self.outbox.threads.assign(item, time, &vector))
@@ -171,22 +171,30 @@ impl AlertBatch<'_> {
         audience: Recipients,
     ) -> Result<()> {
         let owner = audience.owner;
-        let first = if story == item { None } else { self.store.first_alert(story, &alert.profile, owner)? };
+        let first = if story == item { None } else { self.store.original_alert(story, &alert.profile, owner)? };
         let (original, duplicate_of) = first.unzip();
         alert.duplicate_of = duplicate_of;
         if original.is_some() {
             json = serde_json::to_string(&alert)?;
         }
-        let new = NewAlert { item, profile: &alert.profile, owner, raised: time, reading, original, json: &json };
+        let new = NewAlert {
+            item,
+            profile: &alert.profile,
+            owner,
+            raised: time,
+            normalized_score: reading,
+            original,
+            json: &json,
+        };
         let Some(number) = self.store.add_alert(&new)? else { return Ok(()) };
-        let notification = Notice { alert: number, item, story, score: alert.score };
+        let notification = PendingNotification { alert: number, item, story, score: alert.score };
         self.router.route(self.store, &alert.profile, audience, notification)?;
         self.alerts.push(json);
         Ok(())
     }
 
     /// Groups and raises a match whose item was stored in an earlier transaction.
-    pub fn raise_for_stored_item(&mut self, pending: Pending, time: Timestamp, audience: Recipients) -> Result<()> {
+    pub fn raise_for_stored_item(&mut self, pending: HeldMatch, time: Timestamp, audience: Recipients) -> Result<()> {
         let Some(stored) = self.store.item(pending.item)? else { return Ok(()) };
         let active = self.active;
         let grouped = self.group(pending.item, time, || {
@@ -194,7 +202,7 @@ impl AlertBatch<'_> {
             Fingerprint { signature: MinHashSignature::of(&document), vector: term_vector(active, &document) }
         })?;
         let json = serde_json::to_string(&pending.alert)?;
-        self.raise(grouped, (pending.alert, json), pending.reading.as_ref(), audience)
+        self.raise(grouped, (pending.alert, json), pending.normalized_score.as_ref(), audience)
     }
 
     /// Stores a match without grouping or routing it. A follower does this, and publishes it for the coordinator.

@@ -12,13 +12,13 @@ use super::active::ActiveProfiles;
 use super::ingest::{IncomingItem, Ingester};
 use super::items::load_embeddings;
 use crate::alert::Alert;
-use crate::nats::{Inlet, Letter};
+use crate::nats::{NatsMessage, StreamKind};
 use crate::shard::Shard;
-use crate::store::{Change, Pending, Store, StoredJudgement};
+use crate::store::{HeldMatch, RowChange, Store, StoredJudgement};
 
 /// Decodes a replicated row. Logs and returns `None` for a message that no node wrote, such as the empty value that is
 /// left when someone deletes a key by hand.
-pub fn decode_change(message: &Letter) -> Option<Change> {
+pub fn decode_change(message: &NatsMessage) -> Option<RowChange> {
     match serde_json::from_slice(&message.payload) {
         Ok(change) => Some(change),
         Err(error) => {
@@ -29,12 +29,12 @@ pub fn decode_change(message: &Letter) -> Option<Change> {
 }
 
 /// Stores every list, and the profiles and judgements of `shard`. Returns the changes that it stored.
-pub fn store_changes(store: &Store, shard: Shard, messages: &[Letter]) -> Result<Vec<Change>> {
-    let is_needed = |change: &Change| change.table == "lists" || shard.holds(change.name(0));
+pub fn store_changes(store: &Store, shard: Shard, messages: &[NatsMessage]) -> Result<Vec<RowChange>> {
+    let is_needed = |change: &RowChange| change.table == "lists" || shard.holds(change.key_text(0));
     let changes: Vec<_> = messages.iter().filter_map(decode_change).filter(is_needed).collect();
     store.transaction(|| {
         for change in &changes {
-            store.apply(change, 0)?;
+            store.apply_change(change, 0)?;
         }
         anyhow::Ok(())
     })?;
@@ -49,10 +49,10 @@ pub struct Replica<'a> {
 
 impl Replica<'_> {
     /// Stores changes and applies them to the engine. The position is saved last, so a failure skips no change.
-    pub fn apply(&mut self, stream: Inlet, messages: &[Letter]) -> Result<()> {
+    pub fn apply(&mut self, stream: StreamKind, messages: &[NatsMessage]) -> Result<()> {
         let mut stale = BTreeSet::new();
         for change in store_changes(self.store, self.active.shard(), messages)? {
-            let name = change.name(0);
+            let name = change.key_text(0);
             match change.table.as_str() {
                 "lists" => match self.store.list(name)? {
                     Some(list) => {
@@ -64,7 +64,9 @@ impl Replica<'_> {
                     }
                     None => {}
                 },
-                "judgements" if change.row.is_some() => self.apply_judgement(name, change.name(1), change.name(2))?,
+                "judgements" if change.row.is_some() => {
+                    self.apply_judgement(name, change.key_text(1), change.key_text(2))?
+                }
                 _ => {
                     stale.insert(name.to_owned());
                 }
@@ -77,7 +79,7 @@ impl Replica<'_> {
             }
         }
         if let Some(last) = messages.last() {
-            self.store.set_position(stream.name(), &last.position)?;
+            self.store.save_position(stream.name(), &last.position)?;
         }
         Ok(())
     }
@@ -89,28 +91,29 @@ impl Replica<'_> {
         let Some(mut judged) = found.into_iter().find(has_source) else { return Ok(()) };
         let engine = self.active.engine_mut();
         load_embeddings(self.store, engine, [(judged.arrival, &mut judged.item)])?;
-        if judged.reading.is_none() && judged.arrival > 0 {
-            judged.reading = match self.store.reading(judged.arrival, profile)? {
+        if judged.normalized_score.is_none() && judged.arrival > 0 {
+            judged.normalized_score = match self.store.normalized_score(judged.arrival, profile)? {
                 Some(reading) => reading,
                 None => engine.near_miss(profile, &Document::new(judged.item.clone(), Timestamp::now())),
             };
-            if judged.reading.is_some() {
+            if judged.normalized_score.is_some() {
                 self.store.save_judgement(profile, &judged)?;
             }
         }
-        engine.judge(profile, judged.item, judged.arrival, Some(judged.verdict), judged.reading);
+        engine.judge(profile, judged.item, judged.arrival, Some(judged.verdict), judged.normalized_score);
         Ok(())
     }
 }
 
 /// Raises an alert for each match that a follower sent, unless the alert exists already or its profile is gone.
-pub fn raise_remote_matches(mut ingester: Ingester, messages: &[Letter]) -> Result<()> {
+pub fn raise_remote_matches(mut ingester: Ingester, messages: &[NatsMessage]) -> Result<()> {
     let Some(last) = messages.last() else { return Ok(()) };
     let store = ingester.store;
     let mut matches = Vec::new();
     let mut placeholders = Vec::new();
     for message in messages {
-        let (Ok(mut alert), Some(facts)) = (serde_json::from_slice::<Alert>(&message.payload), &message.facts) else {
+        let (Ok(mut alert), Some(facts)) = (serde_json::from_slice::<Alert>(&message.payload), &message.metadata)
+        else {
             error!(sequence = message.position.sequence, "ignored a message that is not a match");
             continue;
         };
@@ -126,7 +129,7 @@ pub fn raise_remote_matches(mut ingester: Ingester, messages: &[Letter]) -> Resu
             let stored = store.profile(&alert.profile)?.filter(|stored| stored.owner == facts.owner);
             let item = store.item_number(&alert.item, alert.source.as_deref().unwrap_or_default())?;
             let Some((stored, item)) = stored.zip(item) else { continue };
-            let pending = Pending { item, alert, reading: facts.reading };
+            let pending = HeldMatch { item, alert, normalized_score: facts.normalized_score };
             let Some(best) = stored.profile.best else {
                 batch.raise_for_stored_item(pending, facts.raised, stored.audience())?;
                 continue;
@@ -134,10 +137,10 @@ pub fn raise_remote_matches(mut ingester: Ingester, messages: &[Letter]) -> Resu
             if let Some(found) = store.item(item)? {
                 let document = Document::new(found.item, found.arrived);
                 let merit = active.engine().schedule_rank_of(&stored.profile, pending.alert.score, &document);
-                store.hold(&pending, merit, facts.raised, best)?;
+                store.hold_match(&pending, merit, facts.raised, best)?;
             }
         }
-        store.set_position(Inlet::Matches.name(), &last.position)
+        store.save_position(StreamKind::Matches.name(), &last.position)
     })?;
     Ok(())
 }
@@ -146,7 +149,7 @@ pub fn raise_remote_matches(mut ingester: Ingester, messages: &[Letter]) -> Resu
 /// without one. If this node lacks the item, returns a placeholder that is built from the alert.
 fn localize_item_id(store: &Store, alert: &mut Alert, raised: Timestamp) -> Result<Option<IncomingItem>> {
     let source = alert.source.as_deref().unwrap_or_default();
-    if let Some((_, id)) = store.counterpart(&alert.item, source, raised)? {
+    if let Some((_, id)) = store.find_replicated_item(&alert.item, source, raised)? {
         alert.rename(id);
         return Ok(None);
     }

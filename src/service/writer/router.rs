@@ -11,7 +11,7 @@ use crate::engine::Recipients;
 use crate::profile::is_webhook;
 use crate::schedule::Plan;
 use crate::service::addresses::canonical_address;
-use crate::store::{Destination, Notice, Store};
+use crate::store::{Destination, PendingNotification, Store};
 
 /// Routes the alerts of one transaction.
 #[derive(Default)]
@@ -24,18 +24,24 @@ pub struct Router {
 
 impl Router {
     /// Stores a pending notification for each person who gets the alert, and a delivery for each webhook.
-    pub fn route(&mut self, store: &Store, profile: &str, audience: Recipients, notification: Notice) -> Result<()> {
+    pub fn route(
+        &mut self,
+        store: &Store,
+        profile: &str,
+        audience: Recipients,
+        notification: PendingNotification,
+    ) -> Result<()> {
         let now = Timestamp::now();
         let mut notify = |destination: &Destination| {
             if !destination.plan.paused {
-                store.add_notice(destination.id, notification, now)?;
+                store.add_notification(destination.id, notification, now)?;
                 self.queued_notification = true;
             }
             anyhow::Ok(())
         };
         let subscriptions = match self.subscriptions.entry(audience.owner) {
             Entry::Occupied(cached) => cached.into_mut(),
-            Entry::Vacant(entry) => entry.insert(store.choosing_destinations(audience.owner)?),
+            Entry::Vacant(entry) => entry.insert(store.subscribing_destinations(audience.owner)?),
         };
         for destination in subscriptions {
             if destination.plan.profiles.as_ref().is_none_or(|ids| ids.iter().any(|id| id == profile)) {
@@ -60,7 +66,7 @@ impl Router {
 /// A person's address in `notify` becomes a destination, so that it too can be paced, scheduled and unsubscribed.
 fn find_or_add_destination(store: &Store, audience: Recipients, address: &str) -> Result<Option<Destination>> {
     let address = canonical_address(address);
-    if let Some(destination) = store.destination_at(audience.owner, &address)? {
+    if let Some(destination) = store.destination_by_address(audience.owner, &address)? {
         return Ok(Some(destination));
     }
     let plan = Plan { profiles: Some(Vec::new()), ..Plan::default() };

@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, cursor};
 use crate::alert::Alert;
-use crate::store::{Store, StoredAlert, Whose};
+use crate::store::{AlertFilter, Store, StoredAlert};
 use crate::web::access::Caller;
 use crate::web::{Answer, Shared};
 
@@ -40,12 +40,12 @@ pub struct AlertQuery {
 }
 
 impl AlertQuery {
-    fn whose(&self, caller: &Caller) -> Whose {
-        Whose { owner: caller.only(), profile: self.profile.clone().filter(|profile| !profile.is_empty()) }
+    fn whose(&self, caller: &Caller) -> AlertFilter {
+        AlertFilter { owner: caller.only(), profile: self.profile.clone().filter(|profile| !profile.is_empty()) }
     }
 }
 
-fn start(store: &Store, whose: &Whose, after: Option<u64>, last: Option<u32>) -> anyhow::Result<u64> {
+fn start(store: &Store, whose: &AlertFilter, after: Option<u64>, last: Option<u32>) -> anyhow::Result<u64> {
     // A caller with a cursor goes on from it, even through the alerts of a profile that has been deleted and made again.
     let first = whose.profile.as_ref().map_or(Ok(0), |profile| store.profile_start(profile))?;
     match (after, last) {

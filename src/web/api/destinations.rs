@@ -43,7 +43,7 @@ fn view(
     Destination { id, owner, address, plan, pace, .. }: Destination,
 ) -> anyhow::Result<DestinationView> {
     let (owner, person) = store.user(owner)?.map(|user| (user.name, user.preferences)).unwrap_or_default();
-    let due = store.oldest_notice(id)?.map(|oldest| plan.due(oldest, pace, Timestamp::now(), &person));
+    let due = store.oldest_notification(id)?.map(|oldest| plan.due(oldest, pace, Timestamp::now(), &person));
     let channel = address.parse::<Address>().map_or("unknown", |address| address.channel());
     Ok(DestinationView {
         id,
@@ -51,7 +51,7 @@ fn view(
         channel,
         address: display_address(&address),
         plan,
-        waiting: store.waiting_stories(id, Some(ALERTS_COUNTED))?,
+        waiting: store.count_pending_stories(id, Some(ALERTS_COUNTED))?,
         due,
         stopped: store.stop_reason(&address)?,
     })

@@ -16,7 +16,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::{Limit, profiles};
 use crate::alert::Alert;
 use crate::search::query::{
-    Backtest, Clusters, Concordance, Group, Grouping, Results, Selection, Source, Style, Suggestions, Vocabulary,
+    Backtest, ClusterOptions, Clusters, Concordance, Group, Results, Selection, Source, Style, Suggestions, Vocabulary,
 };
 use crate::service::RequestError;
 use crate::web::App;
@@ -97,7 +97,7 @@ pub async fn search(State(app): Shared, asked: Asked<Size>) -> Answer<Json<Resul
 /// Forget the caller's past searches and edits, which suggestions draw on
 #[utoipa::path(delete, path = "/v1/me/searches", responses((status = 204)))]
 pub async fn forget(State(app): Shared, caller: Caller) -> Answer<StatusCode> {
-    app.database.write(move |store| store.forget_wording(caller.user.id)).await?;
+    app.database.write(move |store| store.delete_query_history(caller.user.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -118,8 +118,8 @@ pub async fn suggestions(State(app): Shared, asked: Asked<Sources>) -> Answer<Js
 }
 
 /// Group a result's items or terms; with nothing selected, the latest items
-#[utoipa::path(get, path = "/v1/clusters", params(Selection, Grouping), responses((status = 200, body = Clusters)))]
-pub async fn clusters(State(app): Shared, asked: Asked<Grouping>) -> Answer<Json<Clusters>> {
+#[utoipa::path(get, path = "/v1/clusters", params(Selection, ClusterOptions), responses((status = 200, body = Clusters)))]
+pub async fn clusters(State(app): Shared, asked: Asked<ClusterOptions>) -> Answer<Json<Clusters>> {
     let Asked { caller, selection, options } = asked;
     Ok(Json(app.search.query(caller.user.id, selection, move |archive, it| archive.clusters(it, &options)).await?))
 }

@@ -17,7 +17,7 @@ use super::Sent;
 use crate::feed::{self, FeedKind};
 use crate::net::{AddressGuard, masked_query, redacted_origin};
 use crate::service::RequestError;
-use crate::store::{Feed, FeedPlan, Store};
+use crate::store::{Feed, FeedSettings, Store};
 use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
@@ -31,7 +31,7 @@ pub struct FeedView {
     /// Less any password or key; of another's feed, only the site.
     pub url: String,
     #[serde(flatten)]
-    pub plan: FeedPlan,
+    pub plan: FeedSettings,
     /// Whether the caller may change it.
     pub yours: bool,
     /// How many it has brought.
@@ -208,7 +208,7 @@ pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<J
                 let title = title.map(|title| shorten(&title, 200));
                 match checked_address(&url, &guard) {
                     Ok(url) => {
-                        let plan = FeedPlan { kind: FeedKind::Feed, title, full_text: false, paused: false };
+                        let plan = FeedSettings { kind: FeedKind::Feed, title, full_text: false, paused: false };
                         let is_new = store.add_feed(caller.user.id, &url, &plan, Timestamp::now())?.is_some();
                         (!is_new).then(|| store.share_feed(caller.user.id, &url)).transpose()?;
                         *(if is_new { &mut imported.added } else { &mut imported.known }) += 1;

@@ -11,7 +11,7 @@ use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Sent, cursor};
-use crate::store::{InboxEntry, InboxPage, Order, Show, View, Whose};
+use crate::store::{AlertFilter, InboxEntry, InboxPage, InboxView, Order, Show};
 use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
@@ -39,8 +39,8 @@ pub struct InboxQuery {
 }
 
 impl InboxQuery {
-    fn view(&self) -> View {
-        View { show: self.show, order: self.order, story: self.story }
+    fn view(&self) -> InboxView {
+        InboxView { show: self.show, order: self.order, story: self.story }
     }
 
     /// Asks whether there is any alert at all, read or not.
@@ -50,10 +50,10 @@ impl InboxQuery {
 }
 
 /// Even an admin's inbox is their own, unless they name another's profile.
-async fn whose(app: &App, caller: &Caller, profile: Option<&str>) -> Answer<Whose> {
+async fn whose(app: &App, caller: &Caller, profile: Option<&str>) -> Answer<AlertFilter> {
     Ok(match profile.filter(|profile| !profile.is_empty()) {
-        Some(id) => Whose { owner: Some(caller.owner_of(app, id).await?), profile: Some(id.into()) },
-        None => Whose { owner: Some(caller.user.id), profile: None },
+        Some(id) => AlertFilter { owner: Some(caller.owner_of(app, id).await?), profile: Some(id.into()) },
+        None => AlertFilter { owner: Some(caller.user.id), profile: None },
     })
 }
 
@@ -106,7 +106,7 @@ fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
     responses((status = 200, body = String, content_type = "text/csv")))]
 pub async fn export(State(app): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<impl IntoResponse> {
     let whose = whose(&app, &caller, query.profile.as_deref()).await?;
-    let view = View { order: Order::Newest, ..query.view() };
+    let view = InboxView { order: Order::Newest, ..query.view() };
     let pages = stream::try_unfold(Some(0), move |after| {
         let (app, whose) = (app.clone(), whose.clone());
         async move {
@@ -137,7 +137,7 @@ pub async fn mark(
     Path(number): Path<i64>,
     Sent(mark): Sent<Mark>,
 ) -> Answer<StatusCode> {
-    let is_there = app.database.write(move |store| store.mark(number, caller.only(), mark.read)).await?;
+    let is_there = app.database.write(move |store| store.set_read(number, caller.only(), mark.read)).await?;
     let missing = || Problem::new(StatusCode::NOT_FOUND, format!("there is no alert {number}"));
     is_there.then_some(StatusCode::NO_CONTENT).ok_or_else(missing)
 }
@@ -153,8 +153,8 @@ pub struct CatchUp {
 /// Mark everything as read
 #[utoipa::path(post, path = "/v1/inbox/read", request_body = CatchUp, responses((status = 204)))]
 pub async fn catch_up(State(app): Shared, caller: Caller, Sent(sent): Sent<CatchUp>) -> Answer<StatusCode> {
-    let Whose { owner, profile } = whose(&app, &caller, sent.profile.as_deref()).await?;
+    let AlertFilter { owner, profile } = whose(&app, &caller, sent.profile.as_deref()).await?;
     let (owner, through) = (owner.unwrap_or(caller.user.id), sent.through.unwrap_or(u64::MAX));
-    app.database.write(move |store| store.catch_up(owner, profile.as_deref(), through)).await?;
+    app.database.write(move |store| store.mark_read_through(owner, profile.as_deref(), through)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -135,14 +135,14 @@ pub struct FoundItems {
 pub async fn look_up(app: &App, text: &str) -> Answer<Vec<FoundItem>> {
     let text = text.trim().to_owned();
     let found = app.database.query(move |store| {
-        let mut found = store.items_named(&text, None)?;
+        let mut found = store.items_with_id(&text, None)?;
         if found.is_empty() && !text.is_empty() {
             // A link is known whatever its scheme, query and last slash.
             let link = text.strip_prefix("https://").or(text.strip_prefix("http://"));
             let path = link.and_then(|link| link.split(['?', '#']).next()).map(|path| path.trim_end_matches('/'));
-            found = store.items_holding(link.unwrap_or(&text), ITEMS_READ, 50)?;
+            found = store.items_containing(link.unwrap_or(&text), ITEMS_READ, 50)?;
             if let Some(path) = path.filter(|path| found.is_empty() && path.contains('/')) {
-                found = store.items_holding(path, ITEMS_READ, 50)?;
+                found = store.items_containing(path, ITEMS_READ, 50)?;
             }
             let wanted = path.unwrap_or(&text).to_lowercase();
             found.sort_by_key(|StoredItem { item, .. }| {

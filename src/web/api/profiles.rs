@@ -53,7 +53,7 @@ fn view(
 ) -> anyhow::Result<ProfileView> {
     profile.notify.iter_mut().for_each(|address| *address = masked(address));
     let (id, owner) = (&profile.id, store.user(user)?.and_then(|user| user.name));
-    let ((relevant, not_relevant), alerts) = (store.judgement_counts(id)?, store.own_alert_count(id, user)?);
+    let ((relevant, not_relevant), alerts) = (store.judgement_counts(id)?, store.profile_alert_count(id, user)?);
     let status = Status {
         file,
         owner,

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use crate::account::Scope;
 use crate::service::addresses::display_address;
 use crate::service::health::Flow;
-use crate::store::{ProfileFault, Reject, Stop};
+use crate::store::{DestinationStop, ProfileFault, Reject};
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 
@@ -46,10 +46,10 @@ pub async fn show(State(app): Shared, caller: Caller) -> Answer<Json<DaemonStatu
     let (owner, is_admin) = (caller.only(), caller.has(Scope::Admin));
     let found = app.database.query(move |store| {
         let rejects = if is_admin { store.rejects(LISTED)? } else { Vec::new() };
-        Ok((store.profile_faults(owner, LISTED)?, store.stops(owner)?, rejects))
+        Ok((store.profile_faults(owner, LISTED)?, store.stopped_destinations(owner)?, rejects))
     });
     let (faults, stops, rejects) = found.await?;
-    let stopped = |Stop { delivery, destination, reason }| StoppedDestination {
+    let stopped = |DestinationStop { delivery, destination, reason }| StoppedDestination {
         destination: display_address(&destination),
         reason,
         delivery,

@@ -1,7 +1,7 @@
 //! Up to thirty figures over time, laid out for `chart.html`.
 
 use super::Frame;
-use crate::search::query::Span;
+use crate::search::query::TimelineBucket;
 use crate::web::api::insight::{DAYS, Day};
 
 /// The plot's place in the drawing.
@@ -44,14 +44,14 @@ impl Chart {
     }
 
     /// Spans of a day or more are whole days in UTC, and are named so.
-    pub fn timeline(spans: &[Span], frame: &Frame) -> Self {
-        let name = |span: &Span| match span.to.duration_since(span.from).as_hours() {
+    pub fn timeline(spans: &[TimelineBucket], frame: &Frame) -> Self {
+        let name = |span: &TimelineBucket| match span.to.duration_since(span.from).as_hours() {
             ..24 => frame.zone.to_datetime(span.from).strftime("%-d %b %Y, %H:%M").to_string(),
             _ => span.from.strftime("%-d %b %Y").to_string(),
         };
         let top = spans.iter().map(|span| span.matches).max().unwrap_or(0).max(4);
         let step = STEP * DAYS as f32 / spans.len().max(1) as f32;
-        let mark = |(at, span): (usize, &Span)| {
+        let mark = |(at, span): (usize, &TimelineBucket)| {
             let (x, height) = (LEFT + step * (at as f32 + 0.5), HEIGHT * span.matches as f32 / top as f32);
             let tip = format!("From {}: {} of {}", name(span), span.matches, span.items);
             Mark { x, width: (0.75 * step).min(30.0), y: BOTTOM - height, height, tip }

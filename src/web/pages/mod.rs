@@ -103,7 +103,7 @@ impl FromRequestParts<Arc<App>> for Frame {
         let caller = Caller::from_request_parts(parts, app).await?;
         let (owner, user) = (caller.only(), caller.user);
         let trouble = app.database.query(move |store| {
-            let stopped = [!store.profile_faults(owner, 1)?.is_empty(), !store.stops(owner)?.is_empty()];
+            let stopped = [!store.profile_faults(owner, 1)?.is_empty(), !store.stopped_destinations(owner)?.is_empty()];
             Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?, stopped))
         });
         let ((source_trouble, delivery_trouble, [has_fault, has_stop]), flow) =

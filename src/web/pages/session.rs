@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::render;
-use crate::store::SESSION;
+use crate::store::SESSION_LIFETIME;
 use crate::web::App;
 use crate::web::access::{COOKIE, Caller, Peer};
 use crate::web::throttle::Throttle;
@@ -62,7 +62,7 @@ pub async fn sign_in(
     };
     let (_, key) =
         app.database.write(move |store| store.add_token(user.id, None, user.scopes(), Timestamp::now())).await?;
-    Ok((cookie(&app, &key, SESSION.as_secs()), login.onward()).into_response())
+    Ok((cookie(&app, &key, SESSION_LIFETIME.as_secs()), login.onward()).into_response())
 }
 
 pub async fn sign_out(State(app): Shared, caller: Caller) -> Answer<Response> {

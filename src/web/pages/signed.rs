@@ -10,7 +10,7 @@ use crate::delivery::channel;
 use crate::profile::Feedback;
 use crate::service::addresses::display_address;
 use crate::service::messenger::story_for_message;
-use crate::store::{Gathered, InboxEntry, Order, Show, View, Whose};
+use crate::store::{AlertFilter, InboxEntry, InboxView, Order, PendingStory, Show};
 use crate::web::App;
 use crate::web::{Answer, Problem, Shared};
 
@@ -31,7 +31,7 @@ pub async fn vote(
     let alerts = app.database.query(move |store| {
         let mut alerts = Vec::new();
         for number in numbers.split('-').filter_map(|number| number.parse().ok()) {
-            let Some(InboxEntry { alert, .. }) = store.entry(number)? else { continue };
+            let Some(InboxEntry { alert, .. }) = store.inbox_entry(number)? else { continue };
             // The profile may be gone, and its id a later one's.
             if store.profile_owner(&alert.profile)? == store.alert_owner(number)?
                 && number > store.profile_start(&alert.profile)?
@@ -84,21 +84,22 @@ pub async fn atom(State(app): Shared, Path(key): Path<String>) -> Answer<impl In
     let links = app.links.clone();
     let feed = app.database.query(move |store| {
         let Some(stored) = store.profile_with_atom_key(&key)? else { return Ok(None) };
-        let whose = Whose { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
+        let whose = AlertFilter { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
         let told = |InboxEntry { number, raised, alert, copy_count, .. }| {
             story_for_message(
                 store,
                 &links,
-                Gathered {
+                PendingStory {
                     alerts: vec![(number, alert)],
                     time: raised,
                     items: copy_count as usize + 1,
-                    follows: false,
+                    continues_thread: false,
                 },
             )
         };
-        let entries =
-            store.inbox(&whose, View { show: Show::All, order: Order::Newest, story: None }, 0, ATOM_ENTRIES)?.entries;
+        let entries = store
+            .inbox(&whose, InboxView { show: Show::All, order: Order::Newest, story: None }, 0, ATOM_ENTRIES)?
+            .entries;
         let stories = entries.into_iter().map(told).collect::<anyhow::Result<Vec<_>>>()?;
         let (id, url) = (
             query(&format!("{}/", links.base()), &[("profile", &stored.profile.id)]),

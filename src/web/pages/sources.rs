@@ -8,7 +8,7 @@ use crate::feed::FeedKind;
 use crate::profile::Profile;
 use crate::schedule::{Cadence, Plan};
 use crate::service::profile_files::FileProblem;
-use crate::store::Quiet;
+use crate::store::QuietSource;
 use crate::web::Shared;
 use crate::web::access::Caller;
 use crate::web::api::deliveries::DeliveryView;
@@ -27,7 +27,7 @@ struct Sources {
     has_nats: bool,
     trouble: Option<String>,
     problems: Vec<FileProblem>,
-    quiet: Vec<Quiet>,
+    quiet: Vec<QuietSource>,
     has_profiles: bool,
 }
 

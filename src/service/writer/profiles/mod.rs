@@ -48,7 +48,7 @@ impl Profiles<'_> {
 
     /// Creates a profile under an unused id that is made from its name. Returns the id.
     pub fn create(&mut self, profile: Profile, owner: UserId) -> Result<String, RequestError> {
-        let id = self.store.free_id(profile.label())?;
+        let id = self.store.unused_profile_id(profile.label())?;
         self.put(Profile { id: id.clone(), ..profile }, owner)?;
         Ok(id)
     }
@@ -77,7 +77,7 @@ impl Profiles<'_> {
             old.as_ref().is_some_and(|old| old.profile.about != profile.about || old.profile.rule != profile.rule);
         let prepared = store.transaction(|| {
             if is_new {
-                store.clear_id(&profile.id)?;
+                store.clear_profile_history(&profile.id)?;
             }
             for judgement in judgements {
                 let arrival = stored_number(store, &judgement.id, &judgement.item)?;
@@ -135,7 +135,7 @@ impl Profiles<'_> {
         let terms = parsed.iter().flat_map(|(text, rule)| rule.positive_term_texts(text));
         let words = text.into_iter().chain(terms).collect::<Vec<_>>().join(" ");
         if words.trim().contains(char::is_whitespace) {
-            self.store.add_wording(owner, &words)?;
+            self.store.add_query_history(owner, &words)?;
         }
         Ok(())
     }
@@ -157,7 +157,7 @@ impl Profiles<'_> {
         }
         self.store.transaction(|| {
             self.store.delete_profile(id)?;
-            self.store.clear_id(id)
+            self.store.clear_profile_history(id)
         })?;
         self.active.remove(id);
         Ok(())
@@ -167,7 +167,7 @@ impl Profiles<'_> {
     pub fn delete_user(&mut self, name: &str) -> Result<(), RequestError> {
         let store = self.store;
         let missing = || RequestError::NotFound(format!("there is no user `{}`", shorten(name, 70)));
-        let user = store.user_named(name)?.ok_or_else(missing)?.id;
+        let user = store.user_by_name(name)?.ok_or_else(missing)?.id;
         if user == OPERATOR {
             return Err(RequestError::Conflict("the first account owns the profile files, and stays".into()));
         }
@@ -184,7 +184,7 @@ impl Profiles<'_> {
 
     /// Deletes every judgement, so that the profile starts again from its statement and examples.
     pub fn reset(&mut self, id: &str) -> Result<(), RequestError> {
-        let stored = StoredProfile { born: self.active.engine().seen(), ..self.get(id)? };
+        let stored = StoredProfile { start_item: self.active.engine().seen(), ..self.get(id)? };
         self.store.transaction(|| {
             self.store.delete_judgements(id)?;
             self.store.save_profile(&stored)
@@ -220,8 +220,8 @@ pub fn draft(
     profile.check_sizes(old.map(|old| &old.profile)).map_err(RequestError::invalid)?;
     let examples = profile.examples.iter().map(|example| resolve_example(store, engine, example, old));
     let examples = examples.collect::<Result<_, _>>()?;
-    let born = old.map_or(engine.seen(), |old| old.born);
-    Ok(StoredProfile { profile, file: None, examples, born, owner: OPERATOR })
+    let born = old.map_or(engine.seen(), |old| old.start_item);
+    Ok(StoredProfile { profile, file: None, examples, start_item: born, owner: OPERATOR })
 }
 
 fn resolve_example(

@@ -56,7 +56,7 @@ fn split_part(store: &Store, original: &StoredProfile, groups: &[Group], index: 
     judgements.retain(|judged| judged.verdict == Verdict::NotRelevant || belongs(&judged.item));
     let examples = original.examples.iter().filter(|item| belongs(item));
     let profile = Profile {
-        id: store.free_id(&format!("{id} {}", label.split(',').next().unwrap_or_default()))?,
+        id: store.unused_profile_id(&format!("{id} {}", label.split(',').next().unwrap_or_default()))?,
         name: Some(format!("{}: {label}", shorten(original.profile.label(), 50))),
         about: Some(label.clone()),
         examples: examples.map(|item| Example::Inline(Box::new(item.clone()))).collect(),
