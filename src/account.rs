@@ -75,7 +75,7 @@ pub enum AccountError {
 }
 
 /// Validates a user name, and returns it as it is stored: trimmed and in lower case.
-pub fn user_name(given: &str) -> Result<String, AccountError> {
+pub fn normalize_user_name(given: &str) -> Result<String, AccountError> {
     let name = given.trim().to_lowercase();
     let is_valid = name.len() <= 64
         && name.starts_with(|c: char| c.is_ascii_alphanumeric())
@@ -107,7 +107,7 @@ pub fn hash_password(password: &str) -> Result<String, AccountError> {
 
 /// Returns whether `password` matches `hash`. With no valid hash it still computes one, so that the response time does
 /// not reveal which user names exist.
-pub fn is_password(password: &str, hash: Option<&str>) -> bool {
+pub fn verify_password(password: &str, hash: Option<&str>) -> bool {
     match hash.and_then(|hash| PasswordHash::new(hash).ok()) {
         Some(hash) => Argon2::default().verify_password(password.as_bytes(), &hash).is_ok(),
         None => {
@@ -118,7 +118,7 @@ pub fn is_password(password: &str, hash: Option<&str>) -> bool {
 }
 
 /// Generates a random secret, such as the key of an API token, a session or a private feed.
-pub fn new_key() -> Result<String> {
+pub fn generate_key() -> Result<String> {
     let mut bytes = [0; 24];
     getrandom::fill(&mut bytes).map_err(|error| anyhow!("no random numbers: {error}"))?;
     Ok(format!("tdg_{}", BASE64_URL_SAFE_NO_PAD.encode(bytes)))
@@ -126,7 +126,7 @@ pub fn new_key() -> Result<String> {
 
 /// Returns the hash that is stored in place of a key. A fast unsalted hash is enough, because a key has 192 random
 /// bits.
-pub fn digest(key: &str) -> String {
+pub fn hash_key(key: &str) -> String {
     hex(&Sha256::digest(key))
 }
 
@@ -138,8 +138,8 @@ mod tests {
     fn only_the_right_password_matches_its_salted_hash() {
         let hash = hash_password("correct horse").unwrap();
         assert!(hash.starts_with("$argon2id$") && hash != hash_password("correct horse").unwrap());
-        assert!(is_password("correct horse", Some(&hash)));
-        assert!(!is_password("Correct horse", Some(&hash)) && !is_password("correct horse", None));
+        assert!(verify_password("correct horse", Some(&hash)));
+        assert!(!verify_password("Correct horse", Some(&hash)) && !verify_password("correct horse", None));
         assert!(hash_password("short").unwrap_err().to_string().contains("8 to 1024"));
     }
 }

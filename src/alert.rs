@@ -108,13 +108,13 @@ impl Alert {
     }
 
     /// Points the alert at another item from the same source, and derives its id again.
-    pub fn rename(&mut self, item: String) {
+    pub fn set_item(&mut self, item: String) {
         self.id = alert_id(self.source.as_deref().unwrap_or_default(), &item, &self.profile);
         self.item = item;
     }
 
     /// Builds a placeholder item from the alert's own fields, for a node that has not stored the real item.
-    pub fn stand_in(&self) -> Result<Item, ItemError> {
+    pub fn placeholder_item(&self) -> Result<Item, ItemError> {
         let body = if self.snippet.is_empty() && self.title.is_empty() { &self.item } else { &self.snippet };
         let mut fields = serde_json::json!({"id": self.item, "title": self.title, "body": body, "format": "text"});
         for (name, value) in [("source", &self.source), ("url", &self.url)] {
@@ -126,7 +126,7 @@ impl Alert {
     }
 
     /// Returns the texts of the first four distinct reasons, separated by commas.
-    pub fn reasons(&self) -> String {
+    pub fn reason_summary(&self) -> String {
         let mut words: Vec<String> = Vec::new();
         for word in self.why.iter().map(|reason| one_line(&reason.text, 40)) {
             if words.iter().all(|other| other.to_lowercase() != word.to_lowercase()) {

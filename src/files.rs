@@ -62,7 +62,7 @@ pub struct FileError {
 }
 
 /// One result of reading a profile file. Errors and warnings are finished messages that name their location.
-pub enum Entry<'a> {
+pub enum ProfileEntry<'a> {
     Profile(Location<'a>, Box<Profile>),
     Error(String),
     Warning(String),
@@ -146,25 +146,25 @@ pub fn read_list(path: &Path) -> Result<(Vec<String>, Option<String>), FileError
 }
 
 /// Passes each profile to `visit` as it is read, so that a million profiles need not be in memory at once.
-pub fn read_profiles<'a>(file: &'a Path, mut visit: impl FnMut(Entry<'a>)) {
+pub fn read_profiles<'a>(file: &'a Path, mut visit: impl FnMut(ProfileEntry<'a>)) {
     let whole_file = Location { file, line: None };
     let read = if extension(file) == "toml" { read_toml_profile } else { read_json_profiles };
     match read(file, &mut visit) {
-        Ok(Some(warning)) => visit(Entry::Warning(whole_file.message("", warning))),
+        Ok(Some(warning)) => visit(ProfileEntry::Warning(whole_file.message("", warning))),
         Ok(None) => {}
-        Err(error) => visit(Entry::Error(whole_file.message("", error))),
+        Err(error) => visit(ProfileEntry::Error(whole_file.message("", error))),
     }
 }
 
 /// Returns any warning about the file's encoding.
-fn read_toml_profile<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
+fn read_toml_profile<'a>(file: &'a Path, visit: &mut dyn FnMut(ProfileEntry<'a>)) -> io::Result<Option<String>> {
     let (text, warning) = read_toml(file)?;
     visit(to_entry(Location { file, line: None }, from_toml(&text, file)));
     Ok(warning)
 }
 
 /// Returns any warning about the file's encoding.
-fn read_json_profiles<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> io::Result<Option<String>> {
+fn read_json_profiles<'a>(file: &'a Path, visit: &mut dyn FnMut(ProfileEntry<'a>)) -> io::Result<Option<String>> {
     let mapping = Mapping::default();
     let mut reader =
         Reader::new(File::open(file)?, Hints { format: Some(InputFormat::Json), ..Hints::default() }, &mapping);
@@ -177,14 +177,14 @@ fn read_json_profiles<'a>(file: &'a Path, visit: &mut dyn FnMut(Entry<'a>)) -> i
     Ok(reader.take_warning())
 }
 
-fn to_entry(location: Location, value: Result<Value, FileErrorKind>) -> Entry {
+fn to_entry(location: Location, value: Result<Value, FileErrorKind>) -> ProfileEntry {
     let value = match value {
         Ok(value) => value,
-        Err(cause) => return Entry::Error(location.message("", cause)),
+        Err(cause) => return ProfileEntry::Error(location.message("", cause)),
     };
     match deserialize_object::<Profile>(&value) {
-        Ok(profile) => Entry::Profile(location, Box::new(profile)),
-        Err(cause) => Entry::Error(location.message(value["id"].as_str().unwrap_or_default(), cause)),
+        Ok(profile) => ProfileEntry::Profile(location, Box::new(profile)),
+        Err(cause) => ProfileEntry::Error(location.message(value["id"].as_str().unwrap_or_default(), cause)),
     }
 }
 

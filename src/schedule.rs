@@ -128,7 +128,7 @@ pub enum Weekday {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schema(as = DestinationPlan)]
-pub struct Plan {
+pub struct DestinationPlan {
     pub name: Option<String>,
     /// The ids of the profiles whose alerts are sent. Null means all of the owner's profiles, including future ones.
     pub profiles: Option<Vec<String>>,
@@ -139,7 +139,7 @@ pub struct Plan {
     pub paused: bool,
 }
 
-impl Default for Plan {
+impl Default for DestinationPlan {
     fn default() -> Self {
         Self {
             name: None,
@@ -152,10 +152,16 @@ impl Default for Plan {
     }
 }
 
-impl Plan {
+impl DestinationPlan {
     /// Returns when the next message is due, which is never before `now`. `oldest` is when the oldest pending alert was
     /// queued.
-    pub fn due(&self, oldest: Timestamp, pace: Pace, now: Timestamp, preferences: &Preferences) -> Timestamp {
+    pub fn next_due(
+        &self,
+        oldest: Timestamp,
+        pace: RateLimiter,
+        now: Timestamp,
+        preferences: &Preferences,
+    ) -> Timestamp {
         let planned = match self.schedule {
             Cadence::Immediate => (oldest + BATCHING_DELAY).max(pace.0 - MESSAGE_INTERVAL * (MAX_BURST - 1)),
             Cadence::Hourly => {
@@ -173,11 +179,11 @@ impl Plan {
 /// A destination's rate limiter, using the generic cell rate algorithm. The timestamp is when the whole burst will be
 /// available again; each message moves it later by [`MESSAGE_INTERVAL`].
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Pace(pub Timestamp);
+pub struct RateLimiter(pub Timestamp);
 
-impl Pace {
+impl RateLimiter {
     /// Returns how many messages may be sent at `now`.
-    pub fn room(self, now: Timestamp) -> usize {
+    pub fn available(self, now: Timestamp) -> usize {
         let used = (self.0.duration_since(now).as_secs_f64() / MESSAGE_INTERVAL.as_secs_f64()).ceil().max(0.0);
         (MAX_BURST as usize).saturating_sub(used as usize)
     }
@@ -195,9 +201,10 @@ mod tests {
     use super::*;
 
     fn due(plan: Value, preferences: Value, oldest: &str) -> String {
-        let plan: Plan = from_value(plan).unwrap();
+        let plan: DestinationPlan = from_value(plan).unwrap();
         let preferences: Preferences = from_value(preferences).unwrap();
-        plan.due(oldest.parse().unwrap(), Pace::default(), oldest.parse().unwrap(), &preferences).to_string()
+        plan.next_due(oldest.parse().unwrap(), RateLimiter::default(), oldest.parse().unwrap(), &preferences)
+            .to_string()
     }
 
     #[test]
@@ -237,12 +244,15 @@ mod tests {
     #[test]
     fn rate_limit_allows_five_messages_and_then_one_every_two_minutes() {
         let now = "2026-03-02T09:00:00Z".parse().unwrap();
-        let mut pace = Pace::default();
+        let mut pace = RateLimiter::default();
         for room in [5, 4, 3, 2, 1] {
-            assert_eq!(pace.room(now), room);
+            assert_eq!(pace.available(now), room);
             pace = pace.after_message(now);
         }
-        let next = Plan::default().due(now, pace, now, &Preferences::default());
-        assert_eq!((next.to_string().as_str(), pace.room(now), pace.room(next)), ("2026-03-02T09:02:00Z", 0, 1));
+        let next = DestinationPlan::default().next_due(now, pace, now, &Preferences::default());
+        assert_eq!(
+            (next.to_string().as_str(), pace.available(now), pace.available(next)),
+            ("2026-03-02T09:02:00Z", 0, 1)
+        );
     }
 }

@@ -18,11 +18,11 @@ pub struct Shard {
 
 impl Shard {
     /// The only shard of a layout with one shard, which has every profile.
-    pub const WHOLE: Self = Self { number: 1, count: 1 };
+    pub const SINGLE: Self = Self { number: 1, count: 1 };
 
     /// Returns whether this shard is the coordinator. The first shard is, and besides matching it handles accounts, the
     /// inbox, feeds and deliveries.
-    pub fn is_desk(self) -> bool {
+    pub fn is_coordinator(self) -> bool {
         self.number == 1
     }
 
@@ -33,13 +33,13 @@ impl Shard {
 
     /// Returns the shard of the same layout that owns the profile with this id. The hash must never change, because
     /// nodes of different versions have to agree on it.
-    pub fn of(self, profile: &str) -> Self {
+    pub fn owner_of(self, profile: &str) -> Self {
         let hash = Sha256::digest(profile)[..4].iter().fold(0, |hash, byte| hash << 8 | u32::from(*byte));
         Self { number: hash % self.count + 1, ..self }
     }
 
-    pub fn holds(self, profile: &str) -> bool {
-        self.count == 1 || self.of(profile) == self
+    pub fn owns(self, profile: &str) -> bool {
+        self.count == 1 || self.owner_of(profile) == self
     }
 }
 
@@ -83,7 +83,7 @@ mod tests {
     #[test]
     fn a_profiles_shard_is_fixed_by_the_sha256_of_its_id() {
         // The digest of "abc" starts with ba7816bf, which is 3,128,432,319.
-        assert_eq!([2, 4, 10, 1000].map(|count| Shard { number: 1, count }.of("abc").number), [2, 4, 10, 320]);
+        assert_eq!([2, 4, 10, 1000].map(|count| Shard { number: 1, count }.owner_of("abc").number), [2, 4, 10, 320]);
     }
 
     #[test]

@@ -6,7 +6,7 @@ use serde_json::Value;
 use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
-use super::{Done, eprint_line, say, warn};
+use super::{Outcome, eprint_line, print_line, warn};
 use crate::alert::Alert;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
@@ -34,7 +34,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let query = [("profile", self.profile.clone()), ("last", (!self.all).then(|| self.last.to_string()))];
         let mut after = None;
         let mut shown = 0;
@@ -70,21 +70,21 @@ impl Options {
             }
             eprint_line("no alerts yet");
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }
 
 pub fn show(alert: &Value, as_json: bool) -> Result<()> {
     if as_json {
-        return Ok(say(alert)?);
+        return Ok(print_line(alert)?);
     }
     let alert: Alert = serde_json::from_value(alert.clone())?;
     let headline = shorten(if alert.title.is_empty() { &alert.snippet } else { &alert.title }, 70);
-    Ok(say(format_args!(
+    Ok(print_line(format_args!(
         "{:<12} {:.2}  {}  {headline}  [{}]",
         alert.profile,
         alert.score,
         alert.item.replace('\n', " "),
-        alert.reasons()
+        alert.reason_summary()
     ))?)
 }

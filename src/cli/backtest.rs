@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::client::{Client, elements, text};
 use super::query::{QueryOptions, headline, timeline};
-use super::{Done, print_section, say};
+use super::{Outcome, print_line, print_section};
 
 /// Show what a profile, as it is now, would have delivered over a past period
 #[derive(Args)]
@@ -21,7 +21,9 @@ pub struct Options {
 fn show(response: &Value) -> std::io::Result<()> {
     let [matches, items, delivered, yes, no] =
         ["matches", "items", "delivered", "relevant", "not_relevant"].map(|key| &response[key]);
-    say(format_args!("{matches} of {items} items; {delivered} were delivered, {yes} judged relevant and {no} not"))?;
+    print_line(format_args!(
+        "{matches} of {items} items; {delivered} were delivered, {yes} judged relevant and {no} not"
+    ))?;
     let row = |alert: &Value| {
         vec![format!("{:.2}", alert["score"].as_f64().unwrap_or(0.0)), text(&alert["item"]), headline(alert)]
     };
@@ -30,9 +32,9 @@ fn show(response: &Value) -> std::io::Result<()> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let path = Client::profile_path(&self.profile, "/backtest")?;
         self.query.run(&path, vec![("limit", Some(self.limit.to_string()))], show)?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

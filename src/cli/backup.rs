@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use tidings_match::text::error_chain;
 
-use super::{ConfigFile, Done, eprint_line, misuse, path_flag, say};
+use super::{ConfigFile, Outcome, eprint_line, path_flag, print_line, usage_error};
 use crate::{search, store};
 
 #[derive(Args)]
@@ -35,18 +35,21 @@ pub struct Backup {
 }
 
 impl Backup {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let data = self.folder.path()?;
         let file = self.file.display();
         if !data.is_dir() {
-            return Err(misuse(format!("there is no data folder {}; give the daemon's with --data", data.display())));
+            return Err(usage_error(format!(
+                "there is no data folder {}; give the daemon's with --data",
+                data.display()
+            )));
         }
         if self.file.exists() {
-            return Err(misuse(format!("{file} exists already; name a new file")));
+            return Err(usage_error(format!("{file} exists already; name a new file")));
         }
         store::back_up(&data, &self.file).with_context(|| format!("cannot back up to {file}"))?;
-        say(format_args!("backed {} up to {file}", data.display()))?;
-        Ok(Done::Fully)
+        print_line(format_args!("backed {} up to {file}", data.display()))?;
+        Ok(Outcome::Success)
     }
 }
 
@@ -62,17 +65,17 @@ pub struct Restore {
 }
 
 impl Restore {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let data = self.folder.path()?;
         let file = self.file.display();
         store::check_backup(&self.file)
-            .map_err(|error| misuse(format!("cannot restore {file}: {}", error_chain(&error))))?;
+            .map_err(|error| usage_error(format!("cannot restore {file}: {}", error_chain(&error))))?;
         let replaced = store::restore(&self.file, &data).with_context(|| format!("cannot restore {file}"))?;
         search::index::delete_files(&data);
         if let Some(replaced) = replaced {
             eprint_line(format_args!("the database that was there is now in {}", replaced.display()));
         }
-        say(format_args!("restored {} from {file}", data.display()))?;
-        Ok(Done::Fully)
+        print_line(format_args!("restored {} from {file}", data.display()))?;
+        Ok(Outcome::Success)
     }
 }

@@ -5,7 +5,7 @@ use clap::Args;
 use tidings_match::text::pluralize;
 
 use super::load::{Diagnostics, empty_engine, load};
-use super::{ConfigFile, Done, misuse, say};
+use super::{ConfigFile, Outcome, print_line, usage_error};
 
 /// Check profiles for errors and for likely mistakes, as in CI
 ///
@@ -27,7 +27,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(mut self) -> Result<Done> {
+    pub fn run(mut self) -> Result<Outcome> {
         let settings = self.config.settings(Vec::new())?;
         self.paths.extend(self.profiles);
         if self.paths.is_empty() {
@@ -59,9 +59,9 @@ impl Options {
         let summary =
             format!("{}, {}", pluralize(diagnostics.errors, "error"), pluralize(diagnostics.warnings, "warning"));
         if diagnostics.errors > 0 || self.strict && diagnostics.warnings > 0 {
-            return Err(misuse(summary));
+            return Err(usage_error(summary));
         }
-        say(format_args!("{} checked: {summary}", pluralize(engine.profile_count(), "profile")))?;
-        Ok(Done::Fully)
+        print_line(format_args!("{} checked: {summary}", pluralize(engine.profile_count(), "profile")))?;
+        Ok(Outcome::Success)
     }
 }

@@ -10,7 +10,7 @@ use reqwest::{Method, StatusCode};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::misuse;
+use super::usage_error;
 use crate::net::redacted_origin;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
@@ -43,7 +43,7 @@ impl Client {
 
     /// Validates a profile's id, and returns its API path followed by `rest`.
     pub fn profile_path(id: &str, rest: &str) -> Result<String> {
-        crate::profile::check_id(id).map_err(misuse)?;
+        crate::profile::check_id(id).map_err(usage_error)?;
         Ok(format!("/v1/profiles/{id}{rest}"))
     }
 
@@ -86,7 +86,7 @@ impl Client {
 
     fn send_expecting_success(&self, request: RequestBuilder) -> Result<Value> {
         match self.send(request)? {
-            Reply::ClientError(problem) => Err(misuse(text(&problem["detail"]))),
+            Reply::ClientError(problem) => Err(usage_error(text(&problem["detail"]))),
             Reply::Success(response) => Ok(response),
         }
     }
@@ -115,7 +115,7 @@ impl Client {
     /// Posts JSON or JSON Lines. Returns the receipt even if the daemon rejected every record.
     pub fn submit(&self, path: &str, body: String) -> Result<Value> {
         match self.send(self.request(Method::POST, path)?.header("content-type", "application/json").body(body))? {
-            Reply::ClientError(problem) if !problem["refused"].is_array() => Err(misuse(text(&problem["detail"]))),
+            Reply::ClientError(problem) if !problem["refused"].is_array() => Err(usage_error(text(&problem["detail"]))),
             Reply::Success(receipt) | Reply::ClientError(receipt) => Ok(receipt),
         }
     }

@@ -5,7 +5,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::client::{elements, text};
 use super::query::{QueryOptions, in_context, timeline};
-use super::{Done, print_table, say};
+use super::{Outcome, print_line, print_table};
 
 /// Show how a word or a phrase is used in the stored items, and how often over time
 #[derive(Args)]
@@ -41,15 +41,15 @@ impl Options {
         }
         print_table(&rows)?;
         if response["items"] != 0 {
-            say("")?;
+            print_line("")?;
         }
         print_table(&timeline(&response["timeline"]))
     }
 
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let params = [("word", self.words.join(" ")), ("style", self.style.clone()), ("limit", self.limit.to_string())];
         let params = params.map(|(key, value)| (key, Some(value))).into();
         self.query.run("/v1/concordance", params, |response| self.show(response))?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

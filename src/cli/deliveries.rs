@@ -3,7 +3,7 @@ use clap::{Args, Subcommand};
 use reqwest::Method;
 
 use super::client::{Client, elements, text};
-use super::{Done, eprint_line, print_table, say};
+use super::{Outcome, eprint_line, print_line, print_table};
 
 /// List dead letters (deliveries that were given up on), and retry or discard them
 #[derive(Args)]
@@ -35,18 +35,18 @@ enum Action {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         match self.action {
             Some(Action::Retry { id }) => {
                 let path = id.map_or("/v1/deliveries/retry".into(), |id| format!("/v1/deliveries/{id}/retry"));
-                say(format_args!("{} queued again", self.client.call(Method::POST, &path, None)?["retried"]))?;
+                print_line(format_args!("{} queued again", self.client.call(Method::POST, &path, None)?["retried"]))?;
             }
             Some(Action::Discard { id }) => {
                 self.client.call(Method::DELETE, &format!("/v1/deliveries/{id}"), None)?;
             }
             None => self.list()?,
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 
     fn list(&self) -> Result<()> {
@@ -56,7 +56,7 @@ impl Options {
         self.client.pages("/v1/deliveries", &[("state", Some(state.into()))], None, |page| {
             for delivery in elements(&page["deliveries"]) {
                 if self.json {
-                    say(delivery)?
+                    print_line(delivery)?
                 } else {
                     rows.push(COLUMNS.map(|column| text(&delivery[column])).to_vec())
                 }

@@ -8,9 +8,9 @@ use serde_json::json;
 use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
-use super::log::start_log;
+use super::log::init_logging;
 use super::serve::serve;
-use super::{Done, say};
+use super::{Outcome, print_line};
 use crate::alert::Alert;
 use crate::settings::Settings;
 
@@ -40,7 +40,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let scratch = tempfile::Builder::new().prefix("tidings-demo-").tempdir()?;
         let folder = scratch.path().join("profiles");
         fs::create_dir_all(folder.join("lists"))?;
@@ -54,7 +54,7 @@ impl Options {
             log: "warn".into(),
             ..Settings::default()
         };
-        start_log(&settings)?;
+        init_logging(&settings)?;
         let (failure, failed) = std::sync::mpsc::channel();
         serve(&settings, |app, address| {
             std::thread::spawn(move || {
@@ -69,16 +69,16 @@ impl Options {
                 }
             });
         })?;
-        failed.try_recv().unwrap_or(Ok(())).map(|()| Done::Fully)
+        failed.try_recv().unwrap_or(Ok(())).map(|()| Outcome::Success)
     }
 
     fn play(&self, address: SocketAddr) -> Result<()> {
         let client = Client::at(address);
-        say("A fictional wire is playing: every story, place and company in it is made up.")?;
-        say(format_args!("Watch it here, or in a browser at http://{address}/\n"))?;
-        say("  oil, rivals, flaws   are rules, and deliver exactly what they match.")?;
-        say("  mercury              is a topic, given as that one word. Its reader wants the pollutant,")?;
-        say("                       not the planet or the team, and says yes or no to each alert.\n")?;
+        print_line("A fictional wire is playing: every story, place and company in it is made up.")?;
+        print_line(format_args!("Watch it here, or in a browser at http://{address}/\n"))?;
+        print_line("  oil, rivals, flaws   are rules, and deliver exactly what they match.")?;
+        print_line("  mercury              is a topic, given as that one word. Its reader wants the pollutant,")?;
+        print_line("                       not the planet or the team, and says yes or no to each alert.\n")?;
         // For each of the twins: alerts that were wanted, and alerts that were not.
         let (mut scores, mut wanted_in_all) = ([[0; 2]; 2], 0);
         for (number, story) in WIRE.lines().enumerate() {
@@ -91,12 +91,12 @@ impl Options {
             (0..2).for_each(|twin| scores[twin][usize::from(!wanted)] += usize::from(got[twin]));
             wanted_in_all += usize::from(wanted);
             for alert in alerts.iter().filter(|alert| alert.profile != UNTAUGHT) {
-                say(format_args!(
+                print_line(format_args!(
                     "{:<8} {:.2}  {:<56}  [{}]",
                     alert.profile,
                     alert.score,
                     shorten(title, 56),
-                    shorten(&alert.reasons(), 40)
+                    shorten(&alert.reason_summary(), 40)
                 ))?;
             }
             if got[0] {
@@ -105,13 +105,13 @@ impl Options {
                     json!({"profile": TAUGHT, "item": id, "relevant": wanted}).to_string(),
                 )?;
                 let learned = if got[1] { "" } else { " (found only because of feedback)" };
-                say(format_args!(
+                print_line(format_args!(
                     "{:15}reader: {}{learned}",
                     "",
                     if wanted { "yes, more like this" } else { "no, not this" }
                 ))?;
             } else if got[1] {
-                say(format_args!("{:15}held back because of feedback: {title}", ""))?;
+                print_line(format_args!("{:15}held back because of feedback: {title}", ""))?;
             }
             if !self.quick {
                 std::thread::sleep(Duration::from_millis(if alerts.is_empty() { 100 } else { 700 }));
@@ -123,19 +123,21 @@ impl Options {
             .filter(|term| term["weight"].as_f64() > Some(0.0))
             .map(|term| text(&term["term"]))
             .collect();
-        say(format_args!("\nOf {wanted_in_all} stories that the reader wanted:"))?;
+        print_line(format_args!("\nOf {wanted_in_all} stories that the reader wanted:"))?;
         for ([hits, false_alarms], label) in scores.into_iter().zip(["with feedback:   ", "without feedback:"]) {
-            say(format_args!("  {label} {hits:2} delivered, and {false_alarms:2} unwanted"))?;
+            print_line(format_args!("  {label} {hits:2} delivered, and {false_alarms:2} unwanted"))?;
         }
-        say(format_args!("The profile now looks for: {}", terms.join(", ")))?;
+        print_line(format_args!("The profile now looks for: {}", terms.join(", ")))?;
         if !self.quick {
             let url = if address.port() == 7400 { String::new() } else { format!(" --url http://{address}") };
-            say(format_args!("\nThe daemon is still running, with its inbox at http://{address}/; Ctrl-C stops it."))?;
-            say("In another terminal, try:")?;
+            print_line(format_args!(
+                "\nThe daemon is still running, with its inbox at http://{address}/; Ctrl-C stops it."
+            ))?;
+            print_line("In another terminal, try:")?;
             for command in
                 ["profiles", "send --text 'OPEC raises its quota'", "explain --profile mercury --item wire-20"]
             {
-                say(format_args!("  {} {command}{url}", std::env::args().next().unwrap_or("tidings".into())))?;
+                print_line(format_args!("  {} {command}{url}", std::env::args().next().unwrap_or("tidings".into())))?;
             }
         }
         Ok(())

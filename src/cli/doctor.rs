@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use tidings_match::text::{error_chain, pluralize};
 use tokio::time::{sleep, timeout};
 
-use super::{ConfigFile, Done, path_flag, say};
+use super::{ConfigFile, Outcome, path_flag, print_line};
 use crate::delivery::channel::{Address, Channels};
 use crate::nats::{Nats, StreamKind};
 use crate::net::{AddressGuard, GuardError, redacted_origin};
@@ -56,17 +56,17 @@ struct Report {
 impl Report {
     fn check(&mut self, what: &str, outcome: Result<String>) -> Result<()> {
         match outcome {
-            Ok(finding) => say(format_args!("ok       {what}: {finding}"))?,
+            Ok(finding) => print_line(format_args!("ok       {what}: {finding}"))?,
             Err(error) => {
                 self.failures += 1;
-                say(format_args!("FAILED   {what}: {}", error_chain(&error)))?;
+                print_line(format_args!("FAILED   {what}: {}", error_chain(&error)))?;
             }
         }
         Ok(())
     }
 
     fn warn(&self, what: &str, finding: impl std::fmt::Display) -> Result<()> {
-        Ok(say(format_args!("warning  {what}: {finding}"))?)
+        Ok(print_line(format_args!("warning  {what}: {finding}"))?)
     }
 }
 
@@ -75,7 +75,7 @@ fn human_bytes(bytes: u64) -> String {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let (settings, warnings) =
             self.config.load(vec![("data", path_flag(&self.data)), ("nats", self.nats), ("shard", self.shard)])?;
         let mut report = Report::default();
@@ -91,13 +91,13 @@ impl Options {
             check_destinations(&mut report, &settings, addresses).await
         })?;
         ensure!(report.failures == 0, "{} failed", pluralize(report.failures, "check"));
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }
 
 fn validate_settings(report: &Report, settings: &Settings) -> Result<String> {
     settings.check()?;
-    settings.archive(|warning| _ = report.warn("settings", warning))?;
+    settings.search_config(|warning| _ = report.warn("settings", warning))?;
     Ok("valid".into())
 }
 

@@ -7,7 +7,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
-use super::{ConfigFile, Done, eval_search, misuse, print_section, print_table, say, use_threads};
+use super::{ConfigFile, Outcome, eval_search, init_thread_pool, print_line, print_section, print_table, usage_error};
 use crate::eval::{LabelledStream, Measures, Protocol, Reliability, Run, replay, report};
 
 /// Replay labelled streams through the daemon's engine, and score what it delivers
@@ -104,16 +104,16 @@ fn topics<'a>(run: &'a Run) -> impl Iterator<Item = (&'a str, Measures, (usize, 
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         if !(0.0..=1.0).contains(&self.judge) {
-            return Err(misuse("--judge is a share from 0 to 1"));
+            return Err(usage_error("--judge is a share from 0 to 1"));
         }
         let settings = self.config.settings(Vec::new())?;
-        use_threads(settings.threads)?;
+        init_thread_pool(settings.threads)?;
         let mut streams = self
             .streams
             .iter()
-            .map(|path| LabelledStream::read(path, !self.search).map_err(misuse))
+            .map(|path| LabelledStream::read(path, !self.search).map_err(usage_error))
             .collect::<Result<Vec<_>>>()?;
         // The output files are created first, so that a bad path is reported before a long run.
         let run_file = self.run.as_deref().map(create_output).transpose()?;
@@ -122,10 +122,10 @@ impl Options {
         if self.search {
             let output = eval_search::Output { topics: self.topics, json: self.json };
             eval_search::run(&streams, &variants, &settings, output)?;
-            return Ok(Done::Fully);
+            return Ok(Outcome::Success);
         }
         for keys in &variants {
-            check_profile_keys(keys).map_err(misuse)?;
+            check_profile_keys(keys).map_err(usage_error)?;
         }
         let engine = super::load::empty_engine(&settings)?;
         let protocol = Protocol { cold: self.cold, empty: self.empty, judged: self.judge, batch: self.batch as usize };
@@ -145,7 +145,7 @@ impl Options {
             for keys in &variants {
                 bar.set_message(format!("{}, {}", stream.name, label(keys)));
                 let run = replay(stream, &label(keys), keys, protocol, &engine, |items| bar.inc(items as u64));
-                runs.push(run.map_err(misuse)?);
+                runs.push(run.map_err(usage_error)?);
             }
         }
         bar.finish_and_clear();
@@ -160,7 +160,7 @@ impl Options {
         } else {
             self.print_tables(&runs, variants.len())?;
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 
     /// Returns the keys of each run: first those of `--set`, and then those with each `--compare` added.
@@ -223,7 +223,7 @@ impl Options {
 }
 
 fn create_output(path: &Path) -> Result<File> {
-    File::create(path).map_err(|error| misuse(format!("{}: {error}", path.display())))
+    File::create(path).map_err(|error| usage_error(format!("{}: {error}", path.display())))
 }
 
 /// Returns a line of `topic<TAB>item` for each alert of a run.
@@ -240,7 +240,7 @@ fn delivered_pairs(run: &Run) -> String {
 fn print_json(runs: &[Run]) -> std::io::Result<()> {
     for run in runs {
         let topics: Map<_, _> = topics(run).map(|(id, measures, _)| (id.to_owned(), json!(measures))).collect();
-        say(json!({
+        print_line(json!({
             "stream": run.stream.name,
             "settings": run.label,
             "mean": run.measures(),
@@ -257,5 +257,5 @@ fn print_topics(run: &Run) -> std::io::Result<()> {
         rows.push(row([id, &run.label], measures, format!("{hits} of {relevant}, {false_alarms}")));
     }
     print_table(&rows)?;
-    say("")
+    print_line("")
 }

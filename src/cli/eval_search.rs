@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use tidings_formats::deserialize_object;
 
 use super::eval::label;
-use super::{misuse, print_table, say, warn};
+use super::{print_line, print_table, usage_error, warn};
 use crate::eval::{LabelledStream, RankingMeasures, rank};
 use crate::search::query::Selection;
 use crate::settings::Settings;
@@ -32,12 +32,12 @@ pub fn run(
     let parse_selection = |keys: &Map<String, Value>| {
         if let Some(key) = keys.keys().find(|key| ["text", "rule", "profile", "like", "unlike"].contains(&key.as_str()))
         {
-            return Err(misuse(format!("`{key}` comes from each topic")));
+            return Err(usage_error(format!("`{key}` comes from each topic")));
         }
-        deserialize_object::<Selection>(&keys.clone().into()).map_err(misuse)
+        deserialize_object::<Selection>(&keys.clone().into()).map_err(usage_error)
     };
     let selections = variants.iter().map(parse_selection).collect::<Result<Vec<_>>>()?;
-    let setting = settings.archive(warn)?;
+    let setting = settings.search_config(warn)?;
     let bar = ProgressBar::new(streams.iter().map(|stream| (stream.topics.len() * variants.len()) as u64).sum());
     let mut rows =
         vec![["stream", "settings", "MAP", "nDCG@10", "residual MAP", "with feedback"].map(String::from).into()];
@@ -48,7 +48,7 @@ pub fn run(
             let topics = stream.topics.iter().map(|topic| topic.profile.id.as_str()).zip(&rankings);
             if output.json {
                 let topics: Map<_, _> = topics.map(|(id, ranking)| (id.to_owned(), json!(ranking))).collect();
-                say(json!({"stream": stream.name, "settings": label, "mean": mean, "topics": topics}))?;
+                print_line(json!({"stream": stream.name, "settings": label, "mean": mean, "topics": topics}))?;
                 continue;
             }
             if output.topics {

@@ -11,7 +11,7 @@ use tidings_match::text::shorten;
 
 use super::client::Client;
 use super::inputs::{Inputs, report_record};
-use super::{ConfigFile, Done, load, misuse, print_table, say};
+use super::{ConfigFile, Outcome, load, print_line, print_table, usage_error};
 use crate::engine::{Engine, Explanation, StoredState};
 use crate::profile::Profile;
 use crate::settings::Settings;
@@ -61,21 +61,21 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let settings = self.config.settings(Vec::new())?;
         let local = self.local_engine(&settings)?;
         let path = || Client::profile_path(self.profile.as_deref().unwrap_or_default(), "/explain");
         if let Some(item) = &self.item {
             self.show(self.client.get(&path()?, &[("item", Some(item)), ("source", self.source.as_ref())])?)?;
-            return Ok(Done::Fully);
+            return Ok(Outcome::Success);
         }
         let explain = |item: Item| match &local {
             Some((engine, id)) => self.show(json!(engine.explain(id, &engine.document(item, Timestamp::now())))),
             None => self.show(self.client.call(Method::POST, &path()?, Some(&json!(item)))?),
         };
         if let Some(text) = &self.text {
-            explain(Item::from_text(text).map_err(misuse)?)?;
-            return Ok(Done::Fully);
+            explain(Item::from_text(text).map_err(usage_error)?)?;
+            return Ok(Outcome::Success);
         }
         let mut refused = 0;
         let mut warned = 0;
@@ -90,7 +90,7 @@ impl Options {
                 }
             }
         }
-        Ok(Done::with(refused))
+        Ok(Outcome::from_rejected_count(refused))
     }
 
     /// Returns a local engine that holds the profile, and the profile's id. Returns `None` if the daemon is to be
@@ -109,26 +109,26 @@ impl Options {
                     language: self.language.clone(),
                     ..Profile::default()
                 };
-                engine.install(engine.compile(&profile, &[], true).map_err(misuse)?, StoredState::default());
+                engine.install(engine.compile(&profile, &[], true).map_err(usage_error)?, StoredState::default());
                 profile.id
             }
             (_, Some(id)) if engine.has_profile(id) => id.clone(),
-            (_, Some(id)) => return Err(misuse(format!("there is no profile `{id}` in these files"))),
+            (_, Some(id)) => return Err(usage_error(format!("there is no profile `{id}` in these files"))),
             _ if engine.profile_count() == 1 => engine.id_of(tidings_match::matcher::Slot(0)).to_owned(),
-            _ => return Err(misuse("say which profile, with --profile ID")),
+            _ => return Err(usage_error("say which profile, with --profile ID")),
         };
         Ok(Some((engine, id)))
     }
 
     fn show(&self, response: Value) -> Result<()> {
         if self.json {
-            return Ok(say(response)?);
+            return Ok(print_line(response)?);
         }
         let delivered = response["delivered"]
             .as_bool()
             .map(|delivered| if delivered { " It was delivered." } else { " It was not delivered." });
         let Explanation { profile, item, matched, reason, rule, keys, model } = serde_json::from_value(response)?;
-        say(format_args!(
+        print_line(format_args!(
             "{profile} {} {item}: {reason}.{}",
             if matched { "matches" } else { "does not match" },
             delivered.unwrap_or_default()
@@ -141,7 +141,7 @@ impl Options {
                 Some(keys) => shorten(&keys.join(", "), 400),
                 None => "none, so the rule is run on every item".into(),
             };
-            say(format_args!("  keys: {keys}"))?;
+            print_line(format_args!("  keys: {keys}"))?;
         }
         if let Some(model) = model {
             let terms: Vec<_> = model
@@ -150,10 +150,10 @@ impl Options {
                 .filter(|term| term.weight != 0.0)
                 .map(|term| format!("{} {:+}", term.text, term.weight))
                 .collect();
-            say(format_args!("  score {:.2}, threshold {:.2}", model.score, model.threshold))?;
+            print_line(format_args!("  score {:.2}, threshold {:.2}", model.score, model.threshold))?;
             for (label, terms) in [("has", terms), ("lacks", model.missing)] {
                 if !terms.is_empty() {
-                    say(format_args!("  {label}: {}", terms.join(", ")))?;
+                    print_line(format_args!("  {label}: {}", terms.join(", ")))?;
                 }
             }
         }

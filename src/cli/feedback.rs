@@ -3,7 +3,7 @@ use clap::{Args, ValueEnum};
 use serde_json::json;
 
 use super::client::{Client, elements, text};
-use super::{Done, eprint_line};
+use super::{Outcome, eprint_line};
 
 /// Tell a profile whether an item was relevant
 ///
@@ -35,7 +35,7 @@ enum Answer {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let relevant = match self.verdict {
             Answer::Yes => Some(true),
             Answer::No => Some(false),
@@ -47,6 +47,6 @@ impl Options {
         for error in refused {
             eprint_line(text(&error["reason"]));
         }
-        Ok(Done::with(refused.len()))
+        Ok(Outcome::from_rejected_count(refused.len()))
     }
 }

@@ -6,7 +6,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::client::{Client, elements, text};
-use super::{Done, eprint_line, misuse, print_table, say};
+use super::{Outcome, eprint_line, print_line, print_table, usage_error};
 
 /// List the feeds and their health, subscribe, and import or export OPML
 #[derive(Args)]
@@ -46,7 +46,7 @@ fn show(feeds: &[Value]) -> Result<()> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let client = &self.client;
         match self.action.unwrap_or(Action::List) {
             Action::List => match elements(&client.get("/v1/feeds", &())?["feeds"]) {
@@ -62,17 +62,18 @@ impl Options {
                 client.call(Method::DELETE, &format!("/v1/feeds/{id}"), None)?;
             }
             Action::Import { file } => {
-                let bytes = std::fs::read(&file).map_err(|error| misuse(format!("{}: {error}", file.display())))?;
+                let bytes =
+                    std::fs::read(&file).map_err(|error| usage_error(format!("{}: {error}", file.display())))?;
                 let receipt = client.upload("/v1/feeds/opml", bytes)?;
                 let refused = elements(&receipt["refused"]);
                 for feed in refused {
                     eprint_line(format_args!("{}: {}", text(&feed["feed"]), text(&feed["reason"])));
                 }
-                say(format_args!("{} added, {} known already", receipt["added"], receipt["known"]))?;
-                return Ok(Done::with(refused.len()));
+                print_line(format_args!("{} added, {} known already", receipt["added"], receipt["known"]))?;
+                return Ok(Outcome::from_rejected_count(refused.len()));
             }
-            Action::Export => say(client.download("/v1/feeds/opml")?.trim_end())?,
+            Action::Export => print_line(client.download("/v1/feeds/opml")?.trim_end())?,
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

@@ -10,7 +10,7 @@ use encoding_rs::Encoding;
 use tidings_formats::{Hints, InputFormat, ReadError, Reader, Record};
 use tidings_match::item::{Item, Mapping};
 
-use super::{eprint_line, misuse, warn};
+use super::{eprint_line, usage_error, warn};
 
 #[derive(Args, Default)]
 pub struct Inputs {
@@ -64,7 +64,7 @@ impl Inputs {
     pub fn open<'a>(&'a self, mapping: &'a Mapping) -> Result<impl Iterator<Item = RecordBatch> + Send + 'a> {
         let mut files = Vec::new();
         for path in &self.paths {
-            files.extend(expand(path).map_err(|error| misuse(format!("{}: {error}", path.display())))?);
+            files.extend(expand(path).map_err(|error| usage_error(format!("{}: {error}", path.display())))?);
         }
         if self.paths.is_empty() {
             files.push("-".into());

@@ -6,9 +6,9 @@ use anyhow::Result;
 use tidings_match::item::Item;
 use tidings_match::text::pluralize;
 
-use super::{eprint_line, misuse, warn};
+use super::{eprint_line, usage_error, warn};
 use crate::engine::{CompiledProfile, Engine, StoredState};
-use crate::files::{self, Entry, Location};
+use crate::files::{self, Location, ProfileEntry};
 use crate::profile::{Example, Profile};
 use crate::settings::Settings;
 
@@ -52,7 +52,7 @@ pub fn load(
     diagnostics: &mut Diagnostics,
     mut inspect: impl FnMut(Location, &Profile, &CompiledProfile, &mut Diagnostics),
 ) -> Result<()> {
-    let unreadable = |error: std::io::Error| misuse(format!("{}: {error}", path.display()));
+    let unreadable = |error: std::io::Error| usage_error(format!("{}: {error}", path.display()));
     let profile_files = files::profile_files(path).map_err(unreadable)?;
     let list_files = files::list_files(path).map_err(unreadable)?;
     for file in list_files {
@@ -68,18 +68,20 @@ pub fn load(
     }
     for file in &profile_files {
         files::read_profiles(file, |entry| match entry {
-            Entry::Profile(location, profile) if engine.has_profile(&profile.id) => {
+            ProfileEntry::Profile(location, profile) if engine.has_profile(&profile.id) => {
                 diagnostics.error(location.message(&profile.id, "this id is used twice"))
             }
-            Entry::Profile(location, profile) => match engine.compile(&profile, &inline_examples(&profile), true) {
-                Ok(compiled) => {
-                    inspect(location, &profile, &compiled, diagnostics);
-                    engine.install(compiled, StoredState::default());
+            ProfileEntry::Profile(location, profile) => {
+                match engine.compile(&profile, &inline_examples(&profile), true) {
+                    Ok(compiled) => {
+                        inspect(location, &profile, &compiled, diagnostics);
+                        engine.install(compiled, StoredState::default());
+                    }
+                    Err(cause) => diagnostics.error(location.message(&profile.id, cause)),
                 }
-                Err(cause) => diagnostics.error(location.message(&profile.id, cause)),
-            },
-            Entry::Error(error) => diagnostics.error(error),
-            Entry::Warning(warning) => diagnostics.warn(warning),
+            }
+            ProfileEntry::Error(error) => diagnostics.error(error),
+            ProfileEntry::Warning(warning) => diagnostics.warn(warning),
         });
     }
     if engine.profile_count() == 0 && diagnostics.errors == 0 {
@@ -90,7 +92,7 @@ pub fn load(
 
 /// Returns an engine with no profiles.
 pub fn empty_engine(settings: &Settings) -> Result<Engine> {
-    settings.engine(eprint_line).map_err(misuse)
+    settings.build_engine(eprint_line).map_err(usage_error)
 }
 
 /// Returns an engine with the profiles at `path` installed and trained. Fails if any profile has an error.
@@ -108,7 +110,7 @@ pub fn trained_engine(path: &Path, settings: &Settings) -> Result<Engine> {
         }
     })?;
     if diagnostics.errors > 0 {
-        return Err(misuse(format!(
+        return Err(usage_error(format!(
             "{} in {}; nothing was done",
             pluralize(diagnostics.errors, "error"),
             path.display()

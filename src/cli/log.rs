@@ -12,17 +12,17 @@ use tracing_subscriber::field::RecordFields;
 use tracing_subscriber::fmt::FormatFields;
 use tracing_subscriber::fmt::format::{DefaultFields, Writer};
 
-use super::misuse;
+use super::usage_error;
 use crate::settings::{LogFormat, Settings};
 
-pub fn start_log(settings: &Settings) -> Result<()> {
+pub fn init_logging(settings: &Settings) -> Result<()> {
     let is_level = |directive: &str| {
         directive.contains('=') || directive.trim().parse::<tracing::level_filters::LevelFilter>().is_ok()
     };
     let filter = EnvFilter::try_new(format!("async_nats=off,{}", settings.log))
         .ok()
         .filter(|_| settings.log.split(',').all(is_level));
-    let filter = filter.ok_or_else(|| misuse("`log` must be error, warn, info, debug or trace"))?;
+    let filter = filter.ok_or_else(|| usage_error("`log` must be error, warn, info, debug or trace"))?;
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
     // On a full disk the log cannot be written, and the subscriber would panic while reporting that failure.
     let log = log.log_internal_errors(false);

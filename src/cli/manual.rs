@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
-use super::{Cli, Done};
+use super::{Cli, Outcome};
 
 /// Write a man page for each command
 #[derive(Args)]
@@ -15,11 +15,11 @@ pub struct Manual {
 }
 
 impl Manual {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let context = || format!("cannot write to {}", self.folder.display());
         std::fs::create_dir_all(&self.folder).with_context(context)?;
         clap_mangen::generate_to(Cli::command(), &self.folder).with_context(context)?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }
 
@@ -30,10 +30,10 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut Cli::command(), "tidings", &mut script);
         std::io::stdout().write_all(&script)?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

@@ -13,7 +13,7 @@ use tidings_match::item::{Item, Mapping};
 use tidings_match::matcher::Prefilter;
 
 use super::inputs::{Inputs, RecordBatch, report_record};
-use super::{ConfigFile, Done, eprint_line, load, use_threads};
+use super::{ConfigFile, Outcome, eprint_line, init_thread_pool, load};
 use crate::engine::{Arrival, ArrivalKind, BatchUpdate, DecidedItem, Engine};
 
 /// The number of items in one parallel task. It is small, so that they stay in one core's cache from parsing to
@@ -68,10 +68,10 @@ struct Filter<'a> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let mut settings = self.config.settings(vec![("threads", self.threads.map(|threads| threads.to_string()))])?;
         settings.prefilter = self.prefilter.unwrap_or(settings.prefilter);
-        use_threads(settings.threads)?;
+        init_thread_pool(settings.threads)?;
         let mut batches = self.inputs.open(&settings.fields)?;
         // All the work runs inside the pool, so that `--threads 1` uses exactly one thread.
         let mut filter = rayon::scope(|_| {
@@ -96,7 +96,7 @@ impl Options {
         }
         // Freeing a million rules one by one would only delay the exit.
         std::mem::forget(std::mem::take(&mut filter.engine));
-        Ok(Done::with(filter.refused))
+        Ok(Outcome::from_rejected_count(filter.refused))
     }
 }
 

@@ -88,16 +88,16 @@ enum Command {
 
 /// The outcome of a command that ran to completion.
 #[derive(Clone, Copy, PartialEq)]
-enum Done {
+enum Outcome {
     /// Exit status 0.
-    Fully,
+    Success,
     /// Some input was rejected and the rest was processed. Exit status 1.
-    WithRefusals,
+    PartialSuccess,
 }
 
-impl Done {
-    fn with(rejected_count: usize) -> Self {
-        if rejected_count == 0 { Self::Fully } else { Self::WithRefusals }
+impl Outcome {
+    fn from_rejected_count(rejected_count: usize) -> Self {
+        if rejected_count == 0 { Self::Success } else { Self::PartialSuccess }
     }
 }
 
@@ -106,7 +106,7 @@ impl Done {
 #[error("{0}")]
 struct UsageError(String);
 
-fn misuse(cause: impl std::fmt::Display) -> anyhow::Error {
+fn usage_error(cause: impl std::fmt::Display) -> anyhow::Error {
     UsageError(format!("{cause:#}")).into()
 }
 
@@ -126,10 +126,10 @@ impl ConfigFile {
         let variables = std::env::vars_os()
             .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
         let credentials = match std::env::var_os("CREDENTIALS_DIRECTORY") {
-            Some(folder) => credentials(folder.as_ref()).map_err(misuse)?,
+            Some(folder) => credentials(folder.as_ref()).map_err(usage_error)?,
             None => Vec::new(),
         };
-        Settings::load(self.config.as_deref(), credentials.into_iter().chain(variables), flags).map_err(misuse)
+        Settings::load(self.config.as_deref(), credentials.into_iter().chain(variables), flags).map_err(usage_error)
     }
 
     /// Loads the settings, and prints any warnings on standard error. This is for commands that have no log.
@@ -162,7 +162,7 @@ fn warn(message: impl std::fmt::Display) {
 }
 
 /// Prints a line on standard output. Unlike `println!`, it returns an error rather than panicking on a closed pipe.
-fn say(line: impl std::fmt::Display) -> std::io::Result<()> {
+fn print_line(line: impl std::fmt::Display) -> std::io::Result<()> {
     writeln!(std::io::stdout(), "{}", printable(&line.to_string()))
 }
 
@@ -178,7 +178,7 @@ fn print_table(rows: &[Vec<String>]) -> std::io::Result<()> {
             line += &cell.replace('\n', " ");
             line += &" ".repeat(width + 2 - cell.width());
         }
-        say(line.trim_end())?;
+        print_line(line.trim_end())?;
     }
     Ok(())
 }
@@ -186,13 +186,13 @@ fn print_table(rows: &[Vec<String>]) -> std::io::Result<()> {
 /// Prints a blank line and then the rows, or nothing if there are no rows.
 fn print_section(rows: &[Vec<String>]) -> std::io::Result<()> {
     if !rows.is_empty() {
-        say("")?;
+        print_line("")?;
     }
     print_table(rows)
 }
 
 /// Starts the global thread pool, which matches items. 0 means one thread for each core.
-fn use_threads(threads: usize) -> anyhow::Result<()> {
+fn init_thread_pool(threads: usize) -> anyhow::Result<()> {
     Ok(rayon::ThreadPoolBuilder::new()
         .num_threads(threads)
         .stack_size(tidings_match::rule::STACK_BYTES)
@@ -230,8 +230,8 @@ pub fn run() -> ExitCode {
         Command::Completions(options) => options.run(),
     };
     ExitCode::from(match outcome {
-        Ok(Done::Fully) => 0,
-        Ok(Done::WithRefusals) => 1,
+        Ok(Outcome::Success) => 0,
+        Ok(Outcome::PartialSuccess) => 1,
         // The reader has all that it wants, as in `tidings alerts | head`.
         Err(error) if is_broken_pipe(&error) => 0,
         Err(error) => {

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use tidings_match::text::{pluralize, shorten};
 
 use super::client::{Client, elements, text};
-use super::{Done, eprint_line, misuse, print_table, say, warn};
-use crate::files::{self, Entry};
+use super::{Outcome, eprint_line, print_line, print_table, usage_error, warn};
+use crate::files::{self, ProfileEntry};
 
 /// List the daemon's profiles, or make, change or inspect one
 #[derive(Args)]
@@ -115,7 +115,7 @@ enum Action {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let call = |method, id: &str, rest, body: Option<Value>| {
             self.client.call(method, &Client::profile_path(id, rest)?, body.as_ref())
         };
@@ -146,14 +146,14 @@ impl Options {
                 let groups = call(Method::GET, id, "/split", None)?;
                 if !self.json && elements(&groups["groups"]).is_empty() {
                     eprint_line("the items judged relevant do not fall into distinct subjects");
-                    return Ok(Done::Fully);
+                    return Ok(Outcome::Success);
                 }
                 return self
                     .table(&elements(&groups["groups"]).iter().map(row).collect(), &["subject", "items", "example"]);
             }
             Action::Delete { id } => {
                 call(Method::DELETE, id, "", None)?;
-                return Ok(Done::Fully);
+                return Ok(Outcome::Success);
             }
             Action::Set { id, rule, about, language, dial, daily_cap, notify, soft, threshold, best, schedule } => {
                 let mut changes = json!({
@@ -184,7 +184,7 @@ impl Options {
                 call(Method::PATCH, id, "", Some(json!({"pin": pin, "ban": ban})))?
             }
             Action::Import { file, id } => {
-                let export = files::read_json(file).map_err(misuse)?;
+                let export = files::read_json(file).map_err(usage_error)?;
                 let id = id.clone().unwrap_or_else(|| text(&export["profile"]["id"]));
                 call(Method::POST, &id, "/import", Some(export))?
             }
@@ -192,12 +192,12 @@ impl Options {
         self.print_summaries(&[changed])
     }
 
-    fn print(&self, value: &Value) -> Result<Done> {
-        say(if self.json { value.to_string() } else { serde_json::to_string_pretty(value)? })?;
-        Ok(Done::Fully)
+    fn print(&self, value: &Value) -> Result<Outcome> {
+        print_line(if self.json { value.to_string() } else { serde_json::to_string_pretty(value)? })?;
+        Ok(Outcome::Success)
     }
 
-    fn table(&self, rows: &Value, columns: &[&str]) -> Result<Done> {
+    fn table(&self, rows: &Value, columns: &[&str]) -> Result<Outcome> {
         if self.json {
             return self.print(rows);
         }
@@ -214,13 +214,13 @@ impl Options {
             table.extend(elements(rows).iter().map(row));
             print_table(&table)?;
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 
-    fn print_summaries(&self, profiles: &[Value]) -> Result<Done> {
+    fn print_summaries(&self, profiles: &[Value]) -> Result<Outcome> {
         if self.json {
             for profile in profiles {
-                say(profile)?;
+                print_line(profile)?;
             }
         } else if profiles.is_empty() {
             eprint_line("no profiles yet; make one with `tidings profiles set ID --about '...'`");
@@ -229,10 +229,10 @@ impl Options {
             rows.extend(profiles.iter().map(summary_row));
             print_table(&rows)?;
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 
-    fn list(&self) -> Result<Done> {
+    fn list(&self) -> Result<Outcome> {
         let mut profiles = Vec::new();
         let last = self.client.pages("/v1/profiles", &[], None, |page| {
             profiles.extend_from_slice(elements(&page["profiles"]));
@@ -248,13 +248,13 @@ impl Options {
         self.print_summaries(&profiles)
     }
 
-    fn put(&self, file: &Path) -> Result<Done> {
+    fn put(&self, file: &Path) -> Result<Outcome> {
         let mut profiles = Vec::new();
         let mut errors = Vec::new();
         files::read_profiles(file, |entry| match entry {
-            Entry::Profile(location, profile) => profiles.push((location, profile)),
-            Entry::Error(error) => errors.push(error),
-            Entry::Warning(warning) => warn(warning),
+            ProfileEntry::Profile(location, profile) => profiles.push((location, profile)),
+            ProfileEntry::Error(error) => errors.push(error),
+            ProfileEntry::Warning(warning) => warn(warning),
         });
         let mut saved = Vec::new();
         for (location, profile) in profiles {
@@ -267,13 +267,13 @@ impl Options {
             }
         }
         if saved.is_empty() && !errors.is_empty() {
-            return Err(misuse(errors.join("\n")));
+            return Err(usage_error(errors.join("\n")));
         }
         for error in &errors {
             eprint_line(error);
         }
         self.print_summaries(&saved)?;
-        Ok(Done::with(errors.len()))
+        Ok(Outcome::from_rejected_count(errors.len()))
     }
 }
 

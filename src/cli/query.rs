@@ -6,7 +6,7 @@ use serde_json::Value;
 use tidings_match::text::shorten;
 
 use super::client::{Client, elements, text};
-use super::{eprint_line, say};
+use super::{eprint_line, print_line};
 
 /// The parameters of a query string. Those with no value are omitted.
 pub type QueryParams = Vec<(&'static str, Option<String>)>;
@@ -71,7 +71,7 @@ impl QueryOptions {
         params.extend([("from", self.from.clone()), ("to", self.to.clone()), ("language", self.language.clone())]);
         let response = self.client.get(path, &params)?;
         if self.json {
-            say(&response)?;
+            print_line(&response)?;
         } else {
             show(&response)?;
         }

@@ -3,7 +3,7 @@ use clap::Args;
 
 use super::client::{elements, text};
 use super::query::{QueryOptions, Selectors, headline};
-use super::{Done, eprint_line, print_table};
+use super::{Outcome, eprint_line, print_table};
 
 /// Search the stored items by plain words, by a rule, or by example
 ///
@@ -32,7 +32,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let mut params = self.selectors.params();
         params.extend([("limit", Some(self.limit.to_string())), ("blind", Some(self.blind.to_string()))]);
         params.extend([("expand", self.expand), ("measure", self.measure), ("soft", self.soft)]);
@@ -47,6 +47,6 @@ impl Options {
             };
             print_table(&elements(&response["hits"]).iter().map(row).collect::<Vec<_>>())
         })?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

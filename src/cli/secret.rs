@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::{ConfigFile, Done, misuse, path_flag, say};
+use super::{ConfigFile, Outcome, path_flag, print_line, usage_error};
 use crate::delivery::Secret;
 
 /// Print the secret with which a webhook's receiver verifies signatures
@@ -25,13 +25,13 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let settings = self.config.settings(vec![("data", path_flag(&self.data))])?;
         let secret = match settings.webhook_secret {
             Some(secret) => secret,
             None if settings.data.is_dir() => Secret::load_or_create(&settings.data, "webhook")?,
             None => {
-                return Err(misuse(format!(
+                return Err(usage_error(format!(
                     "there is no data folder {}; give the daemon's with --data",
                     settings.data.display()
                 )));
@@ -41,7 +41,7 @@ impl Options {
             .profile
             .zip(self.destination)
             .map(|(profile, destination)| secret.for_destination(&profile, &destination));
-        say(derived.unwrap_or(secret).reveal())?;
-        Ok(Done::Fully)
+        print_line(derived.unwrap_or(secret).reveal())?;
+        Ok(Outcome::Success)
     }
 }

@@ -7,7 +7,7 @@ use tidings_match::text::pluralize;
 use super::alerts::show;
 use super::client::{Client, elements, text};
 use super::inputs::{Inputs, report_record};
-use super::{ConfigFile, Done, eprint_line, misuse};
+use super::{ConfigFile, Outcome, eprint_line, usage_error};
 
 /// Send items to the daemon, and show the alerts that they raise
 ///
@@ -29,7 +29,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let settings = self.config.settings(Vec::new())?;
         let mut accepted = 0;
         let mut refused = 0;
@@ -62,7 +62,7 @@ impl Options {
             anyhow::Ok(())
         };
         match &self.text {
-            Some(text) => send("--text", vec![(1, Ok(Item::from_text(text).map_err(misuse)?))])?,
+            Some(text) => send("--text", vec![(1, Ok(Item::from_text(text).map_err(usage_error)?))])?,
             None => {
                 for batch in self.inputs.open(&settings.fields)? {
                     let items =
@@ -72,6 +72,6 @@ impl Options {
             }
         }
         eprint_line(format_args!("{} accepted, {refused} refused", pluralize(accepted, "item")));
-        Ok(Done::with(refused))
+        Ok(Outcome::from_rejected_count(refused))
     }
 }

@@ -9,8 +9,8 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
-use super::log::start_log;
-use super::{ConfigFile, Done, misuse, path_flag, service, use_threads};
+use super::log::init_logging;
+use super::{ConfigFile, Outcome, init_thread_pool, path_flag, service, usage_error};
 use crate::daemon::Daemon;
 use crate::delivery::channel::Channels;
 use crate::nats::Nats;
@@ -48,7 +48,7 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let flags = vec![
             ("data", path_flag(&self.data)),
             ("listen", self.listen),
@@ -58,12 +58,12 @@ impl Options {
         ];
         let (mut settings, warnings) = self.config.load(flags)?;
         settings.profiles = settings.profiles.or_else(|| Path::new("profiles").is_dir().then(|| "profiles".into()));
-        start_log(&settings)?;
+        init_logging(&settings)?;
         for warning in warnings {
             warn!("{warning}");
         }
         serve(&settings, |_, _| ())?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }
 
@@ -71,8 +71,8 @@ impl Options {
 pub fn serve(settings: &Settings, started: impl FnOnce(App, SocketAddr)) -> Result<()> {
     let starting = service::starting();
     check_settings(settings)?;
-    use_threads(settings.threads)?;
-    let engine = settings.engine(|news| info!("{news}")).map_err(misuse)?;
+    init_thread_pool(settings.threads)?;
+    let engine = settings.build_engine(|news| info!("{news}")).map_err(usage_error)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(async {
         let signals = UnixSignals::catch()?;
@@ -81,7 +81,7 @@ pub fn serve(settings: &Settings, started: impl FnOnce(App, SocketAddr)) -> Resu
             .with_context(|| format!("cannot listen on {}", settings.listen))?;
         let address = listener.local_addr()?;
         let nats = match &settings.nats {
-            Some(urls) => Some(Nats::connect(urls, settings).map_err(misuse)?),
+            Some(urls) => Some(Nats::connect(urls, settings).map_err(usage_error)?),
             None => None,
         };
         let serve = |app: App, writer| {
@@ -99,13 +99,13 @@ pub fn serve(settings: &Settings, started: impl FnOnce(App, SocketAddr)) -> Resu
 
 /// Finds every mistake in the settings that can be found before the data folder is changed.
 fn check_settings(settings: &Settings) -> Result<()> {
-    settings.check().map_err(misuse)?;
+    settings.check().map_err(usage_error)?;
     if !settings.listen.ip().is_loopback() {
         // A cluster's accounts may be on NATS only. Until it has an account, a node still refuses remote requests.
         let may_have_accounts =
             settings.shard.is_some() || settings.data.is_dir() && Store::open_shared(&settings.data)?.has_accounts()?;
         if !may_have_accounts {
-            return Err(misuse(format!(
+            return Err(usage_error(format!(
                 "cannot listen on {}: with no account, it serves loopback only; add one with `tidings users add NAME \
                  --data {}`",
                 settings.listen,
@@ -117,8 +117,8 @@ fn check_settings(settings: &Settings) -> Result<()> {
         }
     }
     // Creating the channels checks the mail settings.
-    Channels::new(AddressGuard([].into()), settings.webhook_timeout, settings.mail().map_err(misuse)?)
-        .map_err(misuse)?;
+    Channels::new(AddressGuard([].into()), settings.webhook_timeout, settings.mail().map_err(usage_error)?)
+        .map_err(usage_error)?;
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::client::{elements, text};
 use super::query::{QueryOptions, Selectors, headline};
-use super::{Done, eprint_line, print_table, say};
+use super::{Outcome, eprint_line, print_line, print_table};
 
 /// Group a search's results, a profile's items or the latest items into labelled stories
 #[derive(Args)]
@@ -38,9 +38,9 @@ fn show_cluster(cluster: &Value) -> std::io::Result<()> {
     let items = elements(&cluster["items"]);
     let terms = elements(&cluster["terms"]);
     if items.is_empty() {
-        return say(terms.iter().map(text).collect::<Vec<_>>().join(", "));
+        return print_line(terms.iter().map(text).collect::<Vec<_>>().join(", "));
     }
-    say(format_args!("{} ({})", text(&cluster["label"]), items.len()))?;
+    print_line(format_args!("{} ({})", text(&cluster["label"]), items.len()))?;
     print_table(&items.iter().map(|hit| vec![String::new(), text(&hit["item"]), headline(hit)]).collect::<Vec<_>>())
 }
 
@@ -60,7 +60,7 @@ fn show_tree(branches: &[Value]) -> std::io::Result<()> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let mut params = self.selectors.params();
         params.extend([("of", self.terms.then(|| "terms".into())), ("method", self.method), ("branch", self.branch)]);
         params.extend([("threshold", self.threshold.map(|threshold| threshold.to_string())), ("find", self.find)]);
@@ -75,11 +75,11 @@ impl Options {
                 }
                 match elements(&response["rest"]["items"]).len() + elements(&response["rest"]["terms"]).len() {
                     0 => Ok(()),
-                    rest => say(format_args!("and {rest} on their own")),
+                    rest => print_line(format_args!("and {rest} on their own")),
                 }
             }
             (found, _) => show_cluster(found),
         })?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

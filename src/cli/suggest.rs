@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::client::{Client, elements, text};
 use super::query::{QueryOptions, Selectors, in_context};
-use super::{Done, eprint_line, misuse, print_table, say};
+use super::{Outcome, eprint_line, print_line, print_table, usage_error};
 
 /// Suggest words to add to a profile or a search, and words to exclude
 ///
@@ -49,7 +49,7 @@ fn show(response: &Value) -> std::io::Result<()> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let params = [self.selectors.params(), vec![("sources", self.sources)]].concat();
         let response = self
             .query
@@ -58,15 +58,15 @@ impl Options {
             let Some((_, chosen)) =
                 suggestions(&response).find(|(_, suggestion)| text(&suggestion["word"]).eq_ignore_ascii_case(&word))
             else {
-                return Err(misuse(format!(
+                return Err(usage_error(format!(
                     "`{word}` is not among the suggestions; run this without --apply to see them"
                 )));
             };
             self.query.client.call(Method::PATCH, &Client::profile_path(&id, "")?, Some(&chosen["change"]))?;
             for (key, value) in chosen["change"].as_object().into_iter().flatten() {
-                say(format_args!("{key} = {}", text(value)))?;
+                print_line(format_args!("{key} = {}", text(value)))?;
             }
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

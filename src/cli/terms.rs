@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::client::{elements, text};
 use super::query::{QueryOptions, Selectors};
-use super::{Done, print_table};
+use super::{Outcome, print_table};
 
 /// Show the terms of a search, a profile or the latest items as a hierarchy, and list those that are rising
 #[derive(Args)]
@@ -34,8 +34,8 @@ fn show(response: &Value) -> std::io::Result<()> {
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         self.query.run("/v1/vocabulary", self.selectors.params(), show)?;
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }

@@ -6,8 +6,8 @@ use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use tidings_match::text::pluralize;
 
-use super::{ConfigFile, Done, eprint_line, misuse, path_flag, print_table, say, warn};
-use crate::account::{OPERATOR, Scope, User, check_token, hash_password, user_name};
+use super::{ConfigFile, Outcome, eprint_line, path_flag, print_line, print_table, usage_error, warn};
+use crate::account::{OPERATOR, Scope, User, check_token, hash_password, normalize_user_name};
 use crate::store::Store;
 
 /// List accounts, add one, set a password, or make an API token
@@ -61,29 +61,32 @@ fn new_password_hash() -> Result<String> {
     if std::io::stdin().is_terminal() {
         password = rpassword::prompt_password("Password: ")?;
         if password != rpassword::prompt_password("Again: ")? {
-            return Err(misuse("the two passwords differ"));
+            return Err(usage_error("the two passwords differ"));
         }
     } else {
-        std::io::stdin().read_line(&mut password).map_err(misuse)?;
+        std::io::stdin().read_line(&mut password).map_err(usage_error)?;
     }
-    hash_password(password.trim_end_matches(['\r', '\n'])).map_err(misuse)
+    hash_password(password.trim_end_matches(['\r', '\n'])).map_err(usage_error)
 }
 
 fn find_user(store: &Store, name: &str) -> Result<User> {
-    store.user_by_name(name)?.ok_or_else(|| misuse(format!("there is no user `{name}`")))
+    store.user_by_name(name)?.ok_or_else(|| usage_error(format!("there is no user `{name}`")))
 }
 
 impl Options {
-    pub fn run(self) -> Result<Done> {
+    pub fn run(self) -> Result<Outcome> {
         let data = self.config.settings(vec![("data", path_flag(&self.data))])?.data;
         let is_new = !data.is_dir();
         if is_new && !matches!(self.action, Some(Action::Add { .. })) {
-            return Err(misuse(format!("there is no data folder {}; give the daemon's with --data", data.display())));
+            return Err(usage_error(format!(
+                "there is no data folder {}; give the daemon's with --data",
+                data.display()
+            )));
         }
         // The store is opened only when needed, so that a daemon can start while a password is being typed.
         let open_store = || -> Result<Store> {
             let store = Store::open_shared(&data)?;
-            store.require_coordinator().map_err(misuse)?;
+            store.require_coordinator().map_err(usage_error)?;
             Ok(store)
         };
         let is_change = !matches!(self.action, None | Some(Action::List));
@@ -98,11 +101,11 @@ impl Options {
                 }
             }
             Action::Add { name, admin } => {
-                let name = user_name(&name).map_err(misuse)?;
+                let name = normalize_user_name(&name).map_err(usage_error)?;
                 let hash = new_password_hash()?;
                 let added = open_store()?.add_user(&name, &hash, admin)?;
-                let user = added.ok_or_else(|| misuse(format!("there is a user `{name}` already")))?;
-                say(format_args!(
+                let user = added.ok_or_else(|| usage_error(format!("there is a user `{name}` already")))?;
+                print_line(format_args!(
                     "added {name} to {}, as an {}",
                     data.display(),
                     if user.admin { "admin" } else { "analyst" }
@@ -132,15 +135,15 @@ impl Options {
                 let store = open_store()?;
                 let user = find_user(&store, &name)?;
                 let scopes = if scope.is_empty() { user.scopes() } else { &scope };
-                check_token(&user, &label, scopes).map_err(misuse)?;
+                check_token(&user, &label, scopes).map_err(usage_error)?;
                 let (_, token) = store.add_token(user.id, Some(&label), scopes, Timestamp::now())?;
-                say(token)?;
+                print_line(token)?;
             }
         }
         if is_change {
             wait_for_replication(&Store::open_read_only(&data)?)?;
         }
-        Ok(Done::Fully)
+        Ok(Outcome::Success)
     }
 }
 

@@ -14,7 +14,7 @@ use super::api::{Forbidden, api_prefix, error_code};
 use super::connection::locked;
 use super::subscription::MAX_BATCH_MESSAGES;
 use super::{Nats, StreamKind};
-use crate::account::digest;
+use crate::account::hash_key;
 
 /// The prefix of the description of every consumer that Tidings creates.
 const DESCRIPTION_PREFIX: &str = "Tidings on ";
@@ -78,7 +78,7 @@ impl Nats {
         if self.settings.shard.is_some() {
             return Ok(default_name);
         }
-        let unique = format!("{}-{}-{}", self.settings.consumer, &digest(&consumer_description)[..8], kind.name());
+        let unique = format!("{}-{}-{}", self.settings.consumer, &hash_key(&consumer_description)[..8], kind.name());
         if self.consumer(stream, &unique).await?.is_none() {
             let before = self.consumer(stream, &default_name).await?;
             let Some(before) =

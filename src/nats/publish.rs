@@ -12,7 +12,7 @@ use super::api::{REQUEST_TIMEOUT, api_prefix};
 use super::connection::HEADER_BYTES;
 use super::streams::MATCHES_SUBJECT;
 use super::{Nats, NatsMessage, StreamKind};
-use crate::account::digest;
+use crate::account::hash_key;
 use crate::alert::Alert;
 use crate::store::{AlertMetadata, ReplicatedLog, RowChange, StoredAlert};
 use crate::unavailable::unavailable;
@@ -36,7 +36,7 @@ fn subject(change: &RowChange) -> Result<String> {
     let token = |part| {
         let text = scalar_text(part).unwrap_or_default();
         let is_plain = crate::profile::check_id(&text).is_ok();
-        if is_plain { text.into_owned() } else { format!("={}", &digest(&text)[..32]) }
+        if is_plain { text.into_owned() } else { format!("={}", &hash_key(&text)[..32]) }
     };
     let key = change.key.iter().map(token).collect::<Vec<_>>().join(".");
     Ok(match change.log()? {
@@ -125,7 +125,7 @@ impl Nats {
     pub async fn publish_alerts(&self, alerts: Vec<(StoredAlert, AlertMetadata)>) -> Result<()> {
         let shard = self.settings.shard;
         let max_bytes = self.max_payload().saturating_sub(ALERT_HEADER_BYTES);
-        let is_follower = shard.is_some_and(|shard| !shard.is_desk());
+        let is_follower = shard.is_some_and(|shard| !shard.is_coordinator());
         let subject_prefix = if is_follower { MATCHES_SUBJECT } else { "tidings.alerts." };
         let message = |(alert, facts): (StoredAlert, AlertMetadata)| {
             let mut message = PublishMessage::build().payload(fit_alert(alert.json, max_bytes)?.into());

@@ -12,7 +12,7 @@ use super::api::Forbidden;
 use super::consumer::acknowledged_through;
 use super::streams::{epoch, epoch_by_creation, is_own};
 use super::{Nats, StreamKind};
-use crate::settings::Start;
+use crate::settings::StartPosition;
 use crate::store::Position;
 
 /// In nanoseconds. A stream whose history has changed is read from this long before the last message that was read, in
@@ -46,7 +46,9 @@ impl Nats {
     pub async fn initial_position(&self, stream: &Info, since: Option<Timestamp>) -> Result<Option<Position>> {
         let name = &stream.config.name;
         let is_external = !self.has_own_items() && !is_own(stream);
-        let Some(start) = self.settings.items_start.or(is_external.then_some(Start::New)) else { return Ok(None) };
+        let Some(start) = self.settings.items_start.or(is_external.then_some(StartPosition::New)) else {
+            return Ok(None);
+        };
         let at = |sequence, time: Option<i128>| Position {
             time: time.map(|time| time as i64),
             ..Position::new(epoch(stream), sequence)
@@ -62,11 +64,11 @@ impl Nats {
                 (at(0, None), "all that it holds, since it is a work queue".into())
             }
             (_, _, Some(place)) => (at(place, None), "where its existing consumer is".into()),
-            (Start::All, ..) => (at(state.first_sequence.saturating_sub(1), None), "all that it holds".into()),
-            (Start::Time(time), ..) | (Start::New, Some(time), _) => {
+            (StartPosition::All, ..) => (at(state.first_sequence.saturating_sub(1), None), "all that it holds".into()),
+            (StartPosition::Time(time), ..) | (StartPosition::New, Some(time), _) => {
                 (at(0, Some(time.as_nanosecond())), format!("items since {time}"))
             }
-            (Start::New, None, _) => {
+            (StartPosition::New, None, _) => {
                 let time = (state.messages > 0).then(|| state.last_timestamp.unix_timestamp_nanos());
                 (
                     at(state.last_sequence, time),

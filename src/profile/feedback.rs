@@ -37,7 +37,7 @@ fn deserialize_present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Opt
 }
 
 impl Feedback {
-    pub fn on(alert: &crate::alert::Alert, relevant: bool) -> Self {
+    pub fn for_alert(alert: &crate::alert::Alert, relevant: bool) -> Self {
         Self {
             profile: alert.profile.clone(),
             item: alert.item.clone(),

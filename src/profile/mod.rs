@@ -16,7 +16,7 @@ pub use feedback::Feedback;
 use self::error::NotifyError;
 use crate::delivery::channel::Address;
 use crate::net::MASK;
-use crate::schedule::{Cadence, Plan, TimeOfDay, Weekday};
+use crate::schedule::{Cadence, DestinationPlan, TimeOfDay, Weekday};
 
 const MAX_EXAMPLES: usize = 1000;
 const MAX_ADDRESS_BYTES: usize = 8192;
@@ -128,10 +128,10 @@ impl Profile {
     }
 
     /// Returns the schedule of a profile with `best`, or `None` if the profile delivers items as they arrive.
-    pub fn plan(&self) -> Option<Plan> {
+    pub fn run_schedule(&self) -> Option<DestinationPlan> {
         self.best?;
-        let default = Plan::default();
-        Some(Plan {
+        let default = DestinationPlan::default();
+        Some(DestinationPlan {
             schedule: self.schedule.unwrap_or(Cadence::Daily),
             at: self.at.unwrap_or(default.at),
             weekday: self.weekday.unwrap_or(default.weekday),

@@ -7,7 +7,7 @@ use super::addresses::{AddressPolicy, canonical_address};
 use super::database::Database;
 use super::signals::Signal;
 use crate::account::UserId;
-use crate::schedule::{Plan, Preferences};
+use crate::schedule::{DestinationPlan, Preferences};
 use crate::store::{Destination, Store};
 
 const MAX_DESTINATIONS_PER_USER: usize = 100;
@@ -26,11 +26,11 @@ impl Destinations {
         self.database.write(move |store| find(store, id, owner)).await
     }
 
-    pub async fn add(&self, owner: UserId, address: &str, plan: Plan) -> Result<Destination, RequestError> {
+    pub async fn add(&self, owner: UserId, address: &str, plan: DestinationPlan) -> Result<Destination, RequestError> {
         self.addresses.check_person(address).map_err(RequestError::invalid)?;
         let address = canonical_address(address);
         let add = move |store: &Store| {
-            check_plan(store, owner, &plan, &Plan::default())?;
+            check_plan(store, owner, &plan, &DestinationPlan::default())?;
             if store.subscribing_destinations(owner)?.len() >= MAX_DESTINATIONS_PER_USER {
                 return Err(RequestError::Conflict(format!(
                     "a user may have {MAX_DESTINATIONS_PER_USER} destinations"
@@ -51,7 +51,7 @@ impl Destinations {
         &self,
         id: i64,
         owner: Option<UserId>,
-        change: impl FnOnce(&Plan) -> Result<Plan, RequestError> + Send + 'static,
+        change: impl FnOnce(&DestinationPlan) -> Result<DestinationPlan, RequestError> + Send + 'static,
     ) -> Result<Destination, RequestError> {
         let schedule_changed = self.schedule_changed.clone();
         let update = move |store: &Store| {
@@ -88,7 +88,7 @@ fn find(store: &Store, id: i64, owner: Option<UserId>) -> Result<Destination, Re
 }
 
 /// Only newly subscribed profiles are checked, because one that `old` has may have been deleted since.
-fn check_plan(store: &Store, owner: UserId, plan: &Plan, old: &Plan) -> Result<(), RequestError> {
+fn check_plan(store: &Store, owner: UserId, plan: &DestinationPlan, old: &DestinationPlan) -> Result<(), RequestError> {
     if plan.name.as_ref().is_some_and(|name| name.chars().count() > 100) {
         return Err(RequestError::invalid("a destination's name may have 100 characters"));
     }

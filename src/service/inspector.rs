@@ -65,23 +65,23 @@ impl Inspector {
     pub async fn wait_for_training(&self, profiles: Vec<String>) -> Result<(), RequestError> {
         let mut by_shard = BTreeMap::<_, Vec<_>>::new();
         for id in profiles {
-            by_shard.entry(self.shard.of(&id)).or_default().push(id);
+            by_shard.entry(self.shard.owner_of(&id)).or_default().push(id);
         }
         let questions = by_shard.into_iter().map(|(shard, ids)| self.ask::<()>(shard, Question::Trained(ids)));
         join_all(questions).await.into_iter().filter(|outcome| !matches!(outcome, Err(RequestError::Busy(_)))).collect()
     }
 
     pub async fn learned_terms(&self, id: &str, limit: usize) -> Result<Vec<LearnedTerm>, RequestError> {
-        self.ask(self.shard.of(id), Question::Terms(id.into(), limit)).await
+        self.ask(self.shard.owner_of(id), Question::Terms(id.into(), limit)).await
     }
 
     pub async fn uncertain_items(&self, id: &str, limit: usize) -> Result<Vec<UncertainItem>, RequestError> {
-        self.ask(self.shard.of(id), Question::UncertainItems(id.into(), limit)).await
+        self.ask(self.shard.owner_of(id), Question::UncertainItems(id.into(), limit)).await
     }
 
     pub async fn explain(&self, profile: &str, item: Item, arrived: Timestamp) -> Result<Explanation, RequestError> {
         let question = Question::Explain { profile: profile.into(), id: item.id().into(), item: item.into(), arrived };
-        self.ask(self.shard.of(profile), question).await
+        self.ask(self.shard.owner_of(profile), question).await
     }
 
     /// Explains a stored item, waiting for it if it may still be on a stream. Also returns whether it raised an alert.

@@ -16,7 +16,7 @@ use super::RequestError;
 use super::database::Database;
 use super::links::Links;
 use super::signals::{OwnerWarning, Signals};
-use crate::account::digest;
+use crate::account::hash_key;
 use crate::alert::Alert;
 use crate::delivery::DeliveryError;
 use crate::delivery::channel::{Address, Channels, Message, Story};
@@ -147,7 +147,7 @@ fn due_times(store: &Store, now: Timestamp) -> Result<Vec<(i64, Timestamp)>> {
     for (id, oldest) in store.destinations_with_notifications()? {
         let Some(destination) = store.destination(id)? else { continue };
         let preferences = store.user(destination.owner)?.map(|user| user.preferences).unwrap_or_default();
-        times.push((id, destination.plan.due(oldest, destination.pace, now, &preferences)));
+        times.push((id, destination.plan.next_due(oldest, destination.pace, now, &preferences)));
     }
     Ok(times)
 }
@@ -159,7 +159,7 @@ fn compose(store: &Store, id: i64, links: &Links, now: Timestamp) -> Result<()> 
     let pending = store.count_pending_stories(id, None)?;
     let cadence = destination.plan.schedule;
     let send_separately =
-        cadence == Cadence::Immediate && pending <= MAX_SEPARATE_MESSAGES.min(destination.pace.room(now));
+        cadence == Cadence::Immediate && pending <= MAX_SEPARATE_MESSAGES.min(destination.pace.available(now));
     let (shown, total) = if send_separately { (1, 1) } else { (MAX_STORIES_PER_MESSAGE, pending) };
     let mut gathered = store.pending_stories(id, MAX_STORIES_PER_MESSAGE)?.into_iter().peekable();
     while let Some(&(first_alert, _)) = gathered.peek().and_then(|story| story.alerts.first()) {
@@ -176,7 +176,7 @@ fn compose(store: &Store, id: i64, links: &Links, now: Timestamp) -> Result<()> 
 }
 
 fn message_id(seed: impl std::fmt::Display, destination: i64) -> String {
-    digest(&format!("{seed} {destination}"))[..32].to_owned()
+    hash_key(&format!("{seed} {destination}"))[..32].to_owned()
 }
 
 fn message(links: &Links, destination: i64, id: String, heading: String, stories: Vec<Story>) -> Message {

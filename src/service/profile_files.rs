@@ -20,7 +20,7 @@ use tracing::{error, warn};
 use super::RequestError;
 use super::database::Database;
 use super::writer::{RemovedFromFiles, Writer, WriterHandle, file_name};
-use crate::files::{self, Entry};
+use crate::files::{self, ProfileEntry};
 use crate::profile::Profile;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
@@ -74,12 +74,12 @@ impl ParsedFile {
             let mut parsed = Self::default();
             let mut ids = HashSet::default();
             files::read_profiles(file, |entry| match entry {
-                Entry::Profile(at, profile) if !ids.insert(profile.id.clone()) => {
+                ProfileEntry::Profile(at, profile) if !ids.insert(profile.id.clone()) => {
                     parsed.errors.push(at.message(&profile.id, "this id is used twice"));
                 }
-                Entry::Profile(at, profile) => parsed.profiles.push((at.line, *profile)),
-                Entry::Error(error) => parsed.errors.push(error),
-                Entry::Warning(warning) => warn!("{warning}"),
+                ProfileEntry::Profile(at, profile) => parsed.profiles.push((at.line, *profile)),
+                ProfileEntry::Error(error) => parsed.errors.push(error),
+                ProfileEntry::Warning(warning) => warn!("{warning}"),
             });
             parsed
         };

@@ -10,7 +10,7 @@ use super::RequestError;
 use super::database::Database;
 use super::stream_progress::StreamProgress;
 use super::writer::{Lists, Profiles, WriterHandle};
-use crate::schedule::{Pace, Preferences};
+use crate::schedule::{Preferences, RateLimiter};
 use crate::store::Store;
 
 const SCHEDULE_CHECK_INTERVAL: Duration = Duration::from_secs(5);
@@ -79,7 +79,11 @@ fn due_profiles(store: &Store, now: Timestamp) -> Result<Vec<String>> {
         // The owner's time zone applies to a run, but their quiet hours do not.
         let time_zone = store.user(stored.owner)?.and_then(|user| user.preferences.time_zone);
         let preferences = Preferences { time_zone, ..Preferences::default() };
-        if stored.profile.plan().is_none_or(|plan| plan.due(since, Pace::default(), now, &preferences) <= now) {
+        if stored
+            .profile
+            .run_schedule()
+            .is_none_or(|plan| plan.next_due(since, RateLimiter::default(), now, &preferences) <= now)
+        {
             due.push(id);
         }
     }

@@ -43,7 +43,7 @@ impl Search {
             data_folder: settings.data.clone(),
             indexer: Mutex::new(indexer),
             workers: Workers::new("search")?,
-            defaults: settings.archive(|warning| warn!("{warning}"))?,
+            defaults: settings.search_config(|warning| warn!("{warning}"))?,
             timeout: settings.search_timeout,
             database,
             writer,

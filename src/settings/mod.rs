@@ -91,7 +91,7 @@ pub struct Settings {
     pub items_subject: Option<String>,
     /// Where to start in an item stream on its first read. `None` means `All` for the daemon's own stream, and `New`
     /// for any other.
-    pub items_start: Option<Start>,
+    pub items_start: Option<StartPosition>,
     /// The prefix of the durable consumers' names. Independent daemons on the same streams each need their own.
     pub consumer: String,
     /// The size limit of the item stream and of the alert stream, in MiB. Other streams get a fraction of it.
@@ -100,7 +100,7 @@ pub struct Settings {
     pub replicas: usize,
     /// This node's shard in a cluster. `None` runs a standalone daemon.
     pub shard: Option<Shard>,
-    /// The base URL at which other nodes reach this one. `None` uses `listen`. Read it through [`Self::advertise()`].
+    /// The base URL at which other nodes reach this one. `None` uses `listen`. Read it through [`Self::advertised_url()`].
     pub advertise: Option<String>,
     /// How long a shard's node may go without renewing its lease before a standby takes over. At least one second.
     #[serde(deserialize_with = "parse::duration")]
@@ -157,7 +157,7 @@ pub enum LogFormat {
 /// Where a daemon starts in a stream that it reads for the first time.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
-pub enum Start {
+pub enum StartPosition {
     New,
     All,
     Time(Timestamp),
@@ -167,7 +167,7 @@ pub enum Start {
 #[error("`{0}` is not \"new\", \"all\" or a time such as \"2026-03-02T09:30:00Z\"")]
 pub struct InvalidStart(String);
 
-impl TryFrom<String> for Start {
+impl TryFrom<String> for StartPosition {
     type Error = InvalidStart;
 
     fn try_from(text: String) -> Result<Self, InvalidStart> {
@@ -250,7 +250,7 @@ impl Settings {
         if self.shard.is_some() {
             ensure!(self.nats.is_some(), "`shard` needs `nats`, which is where a cluster keeps its state");
             ensure!(self.lease >= Duration::from_secs(1), "`lease` must be a second or more");
-            self.advertise()?;
+            self.advertised_url()?;
         }
         if let Some(path) = &self.profiles {
             path.metadata().with_context(|| format!("profiles: {}", path.display()))?;
@@ -259,7 +259,7 @@ impl Settings {
     }
 
     /// Returns the base URL at which the other nodes of a cluster reach this one.
-    pub fn advertise(&self) -> Result<Url> {
+    pub fn advertised_url(&self) -> Result<Url> {
         let listen_url = (!self.listen.ip().is_unspecified()).then(|| format!("http://{}", self.listen));
         base_url(self.advertise.clone().or(listen_url).unwrap_or_default())
             .context("`advertise` must say where the other nodes reach this one, such as http://10.0.0.5:7400")
@@ -279,14 +279,14 @@ impl Settings {
     }
 
     /// Builds an engine with no profiles. This may download the embedding model, which it reports to `report_progress`.
-    pub fn engine(&self, report_progress: impl Fn(String)) -> Result<Engine> {
+    pub fn build_engine(&self, report_progress: impl Fn(String)) -> Result<Engine> {
         let embedder =
             self.embeddings.as_deref().map(|name| hub::load(name, report_progress).map(Arc::new)).transpose()?;
         Ok(Engine::new(self.language, self.prefilter, embedder))
     }
 
     /// Builds the configuration for searches, which includes reading the synonyms and WordNet if they are set.
-    pub fn archive(&self, warn: impl Fn(String)) -> Result<SearchConfig> {
+    pub fn search_config(&self, warn: impl Fn(String)) -> Result<SearchConfig> {
         let synonyms = self.synonyms.as_deref();
         let wordnet = self.wordnet.as_deref();
         let (thesauri, warning) = Thesauri::load(synonyms, wordnet, self.language).map_err(InvalidQuery::from)?;

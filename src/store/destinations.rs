@@ -12,7 +12,7 @@ use tidings_learn::stats::STORY_LIFETIME;
 use super::{Store, json, time};
 use crate::account::UserId;
 use crate::alert::Alert;
-use crate::schedule::{Pace, Plan};
+use crate::schedule::{DestinationPlan, RateLimiter};
 
 const COLUMNS: &str = "SELECT id, owner, address, trusted, plan, busy_until FROM destinations";
 
@@ -25,8 +25,8 @@ pub struct Destination {
     pub address: String,
     /// Whether the destination came from the operator's own files.
     pub trusted: bool,
-    pub plan: Plan,
-    pub pace: Pace,
+    pub plan: DestinationPlan,
+    pub pace: RateLimiter,
 }
 
 /// An alert that waits to be included in a destination's next message.
@@ -57,7 +57,7 @@ fn destination(row: &Row) -> rusqlite::Result<Destination> {
         address: row.get(2)?,
         trusted: row.get(3)?,
         plan: json(row, 4)?,
-        pace: Pace(time(row, 5)?),
+        pace: RateLimiter(time(row, 5)?),
     })
 }
 
@@ -68,7 +68,7 @@ impl Store {
         owner: UserId,
         address: &str,
         trusted: bool,
-        plan: &Plan,
+        plan: &DestinationPlan,
     ) -> Result<Option<Destination>> {
         let sql = "INSERT OR IGNORE INTO destinations (owner, address, trusted, plan) VALUES (?, ?, ?, ?)
             RETURNING id, owner, address, trusted, plan, busy_until";

@@ -8,7 +8,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{Store, time};
-use crate::account::{UserId, digest};
+use crate::account::{UserId, hash_key};
 
 /// A profile is set aside once it has failed this many times within [`STRIKE_WINDOW`] items of the stream.
 const MAX_STRIKES: u64 = 10;
@@ -104,7 +104,7 @@ impl Store {
     pub fn add_reject(&self, subject: Option<&str>, reason: &str, payload: &[u8]) -> Result<bool> {
         let sql = "INSERT OR IGNORE INTO rejects (digest, subject, reason, time, payload) VALUES (?, ?, ?, ?, ?)";
         let values =
-            (digest(&String::from_utf8_lossy(payload)), subject, reason, Timestamp::now().as_millisecond(), payload);
+            (hash_key(&String::from_utf8_lossy(payload)), subject, reason, Timestamp::now().as_millisecond(), payload);
         let is_new = self.execute(sql, values)? > 0;
         let oldest = self.last_row_id("rejects")?.saturating_sub(MAX_REJECTED_MESSAGES);
         self.execute("DELETE FROM rejects WHERE seq <= ? AND subject IS NOT NULL", [oldest])?;

@@ -44,7 +44,7 @@ impl Store {
     pub fn require_coordinator(&self) -> Result<()> {
         let Some(membership) = self.membership()? else { return Ok(()) };
         match membership.shard() {
-            Some(shard) if !shard.is_desk() => {
+            Some(shard) if !shard.is_coordinator() => {
                 bail!("this folder is that of shard {shard}; run this on shard 1, which has everything")
             }
             // The folder has data of its own, so it was never admitted to the cluster.

@@ -7,7 +7,7 @@ use tidings_match::text::fold::fold;
 use tidings_match::text::shorten;
 
 use super::{Store, json};
-use crate::account::{UserId, digest, new_key};
+use crate::account::{UserId, generate_key, hash_key};
 use crate::engine::Recipients;
 use crate::profile::Profile;
 
@@ -120,8 +120,8 @@ impl Store {
 
     /// Replaces the key of the profile's private feed, and returns the new key. Only its digest is stored.
     pub fn new_atom_key(&self, profile: &str) -> Result<String> {
-        let key = new_key()?;
-        self.execute("REPLACE INTO atom_keys VALUES (?, ?)", (profile, digest(&key)))?;
+        let key = generate_key()?;
+        self.execute("REPLACE INTO atom_keys VALUES (?, ?)", (profile, hash_key(&key)))?;
         Ok(key)
     }
 
@@ -136,7 +136,7 @@ impl Store {
     pub fn profile_with_atom_key(&self, key: &str) -> Result<Option<StoredProfile>> {
         self.query_one(
             &format!("{COLUMNS} WHERE id = (SELECT profile FROM atom_keys WHERE digest = ?)"),
-            [digest(key)],
+            [hash_key(key)],
             read_profile,
         )
     }

@@ -60,7 +60,7 @@ impl Store {
         if let Some(number) = self.item_number(&alert.item, alert.source.as_deref().unwrap_or_default())? {
             return Ok(number);
         }
-        let item = alert.stand_in().map_err(anyhow::Error::msg)?;
+        let item = alert.placeholder_item().map_err(anyhow::Error::msg)?;
         let added = self.add_item(&item, &item.to_json(), time)?;
         added.or(self.item_number(item.id(), &item.source().unwrap_or_default())?).context("the item is gone")
     }

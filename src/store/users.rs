@@ -8,7 +8,7 @@ use serde_json::to_string;
 use utoipa::ToSchema;
 
 use super::{Store, json, time};
-use crate::account::{OPERATOR, Scope, User, UserId, digest, new_key};
+use crate::account::{OPERATOR, Scope, User, UserId, generate_key, hash_key};
 use crate::schedule::Preferences;
 
 const COLUMNS: &str = "SELECT id, name, admin, preferences FROM users";
@@ -105,14 +105,14 @@ impl Store {
         scopes: &[Scope],
         now: Timestamp,
     ) -> Result<(u64, String)> {
-        let key = new_key()?;
+        let key = generate_key()?;
         self.execute(
             "DELETE FROM tokens WHERE name IS NULL AND created < ?",
             [(now - SESSION_LIFETIME).as_millisecond()],
         )?;
         self.execute(
             "INSERT INTO tokens (user, digest, name, scopes, created) VALUES (?, ?, ?, ?, ?)",
-            (user, digest(&key), name.map(str::trim), to_string(scopes)?, now.as_millisecond()),
+            (user, hash_key(&key), name.map(str::trim), to_string(scopes)?, now.as_millisecond()),
         )?;
         Ok((self.connection.last_insert_rowid() as u64, key))
     }
@@ -121,7 +121,7 @@ impl Store {
     pub fn token(&self, key: &str, now: Timestamp) -> Result<Option<Token>> {
         let found = self.query_one(
             "SELECT id, user, name, scopes, created FROM tokens WHERE digest = ?",
-            [digest(key)],
+            [hash_key(key)],
             token,
         )?;
         Ok(found.filter(|token| token.name.is_some() || now < token.created + SESSION_LIFETIME))

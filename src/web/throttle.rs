@@ -10,7 +10,7 @@ use tidings_match::text::shorten;
 use tokio::sync::Semaphore;
 
 use super::{Answer, Problem};
-use crate::account::{User, is_password};
+use crate::account::{User, verify_password};
 use crate::web::App;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
@@ -77,7 +77,7 @@ impl Throttle {
             Ok((user.as_ref().map(|user| store.password_hash(user.id)).transpose()?.flatten(), user))
         });
         let (hash, user) = found.await?;
-        if !self.hash(move || is_password(&password, hash.as_deref())).await? {
+        if !self.hash(move || verify_password(&password, hash.as_deref())).await? {
             return Ok(None);
         }
         let mut failures = self.failures();

@@ -99,7 +99,7 @@ impl ShardProgress {
 
     /// Returns the last item that all of a shard's profiles were matched against, in this layout or any other.
     pub fn matched_through(&self, shard: Shard) -> u64 {
-        let layouts = self.0.keys().filter(|first| first.is_desk());
+        let layouts = self.0.keys().filter(|first| first.is_coordinator());
         let slowest_shards = layouts.filter_map(|first| first.all().map(|each| self.recorded_by(each)).min());
         slowest_shards.fold(self.recorded_by(shard), u64::max)
     }

@@ -37,8 +37,12 @@ pub fn check_folder(settings: &Settings, store: &Store) -> Result<()> {
     let previous = store.membership()?.as_ref().and_then(Membership::shard);
     let error = match (previous, settings.shard) {
         (Some(shard), None) => UnusableFolder::BelongsToCluster { folder, shard },
-        (Some(shard), Some(now)) if shard.is_desk() != now.is_desk() => UnusableFolder::OtherRole { folder, shard },
-        (None, Some(now)) if !now.is_desk() && store.has_user_data()? => UnusableFolder::FollowerHasData { folder },
+        (Some(shard), Some(now)) if shard.is_coordinator() != now.is_coordinator() => {
+            UnusableFolder::OtherRole { folder, shard }
+        }
+        (None, Some(now)) if !now.is_coordinator() && store.has_user_data()? => {
+            UnusableFolder::FollowerHasData { folder }
+        }
         _ => return Ok(()),
     };
     Err(error.into())

@@ -15,7 +15,7 @@ use tracing::info;
 
 use super::checkpoint::{CoordinatorRecord, ShardProgress};
 use super::{Cluster, Identity, UnusableFolder};
-use crate::account::new_key;
+use crate::account::generate_key;
 use crate::delivery::Secret;
 use crate::nats::{Nats, NatsMessage, StreamKind, Subscription};
 use crate::service::database::Database;
@@ -52,7 +52,7 @@ impl Joiner<'_> {
             return Err(error);
         }
         loop {
-            let is_coordinator = self.cluster.shard.is_desk();
+            let is_coordinator = self.cluster.shard.is_coordinator();
             let attempt = if is_coordinator { self.join_as_coordinator().await } else { self.join_as_follower().await };
             match attempt {
                 Ok(identity) => {
@@ -108,7 +108,7 @@ impl Joiner<'_> {
     /// Marks this folder as outdated once a node with another folder has written as the coordinator.
     async fn check_against_coordinator(&self) -> Result<()> {
         let Some(record) = CoordinatorRecord::read(self.nats()).await? else { return Ok(()) };
-        if self.cluster.shard.is_desk() {
+        if self.cluster.shard.is_coordinator() {
             self.check_same_cluster(&record).await?;
         }
         if let Some(old) = self.database.read(Store::membership).await?
@@ -209,7 +209,7 @@ impl Joiner<'_> {
     async fn create_cluster(&self) -> Result<String> {
         self.nats().stream_of(StreamKind::Items).await?;
         if let Some(position) = self.database.read(|store| store.position(StreamKind::Items.name())).await? {
-            ShardProgress::write(self.nats(), Shard::WHOLE, &position).await?;
+            ShardProgress::write(self.nats(), Shard::SINGLE, &position).await?;
             self.database.transaction(move |store| store.save_position(SETTLED_POSITION, &position)).await?;
         } else if self.nats().has_own_items() {
             // The followers need recent items as the background against which their models are trained.
@@ -226,7 +226,7 @@ impl Joiner<'_> {
     /// of the new cluster's history.
     async fn new_cluster_id(&self) -> Result<String> {
         self.nats().kv_put(FOUNDED_KEY, &self.nats().end_position(StreamKind::Alerts).await?, None).await?;
-        new_key()
+        generate_key()
     }
 
     /// Adds every replicated row to the journal, from which the publisher sends it. Returns `cluster_id`.

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
-use crate::account::new_key;
+use crate::account::generate_key;
 use crate::nats::Nats;
 use crate::service::outages::Outages;
 use crate::settings::Settings;
@@ -86,11 +86,11 @@ pub async fn vacant_shards(nats: &Nats, layout: Shard) -> Result<Vec<Shard>> {
 
 impl Lease {
     pub(super) fn new(shard: Shard, folder_id: &str, settings: &Settings) -> Result<Self> {
-        let url = settings.advertise()?.origin().ascii_serialization();
+        let url = settings.advertised_url()?.origin().ascii_serialization();
         let length = settings.lease;
         Ok(Self {
             shard,
-            own: Holder { disk: folder_id.into(), process: new_key()?, shards: shard.count, url, length },
+            own: Holder { disk: folder_id.into(), process: generate_key()?, shards: shard.count, url, length },
             length,
             renewed: Mutex::default(),
             acquired: CancellationToken::new(),
@@ -110,7 +110,7 @@ impl Lease {
     }
 
     async fn find_coordinator(&self, nats: &Nats) -> Result<()> {
-        let (holder, revision) = nats.kv_get::<Option<Holder>>(&key(Shard::WHOLE)).await?.unwrap_or_default();
+        let (holder, revision) = nats.kv_get::<Option<Holder>>(&key(Shard::SINGLE)).await?.unwrap_or_default();
         let mut renewed = self.coordinator_renewed.lock().unwrap_or_else(PoisonError::into_inner);
         if renewed.0 != revision {
             *renewed = (revision, Instant::now());

@@ -22,7 +22,7 @@ use self::checkpoint::{CoordinatorRecord, ShardProgress};
 use self::lease::Lease;
 use super::database::Database;
 use super::stream_progress::StreamProgress;
-use crate::account::new_key;
+use crate::account::generate_key;
 use crate::nats::{Nats, StreamKind};
 use crate::settings::Settings;
 use crate::shard::Shard;
@@ -38,7 +38,7 @@ impl Node {
         let Some(shard) = settings.shard else { return Ok(Self(None)) };
         let nats = nats.context("NATS is not in use")?;
         let membership = store.membership()?.unwrap_or(Membership {
-            folder_id: new_key()?,
+            folder_id: generate_key()?,
             cluster_and_shard: None,
             is_outdated: false,
         });
@@ -62,11 +62,11 @@ impl Node {
     }
 
     pub fn shard(&self) -> Shard {
-        self.cluster().map_or(Shard::WHOLE, |cluster| cluster.shard)
+        self.cluster().map_or(Shard::SINGLE, |cluster| cluster.shard)
     }
 
     pub fn is_coordinator(&self) -> bool {
-        self.shard().is_desk()
+        self.shard().is_coordinator()
     }
 
     /// Returns whether this node is still waiting for its shard's lease.
@@ -114,7 +114,7 @@ impl Cluster {
     /// Records on NATS that everything the store held at `checkpoint` has been published.
     pub async fn save_checkpoint(&self, checkpoint: &Checkpoint) -> Result<()> {
         let Identity { id, epochs } = self.joined.get().cloned().context("this node has not joined")?;
-        if self.shard.is_desk() {
+        if self.shard.is_coordinator() {
             let disk = self.folder_id.clone();
             CoordinatorRecord { cluster: id, epochs, disk, checkpoint: checkpoint.clone() }.write(&self.nats).await?;
         }

@@ -42,7 +42,7 @@ impl ActiveProfiles {
     pub fn new(engine: Engine, settings: &Settings, warnings: OwnerWarnings) -> Self {
         Self {
             engine,
-            shard: settings.shard.unwrap_or(Shard::WHOLE),
+            shard: settings.shard.unwrap_or(Shard::SINGLE),
             language: settings.language,
             invalid: BTreeSet::new(),
             regex_budget: RegexBudget::new(settings.regex_megabytes),
@@ -94,7 +94,7 @@ impl ActiveProfiles {
         let id = &stored.profile.id;
         // The coordinator counts the regular expressions of every shard's profiles against their owner's budget.
         let may_have_regex = stored.profile.rule.as_ref().is_some_and(|rule| rule.contains('/'));
-        let is_needed = self.shard.holds(id) || self.shard.is_desk() && may_have_regex;
+        let is_needed = self.shard.owns(id) || self.shard.is_coordinator() && may_have_regex;
         let outcome = if is_needed { self.activate_stored(store, stored) } else { Ok(()) };
         match outcome {
             Ok(()) => {
@@ -132,7 +132,7 @@ impl ActiveProfiles {
         if let Some((owner, bytes)) = compiled.regex_memory() {
             self.regex_budget.set(&id, owner, bytes);
         }
-        if !self.shard.holds(&id) || store.profile_fault(&id)?.is_some_and(|fault| fault.set_aside) {
+        if !self.shard.owns(&id) || store.profile_fault(&id)?.is_some_and(|fault| fault.set_aside) {
             return Ok(());
         }
         if let Some(language) = compiled.learning_language() {

@@ -163,7 +163,7 @@ impl Ingester<'_> {
                 store.save_position(name, position)?;
             }
             let faults = active.store_faults(store, &batch.items)?;
-            if active.shard().is_desk() {
+            if active.shard().is_coordinator() {
                 record_sources(store, &batch.items, self.quiet_after)?;
             }
             failpoint("committing")?;
@@ -220,7 +220,7 @@ fn store_matches(
     for (hit, (alert, json)) in decided.hits.iter().zip(alerts) {
         let reading = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
         let audience = engine.recipients(hit.slot);
-        if !active.shard().is_desk() {
+        if !active.shard().is_coordinator() {
             batch.store_for_coordinator(&NewAlert {
                 item,
                 profile: &alert.profile,

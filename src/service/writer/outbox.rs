@@ -93,7 +93,7 @@ impl Outbox {
             self.threads.remove_after(active.engine().seen());
         }
         let outcome = outcome?;
-        if active.shard().is_desk() {
+        if active.shard().is_coordinator() {
             self.metrics.alerts.inc_by(alerts.len() as u64);
         }
         if !alerts.is_empty() {

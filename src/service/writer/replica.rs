@@ -30,7 +30,7 @@ pub fn decode_change(message: &NatsMessage) -> Option<RowChange> {
 
 /// Stores every list, and the profiles and judgements of `shard`. Returns the changes that it stored.
 pub fn store_changes(store: &Store, shard: Shard, messages: &[NatsMessage]) -> Result<Vec<RowChange>> {
-    let is_needed = |change: &RowChange| change.table == "lists" || shard.holds(change.key_text(0));
+    let is_needed = |change: &RowChange| change.table == "lists" || shard.owns(change.key_text(0));
     let changes: Vec<_> = messages.iter().filter_map(decode_change).filter(is_needed).collect();
     store.transaction(|| {
         for change in &changes {
@@ -150,14 +150,14 @@ pub fn raise_remote_matches(mut ingester: Ingester, messages: &[NatsMessage]) ->
 fn localize_item_id(store: &Store, alert: &mut Alert, raised: Timestamp) -> Result<Option<IncomingItem>> {
     let source = alert.source.as_deref().unwrap_or_default();
     if let Some((_, id)) = store.find_replicated_item(&alert.item, source, raised)? {
-        alert.rename(id);
+        alert.set_item(id);
         return Ok(None);
     }
     // An earlier item with the same content may have the alert's id on this node.
     if let Some(digest) = digest_in(&alert.item)
         && store.item_number(&alert.item, source)?.is_some()
     {
-        alert.rename(recurrence_id(digest, raised));
+        alert.set_item(recurrence_id(digest, raised));
     }
-    Ok(alert.stand_in().ok().map(|item| IncomingItem::new(item, raised, true)))
+    Ok(alert.placeholder_item().ok().map(|item| IncomingItem::new(item, raised, true)))
 }

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use crate::account::UserId;
 use crate::engine::Recipients;
 use crate::profile::is_webhook;
-use crate::schedule::Plan;
+use crate::schedule::DestinationPlan;
 use crate::service::addresses::canonical_address;
 use crate::store::{Destination, PendingNotification, Store};
 
@@ -69,6 +69,6 @@ fn find_or_add_destination(store: &Store, audience: Recipients, address: &str) -
     if let Some(destination) = store.destination_by_address(audience.owner, &address)? {
         return Ok(Some(destination));
     }
-    let plan = Plan { profiles: Some(Vec::new()), ..Plan::default() };
+    let plan = DestinationPlan { profiles: Some(Vec::new()), ..DestinationPlan::default() };
     store.add_destination(audience.owner, &address, audience.trusted, &plan)
 }

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{Sent, patched};
 use crate::delivery::channel::Address;
-use crate::schedule::Plan;
+use crate::schedule::DestinationPlan;
 use crate::service::addresses::display_address;
 use crate::store::{Destination, Store};
 use crate::web::access::Caller;
@@ -28,7 +28,7 @@ pub struct DestinationView {
     pub address: String,
     #[serde(flatten)]
     #[schema(value_type = Object)]
-    pub plan: Plan,
+    pub plan: DestinationPlan,
     /// How many stories wait for its next message, among the first 10,000 alerts that do, and when that is due.
     pub waiting: usize,
     #[schema(value_type = Option<String>, format = DateTime)]
@@ -43,7 +43,7 @@ fn view(
     Destination { id, owner, address, plan, pace, .. }: Destination,
 ) -> anyhow::Result<DestinationView> {
     let (owner, person) = store.user(owner)?.map(|user| (user.name, user.preferences)).unwrap_or_default();
-    let due = store.oldest_notification(id)?.map(|oldest| plan.due(oldest, pace, Timestamp::now(), &person));
+    let due = store.oldest_notification(id)?.map(|oldest| plan.next_due(oldest, pace, Timestamp::now(), &person));
     let channel = address.parse::<Address>().map_or("unknown", |address| address.channel());
     Ok(DestinationView {
         id,
@@ -84,13 +84,13 @@ pub async fn add(
     else {
         return Err(Problem::invalid("a destination needs an `address`, such as mailto:ann@example.org"));
     };
-    let plan = patched(&Plan::default(), &value)?;
+    let plan = patched(&DestinationPlan::default(), &value)?;
     let added = app.destinations.add(caller.user.id, &address, plan).await?;
     Ok((StatusCode::CREATED, Json(app.database.query(move |store| view(store, added)).await?)))
 }
 
 /// Replace the keys given; pausing drops what was waiting
-#[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = Plan, responses((status = 200, body = DestinationView)))]
+#[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = DestinationPlan, responses((status = 200, body = DestinationView)))]
 pub async fn patch(
     State(app): Shared,
     caller: Caller,

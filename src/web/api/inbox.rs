@@ -79,7 +79,8 @@ fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
     let mut table =
         format.terminator(csv::Terminator::CRLF).quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
     for InboxEntry { raised, read, relevant, alert, copy_count, .. } in entries {
-        let (why, url, source) = (alert.reasons(), alert.url.unwrap_or_default(), alert.source.unwrap_or_default());
+        let (why, url, source) =
+            (alert.reason_summary(), alert.url.unwrap_or_default(), alert.source.unwrap_or_default());
         let [profile, title, url, source, item, snippet, why] =
             [alert.profile, alert.title, url, source, alert.item, alert.snippet, why].map(|text| inert(&text));
         let raised = format!("{raised:.0}");

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Sent;
-use crate::account::{User, hash_password, user_name};
+use crate::account::{User, hash_password, normalize_user_name};
 use crate::store::Store;
 use crate::web::throttle::Throttle;
 use crate::web::{Answer, Problem, Shared};
@@ -43,7 +43,7 @@ pub async fn add(
     Extension(throttle): Extension<Arc<Throttle>>,
     Sent(NewUser { name, password, admin }): Sent<NewUser>,
 ) -> Answer<(StatusCode, Json<User>)> {
-    let name = user_name(&name).map_err(Problem::invalid)?;
+    let name = normalize_user_name(&name).map_err(Problem::invalid)?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
     let taken = Problem::new(StatusCode::CONFLICT, format!("there is a user `{name}` already"));
     let added = app.database.write(move |store| store.add_user(&name, &hash, admin)).await?;

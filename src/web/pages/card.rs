@@ -106,7 +106,7 @@ impl Card {
 
     pub fn of_alert(alert: Alert) -> Self {
         let is_learned = alert.why.iter().any(|reason| reason.weight.is_some());
-        let (reasons, texts) = (alert.reasons(), [alert.title.as_str(), &alert.snippet]);
+        let (reasons, texts) = (alert.reason_summary(), [alert.title.as_str(), &alert.snippet]);
         let card = Self::new(alert.item, alert.source, alert.url.as_deref(), texts, &alert.why);
         Self {
             profile: alert.profile,

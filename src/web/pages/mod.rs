@@ -28,7 +28,7 @@ use jiff::tz::TimeZone;
 
 use super::access::Caller;
 use super::{Answer, Problem};
-use crate::account::{User, digest};
+use crate::account::{User, hash_key};
 use crate::web::App;
 
 type Page = Answer<Html<String>>;
@@ -75,7 +75,7 @@ pub async fn asset(Path(name): Path<String>, headers: HeaderMap) -> Response {
         "icon.svg" => ("image/svg+xml", include_str!("assets/icon.svg")),
         _ => return StatusCode::NOT_FOUND.into_response(),
     };
-    let tag = format!("\"{}\"", &digest(content)[..16]);
+    let tag = format!("\"{}\"", &hash_key(content)[..16]);
     let is_known = headers.get(header::IF_NONE_MATCH).is_some_and(|known| *known == tag);
     let headers = [(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "no-cache"), (header::ETAG, &tag)];
     if is_known { (StatusCode::NOT_MODIFIED, headers).into_response() } else { (headers, content).into_response() }

@@ -127,7 +127,7 @@ impl Shown {
     }
 
     fn timing(&self) -> String {
-        let plan = self.profile.plan().unwrap_or_default();
+        let plan = self.profile.run_schedule().unwrap_or_default();
         match plan.schedule {
             Cadence::Weekly => format!("each {:?} at {}", plan.weekday, plan.at),
             Cadence::Daily => format!("each day at {}", plan.at),

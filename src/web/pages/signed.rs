@@ -50,7 +50,7 @@ pub async fn vote(
             if relevant { ("More like this?", "Yes, more like this") } else { ("Not this?", "Yes, not this") };
         return render(&Notice { title, subject, text: "", button: Some(button) });
     }
-    let feedback: Vec<_> = alerts.iter().map(|alert| Ok(Feedback::on(alert, relevant))).collect();
+    let feedback: Vec<_> = alerts.iter().map(|alert| Ok(Feedback::for_alert(alert, relevant))).collect();
     for outcome in app.feedback.apply(&feedback, None).await? {
         outcome?;
     }

@@ -6,7 +6,7 @@ use axum::extract::State;
 use super::{Frame, Page, count, render, sentence};
 use crate::feed::FeedKind;
 use crate::profile::Profile;
-use crate::schedule::{Cadence, Plan};
+use crate::schedule::{Cadence, DestinationPlan};
 use crate::service::profile_files::FileProblem;
 use crate::store::QuietSource;
 use crate::web::Shared;
@@ -56,7 +56,7 @@ struct Deliveries {
     frame: Frame,
     destinations: Vec<DestinationView>,
     profiles: Vec<Profile>,
-    blank: Plan,
+    blank: DestinationPlan,
     has_mail: bool,
     /// Those that are being tried again, and those given up on.
     waiting: Vec<DeliveryView>,
@@ -71,7 +71,7 @@ impl Deliveries {
         [("Being tried again", &self.waiting, false), ("Given up on", &self.dead, true)]
     }
 
-    fn schedule(&self, plan: &Plan) -> String {
+    fn schedule(&self, plan: &DestinationPlan) -> String {
         match plan.schedule {
             Cadence::Immediate => "At once".into(),
             Cadence::Hourly => "Hourly digest".into(),
@@ -80,7 +80,7 @@ impl Deliveries {
         }
     }
 
-    fn reach(&self, plan: &Plan) -> String {
+    fn reach(&self, plan: &DestinationPlan) -> String {
         match &plan.profiles {
             None => "all profiles".into(),
             Some(ids) if ids.is_empty() => "the profiles that name it".into(),
@@ -88,11 +88,11 @@ impl Deliveries {
         }
     }
 
-    fn is_on(&self, plan: &Plan, weekday: &str) -> bool {
+    fn is_on(&self, plan: &DestinationPlan, weekday: &str) -> bool {
         Self::WEEKDAYS[plan.weekday as usize] == weekday
     }
 
-    fn is_chosen(&self, plan: &Plan, profile: &Profile) -> bool {
+    fn is_chosen(&self, plan: &DestinationPlan, profile: &Profile) -> bool {
         plan.profiles.as_ref().is_some_and(|ids| ids.contains(&profile.id))
     }
 }
@@ -112,7 +112,7 @@ pub async fn deliveries(State(app): Shared, caller: Caller, frame: Frame) -> Pag
         frame,
         destinations,
         profiles,
-        blank: Plan::default(),
+        blank: DestinationPlan::default(),
         has_mail: app.destinations.addresses.has_mail_server,
         waiting,
         dead,
