@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tidings_learn::cluster::outline::{common_branch, outline};
 use tidings_learn::cluster::{Dendrogram, Method, clusters, label};
-use tidings_learn::rank::text::{IndexedText, TermId};
+use tidings_learn::rank::indexed_text::{IndexedText, TermId};
 use tidings_learn::stats::SparseVector;
 use utoipa::{IntoParams, ToSchema};
 

@@ -54,7 +54,7 @@ pub use selection::{DefaultMethods, Selection, SoftRanking, TargetProfile};
 pub use suggest::{Suggestion, Suggestions};
 pub use vocabulary::Vocabulary;
 
-use tidings_learn::rank::text::IndexedText;
+use tidings_learn::rank::indexed_text::IndexedText;
 use tidings_match::item::Document;
 use tidings_match::rule::Lists;
 use tidings_match::text::Language;

@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
 use tidings_learn::cluster::{Method, clusters};
-use tidings_learn::rank::related::{self, CooccurrenceThesaurus, LatentSpace, ThesaurusClasses};
-use tidings_learn::rank::text::{TermId, WeightedTerms};
+use tidings_learn::rank::expansion::{self, CooccurrenceThesaurus, LatentSpace, ThesaurusClasses};
+use tidings_learn::rank::indexed_text::{TermId, WeightedTerms};
 use tidings_learn::thesaurus::{Synonyms, WordNet};
 use tidings_match::rule::{Clause, Requirement};
 use tidings_match::text::{Format, Language, TokenizedText};
@@ -184,10 +184,10 @@ impl Searcher<'_> {
         let Models { thesaurus, classes, latent } = &mut self.models;
         let new = || CooccurrenceThesaurus::new(&texts);
         Ok(match source {
-            Source::Association => related::association(&query, &texts),
-            Source::Metric => related::metric(&query, &texts),
-            Source::Scalar => related::scalar(&query, &texts),
-            Source::Context => related::local_context(&query, &texts, |term| self.terms.statistics.idf(term)),
+            Source::Association => expansion::association(&query, &texts),
+            Source::Metric => expansion::metric(&query, &texts),
+            Source::Scalar => expansion::scalar(&query, &texts),
+            Source::Context => expansion::local_context(&query, &texts, |term| self.terms.statistics.idf(term)),
             Source::Similarity => thesaurus.get_or_insert_with(new).similar(&query),
             Source::Dice => thesaurus.get_or_insert_with(new).dice(&query),
             Source::Information => thesaurus.get_or_insert_with(new).mutual_information(&query),
@@ -201,7 +201,7 @@ impl Searcher<'_> {
                 let past = self.store.query_history(self.config.user)?;
                 let past: Vec<_> =
                     past.iter().map(|text| self.terms.analyse(&[TokenizedText::new(text, Format::Text)])).collect();
-                related::from_history(&query, &Vec::from_iter(&past))
+                expansion::from_history(&query, &Vec::from_iter(&past))
             }
             Source::Synonyms | Source::Wordnet => Vec::new(),
         })

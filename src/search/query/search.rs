@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use foldhash::{HashMap, HashSet};
-use tidings_learn::rank::feedback::{centroid, expanded};
-use tidings_learn::rank::measure::{Measure, TermCoverage};
-use tidings_learn::rank::refine::refined;
-use tidings_learn::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use tidings_learn::rank::indexed_text::{IndexedText, TermId, WeightedTerms, top_terms};
+use tidings_learn::rank::rocchio::{centroid, expanded};
+use tidings_learn::rank::similarity::{Measure, TermCoverage};
+use tidings_learn::rank::weighted_boolean::refined;
 use tidings_learn::stats::{Accumulator, for_each_term};
 use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Condition, Requirement, WordPattern, relative_weights};

@@ -5,7 +5,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use tidings_formats::deserialize_list;
 use tidings_learn::cluster::Method;
-use tidings_learn::rank::measure::Measure;
+use tidings_learn::rank::similarity::Measure;
 use tidings_match::rule::{self, Clause, SoftModel};
 use tidings_match::text::{date, shorten};
 use utoipa::{IntoParams, ToSchema};

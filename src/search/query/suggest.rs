@@ -4,7 +4,7 @@
 use anyhow::Result;
 use foldhash::HashSet;
 use serde::Serialize;
-use tidings_learn::rank::exclusion::outlier_terms;
+use tidings_learn::rank::outliers::outlier_terms;
 use tidings_match::item::Document;
 use tidings_match::rule::{Clause, Requirement, literal};
 use tidings_match::text::token::tokenize;

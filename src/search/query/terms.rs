@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use foldhash::HashMap;
-use tidings_learn::rank::measure::{CollectionStatistics, Frequency};
-use tidings_learn::rank::text::{IndexedText, TermId};
+use tidings_learn::rank::indexed_text::{IndexedText, TermId};
+use tidings_learn::rank::similarity::{CollectionStatistics, Frequency};
 use tidings_learn::stats::{SparseVector, for_each_term};
 use tidings_match::text::fold::lower;
 use tidings_match::text::{Language, TokenizedText, Word, is_stop_word};

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use tidings_learn::rank::text::{IndexedText, TermId, top_terms};
+use tidings_learn::rank::indexed_text::{IndexedText, TermId, top_terms};
 use tidings_learn::rank::vocabulary::{subsumption, trending_terms};
 use tidings_learn::stats::Accumulator;
 use tidings_match::rule::Requirement;

@@ -1,9 +1,9 @@
 //! Ranking and query expansion, for search, suggestions and term maps. Each method is a pure function of its texts.
 
-pub mod exclusion;
-pub mod feedback;
-pub mod measure;
-pub mod refine;
-pub mod related;
-pub mod text;
+pub mod expansion;
+pub mod indexed_text;
+pub mod outliers;
+pub mod rocchio;
+pub mod similarity;
 pub mod vocabulary;
+pub mod weighted_boolean;

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms, top_terms};
 use crate::stats::Accumulator;
 
 /// The share of a narrower term's texts that must also contain the broader term.

@@ -1,4 +1,4 @@
-//! Readers of thesaurus files. [`crate::rank::related`] derives thesauri from the stored items instead.
+//! Readers of thesaurus files. [`crate::rank::expansion`] derives thesauri from the stored items instead.
 
 mod solr;
 mod wordnet;

@@ -1,7 +1,7 @@
 //! Crouch and Yang's statistical thesaurus. Rare terms occur too seldom to cluster, so the method clusters their texts.
 
 use super::{accumulate, presences, suggest};
-use crate::rank::text::{IndexedText, TermId, WeightedTerms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms};
 
 /// The most texts in a cluster that yields a class. A larger cluster is a topic, whose terms are not interchangeable.
 const MAX_CLUSTER_TEXTS: usize = 5;

@@ -1,7 +1,7 @@
 //! Global analysis: terms that co-occur with the query's terms across the stored items.
 
 use super::{accumulate, presences, suggest, summed};
-use crate::rank::text::{IndexedText, TermId, WeightedTerms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms};
 use crate::stats::Accumulator;
 
 /// Two terms must share this many texts, since one shared text is no evidence of dependence.

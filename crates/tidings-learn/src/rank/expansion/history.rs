@@ -1,7 +1,7 @@
 //! Terms that the user has combined with the query's terms in earlier searches and profiles.
 
 use super::suggest;
-use crate::rank::text::{IndexedText, TermId, WeightedTerms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms};
 
 /// An entry has half weight when this many entries are newer.
 const HALF_WEIGHT_AGE: f32 = 10.0;

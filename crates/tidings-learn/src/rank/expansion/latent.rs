@@ -4,7 +4,7 @@ use linfa_linalg::eigh::EighInto;
 use ndarray::{Array1, Array2, Axis};
 
 use super::{accumulate, presences, suggest, summed};
-use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms, top_terms};
 use crate::stats::SparseVector;
 
 const MAX_DIMENSIONS: usize = 100;

@@ -5,7 +5,7 @@ use std::f32::consts::LN_10;
 use ndarray::Array2;
 
 use super::{accumulate, presences, suggest, summed};
-use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms, top_terms};
 
 /// The greatest distance, in words, at which a pair counts. A more distant pair would add less than a twentieth of what
 /// adjacent words add.

@@ -1,6 +1,6 @@
 //! Rocchio relevance feedback for search queries.
 
-use super::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use super::indexed_text::{IndexedText, TermId, WeightedTerms, top_terms};
 use crate::stats::{Accumulator, SparseVector};
 
 /// How many terms feedback contributes.

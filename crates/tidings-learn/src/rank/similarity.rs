@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::text::{IndexedText, TermId};
+use super::indexed_text::{IndexedText, TermId};
 
 /// BM25's term-frequency saturation.
 const K1: f32 = 1.6;

@@ -17,7 +17,7 @@ pub use local::{association, local_context, metric, scalar};
 
 use foldhash::HashSet;
 
-use crate::rank::text::{IndexedText, TermId, WeightedTerms, top_terms};
+use crate::rank::indexed_text::{IndexedText, TermId, WeightedTerms, top_terms};
 use crate::stats::Accumulator;
 
 const MAX_SUGGESTIONS: usize = 50;

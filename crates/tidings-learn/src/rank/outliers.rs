@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::text::{TermId, WeightedTerms, top_terms};
+use super::indexed_text::{TermId, WeightedTerms, top_terms};
 use crate::stats::{Accumulator, SparseVector};
 
 /// The outlier score of an item that was judged not relevant. An unjudged item scores about 1 at most.
