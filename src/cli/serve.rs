@@ -97,7 +97,7 @@ pub fn serve(settings: &Settings, started: impl FnOnce(App, SocketAddr)) -> Resu
     outcome
 }
 
-/// Finds every mistake in the settings that can be found before the data folder is changed.
+/// Checks the values of the settings, the listening address and the mail server's settings, before the daemon starts.
 fn check_settings(settings: &Settings) -> Result<()> {
     settings.check().map_err(usage_error)?;
     if !settings.listen.ip().is_loopback() {
