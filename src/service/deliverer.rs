@@ -30,10 +30,10 @@ use crate::store::{Delivery, Store};
 /// How many requests one webhook gets at once, as long as it is answering.
 const MAX_REQUESTS_PER_WEBHOOK: usize = 8;
 const MAX_CONCURRENT_DESTINATIONS: usize = 64;
-/// A destination that is down is tried at least this often, so that its recovery is noticed soon.
+/// The longest pause for a destination that is down, unless it asks for more with `Retry-After`.
 const MAX_PAUSE: Duration = Duration::from_secs(60);
 const MIN_PAUSE: Duration = Duration::from_millis(500);
-/// How soon the queue is read again after the database failed, or while the lease is in doubt.
+/// How soon the queue is read again after the database failed, or while the lease has not been renewed.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The backoff state of a destination. The default is a healthy destination.
@@ -44,7 +44,7 @@ struct Backoff {
 }
 
 impl Backoff {
-    /// `pause` is `None` for the usual exponential delay.
+    /// `pause` is the wait that the destination asked for. With `None`, the wait grows exponentially.
     fn after_failure(self, pause: Option<Duration>) -> Self {
         let failures = self.failures + 1;
         let pause = pause.unwrap_or(retry::backoff(failures, 0).min(MAX_PAUSE)).max(MIN_PAUSE);
@@ -52,7 +52,7 @@ impl Backoff {
     }
 }
 
-/// A destination with no state is healthy and idle.
+/// A destination that is healthy and idle has no entry in the map of states.
 enum DestinationState {
     Sending,
     Failing(Backoff),
@@ -75,7 +75,7 @@ pub struct Deliverer {
 
 impl Deliverer {
     /// Each destination gets a task of its own, so that a dead one delays no other.
-    /// Once `drain` is cancelled, returns as soon as nothing is due.
+    /// Once `drain` is cancelled, returns as soon as nothing is being sent and nothing can be sent at once.
     pub async fn run(self: Arc<Self>, drain: CancellationToken) -> Result<()> {
         let mut new_deliveries = self.new_deliveries.subscribe();
         let mut tasks = JoinSet::new();
@@ -104,7 +104,8 @@ impl Deliverer {
         }
     }
 
-    /// A request for a destination that is being sent to is kept until that attempt has ended.
+    /// Ends the pause of each destination that a user asked to retry. If an attempt on the destination is under way,
+    /// the request is kept until that attempt has ended.
     fn apply_retry_requests(&self, states: &mut HashMap<String, DestinationState>) {
         let mut requests = self.retry_requests.lock().unwrap_or_else(PoisonError::into_inner);
         for destination in requests.iter() {

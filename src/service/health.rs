@@ -29,12 +29,13 @@ use crate::store::{QuietSource, Store};
 const STALL_AFTER: Duration = Duration::from_secs(15 * 60);
 const NATS_LAG_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Tells a daemon that is quiet for lack of news from one that is stalled.
+/// Shows whether the daemon is quiet because there is no news, or because its input or output has stalled.
 #[derive(Serialize, ToSchema)]
 pub struct Flow {
     /// No item has come for `quiet_after`.
     pub nothing_coming_in: bool,
-    /// Alerts have waited a quarter of an hour for NATS or for their destinations, and none has been sent.
+    /// Alerts have waited for NATS or for their destinations for 15 minutes (or `quiet_after`, if that is shorter), and
+    /// none has been sent in that time.
     pub nothing_going_out: bool,
     /// Items are being matched, but none has raised an alert for `quiet_after`.
     pub no_news: bool,

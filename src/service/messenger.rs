@@ -52,7 +52,7 @@ impl Messenger {
                 MAX_WAIT
             });
             sleep(MIN_WAIT).await;
-            // A timeout means that the next message is due.
+            // A new notification and the end of the wait both call for another check.
             _ = timeout(wait.saturating_sub(MIN_WAIT), new_notifications.changed()).await;
         }
     }

@@ -39,7 +39,7 @@ pub struct FileProblem {
 #[derive(PartialEq)]
 struct FileState {
     is_list: bool,
-    /// The inode, the size and the change time. Any write alters at least one of them.
+    /// The inode, the size, and the change time in seconds and nanoseconds. `None` if the metadata cannot be read.
     version: Option<(u64, u64, i64, i64)>,
 }
 
@@ -108,7 +108,7 @@ impl ProfileFiles {
         self.problems.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    /// Has every file read again at once, changed or not.
+    /// Makes [`Self::watch`] read every file again, whether or not the file has changed.
     pub fn reload(&self) {
         self.reload.notify_one();
     }

@@ -31,7 +31,7 @@ impl RetentionLimits {
     }
 }
 
-/// Rewrites the database, if it is not yet able to return freed pages to the file system.
+/// Turns on incremental vacuum, which returns freed pages to the file system. Doing so rewrites the database once.
 pub fn enable_shrinking(store: &Store) -> Result<()> {
     if !store.has_incremental_vacuum()? {
         info!("writing the database again, once, so that it can give space back");

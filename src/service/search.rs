@@ -22,7 +22,7 @@ const INDEX_INTERVAL: Duration = Duration::from_secs(1);
 const INDEX_RETRY_INTERVAL: Duration = Duration::from_secs(30);
 /// While items are coming in, the indexer sleeps this many times as long as it works, to leave the CPU to matching.
 const REST_FACTOR: u32 = 3;
-/// A query first brings the index up to date, unless the index lags by more items than this.
+/// A query first brings the index up to date. It gives up on that while the index lags by more items than this.
 const MAX_LAG_TO_CATCH_UP: u64 = 50_000;
 /// A query waits at least this long for a free thread, even if `search_timeout` is shorter.
 const MIN_THREAD_WAIT: Duration = Duration::from_secs(1);

@@ -16,7 +16,7 @@ use crate::unavailable::unavailable;
 /// How long a request waits for an item that may still be on a stream.
 pub const ITEM_WAIT: Duration = Duration::from_secs(10);
 /// If a consumer has not advanced for this long, the server is asked whether any message is left for it.
-const IDLE_CHECK: Duration = Duration::from_millis(250);
+const IDLE_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// By stream kind and stream name, the sequence of the last message handled. `None` while the consumer is not reading.
 type Sequences = HashMap<(StreamKind, String), Option<u64>>;
@@ -85,7 +85,8 @@ impl StreamProgress {
                 if handled >= Some(stream.state.last_sequence) {
                     break;
                 }
-                let is_idle = timeout(IDLE_CHECK, sequences.wait_for(|now| handled_in(now) != handled)).await.is_err();
+                let is_idle =
+                    timeout(IDLE_TIMEOUT, sequences.wait_for(|now| handled_in(now) != handled)).await.is_err();
                 // The stream's last message may be on a subject that the consumer filters out.
                 if is_idle && handled.is_some() && nats.lag_in(&key.1).await? == 0 {
                     break;
@@ -97,7 +98,7 @@ impl StreamProgress {
     }
 
     /// Waits up to `limit` for the items that the streams hold at this moment.
-    /// Returns `false` at once without NATS, where there is nothing to wait for.
+    /// Returns `true` once they are handled, and fails at the limit. Without NATS, returns `false` at once.
     pub async fn catch_up(&self, limit: Duration) -> Result<bool> {
         if self.nats.is_none() {
             return Ok(false);

@@ -31,7 +31,7 @@ pub enum UnusableFolder {
     NatsIncomplete,
 }
 
-/// Makes the checks that need no connection to NATS.
+/// Fails with [`UnusableFolder`] if the folder's own records rule out its role. Joining also checks it against NATS.
 pub fn check_folder(settings: &Settings, store: &Store) -> Result<()> {
     let folder = settings.data.display().to_string();
     let previous = store.membership()?.as_ref().and_then(Membership::shard);

@@ -95,7 +95,8 @@ impl Joiner<'_> {
         Ok(())
     }
 
-    /// Returns only if this folder could not take over, so that the operator learns of that before a failover.
+    /// Keeps checking this folder against the cluster. Returns only if the folder could not take over, so that the
+    /// operator learns of that before a failover.
     async fn stand_by(&self) -> anyhow::Error {
         loop {
             match self.check_against_coordinator().await {
@@ -222,8 +223,8 @@ impl Joiner<'_> {
         self.copy_to_nats(self.new_cluster_id().await?).await
     }
 
-    /// Also records where the alert stream ends. Earlier alerts were numbered by another coordinator, and are not part
-    /// of the new cluster's history.
+    /// Returns a new id, and records on NATS where the alert stream ends. Earlier alerts were numbered by another
+    /// coordinator, and are not part of the new cluster's history.
     async fn new_cluster_id(&self) -> Result<String> {
         self.nats().kv_put(FOUNDED_KEY, &self.nats().end_position(StreamKind::Alerts).await?, None).await?;
         generate_key()

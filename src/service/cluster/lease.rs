@@ -104,7 +104,7 @@ impl Lease {
         self.renewed.lock().unwrap_or_else(PoisonError::into_inner).is_some_and(|sent| sent.elapsed() < self.length)
     }
 
-    /// The value is `None` while no node holds the coordinator's lease.
+    /// The value is `None` while the coordinator's lease is not held, or has been seen to lapse.
     pub fn coordinator_url(&self) -> watch::Receiver<Option<String>> {
         self.coordinator_url.subscribe()
     }

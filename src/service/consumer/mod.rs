@@ -41,7 +41,7 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    /// Reads every stream of one kind until `stopping` is cancelled. A batch that has begun is finished first.
+    /// Reads every stream of one kind until `stopping` is cancelled. A batch that is being handled is finished first.
     pub async fn run(self: Arc<Self>, kind: StreamKind, stopping: CancellationToken) -> Result<()> {
         let activity = format!("read {} from NATS", kind.name());
         while let Some(found) = stopping.run_until_cancelled(self.find_streams(kind)).await {
@@ -90,7 +90,8 @@ impl Consumer {
         }
     }
 
-    /// Also stores the starting position of each new item stream, so that a restart starts at the same place.
+    /// Returns a reader for each stream of a kind. Also stores the starting position of each new item stream, so that a
+    /// restart starts at the same place.
     async fn find_streams(&self, kind: StreamKind) -> Result<Vec<StreamReader<'_>>> {
         let streams = self.nats.streams_of(kind).await?;
         let selection = self.nats.item_source_key();
@@ -138,7 +139,8 @@ impl Consumer {
     }
 }
 
-/// The first stream of a kind stores its position under the kind's name. Any further stream adds its own name.
+/// Returns the name under which a stream's position is stored. That is the kind's name for the first stream of a kind,
+/// and the kind's name with the stream's name for any further stream.
 fn position_name(store: &Store, kind: StreamKind, stream: &str, is_only: bool) -> Result<String> {
     let qualified = format!("{} of {stream}", kind.name());
     let is_first = store.position(kind.name())?.is_some_and(|position| position.belongs_to(stream));
@@ -182,7 +184,7 @@ impl StreamReader<'_> {
         }
     }
 
-    /// Also returns the sequence up to which items are matched even if they are stored already.
+    /// Returns the subscription, and the sequence up to which items are matched even if they are stored already.
     async fn subscribe(&self) -> Result<(Subscription<'_>, u64)> {
         let Consumer { nats, database, .. } = self.consumer;
         let name = self.position_name.clone();

@@ -50,12 +50,13 @@ impl IncomingItem {
         Self { envelope: Envelope { json: item.to_json().into(), time, is_backlog, is_rematch: false }, item }
     }
 
-    /// Has the item matched even if it is stored already, because this node may have had other profiles then.
+    /// Marks the item to be matched even if it is stored already, since it may not have met this shard's profiles.
     pub fn force_match(&mut self) {
         self.envelope.is_rematch = true;
     }
 
-    /// Stores the item, and returns its number. Returns `None` for a repeat, which changes nothing.
+    /// Stores the item, and returns its number and its arrival for the engine. Returns `None` if there is nothing to
+    /// match or count: for a repeat, and for an edit in a backlog.
     pub fn store(self, store: &Store) -> Result<Option<(u64, Arrival)>> {
         let Self { mut item, envelope: Envelope { json, time, is_backlog, is_rematch } } = self;
         if item.is_anonymous()

@@ -109,7 +109,8 @@ impl Judgements<'_> {
         Ok(earlier.into_iter().rfind(has_source))
     }
 
-    /// The caller sets the verdict. The score is the alert's, or is computed now if the item raised no alert.
+    /// The verdict is a placeholder that the caller replaces. The score is the alert's. An item that raised no alert is
+    /// scored now, and keeps that score only if it is a near miss.
     fn new_judgement(&self, feedback: &Feedback, stored: StoredItem) -> Result<StoredJudgement> {
         let profile = &feedback.profile;
         let reading = match self.store.normalized_score(stored.seq, profile)? {

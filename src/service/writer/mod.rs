@@ -255,7 +255,7 @@ impl Writer {
         }
     }
 
-    /// This loops because a reload can itself set a profile aside, and then needs another reload without that profile.
+    /// A reload can itself cause a panic that sets a profile aside, so the engine is reloaded until none does.
     fn reload_if_needed(&mut self) {
         while std::mem::take(&mut self.active.needs_reload) {
             if let Err(error) = catch_panic(|| self.reload()).unwrap_or_else(|panic| Err(panic.into())) {

@@ -18,7 +18,8 @@ use crate::service::metrics::Metrics;
 use crate::service::signals::Signals;
 use crate::store::{HeldMatch, NewAlert, PendingNotification, Store, StoredProfile};
 
-/// What an item is compared by. An item with too little text lacks either part.
+/// What an item is compared by, to group it with recent items. Either part may be missing, and the item then starts
+/// its own story or thread.
 #[derive(Default)]
 pub struct Fingerprint {
     /// Finds near-duplicates, which form a story.

@@ -28,7 +28,7 @@ pub fn decode_change(message: &NatsMessage) -> Option<RowChange> {
     }
 }
 
-/// Stores every list, and the profiles and judgements of `shard`. Returns the changes that it stored.
+/// Stores the changes to lists, and to the profiles and judgements of `shard`. Returns the stored changes.
 pub fn store_changes(store: &Store, shard: Shard, messages: &[NatsMessage]) -> Result<Vec<RowChange>> {
     let is_needed = |change: &RowChange| change.table == "lists" || shard.owns(change.key_text(0));
     let changes: Vec<_> = messages.iter().filter_map(decode_change).filter(is_needed).collect();

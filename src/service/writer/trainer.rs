@@ -80,7 +80,7 @@ impl Trainer {
         }
     }
 
-    /// Trains on this thread until each of the `untrained` profiles has a model.
+    /// Trains on this thread until each of the `untrained` profiles has had its job, or the engine needs a reload.
     pub fn train_now(&mut self, store: &Store, active: &mut ActiveProfiles, mut untrained: Vec<String>) {
         while !active.needs_reload && !untrained.is_empty() {
             let Some(job) = active.engine_mut().next_job() else { break };
