@@ -37,12 +37,12 @@ pub fn run(
         deserialize_object::<Selection>(&keys.clone().into()).map_err(usage_error)
     };
     let selections = variants.iter().map(parse_selection).collect::<Result<Vec<_>>>()?;
-    let setting = settings.search_config(warn)?;
+    let config = settings.search_config(warn)?;
     let bar = ProgressBar::new(streams.iter().map(|stream| (stream.topics.len() * variants.len()) as u64).sum());
     let mut rows =
         vec![["stream", "settings", "MAP", "nDCG@10", "residual MAP", "with feedback"].map(String::from).into()];
     for stream in streams {
-        for (keys, rankings) in variants.iter().zip(rank(stream, &selections, &setting, || bar.inc(1))?) {
+        for (keys, rankings) in variants.iter().zip(rank(stream, &selections, &config, || bar.inc(1))?) {
             let label = label(keys);
             let mean = RankingMeasures::mean(&rankings);
             let topics = stream.topics.iter().map(|topic| topic.profile.id.as_str()).zip(&rankings);

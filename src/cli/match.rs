@@ -109,7 +109,7 @@ struct ChunkOutput {
     /// A message for each pair of an item and a profile that could not be evaluated.
     undecided: Vec<String>,
     stats: Stats,
-    growth: BatchUpdate,
+    update: BatchUpdate,
 }
 
 impl Filter<'_> {
@@ -131,7 +131,7 @@ impl Filter<'_> {
                     .collect()
             };
             for output in outputs {
-                let ChunkOutput { lines, to_report, undecided, stats, growth } = output?;
+                let ChunkOutput { lines, to_report, undecided, stats, update } = output?;
                 self.refused += undecided.len();
                 for message in undecided {
                     eprint_line(message);
@@ -144,7 +144,7 @@ impl Filter<'_> {
                 self.stats.items += stats.items;
                 self.stats.matches += stats.matches;
                 self.stats.candidates += stats.candidates;
-                self.engine.apply(growth);
+                self.engine.apply(update);
             }
             self.engine.train_all();
         }
@@ -184,7 +184,7 @@ impl Filter<'_> {
                 undecided.push(format!("profile {profile} could not decide the item {item:?}: {reason}"));
             }
         }
-        Ok(ChunkOutput { lines, to_report, undecided, stats, growth: batch.update })
+        Ok(ChunkOutput { lines, to_report, undecided, stats, update: batch.update })
     }
 
     fn append_alerts(&self, decided: &DecidedItem, lines: &mut Vec<u8>) -> io::Result<()> {

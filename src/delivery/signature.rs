@@ -102,10 +102,10 @@ impl Secret {
     }
 
     /// Verifies, in constant time, a signature from [`Self::sign_link`].
-    pub fn verify_link(&self, text: &str, seal: &str) -> bool {
-        let seal = BASE64_URL_SAFE_NO_PAD.decode(seal);
-        seal.is_ok_and(|seal| {
-            seal.len() == LINK_SIGNATURE_BYTES && self.mac(&[text]).verify_truncated_left(&seal).is_ok()
+    pub fn verify_link(&self, text: &str, signature: &str) -> bool {
+        let signature = BASE64_URL_SAFE_NO_PAD.decode(signature);
+        signature.is_ok_and(|signature| {
+            signature.len() == LINK_SIGNATURE_BYTES && self.mac(&[text]).verify_truncated_left(&signature).is_ok()
         })
     }
 

@@ -76,7 +76,7 @@ pub struct DecidedItem {
 
 /// What one new item adds to the running statistics.
 struct Counts {
-    sighting: Observation,
+    observation: Observation,
     /// One for each corpus.
     bags: Vec<Arc<BagOfWords>>,
 }
@@ -84,7 +84,7 @@ struct Counts {
 /// The changes that [`Engine::absorb`] applies for a batch.
 pub struct BatchUpdate {
     items: Vec<Option<Counts>>,
-    tallies: HashMap<Slot, DeliveryCounts>,
+    new_counts: HashMap<Slot, DeliveryCounts>,
 }
 
 pub struct Batch {
@@ -118,11 +118,11 @@ impl Engine {
             .with_min_len(if self.embedder.is_some() { 1 } else { 8 })
             .map(|arrival| self.match_item(arrival))
             .unzip();
-        let tallies = self.apply_thresholds(&mut items, &counts, versions);
-        Batch { items, update: BatchUpdate { items: counts, tallies } }
+        let new_counts = self.apply_thresholds(&mut items, &counts, versions);
+        Batch { items, update: BatchUpdate { items: counts, new_counts } }
     }
 
-    /// Drops the learned hits that are not to be delivered, and returns the tallies that the others change.
+    /// Drops the learned hits that are not to be delivered, and returns the delivery counts that the rest change.
     ///
     /// A model's threshold depends on what it has just delivered, so this step is sequential.
     fn apply_thresholds(
@@ -131,9 +131,9 @@ impl Engine {
         counts: &[Option<Counts>],
         versions: &[ItemVersion],
     ) -> HashMap<Slot, DeliveryCounts> {
-        let mut tallies = HashMap::default();
+        let mut new_counts = HashMap::default();
         if self.corpora.is_empty() {
-            return tallies;
+            return new_counts;
         }
         let mut delivered = HashSet::default();
         for version in versions {
@@ -152,7 +152,7 @@ impl Engine {
                     return false;
                 }
                 let delivers =
-                    match catch_panic(|| self.delivers(hit.slot, learned.prediction, arrival, day, &mut tallies)) {
+                    match catch_panic(|| self.delivers(hit.slot, learned.prediction, arrival, day, &mut new_counts)) {
                         Ok(delivers) => delivers,
                         Err(panic) => {
                             decided.undecided.push((hit.slot, panic.into()));
@@ -165,28 +165,33 @@ impl Engine {
                 delivers
             });
         }
-        tallies
+        new_counts
     }
 
-    /// Returns whether a learned hit is above the threshold and within the daily cap. If so, counts it in `tallies`.
+    /// Returns whether a learned hit is above the threshold and within the daily cap. If so, counts it in `new_counts`.
     fn delivers(
         &self,
         slot: Slot,
-        opinion: Prediction,
+        prediction: Prediction,
         arrival: u64,
         day: i64,
-        tallies: &mut HashMap<Slot, DeliveryCounts>,
+        new_counts: &mut HashMap<Slot, DeliveryCounts>,
     ) -> bool {
         let Some(topic) = self.entry(slot).and_then(|entry| entry.topic.as_ref()) else { return false };
         let Some(model) = &topic.model else { return false };
-        let tally = tallies.get(&slot).unwrap_or(&topic.tally);
-        let delivers = opinion.probability
-            > model.threshold(opinion.normalized_score, topic.threshold_inputs(tally, arrival))
-            && topic.daily_cap.is_none_or(|cap| tally.on(day) < cap);
+        let delivery_counts = new_counts.get(&slot).unwrap_or(&topic.delivery_counts);
+        let delivers = prediction.probability
+            > model.threshold(prediction.normalized_score, topic.threshold_inputs(delivery_counts, arrival))
+            && topic.daily_cap.is_none_or(|cap| delivery_counts.on(day) < cap);
         if delivers {
-            tallies.insert(
+            new_counts.insert(
                 slot,
-                DeliveryCounts { alerts: tally.alerts + 1, last_arrival: arrival, day, today: tally.on(day) + 1 },
+                DeliveryCounts {
+                    alerts: delivery_counts.alerts + 1,
+                    last_arrival: arrival,
+                    day,
+                    today: delivery_counts.on(day) + 1,
+                },
             );
         }
         delivers
@@ -196,7 +201,7 @@ impl Engine {
     /// statistics, unless it is an edit.
     fn match_item(&self, Arrival { item, time, kind }: Arrival) -> (DecidedItem, Option<Counts>) {
         let document = self.document(item, time);
-        let Matches { slots: mut matched, mut undecided, mut candidates, observation: sighting } =
+        let Matches { slots: mut matched, mut undecided, mut candidates, observation } =
             self.matcher.matches(&document);
         let mut near_misses = Vec::new();
         if !self.soft.is_empty() {
@@ -250,17 +255,17 @@ impl Engine {
             undecided.clear();
         }
         let bag = bags.first().cloned();
-        let counts = (kind != ArrivalKind::Edit).then_some(Counts { sighting, bags });
+        let counts = (kind != ArrivalKind::Edit).then_some(Counts { observation, bags });
         (DecidedItem { document, hits, undecided, bag, candidates }, counts)
     }
 
     /// Returns what the item's embedding adds to each model's score.
     fn dense_scores(&self, corpus: &Corpus, bag: &BagOfWords) -> Vec<(Slot, f32)> {
-        let Some(meaning) = corpus.background.centred(bag) else { return Vec::new() };
+        let Some(embedding) = corpus.background.centred(bag) else { return Vec::new() };
         corpus
             .topics
             .iter()
-            .filter_map(|&slot| Some((slot, self.entry(slot)?.topic.as_ref()?.model.as_ref()?.dense.score(&meaning))))
+            .filter_map(|&slot| Some((slot, self.entry(slot)?.topic.as_ref()?.model.as_ref()?.dense.score(&embedding))))
             .collect()
     }
 
@@ -290,9 +295,9 @@ impl Engine {
         let vector = || weighed.iter().map(|((term, _), weight)| (*term, factor * weight));
         for (slot, score) in corpus.weights.above_floor(vector(), dense_scores) {
             match catch_panic(|| self.entry(slot)?.topic.as_ref()?.model.as_ref()?.predict(score, vector)) {
-                Ok(Some(opinion)) => {
-                    if best.get(&slot).is_none_or(|other| opinion.probability > other.prediction.probability) {
-                        best.insert(slot, LearnedHit { prediction: opinion, passage: passage.clone() });
+                Ok(Some(prediction)) => {
+                    if best.get(&slot).is_none_or(|other| prediction.probability > other.prediction.probability) {
+                        best.insert(slot, LearnedHit { prediction, passage: passage.clone() });
                     }
                 }
                 Ok(None) => {}
@@ -302,17 +307,17 @@ impl Engine {
     }
 
     /// Counts a batch's new items in the running statistics. No profile may have changed since the batch was decided.
-    pub fn apply(&mut self, growth: BatchUpdate) {
-        for Counts { sighting, bags } in growth.items.into_iter().flatten() {
+    pub fn apply(&mut self, update: BatchUpdate) {
+        for Counts { observation, bags } in update.items.into_iter().flatten() {
             self.seen += 1;
-            self.matcher.observe(&sighting);
+            self.matcher.observe(&observation);
             for (corpus, bag) in self.corpora.iter_mut().zip(bags) {
                 corpus.add(self.seen, bag, true);
             }
         }
-        for (slot, tally) in growth.tallies {
+        for (slot, delivery_counts) in update.new_counts {
             if let Some(topic) = self.topic_mut(slot) {
-                topic.tally = tally;
+                topic.delivery_counts = delivery_counts;
             }
         }
         self.refresh_backgrounds();

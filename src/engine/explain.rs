@@ -78,7 +78,7 @@ impl<'a> Scorer<'a> {
 
     /// Returns what the embedding in `bag` adds to the score.
     fn dense_score(&self, bag: &BagOfWords) -> f32 {
-        self.corpus.background.centred(bag).map_or(0.0, |meaning| self.model.dense.score(&meaning))
+        self.corpus.background.centred(bag).map_or(0.0, |embedding| self.model.dense.score(&embedding))
     }
 
     fn predict(&self, bag: &BagOfWords, factor: f32, dense: f32) -> Option<Prediction> {
@@ -94,8 +94,8 @@ impl<'a> Scorer<'a> {
         let parts = [None].into_iter().chain(self.corpus.passages(document).map(Some));
         let opinions = parts.filter_map(|passage| {
             let factor = if passage.is_some() { PASSAGE_DISCOUNT } else { 1.0 };
-            let opinion = self.predict(&self.bag(document, passage.clone()), factor, dense)?;
-            Some(LearnedHit { prediction: opinion, passage })
+            let prediction = self.predict(&self.bag(document, passage.clone()), factor, dense)?;
+            Some(LearnedHit { prediction, passage })
         });
         opinions.max_by(|a, b| a.prediction.probability.total_cmp(&b.prediction.probability))
     }
@@ -170,8 +170,8 @@ impl Engine {
     /// Returns the current score of an item that the profile did not deliver, if it came close to being delivered. An
     /// item far below the threshold says nothing about where the threshold should be.
     pub fn near_miss(&self, id: &str, document: &Document) -> Option<NormalizedScore> {
-        let opinion = self.scorer(self.entry_by_id(id)?.1)?.best(document)?.prediction;
-        (opinion.probability > MIN_NEAR_MISS_PROBABILITY).then_some(opinion.normalized_score)
+        let prediction = self.scorer(self.entry_by_id(id)?.1)?.best(document)?.prediction;
+        (prediction.probability > MIN_NEAR_MISS_PROBABILITY).then_some(prediction.normalized_score)
     }
 
     /// Returns the arrival numbers of recent items with their probabilities of relevance, nearest to one half first.
@@ -179,14 +179,14 @@ impl Engine {
         let Some(scorer) = self.entry_by_id(id).and_then(|(_, entry)| self.scorer(entry)) else { return Vec::new() };
         let weights: foldhash::HashMap<_, _> =
             scorer.model.weights.iter().map(|(term, weight)| (term, *weight)).collect();
-        let opinion = |(arrival, bag): &(u64, std::sync::Arc<BagOfWords>)| {
+        let prediction = |(arrival, bag): &(u64, std::sync::Arc<BagOfWords>)| {
             let weighed = scorer.corpus.background.weigh(bag);
             let vector = || weighed.iter().map(|((term, _), weight)| (*term, *weight));
             let score = scorer.dense_score(bag)
                 + vector().filter_map(|(term, value)| Some(value * weights.get(term)?)).sum::<f32>();
             Some((*arrival, scorer.model.predict(score, vector)?.probability))
         };
-        let mut items: Vec<_> = scorer.corpus.recent().rev().filter_map(opinion).collect();
+        let mut items: Vec<_> = scorer.corpus.recent().rev().filter_map(prediction).collect();
         items.sort_by(|a, b| (a.1 - 0.5).abs().total_cmp(&(b.1 - 0.5).abs()));
         items
     }
@@ -226,7 +226,7 @@ impl Engine {
         let is_near_miss = rule.as_ref().is_some_and(|rule| !rule.matched);
         let model = self.scoring(entry, document);
         let is_capped = entry.topic.as_ref().is_some_and(|topic| {
-            topic.daily_cap.is_some_and(|cap| topic.tally.on(DeliveryCounts::day_of(document.arrived)) >= cap)
+            topic.daily_cap.is_some_and(|cap| topic.delivery_counts.on(DeliveryCounts::day_of(document.arrived)) >= cap)
         });
         let (matched, reason) = match (&rule, &model) {
             _ if !passes => (false, "the item does not satisfy the rule"),
@@ -260,8 +260,10 @@ impl Engine {
         let topic = entry.topic.as_ref()?;
         let best = scorer.best(document);
         let probability = best.as_ref().map_or(0.0, |best| best.prediction.probability);
-        let reading = best.as_ref().map_or(NormalizedScore { evidence: 0.0 }, |best| best.prediction.normalized_score);
-        let threshold = scorer.model.threshold(reading, topic.threshold_inputs(&topic.tally, self.seen + 1));
+        let normalized_score =
+            best.as_ref().map_or(NormalizedScore { evidence: 0.0 }, |best| best.prediction.normalized_score);
+        let threshold =
+            scorer.model.threshold(normalized_score, topic.threshold_inputs(&topic.delivery_counts, self.seen + 1));
         let passage = best.and_then(|best| best.passage);
         let mut terms = scorer.contributions(&scorer.bag(document, passage.clone()));
         let lacks = |(term, weight): &&(Word, f32)| *weight > 0.0 && terms.iter().all(|(held, _)| *held != term);
@@ -275,10 +277,10 @@ impl Engine {
             }
             _ => None,
         };
-        let meaning = scorer
+        let embedding = scorer
             .embedding_contribution(document)
             .map(|weight| Term { text: EMBEDDING_LABEL.into(), weight: rounded(weight) });
-        let terms = scorer.locate(document, passage, &terms).into_iter().filter_map(term).chain(meaning).collect();
+        let terms = scorer.locate(document, passage, &terms).into_iter().filter_map(term).chain(embedding).collect();
         Some((
             probability > threshold,
             Scoring { score: rounded(probability), threshold: rounded(threshold), terms, missing },

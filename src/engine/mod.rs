@@ -205,7 +205,7 @@ impl Engine {
 
     /// Adds a profile, or replaces the one with the same id. A profile that learns keeps its previous model, if its
     /// language is unchanged, until a new one is trained.
-    pub fn install(&mut self, CompiledProfile { id, mut entry, rule }: CompiledProfile, history: StoredState) {
+    pub fn install(&mut self, CompiledProfile { id, mut entry, rule }: CompiledProfile, state: StoredState) {
         panic_point("installing", &id);
         let old = self.take(&id);
         let slot = self.free.pop().unwrap_or_else(|| {
@@ -219,15 +219,15 @@ impl Engine {
         }
         let language = entry.language;
         let fits = |topic: &Topic| {
-            history.model.as_ref().is_some_and(|model| {
+            state.model.as_ref().is_some_and(|model| {
                 model.embedder == topic.training_set.embedder && model.language == language.to_string()
             })
         };
         let is_current = entry.topic.as_deref().is_some_and(fits);
         if let Some(topic) = &mut entry.topic {
             let old_model = old.filter(|old| old.language == language).and_then(|old| old.topic?.model);
-            let model = if is_current { history.model } else { old_model };
-            topic.resume(StoredState { model, ..history }, language, self.revision);
+            let model = if is_current { state.model } else { old_model };
+            topic.resume(StoredState { model, ..state }, language, self.revision);
         }
         let learns = entry.topic.is_some();
         self.slots.insert(id.clone(), slot);

@@ -64,14 +64,14 @@ fn delivers(engine: &mut Engine, text: &str) -> bool {
 fn play(engine: &mut Engine, stories: std::ops::Range<usize>, judges: bool) -> (usize, usize) {
     let (mut hits, mut false_alarms) = (0, 0);
     for n in stories {
-        let Some((_, reading)) = offer(engine, story(n)) else { continue };
+        let Some((_, normalized_score)) = offer(engine, story(n)) else { continue };
         if n % 4 == 0 {
             hits += 1;
         } else {
             false_alarms += 1;
         }
         if judges {
-            engine.judge("p", story(n), engine.seen(), Some((n % 4 == 0).into()), reading);
+            engine.judge("p", story(n), engine.seen(), Some((n % 4 == 0).into()), normalized_score);
             engine.train_all();
         }
     }

@@ -57,7 +57,7 @@ pub struct Topic {
     pub model: Option<Model>,
     pub dial: f32,
     pub daily_cap: Option<u32>,
-    pub tally: DeliveryCounts,
+    pub delivery_counts: DeliveryCounts,
     /// The engine's revision when the model last became out of date.
     pub wanted_revision: u64,
     /// The revision that the model reflects.
@@ -127,13 +127,13 @@ impl Topic {
         Ok(Self { training_set, dial: profile.dial() as f32, daily_cap: profile.daily_cap, ..Self::default() })
     }
 
-    pub fn resume(&mut self, history: StoredState, language: Language, revision: u64) {
-        for (item, arrival, verdict, reading) in history.judgements {
-            self.judge(item, arrival, Some(verdict), reading, language);
+    pub fn resume(&mut self, state: StoredState, language: Language, revision: u64) {
+        for (item, arrival, verdict, normalized_score) in state.judgements {
+            self.judge(item, arrival, Some(verdict), normalized_score, language);
         }
-        self.tally = history.delivery_counts;
-        self.model = history.model;
-        self.training_set.judged = history.judged;
+        self.delivery_counts = state.delivery_counts;
+        self.model = state.model;
+        self.training_set.judged = state.judged;
         self.wanted_revision = revision;
         self.trained_revision = revision;
     }
@@ -144,7 +144,7 @@ impl Topic {
         item: Item,
         arrival: u64,
         verdict: Option<Verdict>,
-        reading: Option<NormalizedScore>,
+        normalized_score: Option<NormalizedScore>,
         language: Language,
     ) {
         let name = (item.source().unwrap_or_default().into_owned(), item.id().to_owned());
@@ -160,12 +160,7 @@ impl Topic {
         {
             self.forget(oldest);
         }
-        self.training_set.judgements.push(JudgedItem {
-            bag: bag(item, language),
-            arrival,
-            verdict,
-            normalized_score: reading,
-        });
+        self.training_set.judgements.push(JudgedItem { bag: bag(item, language), arrival, verdict, normalized_score });
         self.training_set.judged += u32::from(verdict != Verdict::Opened);
         self.judged_items.push(name);
     }
@@ -175,11 +170,11 @@ impl Topic {
         self.training_set.judgements.remove(at).verdict
     }
 
-    pub fn threshold_inputs(&self, tally: &DeliveryCounts, arrival: u64) -> ThresholdInputs {
+    pub fn threshold_inputs(&self, delivery_counts: &DeliveryCounts, arrival: u64) -> ThresholdInputs {
         ThresholdInputs {
             dial: self.dial,
-            alerts: tally.alerts,
-            items_since_alert: arrival.saturating_sub(tally.last_arrival),
+            alerts: delivery_counts.alerts,
+            items_since_alert: arrival.saturating_sub(delivery_counts.last_arrival),
         }
     }
 }

@@ -66,11 +66,11 @@ impl Engine {
         item: Item,
         arrival: u64,
         verdict: Option<Verdict>,
-        reading: Option<NormalizedScore>,
+        normalized_score: Option<NormalizedScore>,
     ) {
         let Some((slot, language)) = self.entry_by_id(id).map(|(slot, entry)| (slot, entry.language)) else { return };
         if let Some(topic) = self.topic_mut(slot) {
-            topic.judge(item, arrival, verdict, reading, language);
+            topic.judge(item, arrival, verdict, normalized_score, language);
             self.mark_stale(slot, Priority::Urgent);
         }
     }

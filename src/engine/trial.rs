@@ -17,7 +17,7 @@ const MAX_UNDECIDED: usize = 10;
 pub struct Trial {
     engine: Engine,
     examples: Vec<(u64, Item)>,
-    history: StoredState,
+    state: StoredState,
 }
 
 /// A stored item: its number, its arrival time and the item itself.
@@ -25,13 +25,13 @@ pub type PastItem = (u64, jiff::Timestamp, Item);
 
 impl Engine {
     /// Prepares to try a profile that has these examples and judgements, or variants of that profile.
-    pub fn trial(&self, examples: Vec<(u64, Item)>, history: StoredState) -> Trial {
-        let history = StoredState {
+    pub fn trial(&self, examples: Vec<(u64, Item)>, state: StoredState) -> Trial {
+        let state = StoredState {
             model: None,
             delivery_counts: DeliveryCounts { last_arrival: self.seen, ..DeliveryCounts::default() },
-            ..history
+            ..state
         };
-        Trial { engine: Self { lists: self.lists.clone(), ..self.empty_like(self.seen) }, examples, history }
+        Trial { engine: Self { lists: self.lists.clone(), ..self.empty_like(self.seen) }, examples, state }
     }
 }
 
@@ -54,7 +54,7 @@ impl Trial {
             }
         }
         let warnings = compiled.rule().map(|(text, rule)| rule.warnings(text)).unwrap_or_default();
-        self.engine.install(compiled, self.history.clone());
+        self.engine.install(compiled, self.state.clone());
         self.engine.train_all();
         Ok(warnings.iter().map(ToString::to_string).collect())
     }

@@ -46,14 +46,14 @@ pub struct Run<'a> {
 
 impl Run<'_> {
     /// Returns a topic's counts of hits, false alarms and relevant items, among the items with these indexes.
-    pub fn counts(&self, topic: usize, places: std::ops::Range<usize>) -> (usize, usize, usize) {
+    pub fn counts(&self, topic: usize, indexes: std::ops::Range<usize>) -> (usize, usize, usize) {
         let sent = |relevant| {
             self.delivered[topic]
                 .iter()
-                .filter(|sent| sent.relevant == relevant && places.contains(&sent.index))
+                .filter(|sent| sent.relevant == relevant && indexes.contains(&sent.index))
                 .count()
         };
-        let relevant = self.stream.topics[topic].relevant.iter().filter(|place| places.contains(place)).count();
+        let relevant = self.stream.topics[topic].relevant.iter().filter(|index| indexes.contains(index)).count();
         (sent(true), sent(false), relevant)
     }
 
@@ -103,14 +103,14 @@ pub fn replay<'a>(
 ) -> Result<Run<'a>> {
     let mut engine = like.empty_like(0);
     let skipped = if protocol.empty { stream.warmup } else { 0 };
-    let number = |place: usize| (place + 1).saturating_sub(skipped) as u64;
+    let number = |index: usize| (index + 1).saturating_sub(skipped) as u64;
     // Items arrive a minute apart. The time matters only to daily caps and date ranges.
-    let arrival = |place: usize| Arrival {
-        item: stream.items[place].clone(),
-        time: Timestamp::UNIX_EPOCH + Duration::from_secs(60 * place as u64),
+    let arrival = |index: usize| Arrival {
+        item: stream.items[index].clone(),
+        time: Timestamp::UNIX_EPOCH + Duration::from_secs(60 * index as u64),
         kind: ArrivalKind::New,
     };
-    let places: HashMap<_, _> = stream.items.iter().enumerate().map(|(place, item)| (item.id(), place)).collect();
+    let indexes: HashMap<_, _> = stream.items.iter().enumerate().map(|(index, item)| (item.id(), index)).collect();
     let mut compiled = Vec::new();
     for topic in &stream.topics {
         let compile = || {
@@ -124,9 +124,9 @@ pub fn replay<'a>(
             }
             let resolve = |example: &Example| match example {
                 Example::Inline(item) => Ok((0, Item::clone(item))),
-                Example::Stored(id) => places
+                Example::Stored(id) => indexes
                     .get(id.as_str())
-                    .map(|&place| (number(place), stream.items[place].clone()))
+                    .map(|&index| (number(index), stream.items[index].clone()))
                     .ok_or_else(|| anyhow!("its example `{id}` is not among the items")),
             };
             let examples = profile.examples.iter().map(resolve).collect::<Result<Vec<_>>>()?;
@@ -146,8 +146,8 @@ pub fn replay<'a>(
     }
     progress(stream.warmup);
     for profile in compiled {
-        let tally = DeliveryCounts { last_arrival: engine.seen(), ..DeliveryCounts::default() };
-        engine.install(profile, StoredState { delivery_counts: tally, ..StoredState::default() });
+        let delivery_counts = DeliveryCounts { last_arrival: engine.seen(), ..DeliveryCounts::default() };
+        engine.install(profile, StoredState { delivery_counts, ..StoredState::default() });
     }
     let topics: HashMap<_, _> =
         stream.topics.iter().enumerate().map(|(at, topic)| (topic.profile.id.as_str(), at)).collect();
@@ -165,29 +165,29 @@ pub fn replay<'a>(
         while next < end {
             run.train(&mut engine);
             let batch = engine.decide((next..end).take(engine.max_batch_size()).map(arrival).collect());
-            for (place, decided) in (next..).zip(&batch.items) {
+            for (index, decided) in (next..).zip(&batch.items) {
                 for hit in &decided.hits {
                     let topic = topics[engine.id_of(hit.slot)];
-                    let relevant = stream.topics[topic].relevant.contains(&place);
-                    run.delivered[topic].push(Delivered { index: place, score: hit.score(), relevant });
+                    let relevant = stream.topics[topic].relevant.contains(&index);
+                    run.delivered[topic].push(Delivered { index, score: hit.score(), relevant });
                     let draw =
-                        foldhash::quality::FixedState::default().hash_one((topic, place)) as f64 / u64::MAX as f64;
+                        foldhash::quality::FixedState::default().hash_one((topic, index)) as f64 / u64::MAX as f64;
                     if draw < protocol.judged {
-                        let reading = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
-                        judgements.push((topic, place, relevant, reading));
+                        let normalized_score = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
+                        judgements.push((topic, index, relevant, normalized_score));
                     }
                 }
             }
             engine.apply(batch.update);
             next += batch.items.len();
         }
-        for (topic, place, relevant, reading) in judgements {
+        for (topic, index, relevant, normalized_score) in judgements {
             engine.judge(
                 &stream.topics[topic].profile.id,
-                stream.items[place].clone(),
-                number(place),
+                stream.items[index].clone(),
+                number(index),
                 Some(relevant.into()),
-                reading,
+                normalized_score,
             );
         }
         progress(end - start);

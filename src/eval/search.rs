@@ -54,11 +54,11 @@ impl RankingMeasures {
         }
     }
 
-    fn of(archive: &mut Searcher, selection: Selection, mut relevant: HashSet<u64>) -> Result<Self> {
+    fn of(searcher: &mut Searcher, selection: Selection, mut relevant: HashSet<u64>) -> Result<Self> {
         let mut search = |selection: &Selection| {
-            archive.start_query(Duration::from_secs(3600));
+            searcher.start_query(Duration::from_secs(3600));
             anyhow::Ok(
-                archive.find(selection)?.items.into_iter().take(MAX_RESULTS).map(|(item, _)| item).collect::<Vec<_>>(),
+                searcher.find(selection)?.items.into_iter().take(MAX_RESULTS).map(|(item, _)| item).collect::<Vec<_>>(),
             )
         };
         let ranked = search(&selection)?;
@@ -84,7 +84,7 @@ impl RankingMeasures {
 pub fn rank(
     stream: &LabelledStream,
     variants: &[Selection],
-    setting: &SearchConfig,
+    config: &SearchConfig,
     done: impl Fn(),
 ) -> Result<Vec<Vec<RankingMeasures>>> {
     let folder = tempfile::tempdir()?;
@@ -95,15 +95,15 @@ pub fn rank(
     let mut runs = Vec::new();
     for variant in variants {
         let language = variant.language.as_ref().or(stream.topics[0].profile.language.as_ref());
-        let language = language.map_or(Ok(setting.language), |name| name.parse()).map_err(anyhow::Error::msg)?;
+        let language = language.map_or(Ok(config.language), |name| name.parse()).map_err(anyhow::Error::msg)?;
         while !indexer.advance(&store, language)? {}
-        let mut archive = Searcher::open(&store, folder.path(), SearchConfig { language, ..setting.clone() })?;
+        let mut searcher = Searcher::open(&store, folder.path(), SearchConfig { language, ..config.clone() })?;
         let mut rankings = Vec::new();
         for topic in &stream.topics {
             let text = topic.profile.about.clone();
             let rule = topic.profile.rule.clone();
-            let relevant = topic.relevant.iter().map(|place| numbers[*place].unwrap_or(0)).collect();
-            rankings.push(RankingMeasures::of(&mut archive, Selection { text, rule, ..variant.clone() }, relevant)?);
+            let relevant = topic.relevant.iter().map(|index| numbers[*index].unwrap_or(0)).collect();
+            rankings.push(RankingMeasures::of(&mut searcher, Selection { text, rule, ..variant.clone() }, relevant)?);
             done();
         }
         runs.push(rankings);

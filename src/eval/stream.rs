@@ -70,8 +70,8 @@ impl LabelledStream {
         let about: StreamSettings =
             if settings.exists() { deserialize_object(&read_json(&settings)?)? } else { StreamSettings::default() };
         let about = StreamSettings { warmup: if has_warmup { about.warmup } else { 0 }, ..about };
-        let places: HashMap<_, _> =
-            items.iter().enumerate().skip(about.warmup).map(|(place, item)| (item.id(), place)).collect();
+        let indexes: HashMap<_, _> =
+            items.iter().enumerate().skip(about.warmup).map(|(index, item)| (item.id(), index)).collect();
         let qrels = folder.join("qrels.txt");
         let (text, _) = read_text(&qrels).with_context(|| qrels.display().to_string())?;
         let mut relevant: HashMap<&str, HashSet<usize>> = HashMap::default();
@@ -79,9 +79,9 @@ impl LabelledStream {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [topic, _, item, grade] if let Ok(grade) = grade.parse::<i32>() => {
                     if grade > 0
-                        && let Some(&place) = places.get(item)
+                        && let Some(&index) = indexes.get(item)
                     {
-                        relevant.entry(topic).or_default().insert(place);
+                        relevant.entry(topic).or_default().insert(index);
                     }
                 }
                 _ => bail!("{}:{}: a judgement is `topic 0 item grade`", qrels.display(), number + 1),
@@ -101,7 +101,7 @@ impl LabelledStream {
         let export: Export = deserialize_object(&value)
             .map_err(|cause| anyhow!("{}: not what `tidings profiles export` writes: {cause}", file.display()))?;
         let judged: Vec<_> = export.judgements.into_iter().filter(|judged| judged.verdict != Verdict::Opened).collect();
-        let relevant = (0..judged.len()).filter(|&place| judged[place].verdict == Verdict::Relevant).collect();
+        let relevant = (0..judged.len()).filter(|&index| judged[index].verdict == Verdict::Relevant).collect();
         let topics = vec![Topic { profile: Profile { paused: false, daily_cap: None, ..export.profile }, relevant }];
         Ok(Self { name: stem(file), items: judged.into_iter().map(|judged| judged.item).collect(), warmup: 0, topics })
     }

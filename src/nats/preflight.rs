@@ -90,7 +90,7 @@ impl Nats {
         }
         if self.settings.shard.is_some() {
             let buckets = [ReplicatedLog::Profiles, ReplicatedLog::Accounts, ReplicatedLog::Coordinator]
-                .map(|ledger| StreamKind::Log(ledger).stream_name());
+                .map(|log| StreamKind::Log(log).stream_name());
             for bucket in buckets.iter().map(String::as_str).chain([super::cluster_bucket::BUCKET]) {
                 subjects.push(self.with_domain_prefix(format!("$KV.{bucket}.any.any")));
             }

@@ -127,10 +127,10 @@ impl Nats {
         let max_bytes = self.max_payload().saturating_sub(ALERT_HEADER_BYTES);
         let is_follower = shard.is_some_and(|shard| !shard.is_coordinator());
         let subject_prefix = if is_follower { MATCHES_SUBJECT } else { "tidings.alerts." };
-        let message = |(alert, facts): (StoredAlert, AlertMetadata)| {
+        let message = |(alert, metadata): (StoredAlert, AlertMetadata)| {
             let mut message = PublishMessage::build().payload(fit_alert(alert.json, max_bytes)?.into());
             if shard.is_some() {
-                message = message.header(METADATA_HEADER, serde_json::to_string(&facts)?);
+                message = message.header(METADATA_HEADER, serde_json::to_string(&metadata)?);
             }
             Ok(if is_follower {
                 (MATCHES_SUBJECT.into(), message)

@@ -152,7 +152,7 @@ impl<'a> Subscription<'a> {
                     media_type: header("Content-Type"),
                     is_mapped: header(MAPPED_HEADER).is_some(),
                     is_backlog: header(BACKLOG_HEADER).is_some_and(|value| value == "true"),
-                    metadata: header(METADATA_HEADER).and_then(|facts| serde_json::from_str(&facts).ok()),
+                    metadata: header(METADATA_HEADER).and_then(|metadata| serde_json::from_str(&metadata).ok()),
                     time: Timestamp::from_nanosecond(time)?,
                     position: Position {
                         epoch: self.epoch.clone(),

@@ -30,7 +30,7 @@ impl Links {
 
     /// Whether the last segment of `path` is the signature of the rest.
     pub fn is_signed(&self, path: &str) -> bool {
-        path.rsplit_once('/').is_some_and(|(path, seal)| self.secret.verify_link(path, seal))
+        path.rsplit_once('/').is_some_and(|(path, signature)| self.secret.verify_link(path, signature))
     }
 
     /// Returns the "more like this" and "not this" links for the alerts of one item.

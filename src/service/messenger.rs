@@ -156,14 +156,14 @@ fn due_times(store: &Store, now: Timestamp) -> Result<Vec<(i64, Timestamp)>> {
 /// notification ends up in exactly one message.
 fn compose(store: &Store, id: i64, links: &Links, now: Timestamp) -> Result<()> {
     let Some(mut destination) = store.destination(id)? else { return Ok(()) };
-    let pending = store.count_pending_stories(id, None)?;
+    let pending_count = store.count_pending_stories(id, None)?;
     let cadence = destination.plan.schedule;
     let send_separately =
-        cadence == Cadence::Immediate && pending <= MAX_SEPARATE_MESSAGES.min(destination.pace.available(now));
-    let (shown, total) = if send_separately { (1, 1) } else { (MAX_STORIES_PER_MESSAGE, pending) };
-    let mut gathered = store.pending_stories(id, MAX_STORIES_PER_MESSAGE)?.into_iter().peekable();
-    while let Some(&(first_alert, _)) = gathered.peek().and_then(|story| story.alerts.first()) {
-        let stories = gathered.by_ref().take(shown).map(|one| story_for_message(store, links, one));
+        cadence == Cadence::Immediate && pending_count <= MAX_SEPARATE_MESSAGES.min(destination.pace.available(now));
+    let (shown, total) = if send_separately { (1, 1) } else { (MAX_STORIES_PER_MESSAGE, pending_count) };
+    let mut pending = store.pending_stories(id, MAX_STORIES_PER_MESSAGE)?.into_iter().peekable();
+    while let Some(&(first_alert, _)) = pending.peek().and_then(|story| story.alerts.first()) {
+        let stories = pending.by_ref().take(shown).map(|one| story_for_message(store, links, one));
         let mut stories = stories.collect::<Result<Vec<_>>>()?;
         stories[0].follows = false;
         let omitted = total - stories.len();
@@ -185,8 +185,8 @@ fn message(links: &Links, destination: i64, id: String, heading: String, stories
 }
 
 /// Returns a story as a message or an Atom feed shows it. Its text comes from the first alert, which is the best.
-pub fn story_for_message(store: &Store, links: &Links, gathered: PendingStory) -> Result<Story> {
-    let PendingStory { alerts, time, items, continues_thread: follows, .. } = gathered;
+pub fn story_for_message(store: &Store, links: &Links, pending: PendingStory) -> Result<Story> {
+    let PendingStory { alerts, time, items, continues_thread: follows, .. } = pending;
     let [more, less] = links.votes(alerts.iter().map(|(number, _)| *number));
     let mut profiles = Vec::new();
     for (_, alert) in alerts.iter().take(MAX_PROFILES_NAMED) {

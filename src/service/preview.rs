@@ -54,9 +54,9 @@ impl Previewer {
     }
 
     /// Returns what `profile` would have delivered. If `is_edit`, the stored profile's judgements count.
-    pub async fn preview(&self, profile: Profile, is_edit: bool, asker: UserId) -> Result<Preview, RequestError> {
+    pub async fn preview(&self, profile: Profile, is_edit: bool, user: UserId) -> Result<Preview, RequestError> {
         let timeout = self.timeout;
-        let thread = self.workers.reserve(asker, timeout.max(MIN_THREAD_WAIT)).await?;
+        let thread = self.workers.reserve(user, timeout.max(MIN_THREAD_WAIT)).await?;
         let TargetProfile { profile, mut trial, .. } =
             self.writer.call(move |writer| writer.inspect().trial_of_draft(profile, is_edit)).await?;
         let embedding_model = trial.embedder().filter(|_| profile.learns()).map(String::from);

@@ -90,14 +90,14 @@ impl Search {
         outcome
     }
 
-    /// Runs a query on a worker thread. The caller must have checked that `asker` may see `selection`'s profile.
+    /// Runs a query on a worker thread. The caller must have checked that `user` may see `selection`'s profile.
     pub async fn query<T: Send + 'static>(
         self: &Arc<Self>,
-        asker: UserId,
+        user: UserId,
         selection: Selection,
         work: impl FnOnce(&mut Searcher, &Selection) -> Result<T> + Send + 'static,
     ) -> Result<T, RequestError> {
-        let thread = self.workers.reserve(asker, self.timeout.max(MIN_THREAD_WAIT)).await?;
+        let thread = self.workers.reserve(user, self.timeout.max(MIN_THREAD_WAIT)).await?;
         let profile = selection.profile.clone();
         let copy_from_engine = move |writer: &mut Writer| {
             let trial = profile.map(|id| writer.inspect().trial_of_stored(&id)).transpose()?;
@@ -108,10 +108,10 @@ impl Search {
             Some(name) => name.parse().map_err(RequestError::invalid)?,
             None => self.defaults.language,
         };
-        let setting = SearchConfig { language, lists, user: asker, ..self.defaults.clone() };
+        let config = SearchConfig { language, lists, user, ..self.defaults.clone() };
         let search = self.clone();
         let outcome = thread.run(move |cancelled| {
-            search.with_searcher(setting, |searcher| {
+            search.with_searcher(config, |searcher| {
                 searcher.target_profile = trial;
                 searcher.cancelled = cancelled;
                 work(searcher, &selection)
@@ -124,12 +124,11 @@ impl Search {
     }
 
     /// Spends up to half the timeout on bringing the index up to date, and leaves the rest to `work`.
-    fn with_searcher<T>(&self, setting: SearchConfig, work: impl FnOnce(&mut Searcher) -> Result<T>) -> Result<T> {
+    fn with_searcher<T>(&self, config: SearchConfig, work: impl FnOnce(&mut Searcher) -> Result<T>) -> Result<T> {
         let store = Store::open_read_only(&self.data_folder)?;
         let start = Instant::now();
         let remaining_lag = loop {
-            let advance =
-                |indexer: &mut Indexer| Ok((indexer.advance(&store, setting.language)?, indexer.lag(&store)?));
+            let advance = |indexer: &mut Indexer| Ok((indexer.advance(&store, config.language)?, indexer.lag(&store)?));
             let (is_done, lag) = self.lock_indexer(&store, advance)?;
             if is_done {
                 break None;
@@ -138,7 +137,7 @@ impl Search {
                 break Some(lag);
             }
         };
-        let mut searcher = Searcher::open(&store, &self.data_folder, setting)?;
+        let mut searcher = Searcher::open(&store, &self.data_folder, config)?;
         searcher.start_query(self.timeout.saturating_sub(start.elapsed()));
         match remaining_lag {
             Some(0) => searcher.mark_incomplete("the index is still being made for this language; ask again shortly"),

@@ -95,8 +95,8 @@ mod tests {
         let forever = Duration::from_secs(90);
         let mut endless = Vec::new();
         for _ in 0..THREADS_PER_USER {
-            endless.push(tokio::spawn(workers.reserve(1, forever).await.unwrap().run(|abandoned| {
-                while !abandoned.load(Ordering::Relaxed) {
+            endless.push(tokio::spawn(workers.reserve(1, forever).await.unwrap().run(|cancelled| {
+                while !cancelled.load(Ordering::Relaxed) {
                     std::thread::sleep(Duration::from_millis(1));
                 }
             })));

@@ -53,7 +53,7 @@ pub struct AlertFilter {
 impl AlertFilter {
     /// Returns an SQL condition whose parameters are the owner, `?1`, and the profile, `?2`. Each case has its own SQL
     /// so that SQLite uses the right index.
-    pub(super) fn filter(&self) -> &'static str {
+    pub(super) fn condition(&self) -> &'static str {
         match (self.owner, &self.profile) {
             (_, Some(_)) => "owner = coalesce(?1, owner) AND profile = ?2",
             (Some(_), None) => "owner = ?1 AND ?2 IS NULL",
@@ -61,10 +61,10 @@ impl AlertFilter {
         }
     }
 
-    /// Like [`Self::filter`], but excludes the alerts of a deleted profile that had the same id.
+    /// Like [`Self::condition`], but excludes the alerts of a deleted profile that had the same id.
     pub(super) fn filter_current_profile(&self) -> String {
         let start = if self.profile.is_some() { format!(" AND {}", since_profile_start("?2")) } else { String::new() };
-        format!("{}{start}", self.filter())
+        format!("{}{start}", self.condition())
     }
 }
 
@@ -90,11 +90,12 @@ pub(super) const BY_ITEM: &str = "sqlite_autoindex_alerts_1";
 impl Store {
     /// Returns the new alert's number, or `None` if the item has already alerted this profile.
     pub fn add_alert(&self, alert: &NewAlert) -> Result<Option<u64>> {
-        let NewAlert { item, profile, owner, raised, normalized_score: reading, original, json } = alert;
+        let NewAlert { item, profile, owner, raised, normalized_score, original, json } = alert;
         let sql = "INSERT OR IGNORE INTO alerts (item, profile, owner, raised, reading, original, json)
             VALUES (?, ?, ?, ?, ?, ?, ?)";
-        let reading = reading.map(serde_json::to_string).transpose()?;
-        let insert = || self.execute(sql, (item, profile, owner, raised.as_millisecond(), &reading, original, json));
+        let normalized_score = normalized_score.map(serde_json::to_string).transpose()?;
+        let insert =
+            || self.execute(sql, (item, profile, owner, raised.as_millisecond(), &normalized_score, original, json));
         if insert()? == 0 {
             // An edited item may have alerted a deleted profile that had this id. If so, free the unique key.
             let sql = format!(
@@ -141,11 +142,11 @@ impl Store {
     }
 
     /// Returns the alerts numbered above `seq`, oldest first.
-    pub fn alerts_after(&self, seq: u64, whose: &AlertFilter, limit: usize) -> Result<Vec<StoredAlert>> {
-        let filter = whose.filter();
+    pub fn alerts_after(&self, seq: u64, filter: &AlertFilter, limit: usize) -> Result<Vec<StoredAlert>> {
+        let condition = filter.condition();
         let sql =
-            format!("SELECT seq, profile, {ID}, json FROM alerts WHERE {filter} AND seq > ?3 ORDER BY seq LIMIT ?4");
-        self.query_all(&sql, (whose.owner, &whose.profile, seq, limit), |row| {
+            format!("SELECT seq, profile, {ID}, json FROM alerts WHERE {condition} AND seq > ?3 ORDER BY seq LIMIT ?4");
+        self.query_all(&sql, (filter.owner, &filter.profile, seq, limit), |row| {
             Ok(StoredAlert { seq: row.get(0)?, profile: profile_id(row.get(1)?), id: row.get(2)?, json: row.get(3)? })
         })
     }
@@ -179,9 +180,9 @@ impl Store {
     }
 
     /// Returns the cursor for which [`Self::alerts_after`] returns the last `count` alerts.
-    pub fn cursor_before_last(&self, count: usize, whose: &AlertFilter) -> Result<u64> {
-        let sql = format!("SELECT seq FROM alerts WHERE {} ORDER BY seq DESC LIMIT 1 OFFSET ?3", whose.filter());
-        self.query_u64(&sql, (whose.owner, &whose.profile, count))
+    pub fn cursor_before_last(&self, count: usize, filter: &AlertFilter) -> Result<u64> {
+        let sql = format!("SELECT seq FROM alerts WHERE {} ORDER BY seq DESC LIMIT 1 OFFSET ?3", filter.condition());
+        self.query_u64(&sql, (filter.owner, &filter.profile, count))
     }
 
     /// Returns when the first alert numbered above `number` was raised.

@@ -127,11 +127,21 @@ impl Store {
     }
 
     /// Adds a pending notification, unless the destination has already been sent the story.
-    pub fn add_notification(&self, destination: i64, notice: PendingNotification, now: Timestamp) -> Result<()> {
+    pub fn add_notification(&self, destination: i64, notification: PendingNotification, now: Timestamp) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO notices SELECT ?1, ?2, ?3, ?4, ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM told WHERE destination = ?1 AND story = ?4)";
-        self.execute(sql, (destination, notice.alert, notice.item, notice.story, notice.score, now.as_millisecond()))
-            .map(drop)
+        self.execute(
+            sql,
+            (
+                destination,
+                notification.alert,
+                notification.item,
+                notification.story,
+                notification.score,
+                now.as_millisecond(),
+            ),
+        )
+        .map(drop)
     }
 
     /// Returns the id of each destination that has pending notifications, with the time when the oldest was queued.
@@ -153,12 +163,12 @@ impl Store {
         )
     }
 
-    /// Counts the distinct stories among a destination's first `notices` pending notifications, or among all of them if
+    /// Counts the distinct stories among a destination's first `limit` pending notifications, or among all of them if
     /// that is `None`.
-    pub fn count_pending_stories(&self, destination: i64, notices: Option<u32>) -> Result<usize> {
+    pub fn count_pending_stories(&self, destination: i64, limit: Option<u32>) -> Result<usize> {
         let sql =
             "SELECT count(DISTINCT story) FROM (SELECT story FROM notices WHERE destination = ? LIMIT coalesce(?, -1))";
-        Ok(self.query_u64(sql, (destination, notices))? as usize)
+        Ok(self.query_u64(sql, (destination, limit))? as usize)
     }
 
     /// Returns a destination's best pending stories, ranked by score and then by number of alerts. The stories of one
@@ -174,12 +184,12 @@ impl Store {
         order.sort_by_key(|at| thread_start(*at));
         let sql = "SELECT seq, json FROM alerts CROSS JOIN notices ON destination = ? AND alert = seq
             WHERE alerts.item = ? ORDER BY score DESC, seq";
-        let gathered = |at: usize| {
+        let pending_story = |at: usize| {
             let (item, time, items) = stories[at];
             let alerts = self.query_all(sql, (destination, item), |row| Ok((row.get(0)?, json(row, 1)?)))?;
             Ok(PendingStory { alerts, time, items, continues_thread: thread_start(at) != Some(at) })
         };
-        order.into_iter().map(gathered).collect()
+        order.into_iter().map(pending_story).collect()
     }
 
     /// Records every pending story as sent to the destination, and deletes the pending notifications.

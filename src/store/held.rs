@@ -16,22 +16,22 @@ pub struct HeldMatch {
 }
 
 impl Store {
-    /// Holds a match, and keeps only the profile's `best` matches by `merit`, preferring the newest on a tie. An item
+    /// Holds a match, and keeps only the profile's `best` matches by `rank`, preferring the newest on a tie. An item
     /// that has already alerted the profile is not held again.
     ///
     /// Every row stores the time of the first match since the last run, so that evicting that match does not postpone
     /// the run.
-    pub fn hold_match(&self, pending: &HeldMatch, merit: f32, now: Timestamp, best: u32) -> Result<()> {
-        let HeldMatch { item, alert, normalized_score: reading } = pending;
+    pub fn hold_match(&self, held: &HeldMatch, rank: f32, now: Timestamp, best: u32) -> Result<()> {
+        let HeldMatch { item, alert, normalized_score } = held;
         let profile = &alert.profile;
         let sql = format!(
             "REPLACE INTO held SELECT ?1, ?2, ?3, coalesce((SELECT min(time) FROM held WHERE profile = ?1), ?4), ?5, ?6
             WHERE NOT EXISTS (SELECT 1 FROM alerts WHERE item = ?2 AND profile = ?1 AND {})",
             since_profile_start("?1")
         );
-        let reading = reading.as_ref().map(serde_json::to_string).transpose()?;
+        let normalized_score = normalized_score.as_ref().map(serde_json::to_string).transpose()?;
         let json = serde_json::to_string(alert)?;
-        self.execute(&sql, (profile, item, merit, now.as_millisecond(), reading, json))?;
+        self.execute(&sql, (profile, item, rank, now.as_millisecond(), normalized_score, json))?;
         let sql = "DELETE FROM held WHERE rowid IN
             (SELECT rowid FROM held WHERE profile = ? ORDER BY merit DESC, item DESC LIMIT -1 OFFSET ?)";
         self.execute(sql, (profile, best)).map(drop)

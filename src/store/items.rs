@@ -88,8 +88,8 @@ impl Store {
         })
     }
 
-    pub fn save_embedding(&self, item: u64, model: &str, meaning: &[f32]) -> Result<()> {
-        let vector: Vec<_> = meaning.iter().flat_map(|value| value.to_le_bytes()).collect();
+    pub fn save_embedding(&self, item: u64, model: &str, embedding: &[f32]) -> Result<()> {
+        let vector: Vec<_> = embedding.iter().flat_map(|value| value.to_le_bytes()).collect();
         self.execute("REPLACE INTO meanings VALUES (?, ?, ?)", (item, model, vector)).map(drop)
     }
 

@@ -35,8 +35,8 @@ pub(super) struct Table {
     log: ReplicatedLog,
 }
 
-const fn table(ledger: ReplicatedLog, name: &'static str, key: &'static [&'static str]) -> Table {
-    Table { name, key, log: ledger }
+const fn table(log: ReplicatedLog, name: &'static str, key: &'static [&'static str]) -> Table {
+    Table { name, key, log }
 }
 
 pub(super) const REPLICATED_TABLES: [Table; 16] = [

@@ -33,16 +33,16 @@ pub struct StoredJudgement {
 impl Store {
     /// Returns whether the judgement was saved. An `Opened` verdict never replaces an existing judgement.
     pub fn save_judgement(&self, profile: &str, judgement: &StoredJudgement) -> Result<bool> {
-        let StoredJudgement { id, verdict, normalized_score: reading, arrival, item } = judgement;
+        let StoredJudgement { id, verdict, normalized_score, arrival, item } = judgement;
         let conflict = if *verdict == Verdict::Opened { "IGNORE" } else { "REPLACE" };
         let sql = format!(
             "INSERT OR {conflict} INTO judgements (profile, id, source, arrival, verdict, reading, item) VALUES (?, ?, ?, ?, ? ->> '$', ?, ?)"
         );
         let verdict = serde_json::to_string(verdict)?;
-        let reading = reading.as_ref().map(serde_json::to_string).transpose()?;
+        let normalized_score = normalized_score.as_ref().map(serde_json::to_string).transpose()?;
         let kept = self.execute(
             &sql,
-            (profile, id, item.source().unwrap_or_default(), arrival, verdict, reading, item.to_json()),
+            (profile, id, item.source().unwrap_or_default(), arrival, verdict, normalized_score, item.to_json()),
         )? > 0;
         if kept {
             self.drop_model(profile)?;

@@ -25,7 +25,7 @@ pub struct StoredProfile {
 }
 
 impl StoredProfile {
-    pub fn audience(&self) -> Recipients<'_> {
+    pub fn recipients(&self) -> Recipients<'_> {
         Recipients { owner: self.owner, notify: &self.profile.notify, trusted: self.file.is_some() }
     }
 }

@@ -66,16 +66,19 @@ impl Store {
     }
 
     /// Stores another node's alert under the number that it has on that node, unless it is already stored.
-    pub fn import_alert(&self, json: &str, facts: &AlertMetadata) -> Result<()> {
-        let item = self.item_for_alert(json, facts.raised)?;
+    pub fn import_alert(&self, json: &str, metadata: &AlertMetadata) -> Result<()> {
+        let item = self.item_for_alert(json, metadata.raised)?;
         let sql = "INSERT OR IGNORE INTO alerts (seq, item, profile, owner, raised, reading, original, json)
             VALUES (?1, ?2, ?7 ->> 'profile', ?3, ?4, ?5, (SELECT seq FROM alerts WHERE seq = ?6), ?7)";
-        let raised = facts.raised.as_millisecond();
-        let reading = facts.normalized_score.as_ref().map(serde_json::to_string).transpose()?;
-        if self.execute(sql, (facts.number, item, facts.owner, raised, reading, facts.original, json))? > 0 {
-            self.increment_alert_count(&serde_json::from_str::<Alert>(json)?.profile, facts.owner)?;
+        let raised = metadata.raised.as_millisecond();
+        let normalized_score = metadata.normalized_score.as_ref().map(serde_json::to_string).transpose()?;
+        if self
+            .execute(sql, (metadata.number, item, metadata.owner, raised, normalized_score, metadata.original, json))?
+            > 0
+        {
+            self.increment_alert_count(&serde_json::from_str::<Alert>(json)?.profile, metadata.owner)?;
         }
-        for (table, first) in [("copies", facts.original), ("threads", facts.thread)] {
+        for (table, first) in [("copies", metadata.original), ("threads", metadata.thread)] {
             if let Some(first) = first {
                 let sql = format!("INSERT OR IGNORE INTO {table} SELECT ?, item FROM alerts WHERE seq = ?");
                 self.execute(&sql, (item, first))?;
@@ -108,7 +111,7 @@ impl Store {
                 let number = original["alert"].as_u64().unwrap_or(0);
                 let alert = &original["its_alert"];
                 if let Some(json) = alert["json"].as_str().filter(|_| number <= published) {
-                    let reading = serde_json::from_str(alert["reading"].as_str().unwrap_or("null"))?;
+                    let normalized_score = serde_json::from_str(alert["reading"].as_str().unwrap_or("null"))?;
                     let owner = serde_json::from_value(alert["owner"].clone())?;
                     let raised = time(&alert["raised"])?;
                     self.import_alert(
@@ -117,7 +120,7 @@ impl Store {
                             number,
                             owner,
                             raised,
-                            normalized_score: reading,
+                            normalized_score,
                             original: alert["original"].as_u64(),
                             thread: None,
                         },

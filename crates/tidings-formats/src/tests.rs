@@ -8,11 +8,11 @@ use tidings_match::proptest_config;
 use super::*;
 
 /// Returns each record as `id|title|body`, or as `line: error`.
-fn read(bytes: impl Read + Send, shape: Option<InputFormat>) -> Vec<String> {
+fn read(bytes: impl Read + Send, format: Option<InputFormat>) -> Vec<String> {
     let mapping = Mapping::default();
     let mut reader = Reader::new(
         bytes,
-        Hints { format: shape, name: Some("file".into()), limit: Some(64 << 20), ..Hints::default() },
+        Hints { format, name: Some("file".into()), limit: Some(64 << 20), ..Hints::default() },
         &mapping,
     );
     let show = |record: Record| match (record.line, record.into_item(&mapping)) {
@@ -94,7 +94,7 @@ fn a_malformed_record_does_not_affect_the_others() {
 fn errors_name_the_cause() {
     let deep = format!("{{\"a\":{}1{}}}", "[".repeat(200), "]".repeat(200));
     let huge = format!("{{\"body\":\"{}\"}}\n{{\"id\":1,\"body\":\"next\"}}", "word ".repeat(MAX_BYTES / 5));
-    for (bytes, shape, cause) in [
+    for (bytes, format, cause) in [
         (deep.as_bytes(), None, "limit of 128 levels"),
         (huge.as_bytes(), None, "limit of 16 MiB"),
         (&gzip(&b"\n".repeat(65 << 20)), None, "limit of 64 MiB once decompressed"),
@@ -106,7 +106,7 @@ fn errors_name_the_cause() {
         (b"id,body\n1,a, b\n", None, "3 cells under 2 columns"),
         (b"plain words", Some(InputFormat::Json), "not JSON"),
     ] {
-        let read = read(bytes, shape);
+        let read = read(bytes, format);
         assert!(read[0].contains(cause), "{cause}: {:.200}", read[0]);
     }
     assert_eq!(read(huge.as_bytes(), None)[1], "1||next");
@@ -138,14 +138,14 @@ proptest! {
         let items: Vec<_> = bodies.iter().enumerate().map(|(id, body)| json!({"id": id, "body": body})).collect();
         let lines: String = items.iter().map(|item| format!("{item}\n")).collect();
         let rows: String = bodies.iter().enumerate().map(|(id, body)| format!("{id},\"{}\"\n", body.replace('"', "\"\""))).collect();
-        for (text, shape) in [(lines, None), (serde_json::to_string_pretty(&items).unwrap(), None), (format!("id,body\n{rows}"), Some(InputFormat::Table))] {
-            prop_assert_eq!(&read(SlowPipe(text.as_bytes(), read_size), shape), &expected);
+        for (text, format) in [(lines, None), (serde_json::to_string_pretty(&items).unwrap(), None), (format!("id,body\n{rows}"), Some(InputFormat::Table))] {
+            prop_assert_eq!(&read(SlowPipe(text.as_bytes(), read_size), format), &expected);
         }
     }
 
     #[test]
-    fn damage_to_a_file_gives_the_same_records_however_it_is_delivered(shape in prop::sample::select(SAMPLES), edits in prop::collection::vec((any::<prop::sample::Index>(), 0..128_u8), 1..4)) {
-        let mut bytes = shape.replace('é', "e").into_bytes();
+    fn damage_to_a_file_gives_the_same_records_however_it_is_delivered(sample in prop::sample::select(SAMPLES), edits in prop::collection::vec((any::<prop::sample::Index>(), 0..128_u8), 1..4)) {
+        let mut bytes = sample.replace('é', "e").into_bytes();
         for (at, byte) in edits {
             let at = at.index(bytes.len());
             bytes[at] = byte;

@@ -12,7 +12,7 @@ use tidings_match::text::TokenizedText;
 use super::{MAX_WORD_BYTES, SearchIndex};
 
 /// With more word forms than this to look for, evaluating the rule is just as fast.
-const MAX_FORMS: usize = 64;
+const MAX_WORD_PATTERNS: usize = 64;
 
 /// A filter built from a rule's requirements. It never rejects an item that meets them, provided that the index has the
 /// item's current text.
@@ -36,16 +36,16 @@ fn fingerprint(word: &str) -> Option<u32> {
 }
 
 impl SearchIndex {
-    /// Builds the filter for `need`, or returns `None` if it would reject nothing.
-    pub fn proximity_filter(&self, need: &Requirement) -> Result<Option<ProximityFilter>> {
-        self.build_filter(need, &mut { MAX_FORMS })
+    /// Builds the filter for `requirement`, or returns `None` if it would reject nothing.
+    pub fn proximity_filter(&self, requirement: &Requirement) -> Result<Option<ProximityFilter>> {
+        self.build_filter(requirement, &mut { MAX_WORD_PATTERNS })
     }
 
-    fn build_filter(&self, need: &Requirement, budget: &mut usize) -> Result<Option<ProximityFilter>> {
+    fn build_filter(&self, requirement: &Requirement, budget: &mut usize) -> Result<Option<ProximityFilter>> {
         let mut each = |parts: &[Requirement]| {
             parts.iter().map(|part| self.build_filter(part, budget)).collect::<Result<Vec<_>>>()
         };
-        let conditions: Vec<_> = match need {
+        let conditions: Vec<_> = match requirement {
             Requirement::Nothing | Requirement::Word(_) | Requirement::Value(..) => Vec::new(),
             Requirement::Any(parts) => {
                 return Ok(each(parts)?.into_iter().collect::<Option<_>>().map(ProximityFilter::Any));
@@ -62,15 +62,15 @@ impl SearchIndex {
         Ok((!conditions.is_empty()).then_some(ProximityFilter::All(conditions)))
     }
 
-    /// Returns the fingerprints of every word that `need` names, or `None` if there are too many. `budget` is how many
-    /// more word forms may be looked up.
-    fn fingerprints(&self, need: &Requirement, budget: &mut usize) -> Result<Option<HashSet<u32>>> {
-        let forms = need.word_patterns();
+    /// Returns the fingerprints of every word that `requirement` names, or `None` if there are too many. `budget`
+    /// is how many more word patterns may be looked up.
+    fn fingerprints(&self, requirement: &Requirement, budget: &mut usize) -> Result<Option<HashSet<u32>>> {
+        let word_patterns = requirement.word_patterns();
         let mut fingerprints = HashSet::default();
-        let Some(left) = budget.checked_sub(forms.len()) else { return Ok(None) };
+        let Some(left) = budget.checked_sub(word_patterns.len()) else { return Ok(None) };
         *budget = left;
-        for form in forms {
-            let Some(words) = self.words(form)? else { return Ok(None) };
+        for word_pattern in word_patterns {
+            let Some(words) = self.words(word_pattern)? else { return Ok(None) };
             fingerprints.extend(words.iter().filter_map(|entry| fingerprint(&entry.word)));
         }
         Ok(Some(fingerprints))

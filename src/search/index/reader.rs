@@ -20,19 +20,24 @@ pub struct SearchIndex {
     connection: Connection,
 }
 
-/// A word of the dictionary, with its document frequency (`items`) and collection frequency (`uses`).
+/// A word of the dictionary, with its document frequency (`items`) and collection frequency (`occurrences`).
 pub struct WordEntry {
     id: i64,
     pub word: Word,
     pub items: u32,
-    pub uses: u32,
+    pub occurrences: u32,
 }
 
 /// A half-open interval, `[start, end)`. An item is dated by its publication time, or else by its arrival.
 pub type Period = [Timestamp; 2];
 
 fn entry(row: &Row) -> rusqlite::Result<WordEntry> {
-    Ok(WordEntry { id: row.get(0)?, word: row.get_ref(1)?.as_str()?.into(), items: row.get(2)?, uses: row.get(3)? })
+    Ok(WordEntry {
+        id: row.get(0)?,
+        word: row.get_ref(1)?.as_str()?.into(),
+        items: row.get(2)?,
+        occurrences: row.get(3)?,
+    })
 }
 
 /// Returns an FTS5 query for any of these words. No word has the id 0, so an empty list matches nothing.
@@ -65,15 +70,15 @@ impl SearchIndex {
         self.all("SELECT id, word, items, uses FROM words WHERE word = ?", [word], entry)
     }
 
-    /// Returns every word that may match `form`, most frequent first, or `None` if there are too many.
-    pub fn words(&self, form: &WordPattern) -> Result<Option<Vec<WordEntry>>> {
-        let (language, stems) = match form {
+    /// Returns every word that may match `word_pattern`, most frequent first, or `None` if there are too many.
+    pub fn words(&self, word_pattern: &WordPattern) -> Result<Option<Vec<WordEntry>>> {
+        let (language, stems) = match word_pattern {
             WordPattern::Word(language, stems) => (*language, stems.to_vec()),
             WordPattern::Exact { folded, .. } => (Language::NONE, vec![folded.clone()]),
             WordPattern::Wild(pattern) => {
-                (Language::NONE, self.matching_words(form, pattern.split(['*', '?']).next())?)
+                (Language::NONE, self.matching_words(word_pattern, pattern.split(['*', '?']).next())?)
             }
-            WordPattern::Fuzzy(..) => (Language::NONE, self.matching_words(form, None)?),
+            WordPattern::Fuzzy(..) => (Language::NONE, self.matching_words(word_pattern, None)?),
         };
         if stems.len() > MAX_ALTERNATIVES {
             return Ok(None);
@@ -93,9 +98,9 @@ impl SearchIndex {
         Ok(words.into_iter().map(|entry| entry.word).find(|other| other != word))
     }
 
-    /// Returns the folded words that start with `prefix` and match `form`. It stops at one more than
+    /// Returns the folded words that start with `prefix` and match `word_pattern`. It stops at one more than
     /// [`MAX_ALTERNATIVES`], so that the caller can tell that there are too many.
-    fn matching_words(&self, form: &WordPattern, prefix: Option<&str>) -> Result<Vec<Word>> {
+    fn matching_words(&self, word_pattern: &WordPattern, prefix: Option<&str>) -> Result<Vec<Word>> {
         let sql = "SELECT stem FROM stems WHERE language = 'none' AND stem >= ?1 AND stem < ?1 || x'ff'";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query([prefix.unwrap_or_default()])?;
@@ -104,20 +109,21 @@ impl SearchIndex {
             && let Some(row) = rows.next()?
         {
             let word = row.get_ref(0)?.as_str()?;
-            if form.matches_unstemmed(word, word) {
+            if word_pattern.matches_unstemmed(word, word) {
                 found.push(word.into());
             }
         }
         Ok(found)
     }
 
-    /// Returns an FTS5 query that finds every item that meets `need`, or `None` if the index cannot rule out any item.
-    fn query(&self, need: &Requirement, depth: usize) -> Result<Option<String>> {
+    /// Returns an FTS5 query that finds every item that meets `requirement`, or `None` if the index cannot rule out
+    /// any item.
+    fn query(&self, requirement: &Requirement, depth: usize) -> Result<Option<String>> {
         let each = |parts: &[Requirement]| -> Result<Vec<_>> {
             let part = |part| Ok(self.query(part, depth + 1)?.map(|query| format!("({query})")));
             parts.iter().take(MAX_ALTERNATIVES).map(part).collect()
         };
-        Ok(match need {
+        Ok(match requirement {
             Requirement::Nothing => None,
             Requirement::Any(parts) | Requirement::All(parts) if parts.len() == 1 => self.query(&parts[0], depth)?,
             _ if depth > MAX_DEPTH => None,
@@ -130,24 +136,30 @@ impl SearchIndex {
                 each(parts)?.into_iter().flatten().reduce(|all, part| all + " AND " + &part)
             }
             Requirement::Value(role, value) => Some(any_of(&self.exact_word(&field_term(*role, value))?)),
-            Requirement::Word(form) => {
+            Requirement::Word(word_pattern) => {
                 let is_short = |word: &Word| word.len() < MAX_WORD_BYTES / 2;
-                let overlong = match form {
+                let overlong = match word_pattern {
                     WordPattern::Word(_, stems) if stems.iter().all(is_short) => Vec::new(),
                     WordPattern::Exact { folded: word, .. } | WordPattern::Fuzzy(word, _) if is_short(word) => {
                         Vec::new()
                     }
                     _ => self.exact_word(OVERLONG)?,
                 };
-                self.words(form)?.map(|words| any_of(&words.into_iter().chain(overlong).collect::<Vec<_>>()))
+                self.words(word_pattern)?.map(|words| any_of(&words.into_iter().chain(overlong).collect::<Vec<_>>()))
             }
         })
     }
 
     /// Returns up to `limit` candidates numbered above `after`, newest first. Within that limit, the candidates include
-    /// every item that meets `need`.
-    pub fn candidates(&self, need: &Requirement, period: Option<Period>, after: u64, limit: usize) -> Result<Vec<u64>> {
-        self.run_query(self.query(need, 0)?, period, after, limit)
+    /// every item that meets `requirement`.
+    pub fn candidates(
+        &self,
+        requirement: &Requirement,
+        period: Option<Period>,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<u64>> {
+        self.run_query(self.query(requirement, 0)?, period, after, limit)
     }
 
     /// Returns up to `limit` items that contain any of these words, newest first.

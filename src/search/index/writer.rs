@@ -48,7 +48,7 @@ struct BatchCounts {
 struct WordCount {
     word: Word,
     items: u32,
-    uses: u32,
+    occurrences: u32,
     /// The number of the last item in which the word was counted.
     last: u64,
 }
@@ -72,7 +72,7 @@ impl BatchCounts {
         let word = indexed_form(raw);
         let at = *self.by_spelling.entry(word.clone()).or_insert(self.words.len());
         if at == self.words.len() {
-            self.words.push(WordCount { word, items: 0, uses: 0, last: 0 });
+            self.words.push(WordCount { word, items: 0, occurrences: 0, last: 0 });
         }
         *self.by_spelling.entry(raw.into()).or_insert(at)
     }
@@ -88,7 +88,7 @@ impl BatchCounts {
                 counted.last = number;
                 distinct.push(at);
             }
-            counted.uses += 1;
+            counted.occurrences += 1;
         };
         for passage in &document.text {
             for token in &passage.tokens {
@@ -190,9 +190,9 @@ impl Indexer {
         let mut is_done = !is_full(&batch, bytes);
         if !batch.is_empty() || edit > self.progress()?.edit {
             let items = batch.len();
-            let uses = self.index_batch(batch)?;
+            let occurrences = self.index_batch(batch)?;
             let sql = "UPDATE progress SET item = ?, arrived = ?, edit = ?, items = items + ?, uses = uses + ?";
-            self.connection.execute(sql, (last, arrived, edit, items, uses))?;
+            self.connection.execute(sql, (last, arrived, edit, items, occurrences))?;
         }
         for language in [Language::NONE, language] {
             is_done &= self.stem(language)?;
@@ -207,28 +207,29 @@ impl Indexer {
         let connection = &self.connection;
         let mut counts = BatchCounts::default();
         let mut removed = 0;
-        let mut uses = 0;
+        let mut occurrences = 0;
         for stored in items {
             if connection.prepare_cached("DELETE FROM dates WHERE item = ?")?.execute([stored.seq])? > 0 {
                 connection.prepare_cached("DELETE FROM postings WHERE rowid = ?")?.execute([stored.seq])?;
                 let number = stored.seq;
                 stored.analyse(|document| {
-                    uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
+                    occurrences += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
                     counts.add(number, document);
                 });
                 removed += 1;
             }
         }
-        connection.execute("UPDATE progress SET items = items - ?, uses = max(uses - ?, 0)", (removed, uses))?;
+        connection.execute("UPDATE progress SET items = items - ?, uses = max(uses - ?, 0)", (removed, occurrences))?;
         let mut languages = connection.prepare_cached("SELECT language FROM languages")?;
         let languages: Vec<String> = languages.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?;
         let sql =
             "UPDATE words SET items = max(items - ?2, 1), uses = max(uses - ?3, 1) WHERE word = ?1 RETURNING id, items";
         let mut decrement = connection.prepare_cached(sql)?;
         let mut is_used = connection.prepare_cached("SELECT 1 FROM postings WHERE postings MATCH ? LIMIT 1")?;
-        for WordCount { word, items, uses, .. } in counts.words {
-            let left =
-                decrement.query_row((word.as_str(), items, uses), |row| Ok((row.get(0)?, row.get(1)?))).optional()?;
+        for WordCount { word, items, occurrences, .. } in counts.words {
+            let left = decrement
+                .query_row((word.as_str(), items, occurrences), |row| Ok((row.get(0)?, row.get(1)?)))
+                .optional()?;
             // Edits make the counts approximate, so a word is deleted only if the postings confirm that it is unused.
             let Some::<(i64, u32)>((id, 1)) = left else { continue };
             if !is_used.exists([format!("\"{id:x}\"")])? {
@@ -264,12 +265,12 @@ impl Indexer {
     fn index_batch(&self, batch: Vec<StoredItem>) -> Result<usize> {
         let mut counts = BatchCounts::default();
         let mut rows = Vec::new();
-        let mut uses = 0;
+        let mut occurrences = 0;
         for stored in batch {
             let number = stored.seq;
             let time = stored.date();
             rows.extend(stored.analyse(|document| {
-                uses += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
+                occurrences += document.text.iter().map(|passage| passage.tokens.len()).sum::<usize>();
                 (number, time.as_millisecond(), counts.add(number, document))
             }));
         }
@@ -278,13 +279,13 @@ impl Indexer {
         let sql = "UPDATE words SET items = items + ?2, uses = uses + ?3, last = max(last, ?4) WHERE id = ?1";
         let mut update = self.connection.prepare_cached(sql)?;
         let mut ids: Vec<i64> = Vec::with_capacity(counts.words.len());
-        for WordCount { word, items, uses, last } in &counts.words {
+        for WordCount { word, items, occurrences, last } in &counts.words {
             let id = match find.query_row([word.as_str()], |row| row.get(0)).optional()? {
                 Some(id) => {
-                    update.execute((id, items, uses, last))?;
+                    update.execute((id, items, occurrences, last))?;
                     id
                 }
-                None => add.insert((word.as_str(), items, uses, last))?,
+                None => add.insert((word.as_str(), items, occurrences, last))?,
             };
             ids.push(id);
         }
@@ -300,7 +301,7 @@ impl Indexer {
             }
             post.execute((number, text))?;
         }
-        Ok(uses)
+        Ok(occurrences)
     }
 
     /// Stems one batch of new words. Returns true once every word has its stems in `language`.

@@ -99,11 +99,11 @@ impl Searcher<'_> {
     /// Runs the trial's current profile on `items`. Returns the index and the alert of each item that it would deliver.
     pub(super) fn run_trial(&mut self, items: &[PastItem]) -> Result<Vec<(usize, Alert)>> {
         let deadline = self.deadline;
-        let abandoned = self.cancelled.clone();
+        let cancelled = self.cancelled.clone();
         let run = self
             .require_target_profile()?
             .trial
-            .run(items, || Instant::now() > deadline || abandoned.load(Ordering::Relaxed));
+            .run(items, || Instant::now() > deadline || cancelled.load(Ordering::Relaxed));
         if run.warning().is_some() {
             self.mark_incomplete("the profile could not decide some items; its preview says why");
         } else if run.tried < items.len() {
@@ -167,8 +167,8 @@ impl Searcher<'_> {
         self.require_target_profile()?.trial.install(&profile, &stream).map_err(invalid_query)?;
         let rule = profile.rule.as_deref().map(|rule| self.parse(rule)).transpose()?;
         let rule = rule.map(|rule| if profile.soft.is_some() { rule.relaxed() } else { rule });
-        let need = rule.as_ref().map_or(Requirement::Nothing, |rule| rule.requirement());
-        let numbers = self.index.candidates(&need, period, 0, MAX_CANDIDATES + 1)?;
+        let requirement = rule.as_ref().map_or(Requirement::Nothing, |rule| rule.requirement());
+        let numbers = self.index.candidates(&requirement, period, 0, MAX_CANDIDATES + 1)?;
         let mut found = Vec::new();
         let mut rest = numbers.iter().copied();
         while rest.len() > 0 {

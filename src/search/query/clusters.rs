@@ -90,8 +90,8 @@ struct Members {
 }
 
 impl Searcher<'_> {
-    pub fn clusters(&mut self, selection: &Selection, grouping: &ClusterOptions) -> Result<Clusters> {
-        let method = grouping.method.unwrap_or(self.config.methods.clustering);
+    pub fn clusters(&mut self, selection: &Selection, options: &ClusterOptions) -> Result<Clusters> {
+        let method = options.method.unwrap_or(self.config.methods.clustering);
         let default_threshold = match method {
             Method::Single | Method::SingleLink | Method::String | Method::Star | Method::Cliques => 0.3,
             Method::OnePass | Method::Centroids => 0.25,
@@ -99,14 +99,14 @@ impl Searcher<'_> {
             Method::Complete | Method::Ward => 0.1,
         };
         let threshold =
-            grouping.threshold.unwrap_or(default_threshold + if grouping.of == Of::Terms { 0.15 } else { 0.0 });
+            options.threshold.unwrap_or(default_threshold + if options.of == Of::Terms { 0.15 } else { 0.0 });
         if !(0.0..=1.0).contains(&threshold) {
             return Err(invalid_query("`threshold` runs from 0 to 1"));
         }
-        if method.linkage().is_none() && (grouping.branch.is_some() || grouping.find.is_some()) {
+        if method.linkage().is_none() && (options.branch.is_some() || options.find.is_some()) {
             return Err(invalid_query("`branch` and `find` need a hierarchy: single, complete, average or ward"));
         }
-        let members = self.members(selection, grouping.of)?;
+        let members = self.members(selection, options.of)?;
         let mut branches = Vec::new();
         let mut reached = None;
         let mut within = Vec::from_iter(0..members.vectors.len());
@@ -117,22 +117,22 @@ impl Searcher<'_> {
                 Some(term) => self.terms.spelling(*term),
                 None => members.sample[member].0.to_string(),
             };
-            let named: Vec<_> = grouping.branch.iter().flat_map(|branch| branch.split('~')).collect();
+            let named: Vec<_> = options.branch.iter().flat_map(|branch| branch.split('~')).collect();
             let named: Vec<_> =
                 within.iter().copied().filter(|member| named.contains(&key(*member).as_str())).collect();
-            if named.is_empty() && grouping.branch.is_some() {
+            if named.is_empty() && options.branch.is_some() {
                 self.coverage.notes.push("the tree has no such branch now, so this is all of it".into());
             }
             let root = if named.is_empty() { tree.root() } else { common_branch(tree, &named) };
             within = root.map(|root| tree.members(root)).unwrap_or_default();
-            for fork in root.map(|root| outline(tree, root, MAX_OUTLINE_LEAVES)).unwrap_or_default() {
-                let held = tree.members(fork.node);
+            for branch in root.map(|root| outline(tree, root, MAX_OUTLINE_LEAVES)).unwrap_or_default() {
+                let held = tree.members(branch.node);
                 let key = format!("{}~{}", key(held[0]), key(held[held.len() - 1]));
                 let label = self.label(&members, &held);
-                let similarity = rounded(fork.similarity);
-                branches.push(Branch { key, parent: fork.parent, similarity, size: held.len(), label });
+                let similarity = rounded(branch.similarity);
+                branches.push(Branch { key, parent: branch.parent, similarity, size: held.len(), label });
             }
-            if let Some(words) = &grouping.find {
+            if let Some(words) = &options.find {
                 let query = self.vector_of(words, &members)?;
                 let leaves = tree.search(&members.vectors, &query, MIN_BRANCH_SIMILARITY);
                 reached = Some(self.cluster(&members, &leaves[..leaves.len().min(20)], words.clone())?);

@@ -59,9 +59,9 @@ impl Searcher<'_> {
             && selection.text.is_none()
             && let Some(rule) = &found.rule
         {
-            for form in rule.positive_terms().into_iter().flat_map(|(term, _)| term.word_patterns()).take(10) {
-                if let WordPattern::Word(_, stems) = form
-                    && self.index.words(form)?.is_some_and(|words| words.is_empty())
+            for word_pattern in rule.positive_terms().into_iter().flat_map(|(term, _)| term.word_patterns()).take(10) {
+                if let WordPattern::Word(_, stems) = word_pattern
+                    && self.index.words(word_pattern)?.is_some_and(|words| words.is_empty())
                 {
                     self.note_unknown(spelling_in_rule(selection.rule.as_deref(), &stems[0], self.config.language))?;
                 }
@@ -105,7 +105,7 @@ impl Searcher<'_> {
     fn best_passage<'d>(&mut self, found: &Found, number: u64, document: &'d Document) -> Vec<rule::Evidence<'d>> {
         let [title, body] = &document.text;
         let mut text = (*self.text_of(number, document)).clone();
-        text.positions.retain(|(_, place)| *place as usize >= title.tokens.len());
+        text.positions.retain(|(_, position)| *position as usize >= title.tokens.len());
         let weigh = |(term, weight): &(u32, f32)| (*term, weight * self.terms.statistics.idf(*term));
         let mut weights = top_terms(found.expanded_query.iter().map(weigh), found.query.len().max(12));
         weights.sort_by_key(|(term, _)| *term);

@@ -126,13 +126,13 @@ pub struct Searcher<'a> {
 
 impl<'a> Searcher<'a> {
     /// The index in `folder` must already have the stems for the configured language.
-    pub fn open(store: &'a Store, folder: &Path, setting: SearchConfig) -> Result<Self> {
+    pub fn open(store: &'a Store, folder: &Path, config: SearchConfig) -> Result<Self> {
         let index = SearchIndex::open(folder)?;
-        let terms = Terms::new(setting.language, index.totals()?);
+        let terms = Terms::new(config.language, index.totals()?);
         Ok(Self {
             store,
             index,
-            config: setting,
+            config,
             target_profile: None,
             terms,
             texts: HashMap::default(),

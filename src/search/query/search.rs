@@ -91,17 +91,17 @@ impl Searcher<'_> {
             );
         }
         let matches: Option<Pool> = matches.map(|found| found.into_iter().map(|(at, text, ())| (at, text)).collect());
-        let rank = |this: &mut Self, expanded_query: &WeightedTerms, fit_share: f32| {
+        let rank = |this: &mut Self, expanded_query: &WeightedTerms, coverage_share: f32| {
             let pool = match &matches {
                 Some(matches) => matches.clone(),
                 None => this.shortlist(expanded_query, rule.as_ref(), period)?,
             };
-            this.rank(&pool, measure, expanded_query, &query, fit_share)
+            this.rank(&pool, measure, expanded_query, &query, coverage_share)
         };
         let mut expanded_query = query.clone();
-        let mut fit_share = 1.0;
+        let mut coverage_share = 1.0;
         if !selection.expand.is_empty() {
-            let first = rank(self, &expanded_query, fit_share)?;
+            let first = rank(self, &expanded_query, coverage_share)?;
             let seeds = self.seeds(selection.text.as_deref(), rule.as_ref().zip(selection.rule.as_deref()));
             let related = self.related(&query, &first, &seeds, &selection.expand)?;
             let terms = related
@@ -109,13 +109,13 @@ impl Searcher<'_> {
                 .take(MAX_EXPANSION_TERMS)
                 .flat_map(|one| one.terms.iter().map(|term| (*term, one.weight)));
             expanded_query = expanded(&expanded_query, &Vec::from_iter(terms), EXPANSION_SHARE);
-            fit_share = 1.0 - EXPANSION_SHARE;
+            coverage_share = 1.0 - EXPANSION_SHARE;
         }
         let like = self.resolve_items(&selection.like)?;
         let unlike = self.resolve_items(&selection.unlike)?;
         let mut wanted: Vec<_> = like.iter().map(|number| (*number, 1.0)).collect();
         if selection.blind && like.is_empty() {
-            let first = rank(self, &expanded_query, fit_share)?;
+            let first = rank(self, &expanded_query, coverage_share)?;
             let assumed = first.iter().filter(|(number, _)| !unlike.contains(number)).take(BLIND_FEEDBACK_ITEMS);
             for (number, score) in assumed {
                 let relative_score = (score / first[0].1).max(0.01);
@@ -128,9 +128,9 @@ impl Searcher<'_> {
             let relevant: Vec<_> = texts(&relevant).into_iter().zip(wanted.iter().map(|(_, weight)| *weight)).collect();
             let terms = centroid(&relevant, &texts(&not_relevant), |term| self.terms.statistics.idf(term));
             expanded_query = expanded(&expanded_query, &terms, FEEDBACK_SHARE);
-            fit_share *= 1.0 - FEEDBACK_SHARE;
+            coverage_share *= 1.0 - FEEDBACK_SHARE;
         }
-        let mut items = rank(self, &expanded_query, fit_share)?;
+        let mut items = rank(self, &expanded_query, coverage_share)?;
         items.retain(|(number, _)| !like.contains(number) && !unlike.contains(number));
         Ok(Found {
             items,
@@ -140,9 +140,9 @@ impl Searcher<'_> {
         })
     }
 
-    /// Returns the terms of the eight most frequent words that match `form`.
-    fn terms_of_form(&mut self, form: &WordPattern) -> Result<Vec<TermId>> {
-        let words = self.index.words(form)?.unwrap_or_default();
+    /// Returns the terms of the eight most frequent words that match `word_pattern`.
+    fn terms_of_pattern(&mut self, word_pattern: &WordPattern) -> Result<Vec<TermId>> {
+        let words = self.index.words(word_pattern)?.unwrap_or_default();
         let language = self.config.language;
         let stems = words.iter().take(8).map(|word| language.stems_of(&word.word).swap_remove(0));
         let mut terms: Vec<_> = stems.filter_map(|stem| self.terms.id_of(stem)).collect();
@@ -155,13 +155,14 @@ impl Searcher<'_> {
     pub(super) fn terms_of_rule(&mut self, rule: &Clause) -> Result<WeightedTerms> {
         let mut query = Accumulator::default();
         let wanted = rule.positive_terms();
-        let forms =
-            wanted.iter().flat_map(|(term, weight)| term.word_patterns().into_iter().map(move |form| (form, *weight)));
-        for (form, weight) in forms.take(MAX_QUERY_TERMS) {
+        let word_patterns = wanted.iter().flat_map(|(term, weight)| {
+            term.word_patterns().into_iter().map(move |word_pattern| (word_pattern, *weight))
+        });
+        for (word_pattern, weight) in word_patterns.take(MAX_QUERY_TERMS) {
             if self.is_exhausted() {
                 break;
             }
-            for term in self.terms_of_form(form)? {
+            for term in self.terms_of_pattern(word_pattern)? {
                 query.add(term as usize, weight.min(1e6));
             }
         }
@@ -181,7 +182,7 @@ impl Searcher<'_> {
         for word in words {
             let stems = language.stems_of(word);
             let is_wanted = self.terms.id_of(stems[0].clone()).is_some() && word.is_ascii();
-            let terms = self.terms_of_form(&WordPattern::Word(language, stems))?;
+            let terms = self.terms_of_pattern(&WordPattern::Word(language, stems))?;
             if terms.is_empty() && is_wanted && unknown.len() < 3 {
                 unknown.push(word);
             }
@@ -206,18 +207,20 @@ impl Searcher<'_> {
         Ok(())
     }
 
-    /// Runs `test` on the index's candidates for `need` that are numbered above `after`, newest first. Returns the
-    /// number, text and outcome of each item for which `test` returns `Some`.
+    /// Runs `test` on the index's candidates for `requirement` that are numbered above `after`, newest first. Returns
+    /// the number, text and outcome of each item for which `test` returns `Some`.
     pub(super) fn matching_items<T>(
         &mut self,
-        need: &Requirement,
+        requirement: &Requirement,
         period: Option<Period>,
         after: u64,
         test: impl Fn(&Document) -> Option<T>,
     ) -> Result<Vec<(u64, Rc<IndexedText>, T)>> {
         let mut found = Vec::new();
-        let filter = self.index.proximity_filter(need)?;
-        for (tried, number) in self.index.candidates(need, period, after, MAX_CANDIDATES + 1)?.into_iter().enumerate() {
+        let filter = self.index.proximity_filter(requirement)?;
+        for (tried, number) in
+            self.index.candidates(requirement, period, after, MAX_CANDIDATES + 1)?.into_iter().enumerate()
+        {
             if tried == MAX_CANDIDATES || found.len() == MAX_MATCHES || self.is_exhausted() {
                 self.mark_incomplete(format!("only the latest {tried} items that might match were read"));
                 break;
@@ -325,12 +328,12 @@ impl Searcher<'_> {
         let operands = operands.unwrap_or(std::slice::from_ref(rule));
         let weights = relative_weights(operands);
         let heavy = operands.iter().zip(&weights).filter(|(_, weight)| **weight >= 1.0);
-        let need = if is_and {
+        let requirement = if is_and {
             Requirement::All(heavy.map(|(operand, _)| operand.requirement()).collect())
         } else {
             rule.requirement()
         };
-        let found = self.matching_items(&need, period, 0, |document| {
+        let found = self.matching_items(&requirement, period, 0, |document| {
             let holds: Vec<_> = operands.iter().map(|operand| operand.matches(document)).collect();
             let held = holds.iter().filter(|held| **held).count();
             (held >= if is_and { holds.len() - 1 } else { 1 }).then_some(holds)

@@ -70,11 +70,13 @@ enum EvaluationSet {
 
 impl QueryText {
     /// Returns a rule that matches the items which a search for this query would rank.
-    fn as_rule(&self, archive: &mut Searcher) -> String {
+    fn as_rule(&self, searcher: &mut Searcher) -> String {
         let text = self.about.as_deref().unwrap_or_default();
-        let language = archive.config.language;
+        let language = searcher.config.language;
         let words = text.split_whitespace().filter(|word| {
-            tokenize(word).iter().any(|token| archive.terms.id_of(language.stems(token, word).swap_remove(0)).is_some())
+            tokenize(word)
+                .iter()
+                .any(|token| searcher.terms.id_of(language.stems(token, word).swap_remove(0)).is_some())
         });
         let any = Some(words.map(literal).collect::<Vec<_>>().join(" OR ")).filter(|any| !any.is_empty());
         any.iter()
@@ -91,7 +93,7 @@ impl Searcher<'_> {
             return Err(invalid_query("say what to suggest words for: some words, a rule or a profile"));
         }
         let found = self.find(selection)?;
-        let profile = self.target_profile.as_ref().map(|watched| watched.profile.clone());
+        let profile = self.target_profile.as_ref().map(|target| target.profile.clone());
         let current = match &profile {
             Some(profile) => QueryText { about: profile.about.clone(), rule: profile.rule.clone() },
             None => QueryText { about: selection.text.clone(), rule: selection.rule.clone() },
@@ -177,8 +179,8 @@ impl Searcher<'_> {
     fn closest_term<'r>(&self, rule: &'r Clause, word: &str) -> Result<Option<&'r Clause>> {
         let Ok(word) = self.parse(&literal(word)) else { return Ok(None) };
         let after = self.store.last_item()?.saturating_sub(EVALUATION_WINDOW);
-        let count = |need| {
-            self.index.candidates(&need, None, after, EVALUATION_WINDOW as usize).map(|found| found.len() as f32)
+        let count = |requirement| {
+            self.index.candidates(&requirement, None, after, EVALUATION_WINDOW as usize).map(|found| found.len() as f32)
         };
         let word_items = count(word.requirement())?;
         let mut best = None;
@@ -198,16 +200,16 @@ impl Searcher<'_> {
     fn words_to_exclude(&mut self, found: &Found) -> Result<Vec<String>> {
         let step = found.items.len().div_ceil(EXCLUSION_SAMPLE_ITEMS).max(1);
         let judged = match &self.target_profile {
-            Some(watched) => self.store.verdicts(&watched.profile.id, EXCLUSION_SAMPLE_ITEMS)?,
+            Some(target) => self.store.verdicts(&target.profile.id, EXCLUSION_SAMPLE_ITEMS)?,
             None => Default::default(),
         };
         let others = found.items.iter().step_by(step).map(|(number, _)| *number).filter(|at| !judged.contains_key(at));
         let sample = self.sample(judged.keys().copied().chain(others))?;
         let items: Vec<_> =
             sample.iter().map(|(at, text)| (self.terms.vector(text), judged.get(at).copied())).collect();
-        let strays = outlier_terms(&items, 2 * MAX_EVALUATED).into_iter().map(|(term, _)| term);
-        let strays = strays.filter(|term| found.query.iter().all(|(asked, _)| asked != term));
-        Ok(strays.take(MAX_EVALUATED).map(|term| self.terms.spelling(term)).collect())
+        let outliers = outlier_terms(&items, 2 * MAX_EVALUATED).into_iter().map(|(term, _)| term);
+        let outliers = outliers.filter(|term| found.query.iter().all(|(asked, _)| asked != term));
+        Ok(outliers.take(MAX_EVALUATED).map(|term| self.terms.spelling(term)).collect())
     }
 
     /// Counts the items that a change would gain and lose. Returns `None` if the changed query is invalid, if no
@@ -227,18 +229,18 @@ impl Searcher<'_> {
         let Ok(target) = self.parse(&literal(&word)) else { return Ok(None) };
         let (more, fewer): (Vec<u64>, Vec<u64>) = match evaluation_set {
             EvaluationSet::Index(after) => {
-                let [current, proposed] = [current, &proposed].map(|wording| wording.as_rule(self));
+                let [current, proposed] = [current, &proposed].map(|query_text| query_text.as_rule(self));
                 let (Ok(current), Ok(proposed)) = (self.parse(&current), self.parse(&proposed)) else {
                     return Ok(None);
                 };
-                let need = Requirement::All(vec![
+                let requirement = Requirement::All(vec![
                     target.requirement(),
                     Requirement::Any(vec![current.requirement(), proposed.requirement()]),
                 ]);
                 let gain = |document: &Document| {
                     Some(proposed.matches(document)).filter(|is| *is != current.matches(document))
                 };
-                let changed = self.matching_items(&need, None, *after, gain)?;
+                let changed = self.matching_items(&requirement, None, *after, gain)?;
                 let numbers =
                     |gain| changed.iter().filter(|(.., is)| *is == gain).map(|(number, ..)| *number).collect();
                 (numbers(true), numbers(false))

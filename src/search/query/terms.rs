@@ -24,10 +24,10 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// `items` and `uses` are the index's total numbers of items and tokens.
-    pub fn new(language: Language, (items, uses): (u64, u64)) -> Self {
+    /// `items` and `occurrences` are the index's total numbers of items and tokens.
+    pub fn new(language: Language, (items, occurrences): (u64, u64)) -> Self {
         let statistics = CollectionStatistics {
-            total: Frequency { items: items as f32, occurrences: uses as f32 },
+            total: Frequency { items: items as f32, occurrences: occurrences as f32 },
             terms: Vec::new(),
         };
         Self { language, ids: HashMap::default(), stems: Vec::new(), spellings: HashMap::default(), statistics }
@@ -51,21 +51,21 @@ impl Terms {
 
     /// Analyses a title and a body, or a body alone. Token positions run on from one passage to the next.
     pub fn analyse(&mut self, passages: &[TokenizedText]) -> IndexedText {
-        let mut places = Vec::new();
+        let mut positions = Vec::new();
         let mut before = 0;
         let mut headline = 0;
         for passage in passages {
-            headline = places.len();
+            headline = positions.len();
             for at in 0..passage.tokens.len().min(MAX_TOKENS) {
                 for_each_term(passage, at..at + 1, self.language, |stem, _| {
                     if let Some(term) = self.id_of(stem) {
-                        places.push((term, (before + at) as u32));
+                        positions.push((term, (before + at) as u32));
                     }
                 });
             }
             before += passage.tokens.len();
         }
-        IndexedText::new(places, headline)
+        IndexedText::new(positions, headline)
     }
 
     /// Loads the frequencies of these terms from the index. The index counts each word of a stem separately, and an
@@ -80,8 +80,8 @@ impl Terms {
             let total = self.statistics.total.items;
             let without: f64 = words.iter().map(|word| 1.0 - f64::from(word.items) / f64::from(total)).product();
             let items = total * (1.0 - without) as f32;
-            let uses = words.iter().map(|word| word.uses as f32).sum();
-            self.statistics.terms[term as usize] = Some(Frequency { items, occurrences: uses });
+            let occurrences = words.iter().map(|word| word.occurrences as f32).sum();
+            self.statistics.terms[term as usize] = Some(Frequency { items, occurrences });
             let most_frequent = words.into_iter().max_by_key(|word| (word.items, std::cmp::Reverse(word.word.len())));
             if let Some(word) = most_frequent {
                 self.spellings.insert(term, lower(&word.word));

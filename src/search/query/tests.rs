@@ -34,17 +34,17 @@ impl Fixture {
         }
     }
 
-    fn archive(&mut self, language: &str) -> Searcher<'_> {
-        let setting =
+    fn searcher(&mut self, language: &str) -> Searcher<'_> {
+        let config =
             SearchConfig { language: language.parse().unwrap(), lists: arbitrary::lists(), ..SearchConfig::default() };
-        while !self.indexer.advance(&self.store, setting.language).unwrap() {}
-        let mut archive = Searcher::open(&self.store, self.folder.path(), setting).unwrap();
-        archive.start_query(Duration::from_secs(3600));
-        archive
+        while !self.indexer.advance(&self.store, config.language).unwrap() {}
+        let mut searcher = Searcher::open(&self.store, self.folder.path(), config).unwrap();
+        searcher.start_query(Duration::from_secs(3600));
+        searcher
     }
 
     fn found(&mut self, rule: &str, language: &str) -> BTreeSet<u64> {
-        let found = self.archive(language).find(&Selection { rule: Some(rule.into()), ..Selection::default() });
+        let found = self.searcher(language).find(&Selection { rule: Some(rule.into()), ..Selection::default() });
         found.unwrap().items.into_iter().map(|(number, _)| number).collect()
     }
 }
@@ -92,8 +92,8 @@ fn the_index_returns_only_items_that_have_a_rules_words() {
         ("NOT merger", &[5, 4, 3, 2, 1], 4),
     ] {
         let parsed = arbitrary::parse(rule, "en");
-        let need = parsed.requirement();
-        assert_eq!(fixture.archive("en").index.candidates(&need, None, 0, 10).unwrap(), candidates, "{rule}");
+        let requirement = parsed.requirement();
+        assert_eq!(fixture.searcher("en").index.candidates(&requirement, None, 0, 10).unwrap(), candidates, "{rule}");
         assert_eq!(fixture.found(rule, "en").len(), found, "{rule}");
     }
 }
@@ -115,8 +115,12 @@ fn the_proximity_filter_rejects_items_whose_words_are_too_far_apart() {
         ("\"crude palm oil\" OR \"oil rose\"", &[0, 2, 3], 2),
         (&format!("\"crude {long}\""), &[3, 6], 1),
     ] {
-        let filter =
-            fixture.archive("en").index.proximity_filter(&arbitrary::parse(rule, "en").requirement()).unwrap().unwrap();
+        let filter = fixture
+            .searcher("en")
+            .index
+            .proximity_filter(&arbitrary::parse(rule, "en").requirement())
+            .unwrap()
+            .unwrap();
         assert_eq!(Vec::from_iter((0..7).filter(|at| filter.passes(&documents[*at]))), passed, "{rule}");
         assert_eq!(fixture.found(rule, "en").len(), found, "{rule}");
     }
@@ -126,9 +130,9 @@ fn the_proximity_filter_rejects_items_whose_words_are_too_far_apart() {
 fn a_query_past_its_deadline_is_marked_incomplete() {
     let mut fixture = Fixture::new();
     fixture.put(&Item::from_text("oil").unwrap());
-    let mut archive = fixture.archive("en");
-    archive.start_query(Duration::ZERO);
+    let mut searcher = fixture.searcher("en");
+    searcher.start_query(Duration::ZERO);
     let coverage =
-        archive.search(&Selection { rule: Some("/oil/".into()), ..Selection::default() }, 10).unwrap().coverage;
+        searcher.search(&Selection { rule: Some("/oil/".into()), ..Selection::default() }, 10).unwrap().coverage;
     assert!(!coverage.complete && coverage.notes[0].contains("cut short"), "{:?}", coverage.notes);
 }

@@ -39,7 +39,8 @@ impl Checkpoint {
 pub(super) struct CoordinatorRecord {
     pub cluster: String,
     /// The id of the coordinator's data folder.
-    pub disk: String,
+    #[serde(rename = "disk")]
+    pub folder_id: String,
     /// The epoch of each replicated log. An epoch changes when a stream is deleted and created again.
     pub epochs: Vec<String>,
     #[serde(rename = "standing")]

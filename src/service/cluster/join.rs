@@ -72,8 +72,8 @@ impl Joiner<'_> {
     }
 
     fn membership(&self, cluster_id: &str) -> Membership {
-        let place = Some((cluster_id.into(), self.cluster.shard.to_string()));
-        Membership { folder_id: self.cluster.folder_id.clone(), cluster_and_shard: place, is_outdated: false }
+        let cluster_and_shard = Some((cluster_id.into(), self.cluster.shard.to_string()));
+        Membership { folder_id: self.cluster.folder_id.clone(), cluster_and_shard, is_outdated: false }
     }
 
     fn max_row_bytes(&self) -> usize {
@@ -114,7 +114,7 @@ impl Joiner<'_> {
         }
         if let Some(old) = self.database.read(Store::membership).await?
             && !old.is_outdated
-            && record.disk != self.cluster.folder_id
+            && record.folder_id != self.cluster.folder_id
         {
             self.database.transaction(|store| store.set_membership(&Membership { is_outdated: true, ..old })).await?;
         }
@@ -176,15 +176,15 @@ impl Joiner<'_> {
             self.check_same_cluster(record).await?;
         }
         let (local, numbers) = self.database.read(|store| Ok((store.membership()?, store.last_row_ids()?))).await?;
-        let Membership { cluster_and_shard: place, is_outdated, .. } = local.context("the folder has lost its mark")?;
+        let Membership { cluster_and_shard, is_outdated, .. } = local.context("the folder has lost its mark")?;
         let had_this_shard = self.had_this_shard().await?;
         let folder_is_current = record.as_ref().is_some_and(|record| {
             let mut recorded = record.checkpoint.numbers.iter();
             let is_behind = recorded.any(|(table, last)| numbers.get(table).is_some_and(|own| own < last));
-            record.disk == self.cluster.folder_id && !is_behind && !is_outdated
+            record.folder_id == self.cluster.folder_id && !is_behind && !is_outdated
         });
         let nats_is_complete = record.as_ref().is_some_and(|record| record.epochs == epochs);
-        let id = match (place, record) {
+        let id = match (cluster_and_shard, record) {
             (Some((id, _)), Some(_)) if folder_is_current && nats_is_complete => id,
             (Some((id, _)), Some(_)) if folder_is_current => self.copy_to_nats(id).await?,
             // Another folder may be newer than this one. A new id keeps that folder from being rebuilt from this data.
@@ -309,10 +309,10 @@ impl Joiner<'_> {
         let founded = self.nats().kv_get(FOUNDED_KEY).await?.map(|(position, _)| position);
         let apply = move |store: &Store, messages: &[NatsMessage]| {
             for message in messages {
-                if let (Ok(json), Some(facts)) = (str::from_utf8(&message.payload), &message.metadata)
-                    && facts.raised < raised_before
+                if let (Ok(json), Some(metadata)) = (str::from_utf8(&message.payload), &message.metadata)
+                    && metadata.raised < raised_before
                 {
-                    store.import_alert(json, facts)?;
+                    store.import_alert(json, metadata)?;
                 }
             }
             Ok(())

@@ -34,7 +34,8 @@ const ACQUIRING: &str = "get the shard's lease";
 struct Holder {
     /// The id of the holder's data folder. Only one process can use a folder, so a lease with this node's own id
     /// belongs to a process that has ended.
-    disk: String,
+    #[serde(rename = "disk")]
+    folder_id: String,
     process: String,
     shards: u32,
     url: String,
@@ -90,7 +91,7 @@ impl Lease {
         let length = settings.lease;
         Ok(Self {
             shard,
-            own: Holder { disk: folder_id.into(), process: generate_key()?, shards: shard.count, url, length },
+            own: Holder { folder_id: folder_id.into(), process: generate_key()?, shards: shard.count, url, length },
             length,
             renewed: Mutex::default(),
             acquired: CancellationToken::new(),
@@ -141,7 +142,7 @@ impl Lease {
             if *name != own_key && holder.shards == self.shard.count {
                 continue;
             }
-            let has_lapsed = holder.disk == self.own.disk
+            let has_lapsed = holder.folder_id == self.own.folder_id
                 || first_seen.entry(*revision).or_insert_with(Instant::now).elapsed() > holder.length;
             if !has_lapsed {
                 blocker = Some(holder);

@@ -115,8 +115,10 @@ impl Cluster {
     pub async fn save_checkpoint(&self, checkpoint: &Checkpoint) -> Result<()> {
         let Identity { id, epochs } = self.joined.get().cloned().context("this node has not joined")?;
         if self.shard.is_coordinator() {
-            let disk = self.folder_id.clone();
-            CoordinatorRecord { cluster: id, epochs, disk, checkpoint: checkpoint.clone() }.write(&self.nats).await?;
+            let folder_id = self.folder_id.clone();
+            CoordinatorRecord { cluster: id, epochs, folder_id, checkpoint: checkpoint.clone() }
+                .write(&self.nats)
+                .await?;
         }
         if let Some(position) = &checkpoint.items {
             ShardProgress::write(&self.nats, self.shard, position).await?;

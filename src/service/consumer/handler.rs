@@ -178,9 +178,9 @@ struct ItemReference {
 
 impl ItemReference {
     fn in_message(message: &NatsMessage) -> Option<Self> {
-        if let Some(facts) = &message.metadata {
+        if let Some(metadata) = &message.metadata {
             let alert: Alert = serde_json::from_slice(&message.payload).ok()?;
-            return Some(Self { id: alert.item, source: alert.source.unwrap_or_default(), time: facts.raised });
+            return Some(Self { id: alert.item, source: alert.source.unwrap_or_default(), time: metadata.raised });
         }
         let change: RowChange = serde_json::from_slice(&message.payload).ok()?;
         Some(Self { id: change.key_text(1).into(), source: change.key_text(2).into(), time: message.time })

@@ -8,7 +8,7 @@ use tidings_match::panics::catch_panic;
 use tidings_match::text::Language;
 use tracing::{error, warn};
 
-use super::load::{PAGE, load_corpus, load_examples, load_history};
+use super::load::{PAGE, load_corpus, load_examples, load_stored_state};
 use super::regex_budget::RegexBudget;
 use crate::engine::{CompiledProfile, DecidedItem, Engine, StoredState};
 use crate::service::RequestError;
@@ -110,7 +110,7 @@ impl ActiveProfiles {
     }
 
     pub fn activate_stored(&mut self, store: &Store, stored: &StoredProfile) -> Result<(), RequestError> {
-        let prepared = Prepared(self.compile(store, stored)?, load_history(store, &self.engine, stored)?);
+        let prepared = Prepared(self.compile(store, stored)?, load_stored_state(store, &self.engine, stored)?);
         Ok(self.activate(store, prepared)?)
     }
 
@@ -127,7 +127,7 @@ impl ActiveProfiles {
     }
 
     /// Adds a profile to the engine, unless it belongs to another shard or has been set aside.
-    pub fn activate(&mut self, store: &Store, Prepared(compiled, history): Prepared) -> Result<()> {
+    pub fn activate(&mut self, store: &Store, Prepared(compiled, state): Prepared) -> Result<()> {
         let id = compiled.id().to_owned();
         if let Some((owner, bytes)) = compiled.regex_memory() {
             self.regex_budget.set(&id, owner, bytes);
@@ -138,7 +138,7 @@ impl ActiveProfiles {
         if let Some(language) = compiled.learning_language() {
             load_corpus(store, &mut self.engine, language, language == self.language)?;
         }
-        self.change_engine(store, &id, |engine| engine.install(compiled, history))
+        self.change_engine(store, &id, |engine| engine.install(compiled, state))
     }
 
     pub fn remove(&mut self, id: &str) {

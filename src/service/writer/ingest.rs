@@ -219,27 +219,27 @@ fn store_matches(
     let time = decided.document.arrived;
     let mut grouped = None;
     for (hit, (alert, json)) in decided.hits.iter().zip(alerts) {
-        let reading = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
-        let audience = engine.recipients(hit.slot);
+        let normalized_score = hit.learned.as_ref().map(|learned| learned.prediction.normalized_score);
+        let recipients = engine.recipients(hit.slot);
         if !active.shard().is_coordinator() {
             batch.store_for_coordinator(&NewAlert {
                 item,
                 profile: &alert.profile,
-                owner: audience.owner,
+                owner: recipients.owner,
                 raised: time,
-                normalized_score: reading.as_ref(),
+                normalized_score: normalized_score.as_ref(),
                 original: None,
                 json: &json,
             })?;
-        } else if let Some((best, merit)) = engine.schedule_rank(hit, &decided.document) {
-            store.hold_match(&HeldMatch { item, alert, normalized_score: reading }, merit, time, best)?;
+        } else if let Some((best, rank)) = engine.schedule_rank(hit, &decided.document) {
+            store.hold_match(&HeldMatch { item, alert, normalized_score }, rank, time, best)?;
         } else {
             // The item is grouped once, at its first alert.
             if let Some(fingerprint) = fingerprint.take() {
                 grouped = Some(batch.group(item, time, || fingerprint)?);
             }
             if let Some(grouped) = grouped {
-                batch.raise(grouped, (alert, json), reading.as_ref(), audience)?;
+                batch.raise(grouped, (alert, json), normalized_score.as_ref(), recipients)?;
             }
         }
     }

@@ -12,7 +12,7 @@ use tidings_match::text::{Language, Word};
 use utoipa::ToSchema;
 
 use super::items::find_item;
-use super::load::{load_examples, load_history, stored_profile};
+use super::load::{load_examples, load_stored_state, stored_profile};
 use super::profiles::draft;
 use crate::alert::{rounded, snippet, title};
 use crate::engine::{Engine, Explanation, StoredState};
@@ -133,8 +133,8 @@ impl Inspection<'_> {
     /// Returns a private copy of a stored profile, which another thread can run over stored items.
     pub fn trial_of_stored(&self, id: &str) -> Result<TargetProfile, RequestError> {
         let stored = stored_profile(self.store, id)?;
-        let history = load_history(self.store, self.engine, &stored)?;
-        Ok(self.trial(stored, history)?)
+        let state = load_stored_state(self.store, self.engine, &stored)?;
+        Ok(self.trial(stored, state)?)
     }
 
     /// As [`Self::trial_of_stored`], for an unsaved profile. An edit of a stored profile keeps its judgements.
@@ -144,13 +144,13 @@ impl Inspection<'_> {
             profile.id = "preview".into();
         }
         let draft = draft(self.store, self.engine, profile, old.as_ref())?;
-        let history =
-            if old.is_some() { load_history(self.store, self.engine, &draft)? } else { StoredState::default() };
-        Ok(self.trial(draft, history)?)
+        let state =
+            if old.is_some() { load_stored_state(self.store, self.engine, &draft)? } else { StoredState::default() };
+        Ok(self.trial(draft, state)?)
     }
 
-    fn trial(&self, stored: StoredProfile, history: StoredState) -> Result<TargetProfile> {
-        let trial = self.engine.trial(load_examples(self.store, self.engine, &stored)?, history);
+    fn trial(&self, stored: StoredProfile, state: StoredState) -> Result<TargetProfile> {
+        let trial = self.engine.trial(load_examples(self.store, self.engine, &stored)?, state);
         Ok(TargetProfile { profile: stored.profile, owner: stored.owner, trial })
     }
 }

@@ -113,17 +113,11 @@ impl Judgements<'_> {
     /// scored now, and keeps that score only if it is a near miss.
     fn new_judgement(&self, feedback: &Feedback, stored: StoredItem) -> Result<StoredJudgement> {
         let profile = &feedback.profile;
-        let reading = match self.store.normalized_score(stored.seq, profile)? {
-            Some(reading) => reading,
+        let normalized_score = match self.store.normalized_score(stored.seq, profile)? {
+            Some(normalized_score) => normalized_score,
             None => self.active.engine().near_miss(profile, &Document::new(stored.item.clone(), stored.arrived)),
         };
         let id = feedback.item.clone();
-        Ok(StoredJudgement {
-            id,
-            verdict: Verdict::Opened,
-            normalized_score: reading,
-            arrival: stored.seq,
-            item: stored.item,
-        })
+        Ok(StoredJudgement { id, verdict: Verdict::Opened, normalized_score, arrival: stored.seq, item: stored.item })
     }
 }

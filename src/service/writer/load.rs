@@ -76,14 +76,14 @@ pub fn load_examples(store: &Store, engine: &Engine, stored: &StoredProfile) -> 
 }
 
 /// Returns a learning profile's alert counts, recent judgements and last stored model.
-pub fn load_history(store: &Store, engine: &Engine, stored: &StoredProfile) -> Result<StoredState> {
+pub fn load_stored_state(store: &Store, engine: &Engine, stored: &StoredProfile) -> Result<StoredState> {
     if !stored.profile.learns() {
         return Ok(StoredState::default());
     }
     let id = &stored.profile.id;
     let latest = store.latest_alerts(id, stored.profile.daily_cap.unwrap_or(1) as usize)?;
     let day = DeliveryCounts::day_of(latest.first().map_or(Timestamp::UNIX_EPOCH, |(_, time)| *time));
-    let tally = DeliveryCounts {
+    let delivery_counts = DeliveryCounts {
         alerts: store.count_alerts_after_item(id, stored.start_item)?,
         last_arrival: latest.first().map_or(0, |(item, _)| *item).max(stored.start_item),
         day,
@@ -95,7 +95,7 @@ pub fn load_history(store: &Store, engine: &Engine, stored: &StoredProfile) -> R
         judgements.into_iter().map(|judged| (judged.item, judged.arrival, judged.verdict, judged.normalized_score));
     let (relevant, not_relevant) = store.judgement_counts(id)?;
     Ok(StoredState {
-        delivery_counts: tally,
+        delivery_counts,
         judgements: judgements.collect(),
         judged: (relevant + not_relevant) as u32,
         model: store.model(id)?,

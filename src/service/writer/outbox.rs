@@ -119,7 +119,7 @@ impl Outbox {
         let best = stored.profile.best.map_or(usize::MAX, |best| best as usize);
         let ((), alerts) = self.transaction(store, active, |batch| {
             for held in store.take_held_matches(&stored.profile.id)?.into_iter().take(best) {
-                batch.raise_for_stored_item(held, Timestamp::now(), stored.audience())?;
+                batch.raise_for_stored_item(held, Timestamp::now(), stored.recipients())?;
             }
             Ok(())
         })?;
@@ -163,47 +163,40 @@ impl AlertBatch<'_> {
         Ok(GroupedItem { item, story, time })
     }
 
-    /// Stores an alert and queues it for its audience. Does nothing if the alert is stored already.
+    /// Stores an alert and queues it for its recipients. Does nothing if the alert is stored already.
     pub fn raise(
         &mut self,
         GroupedItem { item, story, time }: GroupedItem,
         (mut alert, mut json): (Alert, String),
-        reading: Option<&NormalizedScore>,
-        audience: Recipients,
+        normalized_score: Option<&NormalizedScore>,
+        recipients: Recipients,
     ) -> Result<()> {
-        let owner = audience.owner;
+        let owner = recipients.owner;
         let first = if story == item { None } else { self.store.original_alert(story, &alert.profile, owner)? };
         let (original, duplicate_of) = first.unzip();
         alert.duplicate_of = duplicate_of;
         if original.is_some() {
             json = serde_json::to_string(&alert)?;
         }
-        let new = NewAlert {
-            item,
-            profile: &alert.profile,
-            owner,
-            raised: time,
-            normalized_score: reading,
-            original,
-            json: &json,
-        };
+        let new =
+            NewAlert { item, profile: &alert.profile, owner, raised: time, normalized_score, original, json: &json };
         let Some(number) = self.store.add_alert(&new)? else { return Ok(()) };
         let notification = PendingNotification { alert: number, item, story, score: alert.score };
-        self.router.route(self.store, &alert.profile, audience, notification)?;
+        self.router.route(self.store, &alert.profile, recipients, notification)?;
         self.alerts.push(json);
         Ok(())
     }
 
     /// Groups and raises a match whose item was stored in an earlier transaction.
-    pub fn raise_for_stored_item(&mut self, pending: HeldMatch, time: Timestamp, audience: Recipients) -> Result<()> {
-        let Some(stored) = self.store.item(pending.item)? else { return Ok(()) };
+    pub fn raise_for_stored_item(&mut self, held: HeldMatch, time: Timestamp, recipients: Recipients) -> Result<()> {
+        let Some(stored) = self.store.item(held.item)? else { return Ok(()) };
         let active = self.active;
-        let grouped = self.group(pending.item, time, || {
+        let grouped = self.group(held.item, time, || {
             let document = Document::new(stored.item, stored.arrived);
             Fingerprint { signature: MinHashSignature::of(&document), vector: term_vector(active, &document) }
         })?;
-        let json = serde_json::to_string(&pending.alert)?;
-        self.raise(grouped, (pending.alert, json), pending.normalized_score.as_ref(), audience)
+        let json = serde_json::to_string(&held.alert)?;
+        self.raise(grouped, (held.alert, json), held.normalized_score.as_ref(), recipients)
     }
 
     /// Stores a match without grouping or routing it. A follower does this, and publishes it for the coordinator.

@@ -93,7 +93,7 @@ impl Replica<'_> {
         load_embeddings(self.store, engine, [(judged.arrival, &mut judged.item)])?;
         if judged.normalized_score.is_none() && judged.arrival > 0 {
             judged.normalized_score = match self.store.normalized_score(judged.arrival, profile)? {
-                Some(reading) => reading,
+                Some(normalized_score) => normalized_score,
                 None => engine.near_miss(profile, &Document::new(judged.item.clone(), Timestamp::now())),
             };
             if judged.normalized_score.is_some() {
@@ -112,32 +112,32 @@ pub fn raise_remote_matches(mut ingester: Ingester, messages: &[NatsMessage]) ->
     let mut matches = Vec::new();
     let mut placeholders = Vec::new();
     for message in messages {
-        let (Ok(mut alert), Some(facts)) = (serde_json::from_slice::<Alert>(&message.payload), &message.metadata)
+        let (Ok(mut alert), Some(metadata)) = (serde_json::from_slice::<Alert>(&message.payload), &message.metadata)
         else {
             error!(sequence = message.position.sequence, "ignored a message that is not a match");
             continue;
         };
-        placeholders.extend(localize_item_id(store, &mut alert, facts.raised)?);
-        matches.push((alert, facts));
+        placeholders.extend(localize_item_id(store, &mut alert, metadata.raised)?);
+        matches.push((alert, metadata));
     }
     if !placeholders.is_empty() {
         ingester.ingest(placeholders, None)?;
     }
     let active = &*ingester.active;
     ingester.outbox.transaction(store, active, |batch| {
-        for (alert, facts) in matches {
-            let stored = store.profile(&alert.profile)?.filter(|stored| stored.owner == facts.owner);
+        for (alert, metadata) in matches {
+            let stored = store.profile(&alert.profile)?.filter(|stored| stored.owner == metadata.owner);
             let item = store.item_number(&alert.item, alert.source.as_deref().unwrap_or_default())?;
             let Some((stored, item)) = stored.zip(item) else { continue };
-            let pending = HeldMatch { item, alert, normalized_score: facts.normalized_score };
+            let held = HeldMatch { item, alert, normalized_score: metadata.normalized_score };
             let Some(best) = stored.profile.best else {
-                batch.raise_for_stored_item(pending, facts.raised, stored.audience())?;
+                batch.raise_for_stored_item(held, metadata.raised, stored.recipients())?;
                 continue;
             };
             if let Some(found) = store.item(item)? {
                 let document = Document::new(found.item, found.arrived);
-                let merit = active.engine().schedule_rank_of(&stored.profile, pending.alert.score, &document);
-                store.hold_match(&pending, merit, facts.raised, best)?;
+                let rank = active.engine().schedule_rank_of(&stored.profile, held.alert.score, &document);
+                store.hold_match(&held, rank, metadata.raised, best)?;
             }
         }
         store.save_position(StreamKind::Matches.name(), &last.position)

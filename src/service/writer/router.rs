@@ -28,7 +28,7 @@ impl Router {
         &mut self,
         store: &Store,
         profile: &str,
-        audience: Recipients,
+        recipients: Recipients,
         notification: PendingNotification,
     ) -> Result<()> {
         let now = Timestamp::now();
@@ -39,23 +39,23 @@ impl Router {
             }
             anyhow::Ok(())
         };
-        let subscriptions = match self.subscriptions.entry(audience.owner) {
+        let subscriptions = match self.subscriptions.entry(recipients.owner) {
             Entry::Occupied(cached) => cached.into_mut(),
-            Entry::Vacant(entry) => entry.insert(store.subscribing_destinations(audience.owner)?),
+            Entry::Vacant(entry) => entry.insert(store.subscribing_destinations(recipients.owner)?),
         };
         for destination in subscriptions {
             if destination.plan.profiles.as_ref().is_none_or(|ids| ids.iter().any(|id| id == profile)) {
                 notify(destination)?;
             }
         }
-        for address in audience.notify.iter().filter(|address| !is_webhook(address)) {
-            if let Some(destination) = find_or_add_destination(store, audience, address)? {
+        for address in recipients.notify.iter().filter(|address| !is_webhook(address)) {
+            if let Some(destination) = find_or_add_destination(store, recipients, address)? {
                 notify(&destination)?;
             }
         }
-        for (at, address) in audience.notify.iter().enumerate() {
-            if is_webhook(address) && !audience.notify[..at].contains(address) {
-                store.queue_delivery(notification.alert, address, audience, now)?;
+        for (at, address) in recipients.notify.iter().enumerate() {
+            if is_webhook(address) && !recipients.notify[..at].contains(address) {
+                store.queue_delivery(notification.alert, address, recipients, now)?;
                 self.queued_delivery = true;
             }
         }
@@ -64,11 +64,11 @@ impl Router {
 }
 
 /// A person's address in `notify` becomes a destination, so that it too can be paced, scheduled and unsubscribed.
-fn find_or_add_destination(store: &Store, audience: Recipients, address: &str) -> Result<Option<Destination>> {
+fn find_or_add_destination(store: &Store, recipients: Recipients, address: &str) -> Result<Option<Destination>> {
     let address = canonical_address(address);
-    if let Some(destination) = store.destination_by_address(audience.owner, &address)? {
+    if let Some(destination) = store.destination_by_address(recipients.owner, &address)? {
         return Ok(Some(destination));
     }
     let plan = DestinationPlan { profiles: Some(Vec::new()), ..DestinationPlan::default() };
-    store.add_destination(audience.owner, &address, audience.trusted, &plan)
+    store.add_destination(recipients.owner, &address, recipients.trusted, &plan)
 }

@@ -17,23 +17,23 @@ pub struct Branch {
 pub fn outline(tree: &Dendrogram, root: usize, tips: usize) -> Vec<Branch> {
     let sizes: Vec<_> = (0..=root).map(|node| tree.members(node).len()).collect();
     let down_to = |least: usize| {
-        let mut forks = Vec::new();
+        let mut branches = Vec::new();
         let mut rest = vec![(root, None)];
         while let Some((node, parent)) = rest.pop() {
             let mut fork = Some(node);
             while let Some(at) = fork {
                 let large: Vec<_> = tree.children(at).into_iter().flatten().filter(|at| sizes[*at] >= least).collect();
                 if large.len() == 2 {
-                    rest.extend(large.into_iter().rev().map(|child| (child, Some(forks.len()))));
+                    rest.extend(large.into_iter().rev().map(|child| (child, Some(branches.len()))));
                     break;
                 }
                 fork = large.first().copied();
             }
-            forks.push(Branch { node, parent, similarity: tree.similarity(fork.unwrap_or(node)) });
+            branches.push(Branch { node, parent, similarity: tree.similarity(fork.unwrap_or(node)) });
         }
-        forks
+        branches
     };
-    (1..=sizes[root]).map(down_to).find(|forks| forks.len() < 2 * tips).unwrap_or_default()
+    (1..=sizes[root]).map(down_to).find(|branches| branches.len() < 2 * tips).unwrap_or_default()
 }
 
 /// Returns the smallest branch that contains all of `members`.
@@ -57,9 +57,9 @@ mod tests {
         let vectors = vectors.map(|terms| SparseVector(terms.map(|term| (term, 1.0)).into()).normalized());
         let tree = Dendrogram::new(&vectors, Linkage::Average);
         let tips = |most| {
-            let forks = outline(&tree, tree.root().unwrap(), most);
-            let tips = (0..forks.len()).filter(|at| forks.iter().all(|fork| fork.parent != Some(*at)));
-            let mut tips: Vec<_> = tips.map(|at| tree.members(forks[at].node)).collect();
+            let branches = outline(&tree, tree.root().unwrap(), most);
+            let tips = (0..branches.len()).filter(|at| branches.iter().all(|branch| branch.parent != Some(*at)));
+            let mut tips: Vec<_> = tips.map(|at| tree.members(branches[at].node)).collect();
             for tip in &mut tips {
                 tip.sort();
             }

@@ -214,8 +214,8 @@ mod tests {
     #[test]
     fn a_thread_stays_open_only_while_it_gains_items() {
         let mut threads = ThreadIndex::default();
-        let mut place = |(at, hours)| threads.assign(at, NOW + SignedDuration::from_hours(hours), &vector(FERRY));
-        assert_eq!([(1, 0), (2, 71), (3, 142), (4, 214)].map(&mut place), [1, 1, 1, 4]);
+        let mut assign = |(at, hours)| threads.assign(at, NOW + SignedDuration::from_hours(hours), &vector(FERRY));
+        assert_eq!([(1, 0), (2, 71), (3, 142), (4, 214)].map(&mut assign), [1, 1, 1, 4]);
         assert_eq!([Timestamp::MIN, Timestamp::MAX].map(|time| threads.assign(5, time, &vector(FERRY))), [5, 5]);
     }
 

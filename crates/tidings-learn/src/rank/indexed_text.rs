@@ -20,11 +20,11 @@ pub struct IndexedText {
 
 impl IndexedText {
     /// The first `headline` occurrences are the title's, and count twice.
-    pub fn new(places: Vec<(TermId, u32)>, headline: usize) -> Self {
-        let mut uses: Vec<_> = places.iter().chain(&places[..headline]).map(|(term, _)| *term).collect();
-        uses.sort_unstable();
-        let counts = uses.chunk_by(PartialEq::eq).map(|run| (run[0], run.len() as u32)).collect();
-        Self { positions: places, counts, length: uses.len() as u32 }
+    pub fn new(positions: Vec<(TermId, u32)>, headline: usize) -> Self {
+        let mut occurrences: Vec<_> = positions.iter().chain(&positions[..headline]).map(|(term, _)| *term).collect();
+        occurrences.sort_unstable();
+        let counts = occurrences.chunk_by(PartialEq::eq).map(|run| (run[0], run.len() as u32)).collect();
+        Self { positions, counts, length: occurrences.len() as u32 }
     }
 
     pub fn count(&self, term: TermId) -> u32 {

@@ -30,7 +30,7 @@ pub enum Measure {
     Jaccard,
 }
 
-/// A term's document frequency (`items`) and collection frequency (`uses`).
+/// A term's document frequency (`items`) and collection frequency (`occurrences`).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frequency {
     pub items: f32,
@@ -68,7 +68,7 @@ impl Measure {
 
     pub fn score(self, query: &[(TermId, f32)], text: &IndexedText, statistics: &CollectionStatistics) -> f32 {
         let idf = |term| statistics.idf(term);
-        let length = text.positions.last().map_or(0, |(_, place)| place + 1) as f32;
+        let length = text.positions.last().map_or(0, |(_, position)| position + 1) as f32;
         let shared = query.iter().map(|&(term, q)| (term, q, text.count(term) as f32)).filter(|(.., tf)| *tf > 0.0);
         let max_tf = || text.counts.iter().map(|(_, count)| *count).max().unwrap_or(1) as f32;
         match self {
@@ -126,44 +126,44 @@ pub struct TermCoverage {
 impl TermCoverage {
     /// `weights` lists the query's terms in order of number, each with its weight times its idf.
     pub fn new(weights: &[(TermId, f32)], text: &IndexedText) -> Self {
-        let among = |&(term, place): &(TermId, u32)| {
-            weights.binary_search_by_key(&term, |(term, _)| *term).ok().map(|at| (at, place))
+        let among = |&(term, position): &(TermId, u32)| {
+            weights.binary_search_by_key(&term, |(term, _)| *term).ok().map(|at| (at, position))
         };
-        let uses: Vec<_> = text.positions.iter().filter_map(among).collect();
+        let occurrences: Vec<_> = text.positions.iter().filter_map(among).collect();
         let total = weights.iter().map(|(_, weight)| weight).sum::<f32>().max(f32::MIN_POSITIVE);
         let share = |at: usize| weights[at].1 / total;
         let mut nearness = vec![0.0_f32; weights.len()];
-        for [(a, here), (b, there)] in uses.array_windows().filter(|[a, b]| a.0 != b.0) {
+        for [(a, here), (b, there)] in occurrences.array_windows().filter(|[a, b]| a.0 != b.0) {
             let near = 1.0 / (there - here).max(1) as f32;
             nearness[*a] = nearness[*a].max(near);
             nearness[*b] = nearness[*b].max(near);
         }
         // A window of one passage slides over the occurrences. It starts at `first`, and covers the share `sum`.
-        let mut fit = Self::default();
+        let mut coverage = Self::default();
         let mut within = vec![0_u32; weights.len()];
         let mut first = 0;
         let mut sum = 0.0;
-        for &(at, place) in &uses {
+        for &(at, position) in &occurrences {
             if within[at] == 0 {
                 sum += share(at);
             }
             within[at] += 1;
-            while uses[first].1 + PASSAGE_WORDS <= place {
-                let gone = uses[first].0;
+            while occurrences[first].1 + PASSAGE_WORDS <= position {
+                let gone = occurrences[first].0;
                 within[gone] -= 1;
                 first += 1;
                 if within[gone] == 0 {
                     sum -= share(gone);
                 }
             }
-            if sum > fit.passage + 1e-6 {
-                fit.passage = sum;
-                fit.start = uses[first].1;
+            if sum > coverage.passage + 1e-6 {
+                coverage.passage = sum;
+                coverage.start = occurrences[first].1;
             }
         }
-        fit.completeness = (0..weights.len()).filter(|at| text.has(weights[*at].0)).map(share).sum();
-        fit.proximity = nearness.iter().enumerate().map(|(at, near)| share(at) * near).sum();
-        fit
+        coverage.completeness = (0..weights.len()).filter(|at| text.has(weights[*at].0)).map(share).sum();
+        coverage.proximity = nearness.iter().enumerate().map(|(at, near)| share(at) * near).sum();
+        coverage
     }
 
     /// Returns the amount to add to a measure's score, on a scale where the best text scores 1.
@@ -179,7 +179,7 @@ mod tests {
     #[test]
     fn each_measure_matches_an_independently_computed_score() {
         let terms = [(10.0, 20.0), (2.0, 3.0), (50.0, 90.0), (5.0, 5.0)];
-        let terms = terms.map(|(items, uses)| Some(Frequency { items, occurrences: uses })).into();
+        let terms = terms.map(|(items, occurrences)| Some(Frequency { items, occurrences })).into();
         let statistics = CollectionStatistics { total: Frequency { items: 100.0, occurrences: 800.0 }, terms };
         let (query, text) = ([(0, 2.0), (1, 1.0), (3, 1.0)], IndexedText::of(&[0, 2, 0, 1, 2, 2]));
         for (measure, expected) in [
@@ -199,8 +199,8 @@ mod tests {
     #[test]
     fn close_terms_score_higher() {
         let text = IndexedText::new(vec![(0, 0), (9, 1), (1, 50), (2, 52), (1, 70)], 0);
-        let fit = TermCoverage::new(&[(0, 1.0), (1, 1.0), (2, 2.0), (3, 4.0)], &text);
+        let coverage = TermCoverage::new(&[(0, 1.0), (1, 1.0), (2, 2.0), (3, 4.0)], &text);
         let proximity = 1.0 / 8.0 / 50.0 + 1.0 / 8.0 / 2.0 + 2.0 / 8.0 / 2.0;
-        assert_eq!(fit, TermCoverage { completeness: 0.5, proximity, passage: 0.375, start: 50 });
+        assert_eq!(coverage, TermCoverage { completeness: 0.5, proximity, passage: 0.375, start: 50 });
     }
 }

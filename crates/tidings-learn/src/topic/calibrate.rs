@@ -172,8 +172,8 @@ impl Calibration {
         Self { intercept, slope: log_slope.exp(), covariance, judged }
     }
 
-    pub fn probability(&self, reading: NormalizedScore) -> f32 {
-        sigmoid(self.intercept + self.slope * reading.evidence)
+    pub fn probability(&self, normalized_score: NormalizedScore) -> f32 {
+        sigmoid(self.intercept + self.slope * normalized_score.evidence)
     }
 
     /// Returns the probability that an item with this score must exceed to be delivered.
@@ -181,8 +181,8 @@ impl Calibration {
     /// The dial's threshold is lowered for exploration in two cases. One is where the calibration is uncertain and the
     /// user tends to judge alerts, since an alert there yields a useful judgement. The other is as the profile stays
     /// quiet, so that it cannot fall silent for ever.
-    pub fn threshold(&self, reading: NormalizedScore, inputs: ThresholdInputs) -> f32 {
-        let x = self.slope * reading.evidence;
+    pub fn threshold(&self, normalized_score: NormalizedScore, inputs: ThresholdInputs) -> f32 {
+        let x = self.slope * normalized_score.evidence;
         let uncertainty =
             (self.covariance[0] + 2.0 * x * self.covariance[1] + x * x * self.covariance[2]).max(0.0).sqrt();
         let responsiveness = ((self.judged as f32 + 1.0) / (inputs.alerts as f32 + 1.0)).min(1.0);

@@ -88,22 +88,22 @@ impl Basis {
     /// gradient computation.
     pub fn project(&self, rows: &[&SparseVector]) -> Array2<f32> {
         let terms = self.0.iter().flat_map(SparseVector::entries).map(|(term, _)| term + 1).max().unwrap_or(0);
-        let mut uses: Vec<(usize, usize, f32)> = self
+        let mut postings: Vec<(usize, usize, f32)> = self
             .0
             .iter()
             .enumerate()
             .flat_map(|(column, feature)| feature.entries().map(move |(term, weight)| (term, column, weight)))
             .collect();
-        uses.sort_by_key(|(term, ..)| *term);
-        // For each term, the index of its first entry in `uses`, or `u32::MAX` if it has none.
+        postings.sort_by_key(|(term, ..)| *term);
+        // For each term, the index of its first entry in `postings`, or `u32::MAX` if it has none.
         let mut first = vec![u32::MAX; terms];
-        for (at, (term, ..)) in uses.iter().enumerate().rev() {
+        for (at, (term, ..)) in postings.iter().enumerate().rev() {
             first[*term] = at as u32;
         }
         let mut matrix = Array2::zeros((rows.len(), self.0.len()).f());
         for (row, vector) in rows.iter().enumerate() {
             for (term, value) in vector.entries() {
-                let from = first.get(term).and_then(|at| uses.get(*at as usize..)).unwrap_or_default();
+                let from = first.get(term).and_then(|at| postings.get(*at as usize..)).unwrap_or_default();
                 for (_, column, weight) in from.iter().take_while(|(other, ..)| *other == term) {
                     matrix[(row, *column)] += weight * value;
                 }

@@ -71,14 +71,15 @@ impl Model {
         item: impl FnOnce() -> I,
     ) -> Option<Prediction> {
         let score = self.rescorer.as_ref().map_or(score, |rescorer| rescorer.rescore(score, &item().collect()));
-        self.distribution
-            .normalize(score)
-            .map(|reading| Prediction { normalized_score: reading, probability: self.calibration.probability(reading) })
+        self.distribution.normalize(score).map(|normalized_score| Prediction {
+            normalized_score,
+            probability: self.calibration.probability(normalized_score),
+        })
     }
 
     /// Returns the probability that an item must exceed to be delivered.
-    pub fn threshold(&self, reading: NormalizedScore, inputs: ThresholdInputs) -> f32 {
-        self.calibration.threshold(reading, inputs)
+    pub fn threshold(&self, normalized_score: NormalizedScore, inputs: ThresholdInputs) -> f32 {
+        self.calibration.threshold(normalized_score, inputs)
     }
 
     /// Returns what each of the item's terms adds to its linear score, highest first.

@@ -25,7 +25,7 @@ pub fn rule(rule: &Clause, lexicon: &mut Lexicon) -> (Program, Vec<ListUse>) {
 
 /// Compiles each entry of a list to a program of its own.
 pub fn list(list: &List, field: Option<&Field>, lexicon: &mut Lexicon) -> Vec<Program> {
-    let tests: Vec<_> = match field.filter(|field| field.is_whole_value()) {
+    let conditions: Vec<_> = match field.filter(|field| field.is_whole_value()) {
         Some(field) => list
             .values
             .iter()
@@ -37,7 +37,7 @@ pub fn list(list: &List, field: Option<&Field>, lexicon: &mut Lexicon) -> Vec<Pr
             .map(|phrase| Condition::Words(field.cloned(), SpanQuery::Phrase(phrase.clone())))
             .collect(),
     };
-    tests.into_iter().map(|test| rule(&Clause { condition: test, span: 0..0, weight: 1.0 }, lexicon).0).collect()
+    conditions.into_iter().map(|condition| rule(&Clause { condition, span: 0..0, weight: 1.0 }, lexicon).0).collect()
 }
 
 struct Compiler<'a> {
@@ -56,22 +56,22 @@ fn zones(field: Option<&Field>) -> Zones {
     }
 }
 
-/// Returns the term that a word has exactly when it fits `form`, if there is a single such term.
-fn single_term(form: &WordPattern) -> Option<Term> {
-    match form {
+/// Returns the term that a word has exactly when it fits `word_pattern`, if there is a single such term.
+fn single_term(word_pattern: &WordPattern) -> Option<Term> {
+    match word_pattern {
         WordPattern::Word(language, stems) if stems.len() == 1 => Some(Term::Word(*language, stems[0].clone())),
-        WordPattern::Wild(_) | WordPattern::Fuzzy(..) => Some(Term::Pattern(Box::new(form.clone()))),
+        WordPattern::Wild(_) | WordPattern::Fuzzy(..) => Some(Term::Pattern(Box::new(word_pattern.clone()))),
         _ => None,
     }
 }
 
 /// Returns whether each word of the phrase is a single term with no symbols to check.
 fn is_simple(phrase: &Phrase) -> bool {
-    let is_single_term = |form: &WordPattern| {
-        matches!(form, WordPattern::Wild(_) | WordPattern::Fuzzy(..))
-            || matches!(form, WordPattern::Word(_, stems) if stems.len() == 1)
+    let is_single_term = |word_pattern: &WordPattern| {
+        matches!(word_pattern, WordPattern::Wild(_) | WordPattern::Fuzzy(..))
+            || matches!(word_pattern, WordPattern::Word(_, stems) if stems.len() == 1)
     };
-    phrase.parts.iter().all(|part| part.symbols.is_none() && is_single_term(&part.form))
+    phrase.parts.iter().all(|part| part.symbols.is_none() && is_single_term(&part.word_pattern))
 }
 
 impl Compiler<'_> {
@@ -114,9 +114,9 @@ impl Compiler<'_> {
                 this.field(field, false);
                 this.term(Term::Value(Box::new((field.clone(), value[0].clone()))), Zones::ANYWHERE);
             }),
-            Condition::Value(field, form) => self.with_verification(clause, |this| {
+            Condition::Value(field, word_pattern) => self.with_verification(clause, |this| {
                 this.field(field, false);
-                this.trigraphs(form);
+                this.trigraphs(word_pattern);
             }),
             Condition::Range(field, _) => self.with_verification(clause, |this| this.field(field, false)),
             Condition::Regex(field, regex) => self.with_verification(clause, |this| {
@@ -159,7 +159,7 @@ impl Compiler<'_> {
     fn words(&mut self, clause: &Clause, field: Option<&Field>, words: &SpanQuery) {
         let zones = zones(field);
         let terms = |this: &mut Self, phrase: &Phrase| {
-            for term in phrase.parts.iter().filter_map(|part| single_term(&part.form)) {
+            for term in phrase.parts.iter().filter_map(|part| single_term(&part.word_pattern)) {
                 this.term(term, zones);
             }
         };
@@ -213,7 +213,7 @@ impl Compiler<'_> {
     fn phrase(&mut self, phrase: &Phrase, zones: Zones) {
         self.group(Op::All, |this| {
             for part in &phrase.parts {
-                match &part.form {
+                match &part.word_pattern {
                     WordPattern::Word(language, stems) if stems.len() > 1 => this.group(Op::Any, |this| {
                         for stem in stems {
                             this.word(&WordPattern::Word(*language, [stem.clone()].into()), zones);
@@ -222,11 +222,11 @@ impl Compiler<'_> {
                     WordPattern::Exact { folded, .. } => {
                         this.word(&WordPattern::Word(Language::NONE, [folded.clone()].into()), zones)
                     }
-                    form => this.word(form, zones),
+                    word_pattern => this.word(word_pattern, zones),
                 }
             }
             for run in phrase.parts.windows(3) {
-                let first = |at: usize| match &run[at].form {
+                let first = |at: usize| match &run[at].word_pattern {
                     WordPattern::Word(_, stems) if run[at].unspaced => stems[0].chars().next(),
                     _ => None,
                 };
@@ -240,19 +240,19 @@ impl Compiler<'_> {
         });
     }
 
-    fn word(&mut self, form: &WordPattern, zones: Zones) {
+    fn word(&mut self, word_pattern: &WordPattern, zones: Zones) {
         self.group(Op::All, |this| {
-            if let Some(term) = single_term(form) {
+            if let Some(term) = single_term(word_pattern) {
                 this.term(term, zones);
             }
             if this.lexicon.prefilter == Prefilter::Trigraphs {
-                this.trigraphs(form);
+                this.trigraphs(word_pattern);
             }
         });
     }
 
-    fn trigraphs(&mut self, form: &WordPattern) {
-        let (trigraphs, needed) = trigraph::of_form(form);
+    fn trigraphs(&mut self, word_pattern: &WordPattern) {
+        let (trigraphs, needed) = trigraph::of_pattern(word_pattern);
         if needed > 0 {
             let op = if needed == trigraphs.len() { Op::All } else { Op::AtLeast };
             self.group(op, |this| {

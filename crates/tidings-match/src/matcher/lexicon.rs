@@ -63,7 +63,7 @@ impl fmt::Display for Term {
             Self::Always => f.write_str("every item"),
             Self::Word(Language::NONE, word) => write!(f, "word {word}"),
             Self::Word(_, stem) => write!(f, "stem {stem}"),
-            Self::Pattern(form) => match &**form {
+            Self::Pattern(word_pattern) => match &**word_pattern {
                 WordPattern::Fuzzy(word, edits) => write!(f, "pattern {word}~{edits}"),
                 WordPattern::Wild(word) | WordPattern::Exact { folded: word, .. } => write!(f, "pattern {word}"),
                 WordPattern::Word(_, stems) => write!(f, "pattern {}", stems[0]),
@@ -164,7 +164,7 @@ impl Lexicon {
         self.costs[at] = self.initial_cost(&term);
         self.record_change(&term, 1);
         match &term {
-            Term::Pattern(form) => self.patterns.add(term_id, form),
+            Term::Pattern(word_pattern) => self.patterns.add(term_id, word_pattern),
             Term::Field { field, searched } => {
                 self.fields.push(WatchedField { field: (**field).clone(), searched: *searched, term_id })
             }
@@ -179,7 +179,7 @@ impl Lexicon {
         match term {
             Term::Word(..) | Term::Pattern(_) if self.prefilter == Prefilter::Trigraphs => f32::INFINITY,
             Term::Word(_, word) => 1.0 / word.len().max(1) as f32,
-            Term::Pattern(form) => match &**form {
+            Term::Pattern(word_pattern) => match &**word_pattern {
                 WordPattern::Wild(pattern) => 2.0 / pattern.len() as f32,
                 _ => 0.5,
             },
@@ -235,11 +235,11 @@ impl Lexicon {
         self.generation = NEXT_GENERATION.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub fn count(&mut self, sighting: &Observation) {
-        for term_id in &sighting.term_ids {
+    pub fn count(&mut self, observation: &Observation) {
+        for term_id in &observation.term_ids {
             self.costs[term_id.index()] += 1.0;
         }
-        self.patterns.count(&sighting.trigraphs);
+        self.patterns.count(&observation.trigraphs);
     }
 
     /// Halves every frequency, so that recent items count for more than old ones.
@@ -253,8 +253,8 @@ impl Lexicon {
     /// Reindexes the patterns in this range of term ids under their least frequent trigraphs.
     pub fn reindex_patterns(&mut self, term_ids: Range<usize>) {
         for term_id in term_ids {
-            if let Term::Pattern(form) = &self.terms[term_id] {
-                self.patterns.add(TermId(term_id as u32), form);
+            if let Term::Pattern(word_pattern) = &self.terms[term_id] {
+                self.patterns.add(TermId(term_id as u32), word_pattern);
             }
         }
     }
@@ -279,8 +279,8 @@ impl Lexicon {
         }
         if self.has_patterns() {
             self.patterns.candidates(&folded, |term_id| {
-                if let Term::Pattern(form) = self.term(term_id)
-                    && form.matches_unstemmed(&folded, "")
+                if let Term::Pattern(word_pattern) = self.term(term_id)
+                    && word_pattern.matches_unstemmed(&folded, "")
                 {
                     term_ids.push(term_id);
                 }

@@ -163,8 +163,8 @@ impl Matcher {
     }
 
     /// Adds an item to the term frequencies by which keys are chosen. This never changes which rules match.
-    pub fn observe(&mut self, sighting: &Observation) {
-        self.lexicon.count(sighting);
+    pub fn observe(&mut self, observation: &Observation) {
+        self.lexicon.count(observation);
         let due = self.schedule.record_item();
         if matches!(due, Reindex::Everything) {
             self.lexicon.decay();
@@ -226,9 +226,9 @@ impl Matcher {
             }
         });
         let trigraphs = self.lexicon.has_patterns().then(|| frequency::sampled_trigraphs(document));
-        let sighting =
+        let observation =
             Observation { term_ids: item_terms.term_ids().to_vec(), trigraphs: trigraphs.unwrap_or_default() };
-        Matches { slots, undecided, candidates, observation: sighting }
+        Matches { slots, undecided, candidates, observation }
     }
 
     /// Returns the keys that the current frequencies give the rule in `slot`. Returns `None` if the slot is empty, or

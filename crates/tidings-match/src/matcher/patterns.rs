@@ -46,9 +46,9 @@ impl Patterns {
     }
 
     /// Indexes a pattern by the current frequencies, replacing any earlier postings for it.
-    pub fn add(&mut self, term_id: TermId, form: &WordPattern) {
+    pub fn add(&mut self, term_id: TermId, word_pattern: &WordPattern) {
         self.remove(term_id);
-        let (mut trigraphs, needed) = trigraph::of_form(form);
+        let (mut trigraphs, needed) = trigraph::of_pattern(word_pattern);
         let needs_all = needed == trigraphs.len();
         let needs = if needs_all { trigraphs.iter().fold(0, |bits, one| bits | bit(*one)) } else { 0 };
         // Until trigraphs have been counted, the patterns themselves are the best sample of the language.

@@ -79,11 +79,11 @@ fn fold_case(c: char) -> char {
     upper.to_lowercase().next().unwrap_or(c)
 }
 
-/// Returns the trigraphs of `form`, as [`of_word`] makes them, and how many of those every matching word has. That
-/// number may be zero.
-pub fn of_form(form: &WordPattern) -> (Vec<Trigraph>, usize) {
+/// Returns the trigraphs of `word_pattern`, as [`of_word`] makes them, and how many of those every matching word has.
+/// That number may be zero.
+pub fn of_pattern(word_pattern: &WordPattern) -> (Vec<Trigraph>, usize) {
     let all = |trigraphs: Vec<Trigraph>| (trigraphs.len(), trigraphs);
-    let (needed, trigraphs) = match form {
+    let (needed, trigraphs) = match word_pattern {
         WordPattern::Word(_, stems) if stems.len() > 1 => (0, Vec::new()),
         WordPattern::Word(_, stems) => all(of_word(&stems[0]).take(MAX_PER_TERM).collect()),
         WordPattern::Exact { folded, .. } => all(of_word(folded).take(MAX_PER_TERM).collect()),

@@ -101,8 +101,8 @@ impl Condition {
                 let is_searched = !passage.text.is_empty() && document.spend(regex.steps(passage.text.len()));
                 if is_searched { regex.find_in(&passage.text, limit) } else { Vec::new() }
             }),
-            Self::Value(field, form) => {
-                in_values(field, &|_, text| form.matches_unstemmed(&fold_value(text), text.trim()))
+            Self::Value(field, word_pattern) => {
+                in_values(field, &|_, text| word_pattern.matches_unstemmed(&fold_value(text), text.trim()))
             }
             Self::ValueIn(field, list) => in_values(field, &|_, text| list.values.contains(&fold_value(text))),
             Self::Range(field, range) => in_values(field, &|value, _| range.holds(value, document.arrived)),
@@ -221,7 +221,7 @@ impl Phrase {
                     .all(|(at, part)| document.spend(WORD_STEPS) && part.occurs_at(passage, start + at))
         };
         self.parts[0]
-            .form
+            .word_pattern
             .positions(passage, document)
             .into_iter()
             .filter(occurs_at)
@@ -233,11 +233,11 @@ impl Phrase {
 impl Part {
     fn occurs_at(&self, passage: &TokenizedText, at: usize) -> bool {
         let token = &passage.tokens[at];
-        let has_form = match &self.form {
+        let matches_pattern = match &self.word_pattern {
             WordPattern::Word(language, stems) => passage.stems(at, *language).iter().any(|stem| stems.contains(stem)),
             other => other.matches_unstemmed(&passage.folded(at), token.raw(&passage.text)),
         };
-        has_form
+        matches_pattern
             && self.symbols.as_ref().is_none_or(|symbols| {
                 let before = passage.gap_before(at);
                 symbols.separator.accepts(before)

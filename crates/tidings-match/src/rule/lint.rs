@@ -8,8 +8,8 @@ use crate::text::closest_name;
 const MAX_ENUMERATED_TERMS: usize = 12;
 
 /// Returns a string that is equal for terms that test the same thing.
-fn name(test: &Condition) -> String {
-    match test {
+fn name(condition: &Condition) -> String {
+    match condition {
         Condition::Words(field, SpanQuery::List(list)) => format!("{field:?} @{}", list.name),
         Condition::ValueIn(field, list) => format!("{field} in @{}", list.name),
         Condition::Regex(field, regex) => format!("{field:?} /{}/", regex.tree),
@@ -93,15 +93,15 @@ impl Clause {
 
 impl Condition {
     fn constant(&self) -> Option<bool> {
-        let is_any_word = |form: &WordPattern| {
-            let WordPattern::Wild(pattern) = form else { return false };
+        let is_any_word = |word_pattern: &WordPattern| {
+            let WordPattern::Wild(pattern) = word_pattern else { return false };
             pattern.contains('*') && matches!(pattern.trim_matches('*'), "" | "?")
         };
         match self {
             Self::Everything | Self::Exists(Field::Role(Role::Id)) => Some(true),
             Self::Regex(None, regex) if regex.matches_any_text() => Some(true),
             Self::Words(None, SpanQuery::Phrase(phrase))
-                if phrase.parts.len() == 1 && is_any_word(&phrase.parts[0].form) =>
+                if phrase.parts.len() == 1 && is_any_word(&phrase.parts[0].word_pattern) =>
             {
                 Some(true)
             }

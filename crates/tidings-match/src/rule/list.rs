@@ -35,7 +35,7 @@ impl List {
         let mut by_first_stem = HashMap::<_, Vec<_>>::default();
         let mut others = Vec::new();
         for (at, phrase) in phrases.iter().enumerate() {
-            match &phrase.parts[0].form {
+            match &phrase.parts[0].word_pattern {
                 WordPattern::Word(of, stems) if *of == language => {
                     for stem in stems {
                         by_first_stem.entry(stem.clone()).or_default().push(at);

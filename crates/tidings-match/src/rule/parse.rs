@@ -75,8 +75,8 @@ impl<'a> Parser<'a> {
     }
 
     /// Returns a clause that spans from byte `start` to the end of the last lexeme consumed.
-    fn clause(&self, start: usize, test: Condition) -> Clause {
-        Clause { condition: test, span: start..self.lexemes[self.at - 1].span.end, weight: 1.0 }
+    fn clause(&self, start: usize, condition: Condition) -> Clause {
+        Clause { condition, span: start..self.lexemes[self.at - 1].span.end, weight: 1.0 }
     }
 
     fn unexpected<T>(&self) -> Result<T, ParseError> {
@@ -222,7 +222,7 @@ impl<'a> Parser<'a> {
             return self.unexpected();
         }
         self.at += 1;
-        let test = match kind {
+        let condition = match kind {
             LexemeKind::Bare(text) => self.term(start, text, exact, false)?,
             LexemeKind::Quoted(text) => self.term(start, text, exact, true)?,
             _ if exact => return error_at(start, Cause::MisplacedExact),
@@ -250,7 +250,7 @@ impl<'a> Parser<'a> {
                 return self.unexpected();
             }
         };
-        Ok(self.clause(start, test))
+        Ok(self.clause(start, condition))
     }
 
     fn close(&mut self, open: usize) -> Result<(), ParseError> {

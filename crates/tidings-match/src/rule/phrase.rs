@@ -25,7 +25,7 @@ pub struct Phrase {
 
 #[derive(Clone, Debug)]
 pub struct Part {
-    pub form: WordPattern,
+    pub word_pattern: WordPattern,
     pub unspaced: bool,
     /// The symbols that must surround the word. `None` for nearly every word.
     pub symbols: Option<Box<Symbols>>,
@@ -85,7 +85,7 @@ pub fn words(text: &str, mode: MatchMode, language: Language, quoted: bool) -> R
     if phrase
         .parts
         .iter()
-        .any(|part| matches!(&part.form, WordPattern::Wild(word) | WordPattern::Fuzzy(word, _) if word.len() > MAX_PATTERN_BYTES))
+        .any(|part| matches!(&part.word_pattern, WordPattern::Wild(word) | WordPattern::Fuzzy(word, _) if word.len() > MAX_PATTERN_BYTES))
     {
         return Err(Cause::PatternTooLong);
     }
@@ -147,15 +147,19 @@ impl Phrase {
                 || binds(joins_next.as_ref())
                 || !symbols.prefix.is_empty()
                 || !symbols.suffix.is_empty();
-            let form = form(token, text, mode, if is_name { Language::NONE } else { language });
-            Part { form, unspaced: token.unspaced, symbols: (symbols != Symbols::default()).then(|| Box::new(symbols)) }
+            let word_pattern = parse_word_pattern(token, text, mode, if is_name { Language::NONE } else { language });
+            Part {
+                word_pattern,
+                unspaced: token.unspaced,
+                symbols: (symbols != Symbols::default()).then(|| Box::new(symbols)),
+            }
         };
         let parts: SmallVec<_> = tokens.iter().enumerate().map(part).collect();
         (!parts.is_empty()).then_some(Self { parts })
     }
 }
 
-fn form(token: &Token, text: &str, mode: MatchMode, language: Language) -> WordPattern {
+fn parse_word_pattern(token: &Token, text: &str, mode: MatchMode, language: Language) -> WordPattern {
     match mode {
         MatchMode::Exact => WordPattern::Exact { folded: token.folded(text), written: normalize(token.raw(text)) },
         MatchMode::Wild if token.raw(text).contains(['*', '?']) => WordPattern::Wild(token.folded(text)),

@@ -28,7 +28,7 @@ impl<'a> Requirement<'a> {
             Self::All(parts) | Self::Any(parts) | Self::Proximity(parts, _) => {
                 parts.iter().flat_map(Self::word_patterns).collect()
             }
-            Self::Word(form) => vec![form],
+            Self::Word(word_pattern) => vec![word_pattern],
             Self::Nothing | Self::Value(..) => Vec::new(),
         }
     }
@@ -37,8 +37,10 @@ impl<'a> Requirement<'a> {
 impl Phrase {
     fn requirement(&self) -> Requirement<'_> {
         match &self.parts[..] {
-            [part] => Requirement::Word(&part.form),
-            parts => Requirement::Proximity(parts.iter().map(|part| Requirement::Word(&part.form)).collect(), 0),
+            [part] => Requirement::Word(&part.word_pattern),
+            parts => {
+                Requirement::Proximity(parts.iter().map(|part| Requirement::Word(&part.word_pattern)).collect(), 0)
+            }
         }
     }
 }
@@ -84,7 +86,7 @@ impl Clause {
                     .requirement()
                     .word_patterns()
                     .iter()
-                    .filter(|form| matches!(form, WordPattern::Wild(_) | WordPattern::Fuzzy(..)))
+                    .filter(|word_pattern| matches!(word_pattern, WordPattern::Wild(_) | WordPattern::Fuzzy(..)))
                     .count();
             }
         });

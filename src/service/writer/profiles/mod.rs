@@ -13,7 +13,7 @@ pub use from_files::{RemovedFromFiles, file_name};
 
 use super::active::{ActiveProfiles, Prepared};
 use super::items::{find_item, stored_number};
-use super::load::{load_history, stored_profile};
+use super::load::{load_stored_state, stored_profile};
 use crate::account::{OPERATOR, UserId};
 use crate::engine::Engine;
 use crate::net::{MASK, masked};
@@ -125,7 +125,7 @@ impl Profiles<'_> {
             return Err(RequestError::Invalid(cause));
         }
         self.store.save_profile(&stored)?;
-        Ok(Prepared(compiled, load_history(self.store, engine, &stored)?))
+        Ok(Prepared(compiled, load_stored_state(self.store, engine, &stored)?))
     }
 
     /// Stores the words of a search or of an edited profile, so that they can be suggested to the same user later.
@@ -220,8 +220,8 @@ pub fn draft(
     profile.check_sizes(old.map(|old| &old.profile)).map_err(RequestError::invalid)?;
     let examples = profile.examples.iter().map(|example| resolve_example(store, engine, example, old));
     let examples = examples.collect::<Result<_, _>>()?;
-    let born = old.map_or(engine.seen(), |old| old.start_item);
-    Ok(StoredProfile { profile, file: None, examples, start_item: born, owner: OPERATOR })
+    let start_item = old.map_or(engine.seen(), |old| old.start_item);
+    Ok(StoredProfile { profile, file: None, examples, start_item, owner: OPERATOR })
 }
 
 fn resolve_example(

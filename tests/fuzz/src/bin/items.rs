@@ -9,11 +9,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mapping = Mapping::default();
     let (text, _) = encoding::decode(bytes);
     // These only have to return without a panic.
-    _ = list::of_table(&text, "l");
+    _ = list::from_table(&text, "l");
     _ = number::parse(&text);
     _ = date::parse(&text);
-    for shape in [None, Some(InputFormat::Json), Some(InputFormat::Table), Some(InputFormat::Html)] {
-        let (records, _) = read_all(bytes, Hints { shape, limit: Some(1 << 20), ..Hints::default() }, &mapping);
+    for format in [None, Some(InputFormat::Json), Some(InputFormat::Table), Some(InputFormat::Html)] {
+        let (records, _) = read_all(bytes, Hints { format, limit: Some(1 << 20), ..Hints::default() }, &mapping);
         for item in records.into_iter().filter_map(|record| record.into_item(&mapping).ok()) {
             assert_eq!(serde_json::from_str::<Item>(&item.to_json()).unwrap().id(), item.id());
             item.date_warning();
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                         .tokens
                         .iter()
                         .take(50)
-                        .all(|token| !passage.origin(token.start as usize..token.end as usize).is_empty())
+                        .all(|token| !passage.source_range(token.start as usize..token.end as usize).is_empty())
                 );
             }
         }

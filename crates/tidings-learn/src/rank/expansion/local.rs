@@ -32,8 +32,8 @@ pub fn association(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedT
 /// Metric clusters: Σ 1/distance over the pairs of occurrences of u and v, divided by √(count of u · count of v).
 /// Without the root, a word that occurs once next to u would tie with one that always accompanies u.
 pub fn metric(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedTerms {
-    let uses = accumulate(texts.iter().flat_map(|text| &text.positions).map(|&(term, _)| (term, 1.0)));
-    let root = |term: TermId| uses.get(term as usize).sqrt();
+    let occurrences = accumulate(texts.iter().flat_map(|text| &text.positions).map(|&(term, _)| (term, 1.0)));
+    let root = |term: TermId| occurrences.get(term as usize).sqrt();
     let row = |&(u, weight): &(TermId, f32)| {
         let pairs = texts.iter().flat_map(move |text| around(u, text));
         pairs.map(move |(v, distance)| (v, weight / distance as f32 / (root(u) * root(v))))
@@ -101,17 +101,18 @@ fn normalised(uv: f32, uu: f32, vv: f32) -> f32 {
 /// Yields the occurrences within [`MAX_DISTANCE`] of each occurrence of `u`, with their distances. Terms at the same
 /// position, such as parts of one word, have distance 1.
 fn around(u: TermId, text: &IndexedText) -> impl Iterator<Item = (TermId, u32)> {
-    text.positions.iter().enumerate().filter(move |(_, (term, _))| *term == u).flat_map(|(at, &(_, place))| {
+    text.positions.iter().enumerate().filter(move |(_, (term, _))| *term == u).flat_map(|(at, &(_, position))| {
         let (before, after) = (text.positions[..at].iter().rev(), text.positions[at + 1..].iter());
         let near = before.take(MAX_DISTANCE as usize).chain(after.take(MAX_DISTANCE as usize));
-        near.map(move |&(v, other)| (v, place.abs_diff(other).max(1))).filter(|&(_, distance)| distance <= MAX_DISTANCE)
+        near.map(move |&(v, other)| (v, position.abs_diff(other).max(1)))
+            .filter(|&(_, distance)| distance <= MAX_DISTANCE)
     })
 }
 
 fn passages(text: &IndexedText) -> impl Iterator<Item = IndexedText> {
     text.positions
         .chunk_by(|a, b| a.1 / PASSAGE_WORDS == b.1 / PASSAGE_WORDS)
-        .map(|places| IndexedText::new(places.to_vec(), 0))
+        .map(|positions| IndexedText::new(positions.to_vec(), 0))
 }
 
 #[cfg(test)]
