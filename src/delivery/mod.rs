@@ -1,6 +1,7 @@
 //! Sends alerts, as signed posts to webhooks and as messages to people over a [`channel`].
 //!
-//! Each call makes one attempt. The daemon queues the deliveries, and retries them according to the [`DeliveryErrorKind`].
+//! Each call makes one attempt. The daemon queues the deliveries, and retries them according to the
+//! [`DeliveryErrorKind`].
 
 pub mod channel;
 mod clients;

@@ -1,6 +1,6 @@
 //! Matching a batch of items, in two phases.
 //!
-//! [`Engine::decide`] finds the hits and changes nothing. Once the caller has stored the result, [`Engine::absorb`]
+//! [`Engine::decide`] finds the hits and changes nothing. Once the caller has stored the result, [`Engine::apply`]
 //! updates the statistics.
 
 use std::ops::Range;
@@ -81,7 +81,7 @@ struct Counts {
     bags: Vec<Arc<BagOfWords>>,
 }
 
-/// The changes that [`Engine::absorb`] applies for a batch.
+/// The changes that [`Engine::apply`] applies for a batch.
 pub struct BatchUpdate {
     items: Vec<Option<Counts>>,
     new_counts: HashMap<Slot, DeliveryCounts>,

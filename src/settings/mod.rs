@@ -100,7 +100,8 @@ pub struct Settings {
     pub replicas: usize,
     /// This node's shard in a cluster. `None` runs a standalone daemon.
     pub shard: Option<Shard>,
-    /// The base URL at which other nodes reach this one. `None` uses `listen`. Read it through [`Self::advertised_url()`].
+    /// The base URL at which other nodes reach this one. `None` uses `listen`. Read it through
+    /// [`Self::advertised_url()`].
     pub advertise: Option<String>,
     /// How long a shard's node may go without renewing its lease before a standby takes over. At least one second.
     #[serde(deserialize_with = "parse::duration")]

@@ -99,8 +99,8 @@ impl Store {
 
     /// Returns an SQL expression that renders the row called `alias` as a JSON object.
     ///
-    /// Item numbers differ between nodes, so a profile also carries the time of its `born` item. An alert may expire
-    /// from NATS before it is delivered, so a delivery or a pending notification also carries its alert.
+    /// Item numbers differ between nodes, so a profile also carries the time of its start item (the column `born`).
+    /// An alert may expire from NATS before it is delivered, so a delivery or a pending notification carries its alert.
     fn row_json_sql(&self, table: &str, alias: &str) -> Result<String> {
         // Appending '' keeps text a string. SQLite would otherwise embed the output of a JSON function as JSON.
         let member = |(column, is_text): (String, bool)| {

@@ -54,8 +54,8 @@ impl Store {
         }
     }
 
-    /// Turns the database into that of a standalone daemon. The item position is rewound to [`SETTLED_POSITION`], so that the
-    /// daemon matches again the items for which another shard's alerts may not have arrived.
+    /// Turns the database into that of a standalone daemon. The item position is rewound to [`SETTLED_POSITION`], so
+    /// that the daemon matches again the items for which another shard's alerts may not have arrived.
     pub(super) fn leave_cluster(&self) -> Result<()> {
         if self.membership()?.is_some() {
             let sql = "REPLACE INTO positions (name, epoch, sequence)

@@ -55,9 +55,9 @@ pub struct Backtest {
     pub coverage: Coverage,
 }
 
-/// Reads a sample of up to [`MAX_SAMPLE_ITEMS`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest first, and
-/// returns it oldest first. If an embedding `model` is given, items with no stored embedding are skipped, because
-/// embedding them would take minutes.
+/// Reads a sample of up to [`MAX_SAMPLE_ITEMS`] items or [`MAX_SAMPLE_BYTES`] from `numbers`, which must be newest
+/// first, and returns it oldest first. If an embedding `model` is given, items with no stored embedding are skipped,
+/// because embedding them would take minutes.
 pub fn recent_sample(
     store: &Store,
     numbers: &mut impl Iterator<Item = u64>,

@@ -19,7 +19,8 @@ pub enum Linkage {
 impl Linkage {
     /// Returns the similarity of a ∪ b to c by the Lance–Williams formula, from the three sizes and similarities.
     fn merged(self, [a, b, c]: [f32; 3], ab: f32, ac: f32, bc: f32) -> f32 {
-        // Rounding must not make a union more similar than both its parts, or the chain in `Tree::new` could loop.
+        // Rounding must not make a union more similar than both its parts, or the chain in `Dendrogram::new` could
+        // loop.
         ac.max(bc).min(match self {
             Self::Single => ac.max(bc),
             Self::Complete => ac.min(bc),

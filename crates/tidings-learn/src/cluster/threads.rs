@@ -62,7 +62,7 @@ struct Thread {
     centroid: SparseVector,
     items: f32,
     latest: Timestamp,
-    /// The thread's key in `Threads::by_recency`.
+    /// The thread's key in `ThreadIndex::by_recency`.
     sequence: u64,
 }
 

@@ -10,7 +10,7 @@ pub type WeightedTerms = Vec<(TermId, f32)>;
 
 #[derive(Clone, Debug, Default)]
 pub struct IndexedText {
-    /// Each occurrence of a term with its word position, in order. Function words are omitted but take up a position.
+    /// Each occurrence of a term with its word position, in order. Stop words are omitted but take up a position.
     pub positions: Vec<(TermId, u32)>,
     /// Each distinct term with its count, in order of term number.
     pub counts: Vec<(TermId, u32)>,

@@ -9,7 +9,7 @@ use crate::panics::{Panic, catch_panic};
 /// A step is roughly ten nanoseconds. The budget grows with the item, so that length alone does not exhaust it.
 const STEPS_PER_ITEM: i64 = 500_000;
 const STEPS_PER_BYTE: i64 = 20;
-/// The step count outside [`Document::evaluate`]. It is so far below zero that the budget never runs out.
+/// The step count outside [`Document::with_budget`]. It is so far below zero that the budget never runs out.
 const UNLIMITED: i64 = i64::MIN / 2;
 
 /// The reason why a rule gave no result for an item.
@@ -48,7 +48,7 @@ impl Document {
     }
 
     /// Charges steps to the budget, and returns false if it is exhausted. The caller may then return any result,
-    /// because [`Self::evaluate`] discards it.
+    /// because [`Self::with_budget`] discards it.
     #[inline]
     pub fn spend(&self, steps: usize) -> bool {
         let spent = self.budget.spent.get().saturating_add_unsigned(steps as u64);

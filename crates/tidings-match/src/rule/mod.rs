@@ -6,8 +6,8 @@
 //!
 //! 1. `lex.rs`: add a `LexemeKind` and recognise its spelling. If that is a word, add it to the reserved words in
 //!    `edit.rs`. Stored rules that search for the word will change their meaning.
-//! 2. This file: add a variant to [`Condition`], or to [`SpanQuery`] if the operator matches a span of words and can be an
-//!    operand of NEAR. If it has clauses as operands, visit them in [`Clause::walk`].
+//! 2. This file: add a variant to [`Condition`], or to [`SpanQuery`] if the operator matches a span of words and can
+//!    be an operand of NEAR. If it has clauses as operands, visit them in [`Clause::walk`].
 //! 3. `parse.rs`: build the node at the right precedence. Its error messages go in `error.rs`.
 //! 4. `evaluate.rs`: define what it matches, and charge its work to the budget with `Document::spend`.
 //! 5. `../matcher/compile.rs`: compile it. `Compiler::with_verification` emits the terms that it requires and leaves
