@@ -22,19 +22,20 @@ const COLUMNS: &str = "SELECT profile, reason, item, items, time, set_aside FROM
 pub struct ProfileFault {
     pub profile: String,
     pub reason: String,
-    /// The latest item that it could not decide, and how many there have been.
+    /// The id of the latest item on which the profile could not be evaluated.
     pub item: Option<String>,
+    /// On how many items the profile could not be evaluated.
     pub items: u64,
     #[schema(value_type = String, format = DateTime)]
     pub time: Timestamp,
-    /// Whether it is out of force until it is changed or retried.
+    /// Whether the profile is set aside. It then matches nothing until it is changed or retried.
     pub set_aside: bool,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Reject {
     pub id: u64,
-    /// The NATS subject of a refused message. Null for an item that set off a bug.
+    /// The NATS subject of a refused message. Null for an item that triggered a bug.
     pub subject: Option<String>,
     pub reason: String,
     #[schema(value_type = String, format = DateTime)]

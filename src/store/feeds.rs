@@ -28,7 +28,7 @@ pub struct Feed {
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = FeedPlan)]
 pub struct FeedSettings {
-    /// `feed`, or `page` for a plain page whose new links are the items.
+    /// `feed`, or `page` for a web page with no feed, whose new links become the items.
     #[schema(value_type = String)]
     pub kind: FeedKind,
     pub title: Option<String>,

@@ -34,7 +34,7 @@ pub enum Show {
     #[default]
     Unread,
     All,
-    /// Those judged relevant.
+    /// The alerts whose items were judged relevant.
     Liked,
 }
 
@@ -48,19 +48,21 @@ pub enum Order {
 
 #[derive(Serialize, ToSchema)]
 pub struct InboxEntry {
-    /// What marks it as read.
+    /// The alert's number, which is used to mark it as read.
     pub number: u64,
     #[schema(value_type = String, format = DateTime)]
     pub raised: Timestamp,
     pub read: bool,
-    /// Null if it has not been judged.
+    /// Whether the alert's item was judged relevant. Null if it has not been judged.
     pub relevant: Option<bool>,
     pub alert: Alert,
-    /// How many later alerts were for other copies of the story, and the first few of them.
+    /// How many later alerts were for near-duplicates of this item.
     pub copy_count: u64,
+    /// The first 20 of the alerts that `copy_count` counts.
     pub copies: Vec<Alert>,
-    /// The number of the running story that it is part of, and how many alerts the profile has had on that, up to 200.
+    /// The number of the thread (running story) that the item belongs to.
     pub story: u64,
+    /// How many alerts the profile has raised in that thread, counted up to 200.
     pub story_alerts: u64,
 }
 
@@ -76,7 +78,7 @@ pub struct InboxView {
 #[derive(Serialize, ToSchema)]
 pub struct InboxPage {
     pub entries: Vec<InboxEntry>,
-    /// To send as `after`.
+    /// The cursor to send as `after` for the next page.
     pub next: String,
     pub more: bool,
 }

@@ -11,11 +11,11 @@ use tidings_match::text::Language;
 
 use super::{Store, json};
 
-/// A judgement with all that training needs, as it is stored and exported.
+/// A judgement as it is stored and exported, with everything that training needs.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 #[schema(as = Judgement)]
 pub struct StoredJudgement {
-    /// The item's id, which an item sent with none does not hold itself.
+    /// The item's id. `item` lacks it if the item was sent without one.
     pub id: String,
     /// `relevant`, `not_relevant` or `opened`.
     #[schema(value_type = String)]

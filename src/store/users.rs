@@ -20,7 +20,7 @@ pub struct Token {
     pub id: u64,
     #[serde(skip)]
     pub user: UserId,
-    /// `None` for a browser's session.
+    /// Null for a browser session.
     pub name: Option<String>,
     pub scopes: Vec<Scope>,
     #[schema(value_type = String, format = DateTime)]

@@ -27,6 +27,7 @@ const MAX_CANDIDATES: usize = 200_000;
 /// How many of a profile's latest alerts a search by profile includes.
 const MAX_DELIVERED_ITEMS: usize = 500;
 
+/// One interval of a timeline.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Span)]
 pub struct TimelineBucket {
@@ -35,7 +36,7 @@ pub struct TimelineBucket {
     #[schema(value_type = String, format = DateTime)]
     pub to: Timestamp,
     pub matches: usize,
-    /// How many items there were in all.
+    /// How many items the interval has, whether or not they match.
     pub items: u64,
 }
 
@@ -44,9 +45,11 @@ pub struct Backtest {
     /// How many items the period has.
     pub items: u64,
     pub matches: usize,
-    /// Of the matches: how many the profile did deliver, and how many were judged either way.
+    /// How many of the matches the profile actually delivered.
     pub delivered: usize,
+    /// How many of the matches were judged relevant.
     pub relevant: usize,
+    /// How many of the matches were judged not relevant.
     pub not_relevant: usize,
     pub timeline: Vec<TimelineBucket>,
     /// The best and newest of the matches.

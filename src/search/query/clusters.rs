@@ -39,15 +39,15 @@ pub struct ClusterOptions {
     pub of: Of,
     #[param(inline)]
     pub method: Option<Method>,
-    /// How alike members must be, from 0 to 1.
+    /// The similarity, from 0 to 1, that members need to be clustered together.
     pub threshold: Option<f32>,
-    /// Only this branch of the tree, by its `key`.
+    /// The `key` of a branch of the tree. Only the members of that branch are listed.
     pub branch: Option<String>,
-    /// Words to look for in the tree, from the top down by centroid.
+    /// Words to search the tree for. The search descends from the root, comparing them with each branch's centroid.
     pub find: Option<String>,
 }
 
-/// It has items or terms, whichever were clustered.
+/// A cluster lists either items or terms, whichever were clustered.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Cluster {
     pub label: String,
@@ -57,9 +57,9 @@ pub struct Cluster {
 
 #[derive(Serialize, ToSchema)]
 pub struct Branch {
-    /// Names two of its members, so that it still leads there when new items have changed the tree.
+    /// Identifies the branch by two of its members, so that the key still works after new items have changed the tree.
     pub key: String,
-    /// A place in the list.
+    /// The index of the parent branch in `tree`. Null for the root.
     pub parent: Option<usize>,
     pub similarity: f32,
     pub size: usize,
@@ -68,13 +68,13 @@ pub struct Branch {
 
 #[derive(Serialize, ToSchema)]
 pub struct Clusters {
-    /// Largest first.
+    /// The clusters, largest first.
     pub clusters: Vec<Cluster>,
-    /// What is in none of them.
+    /// The members that are in none of the clusters.
     pub rest: Cluster,
-    /// For a hierarchy: its main branches, each before those under it.
+    /// The main branches of the tree, each before its children. Empty unless the method is hierarchical.
     pub tree: Vec<Branch>,
-    /// What `find` reached, best first.
+    /// The members that the search for `find` reached, best first.
     pub found: Option<Cluster>,
     #[serde(flatten)]
     pub coverage: Coverage,

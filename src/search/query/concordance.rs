@@ -22,10 +22,10 @@ const MAX_LINES_PER_ITEM: usize = 3;
 #[serde(rename_all = "lowercase")]
 #[schema(as = ConcordanceStyle)]
 pub enum Style {
-    /// Keyword in context: lines in order of the words that follow.
+    /// Keyword in context: lines, sorted by the words that follow the keyword.
     #[default]
     Kwic,
-    /// Keyword out of context: only the forms, and the items that have them.
+    /// Keyword out of context: no lines, only the word's forms and the items that have them.
     Kwoc,
     /// Keyword and context: whole sentences, newest first.
     Kwac,
@@ -41,17 +41,19 @@ pub struct Line {
     pub after: String,
 }
 
-/// One spelling, among the items that are listed.
+/// One spelling of the word. The counts cover only the latest items that have the word.
 #[derive(Serialize, ToSchema)]
 pub struct WordForm {
     pub word: String,
+    /// How many times this spelling occurs.
     pub uses: usize,
+    /// The ids of the items that have this spelling.
     pub items: Vec<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Concordance {
-    /// How many items have the word. The lines and the forms are from the latest of them.
+    /// How many items have the word. `lines` and `forms` come from the latest of these items.
     pub items: usize,
     pub lines: Vec<Line>,
     pub forms: Vec<WordForm>,

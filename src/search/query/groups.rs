@@ -12,7 +12,7 @@ use crate::alert::{snippet, title};
 
 #[derive(Serialize, ToSchema)]
 pub struct Group {
-    /// The words that set it apart.
+    /// The words that distinguish this group from the others.
     pub label: String,
     pub items: Vec<GroupedItem>,
 }
@@ -20,7 +20,7 @@ pub struct Group {
 #[derive(Serialize, ToSchema)]
 pub struct GroupedItem {
     pub item: String,
-    /// Empty if it has none.
+    /// Empty if the item has no source.
     pub source: String,
     pub title: String,
 }

@@ -24,11 +24,11 @@ pub struct Hit {
     pub item: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
-    /// For comparing with the other hits of the same answer.
+    /// Comparable only with the scores of other hits in the same response.
     pub score: f32,
-    /// In order of arrival.
+    /// The item's number. Items are numbered in order of arrival.
     pub number: u64,
-    /// When it was published, or else arrived.
+    /// When the item was published, or else when it arrived.
     #[schema(value_type = String, format = DateTime)]
     pub date: Timestamp,
     pub title: String,
@@ -41,9 +41,9 @@ pub struct Hit {
 #[derive(Serialize, ToSchema)]
 pub struct Results {
     pub hits: Vec<Hit>,
-    /// How many items were ranked. Plain words rank the likeliest 1,000.
+    /// How many items were ranked. A search by `text` ranks only the 1,000 most promising items.
     pub ranked: usize,
-    /// The heaviest words that feedback or expansion added.
+    /// The words with the highest weights among those that feedback or expansion added to the query.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub added: Vec<String>,

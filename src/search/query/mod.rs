@@ -84,12 +84,12 @@ fn invalid_query(cause: impl ToString) -> anyhow::Error {
     InvalidQuery(cause.to_string()).into()
 }
 
-/// How far an answer can be trusted.
+/// Whether a query ran to its end, and advice about its result.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Coverage {
-    /// False if it was cut short before it had looked at all that it should.
+    /// False if the query stopped before it had examined every item that it should have.
     pub complete: bool,
-    /// Why it is empty or cut short, and what to try.
+    /// Why the result is empty or incomplete, and what to try.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub notes: Vec<String>,

@@ -36,9 +36,9 @@ pub enum Source {
     Scalar,
     /// Local context analysis.
     Context,
-    /// Qiu and Frei's thesaurus.
+    /// Qiu and Frei's similarity thesaurus.
     Similarity,
-    /// Crouch and Yang's.
+    /// Crouch and Yang's statistical thesaurus.
     Statistical,
     Dice,
     /// Mutual information.

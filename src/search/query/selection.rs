@@ -60,33 +60,34 @@ impl SoftRanking {
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Selection {
-    /// Plain words.
+    /// Words to rank the items by, with no operators.
     pub text: Option<String>,
     /// A rule that the items must satisfy.
     pub rule: Option<String>,
-    /// What this profile has delivered or would deliver, in place of `text`, `rule` and `like`.
+    /// A profile's id. Selects the items that it has delivered or would deliver, in place of `text`, `rule` and `like`.
     pub profile: Option<String>,
-    /// An item to find more like: its id, or `@` and its number. It may be given several times.
+    /// A relevant item, to find similar ones: its id, or `@` and its number. May be given several times.
     #[param(required = false)]
     pub like: Vec<String>,
-    /// Likewise, one that was not wanted.
+    /// An item that is not relevant, named as for `like`.
     #[param(required = false)]
     pub unlike: Vec<String>,
     pub language: Option<String>,
-    /// A date or a time, or a length of time ago such as `7d`. An item goes by `published`, or else by its arrival.
+    /// The start of the period: a date, a time, or a duration before now such as `7d`. An item's time is its
+    /// `published` field, or else its arrival.
     pub from: Option<String>,
-    /// Likewise. A bare date includes that day.
+    /// The end of the period, written as for `from`. A date with no time includes that whole day.
     pub to: Option<String>,
-    /// Search again with the words of the best results.
+    /// Blind (pseudo-relevance) feedback: search again with terms from the best results.
     #[param(required = false)]
     pub blind: bool,
-    /// Add the words that these sources suggest, with commas between.
+    /// Sources of related words to add to the query, separated by commas.
     #[serde(deserialize_with = "deserialize_list")]
     #[param(value_type = Option<String>)]
     pub expand: Vec<Source>,
     #[param(inline)]
     pub measure: Option<Measure>,
-    /// Rank a rule's near misses too, by its weights.
+    /// A soft Boolean model. It uses the rule's weights to rank items that only partly satisfy the rule as well.
     #[param(inline)]
     pub soft: Option<SoftRanking>,
 }

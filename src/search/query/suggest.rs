@@ -26,7 +26,7 @@ const MAX_EVALUATED: usize = 12;
 const MIN_RESULTS: usize = 5;
 const EXCLUSION_SAMPLE_ITEMS: usize = 300;
 
-/// Plain words and a rule: a profile's `about` and `rule`, or a search's `text` and `rule`.
+/// The text of a query: a profile's `about` and `rule`, or a search's `text` and `rule`.
 #[derive(Clone, Serialize, ToSchema)]
 #[schema(as = Wording)]
 pub struct QueryText {
@@ -39,14 +39,15 @@ pub struct QueryText {
 #[derive(Serialize, ToSchema)]
 pub struct Suggestion {
     pub word: String,
-    /// Empty for a word to exclude.
+    /// The sources that suggested the word. Empty for a word to exclude.
     pub sources: Vec<Source>,
-    /// How many items it would bring, and lose.
+    /// How many more items would match after the change.
     pub more: usize,
+    /// How many items would no longer match after the change.
     pub fewer: usize,
-    /// From one of those items.
+    /// The word in context, from one of the items that the change affects.
     pub example: Line,
-    /// To send as a PATCH of the profile. For a search, `about` is the new `text`.
+    /// The body of a PATCH that applies the suggestion to the profile. For a search, `about` is the new `text`.
     pub change: QueryText,
 }
 
@@ -54,7 +55,7 @@ pub struct Suggestion {
 pub struct Suggestions {
     pub add: Vec<Suggestion>,
     pub exclude: Vec<Suggestion>,
-    /// How many of the latest items the counts are out of.
+    /// How many of the latest items each suggestion was evaluated on.
     pub items: u64,
     #[serde(flatten)]
     pub coverage: Coverage,

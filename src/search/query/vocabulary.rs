@@ -22,7 +22,7 @@ const MAX_RANKED_ITEMS: usize = 200;
 pub struct MappedTerm {
     pub term: String,
     pub items: usize,
-    /// The term above it, which comes earlier in the list.
+    /// The term's parent in the hierarchy, which comes earlier in the list.
     pub broader: Option<String>,
     pub depth: usize,
 }
@@ -30,19 +30,21 @@ pub struct MappedTerm {
 #[derive(Serialize, ToSchema)]
 pub struct RisingTerm {
     pub term: String,
-    /// How many items have it in the latest quarter, and in the rest.
+    /// How many of the newest quarter of the items have the term.
     pub recent: usize,
+    /// How many of the other items have the term.
     pub earlier: usize,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Vocabulary {
-    /// How many items the map is of.
+    /// How many items were analysed.
     pub items: usize,
     pub terms: Vec<MappedTerm>,
     pub rising: Vec<RisingTerm>,
-    /// How many items the latest quarter has, and the rest.
+    /// How many items are in the newest quarter.
     pub recent_items: usize,
+    /// How many items are in the other three quarters.
     pub earlier_items: usize,
     #[serde(flatten)]
     pub coverage: Coverage,
