@@ -41,7 +41,6 @@ pub const MAX_JUDGEMENTS_PER_VERDICT: usize = 400;
 /// The relevance feedback formula that revises the statement.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
-
 pub enum FeedbackMethod {
     #[default]
     Auto,
