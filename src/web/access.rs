@@ -1,4 +1,4 @@
-//! Who is calling, and what they may do.
+//! Authentication and authorization.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -17,21 +17,23 @@ use serde_json::{Map, Value};
 use super::forward::is_from_afar;
 use super::{Answer, PROBES, Problem, Shared};
 use crate::account::{OPERATOR, Scope, User, UserId};
+use crate::net::Network;
 use crate::service::RequestError;
 use crate::store::Store;
 use crate::web::App;
 
 pub const COOKIE: &str = "tidings_session";
 
+/// The authenticated user of a request. As an extractor, it answers 401 if there is none.
 #[derive(Clone)]
 pub struct Caller {
     pub user: User,
     scopes: Vec<Scope>,
-    /// The key that they came with. `None` while there are no accounts.
+    /// The secret of the session or API token. It is `None` while there are no accounts.
     key: Option<String>,
-    /// The id of their session, if they signed in with a password.
+    /// The id of the session, if the caller signed in with a password.
     pub session: Option<u64>,
-    /// The id of the session or API token that they came with.
+    /// The id of the session or API token that authenticated the request.
     pub credential: Option<u64>,
 }
 
@@ -42,9 +44,8 @@ impl Caller {
                 |user: User| Self { scopes: user.scopes().into(), user, key: None, session: None, credential: None };
             return Ok(store.user(OPERATOR)?.map(operator));
         }
-        let Some(token) = key.as_ref().map(|key| store.token(key, Timestamp::now())).transpose()?.flatten() else {
-            return Ok(None);
-        };
+        let Some(secret) = &key else { return Ok(None) };
+        let Some(token) = store.token(secret, Timestamp::now())? else { return Ok(None) };
         let session = token.name.is_none().then_some(token.id);
         Ok(store.user(token.user)?.map(|user| Self {
             user,
@@ -55,12 +56,12 @@ impl Caller {
         }))
     }
 
-    /// For a connection that lasts, since a token may be revoked meanwhile.
+    /// Checks the credential again. A long-lived connection needs this, because its token may be revoked.
     pub fn is_still_admitted(&self, store: &Store) -> anyhow::Result<bool> {
         Ok(Self::find(store, self.key.clone())?.is_some())
     }
 
-    /// The owner whose things they are confined to. `None` for an admin.
+    /// Returns the owner to restrict queries to, or `None` for an admin, who sees everything.
     pub fn only(&self) -> Option<UserId> {
         (!self.user.admin).then_some(self.user.id)
     }
@@ -73,7 +74,7 @@ impl Caller {
         self.scopes.contains(&scope)
     }
 
-    /// The owner of a profile that they may see. Another's is not there.
+    /// Returns the owner of a profile. A profile that the caller may not access is reported as not found.
     pub async fn owner_of(&self, app: &App, profile: &str) -> Answer<UserId> {
         let id = profile.to_owned();
         let owner = app.database.read(move |store| store.profile_owner(&id)).await?;
@@ -93,7 +94,7 @@ impl<S: Sync> FromRequestParts<S> for Caller {
     }
 }
 
-/// The profile that the address names, which the caller may see and change.
+/// Extracts the profile whose id is in the path, and checks that the caller may access it.
 pub struct Own {
     pub id: String,
     pub owner: UserId,
@@ -110,16 +111,16 @@ impl FromRequestParts<Arc<App>> for Own {
     }
 }
 
-/// The caller's address, as far back as trusted proxies tell it.
+/// The client's IP address. `X-Forwarded-For` is followed back only through trusted proxies.
 #[derive(Clone, Copy)]
 pub struct Peer(pub IpAddr);
 
 impl Peer {
-    fn find(app: &App, nearest: IpAddr, headers: &HeaderMap) -> Self {
+    fn find(proxies: &[Network], nearest: IpAddr, headers: &HeaderMap) -> Self {
         let lines = headers.get_all("x-forwarded-for").iter().rev().map(|line| line.to_str().unwrap_or_default());
         let mut earlier = lines.flat_map(|line| line.rsplit(',')).map_while(|hop| hop.trim().parse().ok());
         let mut address = nearest;
-        while app.proxies.iter().any(|proxy| proxy.contains(address))
+        while proxies.iter().any(|proxy| proxy.contains(address))
             && let Some(hop) = earlier.next()
         {
             address = hop;
@@ -128,6 +129,7 @@ impl Peer {
     }
 }
 
+/// Returns a header's value. One that is not visible ASCII becomes `?`, so that it still counts as present.
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
@@ -151,22 +153,23 @@ fn cookie(headers: &HeaderMap) -> Option<&str> {
         .find_map(|pair| pair.trim().strip_prefix(COOKIE)?.strip_prefix('='))
 }
 
-/// Notes who is calling, and turns away what a page from elsewhere could have made a browser send.
+/// Attaches the [`Peer`] and any [`Caller`] to the request, and rejects cross-site requests and DNS rebinding.
 pub async fn screen(
     State(app): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     mut request: Request,
     next: Next,
 ) -> Answer<Response> {
-    // Only the first shard has the accounts, and the others must be watched from outside all the same.
+    // Only the coordinator has the accounts, but every node must be open to monitoring.
     if app.node.is_in_cluster() && PROBES.contains(&request.uri().path()) {
         return Ok(next.run(request).await);
     }
     let refuse = |why: &str| Err(Problem::new(StatusCode::FORBIDDEN, why));
     let headers = request.headers().clone();
-    let (host, origin) = (text(&headers, header::HOST), text(&headers, header::ORIGIN));
+    let host = text(&headers, header::HOST);
+    let origin = text(&headers, header::ORIGIN);
     let key = bearer(&headers).or(cookie(&headers)).map(String::from);
-    // With no accounts calls need no token, so nobody may point a name of their own at this machine.
+    // With no accounts, no token is needed. The Host check stops a site that resolves its own name to this machine.
     let is_local = host.is_none_or(is_loopback) && peer.ip().to_canonical().is_loopback() && !is_from_afar(&headers);
     // A probe from this machine needs no account, and so does not wait for the database.
     let is_probe = is_local && PROBES.contains(&request.uri().path());
@@ -174,7 +177,7 @@ pub async fn screen(
     if !is_local && caller.as_ref().is_some_and(|caller| caller.key.is_none()) {
         return refuse("with no account, the Host header must name this machine: localhost or a loopback address");
     }
-    // A signed link is its own proof, and is followed from mail programs and other sites.
+    // A signed link authenticates itself, and is opened from mail clients and other sites.
     if !app.links.is_signed(request.uri().path()) {
         let is_ours = |origin: &str| {
             origin == app.links.base() || origin.split_once("://").is_some_and(|(_, rest)| Some(rest) == host)
@@ -187,12 +190,14 @@ pub async fn screen(
             return refuse("a change made with a browser's session needs its Origin header; a program uses a token");
         }
     }
-    request.extensions_mut().insert(Peer::find(&app, peer.ip(), &headers));
-    caller.map(|caller| request.extensions_mut().insert(caller));
+    request.extensions_mut().insert(Peer::find(&app.proxies, peer.ip(), &headers));
+    if let Some(caller) = caller {
+        request.extensions_mut().insert(caller);
+    }
     Ok(next.run(request).await)
 }
 
-/// The scope that a call needs.
+/// Returns the scope that a request needs. The first arm that matches decides.
 pub fn scope_for(method: &Method, path: &str) -> Scope {
     match path.split('/').skip(1).collect::<Vec<_>>()[..] {
         ["v1", "users" | "rejects", ..] => Scope::Admin,
@@ -204,12 +209,14 @@ pub fn scope_for(method: &Method, path: &str) -> Scope {
     }
 }
 
+/// Rejects a request whose caller is missing or lacks the scope for it.
 pub async fn require(caller: Caller, request: Request, next: Next) -> Answer<Response> {
     let path = request.uri().path();
     let scope = scope_for(request.method(), path);
-    // The address of an Atom feed is a key to the profile's alerts.
+    // The URL of an Atom feed gives access to the profile's alerts, so creating one also needs the read scope.
     let reads_too = request.method() == Method::POST && path.starts_with("/v1/profiles/") && path.ends_with("/atom");
-    if let Some(scope) = [scope].into_iter().chain(reads_too.then_some(Scope::Read)).find(|scope| !caller.has(*scope)) {
+    let required: &[Scope] = if reads_too { &[scope, Scope::Read] } else { &[scope] };
+    if let Some(&scope) = required.iter().find(|scope| !caller.has(**scope)) {
         let is_for_admins = !caller.user.scopes().contains(&scope);
         let why = if is_for_admins {
             "only an admin may do this".into()
@@ -218,14 +225,15 @@ pub async fn require(caller: Caller, request: Request, next: Next) -> Answer<Res
         };
         return Err(Problem::new(StatusCode::FORBIDDEN, why));
     }
-    // These three answer only with what the call itself made.
+    // The responses of these routes hold only what the request itself created.
     let is_receipt = matches!(path, "/v1/feedback" | "/v1/tokens" | "/v1/feeds/opml");
     let is_blind = scope == Scope::Write && !caller.has(Scope::Read) && !is_receipt;
     let response = next.run(request).await;
     if is_blind { without_contents(response).await } else { Ok(response) }
 }
 
-/// A change is usually answered with the thing changed. A token that may not read gets only its id, and any count.
+/// Strips a response down to its `id` and `retried` fields. A write usually returns the changed resource, which a token
+/// without the read scope must not see.
 async fn without_contents(response: Response) -> Answer<Response> {
     if !response.status().is_success() || response.status() == StatusCode::NO_CONTENT {
         return Ok(response);

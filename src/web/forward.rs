@@ -1,4 +1,4 @@
-//! In a cluster, every node takes every request, and hands it to the first shard's.
+//! Proxies requests to the coordinator (the node of shard 1), so that any node of a cluster can take any request.
 
 use std::net::SocketAddr;
 use std::pin::Pin;
@@ -19,7 +19,8 @@ use tokio::sync::watch;
 use super::{Answer, PROBES, Problem, Shared};
 use crate::web::App;
 
-/// Says whether the request came to the forwarding node from that node's own machine. Sending it gains nobody anything.
+/// Marks a forwarded request. It is `local` if the client was on the forwarding node's machine, and otherwise `remote`.
+/// A client gains no access by forging it.
 const FORWARDED: HeaderName = HeaderName::from_static("tidings-forwarded");
 
 static CLIENT: LazyLock<reqwest::Result<reqwest::Client>> = LazyLock::new(|| {
@@ -27,8 +28,8 @@ static CLIENT: LazyLock<reqwest::Result<reqwest::Client>> = LazyLock::new(|| {
     client.connect_timeout(Duration::from_secs(3)).read_timeout(Duration::from_secs(300)).build()
 });
 
-/// A body that goes on as it comes, so that a caller who has not been admitted yet can take up no memory here.
-/// The lock is only there to make it `Sync`.
+/// Streams a request body through without buffering, so that an unauthenticated client cannot fill this node's memory.
+/// The mutex only makes the body `Sync`.
 struct Passing(Mutex<Body>);
 
 impl HttpBody for Passing {
@@ -54,7 +55,8 @@ fn drop_hop_headers(headers: &mut HeaderMap) {
     }
 }
 
-/// On the first shard's node, a change is answered for only once NATS has it.
+/// Forwards the request, unless this node is the active coordinator. The coordinator delays its response to a change
+/// until NATS has stored the change.
 pub async fn to_the_desk(
     State(app): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
@@ -85,18 +87,21 @@ async fn forward(
     peer: SocketAddr,
     request: Request,
 ) -> Answer<Response> {
+    // A request is forwarded at most once, so that it cannot loop between nodes.
     let desk = desks.borrow().clone().filter(|_| !request.headers().contains_key(FORWARDED));
     let desk = desk.ok_or_else(|| unavailable("no node has shard 1 just now"))?;
     let (mut parts, body) = request.into_parts();
     let body = reqwest::Body::wrap(Passing(Mutex::new(body)));
-    let (headers, peer) = (&mut parts.headers, peer.ip().to_canonical());
+    let headers = &mut parts.headers;
+    let peer = peer.ip().to_canonical();
     drop_hop_headers(headers);
     headers.insert(FORWARDED, HeaderValue::from_static(if peer.is_loopback() { "local" } else { "remote" }));
     headers.append("x-forwarded-for", peer.to_string().parse().context("the caller's address")?);
     let path = parts.uri.path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/')).unwrap_or("/");
     let client = CLIENT.as_ref().map_err(|error| anyhow::anyhow!("cannot make an HTTP client: {error}"))?;
-    let sending = client.request(parts.method, format!("{desk}{path}")).headers(parts.headers).body(body).send();
-    // A node that is frozen or cut off closes no connection.
+    let url = desk.clone() + path;
+    let sending = client.request(parts.method, url).headers(parts.headers).body(body).send();
+    // A frozen or partitioned coordinator does not close the connection, so watch for the loss of its lease too.
     let mut desk_lost = Box::pin(async move { _ = desks.wait_for(|now| now.as_ref() != Some(&desk)).await });
     let sent = tokio::select! {
         sent = sending => sent,
@@ -106,13 +111,15 @@ async fn forward(
         let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
         unavailable(format!("the node of shard 1 does not answer: {cause}"))
     })?;
-    let (status, mut headers) = (answer.status(), answer.headers().clone());
+    let status = answer.status();
+    let mut headers = answer.headers().clone();
     drop_hop_headers(&mut headers);
-    // A stream of events would otherwise hold up this node's stop.
+    // An event stream never ends by itself, and would block this node's shutdown.
     let is_endless = headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
     let end = if is_endless { app.stopping.clone() } else { Default::default() };
     let chunks = stream::unfold(answer, |mut answer| async { Some((answer.chunk().await.transpose()?, answer)) });
     let mut response = Response::new(Body::from_stream(chunks.take_until(end.cancelled_owned()).take_until(desk_lost)));
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     Ok(response)
 }

@@ -1,4 +1,31 @@
-//! Everything served over HTTP: the API, the pages, and who may have them.
+//! Serves HTTP: the JSON API (`api`), the HTML pages (`pages`) and the health probes.
+//!
+//! # Middleware
+//!
+//! A request passes through these layers in order. [`router`] adds them in reverse, innermost first.
+//!
+//! 1. `add_security_headers` adds the content security policy and related headers to the response.
+//! 2. `pages::errors_as_pages` turns an error into an HTML page, or a redirect to `/login`, for a browser.
+//! 3. `problem::errors_as_problems` turns panics and axum's own errors into a [`Problem`].
+//! 4. `forward::route_to_coordinator` proxies the request to the coordinator, if this node is not it.
+//! 5. `access::authenticate` identifies the caller and rejects cross-origin requests. The probes, the assets and
+//!    `/openapi.json` are served after this layer.
+//! 6. `require_loaded` answers 503 until the profiles are loaded. The public pages are served after this layer.
+//! 7. `access::authorize` requires a caller with the scope that the route needs.
+//! 8. `request_body::buffer` reads the whole body within the memory budget. The API and the private pages follow.
+//!
+//! # Adding an API route
+//!
+//! Write a handler in `api/` with a `#[utoipa::path]` attribute, and list it in `api::router`. Its doc comment becomes
+//! the OpenAPI text, with the first line as the summary. Extract only the services that it uses, as `State<Database>`;
+//! `app.rs` lists them. A GET needs the `read` scope and any other method `write`, unless `access::scope_for` says
+//! otherwise. A scope does not check ownership: for that, use `Caller` or `AuthorizedProfile`.
+//!
+//! # Adding a page
+//!
+//! Write a handler and a `Template` struct in `pages/`, and a template in `pages/templates/` that extends
+//! `layout.html`. List the handler in `pages::private`, and link to it from `layout.html` if it is a main section. A
+//! new script or stylesheet must be listed in `pages::asset`.
 
 mod access;
 mod api;
@@ -23,12 +50,12 @@ pub use app::App;
 use self::problem::Problem;
 use self::throttle::Throttle;
 
-/// The largest request, before and after decompression.
+/// The maximum size of a request body in bytes, both before and after decompression.
 const MAX_BODY: usize = 64 << 20;
-/// The largest form, which may come from someone who has not signed in.
+/// The maximum size of a body for the public pages, whose callers need not have signed in.
 const MAX_FORM: usize = 16 << 10;
 
-/// What each node of a cluster answers for itself.
+/// The paths that each node of a cluster answers itself, without forwarding.
 const PROBES: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 
 type Shared = State<Arc<App>>;
@@ -58,7 +85,10 @@ pub fn router(app: Arc<App>) -> Router {
 }
 
 async fn ready(State(app): Shared) -> Answer<&'static str> {
-    app.health.why_not_ready().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+    match app.health.why_not_ready() {
+        Some(reason) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)),
+        None => Ok("ready\n"),
+    }
 }
 
 async fn metrics(State(app): Shared) -> Answer<impl IntoResponse> {
@@ -75,7 +105,7 @@ async fn once_loaded(State(app): Shared, request: Request, next: Next) -> Answer
     Ok(next.run(request).await)
 }
 
-/// A second line behind the escaping: a browser runs and loads nothing that did not come from here.
+/// Backs up HTML escaping: the policy lets a browser run and load only what comes from this origin.
 async fn fence(mut response: Response) -> Response {
     let policy = "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
     for (name, value) in [

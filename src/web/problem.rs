@@ -21,11 +21,12 @@ use crate::unavailable::Unavailable;
 
 const MEDIA_TYPE: &str = "application/problem+json";
 
+/// An error response. It is also stored in the response's extensions, so that outer middleware can restyle it.
 #[derive(Clone)]
 pub struct Problem {
     pub status: StatusCode,
     pub detail: String,
-    /// An object of further members.
+    /// A JSON object of extra fields for the body.
     pub more: Value,
     pub retry_after: Option<Duration>,
 }
@@ -60,8 +61,8 @@ impl From<RequestError> for Problem {
     }
 }
 
-/// The caller gets plain words, and an id under which the log has the rest. An outage is a 503, since it may pass and
-/// every call is safe to repeat.
+/// Logs the error under a random id, and gives the caller only that id and a general cause. An outage is a 503, which
+/// tells the caller to retry.
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
         let id = format!("{:012x}", RandomState::new().hash_one(()) >> 16);
@@ -83,7 +84,9 @@ impl IntoResponse for Problem {
         body["detail"] = self.detail.as_str().into();
         let mut response = (self.status, [(header::CONTENT_TYPE, MEDIA_TYPE)], body.to_string()).into_response();
         let headers = response.headers_mut();
-        headers.extend(self.retry_after.map(|wait| (header::RETRY_AFTER, wait.as_secs().max(1).into())));
+        if let Some(wait) = self.retry_after {
+            headers.insert(header::RETRY_AFTER, wait.as_secs().max(1).into());
+        }
         if self.status == StatusCode::UNAUTHORIZED {
             headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
@@ -92,9 +95,10 @@ impl IntoResponse for Problem {
     }
 }
 
-/// Gives the same form to the errors that the framework answers by itself, and to a panic.
+/// Converts panics, and the error responses that axum makes itself, into a [`Problem`].
 pub async fn for_every_error(request: Request, next: Next) -> Response {
-    let (method, path) = (request.method().clone(), tidings_match::text::shorten(request.uri().path(), 200));
+    let method = request.method().clone();
+    let path = tidings_match::text::shorten(request.uri().path(), 200);
     let response = match AssertUnwindSafe(next.run(request)).catch_unwind().await {
         Ok(response) => response,
         Err(payload) => return Problem::from(anyhow::Error::from(Panic::from(payload))).into_response(),
@@ -113,6 +117,8 @@ pub async fn for_every_error(request: Request, next: Next) -> Response {
             .into_owned(),
     };
     let mut response = Problem::new(status, detail).into_response();
-    response.headers_mut().extend(allowed.map(|allowed| (header::ALLOW, allowed)));
+    if let Some(allowed) = allowed {
+        response.headers_mut().insert(header::ALLOW, allowed);
+    }
     response
 }

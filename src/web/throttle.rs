@@ -1,4 +1,4 @@
-//! Checking passwords, and not too many of them.
+//! Verifies passwords, with limits on failed attempts and on concurrent hashing.
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -17,22 +17,24 @@ const WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Each hash takes 19 MB and a core.
 const HASHES_AT_ONCE: usize = 2;
 
-/// What failures are counted by: an address, a name, or both.
+/// Failures are counted per client address, per user name, and per pair of the two.
 type Key = (Option<IpAddr>, Option<String>);
 
-/// Each with its limit. The one on a name alone is loose, so that one stranger cannot lock its owner out.
+/// Returns the keys of an attempt, each with its maximum failures per window. The pair comes first. The limit on a name
+/// alone is high, so that a single stranger cannot lock the user out.
 fn keys(address: IpAddr, name: &str) -> [(Key, u32); 3] {
     // One IPv6 host has a whole /64.
     let address = match address.to_canonical() {
         IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
         address => address,
     };
-    let (address, name) = (Some(address), Some(shorten(name.trim(), 70).to_lowercase()));
+    let address = Some(address);
+    let name = Some(shorten(name.trim(), 70).to_lowercase());
     [((address, name.clone()), 5), ((address, None), 50), ((None, name), 100)]
 }
 
 pub struct Throttle {
-    /// When each window began, and the failures in it.
+    /// For each key, the start of its window and the number of failures since then.
     failures: Mutex<HashMap<Key, (Instant, u32)>>,
     hashing: Arc<Semaphore>,
 }
@@ -48,7 +50,8 @@ impl Throttle {
         self.failures.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Counts an attempt as failed before it is tried, so that many at once gain nothing. Or says how long to wait.
+    /// Counts an attempt as failed in advance, so that concurrent attempts cannot exceed a limit. If a limit has been
+    /// reached, returns the time to wait.
     fn attempt(&self, keys: &[(Key, u32)], now: Instant) -> Result<(), Duration> {
         let mut failures = self.failures();
         failures.retain(|_, (start, _)| now < *start + WINDOW);
@@ -56,16 +59,24 @@ impl Throttle {
         if let Some(start) = full.map(|(start, _)| *start).max() {
             return Err(start + WINDOW - now);
         }
-        keys.iter().for_each(|(key, _)| failures.entry(key.clone()).or_insert((now, 0)).1 += 1);
+        for (key, _) in keys {
+            let (_, count) = failures.entry(key.clone()).or_insert((now, 0));
+            *count += 1;
+        }
         Ok(())
     }
 
+    /// Runs password hashing on a blocking thread, which holds its permit even if the request is cancelled.
     pub async fn hash<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> anyhow::Result<T> {
         let turn = self.hashing.clone().acquire_owned().await?;
-        Ok(tokio::task::spawn_blocking(move || (work(), turn).0).await?)
+        let task = tokio::task::spawn_blocking(move || {
+            let _permit = turn;
+            work()
+        });
+        Ok(task.await?)
     }
 
-    /// The user with this name and password, if there is one.
+    /// Returns the user with this name and password, if there is one. Answers 429 after too many failures.
     pub async fn check(&self, app: &App, from: IpAddr, name: String, password: String) -> Answer<Option<User>> {
         let keys = keys(from, &name);
         self.attempt(&keys, Instant::now()).map_err(|wait| {
@@ -74,15 +85,22 @@ impl Throttle {
         })?;
         let found = app.database.read(move |store| {
             let user = store.user_by_name(&name)?;
-            Ok((user.as_ref().map(|user| store.password_hash(user.id)).transpose()?.flatten(), user))
+            let hash = match &user {
+                Some(user) => store.password_hash(user.id)?,
+                None => None,
+            };
+            Ok((hash, user))
         });
         let (hash, user) = found.await?;
         if !self.hash(move || verify_password(&password, hash.as_deref())).await? {
             return Ok(None);
         }
+        // The attempt succeeded: take back the failure that was counted in advance, and reset the pair's count.
         let mut failures = self.failures();
         for (key, _) in &keys {
-            failures.entry(key.clone()).and_modify(|(_, count)| *count = count.saturating_sub(1));
+            if let Some((_, count)) = failures.get_mut(key) {
+                *count = count.saturating_sub(1);
+            }
         }
         failures.remove(&keys[0].0);
         Ok(user)
@@ -95,11 +113,14 @@ mod tests {
 
     #[test]
     fn five_failures_shut_one_address_out_of_one_name_for_a_quarter_of_an_hour() {
-        let (throttle, start) = (Throttle::default(), Instant::now());
+        let throttle = Throttle::default();
+        let start = Instant::now();
         let attempt = |host: u8, name: &str, minute: u64| {
             throttle.attempt(&keys([192, 0, 2, host].into(), name), start + Duration::from_secs(60 * minute))
         };
-        (0..5).for_each(|minute| attempt(1, "ann", minute).unwrap());
+        for minute in 0..5 {
+            attempt(1, "ann", minute).unwrap();
+        }
         assert_eq!(attempt(1, " Ann", 5), Err(Duration::from_secs(600)));
         assert_eq!([attempt(2, "ann", 5), attempt(1, "bob", 5), attempt(1, "ann", 15)], [Ok(()); 3]);
     }

@@ -1,6 +1,6 @@
-//! Bounding the memory that requests' bodies take, in such a way that no caller can use up another's share by being slow.
+//! Bounds the memory that request bodies use, without letting a slow client starve the others.
 //!
-//! A body goes to a temporary file as it comes. Only once it is whole does it take room in memory.
+//! A body is spooled to a temporary file as it arrives. It counts against a memory budget only once it is complete.
 
 use std::io::{Read, Seek, Write};
 use std::time::Duration;
@@ -23,24 +23,27 @@ use super::{Answer, MAX_BODY, Problem, Shared};
 use crate::unavailable::unavailable;
 use crate::web::App;
 
-/// A body up to this size stays in memory while it comes.
+/// A body up to this size is spooled in memory. The disk budget is reserved in steps of the same size.
 const UNSPOOLED: usize = 256 << 10;
-/// In bytes: the disk that bodies on their way may take.
+/// The bytes of disk that spooled bodies may use. Each budget has one permit per byte.
 static SPOOL: Semaphore = Semaphore::const_new(16 * MAX_BODY);
-/// The bytes of the bodies in hand, decompressed. Small ones have room of their own, apart for items and for the rest.
+/// The decompressed bytes of the large bodies that are being handled. Small bodies have two budgets of their own, one
+/// for items and one for all other requests.
 static LARGE: Semaphore = Semaphore::const_new(MAX_BODY);
 static SMALL_ITEMS: Semaphore = Semaphore::const_new(32 * SMALL);
 static SMALL_OTHERS: Semaphore = Semaphore::const_new(32 * SMALL);
 const SMALL: usize = 1 << 20;
-/// What a body counts for at least.
+/// The minimum that a body is charged to its memory budget.
 const LEAST: usize = 64 << 10;
-/// How long a caller may send nothing, and how long a whole body waits for room.
+/// How long a client may send nothing.
 const SILENCE: Duration = Duration::from_secs(30);
+/// How long a complete body waits for its memory budget before the request is answered with 429.
 const WAIT: Duration = Duration::from_secs(1);
-/// In bytes a second.
+/// The upload rate that is required while the disk budget is more than half used.
 const LEAST_RATE: f64 = 256.0 * 1024.0;
 
-/// Comes after the caller has been admitted.
+/// Buffers the body, and holds its share of the memory budget until the handler returns. It must run after
+/// authorization, so that anonymous clients cannot use up the budgets.
 pub async fn receive(State(app): Shared, request: Request, next: Next) -> Answer<Response> {
     if request.method().is_safe() || request.body().is_end_stream() {
         return Ok(next.run(request).await);
@@ -55,14 +58,21 @@ pub async fn receive(State(app): Shared, request: Request, next: Next) -> Answer
     };
     let Ok(Ok(_room)) = timeout(WAIT, room.acquire_many(size as u32)).await else { return Err(overloaded(&app)) };
     let mut bytes = Vec::new();
-    on_disk(&mut file, |file| file.rewind().and_then(|()| file.read_to_end(&mut bytes)))?;
+    on_disk(&mut file, |file| {
+        file.rewind()?;
+        file.read_to_end(&mut bytes)
+    })?;
     drop((file, disk));
     Ok(next.run(Request::from_parts(parts, bytes.into())).await)
 }
 
+/// Reads the body into a temporary file. Also returns the permits for the disk space that the file uses.
 async fn spool(app: &App, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphorePermit<'static>>)> {
-    let (mut chunks, mut file) = (body.into_data_stream(), tempfile::spooled_tempfile_in(UNSPOOLED, &app.data_folder));
-    let (mut size, mut disk, mut has_room) = (0, Vec::new(), true);
+    let mut chunks = body.into_data_stream();
+    let mut file = tempfile::spooled_tempfile_in(UNSPOOLED, &app.data_folder);
+    let mut size = 0;
+    let mut disk = Vec::new();
+    let mut has_room = true;
     let stalled = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body stopped coming, or came too slowly");
     let mut deadline = Instant::now() + SILENCE;
     while let Some(chunk) = timeout_at(deadline, chunks.next()).await.map_err(stalled)? {
@@ -79,7 +89,7 @@ async fn spool(app: &App, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphoreP
                 Err(_) => has_room = false,
             }
         }
-        // With no room the rest is still read, since a caller that is cut off while sending never sees the answer.
+        // Over the budget, the rest is read and discarded: a client that is cut off while sending never sees the 429.
         if has_room {
             on_disk(&mut file, |file| file.write_all(&chunk))?;
         }
@@ -87,7 +97,8 @@ async fn spool(app: &App, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphoreP
     if has_room { Ok((file, disk)) } else { Err(overloaded(app)) }
 }
 
-/// While the disk's room is short, a body that takes some of it must keep up a rate, so that it gives the room back.
+/// Returns the deadline for the next chunk. While the disk budget is scarce, a body that uses it must keep up the
+/// minimum rate.
 fn next_deadline(deadline: Instant, now: Instant, bytes: usize, is_crowding: bool) -> Instant {
     let earned = Duration::from_secs_f64(bytes as f64 / LEAST_RATE);
     if is_crowding { (deadline + earned).min(now + SILENCE) } else { now + SILENCE }
@@ -101,8 +112,11 @@ fn on_disk<T>(
     outcome.context(unavailable("the request cannot be kept on the disk, which may be full"))
 }
 
+/// Returns the size of the body, or its size after decompression if it is gzip and that is larger. The file must be
+/// positioned at its end.
 fn decompressed_size(file: &mut SpooledTempFile) -> std::io::Result<usize> {
-    let (size, mut start) = (file.stream_position()? as usize, Vec::new());
+    let size = file.stream_position()? as usize;
+    let mut start = Vec::new();
     file.rewind()?;
     file.take(2).read_to_end(&mut start)?;
     if start != b"\x1f\x8b" {
@@ -110,7 +124,7 @@ fn decompressed_size(file: &mut SpooledTempFile) -> std::io::Result<usize> {
     }
     file.rewind()?;
     let mut text = MultiGzDecoder::new(file).take(MAX_BODY as u64);
-    // Whatever reads the body reports damage, and takes what comes before it.
+    // Corrupt gzip is left for the handler, which reports it and accepts the data before the damage.
     _ = block_in_place(|| std::io::copy(&mut text, &mut std::io::sink()));
     Ok(size.max(MAX_BODY - text.limit() as usize))
 }
@@ -127,7 +141,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_trickle_is_cut_off_only_while_it_takes_room_that_is_short() {
+    fn slow_upload_times_out_only_while_disk_budget_is_scarce() {
         let lasts = |bytes_a_second, is_crowding| {
             let start = Instant::now();
             let mut seconds = (1..100).map(|second| start + Duration::from_secs(second));
