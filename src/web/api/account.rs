@@ -42,7 +42,7 @@ fn name_of(caller: &Caller) -> Answer<String> {
 pub struct PasswordChange {
     current: String,
     password: String,
-    /// Leave their API tokens valid.
+    /// Keep the API tokens valid.
     #[serde(default)]
     keep_tokens: bool,
 }
@@ -84,7 +84,7 @@ pub struct NewToken {
 #[derive(Serialize, ToSchema)]
 pub struct MadeToken {
     id: u64,
-    /// Shown this once.
+    /// The secret, which is shown only in this response.
     token: String,
 }
 
@@ -112,6 +112,8 @@ pub async fn add_token(
 #[utoipa::path(delete, path = "/v1/tokens/{id}", responses((status = 204)))]
 pub async fn revoke_token(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
     let was_there = app.database.write(move |store| store.delete_token(caller.user.id, id)).await?;
-    let missing = || Problem::new(StatusCode::NOT_FOUND, format!("there is no token {id}"));
-    was_there.then_some(StatusCode::NO_CONTENT).ok_or_else(missing)
+    if !was_there {
+        return Err(Problem::new(StatusCode::NOT_FOUND, format!("there is no token {id}")));
+    }
+    Ok(StatusCode::NO_CONTENT)
 }

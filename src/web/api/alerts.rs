@@ -1,4 +1,4 @@
-//! Alerts for programs: polled, or as a stream.
+//! Alerts for programs, by polling or as server-sent events.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -19,11 +19,11 @@ use crate::store::{AlertFilter, Store, StoredAlert};
 use crate::web::access::Caller;
 use crate::web::{Answer, Shared};
 
-/// A quiet stream checks this often that its token still holds.
+/// How often an idle stream checks that its token is still valid.
 const RECHECK: Duration = Duration::from_secs(5);
 const STREAMED_AT_ONCE: usize = 500;
 
-/// Stored alerts are JSON already.
+/// Wraps stored alerts, which are JSON already, so that they are sent without being serialized again.
 pub fn raw(alerts: impl IntoIterator<Item = String>) -> anyhow::Result<Vec<Box<RawValue>>> {
     Ok(alerts.into_iter().map(RawValue::from_string).collect::<Result<_, _>>()?)
 }
@@ -32,7 +32,7 @@ pub fn raw(alerts: impl IntoIterator<Item = String>) -> anyhow::Result<Vec<Box<R
 pub struct AlertQuery {
     profile: Option<String>,
     after: Option<String>,
-    /// Without `after`: start this many before the end.
+    /// If `after` is absent, start this many alerts before the end.
     last: Option<u32>,
     #[serde(default)]
     #[param(value_type = Option<u32>, minimum = 1)]
@@ -45,8 +45,9 @@ impl AlertQuery {
     }
 }
 
+/// Returns the cursor after which a listing or a stream starts.
 fn start(store: &Store, whose: &AlertFilter, after: Option<u64>, last: Option<u32>) -> anyhow::Result<u64> {
-    // A caller with a cursor goes on from it, even through the alerts of a profile that has been deleted and made again.
+    // A profile may have been deleted and created again. Only a caller with a cursor sees the earlier one's alerts.
     let first = whose.profile.as_ref().map_or(Ok(0), |profile| store.profile_start(profile))?;
     match (after, last) {
         (None, Some(last)) => Ok(store.cursor_before_last(last as usize, whose)?.max(first)),
@@ -66,7 +67,9 @@ pub struct AlertPage {
 /// List alerts, oldest first
 #[utoipa::path(get, path = "/v1/alerts", params(AlertQuery), responses((status = 200, body = AlertPage)))]
 pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<AlertQuery>) -> Answer<Json<AlertPage>> {
-    let (after, limit, whose) = (cursor(query.after.as_deref())?, query.limit.or(100)?, query.whose(&caller));
+    let after = cursor(query.after.as_deref())?;
+    let limit = query.limit.or(100)?;
+    let whose = query.whose(&caller);
     let page = app.database.query(move |store| {
         let after = start(store, &whose, after, query.last)?;
         let mut alerts = store.alerts_after(after, &whose, limit + 1)?;
@@ -89,19 +92,30 @@ pub async fn stream(
     Query(query): Query<AlertQuery>,
 ) -> Answer<Sse<impl Stream<Item = Result<Event, Infallible>>>> {
     let resumed = headers.get("last-event-id").map(|id| id.to_str().unwrap_or("?")).filter(|id| !id.is_empty());
-    let (after, whose) = (cursor(resumed.or(query.after.as_deref()))?, query.whose(&caller));
-    let (scope, stopping) = (whose.clone(), app.stopping.clone());
+    let after = cursor(resumed.or(query.after.as_deref()))?;
+    let whose = query.whose(&caller);
+    let scope = whose.clone();
+    let stopping = app.stopping.clone();
     let after = app.database.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
     let batches = stream::unfold((after, app.signals.alerts.subscribe()), move |(after, mut fresh)| {
-        let (app, caller, whose) = (app.clone(), caller.clone(), whose.clone());
+        let database = app.database.clone();
+        let caller = caller.clone();
+        let whose = whose.clone();
         async move {
             fresh.mark_unchanged();
-            let found = app.database.query(move |store| {
-                let (end, alerts) = (store.last_alert()?, store.alerts_after(after, &whose, STREAMED_AT_ONCE)?);
+            let found = database.query(move |store| {
+                let end = store.last_alert()?;
+                let alerts = store.alerts_after(after, &whose, STREAMED_AT_ONCE)?;
                 Ok(caller.is_still_admitted(store)?.then_some((end, alerts)))
             });
-            let found = found.await.inspect_err(|error| error!("a stream of alerts was cut off: {error:#}"));
-            let (end, alerts) = found.ok()??;
+            let (end, alerts) = match found.await {
+                Ok(Some(batch)) => batch,
+                Ok(None) => return None,
+                Err(error) => {
+                    error!("a stream of alerts was cut off: {error:#}");
+                    return None;
+                }
+            };
             if alerts.is_empty() {
                 _ = tokio::time::timeout(RECHECK, fresh.changed()).await;
             }
@@ -110,7 +124,7 @@ pub async fn stream(
         }
     });
     let event = |alert: StoredAlert| Event::default().id(alert.seq.to_string()).data(alert.json);
-    // An id with no data, so that a client that is cut off before its first alert can resume too.
+    // The first event has an id but no data, so that a client can resume even if it is cut off before any alert.
     let opening = Event::default().id(after.to_string()).retry(Duration::from_secs(2));
     let events = stream::iter([opening]).chain(batches.flatten().map(event));
     Ok(Sse::new(events.map(Ok).take_until(stopping.cancelled_owned())).keep_alive(KeepAlive::default()))

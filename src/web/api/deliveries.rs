@@ -1,4 +1,4 @@
-//! What has not yet reached a webhook or a person.
+//! Dead letters, and deliveries that are still being retried.
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
@@ -39,13 +39,13 @@ pub struct DeliveryQuery {
 pub struct DeliveryView {
     pub id: u64,
     pub profile: String,
-    /// Less any secret.
+    /// The address, without its secrets.
     pub destination: String,
     pub attempts: u32,
     #[schema(value_type = String, format = DateTime)]
     pub queued: Timestamp,
     pub error: Option<String>,
-    /// For a message to a person, its first.
+    /// The alert. For a message to a person, it is the first of its alerts.
     pub alert: Option<Alert>,
     /// The subject of a message to a person.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,7 +54,8 @@ pub struct DeliveryView {
 
 impl From<Delivery> for DeliveryView {
     fn from(Delivery { seq, destination, attempts, queued, error, profile, alert, message, .. }: Delivery) -> Self {
-        let (alert, heading) = (serde_json::from_str(&alert).ok(), message.map(|message| message.heading));
+        let alert = serde_json::from_str(&alert).ok();
+        let heading = message.map(|message| message.heading);
         Self { id: seq, profile, destination: display_address(&destination), attempts, queued, error, alert, heading }
     }
 }
@@ -73,7 +74,8 @@ pub async fn list(
     caller: Caller,
     Query(query): Query<DeliveryQuery>,
 ) -> Answer<Json<DeliveryPage>> {
-    let (after, limit) = (cursor(query.after.as_deref())?.unwrap_or(0), query.limit.or(100)?);
+    let after = cursor(query.after.as_deref())?.unwrap_or(0);
+    let limit = query.limit.or(100)?;
     let is_dead = query.state == Stage::Dead;
     let mut found = app.database.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
     let paging = Paging::of(&mut found, limit, after, |delivery| delivery.seq);
@@ -91,10 +93,13 @@ pub struct Retried {
 
 async fn requeue(app: &App, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
     let retried = app.deliverer.retry(caller.only(), id).await?;
-    id.filter(|_| retried == 0).map_or(Ok(Json(Retried { retried })), |id| Err(no_dead_letter(id)))
+    match id {
+        Some(id) if retried == 0 => Err(no_dead_letter(id)),
+        _ => Ok(Json(Retried { retried })),
+    }
 }
 
-/// Queue a dead letter again, or cut short a delivery's wait; either resumes a stopped destination
+/// Queue a dead letter again, or retry a waiting delivery now; either resumes a stopped destination
 #[utoipa::path(post, path = "/v1/deliveries/{id}/retry", responses((status = 200, body = Retried)))]
 pub async fn retry(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<Retried>> {
     requeue(&app, caller, Some(id)).await

@@ -1,4 +1,4 @@
-//! Where people read their alerts, and when.
+//! Destinations: the addresses at which people receive alerts, each with its schedule.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -24,16 +24,17 @@ pub struct DestinationView {
     pub owner: Option<String>,
     /// `mail`, `slack`, `discord`, `telegram` or `ntfy`.
     pub channel: &'static str,
-    /// Less any secret.
+    /// The address, without its secrets.
     pub address: String,
     #[serde(flatten)]
     #[schema(value_type = Object)]
     pub plan: DestinationPlan,
-    /// How many stories wait for its next message, among the first 10,000 alerts that do, and when that is due.
+    /// How many stories are waiting for the next message. Only the first 10,000 pending alerts are counted.
     pub waiting: usize,
+    /// When the next message is due.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub due: Option<Timestamp>,
-    /// Why nothing is sent to it, if it has refused a message for good. Retrying a delivery to it resumes it.
+    /// Why sending is stopped, if the destination rejected a message permanently. Retrying a delivery resumes it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stopped: Option<String>,
 }
@@ -89,7 +90,7 @@ pub async fn add(
     Ok((StatusCode::CREATED, Json(app.database.query(move |store| view(store, added)).await?)))
 }
 
-/// Replace the keys given; pausing drops what was waiting
+/// Replace the keys given; pausing drops the pending notifications
 #[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = DestinationPlan, responses((status = 200, body = DestinationView)))]
 pub async fn patch(
     State(app): Shared,
@@ -101,7 +102,7 @@ pub async fn patch(
     Ok(Json(app.database.query(move |store| view(store, changed)).await?))
 }
 
-/// Remove a destination, and what was waiting for it
+/// Remove a destination and its pending notifications
 #[utoipa::path(delete, path = "/v1/destinations/{id}", responses((status = 204)))]
 pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
     app.destinations.delete(id, caller.only()).await?;
@@ -112,10 +113,10 @@ pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> 
 #[utoipa::path(post, path = "/v1/destinations/{id}/test", responses((status = 204)))]
 pub async fn test(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
     let destination = app.destinations.get(id, caller.only()).await?;
-    let failed = |reason| Problem::new(StatusCode::BAD_GATEWAY, format!("the test did not arrive: {reason}"));
-    app.messenger
-        .send_test(&destination)
-        .await?
-        .map(|()| StatusCode::NO_CONTENT)
-        .map_err(|failure| failed(failure.reason))
+    match app.messenger.send_test(&destination).await? {
+        Ok(()) => Ok(StatusCode::NO_CONTENT),
+        Err(failure) => {
+            Err(Problem::new(StatusCode::BAD_GATEWAY, format!("the test did not arrive: {}", failure.reason)))
+        }
+    }
 }

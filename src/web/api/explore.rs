@@ -1,4 +1,5 @@
-//! Questions about the archive: search, suggestions, clusters, terms, and a profile's past.
+//! Queries over the stored items: search, suggestions, clusters, vocabulary, concordance and backtests. Also splits a
+//! profile, and runs a scheduled one.
 
 use std::sync::Arc;
 
@@ -27,13 +28,15 @@ use crate::web::{Answer, Problem, Shared};
 pub const SELECTING: [&str; 12] =
     ["text", "rule", "profile", "like", "unlike", "language", "from", "to", "blind", "expand", "measure", "soft"];
 
-/// A query string: which items, and what else the route takes. An empty value is none, as a form sends it.
+/// Extracts the query string as a [`Selection`] of items and the route's own options, and checks that the caller may
+/// access the selection's profile.
 pub struct Asked<T> {
     pub caller: Caller,
     pub selection: Selection,
     pub options: T,
 }
 
+/// Parses a query string. Empty values are dropped, because a form sends them for fields that were left blank.
 pub fn pairs(query: Option<&str>) -> Vec<(String, String)> {
     let pairs = url::form_urlencoded::parse(query.unwrap_or_default().as_bytes()).into_owned();
     pairs.filter(|(_, value)| !value.trim().is_empty()).collect()
@@ -41,7 +44,8 @@ pub fn pairs(query: Option<&str>) -> Vec<(String, String)> {
 
 impl<T: DeserializeOwned> Asked<T> {
     pub async fn read(app: &App, caller: Caller, pairs: &[(String, String)]) -> Answer<Self> {
-        let (mut selection, mut options) = (Map::new(), Map::new());
+        let mut selection = Map::new();
+        let mut options = Map::new();
         for (key, text) in pairs {
             let fields = if SELECTING.contains(&key.as_str()) { &mut selection } else { &mut options };
             let value = fields.entry(key).or_insert(Value::Null);
@@ -81,8 +85,10 @@ pub struct Size {
 /// Search the stored items, best first
 #[utoipa::path(get, path = "/v1/search", params(Selection, Size), responses((status = 200, body = Results)))]
 pub async fn search(State(app): Shared, asked: Asked<Size>) -> Answer<Json<Results>> {
-    let (user, limit) = (asked.caller.user.id, asked.options.limit.or(20)?);
-    let (text, rule) = (asked.selection.text.clone(), asked.selection.rule.clone());
+    let user = asked.caller.user.id;
+    let limit = asked.options.limit.or(20)?;
+    let text = asked.selection.text.clone();
+    let rule = asked.selection.rule.clone();
     let results = app.search.query(user, asked.selection, move |archive, it| archive.search(it, limit)).await?;
     if !results.hits.is_empty() {
         tokio::spawn(async move {
@@ -104,7 +110,7 @@ pub async fn forget(State(app): Shared, caller: Caller) -> Answer<StatusCode> {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Sources {
-    /// With commas between.
+    /// A comma-separated list.
     #[serde(default, deserialize_with = "deserialize_list")]
     #[param(value_type = Option<String>)]
     sources: Vec<Source>,
@@ -113,11 +119,12 @@ pub struct Sources {
 /// Suggest words to add and to exclude, each with what it would change
 #[utoipa::path(get, path = "/v1/suggestions", params(Selection, Sources), responses((status = 200, body = Suggestions)))]
 pub async fn suggestions(State(app): Shared, asked: Asked<Sources>) -> Answer<Json<Suggestions>> {
-    let (user, sources) = (asked.caller.user.id, Some(asked.options.sources).filter(|sources| !sources.is_empty()));
+    let user = asked.caller.user.id;
+    let sources = Some(asked.options.sources).filter(|sources| !sources.is_empty());
     Ok(Json(app.search.query(user, asked.selection, |archive, it| archive.suggest(it, sources)).await?))
 }
 
-/// Group a result's items or terms; with nothing selected, the latest items
+/// Cluster a result's items or terms; with nothing selected, the latest items
 #[utoipa::path(get, path = "/v1/clusters", params(Selection, ClusterOptions), responses((status = 200, body = Clusters)))]
 pub async fn clusters(State(app): Shared, asked: Asked<ClusterOptions>) -> Answer<Json<Clusters>> {
     let Asked { caller, selection, options } = asked;
@@ -158,13 +165,14 @@ pub async fn concordance(State(app): Shared, asked: Asked<Keyword>) -> Answer<Js
 #[utoipa::path(get, path = "/v1/profiles/{id}/backtest", responses((status = 200, body = Backtest)), params(Size,
     ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
 pub async fn backtest(State(app): Shared, own: Own, asked: Asked<Size>) -> Answer<Json<Backtest>> {
-    let (selection, limit) = (Selection { profile: Some(own.id), ..asked.selection }, asked.options.limit.or(20)?);
+    let selection = Selection { profile: Some(own.id), ..asked.selection };
+    let limit = asked.options.limit.or(20)?;
     Ok(Json(app.search.query(own.owner, selection, move |archive, it| archive.backtest(it, limit)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Groups {
-    /// Empty if they are on one subject.
+    /// Empty if the relevant items are all on one subject.
     pub groups: Vec<Group>,
 }
 
@@ -180,14 +188,14 @@ pub struct SplitParts {
     profiles: Vec<profiles::ProfileView>,
 }
 
-/// Make a profile for each of those groups, with its judgements, and pause the whole
+/// Make a profile for each group of relevant items, with its judgements, and pause the original
 #[utoipa::path(post, path = "/v1/profiles/{id}/split", responses((status = 201, body = SplitParts)))]
 pub async fn split(State(app): Shared, own: Own) -> Answer<(StatusCode, Json<SplitParts>)> {
     let id = own.id.clone();
     let groups = groups(State(app.clone()), own).await?.0.groups;
-    let (parts, mut profiles) =
-        (app.profiles.with_profiles(move |profiles| profiles.split(&id, &groups)).await?, Vec::new());
+    let parts = app.profiles.with_profiles(move |profiles| profiles.split(&id, &groups)).await?;
     app.inspector.wait_for_training(parts.clone()).await?;
+    let mut profiles = Vec::new();
     for part in parts {
         profiles.push(profiles::find(&app, &part).await?);
     }

@@ -1,4 +1,4 @@
-//! Feeds and watched pages. Everyone's profiles read them all; each is changed by its owner or an admin.
+//! Feeds and watched pages. Their items reach every user's profiles, but only the owner or an admin may change one.
 
 use anyhow::Context;
 use axum::Json;
@@ -28,13 +28,13 @@ const MOST_IMPORTED: usize = 5000;
 #[schema(as = Feed)]
 pub struct FeedView {
     pub id: i64,
-    /// Less any password or key; of another's feed, only the site.
+    /// The address without any password or key. For another user's feed, only the origin is shown.
     pub url: String,
     #[serde(flatten)]
     pub plan: FeedSettings,
-    /// Whether the caller may change it.
+    /// Whether the caller may change the feed.
     pub yours: bool,
-    /// How many it has brought.
+    /// How many items the feed has supplied.
     pub items: u64,
     #[schema(value_type = Option<String>, format = DateTime)]
     pub last_item: Option<Timestamp>,
@@ -42,10 +42,11 @@ pub struct FeedView {
     pub checked: Option<Timestamp>,
     #[schema(value_type = String, format = DateTime)]
     pub due: Timestamp,
-    /// In a row, and the last one's cause.
+    /// The number of consecutive failed polls.
     pub failures: u32,
+    /// The cause of the last failure.
     pub error: Option<String>,
-    /// Short of a failure, such as a linked page that could not be read.
+    /// A problem that did not fail the poll, such as a linked page that could not be read.
     pub warning: Option<String>,
 }
 
@@ -68,12 +69,15 @@ fn view(Feed { id, owner, url, due, plan, health }: Feed, caller: &Caller) -> Fe
 
 fn own(feed: Option<Feed>, id: i64, caller: &Caller) -> Answer<Feed> {
     let feed = feed.ok_or_else(|| RequestError::NotFound(format!("there is no feed {id}")))?;
-    let another = || Problem::new(StatusCode::FORBIDDEN, "only whoever added a feed, or an admin, may change it");
-    caller.may_touch(feed.owner).then_some(feed).ok_or_else(another)
+    if !caller.may_touch(feed.owner) {
+        return Err(Problem::new(StatusCode::FORBIDDEN, "only whoever added a feed, or an admin, may change it"));
+    }
+    Ok(feed)
 }
 
 async fn find(app: &App, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
-    Ok(Json(view(own(app.database.query(move |store| store.feed(id)).await?, id, caller)?, caller)))
+    let feed = app.database.query(move |store| store.feed(id)).await?;
+    Ok(Json(view(own(feed, id, caller)?, caller)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -94,14 +98,14 @@ pub async fn list(State(app): Shared, caller: Caller) -> Answer<Json<Feeds>> {
 pub struct NewFeed {
     /// A feed's address, or its site's. A page with no feed is watched for new links.
     url: String,
-    /// Whether to fetch each entry's page for its main text. With none, only a watched page's are.
+    /// Whether to fetch each entry's page for its main text. By default, this is done only for a watched page.
     full_text: Option<bool>,
 }
 
-/// Subscribe; what the feed holds now goes to the archive, and raises no alert
+/// Subscribe; the feed's current entries are stored, but raise no alerts
 ///
-/// 200 if it was being read already.
-#[utoipa::path(post, path = "/v1/feeds", request_body = NewFeed, 
+/// The response is 200 if the feed was already subscribed to.
+#[utoipa::path(post, path = "/v1/feeds", request_body = NewFeed,
     responses((status = 201, body = FeedView), (status = 200, body = FeedView)))]
 pub async fn add(State(app): Shared, caller: Caller, Sent(new): Sent<NewFeed>) -> Answer<(StatusCode, Json<FeedView>)> {
     let (id, is_new) = app.feeds.subscribe(caller.user.id, &new.url, new.full_text).await?;
@@ -128,24 +132,32 @@ pub async fn patch(
     let changed = app.database.write(move |store| {
         let mut feed = own(store.feed(id)?, id, &caller)?;
         let plan = &mut feed.plan;
-        plan.title = change
-            .title
-            .filter(|title| !title.trim().is_empty())
-            .map(|title| shorten(&title, 200))
-            .or(plan.title.take());
-        (plan.full_text, plan.paused) =
-            (change.full_text.unwrap_or(plan.full_text), change.paused.unwrap_or(plan.paused));
-        feed.health.warning.take_if(|_| !plan.full_text);
+        if let Some(title) = change.title
+            && !title.trim().is_empty()
+        {
+            plan.title = Some(shorten(&title, 200));
+        }
+        plan.full_text = change.full_text.unwrap_or(plan.full_text);
+        plan.paused = change.paused.unwrap_or(plan.paused);
+        if !plan.full_text {
+            feed.health.warning = None;
+        }
         store.save_feed(&feed)?;
-        Ok(Json(view(feed, &caller)))
+        Answer::Ok(view(feed, &caller))
     });
-    changed.await.inspect(|_| app.feeds.reschedule())
+    let changed = changed.await?;
+    app.feeds.reschedule();
+    Ok(Json(changed))
 }
 
 /// Unsubscribe; the feed's items stay
 #[utoipa::path(delete, path = "/v1/feeds/{id}", responses((status = 204)))]
 pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    app.database.write(move |store| Answer::Ok(store.delete_feed(own(store.feed(id)?, id, &caller)?.id)?)).await?;
+    let deleted = app.database.write(move |store| {
+        let feed = own(store.feed(id)?, id, &caller)?;
+        Answer::Ok(store.delete_feed(feed.id)?)
+    });
+    deleted.await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -156,12 +168,13 @@ pub async fn check(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> A
     find(&app, id, &caller).await
 }
 
-/// Export the caller's feeds as OPML, less passwords; an admin's are all of them
+/// Export the caller's feeds as OPML, without passwords; an admin gets every feed
 #[utoipa::path(get, path = "/v1/feeds/opml", responses((status = 200, body = String, content_type = "text/x-opml")))]
 pub async fn export(State(app): Shared, caller: Caller) -> Answer<impl IntoResponse> {
     let outline = |feed: Feed| {
         let mut url = Url::parse(&feed.url).ok().filter(|_| caller.may_touch(feed.owner))?;
-        url.set_username("").and(url.set_password(None)).ok()?;
+        url.set_username("").ok()?;
+        url.set_password(None).ok()?;
         Some(Outline { url: url.into(), title: feed.plan.title })
     };
     let outlines: Vec<_> = app.database.query(Store::feeds).await?.into_iter().filter_map(outline).collect();
@@ -175,7 +188,7 @@ pub async fn export(State(app): Shared, caller: Caller) -> Answer<impl IntoRespo
 #[derive(Default, Serialize, ToSchema)]
 pub struct Imported {
     added: usize,
-    /// How many were being read already.
+    /// How many feeds were already subscribed to.
     known: usize,
     refused: Vec<RefusedFeed>,
 }
@@ -197,7 +210,8 @@ fn checked_address(given: &str, guard: &AddressGuard) -> Result<String, RequestE
     responses((status = 200, body = Imported)))]
 pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<Json<Imported>> {
     let outlines = tokio::task::spawn_blocking(move || opml::read(&body)).await.map_err(anyhow::Error::from)?;
-    let (outlines, guard) = (outlines.map_err(Problem::invalid)?, app.feeds.guard().clone());
+    let outlines = outlines.map_err(Problem::invalid)?;
+    let guard = app.feeds.guard().clone();
     if outlines.len() > MOST_IMPORTED {
         return Err(Problem::invalid(format!("the file has over {MOST_IMPORTED} feeds; import it in parts")));
     }
@@ -210,19 +224,23 @@ pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<J
                     Ok(url) => {
                         let plan = FeedSettings { kind: FeedKind::Feed, title, full_text: false, paused: false };
                         let is_new = store.add_feed(caller.user.id, &url, &plan, Timestamp::now())?.is_some();
-                        (!is_new).then(|| store.share_feed(caller.user.id, &url)).transpose()?;
-                        *(if is_new { &mut imported.added } else { &mut imported.known }) += 1;
+                        if is_new {
+                            imported.added += 1;
+                        } else {
+                            store.share_feed(caller.user.id, &url)?;
+                            imported.known += 1;
+                        }
                     }
                     Err(error) => {
-                        let reason = error.to_string();
-                        imported
-                            .refused
-                            .push(RefusedFeed { feed: title.unwrap_or_else(|| redacted_origin(&url)), reason })
+                        let feed = title.unwrap_or_else(|| redacted_origin(&url));
+                        imported.refused.push(RefusedFeed { feed, reason: error.to_string() });
                     }
                 }
             }
             anyhow::Ok(imported)
         })
     });
-    Ok(Json(imported.await.inspect(|_| app.feeds.reschedule())?))
+    let imported = imported.await?;
+    app.feeds.reschedule();
+    Ok(Json(imported))
 }

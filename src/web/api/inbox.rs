@@ -1,4 +1,4 @@
-//! Alerts for a person: what is unread, what is best, and all of it as CSV.
+//! A user's inbox: alerts with their read state and judgements, as JSON or CSV.
 
 use axum::Json;
 use axum::body::Body;
@@ -16,12 +16,12 @@ use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::{Answer, Problem, Shared};
 
-/// Opens with a byte-order mark, by which a spreadsheet knows UTF-8.
+/// Starts with a byte-order mark, so that spreadsheets detect UTF-8.
 const CSV_HEADER: &str = "\u{feff}raised,profile,score,title,url,source,item,snippet,why,copies,read,relevant\r\n";
 
 #[derive(Clone, Deserialize, IntoParams)]
 pub struct InboxQuery {
-    /// With none, all of the caller's own.
+    /// A profile's id. If absent, all of the caller's own profiles are included.
     pub profile: Option<String>,
     #[serde(default)]
     #[param(inline)]
@@ -43,13 +43,13 @@ impl InboxQuery {
         InboxView { show: self.show, order: self.order, story: self.story }
     }
 
-    /// Asks whether there is any alert at all, read or not.
+    /// Returns the query that tests whether there is any alert, read or not.
     pub fn any(self) -> Self {
         Self { show: Show::All, order: Order::Newest, after: None, limit: Limit(Some(1)), ..self }
     }
 }
 
-/// Even an admin's inbox is their own, unless they name another's profile.
+/// Returns the filter for the caller's inbox. Even an admin sees only their own alerts, unless they name a profile.
 async fn whose(app: &App, caller: &Caller, profile: Option<&str>) -> Answer<AlertFilter> {
     Ok(match profile.filter(|profile| !profile.is_empty()) {
         Some(id) => AlertFilter { owner: Some(caller.owner_of(app, id).await?), profile: Some(id.into()) },
@@ -60,13 +60,14 @@ async fn whose(app: &App, caller: &Caller, profile: Option<&str>) -> Answer<Aler
 /// List alerts with their read state and judgements, copies of a story folded into the first
 #[utoipa::path(get, path = "/v1/inbox", params(InboxQuery), responses((status = 200, body = InboxPage)))]
 pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<Json<InboxPage>> {
-    let (after, limit) = (cursor(query.after.as_deref())?.unwrap_or(0), query.limit.or(50)?);
+    let after = cursor(query.after.as_deref())?.unwrap_or(0);
+    let limit = query.limit.or(50)?;
     let whose = whose(&app, &caller, query.profile.as_deref()).await?;
     Ok(Json(app.database.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
 }
 
-/// A spreadsheet would run a cell that starts like a formula. An apostrophe keeps it text.
-/// Control characters, which cut an import short or work a terminal, become spaces.
+/// Guards against CSV injection. A cell that starts like a formula gets a leading apostrophe, which keeps it text.
+/// Control characters become spaces, because they can truncate an import or control a terminal.
 fn inert(text: &str) -> String {
     let text = text.replace(|c: char| c.is_control() && !matches!(c, '\t' | '\r' | '\n'), " ");
     let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
@@ -74,13 +75,14 @@ fn inert(text: &str) -> String {
 }
 
 fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
-    // All quoted, for spreadsheets that also split at semicolons or tabs.
+    // All text is quoted, because some spreadsheets also split at semicolons or tabs.
     let mut format = csv::WriterBuilder::new();
     let mut table =
         format.terminator(csv::Terminator::CRLF).quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
     for InboxEntry { raised, read, relevant, alert, copy_count, .. } in entries {
-        let (why, url, source) =
-            (alert.reason_summary(), alert.url.unwrap_or_default(), alert.source.unwrap_or_default());
+        let why = alert.reason_summary();
+        let url = alert.url.unwrap_or_default();
+        let source = alert.source.unwrap_or_default();
         let [profile, title, url, source, item, snippet, why] =
             [alert.profile, alert.title, url, source, alert.item, alert.snippet, why].map(|text| inert(&text));
         let raised = format!("{raised:.0}");
@@ -109,10 +111,11 @@ pub async fn export(State(app): Shared, caller: Caller, Query(query): Query<Inbo
     let whose = whose(&app, &caller, query.profile.as_deref()).await?;
     let view = InboxView { order: Order::Newest, ..query.view() };
     let pages = stream::try_unfold(Some(0), move |after| {
-        let (app, whose) = (app.clone(), whose.clone());
+        let database = app.database.clone();
+        let whose = whose.clone();
         async move {
             let Some(after) = after else { return anyhow::Ok(None) };
-            let page = app.database.query(move |store| store.inbox(&whose, view, after, 500)).await?;
+            let page = database.query(move |store| store.inbox(&whose, view, after, 500)).await?;
             Ok(Some((rows(page.entries)?, page.next.parse().ok().filter(|_| page.more))))
         }
     });
@@ -139,15 +142,17 @@ pub async fn mark(
     Sent(mark): Sent<Mark>,
 ) -> Answer<StatusCode> {
     let is_there = app.database.write(move |store| store.set_read(number, caller.only(), mark.read)).await?;
-    let missing = || Problem::new(StatusCode::NOT_FOUND, format!("there is no alert {number}"));
-    is_there.then_some(StatusCode::NO_CONTENT).ok_or_else(missing)
+    if !is_there {
+        return Err(Problem::new(StatusCode::NOT_FOUND, format!("there is no alert {number}")));
+    }
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CatchUp {
     profile: Option<String>,
-    /// The number of the latest alert to mark, so that one that has just come is left. With none, all.
+    /// The number of the last alert to mark, so that newer alerts stay unread. If absent, all are marked.
     through: Option<u64>,
 }
 
@@ -155,7 +160,8 @@ pub struct CatchUp {
 #[utoipa::path(post, path = "/v1/inbox/read", request_body = CatchUp, responses((status = 204)))]
 pub async fn catch_up(State(app): Shared, caller: Caller, Sent(sent): Sent<CatchUp>) -> Answer<StatusCode> {
     let AlertFilter { owner, profile } = whose(&app, &caller, sent.profile.as_deref()).await?;
-    let (owner, through) = (owner.unwrap_or(caller.user.id), sent.through.unwrap_or(u64::MAX));
+    let owner = owner.unwrap_or(caller.user.id);
+    let through = sent.through.unwrap_or(u64::MAX);
     app.database.write(move |store| store.mark_read_through(owner, profile.as_deref(), through)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,4 +1,4 @@
-//! Looking into a profile: what it would deliver, why, what it has learned, and how it has done.
+//! Inspects a profile: its preview, explanations, learned terms and alert history. Also looks up items to explain.
 
 use axum::Json;
 use axum::body::Bytes;
@@ -16,21 +16,21 @@ use super::{Limit, Sent, patched};
 use crate::engine::Explanation;
 use crate::profile::Profile;
 use crate::service::preview::Preview;
-use crate::service::writer::LearnedTerm;
-use crate::service::writer::UncertainItem;
+use crate::service::writer::{LearnedTerm, UncertainItem};
 use crate::store::StoredItem;
 use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 
-/// How many of the latest items a lookup by text reads, and how many of the latest alerts a history counts.
+/// How many of the latest items a lookup by text scans.
 const ITEMS_READ: u64 = 20_000;
+/// How many of a profile's latest alerts its history counts.
 const ALERTS_COUNTED: usize = 100_000;
 pub const DAYS: usize = 30;
 
 /// Try a profile on recent items, changing nothing
 ///
-/// With the `id` of one of the caller's profiles, the keys given replace that one's, and its judgements count.
+/// If `id` names one of the caller's profiles, the given keys replace that profile's, and its judgements are used.
 #[utoipa::path(post, path = "/v1/preview", request_body = Profile, responses((status = 200, body = Preview)))]
 pub async fn preview(State(app): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<Preview>> {
     let id = changes["id"].as_str().unwrap_or_default().to_owned();
@@ -121,7 +121,7 @@ pub struct FoundItem {
     pub id: String,
     #[schema(value_type = String, format = DateTime)]
     pub arrived: Timestamp,
-    /// As it was sent.
+    /// The item as it was sent.
     #[schema(value_type = Object)]
     pub item: Item,
 }
@@ -131,13 +131,13 @@ pub struct FoundItems {
     items: Vec<FoundItem>,
 }
 
-/// Those with that id; or else recent ones that hold the text, first those that have it in their link or title.
+/// Returns the items whose id is `text`, or else recent items that contain it. Matches in the link or title come first.
 pub async fn look_up(app: &App, text: &str) -> Answer<Vec<FoundItem>> {
     let text = text.trim().to_owned();
     let found = app.database.query(move |store| {
         let mut found = store.items_with_id(&text, None)?;
         if found.is_empty() && !text.is_empty() {
-            // A link is known whatever its scheme, query and last slash.
+            // A link matches whatever its scheme. Failing that, it is tried without its query and trailing slash.
             let link = text.strip_prefix("https://").or(text.strip_prefix("http://"));
             let path = link.and_then(|link| link.split(['?', '#']).next()).map(|path| path.trim_end_matches('/'));
             found = store.items_containing(link.unwrap_or(&text), ITEMS_READ, 50)?;
@@ -155,13 +155,13 @@ pub async fn look_up(app: &App, text: &str) -> Answer<Vec<FoundItem>> {
     Ok(found.await?.into_iter().take(10).map(show).collect())
 }
 
-/// Look a stored item up
+/// Look up a stored item
 #[utoipa::path(get, path = "/v1/items", params(Lookup), responses((status = 200, body = FoundItems)))]
 pub async fn items(State(app): Shared, Query(lookup): Query<Lookup>) -> Answer<Json<FoundItems>> {
     Ok(Json(FoundItems { items: look_up(&app, &lookup.find).await? }))
 }
 
-/// The alerts raised on one day, and what has since been said of them.
+/// The number of alerts raised on one day, and how they have been judged since.
 #[derive(Serialize, ToSchema)]
 pub struct Day {
     #[schema(value_type = String, format = Date)]
@@ -173,7 +173,7 @@ pub struct Day {
 
 #[derive(Serialize, ToSchema)]
 pub struct History {
-    /// Oldest first, in the caller's time zone. They start later if there were over 100,000 alerts.
+    /// Oldest first, in the caller's time zone. The earliest days are left out if there were over 100,000 alerts.
     pub days: Vec<Day>,
 }
 

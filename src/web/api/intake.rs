@@ -1,4 +1,4 @@
-//! Items and feedback in.
+//! Accepts items and feedback.
 
 use axum::Json;
 use axum::body::Bytes;
@@ -21,10 +21,11 @@ use crate::service::stream_progress::ITEM_WAIT;
 use crate::web::access::Caller;
 use crate::web::{Answer, MAX_BODY, Problem, Shared};
 
-/// A body of a million bad lines does not get a million reasons.
+/// Caps the errors that one response lists, so that a huge invalid body gets a small response.
 const MOST_REFUSED: usize = 1000;
 const MOST_ALERT_BYTES: usize = 128 << 20;
-/// Requests take turns at this, a batch at a time, so that a large one holds up a small one only briefly.
+/// Limits the batches in progress. A request takes a permit for each batch, so that a large request delays a small one
+/// only briefly.
 static TURNS: Semaphore = Semaphore::const_new(8);
 
 #[derive(Default, Serialize, ToSchema)]
@@ -63,7 +64,7 @@ impl Receipt {
         }
     }
 
-    /// Fails, with the first refusal's status, if everything was refused.
+    /// Returns the receipt, or the first error with the receipt attached if no record was accepted.
     fn finish(mut self) -> Answer<Json<Self>> {
         self.refused.sort_by_key(|refused| refused.index);
         match self.first_problem.take().filter(|_| self.accepted == 0) {
@@ -77,7 +78,7 @@ fn need_content(body: &[u8]) -> Answer<()> {
     if body.trim_ascii().is_empty() { Err(Problem::invalid("the request has no body")) } else { Ok(()) }
 }
 
-/// `room` is the most that NATS takes, if the item is to go there.
+/// `max_payload` is the NATS server's limit in bytes, if the item is to be published there.
 fn read_item(record: Record, mapping: &Mapping, room: Option<usize>) -> Answer<Item> {
     let item = record.into_item(mapping).map_err(|reason| {
         Problem::new(
@@ -85,13 +86,15 @@ fn read_item(record: Record, mapping: &Mapping, room: Option<usize>) -> Answer<I
             reason,
         )
     })?;
-    match room.filter(|room| item.to_json().len() > *room) {
-        Some(room) => Err(Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the item is over the limit of {room} bytes that NATS takes; raise the server's max_payload"),
-        )),
-        None => Ok(item),
+    if let Some(max_payload) = room
+        && item.to_json().len() > max_payload
+    {
+        let detail = format!(
+            "the item is over the limit of {max_payload} bytes that NATS takes; raise the server's max_payload"
+        );
+        return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
     }
+    Ok(item)
 }
 
 pub fn hints(headers: &HeaderMap) -> Hints {
@@ -106,7 +109,8 @@ pub fn hints(headers: &HeaderMap) -> Hints {
 
 /// Send an item, an array of them, JSON Lines or a table
 ///
-/// 200 comes after the commit, with the alerts. With NATS, 202 comes once the stream has them.
+/// The response is 200, with the alerts, once the items are committed. With NATS, it is 202, once the stream has stored
+/// them.
 #[utoipa::path(post, path = "/v1/items", request_body = Value,
     responses((status = 200, body = Receipt), (status = 202, body = Receipt)))]
 pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answer<(StatusCode, Json<Receipt>)> {
@@ -114,12 +118,19 @@ pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answe
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
     need_content(&body)?;
-    let (stream, mut batches) = (app.intake.item_stream(), Batches::new(&body, hints(&headers), app.intake.mapping()));
-    let (mut receipt, mut alerts, mut alert_bytes, mut count) = (Receipt::default(), Vec::new(), 0, 0);
+    let stream = app.intake.item_stream();
+    let mut batches = Batches::new(&body, hints(&headers), app.intake.mapping());
+    let mut receipt = Receipt::default();
+    let mut alerts = Vec::new();
+    let mut alert_bytes = 0;
+    let mut count = 0;
     let mut date_warning = None;
     loop {
         let _turn = TURNS.acquire().await.map_err(anyhow::Error::from)?;
-        let (mut indexes, mut items, first) = (Vec::new(), Vec::new(), count);
+        let first = count;
+        let mut items = Vec::new();
+        // The position in the request of each entry of `items`.
+        let mut indexes = Vec::new();
         block_in_place(|| {
             for record in batches.next().unwrap_or_default().0 {
                 match read_item(record, app.intake.mapping(), stream.map(Nats::max_payload)) {
@@ -144,7 +155,9 @@ pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answe
         }
         for alert in taken.alerts {
             alert_bytes += alert.len();
-            alerts.extend((alert_bytes <= MOST_ALERT_BYTES).then_some(alert));
+            if alert_bytes <= MOST_ALERT_BYTES {
+                alerts.push(alert);
+            }
         }
     }
     receipt.warnings.extend(batches.warning.into_iter().chain(date_warning));
@@ -160,7 +173,7 @@ pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answe
 
 #[derive(Deserialize, IntoParams)]
 pub struct Wait {
-    /// Answer only once the retrained profiles are in force.
+    /// Respond only once the retrained profiles are active.
     #[serde(default)]
     wait: bool,
 }
@@ -177,7 +190,8 @@ pub async fn feedback(
     need_content(&body)?;
     let hints = Hints { format: Some(InputFormat::Json), ..hints(&headers) };
     let (records, _) = block_in_place(|| read_all(&body, hints, app.intake.mapping()));
-    let (mut receipt, mut profiles) = (Receipt::default(), Vec::new());
+    let mut receipt = Receipt::default();
+    let mut profiles = Vec::new();
     for (index, outcome) in app.feedback.accept(records, caller.only(), ITEM_WAIT).await?.into_iter().enumerate() {
         match outcome {
             Ok(profile) => profiles.push(profile),

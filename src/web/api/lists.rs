@@ -1,4 +1,4 @@
-//! Named lists, which everyone's rules share.
+//! Named lists, which all users' rules share.
 
 use axum::Json;
 use axum::body::Bytes;

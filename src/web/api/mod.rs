@@ -1,4 +1,4 @@
-//! The JSON API. Its OpenAPI description is made from the routes themselves.
+//! The JSON API. Its OpenAPI description is generated from the handlers and their doc comments.
 
 pub mod account;
 pub mod alerts;
@@ -34,6 +34,7 @@ use super::{Answer, Problem};
 use crate::service::RequestError;
 use crate::web::App;
 
+/// Returns the routes and their OpenAPI description. The handlers in one `routes!` must share a path.
 pub fn router() -> (Router<Arc<App>>, Value) {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(intake::items, insight::items))
@@ -90,7 +91,8 @@ pub fn router() -> (Router<Arc<App>>, Value) {
     (router, completed(json!(description)))
 }
 
-/// Adds what every operation has alike: a name, its path's parameters, a scope, words for its statuses, and its errors.
+/// Fills in what every operation has in common: its id, tag, scope, path parameters, status descriptions and error
+/// response.
 fn completed(mut description: Value) -> Value {
     description["info"] = json!({"title": "Tidings", "version": env!("CARGO_PKG_VERSION")});
     description["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer", "description": "Not needed while there are no accounts."}});
@@ -123,7 +125,7 @@ fn completed(mut description: Value) -> Value {
     description
 }
 
-/// A body of JSON, whatever its stated type, whose faults are told in plain words.
+/// Extracts a JSON object from the body, whatever its `Content-Type`, and reports errors in plain words.
 pub struct Sent<T = Value>(pub T);
 
 impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
@@ -131,16 +133,14 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Self::Rejection> {
         let body = axum::body::Bytes::from_request(request, state).await.map_err(IntoResponse::into_response)?;
-        let value =
-            serde_json::from_str(&encoding::decode(&body).0).map_err(|error| ReadError::NotJson(error.to_string()));
-        value
-            .and_then(|value| deserialize_object(&value))
-            .map(Self)
-            .map_err(|cause| Problem::invalid(cause).into_response())
+        let invalid = |cause: ReadError| Problem::invalid(cause).into_response();
+        let (text, _) = encoding::decode(&body);
+        let value = serde_json::from_str(&text).map_err(|error| invalid(ReadError::NotJson(error.to_string())))?;
+        deserialize_object(&value).map(Self).map_err(invalid)
     }
 }
 
-/// Each key of `changes` replaces the one in `old`, and `null` removes it.
+/// Returns `old` with each top-level key of `changes` replaced. A `null` removes the key.
 fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<T, RequestError> {
     let mut fields = json!(old).as_object().cloned().unwrap_or_default();
     fields.extend(changes.as_object().cloned().unwrap_or_default());
@@ -148,7 +148,7 @@ fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<
     deserialize_object(&fields.into()).map_err(RequestError::invalid)
 }
 
-/// A page's size, 1,000 at most.
+/// The `limit` parameter of a listing. Values over 1,000 are capped.
 #[derive(Clone, Copy, Default, Deserialize)]
 pub struct Limit(Option<usize>);
 
@@ -163,24 +163,25 @@ impl Limit {
     }
 }
 
+/// Parses the `after` parameter. An empty value counts as absent.
 fn cursor(after: Option<&str>) -> Answer<Option<u64>> {
-    let parse = |after: &str| after.parse::<u64>().ok().filter(|after| *after <= i64::MAX as u64);
-    after
-        .filter(|after| !after.is_empty())
-        .map(|after| parse(after).ok_or_else(|| Problem::invalid("`after` must be the `next` of an earlier answer")))
-        .transpose()
+    let Some(after) = after.filter(|after| !after.is_empty()) else { return Ok(None) };
+    match after.parse::<u64>() {
+        Ok(after) if after <= i64::MAX as u64 => Ok(Some(after)),
+        _ => Err(Problem::invalid("`after` must be the `next` of an earlier answer")),
+    }
 }
 
-/// Where a listing goes on.
+/// The position at which a listing continues.
 #[derive(Serialize, ToSchema)]
 pub struct Paging {
-    /// To send as `after`.
+    /// The cursor to send as `after` for the next page.
     pub next: String,
     pub more: bool,
 }
 
 impl Paging {
-    /// Cuts `rows`, of which one more than `limit` was asked for, down to a page.
+    /// Truncates `rows` to one page. The caller fetches `limit + 1` rows, so that an extra row shows that more follow.
     fn of<T, K: ToString>(rows: &mut Vec<T>, limit: usize, after: K, key: impl Fn(&T) -> K) -> Self {
         let more = rows.len() > limit;
         rows.truncate(limit);

@@ -1,4 +1,4 @@
-//! Making, changing and removing profiles.
+//! Creates, changes and deletes profiles.
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
@@ -14,14 +14,13 @@ use crate::net::masked;
 use crate::profile::Profile;
 use crate::service::RequestError;
 use crate::service::profile_files::FileProblem;
-use crate::service::writer::Export;
-use crate::service::writer::Profiles;
+use crate::service::writer::{Export, Profiles};
 use crate::store::{ProfileFault, Store, StoredProfile};
 use crate::web::App;
 use crate::web::access::{Caller, Own};
 use crate::web::{Answer, Problem, Shared};
 
-/// A profile as it was written, less the secrets in its addresses. It can be sent back as it is.
+/// A profile as it was written, without the secrets in its addresses. It can be sent back unchanged.
 #[derive(Serialize, ToSchema)]
 pub struct ProfileView {
     #[serde(flatten)]
@@ -30,19 +29,19 @@ pub struct ProfileView {
     pub status: Status,
 }
 
-/// What the daemon knows of a profile.
+/// A profile's owner, counts and health.
 #[derive(Serialize, ToSchema)]
 pub struct Status {
-    /// The file that owns it.
+    /// The file that defines the profile, if any.
     pub file: Option<String>,
     /// Null while there are no accounts.
     pub owner: Option<String>,
     pub alerts: u64,
     pub relevant: u64,
     pub not_relevant: u64,
-    /// Whether it has a private Atom feed.
+    /// Whether the profile has a private Atom feed.
     pub atom: bool,
-    /// Present if it could not decide some items, or has been set aside.
+    /// Present if the profile could not be evaluated on some items, or has been set aside.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fault: Option<ProfileFault>,
 }
@@ -51,9 +50,13 @@ fn view(
     store: &Store,
     StoredProfile { mut profile, file, owner: user, .. }: StoredProfile,
 ) -> anyhow::Result<ProfileView> {
-    profile.notify.iter_mut().for_each(|address| *address = masked(address));
-    let (id, owner) = (&profile.id, store.user(user)?.and_then(|user| user.name));
-    let ((relevant, not_relevant), alerts) = (store.judgement_counts(id)?, store.profile_alert_count(id, user)?);
+    for address in &mut profile.notify {
+        *address = masked(address);
+    }
+    let id = &profile.id;
+    let owner = store.user(user)?.and_then(|user| user.name);
+    let (relevant, not_relevant) = store.judgement_counts(id)?;
+    let alerts = store.profile_alert_count(id, user)?;
     let status = Status {
         file,
         owner,
@@ -72,8 +75,11 @@ pub async fn find(app: &App, id: &str) -> Answer<ProfileView> {
     Ok(found.await?.ok_or_else(|| RequestError::no_profile(id))?)
 }
 
+/// Drops the read-only `status`, so that a client can send back a profile that it fetched.
 fn without_status(mut value: Value) -> Value {
-    value.as_object_mut().map(|fields| fields.remove("status"));
+    if let Some(fields) = value.as_object_mut() {
+        fields.remove("status");
+    }
     value
 }
 
@@ -86,7 +92,8 @@ fn named(profile: Profile, id: &str) -> Result<Profile, RequestError> {
 
 type Saved = Answer<(StatusCode, Json<ProfileView>)>;
 
-/// Answers once the profile, trained if it learns, is in force. `change` gives its id, and whether it is new.
+/// Applies `change`, and waits until the profile is trained and active. `change` returns the id and whether the profile
+/// is new.
 async fn save(
     app: &App,
     change: impl Fn(&mut Profiles) -> Result<(String, bool), RequestError> + Clone + Send + 'static,
@@ -99,7 +106,7 @@ async fn save(
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(find(app, &id).await?)))
 }
 
-/// As [`save`], for a profile whose id is known, and is named in any error.
+/// As `save`, for a known id, which is added to validation errors. `change` returns whether the profile is new.
 async fn save_as(
     app: &App,
     id: String,
@@ -123,7 +130,7 @@ pub struct Page {
 #[derive(Serialize, ToSchema)]
 pub struct ProfilePage {
     profiles: Vec<ProfileView>,
-    /// What is wrong with the profile files. For admins only.
+    /// The errors in the profile files. Only admins see them.
     problems: Vec<FileProblem>,
     #[serde(flatten)]
     paging: Paging,
@@ -132,7 +139,8 @@ pub struct ProfilePage {
 /// List profiles, in order of id
 #[utoipa::path(get, path = "/v1/profiles", params(Page), responses((status = 200, body = ProfilePage)))]
 pub async fn list(State(app): Shared, caller: Caller, Query(page): Query<Page>) -> Answer<Json<ProfilePage>> {
-    let (limit, after) = (page.limit.or(100)?, page.after.unwrap_or_default());
+    let limit = page.limit.or(100)?;
+    let after = page.after.unwrap_or_default();
     let problems = if caller.user.admin { app.profile_files.problems() } else { Vec::new() };
     let answer = app.database.query(move |store| {
         let mut found = store.profiles_after(caller.only(), &after, limit + 1)?;
@@ -143,9 +151,9 @@ pub async fn list(State(app): Shared, caller: Caller, Query(page): Query<Page>) 
     Ok(Json(answer.await?))
 }
 
-/// Make a profile, under an id made up from its name
+/// Make a profile, with an id derived from its name
 ///
-/// With no name, it is named by its topic or its rule.
+/// A profile without a name is named after its topic or its rule.
 #[utoipa::path(post, path = "/v1/profiles", request_body = Profile, responses((status = 201, body = ProfileView)))]
 pub async fn create(State(app): Shared, caller: Caller, Sent(value): Sent) -> Saved {
     let mut profile: Profile = patched(&Profile::default(), &without_status(value))?;
@@ -195,7 +203,7 @@ pub async fn reset(State(app): Shared, own: Own) -> Saved {
     save_as(&app, own.id, |profiles, id| profiles.reset(id).map(|()| false)).await
 }
 
-/// Forget a profile's fault, and put it in force again if it was set aside
+/// Clear a profile's fault, and activate it again if it was set aside
 #[utoipa::path(post, path = "/v1/profiles/{id}/retry", responses((status = 200, body = ProfileView)))]
 pub async fn retry(State(app): Shared, own: Own) -> Saved {
     save_as(&app, own.id, |profiles, id| profiles.retry(id).map(|()| false)).await
@@ -221,7 +229,7 @@ pub async fn import(State(app): Shared, caller: Caller, Path(id): Path<String>, 
 
 #[derive(Serialize, ToSchema)]
 pub struct AtomFeed {
-    /// Shown this once.
+    /// The secret address, which is shown only in this response.
     url: String,
 }
 

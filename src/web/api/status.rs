@@ -1,4 +1,4 @@
-//! Whether alerts are flowing, and all that keeps any from coming.
+//! Reports whether items and alerts are flowing, and what is stopped or set aside.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -22,28 +22,29 @@ pub struct DaemonStatus {
     pub trouble: Option<String>,
     #[serde(flatten)]
     pub flow: Flow,
-    /// The caller's profiles that could not decide some items, or are set aside.
+    /// The caller's profiles that could not be evaluated on some items, or are set aside.
     pub faults: Vec<ProfileFault>,
     pub stopped: Vec<StoppedDestination>,
     /// For admins: the latest input that is set aside.
     pub rejects: Vec<Reject>,
-    /// For admins: what is amiss on NATS, though items flow.
+    /// For admins: problems with NATS that do not stop the flow of items.
     pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct StoppedDestination {
-    /// Less any secret.
+    /// The address, without its secrets.
     pub destination: String,
     pub reason: String,
-    /// The dead letter to retry, which resumes it.
+    /// The id of the dead letter to retry in order to resume the destination.
     pub delivery: u64,
 }
 
 /// Say whether items are coming in and alerts going out, and what is set aside or stopped
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = DaemonStatus)))]
 pub async fn show(State(app): Shared, caller: Caller) -> Answer<Json<DaemonStatus>> {
-    let (owner, is_admin) = (caller.only(), caller.has(Scope::Admin));
+    let owner = caller.only();
+    let is_admin = caller.has(Scope::Admin);
     let found = app.database.query(move |store| {
         let rejects = if is_admin { store.rejects(LISTED)? } else { Vec::new() };
         Ok((store.profile_faults(owner, LISTED)?, store.stopped_destinations(owner)?, rejects))
@@ -81,5 +82,5 @@ pub async fn reject(State(app): Shared, Path(id): Path<i64>) -> Answer<impl Into
 #[utoipa::path(delete, path = "/v1/rejects/{id}", responses((status = 204)))]
 pub async fn discard(State(app): Shared, Path(id): Path<i64>) -> Answer<StatusCode> {
     let was_there = app.database.write(move |store| store.delete_reject(id)).await?;
-    was_there.then_some(StatusCode::NO_CONTENT).ok_or_else(|| no_reject(id))
+    if was_there { Ok(StatusCode::NO_CONTENT) } else { Err(no_reject(id)) }
 }

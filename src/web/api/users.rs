@@ -36,7 +36,7 @@ pub struct NewUser {
 
 /// Add an account
 ///
-/// The first is an admin, and owns all that was made before it. From then on, every call needs a token.
+/// The first account is an admin, and owns everything that was made before it. From then on, every call needs a token.
 #[utoipa::path(post, path = "/v1/users", request_body = NewUser, responses((status = 201, body = User)))]
 pub async fn add(
     State(app): Shared,
