@@ -1,4 +1,4 @@
-//! An item as the pages list it, with the words that matched picked out.
+//! A card shows one item in a list, with the matching words highlighted.
 
 use tidings_match::text::token::tokenize;
 use url::Url;
@@ -14,10 +14,10 @@ type Spans = Vec<(String, bool)>;
 
 #[derive(Default)]
 pub struct Card {
-    /// Its alert's, if it was delivered.
+    /// The alert's number, if the item was delivered.
     pub number: Option<u64>,
     pub profile: String,
-    /// The profile's name, where several are listed together.
+    /// The profile's name. It is set only in lists that mix profiles.
     pub label: Option<String>,
     pub item: String,
     pub source: String,
@@ -25,7 +25,7 @@ pub struct Card {
     pub title: Spans,
     pub snippet: Spans,
     pub when: String,
-    /// In per cent, if a model gave it.
+    /// The model's score in per cent. It is `None` if no model scored the item.
     pub score: Option<u32>,
     pub is_near_miss: bool,
     pub reasons: String,
@@ -33,35 +33,41 @@ pub struct Card {
     pub relevant: Option<bool>,
     pub copy_count: u64,
     pub copies: Vec<Card>,
-    /// Its running story, how many alerts that has had, and whether it stands under another of them.
+    /// The id of the item's thread (running story).
     pub story: u64,
+    /// The number of alerts in the thread.
     pub story_alerts: u64,
+    /// Whether the card comes directly after another of the same thread and profile.
     pub follows: bool,
-    /// For a search result: the same search with this one wanted, and with it not.
+    /// For a search result, the links that repeat the search with this item liked and unliked.
     pub refine: Option<[String; 2]>,
 }
 
-/// Only an http(s) address is ever linked.
+/// Returns the URL only if it is http or https, so that an item cannot supply a `javascript:` link.
 pub fn web_link(url: Option<&str>) -> Option<String> {
     Url::parse(url?).ok().filter(|url| matches!(url.scheme(), "http" | "https")).map(String::from)
 }
 
-/// The item's own link, or else the page that shows it as it is stored.
+/// Returns the item's own URL, or else that of the page which shows the stored item.
 pub fn link(url: Option<&str>, item: &str, source: &str) -> String {
     web_link(url).unwrap_or_else(|| query("/item", &[("item", item), ("source", source)]))
 }
 
-/// Picks out each run of whole words that is one of the reasons' texts.
+/// Splits `text` into spans, highlighting each run of whole words that equals the text of a reason.
 fn highlighted(text: &str, why: &[Reason]) -> Spans {
     let words = |text: &str| tokenize(text).iter().map(|token| token.folded(text)).collect::<Vec<_>>();
     let in_text = why.iter().filter(|reason| reason.start.is_some());
     let wanted: Vec<_> = in_text.map(|reason| words(&reason.text)).filter(|run| !run.is_empty()).collect();
-    let (tokens, words) = (tokenize(text), words(text));
-    let (mut spans, mut done, mut at) = (Vec::new(), 0, 0);
+    let tokens = tokenize(text);
+    let words = words(text);
+    let mut spans = Vec::new();
+    let mut done = 0;
+    let mut at = 0;
     while at < tokens.len() {
         let length = wanted.iter().filter(|run| words[at..].starts_with(run)).map(Vec::len).max();
         if let Some(length) = length {
-            let (start, end) = (tokens[at].start as usize, tokens[at + length - 1].end as usize);
+            let start = tokens[at].start as usize;
+            let end = tokens[at + length - 1].end as usize;
             spans.extend([(text[done..start].to_owned(), false), (text[start..end].to_owned(), true)]);
             done = end;
         }
@@ -72,7 +78,7 @@ fn highlighted(text: &str, why: &[Reason]) -> Spans {
     spans
 }
 
-/// Moves each card up under the first of its profile's on the same running story.
+/// Groups the cards by thread and profile. Each group stays where its first card was.
 pub fn by_story(mut cards: Vec<Card>) -> Vec<Card> {
     let stories: Vec<_> = cards.iter().map(|card| (card.story, card.profile.clone())).collect();
     cards.sort_by_cached_key(|card| stories.iter().position(|it| it.0 == card.story && it.1 == card.profile));
@@ -95,18 +101,22 @@ impl Card {
         why: &[Reason],
     ) -> Self {
         let source = source.unwrap_or_default();
-        let [title, snippet] = match () {
-            () if !title.is_empty() => [title, snippet],
-            () if !snippet.is_empty() => [snippet, ""],
-            () => [&item, ""],
+        let [title, snippet] = if !title.is_empty() {
+            [title, snippet]
+        } else if !snippet.is_empty() {
+            [snippet, ""]
+        } else {
+            [&item, ""]
         };
-        let (title, snippet) = (highlighted(title, why), highlighted(snippet, why));
+        let title = highlighted(title, why);
+        let snippet = highlighted(snippet, why);
         Self { link: link(url, &item, &source), item, source, title, snippet, ..Self::default() }
     }
 
     pub fn of_alert(alert: Alert) -> Self {
         let is_learned = alert.why.iter().any(|reason| reason.weight.is_some());
-        let (reasons, texts) = (alert.reason_summary(), [alert.title.as_str(), &alert.snippet]);
+        let reasons = alert.reason_summary();
+        let texts = [alert.title.as_str(), &alert.snippet];
         let card = Self::new(alert.item, alert.source, alert.url.as_deref(), texts, &alert.why);
         Self {
             profile: alert.profile,
@@ -119,7 +129,8 @@ impl Card {
 
     pub fn of_entry(entry: InboxEntry, frame: &Frame) -> Self {
         let InboxEntry { number, raised, read, relevant, alert, copy_count, copies, story, story_alerts } = entry;
-        let (when, copies) = (frame.when(&raised), copies.into_iter().map(Self::of_alert).collect());
+        let when = frame.when(&raised);
+        let copies = copies.into_iter().map(Self::of_alert).collect();
         Self {
             number: Some(number),
             when,
@@ -149,7 +160,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn whole_words_and_phrases_are_picked_out_in_any_case() {
+    fn whole_words_and_phrases_are_highlighted_in_any_case() {
         let why = ["crude  oil", "OPEC", "利率"].map(|text| Reason {
             text: text.into(),
             start: Some(0),

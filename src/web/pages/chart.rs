@@ -1,10 +1,10 @@
-//! Up to thirty figures over time, laid out for `chart.html`.
+//! Lays out bar and line charts over time for `chart.html`.
 
 use super::Frame;
 use crate::search::query::TimelineBucket;
 use crate::web::api::insight::{DAYS, Day};
 
-/// The plot's place in the drawing.
+/// The plot area in SVG units. It must agree with the grid in `chart.html`.
 const LEFT: f32 = 36.0;
 const BOTTOM: f32 = 100.0;
 const HEIGHT: f32 = 90.0;
@@ -20,22 +20,24 @@ pub struct Mark {
 
 pub struct Chart {
     pub summary: String,
-    /// The labels at the top of the scale, and under the first and the last day.
+    /// The label at the top of the y axis.
     pub top: String,
+    /// The labels at the two ends of the x axis.
     pub first: String,
     pub last: String,
-    /// Bars, or points on a line.
+    /// Whether the marks are points on a line rather than bars.
     pub is_line: bool,
     pub marks: Vec<Mark>,
 }
 
 impl Chart {
-    /// `measure` gives a day's share of the scale and the words for it, if the day has a figure.
+    /// `measure` returns a day's value as a fraction of the y axis, and its tooltip, or `None` if the day has no value.
     fn new(days: &[Day], summary: String, top: String, measure: impl Fn(&Day) -> Option<(f32, String)>) -> Self {
         let name = |day: &Day| day.date.strftime("%-d %b").to_string();
         let mark = |(at, day): (usize, &Day)| {
             let (share, words) = measure(day)?;
-            let (x, height) = (LEFT + STEP * (at as f32 + 0.5), HEIGHT * share);
+            let x = LEFT + STEP * (at as f32 + 0.5);
+            let height = HEIGHT * share;
             Some(Mark { x, width: 0.75 * STEP, y: BOTTOM - height, height, tip: format!("{}: {words}", name(day)) })
         };
         let first = days.first().filter(|_| days.len() == DAYS).map(name).unwrap_or_default();
@@ -43,7 +45,7 @@ impl Chart {
         Self { summary, top, first, last: days.last().map(name).unwrap_or_default(), is_line: false, marks }
     }
 
-    /// Spans of a day or more are whole days in UTC, and are named so.
+    /// Charts the matches in each bucket. Buckets of a day or more are whole days in UTC, so their labels use UTC.
     pub fn timeline(spans: &[TimelineBucket], frame: &Frame) -> Self {
         let name = |span: &TimelineBucket| match span.to.duration_since(span.from).as_hours() {
             ..24 => frame.zone.to_datetime(span.from).strftime("%-d %b %Y, %H:%M").to_string(),
@@ -52,7 +54,8 @@ impl Chart {
         let top = spans.iter().map(|span| span.matches).max().unwrap_or(0).max(4);
         let step = STEP * DAYS as f32 / spans.len().max(1) as f32;
         let mark = |(at, span): (usize, &TimelineBucket)| {
-            let (x, height) = (LEFT + step * (at as f32 + 0.5), HEIGHT * span.matches as f32 / top as f32);
+            let x = LEFT + step * (at as f32 + 0.5);
+            let height = HEIGHT * span.matches as f32 / top as f32;
             let tip = format!("From {}: {} of {}", name(span), span.matches, span.items);
             Mark { x, width: (0.75 * step).min(30.0), y: BOTTOM - height, height, tip }
         };
@@ -67,17 +70,18 @@ impl Chart {
     }
 
     pub fn volume(days: &[Day]) -> Self {
-        let (most, total) =
-            (days.iter().map(|day| day.alerts).max().unwrap_or(0), days.iter().map(|day| day.alerts).sum::<u32>());
-        let (top, summary) = (most.max(4), format!("{total} in {} days", days.len()));
+        let top = days.iter().map(|day| day.alerts).max().unwrap_or(0).max(4);
+        let total: u32 = days.iter().map(|day| day.alerts).sum();
+        let summary = format!("{total} in {} days", days.len());
         let measure = |day: &Day| (day.alerts > 0).then(|| (day.alerts as f32 / top as f32, day.alerts.to_string()));
         Self::new(days, summary, top.to_string(), measure)
     }
 
-    /// Of the alerts that were judged, the share that were wanted.
+    /// Charts the fraction of each day's judged alerts that were relevant.
     pub fn precision(days: &[Day]) -> Self {
         let judged = |day: &Day| day.relevant + day.not_relevant;
-        let (wanted, all) = (days.iter().map(|day| day.relevant).sum::<u32>(), days.iter().map(judged).sum::<u32>());
+        let wanted: u32 = days.iter().map(|day| day.relevant).sum();
+        let all: u32 = days.iter().map(judged).sum();
         let summary =
             if all == 0 { "none judged yet".into() } else { format!("{wanted} of {all} judged alerts were wanted") };
         let measure = |day: &Day| {

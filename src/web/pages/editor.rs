@@ -1,4 +1,4 @@
-//! Writing a profile, beside what it would have delivered.
+//! The profile editor, and its live preview.
 
 use askama::Template;
 use axum::extract::{Query, State};
@@ -13,7 +13,8 @@ use crate::web::access::{Caller, Own};
 use crate::web::api::{Sent, insight, profiles};
 use crate::web::{Problem, Shared};
 
-/// On a young archive this finds a third more than the usual 0.5 does, at the same utility. See `docs/pages.md`.
+/// The dial of a new profile. With few stored items, it has about 30% more recall than the default of 0.5, at the same
+/// utility. `docs/pages.md` has the measurements.
 const FIRST_DIAL: f64 = 0.6;
 /// A topic of this many words or fewer may be a name.
 const NAME_WORDS: usize = 3;
@@ -22,11 +23,11 @@ const NAME_WORDS: usize = 3;
 #[template(path = "editor.html")]
 struct Editor {
     frame: Frame,
-    /// With no id if it is new.
+    /// Its id is empty if the profile is new.
     profile: Profile,
 }
 
-/// What a new profile starts from, when it is made from a search.
+/// The initial values of a profile that is created from a search.
 #[derive(serde::Deserialize)]
 pub struct Start {
     about: Option<String>,
@@ -67,7 +68,8 @@ struct Preview {
     matches: usize,
     rate: Option<String>,
     warnings: Vec<String>,
-    /// A rule that asks for the topic's very words, and how many items it finds, if that is more.
+    /// The topic as a phrase rule, and the number of items that it matches. It is set only if the rule finds more than
+    /// the topic does.
     mentions: Option<(String, usize)>,
     has_exclusion: bool,
     cards: Vec<Card>,
@@ -81,7 +83,7 @@ fn rate(per_day: f64) -> String {
     }
 }
 
-/// A part of a page, for the body that `/v1/preview` takes.
+/// Renders the preview as an HTML fragment. It takes the same body as `/v1/preview`.
 pub async fn preview(State(app): Shared, caller: Caller, Sent(sent): Sent) -> Page {
     let id = sent["id"].as_str().unwrap_or_default().to_owned();
     let about = sent["about"].as_str().unwrap_or_default();
@@ -96,10 +98,13 @@ pub async fn preview(State(app): Shared, caller: Caller, Sent(sent): Sent) -> Pa
     let mentions =
         literal["rule"].as_str().filter(|_| mentioning > found.matches).map(|rule| (rule.into(), mentioning));
     let cards = app.database.query(move |store| {
-        // Only a profile that exists can be taught, and only its own alerts carry its id.
-        let card = |card: Card| match card.profile == id {
-            true => Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, ..card }),
-            false => Ok(Card { profile: String::new(), ..card }),
+        // Only a stored profile can take feedback. A card with no profile shows no vote buttons.
+        let card = |card: Card| {
+            if card.profile == id {
+                Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, ..card })
+            } else {
+                Ok(Card { profile: String::new(), ..card })
+            }
         };
         found.alerts.into_iter().map(Card::of_alert).map(card).collect()
     });

@@ -1,4 +1,4 @@
-//! Looking through the archive, by a search or by a profile: results, suggestions, stories, terms and the past.
+//! The search page, with its views of results, suggestions, clusters, terms and backtests, and the concordance page.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::web::api::explore::{self, Asked, SELECTING, pairs};
 use crate::web::api::profiles::{self, ProfileView};
 use crate::web::{Answer, Shared};
 
-/// A list to choose from: its key, its label, and its values.
+/// A `<select>`: its query key, its label and its values.
 type Choice = (&'static str, &'static str, &'static [&'static str]);
 
 const RANKINGS: [Choice; 2] = [
@@ -34,7 +34,7 @@ const GROUPINGS: [Choice; 2] = [
     ),
 ];
 
-/// The query string that a page was asked for with.
+/// The query parameters of the current page, from which its links are built.
 pub struct Place(Vec<(String, String)>);
 
 impl Place {
@@ -47,12 +47,12 @@ impl Place {
         query("/search", &kept.chain(more.iter().copied()).collect::<Vec<_>>())
     }
 
-    /// This page with one value changed.
+    /// Returns a link to the search page with one parameter changed.
     pub fn with(&self, key: &str, value: &str) -> String {
         self.link(|name| name != key, &[(key, value)])
     }
 
-    /// Another view of the same items.
+    /// Returns a link to another view of the same selection.
     fn viewing(&self, view: &str) -> String {
         self.link(|name| SELECTING.contains(&name), &[("view", view)])
     }
@@ -100,7 +100,11 @@ fn word_link(word: &str) -> String {
 impl Explore {
     fn tabs(&self) -> Vec<(&'static str, &'static str)> {
         let tabs = [("", "Results"), ("suggest", "Suggestions"), ("stories", "Stories"), ("terms", "Terms")];
-        tabs.into_iter().chain(self.profile.as_ref().map(|_| ("past", "Backtest"))).collect()
+        let mut tabs = tabs.to_vec();
+        if self.profile.is_some() {
+            tabs.push(("past", "Backtest"));
+        }
+        tabs
     }
 
     fn notes(&self) -> &[String] {
@@ -122,7 +126,7 @@ impl Explore {
         json!(suggestion.change).to_string()
     }
 
-    /// The search with a suggestion taken.
+    /// Returns a link to the search with the suggestion applied.
     fn applied(&self, suggestion: &Suggestion) -> String {
         match (&suggestion.change.about, &suggestion.change.rule) {
             (Some(text), _) => self.place.with("text", text),
@@ -142,7 +146,8 @@ impl Explore {
 }
 
 async fn view(app: &Arc<App>, caller: Caller, place: &Place, frame: &Frame) -> Answer<View> {
-    let (state, id) = (State(app.clone()), place.get("profile").to_owned());
+    let state = State(app.clone());
+    let id = place.get("profile").to_owned();
     let selection = Asked::<serde_json::Value>::read(app, caller.clone(), &place.0).await?.selection;
     let judged = async |cards: Vec<Card>| {
         let id = id.clone();
@@ -212,7 +217,8 @@ fn item_link(item: &str, source: &Option<String>) -> String {
 }
 
 pub async fn word(State(app): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
-    let (place, mut found) = (Place(pairs(asked.as_deref())), None);
+    let place = Place(pairs(asked.as_deref()));
+    let mut found = None;
     if !place.get("word").is_empty() {
         let uses = explore::concordance(State(app.clone()), Asked::read(&app, caller, &place.0).await?).await?.0;
         let chart = Chart::timeline(&uses.timeline, &frame);

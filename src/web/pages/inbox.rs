@@ -1,4 +1,4 @@
-//! The inbox, and one stored item.
+//! The inbox page, and the page of one stored item.
 
 use askama::Template;
 use axum::extract::{Query, State};
@@ -13,10 +13,11 @@ use crate::web::access::Caller;
 use crate::web::api::inbox::{self, InboxQuery};
 use crate::web::api::insight::ItemName;
 
-/// The side lists so many profiles, and counts the unread among so many of each one's latest alerts.
+/// The sidebar lists this many of the user's profiles. For an admin, it also lists up to this many of other users'.
 const LISTED: usize = 200;
+/// Unread alerts are counted among this many of each profile's latest.
 const COUNTED: usize = 500;
-/// This many are shown as "99+".
+/// Counting stops here, and the sidebar shows "99+".
 const MOST_UNREAD: usize = 100;
 
 struct Listed {
@@ -24,7 +25,7 @@ struct Listed {
     label: String,
     unread: u64,
     is_paused: bool,
-    /// Whose it is, if not the reader's.
+    /// The owner's name, if the profile is another user's.
     owner: Option<String>,
 }
 
@@ -33,9 +34,9 @@ struct Listed {
 struct Inbox {
     frame: Frame,
     profiles: Vec<Listed>,
-    /// Empty for all of them.
+    /// The id of the selected profile. It is empty if all profiles are shown.
     profile: String,
-    /// Empty unless it shows one running story.
+    /// The id of the selected thread (running story), or empty.
     story: String,
     title: String,
     show: &'static str,
@@ -52,7 +53,7 @@ struct Inbox {
 }
 
 impl Inbox {
-    /// This view with one choice changed.
+    /// Returns a link to this page with one parameter changed.
     fn with(&self, key: &str, value: &str) -> String {
         self.at("/", key, value)
     }
@@ -74,7 +75,7 @@ impl Inbox {
     }
 }
 
-/// The reader's own come first.
+/// Returns the sidebar's profiles, with the caller's own first.
 fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
     let mut stored = store.profiles_after(Some(caller.user.id), "", LISTED)?;
     if caller.user.admin {
@@ -97,7 +98,8 @@ fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
 }
 
 pub async fn inbox(State(app): Shared, caller: Caller, frame: Frame, Query(view): Query<InboxQuery>) -> Page {
-    let (reader, profile) = (caller.clone(), view.profile.clone().unwrap_or_default());
+    let reader = caller.clone();
+    let profile = view.profile.clone().unwrap_or_default();
     let around = app.database.query(move |store| {
         let has_destination = !store.destinations(Some(reader.user.id))?.is_empty();
         Ok((store.last_alert()?, listed(store, &reader)?, store.last_item()? > 0, has_destination))
@@ -140,14 +142,15 @@ struct Stored<'a> {
     document: &'a Document,
     link: Option<String>,
     json: String,
-    /// The search for items like it.
+    /// A link to the search for similar items.
     similar: String,
 }
 
 pub async fn item(State(app): Shared, frame: Frame, Query(name): Query<ItemName>) -> Page {
     let source = name.source.unwrap_or_default();
     let stored = app.inspector.find_item(name.item, source).await?;
-    let (link, json) = (web_link(stored.item.url()), format!("{:#}", json!(stored.item)));
+    let link = web_link(stored.item.url());
+    let json = format!("{:#}", json!(stored.item));
     let similar = query("/search", &[("like", &format!("@{}", stored.seq))]);
     render(&Stored { frame, document: &Document::new(stored.item, stored.arrived), link, json, similar })
 }

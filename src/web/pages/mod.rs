@@ -1,4 +1,4 @@
-//! The pages. They are rendered here, and change things by calling the API from `assets/app.js`.
+//! The HTML pages. They are rendered on the server, and make changes by calling the API from `assets/app.js`.
 
 mod card;
 mod chart;
@@ -33,7 +33,7 @@ use crate::web::App;
 
 type Page = Answer<Html<String>>;
 
-/// For those who may call the API.
+/// Returns the pages that need the same authorization as the API.
 pub fn private() -> Router<Arc<App>> {
     Router::new()
         .route("/", get(inbox::inbox))
@@ -50,7 +50,7 @@ pub fn private() -> Router<Arc<App>> {
         .route("/settings", get(settings::settings))
 }
 
-/// For anyone: each carries its own proof.
+/// Returns the pages that need no session. Those that grant anything check a password, a signature or a key.
 pub fn public() -> Router<Arc<App>> {
     Router::new()
         .route("/login", get(session::form).post(session::sign_in))
@@ -61,7 +61,8 @@ pub fn public() -> Router<Arc<App>> {
         .route("/no-script", post(no_script))
 }
 
-/// Where a form goes when no script takes it over. With no action, its fields would go into the page's address.
+/// The action of every scripted form, reached only without JavaScript. A form with no action would put its fields into
+/// the URL.
 async fn no_script() -> Problem {
     Problem::invalid("nothing was changed, because this form needs JavaScript; turn that on, and try again")
 }
@@ -85,14 +86,15 @@ fn render(page: &impl Template) -> Page {
     Ok(Html(page.render().map_err(anyhow::Error::from)?))
 }
 
-/// What surrounds every private page.
+/// The data for `layout.html`, which every private page extends.
 pub struct Frame {
     user: User,
     zone: TimeZone,
-    /// Whether a feed or a delivery of theirs is failing.
+    /// Whether one of the user's feeds is failing.
     source_trouble: bool,
+    /// Whether one of the user's deliveries is failing.
     delivery_trouble: bool,
-    /// The gravest reason why alerts of theirs may not be coming.
+    /// The most serious reason why the user's alerts may not be arriving.
     alarm: Option<&'static str>,
 }
 
@@ -101,13 +103,15 @@ impl FromRequestParts<Arc<App>> for Frame {
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
         let caller = Caller::from_request_parts(parts, app).await?;
-        let (owner, user) = (caller.only(), caller.user);
-        let trouble = app.database.query(move |store| {
-            let stopped = [!store.profile_faults(owner, 1)?.is_empty(), !store.stopped_destinations(owner)?.is_empty()];
-            Ok((store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?, stopped))
+        let owner = caller.only();
+        let user = caller.user;
+        let found = app.database.query(move |store| {
+            let has_fault = !store.profile_faults(owner, 1)?.is_empty();
+            let has_stop = !store.stopped_destinations(owner)?.is_empty();
+            Ok((has_fault, has_stop, store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?))
         });
-        let ((source_trouble, delivery_trouble, [has_fault, has_stop]), flow) =
-            (trouble.await?, app.health.flow().await?);
+        let (has_fault, has_stop, source_trouble, delivery_trouble) = found.await?;
+        let flow = app.health.flow().await?;
         let alarms = [
             (app.health.why_not_ready().is_some(), "Tidings is not ready, so alerts may be late."),
             (flow.nothing_going_out, "Nothing is going out."),
@@ -121,19 +125,21 @@ impl FromRequestParts<Arc<App>> for Frame {
 }
 
 impl Frame {
-    /// A time on the reader's clock, with no more of the date than it needs.
+    /// Formats a time in the user's zone. It omits today's date, and the current year.
     fn when(&self, time: &Timestamp) -> String {
         let [time, now] = [*time, Timestamp::now()].map(|time| self.zone.to_datetime(time));
-        let form = match () {
-            () if time.date() == now.date() => "%H:%M",
-            () if time.year() == now.year() => "%-d %b, %H:%M",
-            () => "%-d %b %Y",
+        let form = if time.date() == now.date() {
+            "%H:%M"
+        } else if time.year() == now.year() {
+            "%-d %b, %H:%M"
+        } else {
+            "%-d %b %Y"
         };
         time.strftime(form).to_string()
     }
 }
 
-/// A page of a few words, and perhaps one button that posts back to it.
+/// A page with a short message, and optionally a button that posts to the same URL.
 #[derive(Default, Template)]
 #[template(path = "notice.html")]
 struct Notice<'a> {
@@ -143,7 +149,7 @@ struct Notice<'a> {
     button: Option<&'a str>,
 }
 
-/// A person gets an error as a page, and the sign-in page in place of a refusal.
+/// Renders a [`Problem`] as a page if a browser asked for one. A 401 becomes a redirect to the sign-in page.
 pub async fn for_browsers(request: Request, next: Next) -> Response {
     let accepted = request.headers().get(header::ACCEPT).and_then(|kinds| kinds.to_str().ok()).unwrap_or_default();
     let is_person = accepted.contains("text/html") && !request.uri().path().starts_with("/v1/");
@@ -154,31 +160,35 @@ pub async fn for_browsers(request: Request, next: Next) -> Response {
         let back = back.filter(|back| back != "/").map(|back| query("/login", &[("next", &back)]));
         return Redirect::to(back.as_deref().unwrap_or("/login")).into_response();
     }
-    let (title, text) = (problem.status.canonical_reason().unwrap_or_default(), sentence(&problem.detail));
+    let title = problem.status.canonical_reason().unwrap_or_default();
+    let text = sentence(&problem.detail);
     let mut page = (problem.status, render(&Notice { title, text: &text, ..Notice::default() })).into_response();
-    page.headers_mut()
-        .extend(response.headers().get(header::RETRY_AFTER).map(|wait| (header::RETRY_AFTER, wait.clone())));
+    if let Some(wait) = response.headers().get(header::RETRY_AFTER) {
+        page.headers_mut().insert(header::RETRY_AFTER, wait.clone());
+    }
     page
 }
 
-/// For templates, which lend their numbers.
+/// Formats a count with its noun. It takes a reference, because templates pass their arguments that way.
 fn count(number: &(impl Copy + TryInto<usize>), noun: &str) -> String {
     tidings_match::text::pluralize((*number).try_into().unwrap_or(usize::MAX), noun)
 }
 
-/// One of the API's messages, as a page says it.
+/// Turns an API message into a sentence, with a capital letter and a full stop.
 fn sentence(message: &str) -> String {
     let mut letters = message.chars();
-    letters
-        .next()
-        .into_iter()
-        .flat_map(char::to_uppercase)
-        .chain(letters)
-        .chain((!message.ends_with('?')).then_some('.'))
-        .collect()
+    let mut sentence = String::new();
+    if let Some(first) = letters.next() {
+        sentence.extend(first.to_uppercase());
+    }
+    sentence.push_str(letters.as_str());
+    if !message.ends_with('?') {
+        sentence.push('.');
+    }
+    sentence
 }
 
-/// A link to one of these pages. Empty values are left out.
+/// Returns `path` with a query string. Empty values are left out.
 fn query(path: &str, pairs: &[(&str, &str)]) -> String {
     let given = pairs.iter().filter(|(_, value)| !value.is_empty());
     match url::form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish() {

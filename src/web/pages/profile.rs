@@ -1,4 +1,4 @@
-//! One profile: how it is doing, what it has learned, and why it passed an item over.
+//! A profile's page: its history, its learned terms, and why it did or did not deliver an item.
 
 use askama::Template;
 use axum::extract::{Query, State};
@@ -26,6 +26,7 @@ use crate::web::{Answer, Shared};
 const TERMS: usize = 24;
 const DOUBTS: usize = 5;
 const ITEMS_EXPLAINED: usize = 3;
+const MAX_CLAUSES_SHOWN: usize = 40;
 
 #[derive(Deserialize)]
 pub struct Question {
@@ -34,10 +35,10 @@ pub struct Question {
 }
 
 struct Why {
-    /// The item's title and link. `None` for text that was tried as if it were an item.
+    /// The item's title and link. It is `None` if no item was found, and the text itself was explained.
     item: Option<(String, String)>,
     answer: Explained,
-    /// What to send to say that it was wanted, if it is stored and was passed over.
+    /// The request body that marks the item as relevant, if it is stored and was not delivered.
     feedback: Option<String>,
 }
 
@@ -56,11 +57,13 @@ impl Why {
         }
     }
 
-    /// Each clause of the rule, with how deep it lies.
+    /// Returns the first clauses of the rule in pre-order, each with its depth.
     fn clauses(&self) -> Vec<(usize, &Verdict)> {
-        let (mut clauses, mut rest) =
-            (Vec::new(), Vec::from_iter(self.answer.explanation.rule.iter().map(|rule| (0, rule))));
-        while let Some((depth, clause)) = rest.pop().filter(|_| clauses.len() < 40) {
+        let mut clauses = Vec::new();
+        let mut rest = Vec::from_iter(self.answer.explanation.rule.iter().map(|rule| (0, rule)));
+        while clauses.len() < MAX_CLAUSES_SHOWN
+            && let Some((depth, clause)) = rest.pop()
+        {
             rest.extend(clause.parts.iter().rev().map(|part| (depth + 1, part)));
             clauses.push((depth, clause));
         }
@@ -68,6 +71,7 @@ impl Why {
     }
 }
 
+/// Explains the stored items that `question` finds. If it finds none, explains the text as if it were an item.
 async fn ask(app: &App, id: &str, question: &str) -> Answer<Vec<Why>> {
     let Ok(given) = Item::from_text(question) else { return Ok(Vec::new()) };
     let mut answers = Vec::new();
@@ -101,7 +105,7 @@ struct Shown {
 }
 
 impl Shown {
-    /// The change that puts a word in the list named `list`, and in no other.
+    /// Returns the PATCH body that puts a word in `list` (`pin` or `ban`) and in no other. An empty `list` releases it.
     fn moving(&self, word: &str, list: &str) -> String {
         let edited = |name: &str, words: &[String]| {
             let others = words.iter().map(String::as_str).filter(|other| *other != word);
@@ -110,7 +114,7 @@ impl Shown {
         json!({"pin": edited("pin", &self.profile.pin), "ban": edited("ban", &self.profile.ban)}).to_string()
     }
 
-    /// Stems as words.
+    /// Joins stems with commas, showing each as its learned term where that is known.
     fn spelled(&self, stems: &[String]) -> String {
         let word = |stem: &String| {
             self.terms.iter().find(|term| term.stem == stem).map_or(stem.clone(), |term| term.term.to_string())
@@ -147,20 +151,22 @@ pub async fn profile(
     own: Own,
     Query(asked): Query<Question>,
 ) -> Page {
-    let (id, view) = (own.id.clone(), profiles::find(&app, &own.id).await?);
+    let id = own.id.clone();
+    let view = profiles::find(&app, &own.id).await?;
     let answers = ask(&app, &id, &asked.why).await?;
     let mut groups = Vec::new();
     if view.profile.learns() && !view.profile.paused && view.status.file.is_none() && view.status.relevant > 0 {
-        // The page is of use without the offer, so a busy archive does not stop it.
+        // The offer to split is optional, so a failed or busy search does not fail the page.
         let offer = explore::groups(State(app.clone()), Own { id: id.clone(), owner: own.owner });
         groups = offer.await.map(|offer| offer.0.groups).unwrap_or_default();
     }
     let days = insight::history(State(app.clone()), caller, own).await?.0.days;
-    let (mut terms, mut doubts) = Default::default();
+    let mut terms = Vec::new();
+    let mut doubts = Vec::new();
     if view.profile.learns() && view.status.fault.as_ref().is_none_or(|fault| !fault.set_aside) {
         app.inspector.wait_for_training(vec![id.clone()]).await?;
         match tokio::try_join!(app.inspector.learned_terms(&id, TERMS), app.inspector.uncertain_items(&id, DOUBTS)) {
-            // The rest of the page needs nothing of a shard that is down.
+            // The rest of the page can be shown even if the profile's shard is down.
             Err(RequestError::Busy(_)) => {}
             learned => (terms, doubts) = learned?,
         }
@@ -170,7 +176,7 @@ pub async fn profile(
         charts: [("Alerts a day", Chart::volume(&days)), ("Precision", Chart::precision(&days))],
         terms,
         groups,
-        doubts: Vec::into_iter(doubts).map(|doubt| Card::of_doubt(doubt, &view.profile.id)).collect(),
+        doubts: doubts.into_iter().map(|doubt| Card::of_doubt(doubt, &view.profile.id)).collect(),
         profile: view.profile,
         status: view.status,
         question: asked.why,

@@ -23,7 +23,7 @@ use crate::web::{Answer, Shared};
 pub struct Login {
     name: String,
     password: String,
-    /// The page that was asked for.
+    /// The page to go to after signing in.
     next: String,
     /// Whether the first account has just been made.
     first: bool,
@@ -32,7 +32,7 @@ pub struct Login {
 }
 
 impl Login {
-    /// Never to another site.
+    /// Redirects to `next` if it is a path on this site, and otherwise to the inbox. This prevents an open redirect.
     fn onward(&self) -> Redirect {
         let is_plain = self.next.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
         let is_ours = is_plain && self.next.starts_with('/') && !self.next.starts_with("//");

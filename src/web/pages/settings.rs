@@ -1,4 +1,4 @@
-//! The reader's clock, password and tokens, and for an admin everyone's accounts.
+//! The settings page: the user's time zone, quiet hours, password and tokens, and for an admin the accounts.
 
 use askama::Template;
 use axum::extract::State;

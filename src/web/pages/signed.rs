@@ -1,4 +1,4 @@
-//! What a link from a message or a feed reader leads to. Fetching one changes nothing; only a POST does.
+//! The targets of the signed links in messages, and the private Atom feeds. A GET changes nothing; only a POST does.
 
 use axum::extract::{Path, State};
 use axum::http::{Method, StatusCode, Uri, header};
@@ -32,7 +32,7 @@ pub async fn vote(
         let mut alerts = Vec::new();
         for number in numbers.split('-').filter_map(|number| number.parse().ok()) {
             let Some(InboxEntry { alert, .. }) = store.inbox_entry(number)? else { continue };
-            // The profile may be gone, and its id a later one's.
+            // The profile may have been deleted, and its id reused by a new one.
             if store.profile_owner(&alert.profile)? == store.alert_owner(number)?
                 && number > store.profile_start(&alert.profile)?
             {
@@ -41,7 +41,8 @@ pub async fn vote(
         }
         Ok(alerts)
     });
-    let (alerts, relevant) = (alerts.await?, way == "more");
+    let alerts = alerts.await?;
+    let relevant = way == "more";
     let first =
         alerts.first().ok_or_else(|| Problem::new(StatusCode::GONE, "this alert's profile has been deleted"))?;
     let subject = if first.title.is_empty() { &first.snippet } else { &first.title };
@@ -58,25 +59,28 @@ pub async fn vote(
     render(&Notice { title, subject, text: "If you change your mind, follow the message's other link.", button: None })
 }
 
-/// The POST is also the one click of RFC 8058.
+/// The POST also serves as the one-click unsubscribe of RFC 8058.
 pub async fn unsubscribe(State(app): Shared, method: Method, uri: Uri, Path((id, _)): Path<(i64, String)>) -> Page {
     check(&app, &uri)?;
     let is_meant = method == Method::POST;
     let address = app.database.write(move |store| {
         let Some(mut destination) = store.destination(id)? else { return anyhow::Ok(None) };
-        destination.plan.paused |= is_meant;
-        is_meant.then(|| store.save_destination(&destination)).transpose()?;
+        if is_meant {
+            destination.plan.paused = true;
+            store.save_destination(&destination)?;
+        }
         Ok(Some((display_address(&destination.address), destination.plan.paused)))
     });
     let (subject, is_stopped) = &address.await?.unwrap_or((String::new(), true));
-    render(&match is_stopped {
-        true => Notice { title: "Unsubscribed", subject, text: "No more messages will be sent there.", button: None },
-        false => Notice {
+    render(&if *is_stopped {
+        Notice { title: "Unsubscribed", subject, text: "No more messages will be sent there.", button: None }
+    } else {
+        Notice {
             title: "Unsubscribe?",
             subject,
             text: "Alerts will still reach the inbox.",
             button: Some("Unsubscribe"),
-        },
+        }
     })
 }
 
@@ -101,10 +105,8 @@ pub async fn atom(State(app): Shared, Path(key): Path<String>) -> Answer<impl In
             .inbox(&whose, InboxView { show: Show::All, order: Order::Newest, story: None }, 0, ATOM_ENTRIES)?
             .entries;
         let stories = entries.into_iter().map(told).collect::<anyhow::Result<Vec<_>>>()?;
-        let (id, url) = (
-            query(&format!("{}/", links.base()), &[("profile", &stored.profile.id)]),
-            format!("{}/atom/{key}", links.base()),
-        );
+        let id = query(&format!("{}/", links.base()), &[("profile", &stored.profile.id)]);
+        let url = format!("{}/atom/{key}", links.base());
         let updated = stories.first().map_or_else(Timestamp::now, |story| story.time);
         Ok(Some(channel::atom(stored.profile.label(), &id, &url, updated, &stories)))
     });

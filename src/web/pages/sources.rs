@@ -1,4 +1,4 @@
-//! What comes in and what goes out, with whatever is failing.
+//! The sources page: the feeds, and any input that is failing.
 
 use askama::Template;
 use axum::extract::State;
@@ -23,8 +23,8 @@ struct Sources {
     frame: Frame,
     feeds: Vec<FeedView>,
     items: u64,
-    /// Whether NATS is in use, and why items cannot be taken if they cannot.
     has_nats: bool,
+    /// Why the daemon is not ready, if it is not.
     trouble: Option<String>,
     problems: Vec<FileProblem>,
     quiet: Vec<QuietSource>,
@@ -32,7 +32,8 @@ struct Sources {
 }
 
 pub async fn sources(State(app): Shared, caller: Caller, frame: Frame) -> Page {
-    let (user, problems) = (caller.user.id, if caller.user.admin { app.profile_files.problems() } else { Vec::new() });
+    let user = caller.user.id;
+    let problems = if caller.user.admin { app.profile_files.problems() } else { Vec::new() };
     let mut feeds = feeds::list(State(app.clone()), caller).await?.0.feeds;
     feeds.sort_by_key(|feed| feed.error.is_none());
     let known =
@@ -58,7 +59,7 @@ struct Deliveries {
     profiles: Vec<Profile>,
     blank: DestinationPlan,
     has_mail: bool,
-    /// Those that are being tried again, and those given up on.
+    /// The deliveries that have failed and are being retried.
     waiting: Vec<DeliveryView>,
     dead: Vec<DeliveryView>,
 }
@@ -66,7 +67,7 @@ struct Deliveries {
 impl Deliveries {
     const WEEKDAYS: [&str; 7] = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
 
-    /// Each list with its title, and whether it is of dead letters.
+    /// Returns each list's title, its deliveries, and whether they are dead letters.
     fn failures(&self) -> [(&str, &[DeliveryView], bool); 2] {
         [("Being tried again", &self.waiting, false), ("Given up on", &self.dead, true)]
     }
@@ -98,11 +99,12 @@ impl Deliveries {
 }
 
 pub async fn deliveries(State(app): Shared, caller: Caller, frame: Frame) -> Page {
-    let (user, owner) = (caller.user.id, caller.only());
+    let user = caller.user.id;
+    let owner = caller.only();
     let destinations = destinations::list(State(app.clone()), caller).await?.0.destinations;
     let found = app.database.query(move |store| {
-        let (waiting, dead) =
-            (store.failing_deliveries(owner, FAILURES_SHOWN)?, store.deliveries(owner, true, 0, FAILURES_SHOWN)?);
+        let waiting = store.failing_deliveries(owner, FAILURES_SHOWN)?;
+        let dead = store.deliveries(owner, true, 0, FAILURES_SHOWN)?;
         let [waiting, dead] = [waiting, dead].map(|all| all.into_iter().map(Into::into).collect());
         Ok((store.profiles_after(Some(user), "", 200)?, waiting, dead))
     });

@@ -1,4 +1,4 @@
-//! Whether a quiet inbox means no news, or that something has stopped.
+//! The status page, which tells whether an empty inbox means no news or a failure.
 
 use askama::Template;
 use axum::extract::State;
