@@ -1,3 +1,5 @@
+//! `tidings demo` runs the daemon on sample profiles and a fictional news wire, with a simulated reader.
+
 use std::fs;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -14,7 +16,7 @@ use super::{Outcome, print_line};
 use crate::alert::Alert;
 use crate::settings::Settings;
 
-/// A story a line: whether the demo's reader wants it, its title and its body.
+/// One item per line, with three tab-separated fields: `+` if the reader wants the item, its title and its body.
 const WIRE: &str = include_str!("demo-wire.tsv");
 const PROFILES: [(&str, &str); 5] = [
     ("oil.toml", include_str!("../../profiles/oil.toml")),
@@ -23,7 +25,9 @@ const PROFILES: [(&str, &str); 5] = [
     ("mercury.toml", include_str!("../../profiles/mercury.toml")),
     ("lists/competitors.txt", include_str!("../../profiles/lists/competitors.txt")),
 ];
+/// The profile that gets feedback.
 const TAUGHT: &str = "mercury";
+/// A copy of that profile which gets none, for comparison.
 const UNTAUGHT: &str = "mercury-untaught";
 
 /// Watch sample profiles at work on a fictional wire, and one of them learn
@@ -39,12 +43,31 @@ pub struct Options {
     quick: bool,
 }
 
+/// The alerts that one profile raised, by whether the reader wanted them.
+#[derive(Default)]
+struct AlertCounts {
+    wanted: usize,
+    unwanted: usize,
+}
+
+impl AlertCounts {
+    fn add(&mut self, is_wanted: bool) {
+        if is_wanted {
+            self.wanted += 1;
+        } else {
+            self.unwanted += 1;
+        }
+    }
+}
+
 impl Options {
     pub fn run(self) -> Result<Outcome> {
         let scratch = tempfile::Builder::new().prefix("tidings-demo-").tempdir()?;
         let folder = scratch.path().join("profiles");
         fs::create_dir_all(folder.join("lists"))?;
-        PROFILES.iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))?;
+        for (name, text) in PROFILES {
+            fs::write(folder.join(name), text)?;
+        }
         let twin = fs::read_to_string(folder.join(format!("{TAUGHT}.toml")))?.replace("Mercury", "Mercury, untaught");
         fs::write(folder.join(format!("{UNTAUGHT}.toml")), twin)?;
         let settings = Settings {
@@ -63,13 +86,17 @@ impl Options {
                 }
                 let outcome = self.play(address);
                 let is_over = self.quick || outcome.is_err();
+                // An error after Ctrl-C only means that the daemon has stopped.
                 _ = failure.send(if app.stopping.is_cancelled() { Ok(()) } else { outcome });
                 if is_over {
                     app.stopping.cancel();
                 }
             });
         })?;
-        failed.try_recv().unwrap_or(Ok(())).map(|()| Outcome::Success)
+        if let Ok(Err(error)) = failed.try_recv() {
+            return Err(error);
+        }
+        Ok(Outcome::Success)
     }
 
     fn play(&self, address: SocketAddr) -> Result<()> {
@@ -79,16 +106,24 @@ impl Options {
         print_line("  oil, rivals, flaws   are rules, and deliver exactly what they match.")?;
         print_line("  mercury              is a topic, given as that one word. Its reader wants the pollutant,")?;
         print_line("                       not the planet or the team, and says yes or no to each alert.\n")?;
-        // For each of the twins: alerts that were wanted, and alerts that were not.
-        let (mut scores, mut wanted_in_all) = ([[0; 2]; 2], 0);
+        let mut taught = AlertCounts::default();
+        let mut untaught = AlertCounts::default();
+        let mut wanted_in_all = 0;
         for (number, story) in WIRE.lines().enumerate() {
             let [wanted, title, body] = story.split('\t').collect::<Vec<_>>()[..] else { continue };
-            let (wanted, id) = (wanted == "+", format!("wire-{}", number + 1));
+            let wanted = wanted == "+";
+            let id = format!("wire-{}", number + 1);
             let receipt = client
                 .submit("/v1/items", json!({"id": id, "source": "demo", "title": title, "body": body}).to_string())?;
             let alerts: Vec<Alert> = serde_json::from_value(receipt["alerts"].clone())?;
-            let got = [TAUGHT, UNTAUGHT].map(|twin| alerts.iter().any(|alert| alert.profile == twin));
-            (0..2).for_each(|twin| scores[twin][usize::from(!wanted)] += usize::from(got[twin]));
+            let taught_alerted = alerts.iter().any(|alert| alert.profile == TAUGHT);
+            let untaught_alerted = alerts.iter().any(|alert| alert.profile == UNTAUGHT);
+            if taught_alerted {
+                taught.add(wanted);
+            }
+            if untaught_alerted {
+                untaught.add(wanted);
+            }
             wanted_in_all += usize::from(wanted);
             for alert in alerts.iter().filter(|alert| alert.profile != UNTAUGHT) {
                 print_line(format_args!(
@@ -99,18 +134,18 @@ impl Options {
                     shorten(&alert.reason_summary(), 40)
                 ))?;
             }
-            if got[0] {
+            if taught_alerted {
                 client.submit(
                     "/v1/feedback?wait=true",
                     json!({"profile": TAUGHT, "item": id, "relevant": wanted}).to_string(),
                 )?;
-                let learned = if got[1] { "" } else { " (found only because of feedback)" };
+                let learned = if untaught_alerted { "" } else { " (found only because of feedback)" };
                 print_line(format_args!(
                     "{:15}reader: {}{learned}",
                     "",
                     if wanted { "yes, more like this" } else { "no, not this" }
                 ))?;
-            } else if got[1] {
+            } else if untaught_alerted {
                 print_line(format_args!("{:15}held back because of feedback: {title}", ""))?;
             }
             if !self.quick {
@@ -124,8 +159,8 @@ impl Options {
             .map(|term| text(&term["term"]))
             .collect();
         print_line(format_args!("\nOf {wanted_in_all} stories that the reader wanted:"))?;
-        for ([hits, false_alarms], label) in scores.into_iter().zip(["with feedback:   ", "without feedback:"]) {
-            print_line(format_args!("  {label} {hits:2} delivered, and {false_alarms:2} unwanted"))?;
+        for (label, counts) in [("with feedback:   ", taught), ("without feedback:", untaught)] {
+            print_line(format_args!("  {label} {:2} delivered, and {:2} unwanted", counts.wanted, counts.unwanted))?;
         }
         print_line(format_args!("The profile now looks for: {}", terms.join(", ")))?;
         if !self.quick {

@@ -1,4 +1,4 @@
-// Calling the API, and telling the reader how it went.
+// Calls the API, and shows toasts.
 
 /** Sends `body` as JSON, or as it is if it is a file. Throws an Error that a person can read. */
 export async function call(method, path, body, signal) {
@@ -16,7 +16,7 @@ export async function call(method, path, body, signal) {
 
 let fading;
 
-/** Shows a few words for a while, with an Undo button if there is something to `undo`. */
+/** Shows a toast. It has an Undo button if an `undo` function is given. */
 export function say(words, undo) {
   const toast = document.querySelector("#toast");
   toast.replaceChildren(words);

@@ -1,11 +1,17 @@
-// Forms and buttons name their API call in `data-call`, and what follows it in `data-then`.
+// Turns forms and buttons into API calls. An element describes its call in these attributes:
+//
+// - `data-call` is the method and the path.
+// - `data-body` is a button's JSON body. A form sends its fields.
+// - `data-confirm` is a question to ask first.
+// - `data-then` is what to do on success: `say:<text>` shows a toast, `show:<field>` shows that field of the response,
+//   and anything else is a URL to open, with `{id}` filled in. Without it, the page reloads.
 
 import { call, say } from "./api.js";
 import "./cards.js";
 
 const find = (selector) => document.querySelector(selector);
 
-/** A form's fields as JSON. An empty one is null; `data-list` makes an array, and `data-keep` lets that be empty. */
+/** Returns a form's values. An empty field is null; `data-list` makes an array, and `data-keep` lets it be empty. */
 function valuesOf(form) {
   const values = {};
   for (const field of [...form.elements].filter((field) => field.name)) {
@@ -18,7 +24,7 @@ function valuesOf(form) {
     else if (!value.trim()) values[name] = null;
     else values[name] = type === "number" || type === "range" ? Number(value) : value;
   }
-  // What tunes a topic goes when the topic does.
+  // The settings that tune a topic are removed along with the topic.
   if (form.id === "editor" && !values.about && !("hasExamples" in form.dataset)) Object.assign(values, { dial: null, pin: null, ban: null });
   if (form.id === "editor" && !values.best) Object.assign(values, { at: null, weekday: null });
   const channel = form.querySelector("#channel")?.value;
@@ -26,10 +32,11 @@ function valuesOf(form) {
   return values;
 }
 
-/** A rule's fault is shown under the rule, and any other by the form's button. */
+/** Shows an error in the rule under the rule's field, and any other above the submit button or as a toast. */
 function complain(form, message = "") {
   const isOfRule = /^Rule, /.test(message);
-  const [forRule, forForm] = [form?.querySelector("#rule-problem"), form?.querySelector("p.problem")];
+  const forRule = form?.querySelector("#rule-problem");
+  const forForm = form?.querySelector("p.problem");
   if (forRule) {
     forRule.textContent = isOfRule ? message : "";
     form.elements.rule.ariaInvalid = isOfRule;
@@ -45,7 +52,8 @@ function reload(words) {
 
 async function act(element, body) {
   if (element.ariaBusy || (element.dataset.confirm && !confirm(element.dataset.confirm))) return;
-  const [form, then] = [element.matches("form") ? element : null, element.dataset.then];
+  const form = element.matches("form") ? element : null;
+  const then = element.dataset.then;
   element.ariaBusy = true;
   try {
     const answer = await call(...element.dataset.call.split(" "), body);
@@ -55,7 +63,9 @@ async function act(element, body) {
     else if (then.startsWith("show:")) {
       const box = element.querySelector(".once");
       box.hidden = false;
-      Object.assign(box.querySelector("input"), { value: answer[then.slice(5)] }).select();
+      const input = box.querySelector("input");
+      input.value = answer[then.slice(5)];
+      input.select();
     } else location.assign(then.replace("{id}", answer.id));
   } catch (error) {
     complain(form, error.message);
@@ -76,7 +86,7 @@ async function upload(field) {
 
 let trying;
 
-/** Fills the preview with what `profile` would have delivered. A newer call ends an older one. */
+/** Fills the preview with what `profile` would have delivered. A new call aborts the previous one. */
 async function preview(profile, form) {
   const panel = find("#preview");
   trying?.abort();
@@ -104,7 +114,9 @@ function watchEditor(form) {
   find("#preview").addEventListener("click", ({ target }) => {
     if (!target.dataset.useRule) return;
     const { about, rule, name } = form.elements;
-    [rule.value, name.value, about.value] = [target.dataset.useRule, name.value || about.value.trim(), ""];
+    rule.value = target.dataset.useRule;
+    name.value ||= about.value.trim();
+    about.value = "";
     update();
   });
   form.addEventListener("input", () => {
@@ -154,7 +166,7 @@ else if (find("#preview")) preview({ id: find("#preview").dataset.profile });
 if (find("#channel")) watchChannel(find("#channel"));
 if (sessionStorage.words) say(sessionStorage.words);
 delete sessionStorage.words;
-// Until the reader names a time zone, it is the browser's. A zone that the daemon does not know leaves it at UTC.
+// Saves the browser's time zone if the user has set none. If the daemon does not know that zone, it keeps UTC.
 if (find("[data-no-zone]")) {
   call("PATCH", "/v1/me", { time_zone: Intl.DateTimeFormat().resolvedOptions().timeZone }).catch(() => {});
 }

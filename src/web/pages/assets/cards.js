@@ -1,4 +1,4 @@
-// Going through alerts: by key or by click, with undo, while new ones arrive.
+// Handles the cards: votes, read marks, undo, keyboard shortcuts and live updates of the inbox.
 
 import { call, say } from "./api.js";
 
@@ -17,9 +17,10 @@ function paint(card, { relevant, read }) {
   card.querySelector("[data-mark]")?.setAttribute("aria-pressed", read);
 }
 
-/** Shows the change at once, and takes it back if it cannot be stored. */
+/** Shows the change at once, and reverts it if the API call fails. Returns the previous state. */
 function change(card, changes) {
-  const [before, { profile, item, source, number }] = [stateOf(card), card.dataset];
+  const before = stateOf(card);
+  const { profile, item, source, number } = card.dataset;
   const after = { ...before, ...changes };
   paint(card, after);
   sending = sending
@@ -56,12 +57,13 @@ function opened(card) {
   const { profile, item, source, number } = card.dataset;
   if (!number) return;
   change(card, { read: true });
-  // Opening is a slight yes. Its loss is not worth a message.
+  // Opening an item is weak positive feedback. A failure to record it is not worth showing.
   call("POST", "/v1/feedback", { profile, item, source, opened: true }).catch(() => {});
 }
 
 function onClick({ target, type }) {
-  const [card, control] = [target.closest(".card"), target.closest("[data-vote], [data-mark], [data-open]")];
+  const card = target.closest(".card");
+  const control = target.closest("[data-vote], [data-mark], [data-open]");
   if (!card || !control) return;
   if ("open" in control.dataset) opened(card);
   else if (type !== "click") return;
@@ -71,7 +73,8 @@ function onClick({ target, type }) {
 
 function onKey(event) {
   if (event.ctrlKey || event.metaKey || event.altKey || event.target.closest("input, textarea, select")) return;
-  const [cards, card] = [[...document.querySelectorAll(".card")], document.activeElement.closest(".card")];
+  const cards = [...document.querySelectorAll(".card")];
+  const card = document.activeElement.closest(".card");
   const move = (step) => {
     const next = card ? cards[cards.indexOf(card) + step] : cards[0];
     (next ?? (step > 0 ? document.querySelector("a[rel=next]") : null))?.focus({ preventScroll: true });
@@ -98,12 +101,13 @@ function onKey(event) {
 
 let pending;
 
-/** Takes the counts and any new alerts from a fresh copy of this page. Those on show stay where they are. */
+/** Fetches this page again, and merges in its unread counts and new alerts. Existing cards stay in place. */
 function refreshSoon() {
   pending ??= setTimeout(async () => {
     const text = await call("GET", location.href).catch(() => "");
     pending = undefined;
-    const [fresh, list] = [new DOMParser().parseFromString(text, "text/html"), document.querySelector("#cards")];
+    const fresh = new DOMParser().parseFromString(text, "text/html");
+    const list = document.querySelector("#cards");
     if (!fresh.querySelector("#cards")) return;
     const side = document.querySelector("#profiles");
     if (!side.contains(document.activeElement)) side.replaceChildren(...fresh.querySelector("#profiles").children);
@@ -123,7 +127,7 @@ function refreshSoon() {
   }, 400);
 }
 
-/** Listens only while the page is in view, since a browser allows a site few connections. */
+/** Follows the alert stream, but only while the page is visible, because browsers limit connections per site. */
 function follow(address) {
   let stream;
   const adjust = () => {
@@ -134,15 +138,19 @@ function follow(address) {
       address = address.replace(/after=\d+/, `after=${lastEventId}`);
       refreshSoon();
     };
-    // A browser gives up for good on an error status, which a daemon that is starting gives.
-    stream.onerror = () => stream.readyState === EventSource.CLOSED && setTimeout(adjust, 5000);
+    // EventSource does not reconnect after an error status, which the daemon returns while it starts.
+    stream.onerror = () => {
+      if (stream.readyState === EventSource.CLOSED) setTimeout(adjust, 5000);
+    };
   };
   document.addEventListener("visibilitychange", adjust);
   adjust();
 }
 
 document.addEventListener("click", onClick);
-document.addEventListener("auxclick", (event) => event.button === 1 && onClick(event));
+document.addEventListener("auxclick", (event) => {
+  if (event.button === 1) onClick(event);
+});
 document.addEventListener("keydown", onKey);
 const live = document.querySelector("#cards")?.dataset.live;
 if (live) follow(live);
