@@ -15,12 +15,14 @@ use jiff::Timestamp;
 use serde_json::{Map, Value};
 
 use super::forward::is_from_afar;
-use super::{Answer, PROBES, Problem, Shared};
+use super::{Answer, PROBES, Problem};
 use crate::account::{OPERATOR, Scope, User, UserId};
 use crate::net::Network;
 use crate::service::RequestError;
+use crate::service::database::Database;
 use crate::store::Store;
 use crate::web::App;
+use crate::web::app::AppState;
 
 pub const COOKIE: &str = "tidings_session";
 
@@ -75,9 +77,9 @@ impl Caller {
     }
 
     /// Returns the owner of a profile. A profile that the caller may not access is reported as not found.
-    pub async fn owner_of(&self, app: &App, profile: &str) -> Answer<UserId> {
+    pub async fn owner_of(&self, database: &Database, profile: &str) -> Answer<UserId> {
         let id = profile.to_owned();
-        let owner = app.database.read(move |store| store.profile_owner(&id)).await?;
+        let owner = database.read(move |store| store.profile_owner(&id)).await?;
         Ok(owner.filter(|owner| self.may_touch(*owner)).ok_or_else(|| RequestError::no_profile(profile))?)
     }
 }
@@ -100,13 +102,13 @@ pub struct Own {
     pub owner: UserId,
 }
 
-impl FromRequestParts<Arc<App>> for Own {
+impl FromRequestParts<AppState> for Own {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Answer<Self> {
         let path = Path::<String>::from_request_parts(parts, app).await;
         let Path(id) = path.map_err(|error| Problem::invalid(error.body_text()))?;
-        let owner = Caller::from_request_parts(parts, app).await?.owner_of(app, &id).await?;
+        let owner = Caller::from_request_parts(parts, app).await?.owner_of(&app.database, &id).await?;
         Ok(Self { id, owner })
     }
 }
@@ -155,7 +157,7 @@ fn cookie(headers: &HeaderMap) -> Option<&str> {
 
 /// Attaches the [`Peer`] and any [`Caller`] to the request, and rejects cross-site requests and DNS rebinding.
 pub async fn screen(
-    State(app): Shared,
+    State(app): State<Arc<App>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     mut request: Request,
     next: Next,

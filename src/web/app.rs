@@ -1,8 +1,10 @@
-//! The services that HTTP handlers can use.
+//! The services that HTTP handlers can use, and how a handler extracts them.
 
+use std::ops::Deref;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use axum::extract::FromRef;
 use tokio_util::sync::CancellationToken;
 
 use crate::net::Network;
@@ -51,4 +53,55 @@ pub struct App {
     pub proxies: Vec<Network>,
     /// Cancelling this stops the daemon.
     pub stopping: CancellationToken,
+}
+
+/// The router's state. It is a newtype because the orphan rule forbids `impl FromRef<Arc<App>> for Arc<Service>`.
+#[derive(Clone)]
+pub struct AppState(pub Arc<App>);
+
+impl Deref for AppState {
+    type Target = App;
+
+    fn deref(&self) -> &App {
+        &self.0
+    }
+}
+
+/// Only a handler that needs four or more services should extract the whole `App`.
+impl FromRef<AppState> for Arc<App> {
+    fn from_ref(state: &AppState) -> Self {
+        state.0.clone()
+    }
+}
+
+/// Lets a handler extract each of these fields of [`App`] by its type, as in `State(database): State<Database>`.
+macro_rules! extractable {
+    ($($field:ident: $service:ty,)+) => {
+        $(impl FromRef<AppState> for $service {
+            fn from_ref(state: &AppState) -> Self {
+                state.$field.clone()
+            }
+        })+
+    };
+}
+
+extractable! {
+    database: Database,
+    intake: Intake,
+    feedback: FeedbackService,
+    profiles: ProfileService,
+    profile_files: Arc<ProfileFiles>,
+    inspector: Inspector,
+    search: Arc<Search>,
+    previewer: Arc<Previewer>,
+    feeds: Arc<Feeds>,
+    destinations: Destinations,
+    messenger: Messenger,
+    deliverer: Arc<Deliverer>,
+    health: Arc<Health>,
+    node: Node,
+    replication: Replication,
+    links: Links,
+    signals: Signals,
+    stopping: CancellationToken,
 }

@@ -15,9 +15,11 @@ use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use http_body::{Frame, SizeHint};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use super::{Answer, PROBES, Problem, Shared};
-use crate::web::App;
+use super::{Answer, PROBES, Problem};
+use crate::service::cluster::Node;
+use crate::service::publisher::Replication;
 
 /// Marks a forwarded request. It is `local` if the client was on the forwarding node's machine, and otherwise `remote`.
 /// A client gains no access by forging it.
@@ -58,21 +60,23 @@ fn drop_hop_headers(headers: &mut HeaderMap) {
 /// Forwards the request, unless this node is the active coordinator. The coordinator delays its response to a change
 /// until NATS has stored the change.
 pub async fn to_the_desk(
-    State(app): Shared,
+    State(node): State<Node>,
+    State(replication): State<Replication>,
+    State(stopping): State<CancellationToken>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     request: Request,
     next: Next,
 ) -> Answer<Response> {
-    let Some(cluster) = app.node.cluster().filter(|_| !PROBES.contains(&request.uri().path())) else {
+    let Some(cluster) = node.cluster().filter(|_| !PROBES.contains(&request.uri().path())) else {
         return Ok(next.run(request).await);
     };
-    if !app.node.is_coordinator() || app.node.is_standby() {
-        return forward(&app, cluster.lease.coordinator_url(), peer, request).await;
+    if !node.is_coordinator() || node.is_standby() {
+        return forward(&stopping, cluster.lease.coordinator_url(), peer, request).await;
     }
     let is_change = !request.method().is_safe() && request.uri().path() != "/v1/items";
     let response = next.run(request).await;
     if is_change && response.status().as_u16() < 400 {
-        app.replication.wait().await?;
+        replication.wait().await?;
     }
     Ok(response)
 }
@@ -82,7 +86,7 @@ fn unavailable(why: impl Into<String>) -> Problem {
 }
 
 async fn forward(
-    app: &App,
+    stopping: &CancellationToken,
     mut desks: watch::Receiver<Option<String>>,
     peer: SocketAddr,
     request: Request,
@@ -116,7 +120,7 @@ async fn forward(
     drop_hop_headers(&mut headers);
     // An event stream never ends by itself, and would block this node's shutdown.
     let is_endless = headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
-    let end = if is_endless { app.stopping.clone() } else { Default::default() };
+    let end = if is_endless { stopping.clone() } else { Default::default() };
     let chunks = stream::unfold(answer, |mut answer| async { Some((answer.chunk().await.transpose()?, answer)) });
     let mut response = Response::new(Body::from_stream(chunks.take_until(end.cancelled_owned()).take_until(desk_lost)));
     *response.status_mut() = status;

@@ -47,8 +47,10 @@ use axum::{Extension, Json, Router};
 
 pub use app::App;
 
+use self::app::AppState;
 use self::problem::Problem;
 use self::throttle::Throttle;
+use crate::service::health::Health;
 
 /// The maximum size of a request body in bytes, both before and after decompression.
 const MAX_BODY: usize = 64 << 20;
@@ -58,48 +60,46 @@ const MAX_FORM: usize = 16 << 10;
 /// The paths that each node of a cluster answers itself, without forwarding.
 const PROBES: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 
-type Shared = State<Arc<App>>;
 type Answer<T> = Result<T, Problem>;
 
 pub fn router(app: Arc<App>) -> Router {
+    let buffering = uploads::Buffering { folder: app.data_folder.as_path().into(), metrics: app.metrics.clone() };
+    let state = AppState(app);
     let (api, description) = api::router();
     let description = Arc::new(description);
     api.merge(pages::private())
-        .route_layer(middleware::from_fn_with_state(app.clone(), uploads::receive))
+        .route_layer(middleware::from_fn_with_state(buffering, uploads::receive))
         .route_layer(middleware::from_fn(access::require))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .merge(pages::public().layer(DefaultBodyLimit::max(MAX_FORM)))
-        .route_layer(middleware::from_fn_with_state(app.clone(), once_loaded))
+        .route_layer(middleware::from_fn_with_state(state.clone(), once_loaded))
         .route("/assets/{name}", get(pages::asset))
         .route("/openapi.json", get(async move || Json(description)))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
         .layer(Extension(Arc::new(Throttle::default())))
-        .layer(middleware::from_fn_with_state(app.clone(), access::screen))
-        .layer(middleware::from_fn_with_state(app.clone(), forward::to_the_desk))
+        .layer(middleware::from_fn_with_state(state.clone(), access::screen))
+        .layer(middleware::from_fn_with_state(state.clone(), forward::to_the_desk))
         .layer(middleware::from_fn(problem::for_every_error))
         .layer(middleware::from_fn(pages::for_browsers))
         .layer(middleware::map_response(fence))
-        .with_state(app)
+        .with_state(state)
 }
 
-async fn ready(State(app): Shared) -> Answer<&'static str> {
-    match app.health.why_not_ready() {
+async fn ready(State(health): State<Arc<Health>>) -> Answer<&'static str> {
+    match health.why_not_ready() {
         Some(reason) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)),
         None => Ok("ready\n"),
     }
 }
 
-async fn metrics(State(app): Shared) -> Answer<impl IntoResponse> {
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        app.health.scrape().await?,
-    ))
+async fn metrics(State(health): State<Arc<Health>>) -> Answer<impl IntoResponse> {
+    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], health.scrape().await?))
 }
 
-async fn once_loaded(State(app): Shared, request: Request, next: Next) -> Answer<Response> {
-    if !app.health.is_loaded() {
+async fn once_loaded(State(health): State<Arc<Health>>, request: Request, next: Next) -> Answer<Response> {
+    if !health.is_loaded() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "profiles are still being loaded"));
     }
     Ok(next.run(request).await)

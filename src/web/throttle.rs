@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::{Answer, Problem};
 use crate::account::{User, verify_password};
-use crate::web::App;
+use crate::service::database::Database;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Each hash takes 19 MB and a core.
@@ -77,13 +77,19 @@ impl Throttle {
     }
 
     /// Returns the user with this name and password, if there is one. Answers 429 after too many failures.
-    pub async fn check(&self, app: &App, from: IpAddr, name: String, password: String) -> Answer<Option<User>> {
+    pub async fn check(
+        &self,
+        database: &Database,
+        from: IpAddr,
+        name: String,
+        password: String,
+    ) -> Answer<Option<User>> {
         let keys = keys(from, &name);
         self.attempt(&keys, Instant::now()).map_err(|wait| {
             let detail = format!("too many wrong passwords; try again in {} minutes", wait.as_secs().div_ceil(60));
             Problem { retry_after: Some(wait), ..Problem::new(StatusCode::TOO_MANY_REQUESTS, detail) }
         })?;
-        let found = app.database.read(move |store| {
+        let found = database.read(move |store| {
             let user = store.user_by_name(&name)?;
             let hash = match &user {
                 Some(user) => store.password_hash(user.id)?,

@@ -3,6 +3,8 @@
 //! A body is spooled to a temporary file as it arrives. It counts against a memory budget only once it is complete.
 
 use std::io::{Read, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -19,9 +21,9 @@ use tokio::task::block_in_place;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::problem::too_large;
-use super::{Answer, MAX_BODY, Problem, Shared};
+use super::{Answer, MAX_BODY, Problem};
+use crate::service::metrics::Metrics;
 use crate::unavailable::unavailable;
-use crate::web::App;
 
 /// A body up to this size is spooled in memory. The disk budget is reserved in steps of the same size.
 const UNSPOOLED: usize = 256 << 10;
@@ -42,21 +44,30 @@ const WAIT: Duration = Duration::from_secs(1);
 /// The upload rate that is required while the disk budget is more than half used.
 const LEAST_RATE: f64 = 256.0 * 1024.0;
 
+#[derive(Clone)]
+pub struct Buffering {
+    /// The folder for temporary files.
+    pub folder: Arc<Path>,
+    pub metrics: Arc<Metrics>,
+}
+
 /// Buffers the body, and holds its share of the memory budget until the handler returns. It must run after
 /// authorization, so that anonymous clients cannot use up the budgets.
-pub async fn receive(State(app): Shared, request: Request, next: Next) -> Answer<Response> {
+pub async fn receive(State(buffering): State<Buffering>, request: Request, next: Next) -> Answer<Response> {
     if request.method().is_safe() || request.body().is_end_stream() {
         return Ok(next.run(request).await);
     }
     let (parts, body) = request.into_parts();
-    let (mut file, disk) = spool(&app, body).await?;
+    let (mut file, disk) = spool(&buffering, body).await?;
     let size = on_disk(&mut file, decompressed_size)?.clamp(LEAST, MAX_BODY);
     let room = match parts.uri.path() {
         _ if size > SMALL => &LARGE,
         "/v1/items" => &SMALL_ITEMS,
         _ => &SMALL_OTHERS,
     };
-    let Ok(Ok(_room)) = timeout(WAIT, room.acquire_many(size as u32)).await else { return Err(overloaded(&app)) };
+    let Ok(Ok(_room)) = timeout(WAIT, room.acquire_many(size as u32)).await else {
+        return Err(overloaded(&buffering.metrics));
+    };
     let mut bytes = Vec::new();
     on_disk(&mut file, |file| {
         file.rewind()?;
@@ -67,9 +78,9 @@ pub async fn receive(State(app): Shared, request: Request, next: Next) -> Answer
 }
 
 /// Reads the body into a temporary file. Also returns the permits for the disk space that the file uses.
-async fn spool(app: &App, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphorePermit<'static>>)> {
+async fn spool(buffering: &Buffering, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphorePermit<'static>>)> {
     let mut chunks = body.into_data_stream();
-    let mut file = tempfile::spooled_tempfile_in(UNSPOOLED, &app.data_folder);
+    let mut file = tempfile::spooled_tempfile_in(UNSPOOLED, &buffering.folder);
     let mut size = 0;
     let mut disk = Vec::new();
     let mut has_room = true;
@@ -94,7 +105,7 @@ async fn spool(app: &App, body: Body) -> Answer<(SpooledTempFile, Vec<SemaphoreP
             on_disk(&mut file, |file| file.write_all(&chunk))?;
         }
     }
-    if has_room { Ok((file, disk)) } else { Err(overloaded(app)) }
+    if has_room { Ok((file, disk)) } else { Err(overloaded(&buffering.metrics)) }
 }
 
 /// Returns the deadline for the next chunk. While the disk budget is scarce, a body that uses it must keep up the
@@ -129,8 +140,8 @@ fn decompressed_size(file: &mut SpooledTempFile) -> std::io::Result<usize> {
     Ok(size.max(MAX_BODY - text.limit() as usize))
 }
 
-fn overloaded(app: &App) -> Problem {
-    app.metrics.overload.inc();
+fn overloaded(metrics: &Metrics) -> Problem {
+    metrics.overload.inc();
     let problem =
         Problem::new(StatusCode::TOO_MANY_REQUESTS, "more is coming in than can be handled; send it again shortly");
     Problem { retry_after: Some(Duration::from_secs(1)), ..problem }

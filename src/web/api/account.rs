@@ -12,10 +12,12 @@ use utoipa::ToSchema;
 use super::{Sent, patched};
 use crate::account::{Scope, User, check_token, hash_password};
 use crate::schedule::Preferences;
+use crate::service::database::Database;
+use crate::service::destinations::Destinations;
 use crate::store::Token;
 use crate::web::access::{Caller, Peer};
 use crate::web::throttle::Throttle;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 /// Show the caller's account
 #[utoipa::path(get, path = "/v1/me", responses((status = 200, body = User)))]
@@ -25,10 +27,14 @@ pub async fn show(caller: Caller) -> Json<User> {
 
 /// Set the caller's time zone and quiet hours; `null` removes one
 #[utoipa::path(patch, path = "/v1/me", request_body = Preferences, responses((status = 200, body = User)))]
-pub async fn patch(State(app): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<User>> {
+pub async fn patch(
+    State(destination_service): State<Destinations>,
+    caller: Caller,
+    Sent(changes): Sent,
+) -> Answer<Json<User>> {
     let user = User { preferences: patched(&caller.user.preferences, &changes)?, ..caller.user };
     user.preferences.check().map_err(Problem::invalid)?;
-    app.destinations.set_preferences(user.id, user.preferences.clone()).await?;
+    destination_service.set_preferences(user.id, user.preferences.clone()).await?;
     Ok(Json(user))
 }
 
@@ -50,16 +56,16 @@ pub struct PasswordChange {
 /// Change the caller's password, sign out their other browsers, and revoke their other API tokens
 #[utoipa::path(put, path = "/v1/me/password", request_body = PasswordChange, responses((status = 204)))]
 pub async fn set_password(
-    State(app): Shared,
+    State(database): State<Database>,
     Extension(throttle): Extension<Arc<Throttle>>,
     Extension(Peer(peer)): Extension<Peer>,
     caller: Caller,
     Sent(PasswordChange { current, password, keep_tokens }): Sent<PasswordChange>,
 ) -> Answer<StatusCode> {
-    let checked = throttle.check(&app, peer, name_of(&caller)?, current).await?;
+    let checked = throttle.check(&database, peer, name_of(&caller)?, current).await?;
     let user = checked.ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "that is not the current password"))?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
-    app.database.write(move |store| store.set_password(user.id, &hash, caller.credential, keep_tokens)).await?;
+    database.write(move |store| store.set_password(user.id, &hash, caller.credential, keep_tokens)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -70,8 +76,8 @@ pub struct Tokens {
 
 /// List the caller's API tokens, without their keys
 #[utoipa::path(get, path = "/v1/tokens", responses((status = 200, body = Tokens)))]
-pub async fn tokens(State(app): Shared, caller: Caller) -> Answer<Json<Tokens>> {
-    Ok(Json(Tokens { tokens: app.database.query(move |store| store.tokens(caller.user.id)).await? }))
+pub async fn tokens(State(database): State<Database>, caller: Caller) -> Answer<Json<Tokens>> {
+    Ok(Json(Tokens { tokens: database.query(move |store| store.tokens(caller.user.id)).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -91,7 +97,7 @@ pub struct MadeToken {
 /// Make an API token, with no scope that the caller lacks
 #[utoipa::path(post, path = "/v1/tokens", request_body = NewToken, responses((status = 201, body = MadeToken)))]
 pub async fn add_token(
-    State(app): Shared,
+    State(database): State<Database>,
     caller: Caller,
     Sent(NewToken { name, scopes }): Sent<NewToken>,
 ) -> Answer<(StatusCode, Json<MadeToken>)> {
@@ -103,15 +109,15 @@ pub async fn add_token(
         ));
     }
     check_token(&caller.user, &name, &scopes).map_err(Problem::invalid)?;
-    let made = app.database.write(move |store| store.add_token(caller.user.id, Some(&name), &scopes, Timestamp::now()));
+    let made = database.write(move |store| store.add_token(caller.user.id, Some(&name), &scopes, Timestamp::now()));
     let (id, token) = made.await?;
     Ok((StatusCode::CREATED, Json(MadeToken { id, token })))
 }
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/v1/tokens/{id}", responses((status = 204)))]
-pub async fn revoke_token(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let was_there = app.database.write(move |store| store.delete_token(caller.user.id, id)).await?;
+pub async fn revoke_token(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let was_there = database.write(move |store| store.delete_token(caller.user.id, id)).await?;
     if !was_there {
         return Err(Problem::new(StatusCode::NOT_FOUND, format!("there is no token {id}")));
     }

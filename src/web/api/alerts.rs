@@ -10,14 +10,17 @@ use axum::response::sse::{Event, KeepAlive, Sse};
 use futures_util::{Stream, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tokio_util::sync::CancellationToken;
 use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Paging, cursor};
 use crate::alert::Alert;
+use crate::service::database::Database;
+use crate::service::signals::Signals;
 use crate::store::{AlertFilter, Store, StoredAlert};
+use crate::web::Answer;
 use crate::web::access::Caller;
-use crate::web::{Answer, Shared};
 
 /// How often an idle stream checks that its token is still valid.
 const RECHECK: Duration = Duration::from_secs(5);
@@ -66,11 +69,15 @@ pub struct AlertPage {
 
 /// List alerts, oldest first
 #[utoipa::path(get, path = "/v1/alerts", params(AlertQuery), responses((status = 200, body = AlertPage)))]
-pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<AlertQuery>) -> Answer<Json<AlertPage>> {
+pub async fn list(
+    State(database): State<Database>,
+    caller: Caller,
+    Query(query): Query<AlertQuery>,
+) -> Answer<Json<AlertPage>> {
     let after = cursor(query.after.as_deref())?;
     let limit = query.limit.or(100)?;
     let whose = query.whose(&caller);
-    let page = app.database.query(move |store| {
+    let page = database.query(move |store| {
         let after = start(store, &whose, after, query.last)?;
         let mut alerts = store.alerts_after(after, &whose, limit + 1)?;
         let paging = Paging::of(&mut alerts, limit, after, |alert| alert.seq);
@@ -86,7 +93,9 @@ pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<AlertQ
 #[utoipa::path(get, path = "/v1/alerts/stream", params(AlertQuery),
     responses((status = 200, body = String, content_type = "text/event-stream")))]
 pub async fn stream(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(signals): State<Signals>,
+    State(stopping): State<CancellationToken>,
     caller: Caller,
     headers: HeaderMap,
     Query(query): Query<AlertQuery>,
@@ -95,10 +104,10 @@ pub async fn stream(
     let after = cursor(resumed.or(query.after.as_deref()))?;
     let whose = query.whose(&caller);
     let scope = whose.clone();
-    let stopping = app.stopping.clone();
-    let after = app.database.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
-    let batches = stream::unfold((after, app.signals.alerts.subscribe()), move |(after, mut fresh)| {
-        let database = app.database.clone();
+
+    let after = database.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
+    let batches = stream::unfold((after, signals.alerts.subscribe()), move |(after, mut fresh)| {
+        let database = database.clone();
         let caller = caller.clone();
         let whose = whose.clone();
         async move {

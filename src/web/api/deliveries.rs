@@ -1,5 +1,7 @@
 //! Dead letters, and deliveries that are still being retried.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
@@ -10,10 +12,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::{Limit, Paging, cursor};
 use crate::alert::Alert;
 use crate::service::addresses::display_address;
+use crate::service::database::Database;
+use crate::service::deliverer::Deliverer;
 use crate::store::Delivery;
-use crate::web::App;
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -70,14 +73,14 @@ pub struct DeliveryPage {
 /// List dead letters, or the deliveries that are still being tried
 #[utoipa::path(get, path = "/v1/deliveries", params(DeliveryQuery), responses((status = 200, body = DeliveryPage)))]
 pub async fn list(
-    State(app): Shared,
+    State(database): State<Database>,
     caller: Caller,
     Query(query): Query<DeliveryQuery>,
 ) -> Answer<Json<DeliveryPage>> {
     let after = cursor(query.after.as_deref())?.unwrap_or(0);
     let limit = query.limit.or(100)?;
     let is_dead = query.state == Stage::Dead;
-    let mut found = app.database.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
+    let mut found = database.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
     let paging = Paging::of(&mut found, limit, after, |delivery| delivery.seq);
     Ok(Json(DeliveryPage { deliveries: found.into_iter().map(Into::into).collect(), paging }))
 }
@@ -91,8 +94,8 @@ pub struct Retried {
     retried: usize,
 }
 
-async fn requeue(app: &App, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
-    let retried = app.deliverer.retry(caller.only(), id).await?;
+async fn requeue(deliverer: &Deliverer, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
+    let retried = deliverer.retry(caller.only(), id).await?;
     match id {
         Some(id) if retried == 0 => Err(no_dead_letter(id)),
         _ => Ok(Json(Retried { retried })),
@@ -101,20 +104,24 @@ async fn requeue(app: &App, caller: Caller, id: Option<i64>) -> Answer<Json<Retr
 
 /// Queue a dead letter again, or retry a waiting delivery now; either resumes a stopped destination
 #[utoipa::path(post, path = "/v1/deliveries/{id}/retry", responses((status = 200, body = Retried)))]
-pub async fn retry(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<Retried>> {
-    requeue(&app, caller, Some(id)).await
+pub async fn retry(
+    State(deliverer): State<Arc<Deliverer>>,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> Answer<Json<Retried>> {
+    requeue(&deliverer, caller, Some(id)).await
 }
 
 /// Queue every dead letter again
 #[utoipa::path(post, path = "/v1/deliveries/retry", responses((status = 200, body = Retried)))]
-pub async fn retry_all(State(app): Shared, caller: Caller) -> Answer<Json<Retried>> {
-    requeue(&app, caller, None).await
+pub async fn retry_all(State(deliverer): State<Arc<Deliverer>>, caller: Caller) -> Answer<Json<Retried>> {
+    requeue(&deliverer, caller, None).await
 }
 
 /// Drop a dead letter; its alerts stay
 #[utoipa::path(delete, path = "/v1/deliveries/{id}", responses((status = 204)))]
-pub async fn discard(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    match app.database.write(move |store| store.drop_dead_letter(caller.only(), id)).await? {
+pub async fn discard(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    match database.write(move |store| store.drop_dead_letter(caller.only(), id)).await? {
         0 => Err(no_dead_letter(id)),
         _ => Ok(StatusCode::NO_CONTENT),
     }

@@ -11,9 +11,12 @@ use super::{Sent, patched};
 use crate::delivery::channel::Address;
 use crate::schedule::DestinationPlan;
 use crate::service::addresses::display_address;
+use crate::service::database::Database;
+use crate::service::destinations::Destinations;
+use crate::service::messenger::Messenger;
 use crate::store::{Destination, Store};
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 const ALERTS_COUNTED: u32 = 10_000;
 
@@ -59,17 +62,17 @@ fn view(
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Destinations {
+#[schema(as = Destinations)]
+pub struct DestinationList {
     pub destinations: Vec<DestinationView>,
 }
 
 /// List destinations
-#[utoipa::path(get, path = "/v1/destinations", responses((status = 200, body = Destinations)))]
-pub async fn list(State(app): Shared, caller: Caller) -> Answer<Json<Destinations>> {
-    let all = app
-        .database
+#[utoipa::path(get, path = "/v1/destinations", responses((status = 200, body = DestinationList)))]
+pub async fn list(State(database): State<Database>, caller: Caller) -> Answer<Json<DestinationList>> {
+    let all = database
         .query(move |store| store.destinations(caller.only())?.into_iter().map(|one| view(store, one)).collect());
-    Ok(Json(Destinations { destinations: all.await? }))
+    Ok(Json(DestinationList { destinations: all.await? }))
 }
 
 /// Add a destination
@@ -77,7 +80,8 @@ pub async fn list(State(app): Shared, caller: Caller) -> Answer<Json<Destination
 /// Send its `address`, such as `mailto:ann@example.org` or `slack+https://…`, beside the keys of a `DestinationPlan`.
 #[utoipa::path(post, path = "/v1/destinations", request_body = Object, responses((status = 201, body = DestinationView)))]
 pub async fn add(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(destination_service): State<Destinations>,
     caller: Caller,
     Sent(mut value): Sent,
 ) -> Answer<(StatusCode, Json<DestinationView>)> {
@@ -86,34 +90,44 @@ pub async fn add(
         return Err(Problem::invalid("a destination needs an `address`, such as mailto:ann@example.org"));
     };
     let plan = patched(&DestinationPlan::default(), &value)?;
-    let added = app.destinations.add(caller.user.id, &address, plan).await?;
-    Ok((StatusCode::CREATED, Json(app.database.query(move |store| view(store, added)).await?)))
+    let added = destination_service.add(caller.user.id, &address, plan).await?;
+    Ok((StatusCode::CREATED, Json(database.query(move |store| view(store, added)).await?)))
 }
 
 /// Replace the keys given; pausing drops the pending notifications
 #[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = DestinationPlan, responses((status = 200, body = DestinationView)))]
 pub async fn patch(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(destination_service): State<Destinations>,
     caller: Caller,
     Path(id): Path<i64>,
     Sent(changes): Sent,
 ) -> Answer<Json<DestinationView>> {
-    let changed = app.destinations.change_plan(id, caller.only(), move |plan| patched(plan, &changes)).await?;
-    Ok(Json(app.database.query(move |store| view(store, changed)).await?))
+    let changed = destination_service.change_plan(id, caller.only(), move |plan| patched(plan, &changes)).await?;
+    Ok(Json(database.query(move |store| view(store, changed)).await?))
 }
 
 /// Remove a destination and its pending notifications
 #[utoipa::path(delete, path = "/v1/destinations/{id}", responses((status = 204)))]
-pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    app.destinations.delete(id, caller.only()).await?;
+pub async fn delete(
+    State(destination_service): State<Destinations>,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> Answer<StatusCode> {
+    destination_service.delete(id, caller.only()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Send a test message now; 502 with the cause if it did not arrive
 #[utoipa::path(post, path = "/v1/destinations/{id}/test", responses((status = 204)))]
-pub async fn test(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let destination = app.destinations.get(id, caller.only()).await?;
-    match app.messenger.send_test(&destination).await? {
+pub async fn test(
+    State(destination_service): State<Destinations>,
+    State(messenger): State<Messenger>,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> Answer<StatusCode> {
+    let destination = destination_service.get(id, caller.only()).await?;
+    match messenger.send_test(&destination).await? {
         Ok(()) => Ok(StatusCode::NO_CONTENT),
         Err(failure) => {
             Err(Problem::new(StatusCode::BAD_GATEWAY, format!("the test did not arrive: {}", failure.reason)))

@@ -20,9 +20,13 @@ use crate::search::query::{
     Backtest, ClusterOptions, Clusters, Concordance, Group, Results, Selection, Source, Style, Suggestions, Vocabulary,
 };
 use crate::service::RequestError;
+use crate::service::database::Database;
+use crate::service::profiles::ProfileService;
+use crate::service::search::Search;
 use crate::web::App;
 use crate::web::access::{Caller, Own};
-use crate::web::{Answer, Problem, Shared};
+use crate::web::app::AppState;
+use crate::web::{Answer, Problem};
 
 /// The keys of a [`Selection`].
 pub const SELECTING: [&str; 12] =
@@ -43,7 +47,7 @@ pub fn pairs(query: Option<&str>) -> Vec<(String, String)> {
 }
 
 impl<T: DeserializeOwned> Asked<T> {
-    pub async fn read(app: &App, caller: Caller, pairs: &[(String, String)]) -> Answer<Self> {
+    pub async fn read(database: &Database, caller: Caller, pairs: &[(String, String)]) -> Answer<Self> {
         let mut selection = Map::new();
         let mut options = Map::new();
         for (key, text) in pairs {
@@ -60,17 +64,17 @@ impl<T: DeserializeOwned> Asked<T> {
         }
         let selection: Selection = deserialize_object(&selection.into()).map_err(Problem::invalid)?;
         if let Some(id) = &selection.profile {
-            caller.owner_of(app, id).await?;
+            caller.owner_of(database, id).await?;
         }
         Ok(Self { caller, selection, options: deserialize_object(&options.into()).map_err(Problem::invalid)? })
     }
 }
 
-impl<T: DeserializeOwned + Send> FromRequestParts<Arc<App>> for Asked<T> {
+impl<T: DeserializeOwned + Send> FromRequestParts<AppState> for Asked<T> {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
-        Self::read(app, Caller::from_request_parts(parts, app).await?, &pairs(parts.uri.query())).await
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Answer<Self> {
+        Self::read(&app.database, Caller::from_request_parts(parts, app).await?, &pairs(parts.uri.query())).await
     }
 }
 
@@ -84,15 +88,19 @@ pub struct Size {
 
 /// Search the stored items, best first
 #[utoipa::path(get, path = "/v1/search", params(Selection, Size), responses((status = 200, body = Results)))]
-pub async fn search(State(app): Shared, asked: Asked<Size>) -> Answer<Json<Results>> {
+pub async fn search(
+    State(profile_service): State<ProfileService>,
+    State(search): State<Arc<Search>>,
+    asked: Asked<Size>,
+) -> Answer<Json<Results>> {
     let user = asked.caller.user.id;
     let limit = asked.options.limit.or(20)?;
     let text = asked.selection.text.clone();
     let rule = asked.selection.rule.clone();
-    let results = app.search.query(user, asked.selection, move |archive, it| archive.search(it, limit)).await?;
+    let results = search.query(user, asked.selection, move |archive, it| archive.search(it, limit)).await?;
     if !results.hits.is_empty() {
         tokio::spawn(async move {
-            app.profiles
+            profile_service
                 .with_profiles(move |profiles| Ok(profiles.record_query(user, text.as_deref(), rule.as_deref())?))
                 .await
         });
@@ -102,8 +110,8 @@ pub async fn search(State(app): Shared, asked: Asked<Size>) -> Answer<Json<Resul
 
 /// Forget the caller's past searches and edits, which suggestions draw on
 #[utoipa::path(delete, path = "/v1/me/searches", responses((status = 204)))]
-pub async fn forget(State(app): Shared, caller: Caller) -> Answer<StatusCode> {
-    app.database.write(move |store| store.delete_query_history(caller.user.id)).await?;
+pub async fn forget(State(database): State<Database>, caller: Caller) -> Answer<StatusCode> {
+    database.write(move |store| store.delete_query_history(caller.user.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -118,23 +126,23 @@ pub struct Sources {
 
 /// Suggest words to add and to exclude, each with what it would change
 #[utoipa::path(get, path = "/v1/suggestions", params(Selection, Sources), responses((status = 200, body = Suggestions)))]
-pub async fn suggestions(State(app): Shared, asked: Asked<Sources>) -> Answer<Json<Suggestions>> {
+pub async fn suggestions(State(search): State<Arc<Search>>, asked: Asked<Sources>) -> Answer<Json<Suggestions>> {
     let user = asked.caller.user.id;
     let sources = Some(asked.options.sources).filter(|sources| !sources.is_empty());
-    Ok(Json(app.search.query(user, asked.selection, |archive, it| archive.suggest(it, sources)).await?))
+    Ok(Json(search.query(user, asked.selection, |archive, it| archive.suggest(it, sources)).await?))
 }
 
 /// Cluster a result's items or terms; with nothing selected, the latest items
 #[utoipa::path(get, path = "/v1/clusters", params(Selection, ClusterOptions), responses((status = 200, body = Clusters)))]
-pub async fn clusters(State(app): Shared, asked: Asked<ClusterOptions>) -> Answer<Json<Clusters>> {
+pub async fn clusters(State(search): State<Arc<Search>>, asked: Asked<ClusterOptions>) -> Answer<Json<Clusters>> {
     let Asked { caller, selection, options } = asked;
-    Ok(Json(app.search.query(caller.user.id, selection, move |archive, it| archive.clusters(it, &options)).await?))
+    Ok(Json(search.query(caller.user.id, selection, move |archive, it| archive.clusters(it, &options)).await?))
 }
 
 /// Map a result's terms, broader above narrower, and list those that are rising
 #[utoipa::path(get, path = "/v1/vocabulary", params(Selection), responses((status = 200, body = Vocabulary)))]
-pub async fn vocabulary(State(app): Shared, asked: Asked<Value>) -> Answer<Json<Vocabulary>> {
-    Ok(Json(app.search.query(asked.caller.user.id, asked.selection, |archive, it| archive.vocabulary(it)).await?))
+pub async fn vocabulary(State(search): State<Arc<Search>>, asked: Asked<Value>) -> Answer<Json<Vocabulary>> {
+    Ok(Json(search.query(asked.caller.user.id, asked.selection, |archive, it| archive.vocabulary(it)).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -153,21 +161,21 @@ pub struct Keyword {
 /// Show a word's uses, and its frequency over time
 #[utoipa::path(get, path = "/v1/concordance", responses((status = 200, body = Concordance)), params(Keyword,
     ("language" = Option<String>, Query), ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
-pub async fn concordance(State(app): Shared, asked: Asked<Keyword>) -> Answer<Json<Concordance>> {
+pub async fn concordance(State(search): State<Arc<Search>>, asked: Asked<Keyword>) -> Answer<Json<Concordance>> {
     let Asked { caller, selection, options: Keyword { word, style, limit } } = asked;
     let limit = limit.or(40)?;
     let found =
-        app.search.query(caller.user.id, selection, move |archive, it| archive.concordance(&word, it, style, limit));
+        search.query(caller.user.id, selection, move |archive, it| archive.concordance(&word, it, style, limit));
     Ok(Json(found.await?))
 }
 
 /// Try a profile, as it is now, on a past period
 #[utoipa::path(get, path = "/v1/profiles/{id}/backtest", responses((status = 200, body = Backtest)), params(Size,
     ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
-pub async fn backtest(State(app): Shared, own: Own, asked: Asked<Size>) -> Answer<Json<Backtest>> {
+pub async fn backtest(State(search): State<Arc<Search>>, own: Own, asked: Asked<Size>) -> Answer<Json<Backtest>> {
     let selection = Selection { profile: Some(own.id), ..asked.selection };
     let limit = asked.options.limit.or(20)?;
-    Ok(Json(app.search.query(own.owner, selection, move |archive, it| archive.backtest(it, limit)).await?))
+    Ok(Json(search.query(own.owner, selection, move |archive, it| archive.backtest(it, limit)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -178,9 +186,9 @@ pub struct Groups {
 
 /// List the distinct groups that a profile's relevant items fall into
 #[utoipa::path(get, path = "/v1/profiles/{id}/split", responses((status = 200, body = Groups)))]
-pub async fn groups(State(app): Shared, own: Own) -> Answer<Json<Groups>> {
+pub async fn groups(State(search): State<Arc<Search>>, own: Own) -> Answer<Json<Groups>> {
     let selection = Selection { profile: Some(own.id), ..Selection::default() };
-    Ok(Json(Groups { groups: app.search.query(own.owner, selection, |archive, _| archive.groups()).await? }))
+    Ok(Json(Groups { groups: search.query(own.owner, selection, |archive, _| archive.groups()).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -190,14 +198,14 @@ pub struct SplitParts {
 
 /// Make a profile for each group of relevant items, with its judgements, and pause the original
 #[utoipa::path(post, path = "/v1/profiles/{id}/split", responses((status = 201, body = SplitParts)))]
-pub async fn split(State(app): Shared, own: Own) -> Answer<(StatusCode, Json<SplitParts>)> {
+pub async fn split(State(app): State<Arc<App>>, own: Own) -> Answer<(StatusCode, Json<SplitParts>)> {
     let id = own.id.clone();
-    let groups = groups(State(app.clone()), own).await?.0.groups;
+    let groups = groups(State(app.search.clone()), own).await?.0.groups;
     let parts = app.profiles.with_profiles(move |profiles| profiles.split(&id, &groups)).await?;
     app.inspector.wait_for_training(parts.clone()).await?;
     let mut profiles = Vec::new();
     for part in parts {
-        profiles.push(profiles::find(&app, &part).await?);
+        profiles.push(profiles::find(&app.database, &part).await?);
     }
     Ok((StatusCode::CREATED, Json(SplitParts { profiles })))
 }
@@ -211,9 +219,13 @@ pub struct Ran {
 
 /// Run a scheduled profile now
 #[utoipa::path(post, path = "/v1/profiles/{id}/run", responses((status = 200, body = Ran)))]
-pub async fn run(State(app): Shared, own: Own) -> Answer<Json<Ran>> {
-    if profiles::find(&app, &own.id).await?.profile.best.is_none() {
+pub async fn run(
+    State(database): State<Database>,
+    State(profile_service): State<ProfileService>,
+    own: Own,
+) -> Answer<Json<Ran>> {
+    if profiles::find(&database, &own.id).await?.profile.best.is_none() {
         return Err(RequestError::Conflict(format!("`{}` has no schedule: it delivers as items come", own.id)).into());
     }
-    Ok(Json(Ran { alerts: super::alerts::raw(app.profiles.run_now(own.id).await?)? }))
+    Ok(Json(Ran { alerts: super::alerts::raw(profile_service.run_now(own.id).await?)? }))
 }

@@ -1,5 +1,7 @@
 //! Feeds and watched pages. Their items reach every user's profiles, but only the owner or an admin may change one.
 
+use std::sync::Arc;
+
 use anyhow::Context;
 use axum::Json;
 use axum::body::Bytes;
@@ -17,10 +19,11 @@ use super::Sent;
 use crate::feed::{self, FeedKind};
 use crate::net::{AddressGuard, masked_query, redacted_origin};
 use crate::service::RequestError;
+use crate::service::database::Database;
+use crate::service::feeds::Feeds;
 use crate::store::{Feed, FeedSettings, Store};
-use crate::web::App;
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 const MOST_IMPORTED: usize = 5000;
 
@@ -75,21 +78,22 @@ fn own(feed: Option<Feed>, id: i64, caller: &Caller) -> Answer<Feed> {
     Ok(feed)
 }
 
-async fn find(app: &App, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
-    let feed = app.database.query(move |store| store.feed(id)).await?;
+async fn find(database: &Database, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
+    let feed = database.query(move |store| store.feed(id)).await?;
     Ok(Json(view(own(feed, id, caller)?, caller)))
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Feeds {
+#[schema(as = Feeds)]
+pub struct FeedList {
     pub feeds: Vec<FeedView>,
 }
 
 /// List the feeds, with their health
-#[utoipa::path(get, path = "/v1/feeds", responses((status = 200, body = Feeds)))]
-pub async fn list(State(app): Shared, caller: Caller) -> Answer<Json<Feeds>> {
-    Ok(Json(Feeds {
-        feeds: app.database.query(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect(),
+#[utoipa::path(get, path = "/v1/feeds", responses((status = 200, body = FeedList)))]
+pub async fn list(State(database): State<Database>, caller: Caller) -> Answer<Json<FeedList>> {
+    Ok(Json(FeedList {
+        feeds: database.query(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect(),
     }))
 }
 
@@ -107,9 +111,14 @@ pub struct NewFeed {
 /// The response is 200 if the feed was already subscribed to.
 #[utoipa::path(post, path = "/v1/feeds", request_body = NewFeed,
     responses((status = 201, body = FeedView), (status = 200, body = FeedView)))]
-pub async fn add(State(app): Shared, caller: Caller, Sent(new): Sent<NewFeed>) -> Answer<(StatusCode, Json<FeedView>)> {
-    let (id, is_new) = app.feeds.subscribe(caller.user.id, &new.url, new.full_text).await?;
-    let feed = app.database.query(move |store| store.feed(id)?.context("the feed is gone")).await?;
+pub async fn add(
+    State(database): State<Database>,
+    State(feed_service): State<Arc<Feeds>>,
+    caller: Caller,
+    Sent(new): Sent<NewFeed>,
+) -> Answer<(StatusCode, Json<FeedView>)> {
+    let (id, is_new) = feed_service.subscribe(caller.user.id, &new.url, new.full_text).await?;
+    let feed = database.query(move |store| store.feed(id)?.context("the feed is gone")).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view(feed, &caller))))
 }
 
@@ -124,12 +133,13 @@ pub struct FeedChange {
 /// Change the keys given
 #[utoipa::path(patch, path = "/v1/feeds/{id}", request_body = FeedChange, responses((status = 200, body = FeedView)))]
 pub async fn patch(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(feed_service): State<Arc<Feeds>>,
     caller: Caller,
     Path(id): Path<i64>,
     Sent(change): Sent<FeedChange>,
 ) -> Answer<Json<FeedView>> {
-    let changed = app.database.write(move |store| {
+    let changed = database.write(move |store| {
         let mut feed = own(store.feed(id)?, id, &caller)?;
         let plan = &mut feed.plan;
         if let Some(title) = change.title
@@ -146,14 +156,14 @@ pub async fn patch(
         Answer::Ok(view(feed, &caller))
     });
     let changed = changed.await?;
-    app.feeds.reschedule();
+    feed_service.reschedule();
     Ok(Json(changed))
 }
 
 /// Unsubscribe; the feed's items stay
 #[utoipa::path(delete, path = "/v1/feeds/{id}", responses((status = 204)))]
-pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let deleted = app.database.write(move |store| {
+pub async fn delete(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let deleted = database.write(move |store| {
         let feed = own(store.feed(id)?, id, &caller)?;
         Answer::Ok(store.delete_feed(feed.id)?)
     });
@@ -163,21 +173,26 @@ pub async fn delete(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> 
 
 /// Poll a feed now
 #[utoipa::path(post, path = "/v1/feeds/{id}/check", responses((status = 200, body = FeedView)))]
-pub async fn check(State(app): Shared, caller: Caller, Path(id): Path<i64>) -> Answer<Json<FeedView>> {
-    app.feeds.poll_now(find(&app, id, &caller).await?.id).await;
-    find(&app, id, &caller).await
+pub async fn check(
+    State(database): State<Database>,
+    State(feed_service): State<Arc<Feeds>>,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> Answer<Json<FeedView>> {
+    feed_service.poll_now(find(&database, id, &caller).await?.id).await;
+    find(&database, id, &caller).await
 }
 
 /// Export the caller's feeds as OPML, without passwords; an admin gets every feed
 #[utoipa::path(get, path = "/v1/feeds/opml", responses((status = 200, body = String, content_type = "text/x-opml")))]
-pub async fn export(State(app): Shared, caller: Caller) -> Answer<impl IntoResponse> {
+pub async fn export(State(database): State<Database>, caller: Caller) -> Answer<impl IntoResponse> {
     let outline = |feed: Feed| {
         let mut url = Url::parse(&feed.url).ok().filter(|_| caller.may_touch(feed.owner))?;
         url.set_username("").ok()?;
         url.set_password(None).ok()?;
         Some(Outline { url: url.into(), title: feed.plan.title })
     };
-    let outlines: Vec<_> = app.database.query(Store::feeds).await?.into_iter().filter_map(outline).collect();
+    let outlines: Vec<_> = database.query(Store::feeds).await?.into_iter().filter_map(outline).collect();
     let headers = [
         (header::CONTENT_TYPE, "text/x-opml; charset=utf-8"),
         (header::CONTENT_DISPOSITION, "attachment; filename=\"feeds.opml\""),
@@ -208,14 +223,19 @@ fn checked_address(given: &str, guard: &AddressGuard) -> Result<String, RequestE
 /// Subscribe to every feed in an OPML file; they are first fetched in the background
 #[utoipa::path(post, path = "/v1/feeds/opml", request_body(content = String, content_type = "text/x-opml"),
     responses((status = 200, body = Imported)))]
-pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<Json<Imported>> {
+pub async fn import(
+    State(database): State<Database>,
+    State(feed_service): State<Arc<Feeds>>,
+    caller: Caller,
+    body: Bytes,
+) -> Answer<Json<Imported>> {
     let outlines = tokio::task::spawn_blocking(move || opml::read(&body)).await.map_err(anyhow::Error::from)?;
     let outlines = outlines.map_err(Problem::invalid)?;
-    let guard = app.feeds.guard().clone();
+    let guard = feed_service.guard().clone();
     if outlines.len() > MOST_IMPORTED {
         return Err(Problem::invalid(format!("the file has over {MOST_IMPORTED} feeds; import it in parts")));
     }
-    let imported = app.database.write(move |store| {
+    let imported = database.write(move |store| {
         store.transaction(|| {
             let mut imported = Imported::default();
             for Outline { url, title } in outlines {
@@ -241,6 +261,6 @@ pub async fn import(State(app): Shared, caller: Caller, body: Bytes) -> Answer<J
         })
     });
     let imported = imported.await?;
-    app.feeds.reschedule();
+    feed_service.reschedule();
     Ok(Json(imported))
 }

@@ -11,10 +11,10 @@ use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Limit, Sent, cursor};
+use crate::service::database::Database;
 use crate::store::{AlertFilter, InboxEntry, InboxPage, InboxView, Order, Show};
-use crate::web::App;
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 /// Starts with a byte-order mark, so that spreadsheets detect UTF-8.
 const CSV_HEADER: &str = "\u{feff}raised,profile,score,title,url,source,item,snippet,why,copies,read,relevant\r\n";
@@ -50,20 +50,24 @@ impl InboxQuery {
 }
 
 /// Returns the filter for the caller's inbox. Even an admin sees only their own alerts, unless they name a profile.
-async fn whose(app: &App, caller: &Caller, profile: Option<&str>) -> Answer<AlertFilter> {
+async fn whose(database: &Database, caller: &Caller, profile: Option<&str>) -> Answer<AlertFilter> {
     Ok(match profile.filter(|profile| !profile.is_empty()) {
-        Some(id) => AlertFilter { owner: Some(caller.owner_of(app, id).await?), profile: Some(id.into()) },
+        Some(id) => AlertFilter { owner: Some(caller.owner_of(database, id).await?), profile: Some(id.into()) },
         None => AlertFilter { owner: Some(caller.user.id), profile: None },
     })
 }
 
 /// List alerts with their read state and judgements, copies of a story folded into the first
 #[utoipa::path(get, path = "/v1/inbox", params(InboxQuery), responses((status = 200, body = InboxPage)))]
-pub async fn list(State(app): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<Json<InboxPage>> {
+pub async fn list(
+    State(database): State<Database>,
+    caller: Caller,
+    Query(query): Query<InboxQuery>,
+) -> Answer<Json<InboxPage>> {
     let after = cursor(query.after.as_deref())?.unwrap_or(0);
     let limit = query.limit.or(50)?;
-    let whose = whose(&app, &caller, query.profile.as_deref()).await?;
-    Ok(Json(app.database.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
+    let whose = whose(&database, &caller, query.profile.as_deref()).await?;
+    Ok(Json(database.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
 }
 
 /// Guards against CSV injection. A cell that starts like a formula gets a leading apostrophe, which keeps it text.
@@ -107,11 +111,15 @@ fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
 /// Export the whole inbox as CSV, newest first
 #[utoipa::path(get, path = "/v1/inbox.csv", params(InboxQuery),
     responses((status = 200, body = String, content_type = "text/csv")))]
-pub async fn export(State(app): Shared, caller: Caller, Query(query): Query<InboxQuery>) -> Answer<impl IntoResponse> {
-    let whose = whose(&app, &caller, query.profile.as_deref()).await?;
+pub async fn export(
+    State(database): State<Database>,
+    caller: Caller,
+    Query(query): Query<InboxQuery>,
+) -> Answer<impl IntoResponse> {
+    let whose = whose(&database, &caller, query.profile.as_deref()).await?;
     let view = InboxView { order: Order::Newest, ..query.view() };
     let pages = stream::try_unfold(Some(0), move |after| {
-        let database = app.database.clone();
+        let database = database.clone();
         let whose = whose.clone();
         async move {
             let Some(after) = after else { return anyhow::Ok(None) };
@@ -136,12 +144,12 @@ pub struct Mark {
 /// Mark an alert as read or unread
 #[utoipa::path(patch, path = "/v1/inbox/{number}", request_body = Mark, responses((status = 204)))]
 pub async fn mark(
-    State(app): Shared,
+    State(database): State<Database>,
     caller: Caller,
     Path(number): Path<i64>,
     Sent(mark): Sent<Mark>,
 ) -> Answer<StatusCode> {
-    let is_there = app.database.write(move |store| store.set_read(number, caller.only(), mark.read)).await?;
+    let is_there = database.write(move |store| store.set_read(number, caller.only(), mark.read)).await?;
     if !is_there {
         return Err(Problem::new(StatusCode::NOT_FOUND, format!("there is no alert {number}")));
     }
@@ -158,10 +166,14 @@ pub struct CatchUp {
 
 /// Mark everything as read
 #[utoipa::path(post, path = "/v1/inbox/read", request_body = CatchUp, responses((status = 204)))]
-pub async fn catch_up(State(app): Shared, caller: Caller, Sent(sent): Sent<CatchUp>) -> Answer<StatusCode> {
-    let AlertFilter { owner, profile } = whose(&app, &caller, sent.profile.as_deref()).await?;
+pub async fn catch_up(
+    State(database): State<Database>,
+    caller: Caller,
+    Sent(sent): Sent<CatchUp>,
+) -> Answer<StatusCode> {
+    let AlertFilter { owner, profile } = whose(&database, &caller, sent.profile.as_deref()).await?;
     let owner = owner.unwrap_or(caller.user.id);
     let through = sent.through.unwrap_or(u64::MAX);
-    app.database.write(move |store| store.mark_read_through(owner, profile.as_deref(), through)).await?;
+    database.write(move |store| store.mark_read_through(owner, profile.as_deref(), through)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,5 +1,7 @@
 //! Inspects a profile: its preview, explanations, learned terms and alert history. Also looks up items to explain.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Query, State};
@@ -15,12 +17,15 @@ use super::intake::hints;
 use super::{Limit, Sent, patched};
 use crate::engine::Explanation;
 use crate::profile::Profile;
+use crate::service::database::Database;
+use crate::service::inspector::Inspector;
+use crate::service::intake::Intake;
 use crate::service::preview::Preview;
+use crate::service::preview::Previewer;
 use crate::service::writer::{LearnedTerm, UncertainItem};
 use crate::store::StoredItem;
-use crate::web::App;
 use crate::web::access::{Caller, Own};
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 /// How many of the latest items a lookup by text scans.
 const ITEMS_READ: u64 = 20_000;
@@ -32,12 +37,17 @@ pub const DAYS: usize = 30;
 ///
 /// If `id` names one of the caller's profiles, the given keys replace that profile's, and its judgements are used.
 #[utoipa::path(post, path = "/v1/preview", request_body = Profile, responses((status = 200, body = Preview)))]
-pub async fn preview(State(app): Shared, caller: Caller, Sent(changes): Sent) -> Answer<Json<Preview>> {
+pub async fn preview(
+    State(database): State<Database>,
+    State(previewer): State<Arc<Previewer>>,
+    caller: Caller,
+    Sent(changes): Sent,
+) -> Answer<Json<Preview>> {
     let id = changes["id"].as_str().unwrap_or_default().to_owned();
-    let old = app.database.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
+    let old = database.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
     let is_stored = old.is_some();
     let profile: Profile = patched(&old.map(|old| old.profile).unwrap_or_default(), &changes)?;
-    Ok(Json(app.previewer.preview(Profile { notify: Vec::new(), ..profile }, is_stored, caller.user.id).await?))
+    Ok(Json(previewer.preview(Profile { notify: Vec::new(), ..profile }, is_stored, caller.user.id).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -54,9 +64,9 @@ pub struct Terms {
 
 /// List the learned terms, heaviest first
 #[utoipa::path(get, path = "/v1/profiles/{id}/terms", params(Few), responses((status = 200, body = Terms)))]
-pub async fn terms(State(app): Shared, own: Own, Query(few): Query<Few>) -> Answer<Json<Terms>> {
+pub async fn terms(State(inspector): State<Inspector>, own: Own, Query(few): Query<Few>) -> Answer<Json<Terms>> {
     let limit = few.limit.or(30)?;
-    Ok(Json(Terms { terms: app.inspector.learned_terms(&own.id, limit).await? }))
+    Ok(Json(Terms { terms: inspector.learned_terms(&own.id, limit).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -66,9 +76,9 @@ pub struct Doubts {
 
 /// List the undelivered items that the model is least sure of
 #[utoipa::path(get, path = "/v1/profiles/{id}/teach", params(Few), responses((status = 200, body = Doubts)))]
-pub async fn teach(State(app): Shared, own: Own, Query(few): Query<Few>) -> Answer<Json<Doubts>> {
+pub async fn teach(State(inspector): State<Inspector>, own: Own, Query(few): Query<Few>) -> Answer<Json<Doubts>> {
     let limit = few.limit.or(10)?;
-    Ok(Json(Doubts { items: app.inspector.uncertain_items(&own.id, limit).await? }))
+    Ok(Json(Doubts { items: inspector.uncertain_items(&own.id, limit).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -86,28 +96,38 @@ pub struct ItemName {
     pub source: Option<String>,
 }
 
-pub async fn why_stored(app: &App, id: &str, name: ItemName) -> Answer<Explained> {
-    let (explanation, delivered) = app.inspector.explain_stored(id, name.item, name.source).await?;
+pub async fn why_stored(inspector: &Inspector, id: &str, name: ItemName) -> Answer<Explained> {
+    let (explanation, delivered) = inspector.explain_stored(id, name.item, name.source).await?;
     Ok(Explained { explanation, delivered: Some(delivered) })
 }
 
-pub async fn why_given(app: &App, id: String, item: Item) -> Answer<Explained> {
-    Ok(Explained { explanation: app.inspector.explain(&id, item, Timestamp::now()).await?, delivered: None })
+pub async fn why_given(inspector: &Inspector, id: String, item: Item) -> Answer<Explained> {
+    Ok(Explained { explanation: inspector.explain(&id, item, Timestamp::now()).await?, delivered: None })
 }
 
 /// Say why a stored item does or does not match
 #[utoipa::path(get, path = "/v1/profiles/{id}/explain", params(ItemName), responses((status = 200, body = Explained)))]
-pub async fn explain_stored(State(app): Shared, own: Own, Query(name): Query<ItemName>) -> Answer<Json<Explained>> {
-    Ok(Json(why_stored(&app, &own.id, name).await?))
+pub async fn explain_stored(
+    State(inspector): State<Inspector>,
+    own: Own,
+    Query(name): Query<ItemName>,
+) -> Answer<Json<Explained>> {
+    Ok(Json(why_stored(&inspector, &own.id, name).await?))
 }
 
 /// Say why the item sent does or does not match
 #[utoipa::path(post, path = "/v1/profiles/{id}/explain", request_body = Object, responses((status = 200, body = Explained)))]
-pub async fn explain_given(State(app): Shared, own: Own, headers: HeaderMap, body: Bytes) -> Answer<Json<Explained>> {
-    let records = read_all(&body, hints(&headers), app.intake.mapping()).0.try_into();
+pub async fn explain_given(
+    State(intake): State<Intake>,
+    State(inspector): State<Inspector>,
+    own: Own,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Answer<Json<Explained>> {
+    let records = read_all(&body, hints(&headers), intake.mapping()).0.try_into();
     let [record]: [Record; 1] = records.map_err(|_| Problem::invalid("send exactly one item"))?;
-    let item = record.into_item(app.intake.mapping()).map_err(Problem::invalid)?;
-    Ok(Json(why_given(&app, own.id, item).await?))
+    let item = record.into_item(intake.mapping()).map_err(Problem::invalid)?;
+    Ok(Json(why_given(&inspector, own.id, item).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -132,9 +152,9 @@ pub struct FoundItems {
 }
 
 /// Returns the items whose id is `text`, or else recent items that contain it. Matches in the link or title come first.
-pub async fn look_up(app: &App, text: &str) -> Answer<Vec<FoundItem>> {
+pub async fn look_up(database: &Database, text: &str) -> Answer<Vec<FoundItem>> {
     let text = text.trim().to_owned();
-    let found = app.database.query(move |store| {
+    let found = database.query(move |store| {
         let mut found = store.items_with_id(&text, None)?;
         if found.is_empty() && !text.is_empty() {
             // A link matches whatever its scheme. Failing that, it is tried without its query and trailing slash.
@@ -157,8 +177,8 @@ pub async fn look_up(app: &App, text: &str) -> Answer<Vec<FoundItem>> {
 
 /// Look up a stored item
 #[utoipa::path(get, path = "/v1/items", params(Lookup), responses((status = 200, body = FoundItems)))]
-pub async fn items(State(app): Shared, Query(lookup): Query<Lookup>) -> Answer<Json<FoundItems>> {
-    Ok(Json(FoundItems { items: look_up(&app, &lookup.find).await? }))
+pub async fn items(State(database): State<Database>, Query(lookup): Query<Lookup>) -> Answer<Json<FoundItems>> {
+    Ok(Json(FoundItems { items: look_up(&database, &lookup.find).await? }))
 }
 
 /// The number of alerts raised on one day, and how they have been judged since.
@@ -179,9 +199,13 @@ pub struct History {
 
 /// Count a profile's alerts and their judgements for each of the last 30 days
 #[utoipa::path(get, path = "/v1/profiles/{id}/history", responses((status = 200, body = History)))]
-pub async fn history(State(app): Shared, caller: Caller, Own { id, owner }: Own) -> Answer<Json<History>> {
+pub async fn history(
+    State(database): State<Database>,
+    caller: Caller,
+    Own { id, owner }: Own,
+) -> Answer<Json<History>> {
     let zone = caller.user.preferences.zone();
-    let alerts = app.database.query(move |store| store.alert_history(&id, owner, ALERTS_COUNTED)).await?;
+    let alerts = database.query(move |store| store.alert_history(&id, owner, ALERTS_COUNTED)).await?;
     let date = |time: Timestamp| zone.to_datetime(time).date();
     let known_from = alerts.get(ALERTS_COUNTED - 1).map_or(Date::MIN, |(oldest, _)| date(*oldest));
     let dates = date(Timestamp::now()).series(Span::new().days(-1)).take(DAYS).filter(|date| *date >= known_from);

@@ -1,5 +1,7 @@
 //! Accepts items and feedback.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Query, State};
@@ -17,9 +19,13 @@ use utoipa::{IntoParams, ToSchema};
 use crate::alert::Alert;
 use crate::nats::Nats;
 use crate::profile::Feedback;
+use crate::service::feedback::FeedbackService;
+use crate::service::health::Health;
+use crate::service::inspector::Inspector;
+use crate::service::intake::Intake;
 use crate::service::stream_progress::ITEM_WAIT;
 use crate::web::access::Caller;
-use crate::web::{Answer, MAX_BODY, Problem, Shared};
+use crate::web::{Answer, MAX_BODY, Problem};
 
 /// Caps the errors that one response lists, so that a huge invalid body gets a small response.
 const MOST_REFUSED: usize = 1000;
@@ -113,13 +119,18 @@ pub fn hints(headers: &HeaderMap) -> Hints {
 /// them.
 #[utoipa::path(post, path = "/v1/items", request_body = Value,
     responses((status = 200, body = Receipt), (status = 202, body = Receipt)))]
-pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answer<(StatusCode, Json<Receipt>)> {
-    if let Some(why) = app.health.why_not_accepting() {
+pub async fn items(
+    State(intake): State<Intake>,
+    State(health): State<Arc<Health>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Answer<(StatusCode, Json<Receipt>)> {
+    if let Some(why) = health.why_not_accepting() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
     need_content(&body)?;
-    let stream = app.intake.item_stream();
-    let mut batches = Batches::new(&body, hints(&headers), app.intake.mapping());
+    let stream = intake.item_stream();
+    let mut batches = Batches::new(&body, hints(&headers), intake.mapping());
     let mut receipt = Receipt::default();
     let mut alerts = Vec::new();
     let mut alert_bytes = 0;
@@ -133,7 +144,7 @@ pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answe
         let mut indexes = Vec::new();
         block_in_place(|| {
             for record in batches.next().unwrap_or_default().0 {
-                match read_item(record, app.intake.mapping(), stream.map(Nats::max_payload)) {
+                match read_item(record, intake.mapping(), stream.map(Nats::max_payload)) {
                     Ok(item) => {
                         indexes.push(count);
                         items.push(item);
@@ -148,7 +159,7 @@ pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answe
         }
         receipt.accepted += items.len();
         date_warning = date_warning.or_else(|| items.iter().find_map(Item::date_warning));
-        let taken = app.intake.accept(items, false).await?;
+        let taken = intake.accept(items, false).await?;
         for (at, why) in taken.set_aside {
             receipt.accepted -= 1;
             receipt.refuse(indexes[at], Problem::new(StatusCode::INTERNAL_SERVER_ERROR, why));
@@ -161,7 +172,7 @@ pub async fn items(State(app): Shared, headers: HeaderMap, body: Bytes) -> Answe
         }
     }
     receipt.warnings.extend(batches.warning.into_iter().chain(date_warning));
-    if app.intake.has_nats() {
+    if intake.has_nats() {
         return Ok((StatusCode::ACCEPTED, receipt.finish()?));
     }
     if alert_bytes > MOST_ALERT_BYTES {
@@ -181,7 +192,9 @@ pub struct Wait {
 /// Judge an item, or send an array of judgements
 #[utoipa::path(post, path = "/v1/feedback", params(Wait), request_body = Feedback, responses((status = 200, body = Receipt)))]
 pub async fn feedback(
-    State(app): Shared,
+    State(intake): State<Intake>,
+    State(feedback_service): State<FeedbackService>,
+    State(inspector): State<Inspector>,
     caller: Caller,
     Query(Wait { wait }): Query<Wait>,
     headers: HeaderMap,
@@ -189,10 +202,10 @@ pub async fn feedback(
 ) -> Answer<Json<Receipt>> {
     need_content(&body)?;
     let hints = Hints { format: Some(InputFormat::Json), ..hints(&headers) };
-    let (records, _) = block_in_place(|| read_all(&body, hints, app.intake.mapping()));
+    let (records, _) = block_in_place(|| read_all(&body, hints, intake.mapping()));
     let mut receipt = Receipt::default();
     let mut profiles = Vec::new();
-    for (index, outcome) in app.feedback.accept(records, caller.only(), ITEM_WAIT).await?.into_iter().enumerate() {
+    for (index, outcome) in feedback_service.accept(records, caller.only(), ITEM_WAIT).await?.into_iter().enumerate() {
         match outcome {
             Ok(profile) => profiles.push(profile),
             Err(refusal) => receipt.refuse(index, refusal.into()),
@@ -201,7 +214,7 @@ pub async fn feedback(
     receipt.accepted = profiles.len();
     let receipt = receipt.finish()?;
     if wait {
-        app.inspector.wait_for_training(profiles).await?;
+        inspector.wait_for_training(profiles).await?;
     }
     Ok(receipt)
 }

@@ -10,8 +10,10 @@ use tidings_match::text::{encoding, shorten};
 use utoipa::ToSchema;
 
 use super::intake::hints;
+use crate::service::database::Database;
+use crate::service::profiles::ProfileService;
 use crate::store::Store;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 #[derive(Serialize, ToSchema)]
 pub struct Lists {
@@ -27,8 +29,8 @@ struct ListSize {
 
 /// List the named lists
 #[utoipa::path(get, path = "/v1/lists", responses((status = 200, body = Lists)))]
-pub async fn list(State(app): Shared) -> Answer<Json<Lists>> {
-    let lists = app.database.query(Store::lists).await?.into_iter();
+pub async fn list(State(database): State<Database>) -> Answer<Json<Lists>> {
+    let lists = database.query(Store::lists).await?.into_iter();
     let lists = lists.map(|list| ListSize { name: list.name, file: list.file, size: list.entries.len() }).collect();
     Ok(Json(Lists { lists }))
 }
@@ -42,9 +44,9 @@ pub struct List {
 
 /// Show a list
 #[utoipa::path(get, path = "/v1/lists/{name}", responses((status = 200, body = List)))]
-pub async fn show(State(app): Shared, Path(name): Path<String>) -> Answer<Json<List>> {
+pub async fn show(State(database): State<Database>, Path(name): Path<String>) -> Answer<Json<List>> {
     let missing = Problem::new(StatusCode::NOT_FOUND, format!("there is no list `{}`", shorten(&name, 130)));
-    let list = app.database.query(move |store| store.list(&name.to_lowercase())).await?.ok_or(missing)?;
+    let list = database.query(move |store| store.list(&name.to_lowercase())).await?.ok_or(missing)?;
     Ok(Json(List { name: list.name, file: list.file, entries: list.entries }))
 }
 
@@ -59,7 +61,7 @@ pub struct ListReceipt {
 #[utoipa::path(put, path = "/v1/lists/{name}", request_body = Vec<String>,
     responses((status = 200, body = ListReceipt), (status = 201, body = ListReceipt)))]
 pub async fn put(
-    State(app): Shared,
+    State(profile_service): State<ProfileService>,
     Path(name): Path<String>,
     headers: HeaderMap,
     body: Bytes,
@@ -74,13 +76,13 @@ pub async fn put(
         _ => tidings_formats::list::from_lines(&text),
     };
     let receipt = ListReceipt { name: name.to_lowercase(), size: entries.len(), warnings: Vec::from_iter(warning) };
-    let is_new = app.profiles.with_lists(move |lists| lists.put(&name, entries, None)).await?;
+    let is_new = profile_service.with_lists(move |lists| lists.put(&name, entries, None)).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(receipt)))
 }
 
 /// Delete a list; 409 while a rule uses it
 #[utoipa::path(delete, path = "/v1/lists/{name}", responses((status = 204)))]
-pub async fn delete(State(app): Shared, Path(name): Path<String>) -> Answer<StatusCode> {
-    app.profiles.with_lists(move |lists| lists.delete(&name, false)).await?;
+pub async fn delete(State(profile_service): State<ProfileService>, Path(name): Path<String>) -> Answer<StatusCode> {
+    profile_service.with_lists(move |lists| lists.delete(&name, false)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -14,8 +14,6 @@ pub mod profiles;
 pub mod status;
 mod users;
 
-use std::sync::Arc;
-
 use axum::Router;
 use axum::extract::{FromRequest, Request};
 use axum::http::{Method, StatusCode};
@@ -32,10 +30,10 @@ use utoipa_axum::routes;
 use super::access::scope_for;
 use super::{Answer, Problem};
 use crate::service::RequestError;
-use crate::web::App;
+use crate::web::app::AppState;
 
 /// Returns the routes and their OpenAPI description. The handlers in one `routes!` must share a path.
-pub fn router() -> (Router<Arc<App>>, Value) {
+pub fn router() -> (Router<AppState>, Value) {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(intake::items, insight::items))
         .routes(routes!(intake::feedback))

@@ -1,7 +1,9 @@
 //! Creates, changes and deletes profiles.
 
+use std::sync::Arc;
+
 use axum::Json;
-use axum::extract::{Path, Query, State};
+use axum::extract::{FromRef, Path, Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -13,12 +15,17 @@ use super::{Limit, Paging, Sent, patched};
 use crate::net::masked;
 use crate::profile::Profile;
 use crate::service::RequestError;
+use crate::service::database::Database;
+use crate::service::inspector::Inspector;
+use crate::service::links::Links;
 use crate::service::profile_files::FileProblem;
+use crate::service::profile_files::ProfileFiles;
+use crate::service::profiles::ProfileService;
 use crate::service::writer::{Export, Profiles};
 use crate::store::{ProfileFault, Store, StoredProfile};
-use crate::web::App;
 use crate::web::access::{Caller, Own};
-use crate::web::{Answer, Problem, Shared};
+use crate::web::app::AppState;
+use crate::web::{Answer, Problem};
 
 /// A profile as it was written, without the secrets in its addresses. It can be sent back unchanged.
 #[derive(Serialize, ToSchema)]
@@ -69,9 +76,9 @@ fn view(
     Ok(ProfileView { profile, status })
 }
 
-pub async fn find(app: &App, id: &str) -> Answer<ProfileView> {
+pub async fn find(database: &Database, id: &str) -> Answer<ProfileView> {
     let name = id.to_owned();
-    let found = app.database.query(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
+    let found = database.query(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
     Ok(found.await?.ok_or_else(|| RequestError::no_profile(id))?)
 }
 
@@ -92,31 +99,50 @@ fn named(profile: Profile, id: &str) -> Result<Profile, RequestError> {
 
 type Saved = Answer<(StatusCode, Json<ProfileView>)>;
 
-/// Applies `change`, and waits until the profile is trained and active. `change` returns the id and whether the profile
-/// is new.
-async fn save(
-    app: &App,
-    change: impl Fn(&mut Profiles) -> Result<(String, bool), RequestError> + Clone + Send + 'static,
-) -> Saved {
-    let (id, is_new) = app.profiles.save(change).await.map_err(|refusal| match refusal {
-        RequestError::UnknownItem(cause) => Problem::invalid(cause),
-        other => other.into(),
-    })?;
-    app.inspector.wait_for_training(vec![id.clone()]).await?;
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(find(app, &id).await?)))
+/// The services that every handler which changes a profile needs.
+#[derive(Clone)]
+pub struct ProfileSaver {
+    profiles: ProfileService,
+    inspector: Inspector,
+    database: Database,
 }
 
-/// As `save`, for a known id, which is added to validation errors. `change` returns whether the profile is new.
-async fn save_as(
-    app: &App,
-    id: String,
-    change: impl Fn(&mut Profiles, &str) -> Result<bool, RequestError> + Clone + Send + 'static,
-) -> Saved {
-    let label = shorten(&id, 130);
-    save(app, move |profiles| Ok((id.clone(), change(profiles, &id)?))).await.map_err(|problem| match problem.status {
-        StatusCode::BAD_REQUEST => Problem::invalid(format!("profile {label}: {}", problem.detail)),
-        _ => problem,
-    })
+impl FromRef<AppState> for ProfileSaver {
+    fn from_ref(state: &AppState) -> Self {
+        Self { profiles: state.profiles.clone(), inspector: state.inspector.clone(), database: state.database.clone() }
+    }
+}
+
+impl ProfileSaver {
+    /// Applies `change`, and waits until the profile is trained and active.
+    /// `change` returns the profile's id and whether the profile is new.
+    async fn save(
+        &self,
+        change: impl Fn(&mut Profiles) -> Result<(String, bool), RequestError> + Clone + Send + 'static,
+    ) -> Saved {
+        let (id, is_new) = self.profiles.save(change).await.map_err(|error| match error {
+            RequestError::UnknownItem(cause) => Problem::invalid(cause),
+            other => other.into(),
+        })?;
+        self.inspector.wait_for_training(vec![id.clone()]).await?;
+        let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+        Ok((status, Json(find(&self.database, &id).await?)))
+    }
+
+    /// As [`Self::save`], for a known id, which is added to validation errors.
+    /// `change` returns whether the profile is new.
+    async fn save_as(
+        &self,
+        id: String,
+        change: impl Fn(&mut Profiles, &str) -> Result<bool, RequestError> + Clone + Send + 'static,
+    ) -> Saved {
+        let label = shorten(&id, 130);
+        let saved = self.save(move |profiles| Ok((id.clone(), change(profiles, &id)?))).await;
+        saved.map_err(|problem| match problem.status {
+            StatusCode::BAD_REQUEST => Problem::invalid(format!("profile {label}: {}", problem.detail)),
+            _ => problem,
+        })
+    }
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -138,11 +164,16 @@ pub struct ProfilePage {
 
 /// List profiles, in order of id
 #[utoipa::path(get, path = "/v1/profiles", params(Page), responses((status = 200, body = ProfilePage)))]
-pub async fn list(State(app): Shared, caller: Caller, Query(page): Query<Page>) -> Answer<Json<ProfilePage>> {
+pub async fn list(
+    State(database): State<Database>,
+    State(profile_files): State<Arc<ProfileFiles>>,
+    caller: Caller,
+    Query(page): Query<Page>,
+) -> Answer<Json<ProfilePage>> {
     let limit = page.limit.or(100)?;
     let after = page.after.unwrap_or_default();
-    let problems = if caller.user.admin { app.profile_files.problems() } else { Vec::new() };
-    let answer = app.database.query(move |store| {
+    let problems = if caller.user.admin { profile_files.problems() } else { Vec::new() };
+    let answer = database.query(move |store| {
         let mut found = store.profiles_after(caller.only(), &after, limit + 1)?;
         let paging = Paging::of(&mut found, limit, after, |stored| stored.profile.id.clone());
         let profiles = found.into_iter().map(|stored| view(store, stored)).collect::<anyhow::Result<_>>()?;
@@ -155,76 +186,89 @@ pub async fn list(State(app): Shared, caller: Caller, Query(page): Query<Page>) 
 ///
 /// A profile without a name is named after its topic or its rule.
 #[utoipa::path(post, path = "/v1/profiles", request_body = Profile, responses((status = 201, body = ProfileView)))]
-pub async fn create(State(app): Shared, caller: Caller, Sent(value): Sent) -> Saved {
+pub async fn create(State(saver): State<ProfileSaver>, caller: Caller, Sent(value): Sent) -> Saved {
     let mut profile: Profile = patched(&Profile::default(), &without_status(value))?;
     let texts = [&profile.about, &profile.rule].into_iter().flatten();
     let gist = texts.filter_map(|text| text.trim().lines().next()).next().map(|line| shorten(line, 40));
     profile.name = profile.name.or(gist);
-    save(&app, move |profiles| Ok((profiles.create(profile.clone(), caller.user.id)?, true))).await
+    saver.save(move |profiles| Ok((profiles.create(profile.clone(), caller.user.id)?, true))).await
 }
 
 /// Show a profile
 #[utoipa::path(get, path = "/v1/profiles/{id}", responses((status = 200, body = ProfileView)))]
-pub async fn show(State(app): Shared, own: Own) -> Answer<Json<ProfileView>> {
-    Ok(Json(find(&app, &own.id).await?))
+pub async fn show(State(database): State<Database>, own: Own) -> Answer<Json<ProfileView>> {
+    Ok(Json(find(&database, &own.id).await?))
 }
 
 /// Make or replace a profile; 409 if a file or another user owns it
 #[utoipa::path(put, path = "/v1/profiles/{id}", request_body = Profile,
     responses((status = 200, body = ProfileView), (status = 201, body = ProfileView)))]
-pub async fn put(State(app): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
+pub async fn put(
+    State(saver): State<ProfileSaver>,
+    caller: Caller,
+    Path(id): Path<String>,
+    Sent(value): Sent,
+) -> Saved {
     let value = without_status(value);
-    save_as(&app, id, move |profiles, id| {
-        profiles.put(named(deserialize_object(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
-    })
-    .await
+    saver
+        .save_as(id, move |profiles, id| {
+            profiles.put(named(deserialize_object(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
+        })
+        .await
 }
 
 /// Replace the keys given; `null` removes one
 #[utoipa::path(patch, path = "/v1/profiles/{id}", request_body = Profile, responses((status = 200, body = ProfileView)))]
-pub async fn patch(State(app): Shared, Own { id, owner }: Own, Sent(changes): Sent) -> Saved {
+pub async fn patch(State(saver): State<ProfileSaver>, Own { id, owner }: Own, Sent(changes): Sent) -> Saved {
     let changes = without_status(changes);
-    save_as(&app, id, move |profiles, id| {
-        profiles.put(named(patched(&profiles.get(id)?.profile, &changes)?, id)?, owner)
-    })
-    .await
+    saver
+        .save_as(id, move |profiles, id| {
+            profiles.put(named(patched(&profiles.get(id)?.profile, &changes)?, id)?, owner)
+        })
+        .await
 }
 
 /// Delete a profile and its judgements; its alerts stay
 #[utoipa::path(delete, path = "/v1/profiles/{id}", responses((status = 204)))]
-pub async fn delete(State(app): Shared, own: Own) -> Answer<StatusCode> {
-    app.profiles.with_profiles(move |profiles| profiles.delete(&own.id)).await?;
+pub async fn delete(State(profile_service): State<ProfileService>, own: Own) -> Answer<StatusCode> {
+    profile_service.with_profiles(move |profiles| profiles.delete(&own.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Forget a profile's judgements
 #[utoipa::path(post, path = "/v1/profiles/{id}/reset", responses((status = 200, body = ProfileView)))]
-pub async fn reset(State(app): Shared, own: Own) -> Saved {
-    save_as(&app, own.id, |profiles, id| profiles.reset(id).map(|()| false)).await
+pub async fn reset(State(saver): State<ProfileSaver>, own: Own) -> Saved {
+    saver.save_as(own.id, |profiles, id| profiles.reset(id).map(|()| false)).await
 }
 
 /// Clear a profile's fault, and activate it again if it was set aside
 #[utoipa::path(post, path = "/v1/profiles/{id}/retry", responses((status = 200, body = ProfileView)))]
-pub async fn retry(State(app): Shared, own: Own) -> Saved {
-    save_as(&app, own.id, |profiles, id| profiles.retry(id).map(|()| false)).await
+pub async fn retry(State(saver): State<ProfileSaver>, own: Own) -> Saved {
+    saver.save_as(own.id, |profiles, id| profiles.retry(id).map(|()| false)).await
 }
 
 /// Export a profile with its examples and judgements
 #[utoipa::path(get, path = "/v1/profiles/{id}/export", responses((status = 200, body = Export)))]
-pub async fn export(State(app): Shared, own: Own) -> Answer<Json<Export>> {
-    Ok(Json(app.profiles.with_profiles(move |profiles| profiles.export(&own.id)).await?))
+pub async fn export(State(profile_service): State<ProfileService>, own: Own) -> Answer<Json<Export>> {
+    Ok(Json(profile_service.with_profiles(move |profiles| profiles.export(&own.id)).await?))
 }
 
 /// Make or replace a profile from an export
 #[utoipa::path(post, path = "/v1/profiles/{id}/import", request_body = Export,
     responses((status = 200, body = ProfileView), (status = 201, body = ProfileView)))]
-pub async fn import(State(app): Shared, caller: Caller, Path(id): Path<String>, Sent(value): Sent) -> Saved {
-    save_as(&app, id, move |profiles, id| {
-        let mut export: Export = deserialize_object(&value).map_err(RequestError::invalid)?;
-        export.profile.id = id.to_owned();
-        profiles.import(export, caller.user.id)
-    })
-    .await
+pub async fn import(
+    State(saver): State<ProfileSaver>,
+    caller: Caller,
+    Path(id): Path<String>,
+    Sent(value): Sent,
+) -> Saved {
+    saver
+        .save_as(id, move |profiles, id| {
+            let mut export: Export = deserialize_object(&value).map_err(RequestError::invalid)?;
+            export.profile.id = id.to_owned();
+            profiles.import(export, caller.user.id)
+        })
+        .await
 }
 
 #[derive(Serialize, ToSchema)]
@@ -235,14 +279,18 @@ pub struct AtomFeed {
 
 /// Make the address of a private Atom feed, in place of any earlier one
 #[utoipa::path(post, path = "/v1/profiles/{id}/atom", responses((status = 200, body = AtomFeed)))]
-pub async fn open_feed(State(app): Shared, own: Own) -> Answer<Json<AtomFeed>> {
-    let key = app.database.write(move |store| store.new_atom_key(&own.id)).await?;
-    Ok(Json(AtomFeed { url: format!("{}/atom/{key}", app.links.base()) }))
+pub async fn open_feed(
+    State(database): State<Database>,
+    State(links): State<Links>,
+    own: Own,
+) -> Answer<Json<AtomFeed>> {
+    let key = database.write(move |store| store.new_atom_key(&own.id)).await?;
+    Ok(Json(AtomFeed { url: format!("{}/atom/{key}", links.base()) }))
 }
 
 /// Turn the private Atom feed off
 #[utoipa::path(delete, path = "/v1/profiles/{id}/atom", responses((status = 204)))]
-pub async fn close_feed(State(app): Shared, own: Own) -> Answer<StatusCode> {
-    app.database.write(move |store| store.drop_atom_key(&own.id)).await?;
+pub async fn close_feed(State(database): State<Database>, own: Own) -> Answer<StatusCode> {
+    database.write(move |store| store.drop_atom_key(&own.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,5 +1,7 @@
 //! Reports whether items and alerts are flowing, and what is stopped or set aside.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
@@ -9,10 +11,12 @@ use utoipa::ToSchema;
 
 use crate::account::Scope;
 use crate::service::addresses::display_address;
+use crate::service::database::Database;
 use crate::service::health::Flow;
+use crate::service::health::Health;
 use crate::store::{DestinationStop, ProfileFault, Reject};
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 const LISTED: usize = 100;
 
@@ -42,10 +46,14 @@ pub struct StoppedDestination {
 
 /// Say whether items are coming in and alerts going out, and what is set aside or stopped
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = DaemonStatus)))]
-pub async fn show(State(app): Shared, caller: Caller) -> Answer<Json<DaemonStatus>> {
+pub async fn show(
+    State(database): State<Database>,
+    State(health): State<Arc<Health>>,
+    caller: Caller,
+) -> Answer<Json<DaemonStatus>> {
     let owner = caller.only();
     let is_admin = caller.has(Scope::Admin);
-    let found = app.database.query(move |store| {
+    let found = database.query(move |store| {
         let rejects = if is_admin { store.rejects(LISTED)? } else { Vec::new() };
         Ok((store.profile_faults(owner, LISTED)?, store.stopped_destinations(owner)?, rejects))
     });
@@ -56,10 +64,10 @@ pub async fn show(State(app): Shared, caller: Caller) -> Answer<Json<DaemonStatu
         delivery,
     };
     let stopped = stops.into_iter().take(LISTED).map(stopped).collect();
-    let warnings = if is_admin { app.health.nats_warnings() } else { Vec::new() };
+    let warnings = if is_admin { health.nats_warnings() } else { Vec::new() };
     Ok(Json(DaemonStatus {
-        trouble: app.health.why_not_ready(),
-        flow: app.health.flow().await?,
+        trouble: health.why_not_ready(),
+        flow: health.flow().await?,
         faults,
         stopped,
         rejects,
@@ -73,14 +81,14 @@ fn no_reject(id: i64) -> Problem {
 
 /// Download an item or a message that is set aside, to send it again
 #[utoipa::path(get, path = "/v1/rejects/{id}", responses((status = 200, body = String, content_type = "application/octet-stream")))]
-pub async fn reject(State(app): Shared, Path(id): Path<i64>) -> Answer<impl IntoResponse> {
-    let payload = app.database.query(move |store| store.reject_payload(id)).await?.ok_or_else(|| no_reject(id))?;
+pub async fn reject(State(database): State<Database>, Path(id): Path<i64>) -> Answer<impl IntoResponse> {
+    let payload = database.query(move |store| store.reject_payload(id)).await?.ok_or_else(|| no_reject(id))?;
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], payload))
 }
 
 /// Drop an item or a message that is set aside
 #[utoipa::path(delete, path = "/v1/rejects/{id}", responses((status = 204)))]
-pub async fn discard(State(app): Shared, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let was_there = app.database.write(move |store| store.delete_reject(id)).await?;
+pub async fn discard(State(database): State<Database>, Path(id): Path<i64>) -> Answer<StatusCode> {
+    let was_there = database.write(move |store| store.delete_reject(id)).await?;
     if was_there { Ok(StatusCode::NO_CONTENT) } else { Err(no_reject(id)) }
 }

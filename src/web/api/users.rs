@@ -10,9 +10,11 @@ use utoipa::ToSchema;
 
 use super::Sent;
 use crate::account::{User, hash_password, normalize_user_name};
+use crate::service::database::Database;
+use crate::service::profiles::ProfileService;
 use crate::store::Store;
 use crate::web::throttle::Throttle;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 #[derive(Serialize, ToSchema)]
 pub struct Users {
@@ -21,8 +23,8 @@ pub struct Users {
 
 /// List the accounts
 #[utoipa::path(get, path = "/v1/users", responses((status = 200, body = Users)))]
-pub async fn list(State(app): Shared) -> Answer<Json<Users>> {
-    Ok(Json(Users { users: app.database.query(Store::users).await? }))
+pub async fn list(State(database): State<Database>) -> Answer<Json<Users>> {
+    Ok(Json(Users { users: database.query(Store::users).await? }))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -39,20 +41,20 @@ pub struct NewUser {
 /// The first account is an admin, and owns everything that was made before it. From then on, every call needs a token.
 #[utoipa::path(post, path = "/v1/users", request_body = NewUser, responses((status = 201, body = User)))]
 pub async fn add(
-    State(app): Shared,
+    State(database): State<Database>,
     Extension(throttle): Extension<Arc<Throttle>>,
     Sent(NewUser { name, password, admin }): Sent<NewUser>,
 ) -> Answer<(StatusCode, Json<User>)> {
     let name = normalize_user_name(&name).map_err(Problem::invalid)?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
     let taken = Problem::new(StatusCode::CONFLICT, format!("there is a user `{name}` already"));
-    let added = app.database.write(move |store| store.add_user(&name, &hash, admin)).await?;
+    let added = database.write(move |store| store.add_user(&name, &hash, admin)).await?;
     Ok((StatusCode::CREATED, Json(added.ok_or(taken)?)))
 }
 
 /// Remove an account, with its profiles, destinations and tokens
 #[utoipa::path(delete, path = "/v1/users/{name}", responses((status = 204)))]
-pub async fn delete(State(app): Shared, Path(name): Path<String>) -> Answer<StatusCode> {
-    app.profiles.with_profiles(move |profiles| profiles.delete_user(&name)).await?;
+pub async fn delete(State(profile_service): State<ProfileService>, Path(name): Path<String>) -> Answer<StatusCode> {
+    profile_service.with_profiles(move |profiles| profiles.delete_user(&name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

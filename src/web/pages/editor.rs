@@ -1,5 +1,7 @@
 //! The profile editor, and its live preview.
 
+use std::sync::Arc;
+
 use askama::Template;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
@@ -9,9 +11,11 @@ use tidings_match::text::token::tokenize;
 use super::card::Card;
 use super::{Frame, Page, count, render};
 use crate::profile::Profile;
+use crate::service::database::Database;
+use crate::service::preview::Previewer;
+use crate::web::Problem;
 use crate::web::access::{Caller, Own};
 use crate::web::api::{Sent, insight, profiles};
-use crate::web::{Problem, Shared};
 
 /// The dial of a new profile. With few stored items, it has about 30% more recall than the default of 0.5, at the same
 /// utility. `docs/pages.md` has the measurements.
@@ -51,8 +55,8 @@ pub async fn new(frame: Frame, Query(Start { about, rule }): Query<Start>) -> Pa
     render(&Editor { frame, profile: Profile { about, rule, dial: Some(FIRST_DIAL), ..Profile::default() } })
 }
 
-pub async fn edit(State(app): Shared, frame: Frame, own: Own) -> Page {
-    let view = profiles::find(&app, &own.id).await?;
+pub async fn edit(State(database): State<Database>, frame: Frame, own: Own) -> Page {
+    let view = profiles::find(&database, &own.id).await?;
     match view.status.file {
         Some(file) => {
             Err(Problem::new(StatusCode::CONFLICT, format!("this profile belongs to the file {file}; change it there")))
@@ -84,7 +88,12 @@ fn rate(per_day: f64) -> String {
 }
 
 /// Renders the preview as an HTML fragment. It takes the same body as `/v1/preview`.
-pub async fn preview(State(app): Shared, caller: Caller, Sent(sent): Sent) -> Page {
+pub async fn preview(
+    State(database): State<Database>,
+    State(previewer): State<Arc<Previewer>>,
+    caller: Caller,
+    Sent(sent): Sent,
+) -> Page {
     let id = sent["id"].as_str().unwrap_or_default().to_owned();
     let about = sent["about"].as_str().unwrap_or_default();
     let words: Vec<_> = tokenize(about).iter().map(|token| token.folded(about)).collect();
@@ -92,12 +101,13 @@ pub async fn preview(State(app): Shared, caller: Caller, Sent(sent): Sent) -> Pa
     let is_name = id.is_empty() && sent["rule"].is_null() && (1..=NAME_WORDS).contains(&words.len()) && !has_exclusion;
     let literal =
         json!({"rule": format!("\"{}\"", about.replace(['"', '“', '”'], "").trim()), "language": sent["language"]});
-    let try_out = |profile| insight::preview(State(app.clone()), caller.clone(), Sent(profile));
+    let try_out =
+        |profile| insight::preview(State(database.clone()), State(previewer.clone()), caller.clone(), Sent(profile));
     let found = try_out(sent).await?.0;
     let mentioning = if is_name { try_out(literal.clone()).await.map_or(0, |preview| preview.matches) } else { 0 };
     let mentions =
         literal["rule"].as_str().filter(|_| mentioning > found.matches).map(|rule| (rule.into(), mentioning));
-    let cards = app.database.query(move |store| {
+    let cards = database.query(move |store| {
         // Only a stored profile can take feedback. A card with no profile shows no vote buttons.
         let card = |card: Card| {
             if card.profile == id {

@@ -12,11 +12,13 @@ use super::chart::Chart;
 use super::dendrogram::Dendrogram;
 use super::{Frame, Page, count, query, render, sentence};
 use crate::search::query::{Backtest, Clusters, Concordance, Hit, Results, Suggestion, Suggestions, Vocabulary};
-use crate::web::App;
+use crate::service::database::Database;
+use crate::service::profiles::ProfileService;
+use crate::service::search::Search;
+use crate::web::Answer;
 use crate::web::access::{Caller, Own};
 use crate::web::api::explore::{self, Asked, SELECTING, pairs};
 use crate::web::api::profiles::{self, ProfileView};
-use crate::web::{Answer, Shared};
 
 /// A `<select>`: its query key, its label and its values.
 type Choice = (&'static str, &'static str, &'static [&'static str]);
@@ -145,35 +147,47 @@ impl Explore {
     }
 }
 
-async fn view(app: &Arc<App>, caller: Caller, place: &Place, frame: &Frame) -> Answer<View> {
-    let state = State(app.clone());
+async fn view(
+    database: &Database,
+    profile_service: &ProfileService,
+    search: &Arc<Search>,
+    caller: Caller,
+    place: &Place,
+    frame: &Frame,
+) -> Answer<View> {
+    let state = State(search.clone());
     let id = place.get("profile").to_owned();
-    let selection = Asked::<serde_json::Value>::read(app, caller.clone(), &place.0).await?.selection;
+    let selection = Asked::<serde_json::Value>::read(database, caller.clone(), &place.0).await?.selection;
     let judged = async |cards: Vec<Card>| {
         let id = id.clone();
         let card = move |store: &crate::store::Store, card: Card| {
             Ok(Card { relevant: store.is_relevant(&id, &card.item, &card.source)?, profile: id.clone(), ..card })
         };
-        app.database.query(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
+        database.query(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
     };
     Ok(match place.get("view") {
         "stories" => {
-            let found = explore::clusters(state, Asked::read(app, caller, &place.0).await?).await?.0;
+            let found = explore::clusters(state, Asked::read(database, caller, &place.0).await?).await?.0;
             let drawing = Dendrogram::new(&found.tree, place);
             View::Stories(found, drawing)
         }
-        "terms" => View::Terms(explore::vocabulary(state, Asked::read(app, caller, &place.0).await?).await?.0),
+        "terms" => View::Terms(explore::vocabulary(state, Asked::read(database, caller, &place.0).await?).await?.0),
         _ if selection.is_empty() => View::Blank,
-        "suggest" => View::Suggestions(explore::suggestions(state, Asked::read(app, caller, &place.0).await?).await?.0),
+        "suggest" => {
+            View::Suggestions(explore::suggestions(state, Asked::read(database, caller, &place.0).await?).await?.0)
+        }
         "past" if !id.is_empty() => {
-            let own = Own { owner: caller.owner_of(app, &id).await?, id: id.clone() };
-            let mut past = explore::backtest(state, own, Asked::read(app, caller, &place.0).await?).await?.0;
+            let own = Own { owner: caller.owner_of(database, &id).await?, id: id.clone() };
+            let mut past = explore::backtest(state, own, Asked::read(database, caller, &place.0).await?).await?.0;
             let cards = judged(past.alerts.drain(..).map(Card::of_alert).collect()).await?;
             let chart = Chart::timeline(&past.timeline, frame);
             View::Past(past, chart, cards)
         }
         _ => {
-            let mut found = explore::search(state, Asked::read(app, caller, &place.0).await?).await?.0;
+            let mut found =
+                explore::search(State(profile_service.clone()), state, Asked::read(database, caller, &place.0).await?)
+                    .await?
+                    .0;
             let card = |hit: Hit| {
                 let name = format!("@{}", hit.number);
                 let links = ["like", "unlike"].map(|key| place.link(|name| name != "soft", &[(key, &name)]));
@@ -185,15 +199,22 @@ async fn view(app: &Arc<App>, caller: Caller, place: &Place, frame: &Frame) -> A
     })
 }
 
-pub async fn search(State(app): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
+pub async fn search(
+    State(database): State<Database>,
+    State(profile_service): State<ProfileService>,
+    State(search): State<Arc<Search>>,
+    caller: Caller,
+    frame: Frame,
+    RawQuery(asked): RawQuery,
+) -> Page {
     let place = Place(pairs(asked.as_deref()));
-    let view = match view(&app, caller, &place, &frame).await {
+    let view = match view(&database, &profile_service, &search, caller, &place, &frame).await {
         Err(problem) if problem.status == StatusCode::BAD_REQUEST => View::Refused(problem.detail),
         view => view?,
     };
     let profile = match place.get("profile") {
         id if id.is_empty() || matches!(view, View::Refused(_)) => None,
-        id => Some(profiles::find(&app, id).await?),
+        id => Some(profiles::find(&database, id).await?),
     };
     render(&Explore { frame, place, profile, view })
 }
@@ -216,11 +237,18 @@ fn item_link(item: &str, source: &Option<String>) -> String {
     super::card::link(None, item, source.as_deref().unwrap_or_default())
 }
 
-pub async fn word(State(app): Shared, caller: Caller, frame: Frame, RawQuery(asked): RawQuery) -> Page {
+pub async fn word(
+    State(database): State<Database>,
+    State(search): State<Arc<Search>>,
+    caller: Caller,
+    frame: Frame,
+    RawQuery(asked): RawQuery,
+) -> Page {
     let place = Place(pairs(asked.as_deref()));
     let mut found = None;
     if !place.get("word").is_empty() {
-        let uses = explore::concordance(State(app.clone()), Asked::read(&app, caller, &place.0).await?).await?.0;
+        let uses =
+            explore::concordance(State(search.clone()), Asked::read(&database, caller, &place.0).await?).await?.0;
         let chart = Chart::timeline(&uses.timeline, &frame);
         found = Some((uses, chart));
     }

@@ -7,8 +7,9 @@ use tidings_match::item::Document;
 
 use super::card::{Card, by_story, web_link};
 use super::{Frame, Page, query, render};
+use crate::service::database::Database;
+use crate::service::inspector::Inspector;
 use crate::store::{Order, Show, Store};
-use crate::web::Shared;
 use crate::web::access::Caller;
 use crate::web::api::inbox::{self, InboxQuery};
 use crate::web::api::insight::ItemName;
@@ -97,15 +98,20 @@ fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
     Ok(all)
 }
 
-pub async fn inbox(State(app): Shared, caller: Caller, frame: Frame, Query(view): Query<InboxQuery>) -> Page {
+pub async fn inbox(
+    State(database): State<Database>,
+    caller: Caller,
+    frame: Frame,
+    Query(view): Query<InboxQuery>,
+) -> Page {
     let reader = caller.clone();
     let profile = view.profile.clone().unwrap_or_default();
-    let around = app.database.query(move |store| {
+    let around = database.query(move |store| {
         let has_destination = !store.destinations(Some(reader.user.id))?.is_empty();
         Ok((store.last_alert()?, listed(store, &reader)?, store.last_item()? > 0, has_destination))
     });
     let (through, profiles, has_items, has_destination) = around.await?;
-    let list = |view| inbox::list(State(app.clone()), caller.clone(), Query(view));
+    let list = |view| inbox::list(State(database.clone()), caller.clone(), Query(view));
     let page = list(view.clone()).await?.0;
     let has_alerts = !page.entries.is_empty() || !list(view.clone().any()).await?.entries.is_empty();
     let label = |id: &str| profiles.iter().find(|one| one.id == id).map_or(id, |one| &one.label).to_owned();
@@ -146,9 +152,9 @@ struct Stored<'a> {
     similar: String,
 }
 
-pub async fn item(State(app): Shared, frame: Frame, Query(name): Query<ItemName>) -> Page {
+pub async fn item(State(inspector): State<Inspector>, frame: Frame, Query(name): Query<ItemName>) -> Page {
     let source = name.source.unwrap_or_default();
-    let stored = app.inspector.find_item(name.item, source).await?;
+    let stored = inspector.find_item(name.item, source).await?;
     let link = web_link(stored.item.url());
     let json = format!("{:#}", json!(stored.item));
     let similar = query("/search", &[("like", &format!("@{}", stored.seq))]);

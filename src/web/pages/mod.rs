@@ -13,8 +13,6 @@ mod signed;
 mod sources;
 mod status;
 
-use std::sync::Arc;
-
 use askama::Template;
 use axum::Router;
 use axum::extract::{FromRequestParts, Path, Request};
@@ -29,12 +27,12 @@ use jiff::tz::TimeZone;
 use super::access::Caller;
 use super::{Answer, Problem};
 use crate::account::{User, hash_key};
-use crate::web::App;
+use crate::web::app::AppState;
 
 type Page = Answer<Html<String>>;
 
 /// Returns the pages that need the same authorization as the API.
-pub fn private() -> Router<Arc<App>> {
+pub fn private() -> Router<AppState> {
     Router::new()
         .route("/", get(inbox::inbox))
         .route("/item", get(inbox::item))
@@ -51,7 +49,7 @@ pub fn private() -> Router<Arc<App>> {
 }
 
 /// Returns the pages that need no session. Those that grant anything check a password, a signature or a key.
-pub fn public() -> Router<Arc<App>> {
+pub fn public() -> Router<AppState> {
     Router::new()
         .route("/login", get(session::form).post(session::sign_in))
         .route("/logout", post(session::sign_out))
@@ -98,10 +96,10 @@ pub struct Frame {
     alarm: Option<&'static str>,
 }
 
-impl FromRequestParts<Arc<App>> for Frame {
+impl FromRequestParts<AppState> for Frame {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Answer<Self> {
         let caller = Caller::from_request_parts(parts, app).await?;
         let owner = caller.only();
         let user = caller.user;

@@ -1,5 +1,7 @@
 //! A profile's page: its history, its learned terms, and why it did or did not deliver an item.
 
+use std::sync::Arc;
+
 use askama::Template;
 use axum::extract::{Query, State};
 use serde::Deserialize;
@@ -15,13 +17,15 @@ use crate::profile::Profile;
 use crate::schedule::Cadence;
 use crate::search::query::Group;
 use crate::service::RequestError;
+use crate::service::database::Database;
+use crate::service::inspector::Inspector;
+use crate::service::search::Search;
 use crate::service::writer::LearnedTerm;
-use crate::web::App;
+use crate::web::Answer;
 use crate::web::access::{Caller, Own};
 use crate::web::api::explore;
 use crate::web::api::insight::{self, Explained, ItemName};
 use crate::web::api::profiles::{self, Status};
-use crate::web::{Answer, Shared};
 
 const TERMS: usize = 24;
 const DOUBTS: usize = 5;
@@ -72,20 +76,24 @@ impl Why {
 }
 
 /// Explains the stored items that `question` finds. If it finds none, explains the text as if it were an item.
-async fn ask(app: &App, id: &str, question: &str) -> Answer<Vec<Why>> {
+async fn ask(database: &Database, inspector: &Inspector, id: &str, question: &str) -> Answer<Vec<Why>> {
     let Ok(given) = Item::from_text(question) else { return Ok(Vec::new()) };
     let mut answers = Vec::new();
-    for found in insight::look_up(app, question).await?.into_iter().take(ITEMS_EXPLAINED) {
+    for found in insight::look_up(database, question).await?.into_iter().take(ITEMS_EXPLAINED) {
         let source = found.item.source().unwrap_or_default().into_owned();
         let link = link(found.item.url(), &found.id, &source);
         let title = Some(title(&Document::new(found.item, found.arrived))).filter(|title| !title.is_empty());
         let item = Some((title.unwrap_or_else(|| found.id.clone()), link));
         let feedback = json!({"profile": id, "item": found.id, "source": source, "relevant": true}).to_string();
-        let answer = insight::why_stored(app, id, ItemName { item: found.id, source: Some(source) }).await?;
+        let answer = insight::why_stored(inspector, id, ItemName { item: found.id, source: Some(source) }).await?;
         answers.push(Why { item, feedback: (answer.delivered != Some(true)).then_some(feedback), answer });
     }
     if answers.is_empty() {
-        answers.push(Why { item: None, feedback: None, answer: insight::why_given(app, id.into(), given).await? });
+        answers.push(Why {
+            item: None,
+            feedback: None,
+            answer: insight::why_given(inspector, id.into(), given).await?,
+        });
     }
     Ok(answers)
 }
@@ -145,27 +153,29 @@ impl Shown {
 }
 
 pub async fn profile(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(inspector): State<Inspector>,
+    State(search): State<Arc<Search>>,
     caller: Caller,
     frame: Frame,
     own: Own,
     Query(asked): Query<Question>,
 ) -> Page {
     let id = own.id.clone();
-    let view = profiles::find(&app, &own.id).await?;
-    let answers = ask(&app, &id, &asked.why).await?;
+    let view = profiles::find(&database, &own.id).await?;
+    let answers = ask(&database, &inspector, &id, &asked.why).await?;
     let mut groups = Vec::new();
     if view.profile.learns() && !view.profile.paused && view.status.file.is_none() && view.status.relevant > 0 {
         // The offer to split is optional, so a failed or busy search does not fail the page.
-        let offer = explore::groups(State(app.clone()), Own { id: id.clone(), owner: own.owner });
+        let offer = explore::groups(State(search.clone()), Own { id: id.clone(), owner: own.owner });
         groups = offer.await.map(|offer| offer.0.groups).unwrap_or_default();
     }
-    let days = insight::history(State(app.clone()), caller, own).await?.0.days;
+    let days = insight::history(State(database.clone()), caller, own).await?.0.days;
     let mut terms = Vec::new();
     let mut doubts = Vec::new();
     if view.profile.learns() && view.status.fault.as_ref().is_none_or(|fault| !fault.set_aside) {
-        app.inspector.wait_for_training(vec![id.clone()]).await?;
-        match tokio::try_join!(app.inspector.learned_terms(&id, TERMS), app.inspector.uncertain_items(&id, DOUBTS)) {
+        inspector.wait_for_training(vec![id.clone()]).await?;
+        match tokio::try_join!(inspector.learned_terms(&id, TERMS), inspector.uncertain_items(&id, DOUBTS)) {
             // The rest of the page can be shown even if the profile's shard is down.
             Err(RequestError::Busy(_)) => {}
             learned => (terms, doubts) = learned?,

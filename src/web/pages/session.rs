@@ -11,11 +11,12 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::render;
+use crate::service::database::Database;
+use crate::service::links::Links;
 use crate::store::SESSION_LIFETIME;
-use crate::web::App;
+use crate::web::Answer;
 use crate::web::access::{COOKIE, Caller, Peer};
 use crate::web::throttle::Throttle;
-use crate::web::{Answer, Shared};
 
 #[derive(Default, Deserialize, Template)]
 #[serde(default)]
@@ -40,8 +41,8 @@ impl Login {
     }
 }
 
-fn cookie(app: &App, key: &str, seconds: i64) -> [(HeaderName, String); 1] {
-    let secure = if app.links.base().starts_with("https:") { "; Secure" } else { "" };
+fn cookie(links: &Links, key: &str, seconds: i64) -> [(HeaderName, String); 1] {
+    let secure = if links.base().starts_with("https:") { "; Secure" } else { "" };
     [(header::SET_COOKIE, format!("{COOKIE}={key}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"))]
 }
 
@@ -51,23 +52,27 @@ pub async fn form(caller: Answer<Caller>, Query(Login { next, first, .. }): Quer
 }
 
 pub async fn sign_in(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(links): State<Links>,
     Extension(throttle): Extension<Arc<Throttle>>,
     Extension(Peer(peer)): Extension<Peer>,
     Form(mut login): Form<Login>,
 ) -> Answer<Response> {
     let password = std::mem::take(&mut login.password);
-    let Some(user) = throttle.check(&app, peer, login.name.clone(), password).await? else {
+    let Some(user) = throttle.check(&database, peer, login.name.clone(), password).await? else {
         return Ok((StatusCode::UNAUTHORIZED, render(&Login { has_failed: true, ..login })?).into_response());
     };
-    let (_, key) =
-        app.database.write(move |store| store.add_token(user.id, None, user.scopes(), Timestamp::now())).await?;
-    Ok((cookie(&app, &key, SESSION_LIFETIME.as_secs()), login.onward()).into_response())
+    let (_, key) = database.write(move |store| store.add_token(user.id, None, user.scopes(), Timestamp::now())).await?;
+    Ok((cookie(&links, &key, SESSION_LIFETIME.as_secs()), login.onward()).into_response())
 }
 
-pub async fn sign_out(State(app): Shared, caller: Caller) -> Answer<Response> {
+pub async fn sign_out(
+    State(database): State<Database>,
+    State(links): State<Links>,
+    caller: Caller,
+) -> Answer<Response> {
     if let Some(session) = caller.session {
-        app.database.write(move |store| store.delete_token(caller.user.id, session as i64)).await?;
+        database.write(move |store| store.delete_token(caller.user.id, session as i64)).await?;
     }
-    Ok((cookie(&app, "", 0), Redirect::to("/login")).into_response())
+    Ok((cookie(&links, "", 0), Redirect::to("/login")).into_response())
 }

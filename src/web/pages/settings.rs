@@ -5,8 +5,8 @@ use axum::extract::State;
 
 use super::{Frame, Page, render};
 use crate::account::{OPERATOR, Scope, User};
+use crate::service::database::Database;
 use crate::store::Token;
-use crate::web::Shared;
 use crate::web::access::Caller;
 
 #[derive(Template)]
@@ -18,8 +18,8 @@ struct Settings {
     users: Vec<User>,
 }
 
-pub async fn settings(State(app): Shared, caller: Caller, frame: Frame) -> Page {
-    let found = app.database.query(move |store| {
+pub async fn settings(State(database): State<Database>, caller: Caller, frame: Frame) -> Page {
+    let found = database.query(move |store| {
         Ok((store.tokens(caller.user.id)?, if caller.has(Scope::Admin) { store.users()? } else { Vec::new() }))
     });
     let (tokens, users) = found.await?;

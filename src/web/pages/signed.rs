@@ -9,26 +9,30 @@ use super::{Notice, Page, query, render};
 use crate::delivery::channel;
 use crate::profile::Feedback;
 use crate::service::addresses::display_address;
+use crate::service::database::Database;
+use crate::service::feedback::FeedbackService;
+use crate::service::links::Links;
 use crate::service::messenger::story_for_message;
 use crate::store::{AlertFilter, InboxEntry, InboxView, Order, PendingStory, Show};
-use crate::web::App;
-use crate::web::{Answer, Problem, Shared};
+use crate::web::{Answer, Problem};
 
 const ATOM_ENTRIES: usize = 50;
 
-fn check(app: &App, uri: &Uri) -> Answer<()> {
+fn check(links: &Links, uri: &Uri) -> Answer<()> {
     let broken = || Problem::new(StatusCode::FORBIDDEN, "this link is not valid; it may have been cut short");
-    app.links.is_signed(uri.path()).then_some(()).ok_or_else(broken)
+    links.is_signed(uri.path()).then_some(()).ok_or_else(broken)
 }
 
 pub async fn vote(
-    State(app): Shared,
+    State(database): State<Database>,
+    State(feedback_service): State<FeedbackService>,
+    State(links): State<Links>,
     method: Method,
     uri: Uri,
     Path((numbers, way, _)): Path<(String, String, String)>,
 ) -> Page {
-    check(&app, &uri)?;
-    let alerts = app.database.query(move |store| {
+    check(&links, &uri)?;
+    let alerts = database.query(move |store| {
         let mut alerts = Vec::new();
         for number in numbers.split('-').filter_map(|number| number.parse().ok()) {
             let Some(InboxEntry { alert, .. }) = store.inbox_entry(number)? else { continue };
@@ -52,7 +56,7 @@ pub async fn vote(
         return render(&Notice { title, subject, text: "", button: Some(button) });
     }
     let feedback: Vec<_> = alerts.iter().map(|alert| Ok(Feedback::for_alert(alert, relevant))).collect();
-    for outcome in app.feedback.apply(&feedback, None).await? {
+    for outcome in feedback_service.apply(&feedback, None).await? {
         outcome?;
     }
     let title = if relevant { "Noted: more like this" } else { "Noted: not this" };
@@ -60,10 +64,16 @@ pub async fn vote(
 }
 
 /// The POST also serves as the one-click unsubscribe of RFC 8058.
-pub async fn unsubscribe(State(app): Shared, method: Method, uri: Uri, Path((id, _)): Path<(i64, String)>) -> Page {
-    check(&app, &uri)?;
+pub async fn unsubscribe(
+    State(database): State<Database>,
+    State(links): State<Links>,
+    method: Method,
+    uri: Uri,
+    Path((id, _)): Path<(i64, String)>,
+) -> Page {
+    check(&links, &uri)?;
     let is_meant = method == Method::POST;
-    let address = app.database.write(move |store| {
+    let address = database.write(move |store| {
         let Some(mut destination) = store.destination(id)? else { return anyhow::Ok(None) };
         if is_meant {
             destination.plan.paused = true;
@@ -84,9 +94,12 @@ pub async fn unsubscribe(State(app): Shared, method: Method, uri: Uri, Path((id,
     })
 }
 
-pub async fn atom(State(app): Shared, Path(key): Path<String>) -> Answer<impl IntoResponse> {
-    let links = app.links.clone();
-    let feed = app.database.query(move |store| {
+pub async fn atom(
+    State(database): State<Database>,
+    State(links): State<Links>,
+    Path(key): Path<String>,
+) -> Answer<impl IntoResponse> {
+    let feed = database.query(move |store| {
         let Some(stored) = store.profile_with_atom_key(&key)? else { return Ok(None) };
         let whose = AlertFilter { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
         let told = |InboxEntry { number, raised, alert, copy_count, .. }| {

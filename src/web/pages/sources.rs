@@ -1,5 +1,7 @@
 //! The sources page: the feeds, and any input that is failing.
 
+use std::sync::Arc;
+
 use askama::Template;
 use axum::extract::State;
 
@@ -7,9 +9,11 @@ use super::{Frame, Page, count, render, sentence};
 use crate::feed::FeedKind;
 use crate::profile::Profile;
 use crate::schedule::{Cadence, DestinationPlan};
+use crate::service::database::Database;
+use crate::service::destinations::Destinations;
 use crate::service::profile_files::FileProblem;
 use crate::store::QuietSource;
-use crate::web::Shared;
+use crate::web::App;
 use crate::web::access::Caller;
 use crate::web::api::deliveries::DeliveryView;
 use crate::web::api::destinations::{self, DestinationView};
@@ -31,10 +35,10 @@ struct Sources {
     has_profiles: bool,
 }
 
-pub async fn sources(State(app): Shared, caller: Caller, frame: Frame) -> Page {
+pub async fn sources(State(app): State<Arc<App>>, caller: Caller, frame: Frame) -> Page {
     let user = caller.user.id;
     let problems = if caller.user.admin { app.profile_files.problems() } else { Vec::new() };
-    let mut feeds = feeds::list(State(app.clone()), caller).await?.0.feeds;
+    let mut feeds = feeds::list(State(app.database.clone()), caller).await?.0.feeds;
     feeds.sort_by_key(|feed| feed.error.is_none());
     let known =
         app.database.query(move |store| Ok((store.last_item()?, !store.profiles_after(Some(user), "", 1)?.is_empty())));
@@ -98,11 +102,16 @@ impl Deliveries {
     }
 }
 
-pub async fn deliveries(State(app): Shared, caller: Caller, frame: Frame) -> Page {
+pub async fn deliveries(
+    State(database): State<Database>,
+    State(destination_service): State<Destinations>,
+    caller: Caller,
+    frame: Frame,
+) -> Page {
     let user = caller.user.id;
     let owner = caller.only();
-    let destinations = destinations::list(State(app.clone()), caller).await?.0.destinations;
-    let found = app.database.query(move |store| {
+    let destinations = destinations::list(State(database.clone()), caller).await?.0.destinations;
+    let found = database.query(move |store| {
         let waiting = store.failing_deliveries(owner, FAILURES_SHOWN)?;
         let dead = store.deliveries(owner, true, 0, FAILURES_SHOWN)?;
         let [waiting, dead] = [waiting, dead].map(|all| all.into_iter().map(Into::into).collect());
@@ -115,7 +124,7 @@ pub async fn deliveries(State(app): Shared, caller: Caller, frame: Frame) -> Pag
         destinations,
         profiles,
         blank: DestinationPlan::default(),
-        has_mail: app.destinations.addresses.has_mail_server,
+        has_mail: destination_service.addresses.has_mail_server,
         waiting,
         dead,
     })

@@ -1,11 +1,14 @@
 //! The status page, which tells whether an empty inbox means no news or a failure.
 
+use std::sync::Arc;
+
 use askama::Template;
 use axum::extract::State;
 use jiff::Timestamp;
 
 use super::{Frame, Page, count, render, sentence};
-use crate::web::Shared;
+use crate::service::database::Database;
+use crate::service::health::Health;
 use crate::web::access::Caller;
 use crate::web::api::status::{self, DaemonStatus};
 
@@ -27,6 +30,11 @@ impl Status {
     }
 }
 
-pub async fn status(State(app): Shared, caller: Caller, frame: Frame) -> Page {
-    render(&Status { frame, status: status::show(State(app), caller).await?.0 })
+pub async fn status(
+    State(database): State<Database>,
+    State(health): State<Arc<Health>>,
+    caller: Caller,
+    frame: Frame,
+) -> Page {
+    render(&Status { frame, status: status::show(State(database), State(health), caller).await?.0 })
 }
