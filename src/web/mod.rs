@@ -33,8 +33,8 @@ mod app;
 mod forward;
 mod pages;
 mod problem;
+mod request_body;
 mod throttle;
-mod uploads;
 
 use std::sync::Arc;
 
@@ -63,12 +63,12 @@ const PROBES: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 type Answer<T> = Result<T, Problem>;
 
 pub fn router(app: Arc<App>) -> Router {
-    let buffering = uploads::Buffering { folder: app.data_folder.as_path().into(), metrics: app.metrics.clone() };
+    let buffering = request_body::Buffering { folder: app.data_folder.as_path().into(), metrics: app.metrics.clone() };
     let state = AppState(app);
     let (api, description) = api::router();
     let description = Arc::new(description);
     api.merge(pages::private())
-        .route_layer(middleware::from_fn_with_state(buffering, uploads::receive))
+        .route_layer(middleware::from_fn_with_state(buffering, request_body::receive))
         .route_layer(middleware::from_fn(access::require))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .merge(pages::public().layer(DefaultBodyLimit::max(MAX_FORM)))

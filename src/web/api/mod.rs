@@ -4,13 +4,13 @@ pub mod account;
 pub mod alerts;
 pub mod deliveries;
 pub mod destinations;
-pub mod explore;
 pub mod feeds;
 pub mod inbox;
-pub mod insight;
+pub mod inspection;
 pub mod intake;
 mod lists;
 pub mod profiles;
+pub mod search;
 pub mod status;
 mod users;
 
@@ -35,7 +35,7 @@ use crate::web::app::AppState;
 /// Returns the routes and their OpenAPI description. The handlers in one `routes!` must share a path.
 pub fn router() -> (Router<AppState>, Value) {
     let (router, description) = OpenApiRouter::new()
-        .routes(routes!(intake::items, insight::items))
+        .routes(routes!(intake::items, inspection::items))
         .routes(routes!(intake::feedback))
         .routes(routes!(alerts::list))
         .routes(routes!(alerts::stream))
@@ -50,20 +50,20 @@ pub fn router() -> (Router<AppState>, Value) {
         .routes(routes!(profiles::export))
         .routes(routes!(profiles::import))
         .routes(routes!(profiles::open_feed, profiles::close_feed))
-        .routes(routes!(insight::preview))
-        .routes(routes!(insight::explain_stored, insight::explain_given))
-        .routes(routes!(insight::terms))
-        .routes(routes!(insight::teach))
-        .routes(routes!(insight::history))
-        .routes(routes!(explore::search))
-        .routes(routes!(explore::suggestions))
-        .routes(routes!(explore::clusters))
-        .routes(routes!(explore::vocabulary))
-        .routes(routes!(explore::concordance))
-        .routes(routes!(explore::backtest))
-        .routes(routes!(explore::groups, explore::split))
-        .routes(routes!(explore::run))
-        .routes(routes!(explore::forget))
+        .routes(routes!(inspection::preview))
+        .routes(routes!(inspection::explain_stored, inspection::explain_given))
+        .routes(routes!(inspection::terms))
+        .routes(routes!(inspection::teach))
+        .routes(routes!(inspection::history))
+        .routes(routes!(search::search))
+        .routes(routes!(search::suggestions))
+        .routes(routes!(search::clusters))
+        .routes(routes!(search::vocabulary))
+        .routes(routes!(search::concordance))
+        .routes(routes!(search::backtest))
+        .routes(routes!(search::groups, search::split))
+        .routes(routes!(search::run))
+        .routes(routes!(search::forget))
         .routes(routes!(lists::list))
         .routes(routes!(lists::show, lists::put, lists::delete))
         .routes(routes!(feeds::list, feeds::add))

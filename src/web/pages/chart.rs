@@ -2,7 +2,7 @@
 
 use super::Frame;
 use crate::search::query::TimelineBucket;
-use crate::web::api::insight::{DAYS, Day};
+use crate::web::api::inspection::{DAYS, Day};
 
 /// The plot area in SVG units. It must agree with the grid in `chart.html`.
 const LEFT: f32 = 36.0;

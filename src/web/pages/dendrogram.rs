@@ -3,7 +3,7 @@
 
 use tidings_match::text::shorten;
 
-use super::explore::Place;
+use super::search::Place;
 use crate::search::query::Branch;
 
 const ROW: f32 = 26.0;

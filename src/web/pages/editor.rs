@@ -15,7 +15,7 @@ use crate::service::database::Database;
 use crate::service::preview::Previewer;
 use crate::web::Problem;
 use crate::web::access::{Caller, Own};
-use crate::web::api::{Sent, insight, profiles};
+use crate::web::api::{Sent, inspection, profiles};
 
 /// The dial of a new profile. With few stored items, it has about 30% more recall than the default of 0.5, at the same
 /// utility. `docs/pages.md` has the measurements.
@@ -102,7 +102,7 @@ pub async fn preview(
     let literal =
         json!({"rule": format!("\"{}\"", about.replace(['"', '“', '”'], "").trim()), "language": sent["language"]});
     let try_out =
-        |profile| insight::preview(State(database.clone()), State(previewer.clone()), caller.clone(), Sent(profile));
+        |profile| inspection::preview(State(database.clone()), State(previewer.clone()), caller.clone(), Sent(profile));
     let found = try_out(sent).await?.0;
     let mentioning = if is_name { try_out(literal.clone()).await.map_or(0, |preview| preview.matches) } else { 0 };
     let mentions =

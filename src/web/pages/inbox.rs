@@ -12,7 +12,7 @@ use crate::service::inspector::Inspector;
 use crate::store::{Order, Show, Store};
 use crate::web::access::Caller;
 use crate::web::api::inbox::{self, InboxQuery};
-use crate::web::api::insight::ItemName;
+use crate::web::api::inspection::ItemName;
 
 /// The sidebar lists this many of the user's profiles. For an admin, it also lists up to this many of other users'.
 const LISTED: usize = 200;

@@ -2,14 +2,15 @@
 
 mod card;
 mod chart;
+mod deliveries;
 mod dendrogram;
 mod editor;
-mod explore;
 mod inbox;
 mod profile;
+mod search;
 mod session;
 mod settings;
-mod signed;
+mod signed_links;
 mod sources;
 mod status;
 
@@ -36,14 +37,14 @@ pub fn private() -> Router<AppState> {
     Router::new()
         .route("/", get(inbox::inbox))
         .route("/item", get(inbox::item))
-        .route("/search", get(explore::search))
-        .route("/word", get(explore::word))
+        .route("/search", get(search::search))
+        .route("/word", get(search::word))
         .route("/new", get(editor::new))
         .route("/preview", post(editor::preview))
         .route("/profiles/{id}", get(profile::profile))
         .route("/profiles/{id}/edit", get(editor::edit))
         .route("/sources", get(sources::sources))
-        .route("/deliveries", get(sources::deliveries))
+        .route("/deliveries", get(deliveries::deliveries))
         .route("/status", get(status::status))
         .route("/settings", get(settings::settings))
 }
@@ -53,9 +54,9 @@ pub fn public() -> Router<AppState> {
     Router::new()
         .route("/login", get(session::form).post(session::sign_in))
         .route("/logout", post(session::sign_out))
-        .route("/vote/{alerts}/{way}/{seal}", get(signed::vote).post(signed::vote))
-        .route("/unsubscribe/{id}/{seal}", get(signed::unsubscribe).post(signed::unsubscribe))
-        .route("/atom/{key}", get(signed::atom))
+        .route("/vote/{alerts}/{way}/{seal}", get(signed_links::vote).post(signed_links::vote))
+        .route("/unsubscribe/{id}/{seal}", get(signed_links::unsubscribe).post(signed_links::unsubscribe))
+        .route("/atom/{key}", get(signed_links::atom))
         .route("/no-script", post(no_script))
 }
 
@@ -139,7 +140,7 @@ impl Frame {
 
 /// A page with a short message, and optionally a button that posts to the same URL.
 #[derive(Default, Template)]
-#[template(path = "notice.html")]
+#[template(path = "message.html")]
 struct Notice<'a> {
     title: &'a str,
     subject: &'a str,

@@ -23,9 +23,9 @@ use crate::service::search::Search;
 use crate::service::writer::LearnedTerm;
 use crate::web::Answer;
 use crate::web::access::{Caller, Own};
-use crate::web::api::explore;
-use crate::web::api::insight::{self, Explained, ItemName};
+use crate::web::api::inspection::{self, Explained, ItemName};
 use crate::web::api::profiles::{self, Status};
+use crate::web::api::search;
 
 const TERMS: usize = 24;
 const DOUBTS: usize = 5;
@@ -79,20 +79,20 @@ impl Why {
 async fn ask(database: &Database, inspector: &Inspector, id: &str, question: &str) -> Answer<Vec<Why>> {
     let Ok(given) = Item::from_text(question) else { return Ok(Vec::new()) };
     let mut answers = Vec::new();
-    for found in insight::look_up(database, question).await?.into_iter().take(ITEMS_EXPLAINED) {
+    for found in inspection::look_up(database, question).await?.into_iter().take(ITEMS_EXPLAINED) {
         let source = found.item.source().unwrap_or_default().into_owned();
         let link = link(found.item.url(), &found.id, &source);
         let title = Some(title(&Document::new(found.item, found.arrived))).filter(|title| !title.is_empty());
         let item = Some((title.unwrap_or_else(|| found.id.clone()), link));
         let feedback = json!({"profile": id, "item": found.id, "source": source, "relevant": true}).to_string();
-        let answer = insight::why_stored(inspector, id, ItemName { item: found.id, source: Some(source) }).await?;
+        let answer = inspection::why_stored(inspector, id, ItemName { item: found.id, source: Some(source) }).await?;
         answers.push(Why { item, feedback: (answer.delivered != Some(true)).then_some(feedback), answer });
     }
     if answers.is_empty() {
         answers.push(Why {
             item: None,
             feedback: None,
-            answer: insight::why_given(inspector, id.into(), given).await?,
+            answer: inspection::why_given(inspector, id.into(), given).await?,
         });
     }
     Ok(answers)
@@ -167,10 +167,10 @@ pub async fn profile(
     let mut groups = Vec::new();
     if view.profile.learns() && !view.profile.paused && view.status.file.is_none() && view.status.relevant > 0 {
         // The offer to split is optional, so a failed or busy search does not fail the page.
-        let offer = explore::groups(State(search.clone()), Own { id: id.clone(), owner: own.owner });
+        let offer = search::groups(State(search.clone()), Own { id: id.clone(), owner: own.owner });
         groups = offer.await.map(|offer| offer.0.groups).unwrap_or_default();
     }
-    let days = insight::history(State(database.clone()), caller, own).await?.0.days;
+    let days = inspection::history(State(database.clone()), caller, own).await?.0.days;
     let mut terms = Vec::new();
     let mut doubts = Vec::new();
     if view.profile.learns() && view.status.fault.as_ref().is_none_or(|fault| !fault.set_aside) {

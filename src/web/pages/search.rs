@@ -17,8 +17,8 @@ use crate::service::profiles::ProfileService;
 use crate::service::search::Search;
 use crate::web::Answer;
 use crate::web::access::{Caller, Own};
-use crate::web::api::explore::{self, Asked, SELECTING, pairs};
 use crate::web::api::profiles::{self, ProfileView};
+use crate::web::api::search::{self, Asked, SELECTING, pairs};
 
 /// A `<select>`: its query key, its label and its values.
 type Choice = (&'static str, &'static str, &'static [&'static str]);
@@ -167,25 +167,25 @@ async fn view(
     };
     Ok(match place.get("view") {
         "stories" => {
-            let found = explore::clusters(state, Asked::read(database, caller, &place.0).await?).await?.0;
+            let found = search::clusters(state, Asked::read(database, caller, &place.0).await?).await?.0;
             let drawing = Dendrogram::new(&found.tree, place);
             View::Stories(found, drawing)
         }
-        "terms" => View::Terms(explore::vocabulary(state, Asked::read(database, caller, &place.0).await?).await?.0),
+        "terms" => View::Terms(search::vocabulary(state, Asked::read(database, caller, &place.0).await?).await?.0),
         _ if selection.is_empty() => View::Blank,
         "suggest" => {
-            View::Suggestions(explore::suggestions(state, Asked::read(database, caller, &place.0).await?).await?.0)
+            View::Suggestions(search::suggestions(state, Asked::read(database, caller, &place.0).await?).await?.0)
         }
         "past" if !id.is_empty() => {
             let own = Own { owner: caller.owner_of(database, &id).await?, id: id.clone() };
-            let mut past = explore::backtest(state, own, Asked::read(database, caller, &place.0).await?).await?.0;
+            let mut past = search::backtest(state, own, Asked::read(database, caller, &place.0).await?).await?.0;
             let cards = judged(past.alerts.drain(..).map(Card::of_alert).collect()).await?;
             let chart = Chart::timeline(&past.timeline, frame);
             View::Past(past, chart, cards)
         }
         _ => {
             let mut found =
-                explore::search(State(profile_service.clone()), state, Asked::read(database, caller, &place.0).await?)
+                search::search(State(profile_service.clone()), state, Asked::read(database, caller, &place.0).await?)
                     .await?
                     .0;
             let card = |hit: Hit| {
@@ -220,7 +220,7 @@ pub async fn search(
 }
 
 #[derive(Template)]
-#[template(path = "word.html")]
+#[template(path = "concordance.html")]
 struct Word {
     frame: Frame,
     place: Place,
@@ -247,8 +247,7 @@ pub async fn word(
     let place = Place(pairs(asked.as_deref()));
     let mut found = None;
     if !place.get("word").is_empty() {
-        let uses =
-            explore::concordance(State(search.clone()), Asked::read(&database, caller, &place.0).await?).await?.0;
+        let uses = search::concordance(State(search.clone()), Asked::read(&database, caller, &place.0).await?).await?.0;
         let chart = Chart::timeline(&uses.timeline, &frame);
         found = Some((uses, chart));
     }
