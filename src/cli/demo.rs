@@ -68,8 +68,8 @@ impl Options {
         for (name, text) in PROFILES {
             fs::write(folder.join(name), text)?;
         }
-        let twin = fs::read_to_string(folder.join(format!("{TAUGHT}.toml")))?.replace("Mercury", "Mercury, untaught");
-        fs::write(folder.join(format!("{UNTAUGHT}.toml")), twin)?;
+        let copy = fs::read_to_string(folder.join(format!("{TAUGHT}.toml")))?.replace("Mercury", "Mercury, untaught");
+        fs::write(folder.join(format!("{UNTAUGHT}.toml")), copy)?;
         let settings = Settings {
             data: scratch.path().join("data"),
             listen: self.listen,
@@ -78,7 +78,7 @@ impl Options {
             ..Settings::default()
         };
         init_logging(&settings)?;
-        let (failure, failed) = std::sync::mpsc::channel();
+        let (outcome_sender, outcome_receiver) = std::sync::mpsc::channel();
         serve(&settings, |app, address| {
             std::thread::spawn(move || {
                 while app.health.why_not_ready().is_some() {
@@ -87,13 +87,13 @@ impl Options {
                 let outcome = self.play(address);
                 let is_over = self.quick || outcome.is_err();
                 // An error after Ctrl-C only means that the daemon has stopped.
-                _ = failure.send(if app.stopping.is_cancelled() { Ok(()) } else { outcome });
+                _ = outcome_sender.send(if app.stopping.is_cancelled() { Ok(()) } else { outcome });
                 if is_over {
                     app.stopping.cancel();
                 }
             });
         })?;
-        if let Ok(Err(error)) = failed.try_recv() {
+        if let Ok(Err(error)) = outcome_receiver.try_recv() {
             return Err(error);
         }
         Ok(Outcome::Success)

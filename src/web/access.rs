@@ -14,8 +14,8 @@ use axum::response::{IntoResponse, Response};
 use jiff::Timestamp;
 use serde_json::{Map, Value};
 
-use super::forward::is_from_afar;
-use super::{Answer, PROBES, Problem};
+use super::forward::is_forwarded_from_remote;
+use super::{HttpResult, PROBE_PATHS, Problem};
 use crate::account::{OPERATOR, Scope, User, UserId};
 use crate::net::Network;
 use crate::service::RequestError;
@@ -24,7 +24,7 @@ use crate::store::Store;
 use crate::web::App;
 use crate::web::app::AppState;
 
-pub const COOKIE: &str = "tidings_session";
+pub const SESSION_COOKIE: &str = "tidings_session";
 
 /// The authenticated user of a request. As an extractor, it answers 401 if there is none.
 #[derive(Clone)]
@@ -59,16 +59,16 @@ impl Caller {
     }
 
     /// Checks the credential again. A long-lived connection needs this, because its token may be revoked.
-    pub fn is_still_admitted(&self, store: &Store) -> anyhow::Result<bool> {
+    pub fn is_still_authenticated(&self, store: &Store) -> anyhow::Result<bool> {
         Ok(Self::find(store, self.key.clone())?.is_some())
     }
 
     /// Returns the owner to restrict queries to, or `None` for an admin, who sees everything.
-    pub fn only(&self) -> Option<UserId> {
+    pub fn owner_filter(&self) -> Option<UserId> {
         (!self.user.admin).then_some(self.user.id)
     }
 
-    pub fn may_touch(&self, owner: UserId) -> bool {
+    pub fn may_access(&self, owner: UserId) -> bool {
         self.user.admin || self.user.id == owner
     }
 
@@ -77,17 +77,17 @@ impl Caller {
     }
 
     /// Returns the owner of a profile. A profile that the caller may not access is reported as not found.
-    pub async fn owner_of(&self, database: &Database, profile: &str) -> Answer<UserId> {
+    pub async fn owner_of(&self, database: &Database, profile: &str) -> HttpResult<UserId> {
         let id = profile.to_owned();
         let owner = database.read(move |store| store.profile_owner(&id)).await?;
-        Ok(owner.filter(|owner| self.may_touch(*owner)).ok_or_else(|| RequestError::no_profile(profile))?)
+        Ok(owner.filter(|owner| self.may_access(*owner)).ok_or_else(|| RequestError::no_profile(profile))?)
     }
 }
 
 impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> HttpResult<Self> {
         parts.extensions.get().cloned().ok_or_else(|| {
             let how =
                 "sign in, or send a valid API token: as `Authorization: Bearer`, or in TIDINGS_TOKEN for a command";
@@ -97,15 +97,15 @@ impl<S: Sync> FromRequestParts<S> for Caller {
 }
 
 /// Extracts the profile whose id is in the path, and checks that the caller may access it.
-pub struct Own {
+pub struct AuthorizedProfile {
     pub id: String,
     pub owner: UserId,
 }
 
-impl FromRequestParts<AppState> for Own {
+impl FromRequestParts<AppState> for AuthorizedProfile {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> HttpResult<Self> {
         let path = Path::<String>::from_request_parts(parts, app).await;
         let Path(id) = path.map_err(|error| Problem::invalid(error.body_text()))?;
         let owner = Caller::from_request_parts(parts, app).await?.owner_of(&app.database, &id).await?;
@@ -115,9 +115,9 @@ impl FromRequestParts<AppState> for Own {
 
 /// The client's IP address. `X-Forwarded-For` is followed back only through trusted proxies.
 #[derive(Clone, Copy)]
-pub struct Peer(pub IpAddr);
+pub struct ClientAddress(pub IpAddr);
 
-impl Peer {
+impl ClientAddress {
     fn find(proxies: &[Network], nearest: IpAddr, headers: &HeaderMap) -> Self {
         let lines = headers.get_all("x-forwarded-for").iter().rev().map(|line| line.to_str().unwrap_or_default());
         let mut earlier = lines.flat_map(|line| line.rsplit(',')).map_while(|hop| hop.trim().parse().ok());
@@ -132,7 +132,7 @@ impl Peer {
 }
 
 /// Returns a header's value. One that is not visible ASCII becomes `?`, so that it still counts as present.
-fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+fn header_text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
@@ -144,7 +144,7 @@ fn is_loopback(authority: &str) -> bool {
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, key) = text(headers, header::AUTHORIZATION)?.split_once(' ')?;
+    let (scheme, key) = header_text(headers, header::AUTHORIZATION)?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(key.trim())
 }
 
@@ -152,39 +152,40 @@ fn cookie(headers: &HeaderMap) -> Option<&str> {
     let pairs = headers.get_all(header::COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     pairs
         .filter_map(|pair| str::from_utf8(pair).ok())
-        .find_map(|pair| pair.trim().strip_prefix(COOKIE)?.strip_prefix('='))
+        .find_map(|pair| pair.trim().strip_prefix(SESSION_COOKIE)?.strip_prefix('='))
 }
 
-/// Attaches the [`Peer`] and any [`Caller`] to the request, and rejects cross-site requests and DNS rebinding.
-pub async fn screen(
+/// Attaches the [`ClientAddress`] and any [`Caller`] to the request, and rejects cross-site requests and DNS rebinding.
+pub async fn authenticate(
     State(app): State<Arc<App>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     mut request: Request,
     next: Next,
-) -> Answer<Response> {
+) -> HttpResult<Response> {
     // Only the coordinator has the accounts, but every node must be open to monitoring.
-    if app.node.is_in_cluster() && PROBES.contains(&request.uri().path()) {
+    if app.node.is_in_cluster() && PROBE_PATHS.contains(&request.uri().path()) {
         return Ok(next.run(request).await);
     }
     let refuse = |why: &str| Err(Problem::new(StatusCode::FORBIDDEN, why));
     let headers = request.headers().clone();
-    let host = text(&headers, header::HOST);
-    let origin = text(&headers, header::ORIGIN);
+    let host = header_text(&headers, header::HOST);
+    let origin = header_text(&headers, header::ORIGIN);
     let key = bearer(&headers).or(cookie(&headers)).map(String::from);
     // With no accounts, no token is needed. The Host check stops a site that resolves its own name to this machine.
-    let is_local = host.is_none_or(is_loopback) && peer.ip().to_canonical().is_loopback() && !is_from_afar(&headers);
+    let is_local =
+        host.is_none_or(is_loopback) && peer.ip().to_canonical().is_loopback() && !is_forwarded_from_remote(&headers);
     // A probe from this machine needs no account, and so does not wait for the database.
-    let is_probe = is_local && PROBES.contains(&request.uri().path());
+    let is_probe = is_local && PROBE_PATHS.contains(&request.uri().path());
     let caller = if is_probe { None } else { app.database.read(move |store| Caller::find(store, key)).await? };
     if !is_local && caller.as_ref().is_some_and(|caller| caller.key.is_none()) {
         return refuse("with no account, the Host header must name this machine: localhost or a loopback address");
     }
     // A signed link authenticates itself, and is opened from mail clients and other sites.
     if !app.links.is_signed(request.uri().path()) {
-        let is_ours = |origin: &str| {
+        let is_same_origin = |origin: &str| {
             origin == app.links.base() || origin.split_once("://").is_some_and(|(_, rest)| Some(rest) == host)
         };
-        if !origin.is_none_or(is_ours) {
+        if !origin.is_none_or(is_same_origin) {
             return refuse("calls from pages of another origin are refused");
         }
         let is_by_cookie = bearer(&headers).is_none() && caller.as_ref().is_some_and(|caller| caller.key.is_some());
@@ -192,7 +193,7 @@ pub async fn screen(
             return refuse("a change made with a browser's session needs its Origin header; a program uses a token");
         }
     }
-    request.extensions_mut().insert(Peer::find(&app.proxies, peer.ip(), &headers));
+    request.extensions_mut().insert(ClientAddress::find(&app.proxies, peer.ip(), &headers));
     if let Some(caller) = caller {
         request.extensions_mut().insert(caller);
     }
@@ -212,12 +213,13 @@ pub fn scope_for(method: &Method, path: &str) -> Scope {
 }
 
 /// Rejects a request whose caller is missing or lacks the scope for it.
-pub async fn require(caller: Caller, request: Request, next: Next) -> Answer<Response> {
+pub async fn authorize(caller: Caller, request: Request, next: Next) -> HttpResult<Response> {
     let path = request.uri().path();
     let scope = scope_for(request.method(), path);
     // The URL of an Atom feed gives access to the profile's alerts, so creating one also needs the read scope.
-    let reads_too = request.method() == Method::POST && path.starts_with("/v1/profiles/") && path.ends_with("/atom");
-    let required: &[Scope] = if reads_too { &[scope, Scope::Read] } else { &[scope] };
+    let also_needs_read =
+        request.method() == Method::POST && path.starts_with("/v1/profiles/") && path.ends_with("/atom");
+    let required: &[Scope] = if also_needs_read { &[scope, Scope::Read] } else { &[scope] };
     if let Some(&scope) = required.iter().find(|scope| !caller.has(**scope)) {
         let is_for_admins = !caller.user.scopes().contains(&scope);
         let why = if is_for_admins {
@@ -229,14 +231,14 @@ pub async fn require(caller: Caller, request: Request, next: Next) -> Answer<Res
     }
     // The responses of these routes hold only what the request itself created.
     let is_receipt = matches!(path, "/v1/feedback" | "/v1/tokens" | "/v1/feeds/opml");
-    let is_blind = scope == Scope::Write && !caller.has(Scope::Read) && !is_receipt;
+    let is_write_only = scope == Scope::Write && !caller.has(Scope::Read) && !is_receipt;
     let response = next.run(request).await;
-    if is_blind { without_contents(response).await } else { Ok(response) }
+    if is_write_only { without_contents(response).await } else { Ok(response) }
 }
 
 /// Strips a response down to its `id` and `retried` fields. A write usually returns the changed resource, which a token
 /// without the read scope must not see.
-async fn without_contents(response: Response) -> Answer<Response> {
+async fn without_contents(response: Response) -> HttpResult<Response> {
     if !response.status().is_success() || response.status() == StatusCode::NO_CONTENT {
         return Ok(response);
     }

@@ -17,7 +17,7 @@ use http_body::{Frame, SizeHint};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::{Answer, PROBES, Problem};
+use super::{HttpResult, PROBE_PATHS, Problem};
 use crate::service::cluster::Node;
 use crate::service::publisher::Replication;
 
@@ -32,9 +32,9 @@ static CLIENT: LazyLock<reqwest::Result<reqwest::Client>> = LazyLock::new(|| {
 
 /// Streams a request body through without buffering, so that an unauthenticated client cannot fill this node's memory.
 /// The mutex only makes the body `Sync`.
-struct Passing(Mutex<Body>);
+struct StreamingBody(Mutex<Body>);
 
-impl HttpBody for Passing {
+impl HttpBody for StreamingBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -47,7 +47,7 @@ impl HttpBody for Passing {
     }
 }
 
-pub fn is_from_afar(headers: &HeaderMap) -> bool {
+pub fn is_forwarded_from_remote(headers: &HeaderMap) -> bool {
     headers.get_all(FORWARDED).iter().any(|from| from != "local")
 }
 
@@ -59,15 +59,15 @@ fn drop_hop_headers(headers: &mut HeaderMap) {
 
 /// Forwards the request, unless this node is the active coordinator. The coordinator delays its response to a change
 /// until NATS has stored the change.
-pub async fn to_the_desk(
+pub async fn route_to_coordinator(
     State(node): State<Node>,
     State(replication): State<Replication>,
     State(stopping): State<CancellationToken>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     request: Request,
     next: Next,
-) -> Answer<Response> {
-    let Some(cluster) = node.cluster().filter(|_| !PROBES.contains(&request.uri().path())) else {
+) -> HttpResult<Response> {
+    let Some(cluster) = node.cluster().filter(|_| !PROBE_PATHS.contains(&request.uri().path())) else {
         return Ok(next.run(request).await);
     };
     if !node.is_coordinator() || node.is_standby() {
@@ -87,15 +87,15 @@ fn unavailable(why: impl Into<String>) -> Problem {
 
 async fn forward(
     stopping: &CancellationToken,
-    mut desks: watch::Receiver<Option<String>>,
+    mut coordinator_url: watch::Receiver<Option<String>>,
     peer: SocketAddr,
     request: Request,
-) -> Answer<Response> {
+) -> HttpResult<Response> {
     // A request is forwarded at most once, so that it cannot loop between nodes.
-    let desk = desks.borrow().clone().filter(|_| !request.headers().contains_key(FORWARDED));
-    let desk = desk.ok_or_else(|| unavailable("no node has shard 1 just now"))?;
+    let coordinator = coordinator_url.borrow().clone().filter(|_| !request.headers().contains_key(FORWARDED));
+    let coordinator = coordinator.ok_or_else(|| unavailable("no node has shard 1 just now"))?;
     let (mut parts, body) = request.into_parts();
-    let body = reqwest::Body::wrap(Passing(Mutex::new(body)));
+    let body = reqwest::Body::wrap(StreamingBody(Mutex::new(body)));
     let headers = &mut parts.headers;
     let peer = peer.ip().to_canonical();
     drop_hop_headers(headers);
@@ -103,26 +103,29 @@ async fn forward(
     headers.append("x-forwarded-for", peer.to_string().parse().context("the caller's address")?);
     let path = parts.uri.path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/')).unwrap_or("/");
     let client = CLIENT.as_ref().map_err(|error| anyhow::anyhow!("cannot make an HTTP client: {error}"))?;
-    let url = desk.clone() + path;
+    let url = coordinator.clone() + path;
     let sending = client.request(parts.method, url).headers(parts.headers).body(body).send();
     // A frozen or partitioned coordinator does not close the connection, so watch for the loss of its lease too.
-    let mut desk_lost = Box::pin(async move { _ = desks.wait_for(|now| now.as_ref() != Some(&desk)).await });
+    let mut lease_lost =
+        Box::pin(async move { _ = coordinator_url.wait_for(|now| now.as_ref() != Some(&coordinator)).await });
     let sent = tokio::select! {
         sent = sending => sent,
-        () = &mut desk_lost => return Err(unavailable("the node of shard 1 lost its lease before it answered")),
+        () = &mut lease_lost => return Err(unavailable("the node of shard 1 lost its lease before it answered")),
     };
-    let answer = sent.map_err(|error| {
+    let upstream = sent.map_err(|error| {
         let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
         unavailable(format!("the node of shard 1 does not answer: {cause}"))
     })?;
-    let status = answer.status();
-    let mut headers = answer.headers().clone();
+    let status = upstream.status();
+    let mut headers = upstream.headers().clone();
     drop_hop_headers(&mut headers);
     // An event stream never ends by itself, and would block this node's shutdown.
-    let is_endless = headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
-    let end = if is_endless { stopping.clone() } else { Default::default() };
-    let chunks = stream::unfold(answer, |mut answer| async { Some((answer.chunk().await.transpose()?, answer)) });
-    let mut response = Response::new(Body::from_stream(chunks.take_until(end.cancelled_owned()).take_until(desk_lost)));
+    let is_event_stream = headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream");
+    let end = if is_event_stream { stopping.clone() } else { Default::default() };
+    let chunks =
+        stream::unfold(upstream, |mut upstream| async { Some((upstream.chunk().await.transpose()?, upstream)) });
+    let mut response =
+        Response::new(Body::from_stream(chunks.take_until(end.cancelled_owned()).take_until(lease_lost)));
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     Ok(response)

@@ -53,14 +53,14 @@ use self::throttle::Throttle;
 use crate::service::health::Health;
 
 /// The maximum size of a request body in bytes, both before and after decompression.
-const MAX_BODY: usize = 64 << 20;
+const MAX_BODY_BYTES: usize = 64 << 20;
 /// The maximum size of a body for the public pages, whose callers need not have signed in.
-const MAX_FORM: usize = 16 << 10;
+const MAX_FORM_BYTES: usize = 16 << 10;
 
 /// The paths that each node of a cluster answers itself, without forwarding.
-const PROBES: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
+const PROBE_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 
-type Answer<T> = Result<T, Problem>;
+type HttpResult<T> = Result<T, Problem>;
 
 pub fn router(app: Arc<App>) -> Router {
     let buffering = request_body::Buffering { folder: app.data_folder.as_path().into(), metrics: app.metrics.clone() };
@@ -68,37 +68,37 @@ pub fn router(app: Arc<App>) -> Router {
     let (api, description) = api::router();
     let description = Arc::new(description);
     api.merge(pages::private())
-        .route_layer(middleware::from_fn_with_state(buffering, request_body::receive))
-        .route_layer(middleware::from_fn(access::require))
-        .layer(DefaultBodyLimit::max(MAX_BODY))
-        .merge(pages::public().layer(DefaultBodyLimit::max(MAX_FORM)))
-        .route_layer(middleware::from_fn_with_state(state.clone(), once_loaded))
+        .route_layer(middleware::from_fn_with_state(buffering, request_body::buffer))
+        .route_layer(middleware::from_fn(access::authorize))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .merge(pages::public().layer(DefaultBodyLimit::max(MAX_FORM_BYTES)))
+        .route_layer(middleware::from_fn_with_state(state.clone(), require_loaded))
         .route("/assets/{name}", get(pages::asset))
         .route("/openapi.json", get(async move || Json(description)))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
         .layer(Extension(Arc::new(Throttle::default())))
-        .layer(middleware::from_fn_with_state(state.clone(), access::screen))
-        .layer(middleware::from_fn_with_state(state.clone(), forward::to_the_desk))
-        .layer(middleware::from_fn(problem::for_every_error))
-        .layer(middleware::from_fn(pages::for_browsers))
-        .layer(middleware::map_response(fence))
+        .layer(middleware::from_fn_with_state(state.clone(), access::authenticate))
+        .layer(middleware::from_fn_with_state(state.clone(), forward::route_to_coordinator))
+        .layer(middleware::from_fn(problem::errors_as_problems))
+        .layer(middleware::from_fn(pages::errors_as_pages))
+        .layer(middleware::map_response(add_security_headers))
         .with_state(state)
 }
 
-async fn ready(State(health): State<Arc<Health>>) -> Answer<&'static str> {
+async fn ready(State(health): State<Arc<Health>>) -> HttpResult<&'static str> {
     match health.why_not_ready() {
         Some(reason) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)),
         None => Ok("ready\n"),
     }
 }
 
-async fn metrics(State(health): State<Arc<Health>>) -> Answer<impl IntoResponse> {
+async fn metrics(State(health): State<Arc<Health>>) -> HttpResult<impl IntoResponse> {
     Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], health.scrape().await?))
 }
 
-async fn once_loaded(State(health): State<Arc<Health>>, request: Request, next: Next) -> Answer<Response> {
+async fn require_loaded(State(health): State<Arc<Health>>, request: Request, next: Next) -> HttpResult<Response> {
     if !health.is_loaded() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "profiles are still being loaded"));
     }
@@ -106,7 +106,7 @@ async fn once_loaded(State(health): State<Arc<Health>>, request: Request, next: 
 }
 
 /// Backs up HTML escaping: the policy lets a browser run and load only what comes from this origin.
-async fn fence(mut response: Response) -> Response {
+async fn add_security_headers(mut response: Response) -> Response {
     let policy = "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
     for (name, value) in [
         (header::CONTENT_SECURITY_POLICY, policy),

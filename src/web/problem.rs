@@ -27,14 +27,14 @@ pub struct Problem {
     pub status: StatusCode,
     pub detail: String,
     /// A JSON object of extra fields for the body.
-    pub more: Value,
+    pub extra_fields: Value,
     pub retry_after: Option<Duration>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Display) -> Self {
         let retry_after = (status == StatusCode::SERVICE_UNAVAILABLE).then_some(Duration::from_secs(2));
-        Self { status, detail: detail.to_string(), more: json!({}), retry_after }
+        Self { status, detail: detail.to_string(), extra_fields: json!({}), retry_after }
     }
 
     pub fn invalid(detail: impl Display) -> Self {
@@ -43,21 +43,21 @@ impl Problem {
 }
 
 pub fn too_large() -> Problem {
-    let limit = super::MAX_BODY >> 20;
+    let limit = super::MAX_BODY_BYTES >> 20;
     let detail = format!("the request is over the limit, which for the API is {limit} MiB; send it in parts");
     Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
 }
 
 impl From<RequestError> for Problem {
-    fn from(refusal: RequestError) -> Self {
-        let status = match refusal {
+    fn from(error: RequestError) -> Self {
+        let status = match error {
             RequestError::Invalid(_) => StatusCode::BAD_REQUEST,
             RequestError::NotFound(_) | RequestError::UnknownItem(_) => StatusCode::NOT_FOUND,
             RequestError::Conflict(_) => StatusCode::CONFLICT,
             RequestError::Busy(_) => StatusCode::SERVICE_UNAVAILABLE,
             RequestError::Internal(error) => return error.into(),
         };
-        Self::new(status, refusal.to_string())
+        Self::new(status, error.to_string())
     }
 }
 
@@ -72,13 +72,16 @@ impl From<anyhow::Error> for Problem {
             None if is_corruption(&error) => (StatusCode::INTERNAL_SERVER_ERROR, "the database is damaged"),
             None => (StatusCode::INTERNAL_SERVER_ERROR, "something went wrong inside Tidings"),
         };
-        Self { more: json!({"error_id": id}), ..Self::new(status, format!("{cause}; the log has more under {id}")) }
+        Self {
+            extra_fields: json!({"error_id": id}),
+            ..Self::new(status, format!("{cause}; the log has more under {id}"))
+        }
     }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let mut body = self.more.clone();
+        let mut body = self.extra_fields.clone();
         body["title"] = self.status.canonical_reason().into();
         body["status"] = self.status.as_u16().into();
         body["detail"] = self.detail.as_str().into();
@@ -96,7 +99,7 @@ impl IntoResponse for Problem {
 }
 
 /// Converts panics, and the error responses that axum makes itself, into a [`Problem`].
-pub async fn for_every_error(request: Request, next: Next) -> Response {
+pub async fn errors_as_problems(request: Request, next: Next) -> Response {
     let method = request.method().clone();
     let path = tidings_match::text::shorten(request.uri().path(), 200);
     let response = match AssertUnwindSafe(next.run(request)).catch_unwind().await {
@@ -104,8 +107,8 @@ pub async fn for_every_error(request: Request, next: Next) -> Response {
         Err(payload) => return Problem::from(anyhow::Error::from(Panic::from(payload))).into_response(),
     };
     let status = response.status();
-    let is_meant = |kind: &HeaderValue| kind == MEDIA_TYPE || kind.as_bytes().starts_with(b"text/html");
-    if status.as_u16() < 400 || response.headers().get(header::CONTENT_TYPE).is_some_and(is_meant) {
+    let is_formatted = |kind: &HeaderValue| kind == MEDIA_TYPE || kind.as_bytes().starts_with(b"text/html");
+    if status.as_u16() < 400 || response.headers().get(header::CONTENT_TYPE).is_some_and(is_formatted) {
         return response;
     }
     let allowed = response.headers().get(header::ALLOW).cloned();

@@ -9,13 +9,13 @@ use foldhash::HashMap;
 use tidings_match::text::shorten;
 use tokio::sync::Semaphore;
 
-use super::{Answer, Problem};
+use super::{HttpResult, Problem};
 use crate::account::{User, verify_password};
 use crate::service::database::Database;
 
-const WINDOW: Duration = Duration::from_secs(15 * 60);
+const FAILURE_WINDOW: Duration = Duration::from_secs(15 * 60);
 /// Each hash takes 19 MB and a core.
-const HASHES_AT_ONCE: usize = 2;
+const MAX_CONCURRENT_HASHES: usize = 2;
 
 /// Failures are counted per client address, per user name, and per pair of the two.
 type Key = (Option<IpAddr>, Option<String>);
@@ -41,7 +41,7 @@ pub struct Throttle {
 
 impl Default for Throttle {
     fn default() -> Self {
-        Self { failures: Mutex::default(), hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)) }
+        Self { failures: Mutex::default(), hashing: Arc::new(Semaphore::new(MAX_CONCURRENT_HASHES)) }
     }
 }
 
@@ -54,10 +54,10 @@ impl Throttle {
     /// reached, returns the time to wait.
     fn attempt(&self, keys: &[(Key, u32)], now: Instant) -> Result<(), Duration> {
         let mut failures = self.failures();
-        failures.retain(|_, (start, _)| now < *start + WINDOW);
-        let full = keys.iter().filter_map(|(key, most)| failures.get(key).filter(|(_, count)| count >= most));
+        failures.retain(|_, (start, _)| now < *start + FAILURE_WINDOW);
+        let full = keys.iter().filter_map(|(key, limit)| failures.get(key).filter(|(_, count)| count >= limit));
         if let Some(start) = full.map(|(start, _)| *start).max() {
-            return Err(start + WINDOW - now);
+            return Err(start + FAILURE_WINDOW - now);
         }
         for (key, _) in keys {
             let (_, count) = failures.entry(key.clone()).or_insert((now, 0));
@@ -68,9 +68,9 @@ impl Throttle {
 
     /// Runs password hashing on a blocking thread, which holds its permit even if the request is cancelled.
     pub async fn hash<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> anyhow::Result<T> {
-        let turn = self.hashing.clone().acquire_owned().await?;
+        let permit = self.hashing.clone().acquire_owned().await?;
         let task = tokio::task::spawn_blocking(move || {
-            let _permit = turn;
+            let _permit = permit;
             work()
         });
         Ok(task.await?)
@@ -83,7 +83,7 @@ impl Throttle {
         from: IpAddr,
         name: String,
         password: String,
-    ) -> Answer<Option<User>> {
+    ) -> HttpResult<Option<User>> {
         let keys = keys(from, &name);
         self.attempt(&keys, Instant::now()).map_err(|wait| {
             let detail = format!("too many wrong passwords; try again in {} minutes", wait.as_secs().div_ceil(60));

@@ -9,15 +9,15 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Sent, patched};
+use super::{JsonBody, apply_patch};
 use crate::account::{Scope, User, check_token, hash_password};
 use crate::schedule::Preferences;
 use crate::service::database::Database;
 use crate::service::destinations::Destinations;
 use crate::store::Token;
-use crate::web::access::{Caller, Peer};
+use crate::web::access::{Caller, ClientAddress};
 use crate::web::throttle::Throttle;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 /// Show the caller's account
 #[utoipa::path(get, path = "/v1/me", responses((status = 200, body = User)))]
@@ -30,15 +30,15 @@ pub async fn show(caller: Caller) -> Json<User> {
 pub async fn patch(
     State(destination_service): State<Destinations>,
     caller: Caller,
-    Sent(changes): Sent,
-) -> Answer<Json<User>> {
-    let user = User { preferences: patched(&caller.user.preferences, &changes)?, ..caller.user };
+    JsonBody(changes): JsonBody,
+) -> HttpResult<Json<User>> {
+    let user = User { preferences: apply_patch(&caller.user.preferences, &changes)?, ..caller.user };
     user.preferences.check().map_err(Problem::invalid)?;
     destination_service.set_preferences(user.id, user.preferences.clone()).await?;
     Ok(Json(user))
 }
 
-fn name_of(caller: &Caller) -> Answer<String> {
+fn name_of(caller: &Caller) -> HttpResult<String> {
     let none = || Problem::new(StatusCode::CONFLICT, "there are no accounts yet, so no password or token is needed");
     caller.user.name.clone().ok_or_else(none)
 }
@@ -58,10 +58,10 @@ pub struct PasswordChange {
 pub async fn set_password(
     State(database): State<Database>,
     Extension(throttle): Extension<Arc<Throttle>>,
-    Extension(Peer(peer)): Extension<Peer>,
+    Extension(ClientAddress(peer)): Extension<ClientAddress>,
     caller: Caller,
-    Sent(PasswordChange { current, password, keep_tokens }): Sent<PasswordChange>,
-) -> Answer<StatusCode> {
+    JsonBody(PasswordChange { current, password, keep_tokens }): JsonBody<PasswordChange>,
+) -> HttpResult<StatusCode> {
     let checked = throttle.check(&database, peer, name_of(&caller)?, current).await?;
     let user = checked.ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "that is not the current password"))?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
@@ -76,7 +76,7 @@ pub struct Tokens {
 
 /// List the caller's API tokens, without their keys
 #[utoipa::path(get, path = "/v1/tokens", responses((status = 200, body = Tokens)))]
-pub async fn tokens(State(database): State<Database>, caller: Caller) -> Answer<Json<Tokens>> {
+pub async fn tokens(State(database): State<Database>, caller: Caller) -> HttpResult<Json<Tokens>> {
     Ok(Json(Tokens { tokens: database.query(move |store| store.tokens(caller.user.id)).await? }))
 }
 
@@ -99,8 +99,8 @@ pub struct MadeToken {
 pub async fn add_token(
     State(database): State<Database>,
     caller: Caller,
-    Sent(NewToken { name, scopes }): Sent<NewToken>,
-) -> Answer<(StatusCode, Json<MadeToken>)> {
+    JsonBody(NewToken { name, scopes }): JsonBody<NewToken>,
+) -> HttpResult<(StatusCode, Json<MadeToken>)> {
     name_of(&caller)?;
     if let Some(scope) = scopes.iter().find(|scope| !caller.has(**scope)) {
         return Err(Problem::new(
@@ -116,9 +116,13 @@ pub async fn add_token(
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/v1/tokens/{id}", responses((status = 204)))]
-pub async fn revoke_token(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let was_there = database.write(move |store| store.delete_token(caller.user.id, id)).await?;
-    if !was_there {
+pub async fn revoke_token(
+    State(database): State<Database>,
+    caller: Caller,
+    Path(id): Path<i64>,
+) -> HttpResult<StatusCode> {
+    let existed = database.write(move |store| store.delete_token(caller.user.id, id)).await?;
+    if !existed {
         return Err(Problem::new(StatusCode::NOT_FOUND, format!("there is no token {id}")));
     }
     Ok(StatusCode::NO_CONTENT)

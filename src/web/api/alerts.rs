@@ -19,12 +19,12 @@ use crate::alert::Alert;
 use crate::service::database::Database;
 use crate::service::signals::Signals;
 use crate::store::{AlertFilter, Store, StoredAlert};
-use crate::web::Answer;
+use crate::web::HttpResult;
 use crate::web::access::Caller;
 
 /// How often an idle stream checks that its token is still valid.
-const RECHECK: Duration = Duration::from_secs(5);
-const STREAMED_AT_ONCE: usize = 500;
+const TOKEN_CHECK_INTERVAL: Duration = Duration::from_secs(5);
+const STREAM_BATCH_SIZE: usize = 500;
 
 /// Wraps stored alerts, which are JSON already, so that they are sent without being serialized again.
 pub fn raw(alerts: impl IntoIterator<Item = String>) -> anyhow::Result<Vec<Box<RawValue>>> {
@@ -43,17 +43,20 @@ pub struct AlertQuery {
 }
 
 impl AlertQuery {
-    fn whose(&self, caller: &Caller) -> AlertFilter {
-        AlertFilter { owner: caller.only(), profile: self.profile.clone().filter(|profile| !profile.is_empty()) }
+    fn filter(&self, caller: &Caller) -> AlertFilter {
+        AlertFilter {
+            owner: caller.owner_filter(),
+            profile: self.profile.clone().filter(|profile| !profile.is_empty()),
+        }
     }
 }
 
 /// Returns the cursor after which a listing or a stream starts.
-fn start(store: &Store, whose: &AlertFilter, after: Option<u64>, last: Option<u32>) -> anyhow::Result<u64> {
+fn start_cursor(store: &Store, filter: &AlertFilter, after: Option<u64>, last: Option<u32>) -> anyhow::Result<u64> {
     // A profile may have been deleted and created again. Only a caller with a cursor sees the earlier one's alerts.
-    let first = whose.profile.as_ref().map_or(Ok(0), |profile| store.profile_start(profile))?;
+    let first = filter.profile.as_ref().map_or(Ok(0), |profile| store.profile_start(profile))?;
     match (after, last) {
-        (None, Some(last)) => Ok(store.cursor_before_last(last as usize, whose)?.max(first)),
+        (None, Some(last)) => Ok(store.cursor_before_last(last as usize, filter)?.max(first)),
         (None | Some(0), _) => Ok(first),
         (Some(after), _) => Ok(after),
     }
@@ -73,13 +76,13 @@ pub async fn list(
     State(database): State<Database>,
     caller: Caller,
     Query(query): Query<AlertQuery>,
-) -> Answer<Json<AlertPage>> {
+) -> HttpResult<Json<AlertPage>> {
     let after = cursor(query.after.as_deref())?;
     let limit = query.limit.or(100)?;
-    let whose = query.whose(&caller);
+    let filter = query.filter(&caller);
     let page = database.query(move |store| {
-        let after = start(store, &whose, after, query.last)?;
-        let mut alerts = store.alerts_after(after, &whose, limit + 1)?;
+        let after = start_cursor(store, &filter, after, query.last)?;
+        let mut alerts = store.alerts_after(after, &filter, limit + 1)?;
         let paging = Paging::of(&mut alerts, limit, after, |alert| alert.seq);
         Ok(AlertPage { alerts: raw(alerts.into_iter().map(|alert| alert.json))?, paging })
     });
@@ -99,23 +102,23 @@ pub async fn stream(
     caller: Caller,
     headers: HeaderMap,
     Query(query): Query<AlertQuery>,
-) -> Answer<Sse<impl Stream<Item = Result<Event, Infallible>>>> {
+) -> HttpResult<Sse<impl Stream<Item = Result<Event, Infallible>>>> {
     let resumed = headers.get("last-event-id").map(|id| id.to_str().unwrap_or("?")).filter(|id| !id.is_empty());
     let after = cursor(resumed.or(query.after.as_deref()))?;
-    let whose = query.whose(&caller);
-    let scope = whose.clone();
+    let filter = query.filter(&caller);
+    let start_filter = filter.clone();
 
-    let after = database.query(move |store| start(store, &scope, after, query.last.or(Some(0)))).await?;
-    let batches = stream::unfold((after, signals.alerts.subscribe()), move |(after, mut fresh)| {
+    let after = database.query(move |store| start_cursor(store, &start_filter, after, query.last.or(Some(0)))).await?;
+    let batches = stream::unfold((after, signals.alerts.subscribe()), move |(after, mut new_alerts)| {
         let database = database.clone();
         let caller = caller.clone();
-        let whose = whose.clone();
+        let filter = filter.clone();
         async move {
-            fresh.mark_unchanged();
+            new_alerts.mark_unchanged();
             let found = database.query(move |store| {
                 let end = store.last_alert()?;
-                let alerts = store.alerts_after(after, &whose, STREAMED_AT_ONCE)?;
-                Ok(caller.is_still_admitted(store)?.then_some((end, alerts)))
+                let alerts = store.alerts_after(after, &filter, STREAM_BATCH_SIZE)?;
+                Ok(caller.is_still_authenticated(store)?.then_some((end, alerts)))
             });
             let (end, alerts) = match found.await {
                 Ok(Some(batch)) => batch,
@@ -126,10 +129,10 @@ pub async fn stream(
                 }
             };
             if alerts.is_empty() {
-                _ = tokio::time::timeout(RECHECK, fresh.changed()).await;
+                _ = tokio::time::timeout(TOKEN_CHECK_INTERVAL, new_alerts.changed()).await;
             }
             let after = alerts.last().map_or(end.max(after), |alert| alert.seq);
-            Some((stream::iter(alerts), (after, fresh)))
+            Some((stream::iter(alerts), (after, new_alerts)))
         }
     });
     let event = |alert: StoredAlert| Event::default().id(alert.seq.to_string()).data(alert.json);

@@ -16,11 +16,11 @@ use crate::service::database::Database;
 use crate::service::deliverer::Deliverer;
 use crate::store::Delivery;
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-enum Stage {
+enum DeliveryState {
     #[default]
     Dead,
     Waiting,
@@ -30,7 +30,7 @@ enum Stage {
 pub struct DeliveryQuery {
     #[serde(default)]
     #[param(inline)]
-    state: Stage,
+    state: DeliveryState,
     after: Option<String>,
     #[serde(default)]
     #[param(value_type = Option<u32>, minimum = 1)]
@@ -76,11 +76,12 @@ pub async fn list(
     State(database): State<Database>,
     caller: Caller,
     Query(query): Query<DeliveryQuery>,
-) -> Answer<Json<DeliveryPage>> {
+) -> HttpResult<Json<DeliveryPage>> {
     let after = cursor(query.after.as_deref())?.unwrap_or(0);
     let limit = query.limit.or(100)?;
-    let is_dead = query.state == Stage::Dead;
-    let mut found = database.query(move |store| store.deliveries(caller.only(), is_dead, after, limit + 1)).await?;
+    let is_dead = query.state == DeliveryState::Dead;
+    let mut found =
+        database.query(move |store| store.deliveries(caller.owner_filter(), is_dead, after, limit + 1)).await?;
     let paging = Paging::of(&mut found, limit, after, |delivery| delivery.seq);
     Ok(Json(DeliveryPage { deliveries: found.into_iter().map(Into::into).collect(), paging }))
 }
@@ -94,8 +95,8 @@ pub struct Retried {
     retried: usize,
 }
 
-async fn requeue(deliverer: &Deliverer, caller: Caller, id: Option<i64>) -> Answer<Json<Retried>> {
-    let retried = deliverer.retry(caller.only(), id).await?;
+async fn requeue(deliverer: &Deliverer, caller: Caller, id: Option<i64>) -> HttpResult<Json<Retried>> {
+    let retried = deliverer.retry(caller.owner_filter(), id).await?;
     match id {
         Some(id) if retried == 0 => Err(no_dead_letter(id)),
         _ => Ok(Json(Retried { retried })),
@@ -108,20 +109,20 @@ pub async fn retry(
     State(deliverer): State<Arc<Deliverer>>,
     caller: Caller,
     Path(id): Path<i64>,
-) -> Answer<Json<Retried>> {
+) -> HttpResult<Json<Retried>> {
     requeue(&deliverer, caller, Some(id)).await
 }
 
 /// Queue every dead letter again
 #[utoipa::path(post, path = "/v1/deliveries/retry", responses((status = 200, body = Retried)))]
-pub async fn retry_all(State(deliverer): State<Arc<Deliverer>>, caller: Caller) -> Answer<Json<Retried>> {
+pub async fn retry_all(State(deliverer): State<Arc<Deliverer>>, caller: Caller) -> HttpResult<Json<Retried>> {
     requeue(&deliverer, caller, None).await
 }
 
 /// Drop a dead letter; its alerts stay
 #[utoipa::path(delete, path = "/v1/deliveries/{id}", responses((status = 204)))]
-pub async fn discard(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
-    match database.write(move |store| store.drop_dead_letter(caller.only(), id)).await? {
+pub async fn discard(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> HttpResult<StatusCode> {
+    match database.write(move |store| store.drop_dead_letter(caller.owner_filter(), id)).await? {
         0 => Err(no_dead_letter(id)),
         _ => Ok(StatusCode::NO_CONTENT),
     }

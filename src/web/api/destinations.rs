@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Sent, patched};
+use super::{JsonBody, apply_patch};
 use crate::delivery::channel::Address;
 use crate::schedule::DestinationPlan;
 use crate::service::addresses::display_address;
@@ -16,9 +16,9 @@ use crate::service::destinations::Destinations;
 use crate::service::messenger::Messenger;
 use crate::store::{Destination, Store};
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
-const ALERTS_COUNTED: u32 = 10_000;
+const MAX_ALERTS_COUNTED: u32 = 10_000;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Destination)]
@@ -46,8 +46,8 @@ fn view(
     store: &Store,
     Destination { id, owner, address, plan, pace, .. }: Destination,
 ) -> anyhow::Result<DestinationView> {
-    let (owner, person) = store.user(owner)?.map(|user| (user.name, user.preferences)).unwrap_or_default();
-    let due = store.oldest_notification(id)?.map(|oldest| plan.next_due(oldest, pace, Timestamp::now(), &person));
+    let (owner, preferences) = store.user(owner)?.map(|user| (user.name, user.preferences)).unwrap_or_default();
+    let due = store.oldest_notification(id)?.map(|oldest| plan.next_due(oldest, pace, Timestamp::now(), &preferences));
     let channel = address.parse::<Address>().map_or("unknown", |address| address.channel());
     Ok(DestinationView {
         id,
@@ -55,7 +55,7 @@ fn view(
         channel,
         address: display_address(&address),
         plan,
-        waiting: store.count_pending_stories(id, Some(ALERTS_COUNTED))?,
+        waiting: store.count_pending_stories(id, Some(MAX_ALERTS_COUNTED))?,
         due,
         stopped: store.stop_reason(&address)?,
     })
@@ -69,41 +69,45 @@ pub struct DestinationList {
 
 /// List destinations
 #[utoipa::path(get, path = "/v1/destinations", responses((status = 200, body = DestinationList)))]
-pub async fn list(State(database): State<Database>, caller: Caller) -> Answer<Json<DestinationList>> {
-    let all = database
-        .query(move |store| store.destinations(caller.only())?.into_iter().map(|one| view(store, one)).collect());
+pub async fn list(State(database): State<Database>, caller: Caller) -> HttpResult<Json<DestinationList>> {
+    let all = database.query(move |store| {
+        store.destinations(caller.owner_filter())?.into_iter().map(|one| view(store, one)).collect()
+    });
     Ok(Json(DestinationList { destinations: all.await? }))
 }
 
 /// Add a destination
 ///
 /// Send its `address`, such as `mailto:ann@example.org` or `slack+https://…`, beside the keys of a `DestinationPlan`.
-#[utoipa::path(post, path = "/v1/destinations", request_body = Object, responses((status = 201, body = DestinationView)))]
+#[utoipa::path(post, path = "/v1/destinations", request_body = Object,
+    responses((status = 201, body = DestinationView)))]
 pub async fn add(
     State(database): State<Database>,
     State(destination_service): State<Destinations>,
     caller: Caller,
-    Sent(mut value): Sent,
-) -> Answer<(StatusCode, Json<DestinationView>)> {
+    JsonBody(mut value): JsonBody,
+) -> HttpResult<(StatusCode, Json<DestinationView>)> {
     let Some(serde_json::Value::String(address)) = value.as_object_mut().and_then(|fields| fields.remove("address"))
     else {
         return Err(Problem::invalid("a destination needs an `address`, such as mailto:ann@example.org"));
     };
-    let plan = patched(&DestinationPlan::default(), &value)?;
+    let plan = apply_patch(&DestinationPlan::default(), &value)?;
     let added = destination_service.add(caller.user.id, &address, plan).await?;
     Ok((StatusCode::CREATED, Json(database.query(move |store| view(store, added)).await?)))
 }
 
 /// Replace the keys given; pausing drops the pending notifications
-#[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = DestinationPlan, responses((status = 200, body = DestinationView)))]
+#[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = DestinationPlan,
+    responses((status = 200, body = DestinationView)))]
 pub async fn patch(
     State(database): State<Database>,
     State(destination_service): State<Destinations>,
     caller: Caller,
     Path(id): Path<i64>,
-    Sent(changes): Sent,
-) -> Answer<Json<DestinationView>> {
-    let changed = destination_service.change_plan(id, caller.only(), move |plan| patched(plan, &changes)).await?;
+    JsonBody(changes): JsonBody,
+) -> HttpResult<Json<DestinationView>> {
+    let changed =
+        destination_service.change_plan(id, caller.owner_filter(), move |plan| apply_patch(plan, &changes)).await?;
     Ok(Json(database.query(move |store| view(store, changed)).await?))
 }
 
@@ -113,8 +117,8 @@ pub async fn delete(
     State(destination_service): State<Destinations>,
     caller: Caller,
     Path(id): Path<i64>,
-) -> Answer<StatusCode> {
-    destination_service.delete(id, caller.only()).await?;
+) -> HttpResult<StatusCode> {
+    destination_service.delete(id, caller.owner_filter()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -125,8 +129,8 @@ pub async fn test(
     State(messenger): State<Messenger>,
     caller: Caller,
     Path(id): Path<i64>,
-) -> Answer<StatusCode> {
-    let destination = destination_service.get(id, caller.only()).await?;
+) -> HttpResult<StatusCode> {
+    let destination = destination_service.get(id, caller.owner_filter()).await?;
     match messenger.send_test(&destination).await? {
         Ok(()) => Ok(StatusCode::NO_CONTENT),
         Err(failure) => {

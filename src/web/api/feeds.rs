@@ -15,7 +15,7 @@ use tidings_match::text::shorten;
 use url::Url;
 use utoipa::ToSchema;
 
-use super::Sent;
+use super::JsonBody;
 use crate::feed::{self, FeedKind};
 use crate::net::{AddressGuard, masked_query, redacted_origin};
 use crate::service::RequestError;
@@ -23,9 +23,9 @@ use crate::service::database::Database;
 use crate::service::feeds::Feeds;
 use crate::store::{Feed, FeedSettings, Store};
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
-const MOST_IMPORTED: usize = 5000;
+const MAX_IMPORTED_FEEDS: usize = 5000;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Feed)]
@@ -54,7 +54,7 @@ pub struct FeedView {
 }
 
 fn view(Feed { id, owner, url, due, plan, health }: Feed, caller: &Caller) -> FeedView {
-    let yours = caller.may_touch(owner);
+    let yours = caller.may_access(owner);
     FeedView {
         id,
         url: if yours { masked_query(&url) } else { redacted_origin(&url) },
@@ -70,17 +70,17 @@ fn view(Feed { id, owner, url, due, plan, health }: Feed, caller: &Caller) -> Fe
     }
 }
 
-fn own(feed: Option<Feed>, id: i64, caller: &Caller) -> Answer<Feed> {
+fn require_changeable(feed: Option<Feed>, id: i64, caller: &Caller) -> HttpResult<Feed> {
     let feed = feed.ok_or_else(|| RequestError::NotFound(format!("there is no feed {id}")))?;
-    if !caller.may_touch(feed.owner) {
+    if !caller.may_access(feed.owner) {
         return Err(Problem::new(StatusCode::FORBIDDEN, "only whoever added a feed, or an admin, may change it"));
     }
     Ok(feed)
 }
 
-async fn find(database: &Database, id: i64, caller: &Caller) -> Answer<Json<FeedView>> {
+async fn find(database: &Database, id: i64, caller: &Caller) -> HttpResult<Json<FeedView>> {
     let feed = database.query(move |store| store.feed(id)).await?;
-    Ok(Json(view(own(feed, id, caller)?, caller)))
+    Ok(Json(view(require_changeable(feed, id, caller)?, caller)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -91,7 +91,7 @@ pub struct FeedList {
 
 /// List the feeds, with their health
 #[utoipa::path(get, path = "/v1/feeds", responses((status = 200, body = FeedList)))]
-pub async fn list(State(database): State<Database>, caller: Caller) -> Answer<Json<FeedList>> {
+pub async fn list(State(database): State<Database>, caller: Caller) -> HttpResult<Json<FeedList>> {
     Ok(Json(FeedList {
         feeds: database.query(Store::feeds).await?.into_iter().map(|feed| view(feed, &caller)).collect(),
     }))
@@ -115,8 +115,8 @@ pub async fn add(
     State(database): State<Database>,
     State(feed_service): State<Arc<Feeds>>,
     caller: Caller,
-    Sent(new): Sent<NewFeed>,
-) -> Answer<(StatusCode, Json<FeedView>)> {
+    JsonBody(new): JsonBody<NewFeed>,
+) -> HttpResult<(StatusCode, Json<FeedView>)> {
     let (id, is_new) = feed_service.subscribe(caller.user.id, &new.url, new.full_text).await?;
     let feed = database.query(move |store| store.feed(id)?.context("the feed is gone")).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view(feed, &caller))))
@@ -137,10 +137,10 @@ pub async fn patch(
     State(feed_service): State<Arc<Feeds>>,
     caller: Caller,
     Path(id): Path<i64>,
-    Sent(change): Sent<FeedChange>,
-) -> Answer<Json<FeedView>> {
+    JsonBody(change): JsonBody<FeedChange>,
+) -> HttpResult<Json<FeedView>> {
     let changed = database.write(move |store| {
-        let mut feed = own(store.feed(id)?, id, &caller)?;
+        let mut feed = require_changeable(store.feed(id)?, id, &caller)?;
         let plan = &mut feed.plan;
         if let Some(title) = change.title
             && !title.trim().is_empty()
@@ -153,7 +153,7 @@ pub async fn patch(
             feed.health.warning = None;
         }
         store.save_feed(&feed)?;
-        Answer::Ok(view(feed, &caller))
+        HttpResult::Ok(view(feed, &caller))
     });
     let changed = changed.await?;
     feed_service.reschedule();
@@ -162,10 +162,10 @@ pub async fn patch(
 
 /// Unsubscribe; the feed's items stay
 #[utoipa::path(delete, path = "/v1/feeds/{id}", responses((status = 204)))]
-pub async fn delete(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> Answer<StatusCode> {
+pub async fn delete(State(database): State<Database>, caller: Caller, Path(id): Path<i64>) -> HttpResult<StatusCode> {
     let deleted = database.write(move |store| {
-        let feed = own(store.feed(id)?, id, &caller)?;
-        Answer::Ok(store.delete_feed(feed.id)?)
+        let feed = require_changeable(store.feed(id)?, id, &caller)?;
+        HttpResult::Ok(store.delete_feed(feed.id)?)
     });
     deleted.await?;
     Ok(StatusCode::NO_CONTENT)
@@ -178,16 +178,16 @@ pub async fn check(
     State(feed_service): State<Arc<Feeds>>,
     caller: Caller,
     Path(id): Path<i64>,
-) -> Answer<Json<FeedView>> {
+) -> HttpResult<Json<FeedView>> {
     feed_service.poll_now(find(&database, id, &caller).await?.id).await;
     find(&database, id, &caller).await
 }
 
 /// Export the caller's feeds as OPML, without passwords; an admin gets every feed
 #[utoipa::path(get, path = "/v1/feeds/opml", responses((status = 200, body = String, content_type = "text/x-opml")))]
-pub async fn export(State(database): State<Database>, caller: Caller) -> Answer<impl IntoResponse> {
+pub async fn export(State(database): State<Database>, caller: Caller) -> HttpResult<impl IntoResponse> {
     let outline = |feed: Feed| {
-        let mut url = Url::parse(&feed.url).ok().filter(|_| caller.may_touch(feed.owner))?;
+        let mut url = Url::parse(&feed.url).ok().filter(|_| caller.may_access(feed.owner))?;
         url.set_username("").ok()?;
         url.set_password(None).ok()?;
         Some(Outline { url: url.into(), title: feed.plan.title })
@@ -228,12 +228,12 @@ pub async fn import(
     State(feed_service): State<Arc<Feeds>>,
     caller: Caller,
     body: Bytes,
-) -> Answer<Json<Imported>> {
+) -> HttpResult<Json<Imported>> {
     let outlines = tokio::task::spawn_blocking(move || opml::read(&body)).await.map_err(anyhow::Error::from)?;
     let outlines = outlines.map_err(Problem::invalid)?;
     let guard = feed_service.guard().clone();
-    if outlines.len() > MOST_IMPORTED {
-        return Err(Problem::invalid(format!("the file has over {MOST_IMPORTED} feeds; import it in parts")));
+    if outlines.len() > MAX_IMPORTED_FEEDS {
+        return Err(Problem::invalid(format!("the file has over {MAX_IMPORTED_FEEDS} feeds; import it in parts")));
     }
     let imported = database.write(move |store| {
         store.transaction(|| {

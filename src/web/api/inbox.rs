@@ -10,11 +10,11 @@ use serde::Deserialize;
 use tracing::error;
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Limit, Sent, cursor};
+use super::{JsonBody, Limit, cursor};
 use crate::service::database::Database;
 use crate::store::{AlertFilter, InboxEntry, InboxPage, InboxView, Order, Show};
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 /// Starts with a byte-order mark, so that spreadsheets detect UTF-8.
 const CSV_HEADER: &str = "\u{feff}raised,profile,score,title,url,source,item,snippet,why,copies,read,relevant\r\n";
@@ -50,7 +50,7 @@ impl InboxQuery {
 }
 
 /// Returns the filter for the caller's inbox. Even an admin sees only their own alerts, unless they name a profile.
-async fn whose(database: &Database, caller: &Caller, profile: Option<&str>) -> Answer<AlertFilter> {
+async fn inbox_filter(database: &Database, caller: &Caller, profile: Option<&str>) -> HttpResult<AlertFilter> {
     Ok(match profile.filter(|profile| !profile.is_empty()) {
         Some(id) => AlertFilter { owner: Some(caller.owner_of(database, id).await?), profile: Some(id.into()) },
         None => AlertFilter { owner: Some(caller.user.id), profile: None },
@@ -63,22 +63,22 @@ pub async fn list(
     State(database): State<Database>,
     caller: Caller,
     Query(query): Query<InboxQuery>,
-) -> Answer<Json<InboxPage>> {
+) -> HttpResult<Json<InboxPage>> {
     let after = cursor(query.after.as_deref())?.unwrap_or(0);
     let limit = query.limit.or(50)?;
-    let whose = whose(&database, &caller, query.profile.as_deref()).await?;
-    Ok(Json(database.query(move |store| store.inbox(&whose, query.view(), after, limit)).await?))
+    let filter = inbox_filter(&database, &caller, query.profile.as_deref()).await?;
+    Ok(Json(database.query(move |store| store.inbox(&filter, query.view(), after, limit)).await?))
 }
 
 /// Guards against CSV injection. A cell that starts like a formula gets a leading apostrophe, which keeps it text.
 /// Control characters become spaces, because they can truncate an import or control a terminal.
-fn inert(text: &str) -> String {
+fn escape_cell(text: &str) -> String {
     let text = text.replace(|c: char| c.is_control() && !matches!(c, '\t' | '\r' | '\n'), " ");
     let is_formula = text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
     format!("{}{text}", if is_formula || text.starts_with(['\t', '\r']) { "'" } else { "" })
 }
 
-fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
+fn csv_rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
     // All text is quoted, because some spreadsheets also split at semicolons or tabs.
     let mut format = csv::WriterBuilder::new();
     let mut table =
@@ -88,7 +88,7 @@ fn rows(entries: Vec<InboxEntry>) -> anyhow::Result<Vec<u8>> {
         let url = alert.url.unwrap_or_default();
         let source = alert.source.unwrap_or_default();
         let [profile, title, url, source, item, snippet, why] =
-            [alert.profile, alert.title, url, source, alert.item, alert.snippet, why].map(|text| inert(&text));
+            [alert.profile, alert.title, url, source, alert.item, alert.snippet, why].map(|text| escape_cell(&text));
         let raised = format!("{raised:.0}");
         table.serialize((
             raised,
@@ -115,16 +115,16 @@ pub async fn export(
     State(database): State<Database>,
     caller: Caller,
     Query(query): Query<InboxQuery>,
-) -> Answer<impl IntoResponse> {
-    let whose = whose(&database, &caller, query.profile.as_deref()).await?;
+) -> HttpResult<impl IntoResponse> {
+    let filter = inbox_filter(&database, &caller, query.profile.as_deref()).await?;
     let view = InboxView { order: Order::Newest, ..query.view() };
     let pages = stream::try_unfold(Some(0), move |after| {
         let database = database.clone();
-        let whose = whose.clone();
+        let filter = filter.clone();
         async move {
             let Some(after) = after else { return anyhow::Ok(None) };
-            let page = database.query(move |store| store.inbox(&whose, view, after, 500)).await?;
-            Ok(Some((rows(page.entries)?, page.next.parse().ok().filter(|_| page.more))))
+            let page = database.query(move |store| store.inbox(&filter, view, after, 500)).await?;
+            Ok(Some((csv_rows(page.entries)?, page.next.parse().ok().filter(|_| page.more))))
         }
     });
     let pages = pages.inspect_err(|error| error!("an export was cut short: {error:#}"));
@@ -147,10 +147,10 @@ pub async fn mark(
     State(database): State<Database>,
     caller: Caller,
     Path(number): Path<i64>,
-    Sent(mark): Sent<Mark>,
-) -> Answer<StatusCode> {
-    let is_there = database.write(move |store| store.set_read(number, caller.only(), mark.read)).await?;
-    if !is_there {
+    JsonBody(mark): JsonBody<Mark>,
+) -> HttpResult<StatusCode> {
+    let exists = database.write(move |store| store.set_read(number, caller.owner_filter(), mark.read)).await?;
+    if !exists {
         return Err(Problem::new(StatusCode::NOT_FOUND, format!("there is no alert {number}")));
     }
     Ok(StatusCode::NO_CONTENT)
@@ -166,14 +166,14 @@ pub struct CatchUp {
 
 /// Mark everything as read
 #[utoipa::path(post, path = "/v1/inbox/read", request_body = CatchUp, responses((status = 204)))]
-pub async fn catch_up(
+pub async fn mark_all_read(
     State(database): State<Database>,
     caller: Caller,
-    Sent(sent): Sent<CatchUp>,
-) -> Answer<StatusCode> {
-    let AlertFilter { owner, profile } = whose(&database, &caller, sent.profile.as_deref()).await?;
+    JsonBody(body): JsonBody<CatchUp>,
+) -> HttpResult<StatusCode> {
+    let AlertFilter { owner, profile } = inbox_filter(&database, &caller, body.profile.as_deref()).await?;
     let owner = owner.unwrap_or(caller.user.id);
-    let through = sent.through.unwrap_or(u64::MAX);
+    let through = body.through.unwrap_or(u64::MAX);
     database.write(move |store| store.mark_read_through(owner, profile.as_deref(), through)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -14,7 +14,7 @@ use tidings_match::item::Item;
 use utoipa::{IntoParams, ToSchema};
 
 use super::intake::hints;
-use super::{Limit, Sent, patched};
+use super::{JsonBody, Limit, apply_patch};
 use crate::engine::Explanation;
 use crate::profile::Profile;
 use crate::service::database::Database;
@@ -24,14 +24,14 @@ use crate::service::preview::Preview;
 use crate::service::preview::Previewer;
 use crate::service::writer::{LearnedTerm, UncertainItem};
 use crate::store::StoredItem;
-use crate::web::access::{Caller, Own};
-use crate::web::{Answer, Problem};
+use crate::web::access::{AuthorizedProfile, Caller};
+use crate::web::{HttpResult, Problem};
 
 /// How many of the latest items a lookup by text scans.
-const ITEMS_READ: u64 = 20_000;
+const MAX_ITEMS_SCANNED: u64 = 20_000;
 /// How many of a profile's latest alerts its history counts.
-const ALERTS_COUNTED: usize = 100_000;
-pub const DAYS: usize = 30;
+const MAX_ALERTS_COUNTED: usize = 100_000;
+pub const HISTORY_DAYS: usize = 30;
 
 /// Try a profile on recent items, changing nothing
 ///
@@ -41,17 +41,17 @@ pub async fn preview(
     State(database): State<Database>,
     State(previewer): State<Arc<Previewer>>,
     caller: Caller,
-    Sent(changes): Sent,
-) -> Answer<Json<Preview>> {
+    JsonBody(changes): JsonBody,
+) -> HttpResult<Json<Preview>> {
     let id = changes["id"].as_str().unwrap_or_default().to_owned();
-    let old = database.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_touch(old.owner));
+    let old = database.query(move |store| store.profile(&id)).await?.filter(|old| caller.may_access(old.owner));
     let is_stored = old.is_some();
-    let profile: Profile = patched(&old.map(|old| old.profile).unwrap_or_default(), &changes)?;
+    let profile: Profile = apply_patch(&old.map(|old| old.profile).unwrap_or_default(), &changes)?;
     Ok(Json(previewer.preview(Profile { notify: Vec::new(), ..profile }, is_stored, caller.user.id).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
-pub struct Few {
+pub struct LimitQuery {
     #[serde(default)]
     #[param(value_type = Option<u32>, minimum = 1)]
     limit: Limit,
@@ -63,22 +63,32 @@ pub struct Terms {
 }
 
 /// List the learned terms, heaviest first
-#[utoipa::path(get, path = "/v1/profiles/{id}/terms", params(Few), responses((status = 200, body = Terms)))]
-pub async fn terms(State(inspector): State<Inspector>, own: Own, Query(few): Query<Few>) -> Answer<Json<Terms>> {
-    let limit = few.limit.or(30)?;
-    Ok(Json(Terms { terms: inspector.learned_terms(&own.id, limit).await? }))
+#[utoipa::path(get, path = "/v1/profiles/{id}/terms", params(LimitQuery), responses((status = 200, body = Terms)))]
+pub async fn terms(
+    State(inspector): State<Inspector>,
+    profile: AuthorizedProfile,
+    Query(query): Query<LimitQuery>,
+) -> HttpResult<Json<Terms>> {
+    let limit = query.limit.or(30)?;
+    Ok(Json(Terms { terms: inspector.learned_terms(&profile.id, limit).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Doubts {
+#[schema(as = Doubts)]
+pub struct UncertainItems {
     items: Vec<UncertainItem>,
 }
 
 /// List the undelivered items that the model is least sure of
-#[utoipa::path(get, path = "/v1/profiles/{id}/teach", params(Few), responses((status = 200, body = Doubts)))]
-pub async fn teach(State(inspector): State<Inspector>, own: Own, Query(few): Query<Few>) -> Answer<Json<Doubts>> {
-    let limit = few.limit.or(10)?;
-    Ok(Json(Doubts { items: inspector.uncertain_items(&own.id, limit).await? }))
+#[utoipa::path(get, path = "/v1/profiles/{id}/teach", params(LimitQuery),
+    responses((status = 200, body = UncertainItems)))]
+pub async fn uncertain_items(
+    State(inspector): State<Inspector>,
+    profile: AuthorizedProfile,
+    Query(query): Query<LimitQuery>,
+) -> HttpResult<Json<UncertainItems>> {
+    let limit = query.limit.or(10)?;
+    Ok(Json(UncertainItems { items: inspector.uncertain_items(&profile.id, limit).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -91,43 +101,44 @@ pub struct Explained {
 }
 
 #[derive(Clone, Deserialize, IntoParams)]
-pub struct ItemName {
+pub struct ItemRef {
     pub item: String,
     pub source: Option<String>,
 }
 
-pub async fn why_stored(inspector: &Inspector, id: &str, name: ItemName) -> Answer<Explained> {
+pub async fn explain_stored_item(inspector: &Inspector, id: &str, name: ItemRef) -> HttpResult<Explained> {
     let (explanation, delivered) = inspector.explain_stored(id, name.item, name.source).await?;
     Ok(Explained { explanation, delivered: Some(delivered) })
 }
 
-pub async fn why_given(inspector: &Inspector, id: String, item: Item) -> Answer<Explained> {
+pub async fn explain_given_item(inspector: &Inspector, id: String, item: Item) -> HttpResult<Explained> {
     Ok(Explained { explanation: inspector.explain(&id, item, Timestamp::now()).await?, delivered: None })
 }
 
 /// Say why a stored item does or does not match
-#[utoipa::path(get, path = "/v1/profiles/{id}/explain", params(ItemName), responses((status = 200, body = Explained)))]
+#[utoipa::path(get, path = "/v1/profiles/{id}/explain", params(ItemRef), responses((status = 200, body = Explained)))]
 pub async fn explain_stored(
     State(inspector): State<Inspector>,
-    own: Own,
-    Query(name): Query<ItemName>,
-) -> Answer<Json<Explained>> {
-    Ok(Json(why_stored(&inspector, &own.id, name).await?))
+    profile: AuthorizedProfile,
+    Query(name): Query<ItemRef>,
+) -> HttpResult<Json<Explained>> {
+    Ok(Json(explain_stored_item(&inspector, &profile.id, name).await?))
 }
 
 /// Say why the item sent does or does not match
-#[utoipa::path(post, path = "/v1/profiles/{id}/explain", request_body = Object, responses((status = 200, body = Explained)))]
+#[utoipa::path(post, path = "/v1/profiles/{id}/explain", request_body = Object,
+    responses((status = 200, body = Explained)))]
 pub async fn explain_given(
     State(intake): State<Intake>,
     State(inspector): State<Inspector>,
-    own: Own,
+    profile: AuthorizedProfile,
     headers: HeaderMap,
     body: Bytes,
-) -> Answer<Json<Explained>> {
+) -> HttpResult<Json<Explained>> {
     let records = read_all(&body, hints(&headers), intake.mapping()).0.try_into();
     let [record]: [Record; 1] = records.map_err(|_| Problem::invalid("send exactly one item"))?;
     let item = record.into_item(intake.mapping()).map_err(Problem::invalid)?;
-    Ok(Json(why_given(&inspector, own.id, item).await?))
+    Ok(Json(explain_given_item(&inspector, profile.id, item).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -152,7 +163,7 @@ pub struct FoundItems {
 }
 
 /// Returns the items whose id is `text`, or else recent items that contain it. Matches in the link or title come first.
-pub async fn look_up(database: &Database, text: &str) -> Answer<Vec<FoundItem>> {
+pub async fn find_items(database: &Database, text: &str) -> HttpResult<Vec<FoundItem>> {
     let text = text.trim().to_owned();
     let found = database.query(move |store| {
         let mut found = store.items_with_id(&text, None)?;
@@ -160,9 +171,9 @@ pub async fn look_up(database: &Database, text: &str) -> Answer<Vec<FoundItem>> 
             // A link matches whatever its scheme. Failing that, it is tried without its query and trailing slash.
             let link = text.strip_prefix("https://").or(text.strip_prefix("http://"));
             let path = link.and_then(|link| link.split(['?', '#']).next()).map(|path| path.trim_end_matches('/'));
-            found = store.items_containing(link.unwrap_or(&text), ITEMS_READ, 50)?;
+            found = store.items_containing(link.unwrap_or(&text), MAX_ITEMS_SCANNED, 50)?;
             if let Some(path) = path.filter(|path| found.is_empty() && path.contains('/')) {
-                found = store.items_containing(path, ITEMS_READ, 50)?;
+                found = store.items_containing(path, MAX_ITEMS_SCANNED, 50)?;
             }
             let wanted = path.unwrap_or(&text).to_lowercase();
             found.sort_by_key(|StoredItem { item, .. }| {
@@ -177,8 +188,8 @@ pub async fn look_up(database: &Database, text: &str) -> Answer<Vec<FoundItem>> 
 
 /// Look up a stored item
 #[utoipa::path(get, path = "/v1/items", params(Lookup), responses((status = 200, body = FoundItems)))]
-pub async fn items(State(database): State<Database>, Query(lookup): Query<Lookup>) -> Answer<Json<FoundItems>> {
-    Ok(Json(FoundItems { items: look_up(&database, &lookup.find).await? }))
+pub async fn items(State(database): State<Database>, Query(lookup): Query<Lookup>) -> HttpResult<Json<FoundItems>> {
+    Ok(Json(FoundItems { items: find_items(&database, &lookup.find).await? }))
 }
 
 /// The number of alerts raised on one day, and how they have been judged since.
@@ -202,13 +213,14 @@ pub struct History {
 pub async fn history(
     State(database): State<Database>,
     caller: Caller,
-    Own { id, owner }: Own,
-) -> Answer<Json<History>> {
+    AuthorizedProfile { id, owner }: AuthorizedProfile,
+) -> HttpResult<Json<History>> {
     let zone = caller.user.preferences.zone();
-    let alerts = database.query(move |store| store.alert_history(&id, owner, ALERTS_COUNTED)).await?;
+    let alerts = database.query(move |store| store.alert_history(&id, owner, MAX_ALERTS_COUNTED)).await?;
     let date = |time: Timestamp| zone.to_datetime(time).date();
-    let known_from = alerts.get(ALERTS_COUNTED - 1).map_or(Date::MIN, |(oldest, _)| date(*oldest));
-    let dates = date(Timestamp::now()).series(Span::new().days(-1)).take(DAYS).filter(|date| *date >= known_from);
+    let known_from = alerts.get(MAX_ALERTS_COUNTED - 1).map_or(Date::MIN, |(oldest, _)| date(*oldest));
+    let dates =
+        date(Timestamp::now()).series(Span::new().days(-1)).take(HISTORY_DAYS).filter(|date| *date >= known_from);
     let mut days: Vec<_> = dates.map(|date| Day { date, alerts: 0, relevant: 0, not_relevant: 0 }).collect();
     days.reverse();
     for (time, relevant) in alerts {

@@ -25,14 +25,14 @@ use crate::service::inspector::Inspector;
 use crate::service::intake::Intake;
 use crate::service::stream_progress::ITEM_WAIT;
 use crate::web::access::Caller;
-use crate::web::{Answer, MAX_BODY, Problem};
+use crate::web::{HttpResult, MAX_BODY_BYTES, Problem};
 
 /// Caps the errors that one response lists, so that a huge invalid body gets a small response.
-const MOST_REFUSED: usize = 1000;
-const MOST_ALERT_BYTES: usize = 128 << 20;
+const MAX_ERRORS_LISTED: usize = 1000;
+const MAX_ALERT_BYTES: usize = 128 << 20;
 /// Limits the batches in progress. A request takes a permit for each batch, so that a large request delays a small one
 /// only briefly.
-static TURNS: Semaphore = Semaphore::const_new(8);
+static BATCH_PERMITS: Semaphore = Semaphore::const_new(8);
 
 #[derive(Default, Serialize, ToSchema)]
 pub struct Receipt {
@@ -56,11 +56,11 @@ struct Refused {
 
 impl Receipt {
     fn refuse(&mut self, index: usize, problem: Problem) {
-        if self.refused.len() < MOST_REFUSED {
+        if self.refused.len() < MAX_ERRORS_LISTED {
             self.refused.push(Refused { index, reason: problem.detail.clone() });
             self.first_problem.get_or_insert(problem);
         } else {
-            self.warn(format!("only the first {MOST_REFUSED} refusals are listed"));
+            self.warn(format!("only the first {MAX_ERRORS_LISTED} refusals are listed"));
         }
     }
 
@@ -71,28 +71,28 @@ impl Receipt {
     }
 
     /// Returns the receipt, or the first error with the receipt attached if no record was accepted.
-    fn finish(mut self) -> Answer<Json<Self>> {
+    fn finish(mut self) -> HttpResult<Json<Self>> {
         self.refused.sort_by_key(|refused| refused.index);
         match self.first_problem.take().filter(|_| self.accepted == 0) {
-            Some(first) => Err(Problem { more: json!(self), ..first }),
+            Some(first) => Err(Problem { extra_fields: json!(self), ..first }),
             None => Ok(Json(self)),
         }
     }
 }
 
-fn need_content(body: &[u8]) -> Answer<()> {
+fn require_body(body: &[u8]) -> HttpResult<()> {
     if body.trim_ascii().is_empty() { Err(Problem::invalid("the request has no body")) } else { Ok(()) }
 }
 
 /// `max_payload` is the NATS server's limit in bytes, if the item is to be published there.
-fn read_item(record: Record, mapping: &Mapping, room: Option<usize>) -> Answer<Item> {
+fn read_item(record: Record, mapping: &Mapping, max_payload: Option<usize>) -> HttpResult<Item> {
     let item = record.into_item(mapping).map_err(|reason| {
         Problem::new(
             if reason.is_over_limit() { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST },
             reason,
         )
     })?;
-    if let Some(max_payload) = room
+    if let Some(max_payload) = max_payload
         && item.to_json().len() > max_payload
     {
         let detail = format!(
@@ -109,7 +109,7 @@ pub fn hints(headers: &HeaderMap) -> Hints {
         format: InputFormat::from_media_type(media_type),
         encoding: encoding::declared(media_type.as_bytes()),
         name: None,
-        limit: Some(MAX_BODY),
+        limit: Some(MAX_BODY_BYTES),
     }
 }
 
@@ -124,11 +124,11 @@ pub async fn items(
     State(health): State<Arc<Health>>,
     headers: HeaderMap,
     body: Bytes,
-) -> Answer<(StatusCode, Json<Receipt>)> {
+) -> HttpResult<(StatusCode, Json<Receipt>)> {
     if let Some(why) = health.why_not_accepting() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
-    need_content(&body)?;
+    require_body(&body)?;
     let stream = intake.item_stream();
     let mut batches = Batches::new(&body, hints(&headers), intake.mapping());
     let mut receipt = Receipt::default();
@@ -137,7 +137,7 @@ pub async fn items(
     let mut count = 0;
     let mut date_warning = None;
     loop {
-        let _turn = TURNS.acquire().await.map_err(anyhow::Error::from)?;
+        let _permit = BATCH_PERMITS.acquire().await.map_err(anyhow::Error::from)?;
         let first = count;
         let mut items = Vec::new();
         // The position in the request of each entry of `items`.
@@ -159,14 +159,14 @@ pub async fn items(
         }
         receipt.accepted += items.len();
         date_warning = date_warning.or_else(|| items.iter().find_map(Item::date_warning));
-        let taken = intake.accept(items, false).await?;
-        for (at, why) in taken.set_aside {
+        let ingested = intake.accept(items, false).await?;
+        for (at, why) in ingested.set_aside {
             receipt.accepted -= 1;
             receipt.refuse(indexes[at], Problem::new(StatusCode::INTERNAL_SERVER_ERROR, why));
         }
-        for alert in taken.alerts {
+        for alert in ingested.alerts {
             alert_bytes += alert.len();
-            if alert_bytes <= MOST_ALERT_BYTES {
+            if alert_bytes <= MAX_ALERT_BYTES {
                 alerts.push(alert);
             }
         }
@@ -175,7 +175,7 @@ pub async fn items(
     if intake.has_nats() {
         return Ok((StatusCode::ACCEPTED, receipt.finish()?));
     }
-    if alert_bytes > MOST_ALERT_BYTES {
+    if alert_bytes > MAX_ALERT_BYTES {
         receipt.warn(format!("only the first {} alerts are listed; GET /v1/alerts has them all", alerts.len()));
     }
     let Json(receipt) = receipt.finish()?;
@@ -183,32 +183,35 @@ pub async fn items(
 }
 
 #[derive(Deserialize, IntoParams)]
-pub struct Wait {
+pub struct WaitQuery {
     /// Respond only once the retrained profiles are active.
     #[serde(default)]
     wait: bool,
 }
 
 /// Judge an item, or send an array of judgements
-#[utoipa::path(post, path = "/v1/feedback", params(Wait), request_body = Feedback, responses((status = 200, body = Receipt)))]
+#[utoipa::path(post, path = "/v1/feedback", params(WaitQuery), request_body = Feedback,
+    responses((status = 200, body = Receipt)))]
 pub async fn feedback(
     State(intake): State<Intake>,
     State(feedback_service): State<FeedbackService>,
     State(inspector): State<Inspector>,
     caller: Caller,
-    Query(Wait { wait }): Query<Wait>,
+    Query(WaitQuery { wait }): Query<WaitQuery>,
     headers: HeaderMap,
     body: Bytes,
-) -> Answer<Json<Receipt>> {
-    need_content(&body)?;
+) -> HttpResult<Json<Receipt>> {
+    require_body(&body)?;
     let hints = Hints { format: Some(InputFormat::Json), ..hints(&headers) };
     let (records, _) = block_in_place(|| read_all(&body, hints, intake.mapping()));
     let mut receipt = Receipt::default();
     let mut profiles = Vec::new();
-    for (index, outcome) in feedback_service.accept(records, caller.only(), ITEM_WAIT).await?.into_iter().enumerate() {
+    for (index, outcome) in
+        feedback_service.accept(records, caller.owner_filter(), ITEM_WAIT).await?.into_iter().enumerate()
+    {
         match outcome {
             Ok(profile) => profiles.push(profile),
-            Err(refusal) => receipt.refuse(index, refusal.into()),
+            Err(error) => receipt.refuse(index, error.into()),
         }
     }
     receipt.accepted = profiles.len();

@@ -13,7 +13,7 @@ use super::intake::hints;
 use crate::service::database::Database;
 use crate::service::profiles::ProfileService;
 use crate::store::Store;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 #[derive(Serialize, ToSchema)]
 pub struct Lists {
@@ -29,7 +29,7 @@ struct ListSize {
 
 /// List the named lists
 #[utoipa::path(get, path = "/v1/lists", responses((status = 200, body = Lists)))]
-pub async fn list(State(database): State<Database>) -> Answer<Json<Lists>> {
+pub async fn list(State(database): State<Database>) -> HttpResult<Json<Lists>> {
     let lists = database.query(Store::lists).await?.into_iter();
     let lists = lists.map(|list| ListSize { name: list.name, file: list.file, size: list.entries.len() }).collect();
     Ok(Json(Lists { lists }))
@@ -44,7 +44,7 @@ pub struct List {
 
 /// Show a list
 #[utoipa::path(get, path = "/v1/lists/{name}", responses((status = 200, body = List)))]
-pub async fn show(State(database): State<Database>, Path(name): Path<String>) -> Answer<Json<List>> {
+pub async fn show(State(database): State<Database>, Path(name): Path<String>) -> HttpResult<Json<List>> {
     let missing = Problem::new(StatusCode::NOT_FOUND, format!("there is no list `{}`", shorten(&name, 130)));
     let list = database.query(move |store| store.list(&name.to_lowercase())).await?.ok_or(missing)?;
     Ok(Json(List { name: list.name, file: list.file, entries: list.entries }))
@@ -65,7 +65,7 @@ pub async fn put(
     Path(name): Path<String>,
     headers: HeaderMap,
     body: Bytes,
-) -> Answer<(StatusCode, Json<ListReceipt>)> {
+) -> HttpResult<(StatusCode, Json<ListReceipt>)> {
     let (text, warning) = encoding::decode(&body);
     let entries = match (hints(&headers).format, serde_json::from_str::<Vec<String>>(&text)) {
         (_, Ok(entries)) => entries,
@@ -82,7 +82,7 @@ pub async fn put(
 
 /// Delete a list; 409 while a rule uses it
 #[utoipa::path(delete, path = "/v1/lists/{name}", responses((status = 204)))]
-pub async fn delete(State(profile_service): State<ProfileService>, Path(name): Path<String>) -> Answer<StatusCode> {
+pub async fn delete(State(profile_service): State<ProfileService>, Path(name): Path<String>) -> HttpResult<StatusCode> {
     profile_service.with_lists(move |lists| lists.delete(&name, false)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

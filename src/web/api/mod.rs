@@ -28,7 +28,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::access::scope_for;
-use super::{Answer, Problem};
+use super::{HttpResult, Problem};
 use crate::service::RequestError;
 use crate::web::app::AppState;
 
@@ -42,18 +42,18 @@ pub fn router() -> (Router<AppState>, Value) {
         .routes(routes!(inbox::list))
         .routes(routes!(inbox::export))
         .routes(routes!(inbox::mark))
-        .routes(routes!(inbox::catch_up))
+        .routes(routes!(inbox::mark_all_read))
         .routes(routes!(profiles::list, profiles::create))
         .routes(routes!(profiles::show, profiles::put, profiles::patch, profiles::delete))
         .routes(routes!(profiles::reset))
         .routes(routes!(profiles::retry))
         .routes(routes!(profiles::export))
         .routes(routes!(profiles::import))
-        .routes(routes!(profiles::open_feed, profiles::close_feed))
+        .routes(routes!(profiles::enable_atom, profiles::disable_atom))
         .routes(routes!(inspection::preview))
         .routes(routes!(inspection::explain_stored, inspection::explain_given))
         .routes(routes!(inspection::terms))
-        .routes(routes!(inspection::teach))
+        .routes(routes!(inspection::uncertain_items))
         .routes(routes!(inspection::history))
         .routes(routes!(search::search))
         .routes(routes!(search::suggestions))
@@ -86,12 +86,12 @@ pub fn router() -> (Router<AppState>, Value) {
         .routes(routes!(users::list, users::add))
         .routes(routes!(users::delete))
         .split_for_parts();
-    (router, completed(json!(description)))
+    (router, complete_openapi(json!(description)))
 }
 
 /// Fills in what every operation has in common: its id, tag, scope, path parameters, status descriptions and error
 /// response.
-fn completed(mut description: Value) -> Value {
+fn complete_openapi(mut description: Value) -> Value {
     description["info"] = json!({"title": "Tidings", "version": env!("CARGO_PKG_VERSION")});
     description["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer", "description": "Not needed while there are no accounts."}});
     description["components"]["schemas"]["Problem"] = json!({"type": "object", "required": ["status", "title", "detail"],
@@ -124,9 +124,9 @@ fn completed(mut description: Value) -> Value {
 }
 
 /// Extracts a JSON object from the body, whatever its `Content-Type`, and reports errors in plain words.
-pub struct Sent<T = Value>(pub T);
+pub struct JsonBody<T = Value>(pub T);
 
-impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
     type Rejection = Response;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Self::Rejection> {
@@ -139,7 +139,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Sent<T> {
 }
 
 /// Returns `old` with each top-level key of `changes` replaced. A `null` removes the key.
-fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<T, RequestError> {
+fn apply_patch<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<T, RequestError> {
     let mut fields = json!(old).as_object().cloned().unwrap_or_default();
     fields.extend(changes.as_object().cloned().unwrap_or_default());
     fields.retain(|_, value| !value.is_null());
@@ -151,18 +151,18 @@ fn patched<T: Serialize + DeserializeOwned>(old: &T, changes: &Value) -> Result<
 pub struct Limit(Option<usize>);
 
 impl Limit {
-    const MOST: usize = 1000;
+    const MAX: usize = 1000;
 
-    fn or(self, usual: usize) -> Answer<usize> {
-        match self.0.unwrap_or(usual) {
+    fn or(self, default: usize) -> HttpResult<usize> {
+        match self.0.unwrap_or(default) {
             0 => Err(Problem::invalid("`limit` must be 1 or more")),
-            limit => Ok(limit.min(Self::MOST)),
+            limit => Ok(limit.min(Self::MAX)),
         }
     }
 }
 
 /// Parses the `after` parameter. An empty value counts as absent.
-fn cursor(after: Option<&str>) -> Answer<Option<u64>> {
+fn cursor(after: Option<&str>) -> HttpResult<Option<u64>> {
     let Some(after) = after.filter(|after| !after.is_empty()) else { return Ok(None) };
     match after.parse::<u64>() {
         Ok(after) if after <= i64::MAX as u64 => Ok(Some(after)),

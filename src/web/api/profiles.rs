@@ -11,7 +11,7 @@ use tidings_formats::deserialize_object;
 use tidings_match::text::shorten;
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Limit, Paging, Sent, patched};
+use super::{JsonBody, Limit, Paging, apply_patch};
 use crate::net::masked;
 use crate::profile::Profile;
 use crate::service::RequestError;
@@ -23,9 +23,9 @@ use crate::service::profile_files::ProfileFiles;
 use crate::service::profiles::ProfileService;
 use crate::service::writer::{Export, Profiles};
 use crate::store::{ProfileFault, Store, StoredProfile};
-use crate::web::access::{Caller, Own};
+use crate::web::access::{AuthorizedProfile, Caller};
 use crate::web::app::AppState;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 /// A profile as it was written, without the secrets in its addresses. It can be sent back unchanged.
 #[derive(Serialize, ToSchema)]
@@ -76,7 +76,7 @@ fn view(
     Ok(ProfileView { profile, status })
 }
 
-pub async fn find(database: &Database, id: &str) -> Answer<ProfileView> {
+pub async fn find(database: &Database, id: &str) -> HttpResult<ProfileView> {
     let name = id.to_owned();
     let found = database.query(move |store| store.profile(&name)?.map(|stored| view(store, stored)).transpose());
     Ok(found.await?.ok_or_else(|| RequestError::no_profile(id))?)
@@ -90,14 +90,14 @@ fn without_status(mut value: Value) -> Value {
     value
 }
 
-fn named(profile: Profile, id: &str) -> Result<Profile, RequestError> {
+fn with_id(profile: Profile, id: &str) -> Result<Profile, RequestError> {
     if !profile.id.is_empty() && profile.id != id {
         return Err(RequestError::Invalid(format!("the body's `id` differs from `{id}` in the address")));
     }
     Ok(Profile { id: id.to_owned(), ..profile })
 }
 
-type Saved = Answer<(StatusCode, Json<ProfileView>)>;
+type Saved = HttpResult<(StatusCode, Json<ProfileView>)>;
 
 /// The services that every handler which changes a profile needs.
 #[derive(Clone)]
@@ -146,7 +146,7 @@ impl ProfileSaver {
 }
 
 #[derive(Deserialize, IntoParams)]
-pub struct Page {
+pub struct PageQuery {
     after: Option<String>,
     #[serde(default)]
     #[param(value_type = Option<u32>, minimum = 1)]
@@ -163,41 +163,41 @@ pub struct ProfilePage {
 }
 
 /// List profiles, in order of id
-#[utoipa::path(get, path = "/v1/profiles", params(Page), responses((status = 200, body = ProfilePage)))]
+#[utoipa::path(get, path = "/v1/profiles", params(PageQuery), responses((status = 200, body = ProfilePage)))]
 pub async fn list(
     State(database): State<Database>,
     State(profile_files): State<Arc<ProfileFiles>>,
     caller: Caller,
-    Query(page): Query<Page>,
-) -> Answer<Json<ProfilePage>> {
+    Query(page): Query<PageQuery>,
+) -> HttpResult<Json<ProfilePage>> {
     let limit = page.limit.or(100)?;
     let after = page.after.unwrap_or_default();
     let problems = if caller.user.admin { profile_files.problems() } else { Vec::new() };
-    let answer = database.query(move |store| {
-        let mut found = store.profiles_after(caller.only(), &after, limit + 1)?;
+    let page = database.query(move |store| {
+        let mut found = store.profiles_after(caller.owner_filter(), &after, limit + 1)?;
         let paging = Paging::of(&mut found, limit, after, |stored| stored.profile.id.clone());
         let profiles = found.into_iter().map(|stored| view(store, stored)).collect::<anyhow::Result<_>>()?;
         Ok(ProfilePage { profiles, problems, paging })
     });
-    Ok(Json(answer.await?))
+    Ok(Json(page.await?))
 }
 
 /// Make a profile, with an id derived from its name
 ///
 /// A profile without a name is named after its topic or its rule.
 #[utoipa::path(post, path = "/v1/profiles", request_body = Profile, responses((status = 201, body = ProfileView)))]
-pub async fn create(State(saver): State<ProfileSaver>, caller: Caller, Sent(value): Sent) -> Saved {
-    let mut profile: Profile = patched(&Profile::default(), &without_status(value))?;
+pub async fn create(State(saver): State<ProfileSaver>, caller: Caller, JsonBody(value): JsonBody) -> Saved {
+    let mut profile: Profile = apply_patch(&Profile::default(), &without_status(value))?;
     let texts = [&profile.about, &profile.rule].into_iter().flatten();
-    let gist = texts.filter_map(|text| text.trim().lines().next()).next().map(|line| shorten(line, 40));
-    profile.name = profile.name.or(gist);
+    let default_name = texts.filter_map(|text| text.trim().lines().next()).next().map(|line| shorten(line, 40));
+    profile.name = profile.name.or(default_name);
     saver.save(move |profiles| Ok((profiles.create(profile.clone(), caller.user.id)?, true))).await
 }
 
 /// Show a profile
 #[utoipa::path(get, path = "/v1/profiles/{id}", responses((status = 200, body = ProfileView)))]
-pub async fn show(State(database): State<Database>, own: Own) -> Answer<Json<ProfileView>> {
-    Ok(Json(find(&database, &own.id).await?))
+pub async fn show(State(database): State<Database>, profile: AuthorizedProfile) -> HttpResult<Json<ProfileView>> {
+    Ok(Json(find(&database, &profile.id).await?))
 }
 
 /// Make or replace a profile; 409 if a file or another user owns it
@@ -207,50 +207,61 @@ pub async fn put(
     State(saver): State<ProfileSaver>,
     caller: Caller,
     Path(id): Path<String>,
-    Sent(value): Sent,
+    JsonBody(value): JsonBody,
 ) -> Saved {
     let value = without_status(value);
     saver
         .save_as(id, move |profiles, id| {
-            profiles.put(named(deserialize_object(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
+            profiles.put(with_id(deserialize_object(&value).map_err(RequestError::invalid)?, id)?, caller.user.id)
         })
         .await
 }
 
 /// Replace the keys given; `null` removes one
-#[utoipa::path(patch, path = "/v1/profiles/{id}", request_body = Profile, responses((status = 200, body = ProfileView)))]
-pub async fn patch(State(saver): State<ProfileSaver>, Own { id, owner }: Own, Sent(changes): Sent) -> Saved {
+#[utoipa::path(patch, path = "/v1/profiles/{id}", request_body = Profile,
+    responses((status = 200, body = ProfileView)))]
+pub async fn patch(
+    State(saver): State<ProfileSaver>,
+    AuthorizedProfile { id, owner }: AuthorizedProfile,
+    JsonBody(changes): JsonBody,
+) -> Saved {
     let changes = without_status(changes);
     saver
         .save_as(id, move |profiles, id| {
-            profiles.put(named(patched(&profiles.get(id)?.profile, &changes)?, id)?, owner)
+            profiles.put(with_id(apply_patch(&profiles.get(id)?.profile, &changes)?, id)?, owner)
         })
         .await
 }
 
 /// Delete a profile and its judgements; its alerts stay
 #[utoipa::path(delete, path = "/v1/profiles/{id}", responses((status = 204)))]
-pub async fn delete(State(profile_service): State<ProfileService>, own: Own) -> Answer<StatusCode> {
-    profile_service.with_profiles(move |profiles| profiles.delete(&own.id)).await?;
+pub async fn delete(
+    State(profile_service): State<ProfileService>,
+    profile: AuthorizedProfile,
+) -> HttpResult<StatusCode> {
+    profile_service.with_profiles(move |profiles| profiles.delete(&profile.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Forget a profile's judgements
 #[utoipa::path(post, path = "/v1/profiles/{id}/reset", responses((status = 200, body = ProfileView)))]
-pub async fn reset(State(saver): State<ProfileSaver>, own: Own) -> Saved {
-    saver.save_as(own.id, |profiles, id| profiles.reset(id).map(|()| false)).await
+pub async fn reset(State(saver): State<ProfileSaver>, profile: AuthorizedProfile) -> Saved {
+    saver.save_as(profile.id, |profiles, id| profiles.reset(id).map(|()| false)).await
 }
 
 /// Clear a profile's fault, and activate it again if it was set aside
 #[utoipa::path(post, path = "/v1/profiles/{id}/retry", responses((status = 200, body = ProfileView)))]
-pub async fn retry(State(saver): State<ProfileSaver>, own: Own) -> Saved {
-    saver.save_as(own.id, |profiles, id| profiles.retry(id).map(|()| false)).await
+pub async fn retry(State(saver): State<ProfileSaver>, profile: AuthorizedProfile) -> Saved {
+    saver.save_as(profile.id, |profiles, id| profiles.retry(id).map(|()| false)).await
 }
 
 /// Export a profile with its examples and judgements
 #[utoipa::path(get, path = "/v1/profiles/{id}/export", responses((status = 200, body = Export)))]
-pub async fn export(State(profile_service): State<ProfileService>, own: Own) -> Answer<Json<Export>> {
-    Ok(Json(profile_service.with_profiles(move |profiles| profiles.export(&own.id)).await?))
+pub async fn export(
+    State(profile_service): State<ProfileService>,
+    profile: AuthorizedProfile,
+) -> HttpResult<Json<Export>> {
+    Ok(Json(profile_service.with_profiles(move |profiles| profiles.export(&profile.id)).await?))
 }
 
 /// Make or replace a profile from an export
@@ -260,7 +271,7 @@ pub async fn import(
     State(saver): State<ProfileSaver>,
     caller: Caller,
     Path(id): Path<String>,
-    Sent(value): Sent,
+    JsonBody(value): JsonBody,
 ) -> Saved {
     saver
         .save_as(id, move |profiles, id| {
@@ -279,18 +290,18 @@ pub struct AtomFeed {
 
 /// Make the address of a private Atom feed, in place of any earlier one
 #[utoipa::path(post, path = "/v1/profiles/{id}/atom", responses((status = 200, body = AtomFeed)))]
-pub async fn open_feed(
+pub async fn enable_atom(
     State(database): State<Database>,
     State(links): State<Links>,
-    own: Own,
-) -> Answer<Json<AtomFeed>> {
-    let key = database.write(move |store| store.new_atom_key(&own.id)).await?;
+    profile: AuthorizedProfile,
+) -> HttpResult<Json<AtomFeed>> {
+    let key = database.write(move |store| store.new_atom_key(&profile.id)).await?;
     Ok(Json(AtomFeed { url: format!("{}/atom/{key}", links.base()) }))
 }
 
 /// Turn the private Atom feed off
 #[utoipa::path(delete, path = "/v1/profiles/{id}/atom", responses((status = 204)))]
-pub async fn close_feed(State(database): State<Database>, own: Own) -> Answer<StatusCode> {
-    database.write(move |store| store.drop_atom_key(&own.id)).await?;
+pub async fn disable_atom(State(database): State<Database>, profile: AuthorizedProfile) -> HttpResult<StatusCode> {
+    database.write(move |store| store.drop_atom_key(&profile.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

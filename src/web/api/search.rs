@@ -24,17 +24,17 @@ use crate::service::database::Database;
 use crate::service::profiles::ProfileService;
 use crate::service::search::Search;
 use crate::web::App;
-use crate::web::access::{Caller, Own};
+use crate::web::access::{AuthorizedProfile, Caller};
 use crate::web::app::AppState;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 /// The keys of a [`Selection`].
-pub const SELECTING: [&str; 12] =
+pub const SELECTION_KEYS: [&str; 12] =
     ["text", "rule", "profile", "like", "unlike", "language", "from", "to", "blind", "expand", "measure", "soft"];
 
 /// Extracts the query string as a [`Selection`] of items and the route's own options, and checks that the caller may
 /// access the selection's profile.
-pub struct Asked<T> {
+pub struct SearchRequest<T> {
     pub caller: Caller,
     pub selection: Selection,
     pub options: T,
@@ -46,12 +46,12 @@ pub fn pairs(query: Option<&str>) -> Vec<(String, String)> {
     pairs.filter(|(_, value)| !value.trim().is_empty()).collect()
 }
 
-impl<T: DeserializeOwned> Asked<T> {
-    pub async fn read(database: &Database, caller: Caller, pairs: &[(String, String)]) -> Answer<Self> {
+impl<T: DeserializeOwned> SearchRequest<T> {
+    pub async fn read(database: &Database, caller: Caller, pairs: &[(String, String)]) -> HttpResult<Self> {
         let mut selection = Map::new();
         let mut options = Map::new();
         for (key, text) in pairs {
-            let fields = if SELECTING.contains(&key.as_str()) { &mut selection } else { &mut options };
+            let fields = if SELECTION_KEYS.contains(&key.as_str()) { &mut selection } else { &mut options };
             let value = fields.entry(key).or_insert(Value::Null);
             *value = match key.as_str() {
                 "like" | "unlike" => {
@@ -70,34 +70,35 @@ impl<T: DeserializeOwned> Asked<T> {
     }
 }
 
-impl<T: DeserializeOwned + Send> FromRequestParts<AppState> for Asked<T> {
+impl<T: DeserializeOwned + Send> FromRequestParts<AppState> for SearchRequest<T> {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> HttpResult<Self> {
         Self::read(&app.database, Caller::from_request_parts(parts, app).await?, &pairs(parts.uri.query())).await
     }
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Size {
+pub struct LimitOption {
     #[serde(default)]
     #[param(value_type = Option<u32>, minimum = 1)]
     limit: Limit,
 }
 
 /// Search the stored items, best first
-#[utoipa::path(get, path = "/v1/search", params(Selection, Size), responses((status = 200, body = Results)))]
+#[utoipa::path(get, path = "/v1/search", params(Selection, LimitOption), responses((status = 200, body = Results)))]
 pub async fn search(
     State(profile_service): State<ProfileService>,
     State(search): State<Arc<Search>>,
-    asked: Asked<Size>,
-) -> Answer<Json<Results>> {
-    let user = asked.caller.user.id;
-    let limit = asked.options.limit.or(20)?;
-    let text = asked.selection.text.clone();
-    let rule = asked.selection.rule.clone();
-    let results = search.query(user, asked.selection, move |archive, it| archive.search(it, limit)).await?;
+    request: SearchRequest<LimitOption>,
+) -> HttpResult<Json<Results>> {
+    let user = request.caller.user.id;
+    let limit = request.options.limit.or(20)?;
+    let text = request.selection.text.clone();
+    let rule = request.selection.rule.clone();
+    let results =
+        search.query(user, request.selection, move |searcher, selection| searcher.search(selection, limit)).await?;
     if !results.hits.is_empty() {
         tokio::spawn(async move {
             profile_service
@@ -110,14 +111,14 @@ pub async fn search(
 
 /// Forget the caller's past searches and edits, which suggestions draw on
 #[utoipa::path(delete, path = "/v1/me/searches", responses((status = 204)))]
-pub async fn forget(State(database): State<Database>, caller: Caller) -> Answer<StatusCode> {
+pub async fn forget(State(database): State<Database>, caller: Caller) -> HttpResult<StatusCode> {
     database.write(move |store| store.delete_query_history(caller.user.id)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Sources {
+pub struct SuggestionOptions {
     /// A comma-separated list.
     #[serde(default, deserialize_with = "deserialize_list")]
     #[param(value_type = Option<String>)]
@@ -125,29 +126,48 @@ pub struct Sources {
 }
 
 /// Suggest words to add and to exclude, each with what it would change
-#[utoipa::path(get, path = "/v1/suggestions", params(Selection, Sources), responses((status = 200, body = Suggestions)))]
-pub async fn suggestions(State(search): State<Arc<Search>>, asked: Asked<Sources>) -> Answer<Json<Suggestions>> {
-    let user = asked.caller.user.id;
-    let sources = Some(asked.options.sources).filter(|sources| !sources.is_empty());
-    Ok(Json(search.query(user, asked.selection, |archive, it| archive.suggest(it, sources)).await?))
+#[utoipa::path(get, path = "/v1/suggestions", params(Selection, SuggestionOptions),
+    responses((status = 200, body = Suggestions)))]
+pub async fn suggestions(
+    State(search): State<Arc<Search>>,
+    request: SearchRequest<SuggestionOptions>,
+) -> HttpResult<Json<Suggestions>> {
+    let user = request.caller.user.id;
+    let sources = Some(request.options.sources).filter(|sources| !sources.is_empty());
+    Ok(Json(search.query(user, request.selection, |searcher, selection| searcher.suggest(selection, sources)).await?))
 }
 
 /// Cluster a result's items or terms; with nothing selected, the latest items
-#[utoipa::path(get, path = "/v1/clusters", params(Selection, ClusterOptions), responses((status = 200, body = Clusters)))]
-pub async fn clusters(State(search): State<Arc<Search>>, asked: Asked<ClusterOptions>) -> Answer<Json<Clusters>> {
-    let Asked { caller, selection, options } = asked;
-    Ok(Json(search.query(caller.user.id, selection, move |archive, it| archive.clusters(it, &options)).await?))
+#[utoipa::path(get, path = "/v1/clusters", params(Selection, ClusterOptions),
+    responses((status = 200, body = Clusters)))]
+pub async fn clusters(
+    State(search): State<Arc<Search>>,
+    request: SearchRequest<ClusterOptions>,
+) -> HttpResult<Json<Clusters>> {
+    let SearchRequest { caller, selection, options } = request;
+    Ok(Json(
+        search
+            .query(caller.user.id, selection, move |searcher, selection| searcher.clusters(selection, &options))
+            .await?,
+    ))
 }
 
 /// Map a result's terms, broader above narrower, and list those that are rising
 #[utoipa::path(get, path = "/v1/vocabulary", params(Selection), responses((status = 200, body = Vocabulary)))]
-pub async fn vocabulary(State(search): State<Arc<Search>>, asked: Asked<Value>) -> Answer<Json<Vocabulary>> {
-    Ok(Json(search.query(asked.caller.user.id, asked.selection, |archive, it| archive.vocabulary(it)).await?))
+pub async fn vocabulary(
+    State(search): State<Arc<Search>>,
+    request: SearchRequest<Value>,
+) -> HttpResult<Json<Vocabulary>> {
+    Ok(Json(
+        search
+            .query(request.caller.user.id, request.selection, |searcher, selection| searcher.vocabulary(selection))
+            .await?,
+    ))
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Keyword {
+pub struct ConcordanceOptions {
     /// A word or a phrase, which may have wildcards.
     word: String,
     #[serde(default)]
@@ -159,23 +179,33 @@ pub struct Keyword {
 }
 
 /// Show a word's uses, and its frequency over time
-#[utoipa::path(get, path = "/v1/concordance", responses((status = 200, body = Concordance)), params(Keyword,
+#[utoipa::path(get, path = "/v1/concordance", responses((status = 200, body = Concordance)), params(ConcordanceOptions,
     ("language" = Option<String>, Query), ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
-pub async fn concordance(State(search): State<Arc<Search>>, asked: Asked<Keyword>) -> Answer<Json<Concordance>> {
-    let Asked { caller, selection, options: Keyword { word, style, limit } } = asked;
+pub async fn concordance(
+    State(search): State<Arc<Search>>,
+    request: SearchRequest<ConcordanceOptions>,
+) -> HttpResult<Json<Concordance>> {
+    let SearchRequest { caller, selection, options: ConcordanceOptions { word, style, limit } } = request;
     let limit = limit.or(40)?;
-    let found =
-        search.query(caller.user.id, selection, move |archive, it| archive.concordance(&word, it, style, limit));
+    let found = search.query(caller.user.id, selection, move |searcher, selection| {
+        searcher.concordance(&word, selection, style, limit)
+    });
     Ok(Json(found.await?))
 }
 
 /// Try a profile, as it is now, on a past period
-#[utoipa::path(get, path = "/v1/profiles/{id}/backtest", responses((status = 200, body = Backtest)), params(Size,
+#[utoipa::path(get, path = "/v1/profiles/{id}/backtest", responses((status = 200, body = Backtest)), params(LimitOption,
     ("from" = Option<String>, Query), ("to" = Option<String>, Query)))]
-pub async fn backtest(State(search): State<Arc<Search>>, own: Own, asked: Asked<Size>) -> Answer<Json<Backtest>> {
-    let selection = Selection { profile: Some(own.id), ..asked.selection };
-    let limit = asked.options.limit.or(20)?;
-    Ok(Json(search.query(own.owner, selection, move |archive, it| archive.backtest(it, limit)).await?))
+pub async fn backtest(
+    State(search): State<Arc<Search>>,
+    profile: AuthorizedProfile,
+    request: SearchRequest<LimitOption>,
+) -> HttpResult<Json<Backtest>> {
+    let selection = Selection { profile: Some(profile.id), ..request.selection };
+    let limit = request.options.limit.or(20)?;
+    Ok(Json(
+        search.query(profile.owner, selection, move |searcher, selection| searcher.backtest(selection, limit)).await?,
+    ))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -186,9 +216,9 @@ pub struct Groups {
 
 /// List the distinct groups that a profile's relevant items fall into
 #[utoipa::path(get, path = "/v1/profiles/{id}/split", responses((status = 200, body = Groups)))]
-pub async fn groups(State(search): State<Arc<Search>>, own: Own) -> Answer<Json<Groups>> {
-    let selection = Selection { profile: Some(own.id), ..Selection::default() };
-    Ok(Json(Groups { groups: search.query(own.owner, selection, |archive, _| archive.groups()).await? }))
+pub async fn groups(State(search): State<Arc<Search>>, profile: AuthorizedProfile) -> HttpResult<Json<Groups>> {
+    let selection = Selection { profile: Some(profile.id), ..Selection::default() };
+    Ok(Json(Groups { groups: search.query(profile.owner, selection, |searcher, _| searcher.groups()).await? }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -198,9 +228,12 @@ pub struct SplitParts {
 
 /// Make a profile for each group of relevant items, with its judgements, and pause the original
 #[utoipa::path(post, path = "/v1/profiles/{id}/split", responses((status = 201, body = SplitParts)))]
-pub async fn split(State(app): State<Arc<App>>, own: Own) -> Answer<(StatusCode, Json<SplitParts>)> {
-    let id = own.id.clone();
-    let groups = groups(State(app.search.clone()), own).await?.0.groups;
+pub async fn split(
+    State(app): State<Arc<App>>,
+    profile: AuthorizedProfile,
+) -> HttpResult<(StatusCode, Json<SplitParts>)> {
+    let id = profile.id.clone();
+    let groups = groups(State(app.search.clone()), profile).await?.0.groups;
     let parts = app.profiles.with_profiles(move |profiles| profiles.split(&id, &groups)).await?;
     app.inspector.wait_for_training(parts.clone()).await?;
     let mut profiles = Vec::new();
@@ -211,21 +244,24 @@ pub async fn split(State(app): State<Arc<App>>, own: Own) -> Answer<(StatusCode,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct Ran {
+#[schema(as = Ran)]
+pub struct RunResult {
     /// Best first.
     #[schema(value_type = Vec<Alert>)]
     alerts: Vec<Box<RawValue>>,
 }
 
 /// Run a scheduled profile now
-#[utoipa::path(post, path = "/v1/profiles/{id}/run", responses((status = 200, body = Ran)))]
+#[utoipa::path(post, path = "/v1/profiles/{id}/run", responses((status = 200, body = RunResult)))]
 pub async fn run(
     State(database): State<Database>,
     State(profile_service): State<ProfileService>,
-    own: Own,
-) -> Answer<Json<Ran>> {
-    if profiles::find(&database, &own.id).await?.profile.best.is_none() {
-        return Err(RequestError::Conflict(format!("`{}` has no schedule: it delivers as items come", own.id)).into());
+    profile: AuthorizedProfile,
+) -> HttpResult<Json<RunResult>> {
+    if profiles::find(&database, &profile.id).await?.profile.best.is_none() {
+        return Err(
+            RequestError::Conflict(format!("`{}` has no schedule: it delivers as items come", profile.id)).into()
+        );
     }
-    Ok(Json(Ran { alerts: super::alerts::raw(profile_service.run_now(own.id).await?)? }))
+    Ok(Json(RunResult { alerts: super::alerts::raw(profile_service.run_now(profile.id).await?)? }))
 }

@@ -16,9 +16,9 @@ use crate::service::health::Flow;
 use crate::service::health::Health;
 use crate::store::{DestinationStop, ProfileFault, Reject};
 use crate::web::access::Caller;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
-const LISTED: usize = 100;
+const MAX_LISTED: usize = 100;
 
 #[derive(Serialize, ToSchema)]
 pub struct DaemonStatus {
@@ -50,12 +50,12 @@ pub async fn show(
     State(database): State<Database>,
     State(health): State<Arc<Health>>,
     caller: Caller,
-) -> Answer<Json<DaemonStatus>> {
-    let owner = caller.only();
+) -> HttpResult<Json<DaemonStatus>> {
+    let owner = caller.owner_filter();
     let is_admin = caller.has(Scope::Admin);
     let found = database.query(move |store| {
-        let rejects = if is_admin { store.rejects(LISTED)? } else { Vec::new() };
-        Ok((store.profile_faults(owner, LISTED)?, store.stopped_destinations(owner)?, rejects))
+        let rejects = if is_admin { store.rejects(MAX_LISTED)? } else { Vec::new() };
+        Ok((store.profile_faults(owner, MAX_LISTED)?, store.stopped_destinations(owner)?, rejects))
     });
     let (faults, stops, rejects) = found.await?;
     let stopped = |DestinationStop { delivery, destination, reason }| StoppedDestination {
@@ -63,7 +63,7 @@ pub async fn show(
         reason,
         delivery,
     };
-    let stopped = stops.into_iter().take(LISTED).map(stopped).collect();
+    let stopped = stops.into_iter().take(MAX_LISTED).map(stopped).collect();
     let warnings = if is_admin { health.nats_warnings() } else { Vec::new() };
     Ok(Json(DaemonStatus {
         trouble: health.why_not_ready(),
@@ -80,15 +80,16 @@ fn no_reject(id: i64) -> Problem {
 }
 
 /// Download an item or a message that is set aside, to send it again
-#[utoipa::path(get, path = "/v1/rejects/{id}", responses((status = 200, body = String, content_type = "application/octet-stream")))]
-pub async fn reject(State(database): State<Database>, Path(id): Path<i64>) -> Answer<impl IntoResponse> {
+#[utoipa::path(get, path = "/v1/rejects/{id}",
+    responses((status = 200, body = String, content_type = "application/octet-stream")))]
+pub async fn reject(State(database): State<Database>, Path(id): Path<i64>) -> HttpResult<impl IntoResponse> {
     let payload = database.query(move |store| store.reject_payload(id)).await?.ok_or_else(|| no_reject(id))?;
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], payload))
 }
 
 /// Drop an item or a message that is set aside
 #[utoipa::path(delete, path = "/v1/rejects/{id}", responses((status = 204)))]
-pub async fn discard(State(database): State<Database>, Path(id): Path<i64>) -> Answer<StatusCode> {
-    let was_there = database.write(move |store| store.delete_reject(id)).await?;
-    if was_there { Ok(StatusCode::NO_CONTENT) } else { Err(no_reject(id)) }
+pub async fn discard(State(database): State<Database>, Path(id): Path<i64>) -> HttpResult<StatusCode> {
+    let existed = database.write(move |store| store.delete_reject(id)).await?;
+    if existed { Ok(StatusCode::NO_CONTENT) } else { Err(no_reject(id)) }
 }

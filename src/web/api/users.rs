@@ -8,13 +8,13 @@ use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Sent;
+use super::JsonBody;
 use crate::account::{User, hash_password, normalize_user_name};
 use crate::service::database::Database;
 use crate::service::profiles::ProfileService;
 use crate::store::Store;
 use crate::web::throttle::Throttle;
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
 #[derive(Serialize, ToSchema)]
 pub struct Users {
@@ -23,7 +23,7 @@ pub struct Users {
 
 /// List the accounts
 #[utoipa::path(get, path = "/v1/users", responses((status = 200, body = Users)))]
-pub async fn list(State(database): State<Database>) -> Answer<Json<Users>> {
+pub async fn list(State(database): State<Database>) -> HttpResult<Json<Users>> {
     Ok(Json(Users { users: database.query(Store::users).await? }))
 }
 
@@ -43,8 +43,8 @@ pub struct NewUser {
 pub async fn add(
     State(database): State<Database>,
     Extension(throttle): Extension<Arc<Throttle>>,
-    Sent(NewUser { name, password, admin }): Sent<NewUser>,
-) -> Answer<(StatusCode, Json<User>)> {
+    JsonBody(NewUser { name, password, admin }): JsonBody<NewUser>,
+) -> HttpResult<(StatusCode, Json<User>)> {
     let name = normalize_user_name(&name).map_err(Problem::invalid)?;
     let hash = throttle.hash(move || hash_password(&password)).await?.map_err(Problem::invalid)?;
     let taken = Problem::new(StatusCode::CONFLICT, format!("there is a user `{name}` already"));
@@ -54,7 +54,7 @@ pub async fn add(
 
 /// Remove an account, with its profiles, destinations and tokens
 #[utoipa::path(delete, path = "/v1/users/{name}", responses((status = 204)))]
-pub async fn delete(State(profile_service): State<ProfileService>, Path(name): Path<String>) -> Answer<StatusCode> {
+pub async fn delete(State(profile_service): State<ProfileService>, Path(name): Path<String>) -> HttpResult<StatusCode> {
     profile_service.with_profiles(move |profiles| profiles.delete_user(&name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

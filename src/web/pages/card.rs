@@ -3,7 +3,7 @@
 use tidings_match::text::token::tokenize;
 use url::Url;
 
-use super::{Frame, query};
+use super::{Layout, query};
 use crate::alert::{Alert, Reason};
 use crate::search::query::Hit;
 use crate::service::writer::UncertainItem;
@@ -24,7 +24,7 @@ pub struct Card {
     pub link: String,
     pub title: Spans,
     pub snippet: Spans,
-    pub when: String,
+    pub format_time: String,
     /// The model's score in per cent. It is `None` if no model scored the item.
     pub score: Option<u32>,
     pub is_near_miss: bool,
@@ -79,7 +79,7 @@ fn highlighted(text: &str, why: &[Reason]) -> Spans {
 }
 
 /// Groups the cards by thread and profile. Each group stays where its first card was.
-pub fn by_story(mut cards: Vec<Card>) -> Vec<Card> {
+pub fn group_by_thread(mut cards: Vec<Card>) -> Vec<Card> {
     let stories: Vec<_> = cards.iter().map(|card| (card.story, card.profile.clone())).collect();
     cards.sort_by_cached_key(|card| stories.iter().position(|it| it.0 == card.story && it.1 == card.profile));
     for at in 1..cards.len() {
@@ -113,7 +113,7 @@ impl Card {
         Self { link: link(url, &item, &source), item, source, title, snippet, ..Self::default() }
     }
 
-    pub fn of_alert(alert: Alert) -> Self {
+    pub fn from_alert(alert: Alert) -> Self {
         let is_learned = alert.why.iter().any(|reason| reason.weight.is_some());
         let reasons = alert.reason_summary();
         let texts = [alert.title.as_str(), &alert.snippet];
@@ -127,31 +127,31 @@ impl Card {
         }
     }
 
-    pub fn of_entry(entry: InboxEntry, frame: &Frame) -> Self {
+    pub fn from_entry(entry: InboxEntry, layout: &Layout) -> Self {
         let InboxEntry { number, raised, read, relevant, alert, copy_count, copies, story, story_alerts } = entry;
-        let when = frame.when(&raised);
-        let copies = copies.into_iter().map(Self::of_alert).collect();
+        let format_time = layout.format_time(&raised);
+        let copies = copies.into_iter().map(Self::from_alert).collect();
         Self {
             number: Some(number),
-            when,
+            format_time,
             read,
             relevant,
             copy_count,
             copies,
             story,
             story_alerts,
-            ..Self::of_alert(alert)
+            ..Self::from_alert(alert)
         }
     }
 
-    pub fn of_hit(hit: Hit, frame: &Frame) -> Self {
+    pub fn from_hit(hit: Hit, layout: &Layout) -> Self {
         let card = Self::new(hit.item, hit.source, hit.url.as_deref(), [&hit.title, &hit.snippet], &hit.why);
-        Self { when: frame.when(&hit.date), ..card }
+        Self { format_time: layout.format_time(&hit.date), ..card }
     }
 
-    pub fn of_doubt(doubt: UncertainItem, profile: &str) -> Self {
-        let card = Self::new(doubt.item, doubt.source, None, [&doubt.title, &doubt.snippet], &[]);
-        Self { profile: profile.into(), score: Some(percent(doubt.score)), ..card }
+    pub fn from_uncertain_item(uncertain: UncertainItem, profile: &str) -> Self {
+        let card = Self::new(uncertain.item, uncertain.source, None, [&uncertain.title, &uncertain.snippet], &[]);
+        Self { profile: profile.into(), score: Some(percent(uncertain.score)), ..card }
     }
 }
 

@@ -1,14 +1,14 @@
 //! Lays out bar and line charts over time for `chart.html`.
 
-use super::Frame;
+use super::Layout;
 use crate::search::query::TimelineBucket;
-use crate::web::api::inspection::{DAYS, Day};
+use crate::web::api::inspection::{Day, HISTORY_DAYS};
 
 /// The plot area in SVG units. It must agree with the grid in `chart.html`.
-const LEFT: f32 = 36.0;
-const BOTTOM: f32 = 100.0;
-const HEIGHT: f32 = 90.0;
-const STEP: f32 = 9.4;
+const PLOT_LEFT: f32 = 36.0;
+const PLOT_BOTTOM: f32 = 100.0;
+const PLOT_HEIGHT: f32 = 90.0;
+const DAY_WIDTH: f32 = 9.4;
 
 pub struct Mark {
     pub x: f32,
@@ -36,28 +36,34 @@ impl Chart {
         let name = |day: &Day| day.date.strftime("%-d %b").to_string();
         let mark = |(at, day): (usize, &Day)| {
             let (share, words) = measure(day)?;
-            let x = LEFT + STEP * (at as f32 + 0.5);
-            let height = HEIGHT * share;
-            Some(Mark { x, width: 0.75 * STEP, y: BOTTOM - height, height, tip: format!("{}: {words}", name(day)) })
+            let x = PLOT_LEFT + DAY_WIDTH * (at as f32 + 0.5);
+            let height = PLOT_HEIGHT * share;
+            Some(Mark {
+                x,
+                width: 0.75 * DAY_WIDTH,
+                y: PLOT_BOTTOM - height,
+                height,
+                tip: format!("{}: {words}", name(day)),
+            })
         };
-        let first = days.first().filter(|_| days.len() == DAYS).map(name).unwrap_or_default();
-        let marks = (DAYS - days.len()..).zip(days).filter_map(mark).collect();
+        let first = days.first().filter(|_| days.len() == HISTORY_DAYS).map(name).unwrap_or_default();
+        let marks = (HISTORY_DAYS - days.len()..).zip(days).filter_map(mark).collect();
         Self { summary, top, first, last: days.last().map(name).unwrap_or_default(), is_line: false, marks }
     }
 
     /// Charts the matches in each bucket. Buckets of a day or more are whole days in UTC, so their labels use UTC.
-    pub fn timeline(spans: &[TimelineBucket], frame: &Frame) -> Self {
+    pub fn timeline(spans: &[TimelineBucket], layout: &Layout) -> Self {
         let name = |span: &TimelineBucket| match span.to.duration_since(span.from).as_hours() {
-            ..24 => frame.zone.to_datetime(span.from).strftime("%-d %b %Y, %H:%M").to_string(),
+            ..24 => layout.zone.to_datetime(span.from).strftime("%-d %b %Y, %H:%M").to_string(),
             _ => span.from.strftime("%-d %b %Y").to_string(),
         };
         let top = spans.iter().map(|span| span.matches).max().unwrap_or(0).max(4);
-        let step = STEP * DAYS as f32 / spans.len().max(1) as f32;
+        let step = DAY_WIDTH * HISTORY_DAYS as f32 / spans.len().max(1) as f32;
         let mark = |(at, span): (usize, &TimelineBucket)| {
-            let x = LEFT + step * (at as f32 + 0.5);
-            let height = HEIGHT * span.matches as f32 / top as f32;
+            let x = PLOT_LEFT + step * (at as f32 + 0.5);
+            let height = PLOT_HEIGHT * span.matches as f32 / top as f32;
             let tip = format!("From {}: {} of {}", name(span), span.matches, span.items);
-            Mark { x, width: (0.75 * step).min(30.0), y: BOTTOM - height, height, tip }
+            Mark { x, width: (0.75 * step).min(30.0), y: PLOT_BOTTOM - height, height, tip }
         };
         Self {
             summary: format!("{} in all", spans.iter().map(|span| span.matches).sum::<usize>()),

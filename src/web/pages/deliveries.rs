@@ -3,7 +3,7 @@
 use askama::Template;
 use axum::extract::State;
 
-use super::{Frame, Page, count, render, sentence};
+use super::{Layout, Page, count, render, sentence};
 use crate::profile::Profile;
 use crate::schedule::{Cadence, DestinationPlan};
 use crate::service::database::Database;
@@ -12,12 +12,12 @@ use crate::web::access::Caller;
 use crate::web::api::deliveries::DeliveryView;
 use crate::web::api::destinations::{self, DestinationView};
 
-const FAILURES_SHOWN: usize = 50;
+const MAX_FAILURES_SHOWN: usize = 50;
 
 #[derive(Template)]
 #[template(path = "deliveries.html")]
 struct Deliveries {
-    frame: Frame,
+    layout: Layout,
     destinations: Vec<DestinationView>,
     profiles: Vec<Profile>,
     blank: DestinationPlan,
@@ -44,7 +44,7 @@ impl Deliveries {
         }
     }
 
-    fn reach(&self, plan: &DestinationPlan) -> String {
+    fn profiles_text(&self, plan: &DestinationPlan) -> String {
         match &plan.profiles {
             None => "all profiles".into(),
             Some(ids) if ids.is_empty() => "the profiles that name it".into(),
@@ -65,21 +65,21 @@ pub async fn deliveries(
     State(database): State<Database>,
     State(destination_service): State<Destinations>,
     caller: Caller,
-    frame: Frame,
+    layout: Layout,
 ) -> Page {
     let user = caller.user.id;
-    let owner = caller.only();
+    let owner = caller.owner_filter();
     let destinations = destinations::list(State(database.clone()), caller).await?.0.destinations;
     let found = database.query(move |store| {
-        let waiting = store.failing_deliveries(owner, FAILURES_SHOWN)?;
-        let dead = store.deliveries(owner, true, 0, FAILURES_SHOWN)?;
+        let waiting = store.failing_deliveries(owner, MAX_FAILURES_SHOWN)?;
+        let dead = store.deliveries(owner, true, 0, MAX_FAILURES_SHOWN)?;
         let [waiting, dead] = [waiting, dead].map(|all| all.into_iter().map(Into::into).collect());
         Ok((store.profiles_after(Some(user), "", 200)?, waiting, dead))
     });
     let (profiles, waiting, dead) = found.await?;
     let profiles = profiles.into_iter().map(|stored| stored.profile).collect();
     render(&Deliveries {
-        frame,
+        layout,
         destinations,
         profiles,
         blank: DestinationPlan::default(),

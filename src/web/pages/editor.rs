@@ -9,31 +9,31 @@ use serde_json::json;
 use tidings_match::text::token::tokenize;
 
 use super::card::Card;
-use super::{Frame, Page, count, render};
+use super::{Layout, Page, count, render};
 use crate::profile::Profile;
 use crate::service::database::Database;
 use crate::service::preview::Previewer;
 use crate::web::Problem;
-use crate::web::access::{Caller, Own};
-use crate::web::api::{Sent, inspection, profiles};
+use crate::web::access::{AuthorizedProfile, Caller};
+use crate::web::api::{JsonBody, inspection, profiles};
 
 /// The dial of a new profile. With few stored items, it has about 30% more recall than the default of 0.5, at the same
 /// utility. `docs/pages.md` has the measurements.
-const FIRST_DIAL: f64 = 0.6;
+const INITIAL_DIAL: f64 = 0.6;
 /// A topic of this many words or fewer may be a name.
-const NAME_WORDS: usize = 3;
+const MAX_NAME_WORDS: usize = 3;
 
 #[derive(Template)]
 #[template(path = "editor.html")]
 struct Editor {
-    frame: Frame,
+    layout: Layout,
     /// Its id is empty if the profile is new.
     profile: Profile,
 }
 
 /// The initial values of a profile that is created from a search.
 #[derive(serde::Deserialize)]
-pub struct Start {
+pub struct InitialValues {
     about: Option<String>,
     rule: Option<String>,
 }
@@ -51,17 +51,17 @@ impl Editor {
     }
 }
 
-pub async fn new(frame: Frame, Query(Start { about, rule }): Query<Start>) -> Page {
-    render(&Editor { frame, profile: Profile { about, rule, dial: Some(FIRST_DIAL), ..Profile::default() } })
+pub async fn new(layout: Layout, Query(InitialValues { about, rule }): Query<InitialValues>) -> Page {
+    render(&Editor { layout, profile: Profile { about, rule, dial: Some(INITIAL_DIAL), ..Profile::default() } })
 }
 
-pub async fn edit(State(database): State<Database>, frame: Frame, own: Own) -> Page {
-    let view = profiles::find(&database, &own.id).await?;
+pub async fn edit(State(database): State<Database>, layout: Layout, authorized: AuthorizedProfile) -> Page {
+    let view = profiles::find(&database, &authorized.id).await?;
     match view.status.file {
         Some(file) => {
             Err(Problem::new(StatusCode::CONFLICT, format!("this profile belongs to the file {file}; change it there")))
         }
-        None => render(&Editor { frame, profile: view.profile }),
+        None => render(&Editor { layout, profile: view.profile }),
     }
 }
 
@@ -92,19 +92,21 @@ pub async fn preview(
     State(database): State<Database>,
     State(previewer): State<Arc<Previewer>>,
     caller: Caller,
-    Sent(sent): Sent,
+    JsonBody(body): JsonBody,
 ) -> Page {
-    let id = sent["id"].as_str().unwrap_or_default().to_owned();
-    let about = sent["about"].as_str().unwrap_or_default();
+    let id = body["id"].as_str().unwrap_or_default().to_owned();
+    let about = body["about"].as_str().unwrap_or_default();
     let words: Vec<_> = tokenize(about).iter().map(|token| token.folded(about)).collect();
     let has_exclusion = words.iter().any(|word| ["not", "except", "excluding", "without"].contains(&word.as_str()));
-    let is_name = id.is_empty() && sent["rule"].is_null() && (1..=NAME_WORDS).contains(&words.len()) && !has_exclusion;
+    let is_name =
+        id.is_empty() && body["rule"].is_null() && (1..=MAX_NAME_WORDS).contains(&words.len()) && !has_exclusion;
     let literal =
-        json!({"rule": format!("\"{}\"", about.replace(['"', '“', '”'], "").trim()), "language": sent["language"]});
-    let try_out =
-        |profile| inspection::preview(State(database.clone()), State(previewer.clone()), caller.clone(), Sent(profile));
-    let found = try_out(sent).await?.0;
-    let mentioning = if is_name { try_out(literal.clone()).await.map_or(0, |preview| preview.matches) } else { 0 };
+        json!({"rule": format!("\"{}\"", about.replace(['"', '“', '”'], "").trim()), "language": body["language"]});
+    let run_preview = |profile| {
+        inspection::preview(State(database.clone()), State(previewer.clone()), caller.clone(), JsonBody(profile))
+    };
+    let found = run_preview(body).await?.0;
+    let mentioning = if is_name { run_preview(literal.clone()).await.map_or(0, |preview| preview.matches) } else { 0 };
     let mentions =
         literal["rule"].as_str().filter(|_| mentioning > found.matches).map(|rule| (rule.into(), mentioning));
     let cards = database.query(move |store| {
@@ -116,7 +118,7 @@ pub async fn preview(
                 Ok(Card { profile: String::new(), ..card })
             }
         };
-        found.alerts.into_iter().map(Card::of_alert).map(card).collect()
+        found.alerts.into_iter().map(Card::from_alert).map(card).collect()
     });
     let rate = found.per_day.filter(|_| found.matches > 0).map(rate);
     render(&Preview {

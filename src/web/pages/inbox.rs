@@ -5,23 +5,23 @@ use axum::extract::{Query, State};
 use serde_json::json;
 use tidings_match::item::Document;
 
-use super::card::{Card, by_story, web_link};
-use super::{Frame, Page, query, render};
+use super::card::{Card, group_by_thread, web_link};
+use super::{Layout, Page, query, render};
 use crate::service::database::Database;
 use crate::service::inspector::Inspector;
 use crate::store::{Order, Show, Store};
 use crate::web::access::Caller;
 use crate::web::api::inbox::{self, InboxQuery};
-use crate::web::api::inspection::ItemName;
+use crate::web::api::inspection::ItemRef;
 
 /// The sidebar lists this many of the user's profiles. For an admin, it also lists up to this many of other users'.
-const LISTED: usize = 200;
+const MAX_PROFILES_LISTED: usize = 200;
 /// Unread alerts are counted among this many of each profile's latest.
-const COUNTED: usize = 500;
+const MAX_ALERTS_COUNTED: usize = 500;
 /// Counting stops here, and the sidebar shows "99+".
-const MOST_UNREAD: usize = 100;
+const MAX_UNREAD_COUNT: usize = 100;
 
-struct Listed {
+struct SidebarProfile {
     id: String,
     label: String,
     unread: u64,
@@ -33,8 +33,8 @@ struct Listed {
 #[derive(Template)]
 #[template(path = "inbox.html")]
 struct Inbox {
-    frame: Frame,
-    profiles: Vec<Listed>,
+    layout: Layout,
+    profiles: Vec<SidebarProfile>,
     /// The id of the selected profile. It is empty if all profiles are shown.
     profile: String,
     /// The id of the selected thread (running story), or empty.
@@ -71,24 +71,32 @@ impl Inbox {
         query(path, &pairs.map(|(name, old)| (name, if name == key { value } else { old })))
     }
 
-    fn catch_up(&self) -> String {
+    fn mark_all_read(&self) -> String {
         json!({"profile": self.profile, "through": self.through}).to_string()
     }
 }
 
 /// Returns the sidebar's profiles, with the caller's own first.
-fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
-    let mut stored = store.profiles_after(Some(caller.user.id), "", LISTED)?;
+fn sidebar_profiles(store: &Store, caller: &Caller) -> anyhow::Result<Vec<SidebarProfile>> {
+    let mut stored = store.profiles_after(Some(caller.user.id), "", MAX_PROFILES_LISTED)?;
     if caller.user.admin {
-        stored
-            .extend(store.profiles_after(None, "", LISTED)?.into_iter().filter(|other| other.owner != caller.user.id));
+        stored.extend(
+            store
+                .profiles_after(None, "", MAX_PROFILES_LISTED)?
+                .into_iter()
+                .filter(|other| other.owner != caller.user.id),
+        );
     }
     let mut all = Vec::new();
     for one in stored {
         let is_own = one.owner == caller.user.id;
-        all.push(Listed {
+        all.push(SidebarProfile {
             label: one.profile.label().into(),
-            unread: if is_own { store.unread_count(&one.profile.id, one.owner, COUNTED, MOST_UNREAD)? } else { 0 },
+            unread: if is_own {
+                store.unread_count(&one.profile.id, one.owner, MAX_ALERTS_COUNTED, MAX_UNREAD_COUNT)?
+            } else {
+                0
+            },
             owner: if is_own { None } else { store.user(one.owner)?.and_then(|user| user.name) },
             is_paused: one.profile.paused,
             id: one.profile.id,
@@ -101,26 +109,26 @@ fn listed(store: &Store, caller: &Caller) -> anyhow::Result<Vec<Listed>> {
 pub async fn inbox(
     State(database): State<Database>,
     caller: Caller,
-    frame: Frame,
+    layout: Layout,
     Query(view): Query<InboxQuery>,
 ) -> Page {
     let reader = caller.clone();
     let profile = view.profile.clone().unwrap_or_default();
-    let around = database.query(move |store| {
+    let context = database.query(move |store| {
         let has_destination = !store.destinations(Some(reader.user.id))?.is_empty();
-        Ok((store.last_alert()?, listed(store, &reader)?, store.last_item()? > 0, has_destination))
+        Ok((store.last_alert()?, sidebar_profiles(store, &reader)?, store.last_item()? > 0, has_destination))
     });
-    let (through, profiles, has_items, has_destination) = around.await?;
+    let (through, profiles, has_items, has_destination) = context.await?;
     let list = |view| inbox::list(State(database.clone()), caller.clone(), Query(view));
     let page = list(view.clone()).await?.0;
     let has_alerts = !page.entries.is_empty() || !list(view.clone().any()).await?.entries.is_empty();
     let label = |id: &str| profiles.iter().find(|one| one.id == id).map_or(id, |one| &one.label).to_owned();
     let labelled = |card: Card| Card { label: profile.is_empty().then(|| label(&card.profile)), ..card };
-    let is_one = view.story.is_some();
-    let card = |card: Card| Card { story_alerts: if is_one { 0 } else { card.story_alerts }, ..card };
-    let cards = page.entries.into_iter().map(|entry| card(labelled(Card::of_entry(entry, &frame))));
+    let is_single_thread = view.story.is_some();
+    let card = |card: Card| Card { story_alerts: if is_single_thread { 0 } else { card.story_alerts }, ..card };
+    let cards = page.entries.into_iter().map(|entry| card(labelled(Card::from_entry(entry, &layout))));
     render(&Inbox {
-        cards: if is_one { cards.collect() } else { by_story(cards.collect()) },
+        cards: if is_single_thread { cards.collect() } else { group_by_thread(cards.collect()) },
         story: view.story.map(|story| story.to_string()).unwrap_or_default(),
         title: if profile.is_empty() { "Inbox".into() } else { label(&profile) },
         show: match view.show {
@@ -131,7 +139,7 @@ pub async fn inbox(
         order: if view.order == Order::Best { "best" } else { "" },
         next: page.more.then_some(page.next),
         is_live: view.after.is_none() && view.show != Show::Liked,
-        frame,
+        layout,
         profiles,
         profile,
         through,
@@ -143,8 +151,8 @@ pub async fn inbox(
 
 #[derive(Template)]
 #[template(path = "item.html")]
-struct Stored<'a> {
-    frame: Frame,
+struct ItemPage<'a> {
+    layout: Layout,
     document: &'a Document,
     link: Option<String>,
     json: String,
@@ -152,11 +160,11 @@ struct Stored<'a> {
     similar: String,
 }
 
-pub async fn item(State(inspector): State<Inspector>, frame: Frame, Query(name): Query<ItemName>) -> Page {
+pub async fn item(State(inspector): State<Inspector>, layout: Layout, Query(name): Query<ItemRef>) -> Page {
     let source = name.source.unwrap_or_default();
     let stored = inspector.find_item(name.item, source).await?;
     let link = web_link(stored.item.url());
     let json = format!("{:#}", json!(stored.item));
     let similar = query("/search", &[("like", &format!("@{}", stored.seq))]);
-    render(&Stored { frame, document: &Document::new(stored.item, stored.arrived), link, json, similar })
+    render(&ItemPage { layout, document: &Document::new(stored.item, stored.arrived), link, json, similar })
 }

@@ -26,11 +26,11 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::access::Caller;
-use super::{Answer, Problem};
+use super::{HttpResult, Problem};
 use crate::account::{User, hash_key};
 use crate::web::app::AppState;
 
-type Page = Answer<Html<String>>;
+type Page = HttpResult<Html<String>>;
 
 /// Returns the pages that need the same authorization as the API.
 pub fn private() -> Router<AppState> {
@@ -86,30 +86,30 @@ fn render(page: &impl Template) -> Page {
 }
 
 /// The data for `layout.html`, which every private page extends.
-pub struct Frame {
+pub struct Layout {
     user: User,
     zone: TimeZone,
     /// Whether one of the user's feeds is failing.
-    source_trouble: bool,
+    has_failing_feed: bool,
     /// Whether one of the user's deliveries is failing.
-    delivery_trouble: bool,
+    has_failing_delivery: bool,
     /// The most serious reason why the user's alerts may not be arriving.
     alarm: Option<&'static str>,
 }
 
-impl FromRequestParts<AppState> for Frame {
+impl FromRequestParts<AppState> for Layout {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Answer<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> HttpResult<Self> {
         let caller = Caller::from_request_parts(parts, app).await?;
-        let owner = caller.only();
+        let owner = caller.owner_filter();
         let user = caller.user;
         let found = app.database.query(move |store| {
             let has_fault = !store.profile_faults(owner, 1)?.is_empty();
             let has_stop = !store.stopped_destinations(owner)?.is_empty();
             Ok((has_fault, has_stop, store.has_failing_feed(owner)?, store.has_failing_delivery(owner)?))
         });
-        let (has_fault, has_stop, source_trouble, delivery_trouble) = found.await?;
+        let (has_fault, has_stop, has_failing_feed, has_failing_delivery) = found.await?;
         let flow = app.health.flow().await?;
         let alarms = [
             (app.health.why_not_ready().is_some(), "Tidings is not ready, so alerts may be late."),
@@ -118,14 +118,14 @@ impl FromRequestParts<AppState> for Frame {
             (has_fault, "A profile is missing items."),
             (has_stop, "Sending to a destination has stopped."),
         ];
-        let alarm = alarms.into_iter().find(|(is_so, _)| *is_so).map(|(_, words)| words);
-        Ok(Self { zone: user.preferences.zone(), user, source_trouble, delivery_trouble, alarm })
+        let alarm = alarms.into_iter().find(|(applies, _)| *applies).map(|(_, words)| words);
+        Ok(Self { zone: user.preferences.zone(), user, has_failing_feed, has_failing_delivery, alarm })
     }
 }
 
-impl Frame {
+impl Layout {
     /// Formats a time in the user's zone. It omits today's date, and the current year.
-    fn when(&self, time: &Timestamp) -> String {
+    fn format_time(&self, time: &Timestamp) -> String {
         let [time, now] = [*time, Timestamp::now()].map(|time| self.zone.to_datetime(time));
         let form = if time.date() == now.date() {
             "%H:%M"
@@ -141,7 +141,7 @@ impl Frame {
 /// A page with a short message, and optionally a button that posts to the same URL.
 #[derive(Default, Template)]
 #[template(path = "message.html")]
-struct Notice<'a> {
+struct MessagePage<'a> {
     title: &'a str,
     subject: &'a str,
     text: &'a str,
@@ -149,19 +149,20 @@ struct Notice<'a> {
 }
 
 /// Renders a [`Problem`] as a page if a browser asked for one. A 401 becomes a redirect to the sign-in page.
-pub async fn for_browsers(request: Request, next: Next) -> Response {
+pub async fn errors_as_pages(request: Request, next: Next) -> Response {
     let accepted = request.headers().get(header::ACCEPT).and_then(|kinds| kinds.to_str().ok()).unwrap_or_default();
-    let is_person = accepted.contains("text/html") && !request.uri().path().starts_with("/v1/");
+    let wants_html = accepted.contains("text/html") && !request.uri().path().starts_with("/v1/");
     let back = (request.method() == Method::GET).then(|| request.uri().to_string());
     let response = next.run(request).await;
-    let Some(problem) = response.extensions().get::<Problem>().filter(|_| is_person) else { return response };
+    let Some(problem) = response.extensions().get::<Problem>().filter(|_| wants_html) else { return response };
     if problem.status == StatusCode::UNAUTHORIZED {
         let back = back.filter(|back| back != "/").map(|back| query("/login", &[("next", &back)]));
         return Redirect::to(back.as_deref().unwrap_or("/login")).into_response();
     }
     let title = problem.status.canonical_reason().unwrap_or_default();
     let text = sentence(&problem.detail);
-    let mut page = (problem.status, render(&Notice { title, text: &text, ..Notice::default() })).into_response();
+    let mut page =
+        (problem.status, render(&MessagePage { title, text: &text, ..MessagePage::default() })).into_response();
     if let Some(wait) = response.headers().get(header::RETRY_AFTER) {
         page.headers_mut().insert(header::RETRY_AFTER, wait.clone());
     }
@@ -175,12 +176,12 @@ fn count(number: &(impl Copy + TryInto<usize>), noun: &str) -> String {
 
 /// Turns an API message into a sentence, with a capital letter and a full stop.
 fn sentence(message: &str) -> String {
-    let mut letters = message.chars();
+    let mut chars = message.chars();
     let mut sentence = String::new();
-    if let Some(first) = letters.next() {
+    if let Some(first) = chars.next() {
         sentence.extend(first.to_uppercase());
     }
-    sentence.push_str(letters.as_str());
+    sentence.push_str(chars.as_str());
     if !message.ends_with('?') {
         sentence.push('.');
     }

@@ -11,7 +11,7 @@ use tidings_match::rule::Verdict;
 
 use super::card::{Card, link};
 use super::chart::Chart;
-use super::{Frame, Page, count, render, sentence};
+use super::{Layout, Page, count, render, sentence};
 use crate::alert::title;
 use crate::profile::Profile;
 use crate::schedule::Cadence;
@@ -21,15 +21,15 @@ use crate::service::database::Database;
 use crate::service::inspector::Inspector;
 use crate::service::search::Search;
 use crate::service::writer::LearnedTerm;
-use crate::web::Answer;
-use crate::web::access::{Caller, Own};
-use crate::web::api::inspection::{self, Explained, ItemName};
+use crate::web::HttpResult;
+use crate::web::access::{AuthorizedProfile, Caller};
+use crate::web::api::inspection::{self, Explained, ItemRef};
 use crate::web::api::profiles::{self, Status};
 use crate::web::api::search;
 
-const TERMS: usize = 24;
-const DOUBTS: usize = 5;
-const ITEMS_EXPLAINED: usize = 3;
+const MAX_TERMS_SHOWN: usize = 24;
+const MAX_UNCERTAIN_ITEMS: usize = 5;
+const MAX_ITEMS_EXPLAINED: usize = 3;
 const MAX_CLAUSES_SHOWN: usize = 40;
 
 #[derive(Deserialize)]
@@ -38,7 +38,7 @@ pub struct Question {
     why: String,
 }
 
-struct Why {
+struct ItemExplanation {
     /// The item's title and link. It is `None` if no item was found, and the text itself was explained.
     item: Option<(String, String)>,
     answer: Explained,
@@ -46,7 +46,7 @@ struct Why {
     feedback: Option<String>,
 }
 
-impl Why {
+impl ItemExplanation {
     fn verdict(&self) -> String {
         let reason = sentence(&self.answer.explanation.reason);
         match (self.answer.delivered, self.answer.explanation.matched) {
@@ -76,23 +76,29 @@ impl Why {
 }
 
 /// Explains the stored items that `question` finds. If it finds none, explains the text as if it were an item.
-async fn ask(database: &Database, inspector: &Inspector, id: &str, question: &str) -> Answer<Vec<Why>> {
+async fn explain_matching_items(
+    database: &Database,
+    inspector: &Inspector,
+    id: &str,
+    question: &str,
+) -> HttpResult<Vec<ItemExplanation>> {
     let Ok(given) = Item::from_text(question) else { return Ok(Vec::new()) };
     let mut answers = Vec::new();
-    for found in inspection::look_up(database, question).await?.into_iter().take(ITEMS_EXPLAINED) {
+    for found in inspection::find_items(database, question).await?.into_iter().take(MAX_ITEMS_EXPLAINED) {
         let source = found.item.source().unwrap_or_default().into_owned();
         let link = link(found.item.url(), &found.id, &source);
         let title = Some(title(&Document::new(found.item, found.arrived))).filter(|title| !title.is_empty());
         let item = Some((title.unwrap_or_else(|| found.id.clone()), link));
         let feedback = json!({"profile": id, "item": found.id, "source": source, "relevant": true}).to_string();
-        let answer = inspection::why_stored(inspector, id, ItemName { item: found.id, source: Some(source) }).await?;
-        answers.push(Why { item, feedback: (answer.delivered != Some(true)).then_some(feedback), answer });
+        let answer =
+            inspection::explain_stored_item(inspector, id, ItemRef { item: found.id, source: Some(source) }).await?;
+        answers.push(ItemExplanation { item, feedback: (answer.delivered != Some(true)).then_some(feedback), answer });
     }
     if answers.is_empty() {
-        answers.push(Why {
+        answers.push(ItemExplanation {
             item: None,
             feedback: None,
-            answer: inspection::why_given(inspector, id.into(), given).await?,
+            answer: inspection::explain_given_item(inspector, id.into(), given).await?,
         });
     }
     Ok(answers)
@@ -100,21 +106,21 @@ async fn ask(database: &Database, inspector: &Inspector, id: &str, question: &st
 
 #[derive(Template)]
 #[template(path = "profile.html")]
-struct Shown {
-    frame: Frame,
+struct ProfilePage {
+    layout: Layout,
     profile: Profile,
     status: Status,
     charts: [(&'static str, Chart); 2],
     terms: Vec<LearnedTerm>,
-    doubts: Vec<Card>,
+    uncertain_cards: Vec<Card>,
     groups: Vec<Group>,
     question: String,
-    answers: Vec<Why>,
+    answers: Vec<ItemExplanation>,
 }
 
-impl Shown {
+impl ProfilePage {
     /// Returns the PATCH body that puts a word in `list` (`pin` or `ban`) and in no other. An empty `list` releases it.
-    fn moving(&self, word: &str, list: &str) -> String {
+    fn move_word_patch(&self, word: &str, list: &str) -> String {
         let edited = |name: &str, words: &[String]| {
             let others = words.iter().map(String::as_str).filter(|other| *other != word);
             others.chain((name == list).then_some(word)).map(String::from).collect::<Vec<_>>()
@@ -123,14 +129,14 @@ impl Shown {
     }
 
     /// Joins stems with commas, showing each as its learned term where that is known.
-    fn spelled(&self, stems: &[String]) -> String {
+    fn stems_as_words(&self, stems: &[String]) -> String {
         let word = |stem: &String| {
             self.terms.iter().find(|term| term.stem == stem).map_or(stem.clone(), |term| term.term.to_string())
         };
         stems.iter().map(word).collect::<Vec<_>>().join(", ")
     }
 
-    fn held_words(&self) -> [(&str, &[String]); 2] {
+    fn pinned_and_banned(&self) -> [(&str, &[String]); 2] {
         [("Pinned", &self.profile.pin), ("Banned", &self.profile.ban)]
     }
 
@@ -138,7 +144,7 @@ impl Shown {
         self.profile.pin.iter().any(|word| word.to_lowercase() == term.term)
     }
 
-    fn timing(&self) -> String {
+    fn schedule_text(&self) -> String {
         let plan = self.profile.run_schedule().unwrap_or_default();
         match plan.schedule {
             Cadence::Weekly => format!("each {:?} at {}", plan.weekday, plan.at),
@@ -147,7 +153,7 @@ impl Shown {
         }
     }
 
-    fn heaviest(&self) -> f32 {
+    fn max_weight(&self) -> f32 {
         self.terms.first().map_or(1.0, |term| term.weight.abs())
     }
 }
@@ -157,39 +163,46 @@ pub async fn profile(
     State(inspector): State<Inspector>,
     State(search): State<Arc<Search>>,
     caller: Caller,
-    frame: Frame,
-    own: Own,
-    Query(asked): Query<Question>,
+    layout: Layout,
+    authorized: AuthorizedProfile,
+    Query(params): Query<Question>,
 ) -> Page {
-    let id = own.id.clone();
-    let view = profiles::find(&database, &own.id).await?;
-    let answers = ask(&database, &inspector, &id, &asked.why).await?;
+    let id = authorized.id.clone();
+    let view = profiles::find(&database, &authorized.id).await?;
+    let answers = explain_matching_items(&database, &inspector, &id, &params.why).await?;
     let mut groups = Vec::new();
     if view.profile.learns() && !view.profile.paused && view.status.file.is_none() && view.status.relevant > 0 {
         // The offer to split is optional, so a failed or busy search does not fail the page.
-        let offer = search::groups(State(search.clone()), Own { id: id.clone(), owner: own.owner });
+        let offer =
+            search::groups(State(search.clone()), AuthorizedProfile { id: id.clone(), owner: authorized.owner });
         groups = offer.await.map(|offer| offer.0.groups).unwrap_or_default();
     }
-    let days = inspection::history(State(database.clone()), caller, own).await?.0.days;
+    let days = inspection::history(State(database.clone()), caller, authorized).await?.0.days;
     let mut terms = Vec::new();
-    let mut doubts = Vec::new();
+    let mut uncertain_items = Vec::new();
     if view.profile.learns() && view.status.fault.as_ref().is_none_or(|fault| !fault.set_aside) {
         inspector.wait_for_training(vec![id.clone()]).await?;
-        match tokio::try_join!(inspector.learned_terms(&id, TERMS), inspector.uncertain_items(&id, DOUBTS)) {
+        match tokio::try_join!(
+            inspector.learned_terms(&id, MAX_TERMS_SHOWN),
+            inspector.uncertain_items(&id, MAX_UNCERTAIN_ITEMS)
+        ) {
             // The rest of the page can be shown even if the profile's shard is down.
             Err(RequestError::Busy(_)) => {}
-            learned => (terms, doubts) = learned?,
+            learned => (terms, uncertain_items) = learned?,
         }
     }
-    render(&Shown {
-        frame,
+    render(&ProfilePage {
+        layout,
         charts: [("Alerts a day", Chart::volume(&days)), ("Precision", Chart::precision(&days))],
         terms,
         groups,
-        doubts: doubts.into_iter().map(|doubt| Card::of_doubt(doubt, &view.profile.id)).collect(),
+        uncertain_cards: uncertain_items
+            .into_iter()
+            .map(|uncertain| Card::from_uncertain_item(uncertain, &view.profile.id))
+            .collect(),
         profile: view.profile,
         status: view.status,
-        question: asked.why,
+        question: params.why,
         answers,
     })
 }

@@ -10,15 +10,15 @@ use serde_json::json;
 use super::card::Card;
 use super::chart::Chart;
 use super::dendrogram::Dendrogram;
-use super::{Frame, Page, count, query, render, sentence};
+use super::{Layout, Page, count, query, render, sentence};
 use crate::search::query::{Backtest, Clusters, Concordance, Hit, Results, Suggestion, Suggestions, Vocabulary};
 use crate::service::database::Database;
 use crate::service::profiles::ProfileService;
 use crate::service::search::Search;
-use crate::web::Answer;
-use crate::web::access::{Caller, Own};
+use crate::web::HttpResult;
+use crate::web::access::{AuthorizedProfile, Caller};
 use crate::web::api::profiles::{self, ProfileView};
-use crate::web::api::search::{self, Asked, SELECTING, pairs};
+use crate::web::api::search::{self, SELECTION_KEYS, SearchRequest, pairs};
 
 /// A `<select>`: its query key, its label and its values.
 type Choice = (&'static str, &'static str, &'static [&'static str]);
@@ -37,9 +37,9 @@ const GROUPINGS: [Choice; 2] = [
 ];
 
 /// The query parameters of the current page, from which its links are built.
-pub struct Place(Vec<(String, String)>);
+pub struct PageQuery(Vec<(String, String)>);
 
-impl Place {
+impl PageQuery {
     fn get(&self, key: &str) -> &str {
         self.0.iter().rfind(|(name, _)| name == key).map_or("", |(_, value)| value)
     }
@@ -55,42 +55,42 @@ impl Place {
     }
 
     /// Returns a link to another view of the same selection.
-    fn viewing(&self, view: &str) -> String {
-        self.link(|name| SELECTING.contains(&name), &[("view", view)])
+    fn view_link(&self, view: &str) -> String {
+        self.link(|name| SELECTION_KEYS.contains(&name), &[("view", view)])
     }
 
-    fn selecting(&self) -> Vec<&(String, String)> {
-        self.0.iter().filter(|(key, _)| SELECTING.contains(&key.as_str())).collect()
+    fn selection_pairs(&self) -> Vec<&(String, String)> {
+        self.0.iter().filter(|(key, _)| SELECTION_KEYS.contains(&key.as_str())).collect()
     }
 
     fn judged(&self) -> usize {
         self.0.iter().filter(|(key, _)| key == "like" || key == "unlike").count()
     }
 
-    fn unjudged(&self) -> String {
+    fn without_judgements_link(&self) -> String {
         self.link(|name| name != "like" && name != "unlike", &[])
     }
 
-    fn is_detailed(&self) -> bool {
+    fn has_advanced_options(&self) -> bool {
         ["rule", "from", "to", "language", "measure", "soft", "blind"].iter().any(|key| !self.get(key).is_empty())
     }
 }
 
 enum View {
     Blank,
-    Refused(String),
+    Invalid(String),
     Results(Results, Vec<Card>),
     Suggestions(Suggestions),
     Stories(Clusters, Option<Dendrogram>),
     Terms(Vocabulary),
-    Past(Backtest, Chart, Vec<Card>),
+    Backtest(Backtest, Chart, Vec<Card>),
 }
 
 #[derive(Template)]
 #[template(path = "search.html")]
-struct Explore {
-    frame: Frame,
-    place: Place,
+struct SearchPage {
+    layout: Layout,
+    page_query: PageQuery,
     profile: Option<ProfileView>,
     view: View,
 }
@@ -99,7 +99,7 @@ fn word_link(word: &str) -> String {
     query("/word", &[("word", word)])
 }
 
-impl Explore {
+impl SearchPage {
     fn tabs(&self) -> Vec<(&'static str, &'static str)> {
         let tabs = [("", "Results"), ("suggest", "Suggestions"), ("stories", "Stories"), ("terms", "Terms")];
         let mut tabs = tabs.to_vec();
@@ -111,12 +111,12 @@ impl Explore {
 
     fn notes(&self) -> &[String] {
         match &self.view {
-            View::Blank | View::Refused(_) => &[],
+            View::Blank | View::Invalid(_) => &[],
             View::Results(Results { coverage, .. }, _)
             | View::Suggestions(Suggestions { coverage, .. })
             | View::Stories(Clusters { coverage, .. }, _)
             | View::Terms(Vocabulary { coverage, .. })
-            | View::Past(Backtest { coverage, .. }, ..) => &coverage.notes,
+            | View::Backtest(Backtest { coverage, .. }, ..) => &coverage.notes,
         }
     }
 
@@ -129,15 +129,15 @@ impl Explore {
     }
 
     /// Returns a link to the search with the suggestion applied.
-    fn applied(&self, suggestion: &Suggestion) -> String {
+    fn apply_link(&self, suggestion: &Suggestion) -> String {
         match (&suggestion.change.about, &suggestion.change.rule) {
-            (Some(text), _) => self.place.with("text", text),
-            (_, rule) => self.place.with("rule", rule.as_deref().unwrap_or_default()),
+            (Some(text), _) => self.page_query.with("text", text),
+            (_, rule) => self.page_query.with("rule", rule.as_deref().unwrap_or_default()),
         }
     }
 
-    fn draft(&self) -> String {
-        query("/new", &[("about", self.place.get("text")), ("rule", self.place.get("rule"))])
+    fn new_profile_link(&self) -> String {
+        query("/new", &[("about", self.page_query.get("text")), ("rule", self.page_query.get("rule"))])
     }
 
     fn headline(&self, hit: &Hit) -> (String, String) {
@@ -152,12 +152,12 @@ async fn view(
     profile_service: &ProfileService,
     search: &Arc<Search>,
     caller: Caller,
-    place: &Place,
-    frame: &Frame,
-) -> Answer<View> {
+    page_query: &PageQuery,
+    layout: &Layout,
+) -> HttpResult<View> {
     let state = State(search.clone());
-    let id = place.get("profile").to_owned();
-    let selection = Asked::<serde_json::Value>::read(database, caller.clone(), &place.0).await?.selection;
+    let id = page_query.get("profile").to_owned();
+    let selection = SearchRequest::<serde_json::Value>::read(database, caller.clone(), &page_query.0).await?.selection;
     let judged = async |cards: Vec<Card>| {
         let id = id.clone();
         let card = move |store: &crate::store::Store, card: Card| {
@@ -165,33 +165,41 @@ async fn view(
         };
         database.query(move |store| cards.into_iter().map(|one| card(store, one)).collect()).await
     };
-    Ok(match place.get("view") {
+    Ok(match page_query.get("view") {
         "stories" => {
-            let found = search::clusters(state, Asked::read(database, caller, &place.0).await?).await?.0;
-            let drawing = Dendrogram::new(&found.tree, place);
-            View::Stories(found, drawing)
+            let found = search::clusters(state, SearchRequest::read(database, caller, &page_query.0).await?).await?.0;
+            let dendrogram = Dendrogram::new(&found.tree, page_query);
+            View::Stories(found, dendrogram)
         }
-        "terms" => View::Terms(search::vocabulary(state, Asked::read(database, caller, &place.0).await?).await?.0),
+        "terms" => {
+            View::Terms(search::vocabulary(state, SearchRequest::read(database, caller, &page_query.0).await?).await?.0)
+        }
         _ if selection.is_empty() => View::Blank,
-        "suggest" => {
-            View::Suggestions(search::suggestions(state, Asked::read(database, caller, &place.0).await?).await?.0)
-        }
+        "suggest" => View::Suggestions(
+            search::suggestions(state, SearchRequest::read(database, caller, &page_query.0).await?).await?.0,
+        ),
         "past" if !id.is_empty() => {
-            let own = Own { owner: caller.owner_of(database, &id).await?, id: id.clone() };
-            let mut past = search::backtest(state, own, Asked::read(database, caller, &place.0).await?).await?.0;
-            let cards = judged(past.alerts.drain(..).map(Card::of_alert).collect()).await?;
-            let chart = Chart::timeline(&past.timeline, frame);
-            View::Past(past, chart, cards)
-        }
-        _ => {
-            let mut found =
-                search::search(State(profile_service.clone()), state, Asked::read(database, caller, &place.0).await?)
+            let authorized = AuthorizedProfile { owner: caller.owner_of(database, &id).await?, id: id.clone() };
+            let mut past =
+                search::backtest(state, authorized, SearchRequest::read(database, caller, &page_query.0).await?)
                     .await?
                     .0;
+            let cards = judged(past.alerts.drain(..).map(Card::from_alert).collect()).await?;
+            let chart = Chart::timeline(&past.timeline, layout);
+            View::Backtest(past, chart, cards)
+        }
+        _ => {
+            let mut found = search::search(
+                State(profile_service.clone()),
+                state,
+                SearchRequest::read(database, caller, &page_query.0).await?,
+            )
+            .await?
+            .0;
             let card = |hit: Hit| {
                 let name = format!("@{}", hit.number);
-                let links = ["like", "unlike"].map(|key| place.link(|name| name != "soft", &[(key, &name)]));
-                Card { refine: id.is_empty().then_some(links), ..Card::of_hit(hit, frame) }
+                let links = ["like", "unlike"].map(|key| page_query.link(|name| name != "soft", &[(key, &name)]));
+                Card { refine: id.is_empty().then_some(links), ..Card::from_hit(hit, layout) }
             };
             let cards = found.hits.drain(..).map(card).collect();
             View::Results(found, if id.is_empty() { cards } else { judged(cards).await? })
@@ -204,32 +212,32 @@ pub async fn search(
     State(profile_service): State<ProfileService>,
     State(search): State<Arc<Search>>,
     caller: Caller,
-    frame: Frame,
-    RawQuery(asked): RawQuery,
+    layout: Layout,
+    RawQuery(params): RawQuery,
 ) -> Page {
-    let place = Place(pairs(asked.as_deref()));
-    let view = match view(&database, &profile_service, &search, caller, &place, &frame).await {
-        Err(problem) if problem.status == StatusCode::BAD_REQUEST => View::Refused(problem.detail),
+    let page_query = PageQuery(pairs(params.as_deref()));
+    let view = match view(&database, &profile_service, &search, caller, &page_query, &layout).await {
+        Err(problem) if problem.status == StatusCode::BAD_REQUEST => View::Invalid(problem.detail),
         view => view?,
     };
-    let profile = match place.get("profile") {
-        id if id.is_empty() || matches!(view, View::Refused(_)) => None,
+    let profile = match page_query.get("profile") {
+        id if id.is_empty() || matches!(view, View::Invalid(_)) => None,
         id => Some(profiles::find(&database, id).await?),
     };
-    render(&Explore { frame, place, profile, view })
+    render(&SearchPage { layout, page_query, profile, view })
 }
 
 #[derive(Template)]
 #[template(path = "concordance.html")]
-struct Word {
-    frame: Frame,
-    place: Place,
+struct ConcordancePage {
+    layout: Layout,
+    page_query: PageQuery,
     found: Option<(Concordance, Chart)>,
 }
 
-impl Word {
-    fn styled(&self, style: &str) -> String {
-        query("/word", &[("word", self.place.get("word")), ("style", style)])
+impl ConcordancePage {
+    fn style_link(&self, style: &str) -> String {
+        query("/word", &[("word", self.page_query.get("word")), ("style", style)])
     }
 }
 
@@ -241,15 +249,18 @@ pub async fn word(
     State(database): State<Database>,
     State(search): State<Arc<Search>>,
     caller: Caller,
-    frame: Frame,
-    RawQuery(asked): RawQuery,
+    layout: Layout,
+    RawQuery(params): RawQuery,
 ) -> Page {
-    let place = Place(pairs(asked.as_deref()));
+    let page_query = PageQuery(pairs(params.as_deref()));
     let mut found = None;
-    if !place.get("word").is_empty() {
-        let uses = search::concordance(State(search.clone()), Asked::read(&database, caller, &place.0).await?).await?.0;
-        let chart = Chart::timeline(&uses.timeline, &frame);
+    if !page_query.get("word").is_empty() {
+        let uses =
+            search::concordance(State(search.clone()), SearchRequest::read(&database, caller, &page_query.0).await?)
+                .await?
+                .0;
+        let chart = Chart::timeline(&uses.timeline, &layout);
         found = Some((uses, chart));
     }
-    render(&Word { frame, place, found })
+    render(&ConcordancePage { layout, page_query, found })
 }

@@ -3,7 +3,7 @@
 use askama::Template;
 use axum::extract::State;
 
-use super::{Frame, Page, render};
+use super::{Layout, Page, render};
 use crate::account::{OPERATOR, Scope, User};
 use crate::service::database::Database;
 use crate::store::Token;
@@ -12,16 +12,21 @@ use crate::web::access::Caller;
 #[derive(Template)]
 #[template(path = "settings.html")]
 struct Settings {
-    frame: Frame,
+    layout: Layout,
     zones: Vec<String>,
     tokens: Vec<Token>,
     users: Vec<User>,
 }
 
-pub async fn settings(State(database): State<Database>, caller: Caller, frame: Frame) -> Page {
+pub async fn settings(State(database): State<Database>, caller: Caller, layout: Layout) -> Page {
     let found = database.query(move |store| {
         Ok((store.tokens(caller.user.id)?, if caller.has(Scope::Admin) { store.users()? } else { Vec::new() }))
     });
     let (tokens, users) = found.await?;
-    render(&Settings { frame, zones: jiff::tz::db().available().map(|name| name.to_string()).collect(), tokens, users })
+    render(&Settings {
+        layout,
+        zones: jiff::tz::db().available().map(|name| name.to_string()).collect(),
+        tokens,
+        users,
+    })
 }

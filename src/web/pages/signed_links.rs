@@ -5,7 +5,7 @@ use axum::http::{Method, StatusCode, Uri, header};
 use axum::response::IntoResponse;
 use jiff::Timestamp;
 
-use super::{Notice, Page, query, render};
+use super::{MessagePage, Page, query, render};
 use crate::delivery::channel;
 use crate::profile::Feedback;
 use crate::service::addresses::display_address;
@@ -14,11 +14,11 @@ use crate::service::feedback::FeedbackService;
 use crate::service::links::Links;
 use crate::service::messenger::story_for_message;
 use crate::store::{AlertFilter, InboxEntry, InboxView, Order, PendingStory, Show};
-use crate::web::{Answer, Problem};
+use crate::web::{HttpResult, Problem};
 
-const ATOM_ENTRIES: usize = 50;
+const MAX_ATOM_ENTRIES: usize = 50;
 
-fn check(links: &Links, uri: &Uri) -> Answer<()> {
+fn check_signature(links: &Links, uri: &Uri) -> HttpResult<()> {
     let broken = || Problem::new(StatusCode::FORBIDDEN, "this link is not valid; it may have been cut short");
     links.is_signed(uri.path()).then_some(()).ok_or_else(broken)
 }
@@ -29,9 +29,9 @@ pub async fn vote(
     State(links): State<Links>,
     method: Method,
     uri: Uri,
-    Path((numbers, way, _)): Path<(String, String, String)>,
+    Path((numbers, direction, _)): Path<(String, String, String)>,
 ) -> Page {
-    check(&links, &uri)?;
+    check_signature(&links, &uri)?;
     let alerts = database.query(move |store| {
         let mut alerts = Vec::new();
         for number in numbers.split('-').filter_map(|number| number.parse().ok()) {
@@ -46,21 +46,26 @@ pub async fn vote(
         Ok(alerts)
     });
     let alerts = alerts.await?;
-    let relevant = way == "more";
+    let relevant = direction == "more";
     let first =
         alerts.first().ok_or_else(|| Problem::new(StatusCode::GONE, "this alert's profile has been deleted"))?;
     let subject = if first.title.is_empty() { &first.snippet } else { &first.title };
     if method != Method::POST {
         let (title, button) =
             if relevant { ("More like this?", "Yes, more like this") } else { ("Not this?", "Yes, not this") };
-        return render(&Notice { title, subject, text: "", button: Some(button) });
+        return render(&MessagePage { title, subject, text: "", button: Some(button) });
     }
     let feedback: Vec<_> = alerts.iter().map(|alert| Ok(Feedback::for_alert(alert, relevant))).collect();
     for outcome in feedback_service.apply(&feedback, None).await? {
         outcome?;
     }
     let title = if relevant { "Noted: more like this" } else { "Noted: not this" };
-    render(&Notice { title, subject, text: "If you change your mind, follow the message's other link.", button: None })
+    render(&MessagePage {
+        title,
+        subject,
+        text: "If you change your mind, follow the message's other link.",
+        button: None,
+    })
 }
 
 /// The POST also serves as the one-click unsubscribe of RFC 8058.
@@ -71,11 +76,11 @@ pub async fn unsubscribe(
     uri: Uri,
     Path((id, _)): Path<(i64, String)>,
 ) -> Page {
-    check(&links, &uri)?;
-    let is_meant = method == Method::POST;
+    check_signature(&links, &uri)?;
+    let is_confirmed = method == Method::POST;
     let address = database.write(move |store| {
         let Some(mut destination) = store.destination(id)? else { return anyhow::Ok(None) };
-        if is_meant {
+        if is_confirmed {
             destination.plan.paused = true;
             store.save_destination(&destination)?;
         }
@@ -83,9 +88,9 @@ pub async fn unsubscribe(
     });
     let (subject, is_stopped) = &address.await?.unwrap_or((String::new(), true));
     render(&if *is_stopped {
-        Notice { title: "Unsubscribed", subject, text: "No more messages will be sent there.", button: None }
+        MessagePage { title: "Unsubscribed", subject, text: "No more messages will be sent there.", button: None }
     } else {
-        Notice {
+        MessagePage {
             title: "Unsubscribe?",
             subject,
             text: "Alerts will still reach the inbox.",
@@ -98,11 +103,11 @@ pub async fn atom(
     State(database): State<Database>,
     State(links): State<Links>,
     Path(key): Path<String>,
-) -> Answer<impl IntoResponse> {
+) -> HttpResult<impl IntoResponse> {
     let feed = database.query(move |store| {
         let Some(stored) = store.profile_with_atom_key(&key)? else { return Ok(None) };
-        let whose = AlertFilter { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
-        let told = |InboxEntry { number, raised, alert, copy_count, .. }| {
+        let filter = AlertFilter { owner: Some(stored.owner), profile: Some(stored.profile.id.clone()) };
+        let to_story = |InboxEntry { number, raised, alert, copy_count, .. }| {
             story_for_message(
                 store,
                 &links,
@@ -115,9 +120,9 @@ pub async fn atom(
             )
         };
         let entries = store
-            .inbox(&whose, InboxView { show: Show::All, order: Order::Newest, story: None }, 0, ATOM_ENTRIES)?
+            .inbox(&filter, InboxView { show: Show::All, order: Order::Newest, story: None }, 0, MAX_ATOM_ENTRIES)?
             .entries;
-        let stories = entries.into_iter().map(told).collect::<anyhow::Result<Vec<_>>>()?;
+        let stories = entries.into_iter().map(to_story).collect::<anyhow::Result<Vec<_>>>()?;
         let id = query(&format!("{}/", links.base()), &[("profile", &stored.profile.id)]);
         let url = format!("{}/atom/{key}", links.base());
         let updated = stories.first().map_or_else(Timestamp::now, |story| story.time);

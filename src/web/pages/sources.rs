@@ -5,7 +5,7 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::State;
 
-use super::{Frame, Page, count, render, sentence};
+use super::{Layout, Page, count, render, sentence};
 use crate::feed::FeedKind;
 use crate::service::profile_files::FileProblem;
 use crate::store::QuietSource;
@@ -16,18 +16,18 @@ use crate::web::api::feeds::{self, FeedView};
 #[derive(Template)]
 #[template(path = "sources.html")]
 struct Sources {
-    frame: Frame,
+    layout: Layout,
     feeds: Vec<FeedView>,
     items: u64,
     has_nats: bool,
     /// Why the daemon is not ready, if it is not.
-    trouble: Option<String>,
+    why_not_ready: Option<String>,
     problems: Vec<FileProblem>,
     quiet: Vec<QuietSource>,
     has_profiles: bool,
 }
 
-pub async fn sources(State(app): State<Arc<App>>, caller: Caller, frame: Frame) -> Page {
+pub async fn sources(State(app): State<Arc<App>>, caller: Caller, layout: Layout) -> Page {
     let user = caller.user.id;
     let problems = if caller.user.admin { app.profile_files.problems() } else { Vec::new() };
     let mut feeds = feeds::list(State(app.database.clone()), caller).await?.0.feeds;
@@ -36,11 +36,11 @@ pub async fn sources(State(app): State<Arc<App>>, caller: Caller, frame: Frame) 
         app.database.query(move |store| Ok((store.last_item()?, !store.profiles_after(Some(user), "", 1)?.is_empty())));
     let (items, has_profiles) = known.await?;
     render(&Sources {
-        frame,
+        layout,
         feeds,
         items,
         has_nats: app.intake.has_nats(),
-        trouble: app.health.why_not_ready(),
+        why_not_ready: app.health.why_not_ready(),
         problems,
         quiet: app.health.quiet_sources().await?,
         has_profiles,

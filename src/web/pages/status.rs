@@ -6,7 +6,7 @@ use askama::Template;
 use axum::extract::State;
 use jiff::Timestamp;
 
-use super::{Frame, Page, count, render, sentence};
+use super::{Layout, Page, count, render, sentence};
 use crate::service::database::Database;
 use crate::service::health::Health;
 use crate::web::access::Caller;
@@ -15,7 +15,7 @@ use crate::web::api::status::{self, DaemonStatus};
 #[derive(Template)]
 #[template(path = "status.html")]
 struct Status {
-    frame: Frame,
+    layout: Layout,
     status: DaemonStatus,
 }
 
@@ -34,7 +34,7 @@ pub async fn status(
     State(database): State<Database>,
     State(health): State<Arc<Health>>,
     caller: Caller,
-    frame: Frame,
+    layout: Layout,
 ) -> Page {
-    render(&Status { frame, status: status::show(State(database), State(health), caller).await?.0 })
+    render(&Status { layout, status: status::show(State(database), State(health), caller).await?.0 })
 }

@@ -14,13 +14,13 @@ export async function call(method, path, body, signal) {
   throw new Error(detail[0].toUpperCase() + detail.slice(1));
 }
 
-let fading;
+let hideTimer;
 
 /** Shows a toast. It has an Undo button if an `undo` function is given. */
-export function say(words, undo) {
+export function showToast(words, undo) {
   const toast = document.querySelector("#toast");
   toast.replaceChildren(words);
   if (undo) toast.append(Object.assign(document.createElement("button"), { textContent: "Undo", onclick: undo }));
-  clearTimeout(fading);
-  fading = setTimeout(() => toast.replaceChildren(), 5000 + 60 * words.length);
+  clearTimeout(hideTimer);
+  hideTimer = setTimeout(() => toast.replaceChildren(), 5000 + 60 * words.length);
 }

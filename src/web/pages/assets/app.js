@@ -6,7 +6,7 @@
 // - `data-then` is what to do on success: `say:<text>` shows a toast, `show:<field>` shows that field of the response,
 //   and anything else is a URL to open, with `{id}` filled in. Without it, the page reloads.
 
-import { call, say } from "./api.js";
+import { call, showToast } from "./api.js";
 import "./cards.js";
 
 const find = (selector) => document.querySelector(selector);
@@ -33,7 +33,7 @@ function valuesOf(form) {
 }
 
 /** Shows an error in the rule under the rule's field, and any other above the submit button or as a toast. */
-function complain(form, message = "") {
+function showError(form, message = "") {
   const isOfRule = /^Rule, /.test(message);
   const forRule = form?.querySelector("#rule-problem");
   const forForm = form?.querySelector("p.problem");
@@ -42,7 +42,7 @@ function complain(form, message = "") {
     form.elements.rule.ariaInvalid = isOfRule;
   }
   if (forForm) forForm.textContent = isOfRule ? "" : message;
-  else if (message) say(message);
+  else if (message) showToast(message);
 }
 
 function reload(words) {
@@ -50,16 +50,16 @@ function reload(words) {
   location.reload();
 }
 
-async function act(element, body) {
+async function callFor(element, body) {
   if (element.ariaBusy || (element.dataset.confirm && !confirm(element.dataset.confirm))) return;
   const form = element.matches("form") ? element : null;
   const then = element.dataset.then;
   element.ariaBusy = true;
   try {
     const answer = await call(...element.dataset.call.split(" "), body);
-    complain(form);
+    showError(form);
     if (!then) reload();
-    else if (then.startsWith("say:")) say(then.slice(4));
+    else if (then.startsWith("say:")) showToast(then.slice(4));
     else if (then.startsWith("show:")) {
       const box = element.querySelector(".once");
       box.hidden = false;
@@ -68,7 +68,7 @@ async function act(element, body) {
       input.select();
     } else location.assign(then.replace("{id}", answer.id));
   } catch (error) {
-    complain(form, error.message);
+    showError(form, error.message);
   }
   element.ariaBusy = null;
 }
@@ -79,36 +79,36 @@ async function upload(field) {
     const faults = refused.slice(0, 3).map(({ feed, reason }) => ` ${feed}: ${reason}.`);
     reload(`${added} added, ${known} known already, ${refused.length} refused.${faults.join("")}`);
   } catch (error) {
-    say(error.message);
+    showToast(error.message);
   }
   field.value = "";
 }
 
-let trying;
+let previewAbort;
 
 /** Fills the preview with what `profile` would have delivered. A new call aborts the previous one. */
 async function preview(profile, form) {
   const panel = find("#preview");
-  trying?.abort();
-  trying = new AbortController();
+  previewAbort?.abort();
+  previewAbort = new AbortController();
   panel.ariaBusy = true;
   try {
-    panel.innerHTML = await call("POST", "/preview", profile, trying.signal);
+    panel.innerHTML = await call("POST", "/preview", profile, previewAbort.signal);
     panel.ariaBusy = null;
-    complain(form);
+    showError(form);
   } catch (error) {
-    if (error.name !== "AbortError") complain(form, error.message);
+    if (error.name !== "AbortError") showError(form, error.message);
   }
 }
 
 function watchEditor(form) {
   const blank = find("#preview").innerHTML;
-  let typing;
+  let typingTimer;
   const update = () => {
     const profile = { ...valuesOf(form), id: form.dataset.profile };
     if (profile.about || profile.rule || profile.id) return preview(profile, form);
-    trying?.abort();
-    complain(form);
+    previewAbort?.abort();
+    showError(form);
     Object.assign(find("#preview"), { innerHTML: blank, ariaBusy: null });
   };
   find("#preview").addEventListener("click", ({ target }) => {
@@ -120,8 +120,8 @@ function watchEditor(form) {
     update();
   });
   form.addEventListener("input", () => {
-    clearTimeout(typing);
-    typing = setTimeout(update, 300);
+    clearTimeout(typingTimer);
+    typingTimer = setTimeout(update, 300);
   });
   update();
 }
@@ -140,19 +140,19 @@ function watchChannel(choice) {
 document.addEventListener("submit", (event) => {
   if (!event.target.dataset.call) return;
   event.preventDefault();
-  act(event.target, valuesOf(event.target));
+  callFor(event.target, valuesOf(event.target));
 });
 document.addEventListener("click", ({ target }) => {
   const button = target.closest("button[data-call]");
-  if (button) act(button, button.dataset.body && JSON.parse(button.dataset.body));
+  if (button) callFor(button, button.dataset.body && JSON.parse(button.dataset.body));
   else if (target.closest("[data-reload]")) reload();
 });
-let sliding;
+let sliderTimer;
 document.addEventListener("change", ({ target }) => {
   if (target.dataset.upload) upload(target);
   if (!("submit" in target.dataset)) return;
-  clearTimeout(sliding);
-  sliding = setTimeout(async () => {
+  clearTimeout(sliderTimer);
+  sliderTimer = setTimeout(async () => {
     target.form.requestSubmit();
     const tried = await call("POST", "/v1/preview", { id: target.dataset.submit, dial: Number(target.value) }).catch(() => {});
     if (tried) find("#forecast").textContent = `Set so, it would have delivered ${tried.matches} of the last ${tried.items} items.`;
@@ -164,7 +164,7 @@ find(".side [aria-current]")?.scrollIntoView({ block: "nearest", inline: "neares
 if (find("#editor")) watchEditor(find("#editor"));
 else if (find("#preview")) preview({ id: find("#preview").dataset.profile });
 if (find("#channel")) watchChannel(find("#channel"));
-if (sessionStorage.words) say(sessionStorage.words);
+if (sessionStorage.words) showToast(sessionStorage.words);
 delete sessionStorage.words;
 // Saves the browser's time zone if the user has set none. If the daemon does not know that zone, it keeps UTC.
 if (find("[data-no-zone]")) {

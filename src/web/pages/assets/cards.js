@@ -1,8 +1,8 @@
 // Handles the cards: votes, read marks, undo, keyboard shortcuts and live updates of the inbox.
 
-import { call, say } from "./api.js";
+import { call, showToast } from "./api.js";
 
-const undoable = [];
+const undoStack = [];
 // Changes are sent one at a time, so that an undo cannot overtake what it undoes.
 let sending = Promise.resolve();
 
@@ -11,7 +11,7 @@ function stateOf(card) {
   return { relevant: vote ? vote === "true" : null, read: !card.classList.contains("unread") };
 }
 
-function paint(card, { relevant, read }) {
+function showState(card, { relevant, read }) {
   for (const button of card.querySelectorAll("[data-vote]")) button.ariaPressed = button.dataset.vote === `${relevant}`;
   card.classList.toggle("unread", !read);
   card.querySelector("[data-mark]")?.setAttribute("aria-pressed", read);
@@ -22,7 +22,7 @@ function change(card, changes) {
   const before = stateOf(card);
   const { profile, item, source, number } = card.dataset;
   const after = { ...before, ...changes };
-  paint(card, after);
+  showState(card, after);
   sending = sending
     .then(async () => {
       const { relevant, read } = after;
@@ -31,26 +31,26 @@ function change(card, changes) {
       if (number) refreshSoon();
     })
     .catch((error) => {
-      paint(card, before);
-      say(error.message);
+      showState(card, before);
+      showToast(error.message);
     });
   return before;
 }
 
 function vote(card, relevant) {
   const isWithdrawn = stateOf(card).relevant === relevant;
-  undoable.push([card, change(card, { relevant: isWithdrawn ? null : relevant, read: true })]);
+  undoStack.push([card, change(card, { relevant: isWithdrawn ? null : relevant, read: true })]);
   const noted = relevant ? "Noted: more like this." : "Noted: not this.";
   const caveat = "byRule" in card.dataset ? " A rule does not learn; give the profile a topic too." : "";
-  say(isWithdrawn ? "Answer withdrawn." : noted + caveat, undo);
+  showToast(isWithdrawn ? "Answer withdrawn." : noted + caveat, undo);
 }
 
 function undo() {
-  const [card, before] = undoable.pop() ?? [];
+  const [card, before] = undoStack.pop() ?? [];
   if (!card) return;
   change(card, before);
   card.focus();
-  say("Undone.");
+  showToast("Undone.");
 }
 
 function opened(card) {
@@ -68,7 +68,7 @@ function onClick({ target, type }) {
   if ("open" in control.dataset) opened(card);
   else if (type !== "click") return;
   else if ("vote" in control.dataset) vote(card, control.dataset.vote === "true");
-  else undoable.push([card, change(card, { read: !stateOf(card).read })]);
+  else undoStack.push([card, change(card, { read: !stateOf(card).read })]);
 }
 
 function onKey(event) {
@@ -92,7 +92,7 @@ function onKey(event) {
     n: () => press("[data-vote=false]"),
     m: () => press("[data-mark]"),
     z: undo,
-    "?": () => say("j and k move, o opens, y is more like this, n is not this, m marks as read, z undoes."),
+    "?": () => showToast("j and k move, o opens, y is more like this, n is not this, m marks as read, z undoes."),
   }[event.key];
   if (!action || !cards.length) return;
   event.preventDefault();
