@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use tidings_match::text::shorten;
 use url::Url;
 
-use super::Message;
 use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
 use super::sanitize::{defang, escape_line_start, utf16_len};
 use super::service::{Service, Target};
+use super::{Message, Presentation};
 
 const MAX_EMBEDS: usize = 10;
 /// This length and the following ones are in UTF-16 code units.
@@ -23,6 +23,12 @@ const MAX_EMBEDS_LENGTH: usize = 6000;
 pub const CHANNEL: Service = Service {
     name: "discord",
     form: "discord+https://discord.com/api/webhooks/<id>/<token>",
+    presentation: Presentation {
+        label: "Discord",
+        prefix: "discord+",
+        example: "https://discord.com/api/webhooks/…",
+        help: "In the channel’s settings: Integrations, Webhooks, Copy Webhook URL.",
+    },
     #[cfg(test)]
     test_address: "discord+http://HOST/api/webhooks/1/SECRET",
     recognizes_url: |url| {

@@ -18,7 +18,7 @@ use url::{Host, Url};
 use super::address::AddressText;
 use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
 use super::sanitize::{defang, redacted, safe_url};
-use super::{AddressError, Channel, Channels, Message, Recipient};
+use super::{AddressError, Channel, Channels, Message, Presentation, Recipient};
 use crate::delivery::{DeliveryError, DeliveryErrorKind};
 
 const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 \
@@ -37,6 +37,19 @@ impl Channel for Mail {
 
     fn address_form(&self) -> &'static str {
         "mailto:ann@example.org"
+    }
+
+    fn presentation(&self) -> &Presentation {
+        &Presentation {
+            label: "E-mail",
+            prefix: "mailto:",
+            example: "ann@example.org",
+            help: "Every mail has a link to unsubscribe.",
+        }
+    }
+
+    fn needs_mail_server(&self) -> bool {
+        true
     }
 
     fn claims(&self, address: &AddressText) -> bool {

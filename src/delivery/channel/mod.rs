@@ -63,6 +63,14 @@ pub trait Channel: Sync {
     /// Returns the form of an address, as error messages show it.
     fn address_form(&self) -> &'static str;
 
+    /// Returns how the pages name this channel and ask for an address on it.
+    fn presentation(&self) -> &Presentation;
+
+    /// Whether the channel works only if the operator has configured a mail server.
+    fn needs_mail_server(&self) -> bool {
+        false
+    }
+
     /// Whether the address is meant for this channel, even if it is malformed. No two channels may claim one address.
     fn claims(&self, address: &AddressText) -> bool;
 
@@ -73,6 +81,27 @@ pub trait Channel: Sync {
     /// of any server that the address names.
     #[cfg(test)]
     fn test_address(&self) -> &'static str;
+}
+
+/// A channel's entry in the form that adds a destination.
+pub struct Presentation {
+    /// The channel's name as people write it.
+    pub label: &'static str,
+    /// What the form puts before the address that the user types. It ends in `:` or `+`.
+    pub prefix: &'static str,
+    /// An example address, without the prefix.
+    pub example: &'static str,
+    /// A sentence or two that the form shows under the address.
+    pub help: &'static str,
+}
+
+/// Lists one text for every channel, as "a, b or c".
+pub fn list_channels(text: impl Fn(&dyn Channel) -> String) -> String {
+    let texts: Vec<_> = CHANNELS.iter().map(|channel| text(*channel)).collect();
+    match texts.split_last() {
+        Some((last, others)) if !others.is_empty() => format!("{} or {last}", others.join(", ")),
+        _ => texts.concat(),
+    }
 }
 
 /// A parsed address on some channel, to which messages can be sent.

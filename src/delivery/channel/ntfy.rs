@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::Message;
 use super::layout::{LESS_LABEL, MORE_LABEL, fit, lines};
 use super::sanitize::defang;
 use super::service::{Service, Target};
+use super::{Message, Presentation};
 
 /// The limit on the JSON body. ntfy allows a message of 4,096 bytes, but a push to a phone carries about 4,000 in all.
 const MAX_BODY_BYTES: usize = 3800;
@@ -18,6 +18,12 @@ const MIN_INTERVAL: Duration = Duration::from_secs(5);
 pub const CHANNEL: Service = Service {
     name: "ntfy",
     form: "ntfy+https://[<user>:<password>@ or :<token>@]<host>/<topic>",
+    presentation: Presentation {
+        label: "ntfy",
+        prefix: "ntfy+",
+        example: "https://ntfy.sh/a-topic-hard-to-guess",
+        help: "The topic’s address. Subscribe to it in the ntfy app.",
+    },
     #[cfg(test)]
     test_address: "ntfy+http://:tk_SECRET@HOST/oil",
     recognizes_url: |url| url.host_str() == Some("ntfy.sh"),

@@ -13,7 +13,7 @@ use url::{Position, Url};
 
 use super::address::AddressText;
 use super::sanitize::redacted;
-use super::{AddressError, Channel, Channels, Message, Recipient};
+use super::{AddressError, Channel, Channels, Message, Presentation, Recipient};
 use crate::delivery::{DeliveryError, DeliveryErrorKind};
 use crate::net::{retry, root_cause};
 
@@ -27,6 +27,8 @@ pub struct Service {
     pub name: &'static str,
     /// See [`Channel::address_form`].
     pub form: &'static str,
+    /// See [`Channel::presentation`].
+    pub presentation: Presentation,
     /// See [`Channel::test_address`].
     #[cfg(test)]
     pub test_address: &'static str,
@@ -63,6 +65,10 @@ impl Channel for Service {
 
     fn address_form(&self) -> &'static str {
         self.form
+    }
+
+    fn presentation(&self) -> &Presentation {
+        &self.presentation
     }
 
     fn claims(&self, address: &AddressText) -> bool {

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::Message;
 use super::layout::{Markup, fit};
 use super::sanitize::{defang, escape_html, escape_line_start, utf16_len};
 use super::service::{Service, Target};
+use super::{Message, Presentation};
 
 /// In UTF-16 code units. Slack splits longer text, even inside a link. Rocket.Chat allows 5,000 and Mattermost 16,383.
 const MAX_TEXT_LENGTH: usize = 4000;
@@ -15,6 +15,12 @@ const MAX_TEXT_LENGTH: usize = 4000;
 pub const CHANNEL: Service = Service {
     name: "slack",
     form: "slack+https://<host>/<webhook path>",
+    presentation: Presentation {
+        label: "Slack",
+        prefix: "slack+",
+        example: "https://hooks.slack.com/services/…",
+        help: "An incoming webhook’s address. Mattermost’s and Rocket.Chat’s take the same messages.",
+    },
     #[cfg(test)]
     test_address: "slack+http://HOST/hooks/SECRET",
     recognizes_url: |url| url.host_str() == Some("hooks.slack.com"),

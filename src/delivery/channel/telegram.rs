@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::Message;
 use super::layout::{Markup, fit};
 use super::sanitize::{defang, escape_html, utf16_len};
 use super::service::{Service, Target};
+use super::{Message, Presentation};
 
 /// The limit on the text that remains after the markup is parsed, in UTF-16 code units.
 const MAX_TEXT_LENGTH: usize = 4096;
@@ -20,6 +20,12 @@ const MAX_MARKUP_BYTES: usize = 9000;
 pub const CHANNEL: Service = Service {
     name: "telegram",
     form: "telegram:<bot token>@<chat id>",
+    presentation: Presentation {
+        label: "Telegram",
+        prefix: "telegram:",
+        example: "123456:ABC-DEF@987654",
+        help: "Your bot’s token from BotFather, an @, and the chat’s id.",
+    },
     #[cfg(test)]
     test_address: "telegram+http://HOST/bot12:SECRET/-34",
     recognizes_url: |url| url.host_str() == Some("api.telegram.org"),

@@ -6,9 +6,10 @@ use axum::http::StatusCode;
 use jiff::Timestamp;
 use serde::Serialize;
 use utoipa::ToSchema;
+use utoipa::openapi::{ObjectBuilder, Type};
 
 use super::{JsonBody, apply_patch};
-use crate::delivery::channel::Address;
+use crate::delivery::channel::{Address, list_channels};
 use crate::schedule::DestinationPlan;
 use crate::service::addresses::display_address;
 use crate::service::database::Database;
@@ -25,7 +26,7 @@ const MAX_ALERTS_COUNTED: u32 = 10_000;
 pub struct DestinationView {
     pub id: i64,
     pub owner: Option<String>,
-    /// `mail`, `slack`, `discord`, `telegram` or `ntfy`.
+    #[schema(schema_with = channel_schema)]
     pub channel: &'static str,
     /// The address, without its secrets.
     pub address: String,
@@ -40,6 +41,11 @@ pub struct DestinationView {
     /// Why sending is stopped, if the destination rejected a message permanently. Retrying a delivery resumes it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stopped: Option<String>,
+}
+
+fn channel_schema() -> ObjectBuilder {
+    let names = list_channels(|channel| format!("`{}`", channel.name()));
+    ObjectBuilder::new().schema_type(Type::String).description(Some(format!("{names}.")))
 }
 
 fn view(

@@ -7,6 +7,7 @@ use tidings_match::item::Document;
 
 use super::card::{Card, group_by_thread, web_link};
 use super::{Layout, Page, query, render};
+use crate::delivery::channel::list_channels;
 use crate::service::database::Database;
 use crate::service::inspector::Inspector;
 use crate::store::{Order, Show, Store};
@@ -74,6 +75,10 @@ impl Inbox {
     fn mark_all_read(&self) -> String {
         json!({"profile": self.profile, "through": self.through}).to_string()
     }
+}
+
+fn channel_labels() -> String {
+    list_channels(|channel| channel.presentation().label.into())
 }
 
 /// Returns the sidebar's profiles, with the caller's own first.
