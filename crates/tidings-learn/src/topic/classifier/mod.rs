@@ -1,14 +1,7 @@
 //! The classifiers that a profile can choose, one in each file.
 //!
-//! To add one, implement [`Learner`] in a new file, declare it with `mod`, and add its line to `classifiers!` below.
+//! To add one, implement [`Learner`] in a new file in this folder, and add its line to `classifiers!` below.
 //! Profiles then accept its name, and the tests check it against the contract.
-
-mod lda;
-mod linear_network;
-pub(super) mod logistic;
-mod network;
-mod none;
-mod rda;
 
 #[cfg(test)]
 mod tests;
@@ -62,22 +55,28 @@ pub trait DecisionFunction {
     fn logit(&self, x: ArrayView1<f32>) -> f32;
 }
 
-/// Defines [`Classifier`] and [`NonLinear`] from lines of the form `Name => learner;`.
+/// Declares each classifier's module, and defines [`Classifier`] and [`NonLinear`], from lines of the form
+/// `Name => module::Learner;`.
 ///
 /// A non-linear learner's line ends in `, stored as Tag(Type)`, where the type is its [`DecisionFunction`].
 macro_rules! classifiers {
-    ($($(#[$attribute:meta])* $name:ident => $learner:expr $(, stored as $tag:ident($function:ty))?;)*) => {
+    ($($name:ident => $module:ident::$learner:ident $(, stored as $tag:ident($function:ty))?;)*) => {
+        $(pub(super) mod $module;)*
+
         /// The classifier that a profile has chosen. Users write the variant's name in kebab case.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ValueEnum)]
         #[serde(rename_all = "kebab-case")]
         pub enum Classifier {
-            $($(#[$attribute])* $name,)*
+            #[default]
+            Auto,
+            $($name,)*
         }
 
         impl Classifier {
             pub(super) fn learner(self) -> &'static dyn Learner {
                 match self {
-                    $(Self::$name => &$learner,)*
+                    Self::Auto => &logistic::Logistic,
+                    $(Self::$name => &$module::$learner,)*
                 }
             }
         }
@@ -100,8 +99,6 @@ macro_rules! classifiers {
 
 // Names are stored in profiles and tags in models, so neither may change. Error messages list the names in this order.
 classifiers! {
-    #[default]
-    Auto => logistic::Logistic;
     None => none::Disabled;
     Logistic => logistic::Logistic;
     Lda => lda::Lda;
