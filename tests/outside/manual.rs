@@ -1,5 +1,6 @@
-//! What the manual says of the code and of other products' queries.
+//! Checks what the manual says about the layout of the code and about other products' queries.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
@@ -20,23 +21,70 @@ fn rows<'a>(page: &'a str, heading: &str) -> Vec<Vec<&'a str>> {
     lines.take_while(|line| line.starts_with('|')).skip(2).map(cells).collect()
 }
 
-#[test]
-fn the_folders_are_as_the_architecture_page_has_them_and_imports_point_up_it() {
-    let rows = rows(include_str!("../../docs/architecture.md"), "## The folders");
-    let order: Vec<_> = rows.iter().flat_map(|row| row[0].split(", ")).map(|name| name.trim_matches('`')).collect();
-    let (root, mut present) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), Vec::new());
-    for file in sources(&root).into_iter().filter(|file| !file.ends_with("lib.rs") && !file.ends_with("main.rs")) {
-        let module = file.strip_prefix(&root).unwrap().iter().next().unwrap().to_str().unwrap().trim_end_matches(".rs");
-        let place = order.iter().position(|name| *name == module).expect(module);
-        present.push(order[place]);
-        let is_test = file.iter().any(|part| part == "tests" || part == "tests.rs");
-        let text = if is_test { String::new() } else { std::fs::read_to_string(&file).unwrap() };
-        for rest in text.split("#[cfg(test)]\nmod tests {").next().unwrap().split("crate::").skip(1) {
-            let used = rest.split(|c: char| !c.is_ascii_lowercase() && c != '_').next().unwrap();
-            assert!(!order[place + 1..].contains(&used), "{} uses {used}", file.display());
+/// Maps each module in a folder to its sibling modules that it uses, in its code or in its tests.
+/// `prefix` is the path of the folder's own module, such as `crate::service`.
+fn imports(folder: &str, prefix: &str) -> BTreeMap<String, BTreeSet<String>> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join(folder);
+    let mut graph = BTreeMap::<String, BTreeSet<String>>::new();
+    for file in sources(&root) {
+        let path = file.strip_prefix(&root).unwrap().with_extension("");
+        let parts: Vec<_> = path.iter().map(|part| part.to_str().unwrap()).collect();
+        if matches!(parts[..], ["lib" | "main" | "mod"]) {
+            continue;
+        }
+        let depth = parts.iter().filter(|part| **part != "mod").count();
+        let text = std::fs::read_to_string(&file).unwrap();
+        let code: String = text.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+        let used = graph.entry(parts[0].into()).or_default();
+        for start in [format!("{prefix}::"), "super::".repeat(depth)] {
+            for rest in code.split(&start).skip(1) {
+                let names = match rest.strip_prefix('{') {
+                    Some(group) => group.split('}').next().unwrap().split(',').collect(),
+                    None => vec![rest],
+                };
+                for name in names {
+                    used.insert(name.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap().into());
+                }
+            }
         }
     }
-    assert!(order.iter().all(|name| present.contains(name)));
+    let modules: BTreeSet<_> = graph.keys().cloned().collect();
+    for (module, used) in &mut graph {
+        used.retain(|other| other != module && modules.contains(other));
+    }
+    graph
+}
+
+#[test]
+fn the_architecture_page_lists_every_module_after_those_that_it_uses() {
+    for (heading, folder, prefix) in [("## Modules of the daemon", "src", "crate"), ("## Services", "src/service", "crate::service")] {
+        let rows = rows(include_str!("../../docs/architecture.md"), heading);
+        let order: Vec<_> = rows.iter().flat_map(|row| row[0].split(", ")).map(|name| name.trim_matches('`')).collect();
+        let graph = imports(folder, prefix);
+        assert_eq!(BTreeSet::from_iter(order.clone()), graph.keys().map(String::as_str).collect());
+        for (index, module) in order.iter().enumerate() {
+            for used in &graph[*module] {
+                assert!(order[..index].contains(&used.as_str()), "{folder}/{module} uses {used}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_modules_of_each_crate_have_no_import_cycle() {
+    for (folder, prefix) in [
+        ("crates/tidings-match/src", "crate"),
+        ("crates/tidings-learn/src", "crate"),
+        ("crates/tidings-formats/src", "crate"),
+        ("src/service/writer", "crate::service::writer"),
+    ] {
+        let mut graph = imports(folder, prefix);
+        assert!(graph.values().any(|used| !used.is_empty()), "no import was found in {folder}");
+        while let Some(leaf) = graph.keys().find(|module| !graph[*module].iter().any(|used| graph.contains_key(used))) {
+            graph.remove(&leaf.clone());
+        }
+        assert!(graph.is_empty(), "{folder} has a cycle among {graph:?}");
+    }
 }
 
 #[test]
