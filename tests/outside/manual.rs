@@ -43,7 +43,9 @@ fn imports(folder: &str, prefix: &str) -> BTreeMap<String, BTreeSet<String>> {
                     None => vec![rest],
                 };
                 for name in names {
-                    used.insert(name.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap().into());
+                    used.insert(
+                        name.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap().into(),
+                    );
                 }
             }
         }
@@ -57,7 +59,9 @@ fn imports(folder: &str, prefix: &str) -> BTreeMap<String, BTreeSet<String>> {
 
 #[test]
 fn the_architecture_page_lists_every_module_after_those_that_it_uses() {
-    for (heading, folder, prefix) in [("## Modules of the daemon", "src", "crate"), ("## Services", "src/service", "crate::service")] {
+    for (heading, folder, prefix) in
+        [("## Modules of the daemon", "src", "crate"), ("## Services", "src/service", "crate::service")]
+    {
         let rows = rows(include_str!("../../docs/architecture.md"), heading);
         let order: Vec<_> = rows.iter().flat_map(|row| row[0].split(", ")).map(|name| name.trim_matches('`')).collect();
         let graph = imports(folder, prefix);

@@ -15,7 +15,8 @@
 //! 6. `requirement.rs` (search and ranking), `explain.rs`, `lint.rs` and `soft.rs`: these have catch-all arms, so the
 //!    compiler will not point out every place that needs a case.
 //! 7. `arbitrary.rs`: generate it, so that the property tests compare the matcher with the plain evaluator on it.
-//! 8. `docs/rules.md` in the workspace: add rows to a table, which the tests run. Edge cases go in `cases.jsonl`.
+//! 8. `docs/rules.md` in the workspace: add rows to a table, which the tests run. Edge cases go in
+//!    `conformance/cases.jsonl`.
 
 mod edit;
 mod error;
@@ -33,8 +34,6 @@ mod soft;
 
 #[cfg(any(test, feature = "arbitrary"))]
 pub mod arbitrary;
-#[cfg(test)]
-mod tests;
 
 use std::sync::Arc;
 use std::thread;

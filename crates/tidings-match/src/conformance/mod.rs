@@ -4,9 +4,9 @@ use jiff::Timestamp;
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use super::*;
 use crate::item::{Document, Item};
 use crate::matcher::{Matcher, Prefilter, Slot};
+use crate::rule::*;
 
 fn parsed(rule: &str, language: &str) -> Result<Clause, Error> {
     let mut lists = Lists::default();
