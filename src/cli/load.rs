@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use anyhow::Result;
-use tidings_match::item::Item;
 use tidings_match::text::pluralize;
 
 use super::{eprint_line, usage_error, warn};
@@ -35,15 +34,6 @@ impl Diagnostics {
     }
 }
 
-/// Returns a profile's inline examples, each with the arrival number 0, which marks an item that is not stored.
-pub fn inline_examples(profile: &Profile) -> Vec<(u64, Item)> {
-    profile
-        .examples
-        .iter()
-        .filter_map(|example| if let Example::Inline(item) = example { Some((0, (**item).clone())) } else { None })
-        .collect()
-}
-
 /// Loads the lists and profiles at `path`, reports every error, and installs every valid profile. `inspect` is called
 /// with each profile just before it is installed.
 pub fn load(
@@ -72,7 +62,7 @@ pub fn load(
                 diagnostics.error(location.message(&profile.id, "this id is used twice"))
             }
             ProfileEntry::Profile(location, profile) => {
-                match engine.compile(&profile, &inline_examples(&profile), true) {
+                match engine.compile(&profile, &profile.inline_examples(), true) {
                     Ok(compiled) => {
                         inspect(location, &profile, &compiled, diagnostics);
                         engine.install(compiled, StoredState::default());
@@ -102,7 +92,7 @@ pub fn trained_engine(path: &Path, settings: &Settings) -> Result<Engine> {
     load(&mut engine, path, &mut diagnostics, |location, profile, _, diagnostics| {
         if profile.examples.iter().any(|example| matches!(example, Example::Stored(_))) {
             let cause = "examples given by id are left out, since only a daemon stores items; give them inline";
-            if profile.about.is_none() && inline_examples(profile).is_empty() {
+            if profile.about.is_none() && profile.inline_examples().is_empty() {
                 diagnostics.error(location.message(&profile.id, cause));
             } else {
                 diagnostics.warn(location.message(&profile.id, cause));

@@ -39,8 +39,6 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
-#[cfg(test)]
-pub use self::load::inline_examples;
 use crate::settings::{Settings, credentials};
 
 /// Say once what you care about, and hear of it as it happens.

@@ -28,10 +28,7 @@ fn story(n: usize) -> Item {
 
 fn install(engine: &mut Engine, profile: Value) {
     let profile: Profile = serde_json::from_value(profile).unwrap();
-    engine.install(
-        engine.compile(&profile, &crate::cli::inline_examples(&profile), true).unwrap(),
-        StoredState::default(),
-    );
+    engine.install(engine.compile(&profile, &profile.inline_examples(), true).unwrap(), StoredState::default());
     engine.train_all();
 }
 

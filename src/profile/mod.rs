@@ -116,6 +116,15 @@ impl Profile {
         self.name.as_deref().map(str::trim).filter(|name| !name.is_empty()).unwrap_or(&self.id)
     }
 
+    /// Returns the inline examples, each with the arrival number 0, which marks an item that is not stored.
+    pub fn inline_examples(&self) -> Vec<(u64, Item)> {
+        let inline = self.examples.iter().filter_map(|example| match example {
+            Example::Inline(item) => Some((0, Item::clone(item))),
+            Example::Stored(_) => None,
+        });
+        inline.collect()
+    }
+
     /// Returns whether the profile has a topic to learn: an `about` text or examples.
     pub fn learns(&self) -> bool {
         self.about.as_ref().is_some_and(|about| !about.trim().is_empty()) || !self.examples.is_empty()

@@ -19,13 +19,16 @@
 //! | [`feed`] | Parses RSS, Atom, JSON Feed, OPML and web pages. |
 //! | [`list`] | Reads the entries of a named list. |
 //! | `delimited` | Splits CSV and TSV into rows, for tables and for lists. |
+//! | `cells`, `json_value` | Hold a table row, and parse a JSON value, for a record. |
 //! | `typed` | Deserializes JSON with error messages that name the faulty key. |
 
 mod batches;
+mod cells;
 mod delimited;
 mod error;
 pub mod feed;
 mod format;
+mod json_value;
 pub mod list;
 mod reader;
 mod record;

@@ -4,8 +4,8 @@ use serde_json::{Map, Value};
 use tidings_match::item::{Item, Mapping};
 use tidings_match::panics::{catch_panic, panic_point};
 
-use crate::ReadError;
-use crate::format::{json, table};
+use crate::cells::Cells;
+use crate::{ReadError, json_value};
 
 /// The part of the input that should become one item.
 #[derive(Debug)]
@@ -21,7 +21,7 @@ pub(crate) enum Content {
     Json(String),
     Fields(Map<String, Value>),
     /// A table row. It is converted to fields late, because that copies the column names into every row.
-    Row(table::Cells),
+    Row(Cells),
     Invalid(ReadError),
 }
 
@@ -51,7 +51,7 @@ impl Record {
     /// profiles.
     pub fn into_value(self) -> Result<Value, ReadError> {
         match self.content {
-            Content::Json(text) => json::parse(&text),
+            Content::Json(text) => json_value::parse(&text),
             Content::Fields(fields) => Ok(fields.into()),
             Content::Row(cells) => Ok(cells.into_fields().into()),
             Content::Invalid(reason) => Err(reason),
@@ -61,9 +61,9 @@ impl Record {
     /// Estimates the memory that the record will take as an item.
     pub(crate) fn memory_bytes(&self) -> usize {
         match &self.content {
-            Content::Json(text) => text.len() + json::tree_bytes(text.bytes()),
+            Content::Json(text) => text.len() + json_value::tree_bytes(text.bytes()),
             Content::Fields(fields) => fields.values().filter_map(Value::as_str).map(str::len).sum(),
-            Content::Row(cells) => cells.bytes() + json::OBJECT_BYTES,
+            Content::Row(cells) => cells.bytes() + json_value::OBJECT_BYTES,
             Content::Invalid(reason) => reason.to_string().len(),
         }
     }

@@ -1,12 +1,10 @@
 //! CSV and TSV with a header row.
 
-use std::sync::Arc;
-
-use serde_json::{Map, Value};
 use tidings_match::item::{Mapping, Role};
 
 use super::{Context, DetectionStage, Format, Parser};
-use crate::delimited::{MAX_CELLS, Row, Splitter, rows};
+use crate::cells::{Cells, Columns};
+use crate::delimited::{Row, Splitter, rows};
 use crate::record::Content;
 use crate::{ReadError, Record};
 
@@ -34,35 +32,6 @@ struct Table {
     splitter: Splitter,
     header_line: usize,
     columns: Columns,
-}
-
-/// Each column's name, and the item field that the name stands for, if any.
-type Columns = Arc<[(String, Option<Role>)]>;
-
-/// A valid row, with the columns of its table.
-#[derive(Debug)]
-pub struct Cells {
-    columns: Columns,
-    cells: Vec<String>,
-}
-
-impl Cells {
-    fn filled(&self) -> impl Iterator<Item = (&(String, Option<Role>), &String)> {
-        self.columns.iter().zip(&self.cells).filter(|(_, cell)| !cell.is_empty())
-    }
-
-    /// Returns the total size of the non-empty cells and of their columns' names.
-    pub fn bytes(&self) -> usize {
-        self.filled().map(|((name, _), cell)| name.len() + cell.len()).sum()
-    }
-
-    pub fn into_fields(self) -> Map<String, Value> {
-        let value = |role: Option<Role>, cell: &str| match role {
-            Some(Role::Tags) => cell.splitn(MAX_CELLS, [',', ';', '|']).map(str::trim).collect(),
-            _ => Value::from(cell),
-        };
-        self.filled().map(|((name, role), cell)| (name.clone(), value(*role, cell))).collect()
-    }
 }
 
 impl Table {
