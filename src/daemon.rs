@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use crate::delivery::channel::Channels;
+use crate::delivery::channel::Transports;
 use crate::delivery::{Secret, Webhooks};
 use crate::engine::Engine;
 use crate::nats::Nats;
@@ -90,7 +90,7 @@ impl Daemon {
         let progress = StreamProgress::new(nats.clone(), stopping.clone());
         let replication = Replication::new(database.clone(), node.clone());
         let intake = Intake::new(writer.clone(), nats.clone(), &node, settings.fields.clone());
-        let channels = Arc::new(Channels::new(guard.clone(), settings.webhook_timeout, settings.mail()?)?);
+        let transports = Arc::new(Transports::new(guard.clone(), settings.webhook_timeout, settings.mail()?)?);
         let links = Links::new(&settings.public_url()?, link_secret.clone());
         let signing_secret = settings.webhook_secret.clone().unwrap_or(webhook_secret.clone());
 
@@ -120,14 +120,14 @@ impl Daemon {
             },
             messenger: Messenger {
                 database: database.clone(),
-                channels: channels.clone(),
+                transports: transports.clone(),
                 links: links.clone(),
                 signals: signals.clone(),
             },
             deliverer: Arc::new(Deliverer {
                 database: database.clone(),
                 webhooks: Webhooks::new(signing_secret, guard, settings.webhook_timeout)?,
-                channels,
+                transports,
                 node: node.clone(),
                 policy: RetryPolicy { retry_for: settings.webhook_retry_for, warnings },
                 retry_requests: Arc::default(),

@@ -11,7 +11,7 @@ use tidings_match::text::{error_chain, pluralize};
 use tokio::time::{sleep, timeout};
 
 use super::{ConfigFile, Outcome, path_flag, print_line};
-use crate::delivery::channel::{Address, Channels};
+use crate::delivery::channel::{Address, Transports};
 use crate::nats::{Nats, StreamKind};
 use crate::net::{AddressGuard, GuardError, redacted_origin};
 use crate::service::addresses::display_address;
@@ -244,7 +244,7 @@ async fn check_destinations(report: &mut Report, settings: &Settings, addresses:
         }
     }
     let mail = async {
-        let channels = Channels::new(guard.clone(), PROBE_TIMEOUT, settings.mail()?)?;
+        let channels = Transports::new(guard.clone(), PROBE_TIMEOUT, settings.mail()?)?;
         match timeout(MAIL_TIMEOUT, channels.probe_mail()).await.context("the server does not answer")? {
             Some(outcome) => outcome.map(|()| "the server answers".into()).map_err(anyhow::Error::msg),
             None if needs_mail => bail!("alerts are to go by mail, but `smtp_url` is not set"),

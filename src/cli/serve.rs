@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::log::init_logging;
 use super::{ConfigFile, Outcome, init_thread_pool, path_flag, service, usage_error};
 use crate::daemon::Daemon;
-use crate::delivery::channel::Channels;
+use crate::delivery::channel::Transports;
 use crate::nats::Nats;
 use crate::net::AddressGuard;
 use crate::settings::Settings;
@@ -117,7 +117,7 @@ fn check_settings(settings: &Settings) -> Result<()> {
         }
     }
     // Creating the channels checks the mail settings.
-    Channels::new(AddressGuard([].into()), settings.webhook_timeout, settings.mail().map_err(usage_error)?)
+    Transports::new(AddressGuard([].into()), settings.webhook_timeout, settings.mail().map_err(usage_error)?)
         .map_err(usage_error)?;
     Ok(())
 }

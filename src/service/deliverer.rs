@@ -21,7 +21,7 @@ use super::database::Database;
 use super::metrics::Metrics;
 use super::signals::{OwnerWarnings, Signal};
 use crate::account::UserId;
-use crate::delivery::channel::{Address, Channels};
+use crate::delivery::channel::{Address, Transports};
 use crate::delivery::{DeliveryError, DeliveryErrorKind, WebhookRequest, Webhooks};
 use crate::failpoint::failpoint;
 use crate::net::retry;
@@ -64,7 +64,7 @@ pub type RetryRequests = Arc<Mutex<HashSet<String>>>;
 pub struct Deliverer {
     pub database: Database,
     pub webhooks: Webhooks,
-    pub channels: Arc<Channels>,
+    pub transports: Arc<Transports>,
     pub node: Node,
     pub policy: RetryPolicy,
     pub retry_requests: RetryRequests,
@@ -219,7 +219,7 @@ impl Deliverer {
         };
         let address =
             destination.parse::<Address>().map_err(|error| DeliveryError::new(DeliveryErrorKind::Refused, error))?;
-        self.channels.send(&address, message, *trusted).await
+        self.transports.send(&address, message, *trusted).await
     }
 
     /// Queues dead letters again: the one with this `id`, or all. A delivery that is still waiting is made due at once.

@@ -19,7 +19,7 @@ use super::signals::{OwnerWarning, Signals};
 use crate::account::hash_key;
 use crate::alert::Alert;
 use crate::delivery::DeliveryError;
-use crate::delivery::channel::{Address, Channels, Message, Story};
+use crate::delivery::channel::{Address, Message, Story, Transports};
 use crate::schedule::Cadence;
 use crate::store::{Destination, PendingStory, Store};
 
@@ -36,7 +36,7 @@ const MIN_WAIT: Duration = Duration::from_millis(200);
 #[derive(Clone)]
 pub struct Messenger {
     pub database: Database,
-    pub channels: Arc<Channels>,
+    pub transports: Arc<Transports>,
     pub links: Links,
     pub signals: Signals,
 }
@@ -109,7 +109,7 @@ impl Messenger {
             let id = message_id(Timestamp::now(), destination.id);
             let message = message(&self.links, destination.id, id, heading.clone(), Vec::new());
             let address: Address = destination.address.parse()?;
-            if let Err(failure) = self.channels.send(&address, &message, destination.trusted).await {
+            if let Err(failure) = self.transports.send(&address, &message, destination.trusted).await {
                 warn!(destination = address.redacted(), "a warning for its owner did not arrive: {}", failure.reason);
             }
         }
@@ -137,7 +137,7 @@ impl Messenger {
         };
         let heading = "A test from Tidings".into();
         let message = Message { inbox, ..message(&self.links, destination.id, id, heading, vec![story]) };
-        Ok(self.channels.send(&address, &message, destination.trusted).await)
+        Ok(self.transports.send(&address, &message, destination.trusted).await)
     }
 }
 

@@ -47,7 +47,7 @@ fn target(mut endpoint: Url) -> Option<Target> {
     // Without `wait`, Discord reports success even for a message that it did not save.
     let others: Vec<_> = endpoint.query_pairs().into_owned().filter(|(key, _)| key != "wait").collect();
     endpoint.query_pairs_mut().clear().extend_pairs(others).append_pair("wait", "true");
-    // Discord publishes no rate limit. Channels have been observed to accept 30 messages a minute.
+    // Discord publishes no rate limit. Transports have been observed to accept 30 messages a minute.
     (endpoint.path() != "/").then(|| Target {
         endpoint,
         recipient: String::new(),

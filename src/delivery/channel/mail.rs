@@ -18,7 +18,7 @@ use url::{Host, Url};
 use super::address::AddressText;
 use super::layout::{LESS_LABEL, MORE_LABEL, Page, fit, lines};
 use super::sanitize::{defang, redacted, safe_url};
-use super::{AddressError, Channel, Channels, Message, Presentation, Recipient};
+use super::{AddressError, Channel, Message, Presentation, Recipient, Transports};
 use crate::delivery::{DeliveryError, DeliveryErrorKind};
 
 const URL_HELP: &str = "write the mail server's URL as smtps://user:password@host:465, as smtp://host:587 \
@@ -81,7 +81,7 @@ impl Recipient for lettre::Address {
 
     fn send<'a>(
         &'a self,
-        transports: &'a Channels,
+        transports: &'a Transports,
         message: &'a Message,
         _trusted: bool,
     ) -> BoxFuture<'a, Result<(), DeliveryError>> {

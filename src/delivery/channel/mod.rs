@@ -124,19 +124,19 @@ pub trait Recipient: Send + Sync {
     /// - A failure's kind decides whether the caller retries, and its reason must hold no secret.
     fn send<'a>(
         &'a self,
-        transports: &'a Channels,
+        transports: &'a Transports,
         message: &'a Message,
         trusted: bool,
     ) -> BoxFuture<'a, Result<(), DeliveryError>>;
 }
 
 /// The HTTP clients and the SMTP transport that all channels send through.
-pub struct Channels {
+pub struct Transports {
     clients: Clients,
     mailer: Option<Mailer>,
 }
 
-impl Channels {
+impl Transports {
     /// `timeout` bounds each send as a whole.
     pub fn new(guard: AddressGuard, timeout: Duration, mail: Option<MailSettings>) -> Result<Self> {
         Ok(Self {

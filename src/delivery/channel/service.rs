@@ -13,7 +13,7 @@ use url::{Position, Url};
 
 use super::address::AddressText;
 use super::sanitize::redacted;
-use super::{AddressError, Channel, Channels, Message, Presentation, Recipient};
+use super::{AddressError, Channel, Message, Presentation, Recipient, Transports};
 use crate::delivery::{DeliveryError, DeliveryErrorKind};
 use crate::net::{retry, root_cause};
 
@@ -113,7 +113,7 @@ impl Recipient for ServiceRecipient {
 
     fn send<'a>(
         &'a self,
-        transports: &'a Channels,
+        transports: &'a Transports,
         message: &'a Message,
         trusted: bool,
     ) -> BoxFuture<'a, Result<(), DeliveryError>> {

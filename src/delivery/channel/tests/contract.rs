@@ -10,10 +10,10 @@ use axum::response::{IntoResponse, Redirect};
 use axum::routing::post;
 use tokio::net::TcpListener;
 
-use super::{HOSTILE, INBOX, address, channels, failure, filled, message, serve, story};
+use super::{HOSTILE, INBOX, address, failure, filled, message, serve, story, transports};
 use crate::delivery::DeliveryErrorKind::Down;
 use crate::delivery::channel::address::AddressText;
-use crate::delivery::channel::{AddressError, CHANNELS, Channels, Message};
+use crate::delivery::channel::{AddressError, CHANNELS, Message, Transports};
 use crate::net::{AddressGuard, masked, redacted_origin};
 
 /// Returns the test address of every channel that sends over HTTP. Mail has its own tests, against an SMTP server.
@@ -56,11 +56,11 @@ async fn a_request_links_to_the_inbox_and_holds_no_hostile_link() {
     let (sender, requests) = std::sync::mpsc::channel();
     let record = move |body: String| async move { sender.send(body).unwrap() };
     let host = serve(Router::new().fallback(record)).await;
-    let channels = channels(None);
+    let transports = transports(None);
     for to in http_addresses() {
         for text in HOSTILE {
             let message = Message { heading: "Oil".into(), ..filled(text, "javascript:alert(1)", 2) };
-            let outcome = channels.send(&address(&to.replace("HOST", &host)), &message, false).await;
+            let outcome = transports.send(&address(&to.replace("HOST", &host)), &message, false).await;
             assert_eq!(outcome.map_err(|failure| failure.reason), Ok(()), "{to}");
             let body = requests.try_recv().unwrap();
             assert!(body.contains(INBOX) && !body.contains("javascript:"), "{to}: {body}");
@@ -100,15 +100,15 @@ async fn a_redirect_is_not_followed() {
 #[tokio::test]
 async fn only_a_trusted_address_reaches_a_private_network() {
     crate::net::install_tls();
-    let channels = Channels::new(AddressGuard([].into()), Duration::from_secs(30), None).unwrap();
+    let transports = Transports::new(AddressGuard([].into()), Duration::from_secs(30), None).unwrap();
     let host = serve(Router::new().fallback("ok")).await;
     let message = message([story(0)]);
     for to in http_addresses() {
         for host in [host.replace("127.0.0.1", "localhost"), host.clone()] {
             let address = address(&to.replace("HOST", &host));
-            let failure = channels.send(&address, &message, false).await.unwrap_err();
+            let failure = transports.send(&address, &message, false).await.unwrap_err();
             assert!(failure.reason.contains("is a private address"), "{to}: {}", failure.reason);
-            assert!(channels.send(&address, &message, true).await.is_ok(), "{to}");
+            assert!(transports.send(&address, &message, true).await.is_ok(), "{to}");
         }
     }
 }
@@ -116,11 +116,11 @@ async fn only_a_trusted_address_reaches_a_private_network() {
 #[tokio::test]
 async fn a_silent_server_is_down() {
     crate::net::install_tls();
-    let channels = Channels::new(AddressGuard([].into()), Duration::from_millis(200), None).unwrap();
+    let transports = Transports::new(AddressGuard([].into()), Duration::from_millis(200), None).unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     for to in http_addresses() {
         let address = address(&to.replace("HOST", &listener.local_addr().unwrap().to_string()));
-        let failure = channels.send(&address, &message([story(0)]), true).await.unwrap_err();
+        let failure = transports.send(&address, &message([story(0)]), true).await.unwrap_err();
         assert!(failure.kind == Down && !failure.reason.contains("SECRET"), "{to}: {}", failure.reason);
     }
 }

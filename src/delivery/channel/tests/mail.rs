@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{HOSTILE, INBOX, address, channels, filled, message, story};
+use super::{HOSTILE, INBOX, address, filled, message, story, transports};
 use crate::delivery::DeliveryError;
 use crate::delivery::DeliveryErrorKind::{Down, Gone, Refused, Rejected};
-use crate::delivery::channel::{Channels, MailSettings, Message};
+use crate::delivery::channel::{MailSettings, Message, Transports};
 use crate::net::AddressGuard;
 
 struct Server {
@@ -36,10 +36,10 @@ impl Server {
         server
     }
 
-    fn plain() -> (Self, Channels) {
+    fn plain() -> (Self, Transports) {
         let server = Self::start(Path::new("."), &[]);
-        let channels = channels(settings(&format!("smtp://{}?tls=none", server.host), None));
-        (server, channels)
+        let transports = transports(settings(&format!("smtp://{}?tls=none", server.host), None));
+        (server, transports)
     }
 
     fn next(&mut self) -> Value {
@@ -61,21 +61,21 @@ fn settings(url: &str, certificate: Option<&Path>) -> Option<MailSettings> {
     Some(MailSettings { url: url.into(), from, certificate: certificate.map(Into::into) })
 }
 
-async fn deliver(channels: &Channels, server: &mut Server, message: &Message) -> Value {
-    let outcome = channels.send(&address("ann@example.org"), message, false).await;
+async fn deliver(transports: &Transports, server: &mut Server, message: &Message) -> Value {
+    let outcome = transports.send(&address("ann@example.org"), message, false).await;
     assert_eq!(outcome.map_err(|failure| failure.reason), Ok(()));
     server.next()
 }
 
-async fn failure(channels: &Channels, to: &str) -> DeliveryError {
-    channels.send(&address(to), &message([story(0)]), false).await.unwrap_err()
+async fn failure(transports: &Transports, to: &str) -> DeliveryError {
+    transports.send(&address(to), &message([story(0)]), false).await.unwrap_err()
 }
 
 #[tokio::test]
 async fn a_mail_has_both_parts_and_the_headers_of_a_list() {
-    let (mut server, channels) = Server::plain();
+    let (mut server, transports) = Server::plain();
     let message = Message { heading: "Нефть: 石油 😀".into(), omitted: 3, ..message((0..50).map(story)) };
-    let mail = deliver(&channels, &mut server, &message).await;
+    let mail = deliver(&transports, &mut server, &message).await;
     for (name, value) in [
         ("subject", "Нефть: 石油 😀"),
         ("message-id", "<00c0ffee@example.org>"),
@@ -94,13 +94,13 @@ async fn a_mail_has_both_parts_and_the_headers_of_a_list() {
 
 #[tokio::test]
 async fn hostile_text_adds_no_header_tag_or_link() {
-    let (mut server, channels) = Server::plain();
+    let (mut server, transports) = Server::plain();
     let names = |mail: &Value| mail["headers"].as_object().unwrap().keys().cloned().collect::<Vec<_>>();
     let tags = |mail: &Value| mail["html"].as_str().unwrap().matches('<').count();
-    let tame = deliver(&channels, &mut server, &filled(&"x".repeat(600), "", 1)).await;
+    let tame = deliver(&transports, &mut server, &filled(&"x".repeat(600), "", 1)).await;
     for text in HOSTILE {
         let message = filled(&format!("x{}", text.repeat(300)), "javascript:alert(1)", 1);
-        let mail = deliver(&channels, &mut server, &message).await;
+        let mail = deliver(&transports, &mut server, &message).await;
         assert_eq!((&mail["to"], names(&mail)), (&json!(["ann@example.org"]), names(&tame)), "{text}");
         assert_eq!(tags(&mail), tags(&tame), "{text}");
         assert_eq!(mail["headers"]["subject"].as_str().unwrap().contains("@everyone"), text.contains("@everyone"));
@@ -112,9 +112,9 @@ async fn hostile_text_adds_no_header_tag_or_link() {
 
 #[tokio::test]
 async fn a_huge_digest_is_cut_before_a_client_would_clip_it() {
-    let (mut server, channels) = Server::plain();
+    let (mut server, transports) = Server::plain();
     let message = filled(&"😀".repeat(600), &format!("https://news.example.org/{}", "x".repeat(1900)), 50);
-    let mail = deliver(&channels, &mut server, &message).await;
+    let mail = deliver(&transports, &mut server, &message).await;
     let html = mail["html"].as_str().unwrap();
     assert!((90_000..102_000).contains(&html.len()));
     assert!(html.contains(&format!("and {} more in", 50 - html.matches("Not this").count())));
@@ -122,14 +122,14 @@ async fn a_huge_digest_is_cut_before_a_client_would_clip_it() {
 
 #[tokio::test]
 async fn a_deferral_is_an_outage_and_a_rejection_is_not() {
-    let (_server, channels) = Server::plain();
+    let (_server, transports) = Server::plain();
     for (to, said, kind) in [
         ("busy@example.org", "Try again later", Down),
         ("nobody@example.org", "No such user", Gone),
         ("small@example.org", "Too large", Rejected),
         ("žofie@example.org", "SMTPUTF8", Refused),
     ] {
-        let failure = failure(&channels, to).await;
+        let failure = failure(&transports, to).await;
         assert!(failure.reason.contains(said) && failure.kind == kind, "{}", failure.reason);
     }
 }
@@ -139,8 +139,8 @@ async fn a_server_that_never_greets_is_down() {
     crate::net::install_tls();
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let settings = settings(&format!("smtp://{}?tls=none", listener.local_addr().unwrap()), None);
-    let channels = Channels::new(AddressGuard([].into()), Duration::from_millis(200), settings).unwrap();
-    assert!(failure(&channels, "ann@example.org").await.kind == Down);
+    let transports = Transports::new(AddressGuard([].into()), Duration::from_millis(200), settings).unwrap();
+    assert!(failure(&transports, "ann@example.org").await.kind == Down);
 }
 
 #[tokio::test]
@@ -158,7 +158,7 @@ async fn tls_needs_a_trusted_certificate_and_the_right_password() {
             [("open%2Fsesame", "server.pem"), ("SECRET", "server.pem"), ("open%2Fsesame", "other.pem")].map(
                 |(password, root)| {
                     let url = format!("{scheme}://ann:{password}@{}", server.host);
-                    channels(settings(&url, Some(&folder.path().join(root))))
+                    transports(settings(&url, Some(&folder.path().join(root))))
                 },
             );
         assert_eq!(deliver(&right, &mut server, &message([story(0)])).await["headers"]["subject"], "Oil supply");
@@ -172,13 +172,13 @@ async fn tls_needs_a_trusted_certificate_and_the_right_password() {
 #[tokio::test]
 async fn mail_is_not_sent_in_the_clear_unless_the_url_says_so() {
     let (server, _) = Server::plain();
-    let failure = failure(&channels(settings(&format!("smtp://{}", server.host), None)), "ann@example.org").await;
+    let failure = failure(&transports(settings(&format!("smtp://{}", server.host), None)), "ann@example.org").await;
     assert!(failure.reason.contains("STARTTLS") && failure.kind == Down, "{}", failure.reason);
 }
 
 #[tokio::test]
 async fn missing_or_bad_settings_are_explained() {
-    assert!(failure(&channels(None), "ann@example.org").await.reason.contains("no mail server"));
+    assert!(failure(&transports(None), "ann@example.org").await.reason.contains("no mail server"));
     let not_pem = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml"));
     for (settings, advice) in [
         (settings("imap://ann:SECRET@localhost", None), "smtps://"),
@@ -187,7 +187,7 @@ async fn missing_or_bad_settings_are_explained() {
         (settings("smtps://ann:SECRET@localhost", Some(not_pem)), "no certificate"),
         (settings("smtp://localhost?tls=none", None).map(|rest| MailSettings { from: "me".into(), ..rest }), "sender"),
     ] {
-        let error = format!("{:#}", Channels::new(AddressGuard([].into()), Duration::MAX, settings).err().unwrap());
+        let error = format!("{:#}", Transports::new(AddressGuard([].into()), Duration::MAX, settings).err().unwrap());
         assert!(error.contains(advice) && !error.contains("SECRET"), "{error}");
     }
 }

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use super::{Address, Channels, MailSettings, Message, Story, atom};
+use super::{Address, MailSettings, Message, Story, Transports, atom};
 use crate::delivery::DeliveryError;
 use crate::net::AddressGuard;
 
@@ -88,9 +88,9 @@ fn filled(text: &str, url: &str, count: usize) -> Message {
     Message { heading: text.into(), ..message((0..count).map(story)) }
 }
 
-fn channels(mail: Option<MailSettings>) -> Channels {
+fn transports(mail: Option<MailSettings>) -> Transports {
     crate::net::install_tls();
-    Channels::new(AddressGuard(["127.0.0.1".parse().unwrap()].into()), Duration::from_secs(30), mail).unwrap()
+    Transports::new(AddressGuard(["127.0.0.1".parse().unwrap()].into()), Duration::from_secs(30), mail).unwrap()
 }
 
 fn address(text: &str) -> Address {
@@ -107,7 +107,7 @@ async fn serve(router: Router) -> String {
 /// Sends one story to the address `to`, whose `HOST` is served by `router`, and returns the failure.
 async fn failure(to: &str, router: Router) -> DeliveryError {
     let address = address(&to.replace("HOST", &serve(router).await));
-    channels(None).send(&address, &message([story(0)]), false).await.unwrap_err()
+    transports(None).send(&address, &message([story(0)]), false).await.unwrap_err()
 }
 
 /// These addresses are only parsed; nothing is contacted.

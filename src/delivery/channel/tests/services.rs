@@ -12,9 +12,9 @@ use proptest::sample::select;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
-use super::{HOSTILE, INBOX, address, channels, failure, filled, message, serve, story};
+use super::{HOSTILE, INBOX, address, failure, filled, message, serve, story, transports};
 use crate::delivery::DeliveryErrorKind::{Down, Gone, Refused};
-use crate::delivery::channel::{self, Channels, Message, Story};
+use crate::delivery::channel::{self, Message, Story, Transports};
 
 const ADDRESSES: [&str; 4] = [
     channel::slack::CHANNEL.test_address,
@@ -144,7 +144,7 @@ fn ntfy(body: &Value, headers: &HeaderMap) -> Result<Received> {
 
 struct MockServices {
     runtime: Runtime,
-    channels: Channels,
+    transports: Transports,
     host: String,
     received: Arc<Mutex<Vec<Received>>>,
 }
@@ -171,14 +171,14 @@ impl MockServices {
         };
         let runtime = Runtime::new().unwrap();
         let host = runtime.block_on(serve(Router::new().fallback(post(receive))));
-        Self { runtime, channels: channels(None), host, received }
+        Self { runtime, transports: transports(None), host, received }
     }
 
     /// Sends to each service, and checks what holds for any message.
     fn send(&self, message: &Message) -> [Received; 4] {
         ADDRESSES.map(|to| {
             let address = address(&to.replace("HOST", &self.host));
-            let outcome = self.runtime.block_on(self.channels.send(&address, message, false));
+            let outcome = self.runtime.block_on(self.transports.send(&address, message, false));
             assert_eq!(outcome.map_err(|failure| failure.reason), Ok(()), "{to}");
             let [received] = std::mem::take(&mut *self.received.lock().unwrap()).try_into().unwrap();
 
