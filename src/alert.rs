@@ -101,7 +101,7 @@ impl Alert {
             score,
             title: title(document),
             url: item.url().filter(|url| url.len() <= MAX_URL_BYTES).map(str::to_owned),
-            snippet: snippet(&document.text[1], first_body_match.unwrap_or_default()),
+            snippet: snippet(document.body(), first_body_match.unwrap_or_default()),
             why,
             duplicate_of: None,
         }
@@ -181,7 +181,7 @@ fn one_line(text: &str, limit: usize) -> String {
 }
 
 pub fn title(document: &Document) -> String {
-    one_line(&document.text[0].text, MAX_TITLE_CHARS)
+    one_line(&document.title().text, MAX_TITLE_CHARS)
 }
 
 /// Returns an excerpt of the body. It starts at the beginning if the byte range `around` fits that way, and otherwise

@@ -14,12 +14,11 @@ use super::{eprint_line, usage_error, warn};
 
 #[derive(Args, Default)]
 pub struct Inputs {
-    /// Files of items, or folders of them: JSON, JSON Lines, CSV, TSV, text or HTML, gzipped or not [default: standard
-    /// input]
+    /// Files of items, or folders of them, in any format that --format lists, gzipped or not [default: standard input]
     #[arg(value_name = "ITEMS")]
     pub paths: Vec<PathBuf>,
     /// The input format, if it cannot be detected from the file's name and first lines
-    #[arg(long, value_name = "SHAPE")]
+    #[arg(long, value_name = "FORMAT")]
     format: Option<InputFormat>,
     /// The input's encoding, such as windows-1251, if it is not UTF-8 and has no byte-order mark
     #[arg(long, value_name = "NAME", value_parser = parse_encoding)]

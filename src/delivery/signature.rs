@@ -21,7 +21,7 @@ const LINK_SIGNATURE_BYTES: usize = 16;
 #[serde(try_from = "String")]
 pub struct Secret(Arc<RwLock<Vec<u8>>>);
 
-/// The text is not a secret. The message does not repeat it.
+/// The text is not a valid `whsec_` key. The message leaves the text out, because it may be sensitive.
 #[derive(Debug, thiserror::Error)]
 #[error("a webhook secret is `whsec_` and at least 16 bytes in base64")]
 pub struct InvalidSecret;

@@ -107,7 +107,7 @@ impl Corpus {
 
     /// Yields the token range of each passage of a long body, and nothing for a short one. Passages overlap by half.
     pub(super) fn passages(&self, document: &Document) -> impl Iterator<Item = Range<usize>> + use<> {
-        let words = document.text[1].tokens.len();
+        let words = document.body().tokens.len();
         let size = self.background.mean_words().clamp(MIN_PASSAGE_WORDS, MAX_PASSAGE_WORDS) as usize;
         let last = if words >= MIN_PASSAGES * size { words - size / 2 } else { 0 };
         (0..last).step_by(size / 2).map(move |start| start..words.min(start + size))

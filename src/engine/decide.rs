@@ -236,7 +236,7 @@ impl Engine {
             let dense_scores = self.dense_scores(corpus, bag);
             self.score(corpus, bag, None, &dense_scores, &mut best, &mut undecided);
             for tokens in corpus.passages(&document) {
-                let passage = BagOfWords::of_tokens(&document.text[1], tokens.clone(), corpus.language);
+                let passage = BagOfWords::of_tokens(document.body(), tokens.clone(), corpus.language);
                 self.score(corpus, &passage, Some(tokens), &dense_scores, &mut best, &mut undecided);
             }
             candidates += best.len();

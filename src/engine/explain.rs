@@ -67,7 +67,7 @@ impl<'a> Scorer<'a> {
         let language = self.corpus.language;
         passage.map_or_else(
             || BagOfWords::of(document, language),
-            |tokens| BagOfWords::of_tokens(&document.text[1], tokens, language),
+            |tokens| BagOfWords::of_tokens(document.body(), tokens, language),
         )
     }
 

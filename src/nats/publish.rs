@@ -68,7 +68,7 @@ impl Nats {
         if is_prefixed { format!("{}.{subject}", api_prefix(&self.settings)) } else { subject }
     }
 
-    /// Sends all the messages, of which there may be a thousand at most, and then waits for each to be acknowledged.
+    /// Sends all the messages, and then waits for each to be acknowledged. Callers pass at most 1,000 at a time.
     /// `subject_prefix` is the prefix that their subjects share.
     async fn publish(&self, subject_prefix: &str, messages: Vec<(String, PublishMessage)>) -> Result<()> {
         let context = &self.link()?.bulk;

@@ -26,6 +26,7 @@ use crate::nats::Nats;
 use crate::net::{AddressGuard, redacted_origin};
 use crate::store::{Feed, FeedSettings, Store};
 
+/// The limit on fetching one feed or one linked page, and on discovering a feed.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_CONCURRENT_POLLS: usize = 8;
 /// With `full_text`, the linked pages of only this many of the newest entries are fetched.

@@ -5,7 +5,8 @@
 //! 1. Add a field to [`Settings`] and its default to the `Default` impl. The field's name is the key in the file and,
 //!    in upper case, the variable. [`parse`] has parsers for durations, limits and networks.
 //! 2. Add a commented-out line and a description to `deploy/tidings.toml`. A test checks that file against the struct.
-//! 3. Describe the setting in `docs/settings.md`. A test checks that page against `deploy/tidings.toml`.
+//! 3. Describe the setting in `docs/settings.md`. Tests check that page's keys and defaults.
+//! 4. In `src/daemon.rs`, pass the value to the service that uses it.
 //!
 //! Some settings need more:
 //!

@@ -26,6 +26,8 @@ pub(crate) enum Content {
 }
 
 impl Record {
+    /// Use the standard names of an item's fields, such as `title`, `body` and `published`, where the format has them.
+    /// Other fields are kept as they are. Only top-level strings count towards the memory limit of a batch.
     pub(crate) fn from_fields(line: usize, fields: Map<String, Value>) -> Self {
         Self { line, content: Content::Fields(fields) }
     }

@@ -5,7 +5,9 @@
 //! Write a file in this folder that defines `pub const CHANNEL`, and add its name to `register_channels!` below.
 //! For a service that takes a message as one POST of JSON, `CHANNEL` is a [`service::Service`]; `slack.rs` is the
 //! shortest example. Any other transport implements [`Channel`] and [`Recipient`] itself, as `mail.rs` does.
-//! The tests in `tests/contract.rs` then run on the new channel.
+//! The tests in `tests/contract.rs` then run on the new channel. Also give it a mock in `tests/services.rs`, which
+//! checks each service's markup and size limits, and a row in `docs/messages.md`. A service that accepts Slack's
+//! incoming webhooks, such as Mattermost, needs no channel of its own.
 //!
 //! `layout` fits a message into a channel's size limits, and `sanitize` makes untrusted text safe to show.
 

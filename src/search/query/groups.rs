@@ -10,6 +10,9 @@ use utoipa::ToSchema;
 use super::Searcher;
 use crate::alert::{snippet, title};
 
+/// How many terms name a group.
+const LABEL_TERMS: usize = 4;
+
 #[derive(Serialize, ToSchema)]
 pub struct Group {
     /// The words that distinguish this group from the others.
@@ -54,11 +57,11 @@ impl Searcher<'_> {
             GroupedItem {
                 item: document.item.id().into(),
                 source: document.item.source().unwrap_or_default().into(),
-                title: title.unwrap_or_else(|| snippet(&document.text[1], 0..0)),
+                title: title.unwrap_or_else(|| snippet(document.body(), 0..0)),
             }
         };
         let group = |members: Vec<usize>| Group {
-            label: self.terms.label(label(&members, &vectors, 4)),
+            label: self.terms.label(label(&members, &vectors, LABEL_TERMS)),
             items: members.iter().map(item).collect(),
         };
         Ok(distinct_groups(&vectors).into_iter().map(group).collect())

@@ -123,7 +123,7 @@ impl Inspection<'_> {
                     source: document.item.source().map(String::from),
                     score: rounded(probability),
                     title: title(&document),
-                    snippet: snippet(&document.text[1], 0..0),
+                    snippet: snippet(document.body(), 0..0),
                 });
             }
         }

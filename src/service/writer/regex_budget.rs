@@ -30,6 +30,7 @@ impl RegexBudget {
         Self { limit: (megabytes as usize) << 20, by_profile: HashMap::default(), by_user: HashMap::default() }
     }
 
+    /// Fails if `bytes` would put the owner over the limit.
     /// A profile that needs no more memory than before always passes, so a stored profile can still be edited.
     pub fn check(&self, profile: &str, owner: UserId, bytes: usize) -> Result<(), OverBudget> {
         let before = self.by_profile.get(profile).map_or(0, |(_, bytes)| *bytes);

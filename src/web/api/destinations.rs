@@ -102,7 +102,7 @@ pub async fn add(
     Ok((StatusCode::CREATED, Json(database.query(move |store| view(store, added)).await?)))
 }
 
-/// Replace the keys given; pausing drops the pending notifications
+/// Update a destination's fields; pausing it drops its pending notifications
 #[utoipa::path(patch, path = "/v1/destinations/{id}", request_body = DestinationPlan,
     responses((status = 200, body = DestinationView)))]
 pub async fn patch(

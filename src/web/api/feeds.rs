@@ -130,7 +130,7 @@ pub struct FeedChange {
     paused: Option<bool>,
 }
 
-/// Change the keys given
+/// Update a feed's fields
 #[utoipa::path(patch, path = "/v1/feeds/{id}", request_body = FeedChange, responses((status = 200, body = FeedView)))]
 pub async fn patch(
     State(database): State<Database>,

@@ -113,7 +113,7 @@ pub fn hints(headers: &HeaderMap) -> Hints {
     }
 }
 
-/// Send an item, an array of them, JSON Lines or a table
+/// Send one or more items, in any input format
 ///
 /// The response is 200, with the alerts, once the items are committed. With NATS, it is 202, once the stream has stored
 /// them.

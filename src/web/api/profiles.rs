@@ -217,7 +217,7 @@ pub async fn put(
         .await
 }
 
-/// Replace the keys given; `null` removes one
+/// Update a profile's fields; `null` removes a field
 #[utoipa::path(patch, path = "/v1/profiles/{id}", request_body = Profile,
     responses((status = 200, body = ProfileView)))]
 pub async fn patch(

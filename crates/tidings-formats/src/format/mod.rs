@@ -1,7 +1,8 @@
 //! The input formats, and the registry that detection and the command line's `--format` follow.
 //!
 //! To add a format, write a file in this folder that defines `pub const FORMAT: Format` and a [`Parser`], and add
-//! one line to `register_formats!` below. `html.rs` is the shortest example.
+//! one line to `register_formats!` below. `html.rs` reads the whole input as one item, and `table.rs` shows a format
+//! with many records. The commands, the API and NATS then accept the format. Describe it in `docs/items.md`.
 
 use clap::builder::PossibleValue;
 use tidings_match::item::Mapping;

@@ -30,6 +30,14 @@ struct AnalysedField {
 }
 
 impl Document {
+    pub fn title(&self) -> &TokenizedText {
+        &self.text[0]
+    }
+
+    pub fn body(&self) -> &TokenizedText {
+        &self.text[1]
+    }
+
     pub fn new(item: Item, arrived: Timestamp) -> Self {
         panic_point("analysing", item.title());
         let text = [item.title(), item.body()].map(|text| TokenizedText::new(text, item.format()));

@@ -90,8 +90,8 @@ impl ItemTerms {
 
     fn add_document(&mut self, document: &Document, lexicon: &Lexicon) {
         self.add(TermId::ALWAYS, Zones::ANYWHERE);
-        self.add_text(&document.text[0], Zones::TITLE, lexicon);
-        self.add_text(&document.text[1], Zones::BODY, lexicon);
+        self.add_text(document.title(), Zones::TITLE, lexicon);
+        self.add_text(document.body(), Zones::BODY, lexicon);
         for watched in lexicon.fields() {
             let values = document.item.values(&watched.field);
             if values.is_empty() {

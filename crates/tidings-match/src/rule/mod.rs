@@ -4,19 +4,22 @@
 //!
 //! Change these files, in this order. For an operator that is shorthand for existing ones, skip steps 2 and 4 to 6.
 //!
-//! 1. `lex.rs`: add a `LexemeKind` and recognise its spelling. If that is a word, add it to the reserved words in
-//!    `edit.rs`. Stored rules that search for the word will change their meaning.
+//! 1. `lex.rs`: add a `LexemeKind` and recognise its spelling. If a bare word becomes an operator, add it to the
+//!    reserved words in `edit.rs`, and mind that stored rules which search for that word will change their meaning.
 //! 2. This file: add a variant to [`Condition`], or to [`SpanQuery`] if the operator matches a span of words and can
 //!    be an operand of NEAR. If it has clauses as operands, visit them in [`Clause::walk`].
-//! 3. `parse.rs`: build the node at the right precedence. Its error messages go in `error.rs`.
+//! 3. `parse.rs`: build the node at the right precedence. Its error messages go in `error.rs`. Check the catch-all arms
+//!    of `starts_operand`, `unexpected` and `near_depth`, the last of which enforces the limit on nested proximity.
 //! 4. `evaluate.rs`: define what it matches, and charge its work to the budget with `Document::spend`.
 //! 5. `../matcher/compile.rs`: compile it. `Compiler::with_verification` emits the terms that it requires and leaves
-//!    the decision to the plain evaluator, so a new instruction is needed only for speed.
+//!    the decision to the plain evaluator, so a new instruction is needed only for speed. If you add a flag to an
+//!    existing node rather than a variant, check that the fast paths for that node still hold.
 //! 6. `requirement.rs` (search and ranking), `explain.rs`, `lint.rs` and `soft.rs`: these have catch-all arms, so the
 //!    compiler will not point out every place that needs a case.
 //! 7. `arbitrary.rs`: generate it, so that the property tests compare the matcher with the plain evaluator on it.
 //! 8. `docs/rules.md` in the workspace: add rows to a table, which the tests run. Edge cases go in
-//!    `conformance/cases.jsonl`.
+//!    `conformance/cases.jsonl`, and the operator's spelling in the pattern of random rules in `conformance/mod.rs`.
+//! 9. The summaries of the language: this crate's README, `docs/comparison.md` and the help in the editor's template.
 
 mod edit;
 mod error;

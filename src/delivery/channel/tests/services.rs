@@ -211,6 +211,13 @@ fn an_ordinary_story_arrives_whole() {
 }
 
 #[test]
+fn every_channel_but_mail_has_a_mock_service() {
+    let mocked = ADDRESSES.map(|text| text.parse::<channel::Address>().unwrap().channel());
+    let registered = channel::CHANNELS.iter().filter(|channel| !channel.needs_mail_server());
+    assert_eq!(registered.map(|channel| channel.name()).collect::<Vec<_>>(), mocked);
+}
+
+#[test]
 fn a_digest_fills_the_room_that_there_is() {
     let received = MockServices::start().send(&Message { omitted: 7, ..message((0..50).map(story)) });
     let [slack, discord, telegram, ntfy] = received.map(|received| received.text.matches("OPEC trims output").count());

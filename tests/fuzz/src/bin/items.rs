@@ -12,7 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     _ = list::from_table(&text, "l");
     _ = number::parse(&text);
     _ = date::parse(&text);
-    for format in [None, Some(InputFormat::Json), Some(InputFormat::Table), Some(InputFormat::Html)] {
+    for format in InputFormat::ALL.iter().copied().map(Some).chain([None]) {
         let (records, _) = read_all(bytes, Hints { format, limit: Some(1 << 20), ..Hints::default() }, &mapping);
         for item in records.into_iter().filter_map(|record| record.into_item(&mapping).ok()) {
             assert_eq!(serde_json::from_str::<Item>(&item.to_json()).unwrap().id(), item.id());

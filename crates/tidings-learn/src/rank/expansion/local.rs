@@ -44,17 +44,18 @@ pub fn metric(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedTerms 
 /// Scalar clusters: the cosine between rows of the normalised association matrix. Two terms can score highly without
 /// sharing a text, which is typical of synonyms.
 pub fn scalar(query: &[(TermId, f32)], texts: &[&IndexedText]) -> WeightedTerms {
-    let asked = top_terms(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), MAX_CANDIDATES);
+    let query_terms =
+        top_terms(query.iter().copied().filter(|&(u, _)| texts.iter().any(|text| text.has(u))), MAX_CANDIDATES);
     let widespread = top_terms(summed(presences(texts)), MAX_CANDIDATES);
-    let others = widespread.iter().filter(|(v, _)| asked.iter().all(|(u, _)| u != v));
-    let terms: Vec<_> = asked.iter().chain(others).map(|(term, _)| *term).collect();
+    let others = widespread.iter().filter(|(v, _)| query_terms.iter().all(|(u, _)| u != v));
+    let terms: Vec<_> = query_terms.iter().chain(others).map(|(term, _)| *term).collect();
 
     let tf = Array2::from_shape_fn((terms.len(), texts.len()), |(u, text)| texts[text].count(terms[u]) as f32);
     let c = tf.dot(&tf.t());
     let s = Array2::from_shape_fn(c.dim(), |(u, v)| normalised(c[[u, v]], c[[u, u]], c[[v, v]]));
     let dots = s.dot(&s.t());
     let cosine = |u, v| dots[[u, v]] / (dots[[u, u]] * dots[[v, v]]).sqrt();
-    let score = |v| asked.iter().enumerate().map(|(u, (_, weight))| weight * cosine(u, v)).sum();
+    let score = |v| query_terms.iter().enumerate().map(|(u, (_, weight))| weight * cosine(u, v)).sum();
     suggest(query, terms.iter().enumerate().map(|(v, &term)| (term, score(v))))
 }
 
@@ -68,11 +69,11 @@ pub fn local_context(query: &[(TermId, f32)], texts: &[&IndexedText], idf: impl 
     // Rarity reaches 1 for a term that is in one item in 100,000.
     let rarity = |term| (idf(term) / LN_10 / 5.0).clamp(0.0, 1.0);
     let passages: Vec<_> = texts.iter().flat_map(|text| passages(text)).collect();
-    let fit = |passage: &IndexedText| {
-        let met = query.iter().filter(|&&(u, _)| passage.has(u));
-        met.map(|&(u, weight)| weight * rarity(u) * (1.0 + (passage.count(u) as f32).ln())).sum()
+    let passage_score = |passage: &IndexedText| {
+        let matched_terms = query.iter().filter(|&&(u, _)| passage.has(u));
+        matched_terms.map(|&(u, weight)| weight * rarity(u) * (1.0 + (passage.count(u) as f32).ln())).sum()
     };
-    let top = top_terms((0..).zip(passages.iter().map(fit)), MAX_PASSAGES);
+    let top = top_terms((0..).zip(passages.iter().map(passage_score)), MAX_PASSAGES);
     let top: Vec<_> = top.iter().map(|&(at, _)| &passages[at as usize]).collect();
 
     let degree = |v, c: f32| c.ln_1p() * rarity(v) / (top.len().max(2) as f32).ln();

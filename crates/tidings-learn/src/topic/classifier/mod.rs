@@ -1,7 +1,8 @@
 //! The classifiers that a profile can choose, one in each file.
 //!
 //! To add one, implement [`Learner`] in a new file in this folder, and add its line to `classifiers!` below.
-//! Profiles then accept its name, and the tests check it against the contract.
+//! Profiles then accept its name, and the tests check it against the contract. Describe it in `docs/learning.md`,
+//! and add its name to the training benchmark in `benches/loops.rs` to time it.
 
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,9 @@ pub trait Learner {
     }
 
     /// Fits a classifier whose score is higher for relevant items.
+    ///
+    /// A column of `x` holds either a term's weight in each item's tf-idf vector, which is not a count, or the items'
+    /// projections on a latent direction, which can be negative.
     ///
     /// `x` has a row for each of `labels`, which are true for relevant items. It has at least one column, and its
     /// values are finite. Nothing more is promised: either class may be the majority, have one row or be absent, and

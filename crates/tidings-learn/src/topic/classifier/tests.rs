@@ -72,6 +72,7 @@ fn every_classifier_copes_with_degenerate_input() {
         (x.clone(), (0..40).map(|row| row == 0).collect()),
         (x.select(Axis(1), &[0]), labels.clone()),
         (concatenate![Axis(1), x, x, zeros], labels.clone()),
+        (&x - 0.5, labels.clone()),
         (zeros, labels),
         (wide, (0..8).map(|row| row < 4).collect()),
     ];
