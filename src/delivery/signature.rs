@@ -19,6 +19,7 @@ const LINK_SIGNATURE_BYTES: usize = 16;
 /// A signing key, shared by its clones. It has no `Debug` or `Display`, so that it cannot reach a log by accident.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
+#[cfg_attr(test, derive(Debug))]
 pub struct Secret(Arc<RwLock<Vec<u8>>>);
 
 /// The text is not a valid `whsec_` key. The message leaves the text out, because it may be sensitive.

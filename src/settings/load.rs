@@ -224,6 +224,24 @@ mod tests {
     }
 
     #[test]
+    fn the_defaults_in_the_manual_are_the_real_ones() {
+        let defaults = format!("{:?}", Settings::default());
+        let mut documented = String::new();
+        for row in include_str!("../../docs/settings.md").lines().filter(|line| line.starts_with("| `")) {
+            let cells: Vec<_> = row.split('|').map(|cell| cell.trim().trim_matches('`')).collect();
+            let (name, default) = (cells[1], cells[3]);
+            if default != "none" {
+                documented.push_str(&format!("{name} = {default}\n"));
+            } else if !name.starts_with("fields.") {
+                let is_unset = ["None", "[]"].iter().any(|unset| defaults.contains(&format!(" {name}: {unset},")));
+                assert!(is_unset, "`{name}` has a default");
+            }
+        }
+        assert!(documented.contains("listen = "));
+        assert_eq!(format!("{:?}", load(documented.as_bytes(), &[], None).unwrap().0), defaults);
+    }
+
+    #[test]
     fn every_setting_is_in_the_sample_file() {
         let sample: toml::Table = sample_file().parse().unwrap();
         assert_eq!(setting_names().len(), sample.len());

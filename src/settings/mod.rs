@@ -44,6 +44,8 @@ use crate::store::Durability;
 /// Every setting. Users write a duration as text with a unit, such as `15s` or `3 days`.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+// Only tests get `Debug`, because some settings are secrets.
+#[cfg_attr(test, derive(Debug))]
 pub struct Settings {
     /// The folder that holds the databases and the generated secrets.
     pub data: PathBuf,
@@ -149,7 +151,7 @@ pub struct Settings {
     pub fields: Mapping,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     Text,
@@ -157,7 +159,7 @@ pub enum LogFormat {
 }
 
 /// Where a daemon starts in a stream that it reads for the first time.
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub enum StartPosition {
     New,

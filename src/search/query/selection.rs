@@ -18,7 +18,7 @@ use crate::search::index::Period;
 const MAX_FEEDBACK_ITEMS: usize = 100;
 
 /// The defaults for a query that names no method. `deploy/tidings.toml` describes each.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DefaultMethods {
     pub measure: Measure,
