@@ -165,6 +165,8 @@ impl<'a> Daemon<'a> {
             .arg("serve")
             .args(arguments)
             .env("TIDINGS_LISTEN", "127.0.0.1:0")
+            // A search that runs out of time returns a partial result, which would make tests depend on speed.
+            .env("TIDINGS_SEARCH_TIMEOUT", "100s")
             .envs(settings.iter().map(|(name, value)| (format!("TIDINGS_{name}"), value)));
         let mut process = Process(command.stderr(fs::File::create(folder.path("log")).unwrap()).spawn().unwrap());
         let url = eventually("listening", || {
