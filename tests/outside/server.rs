@@ -2,6 +2,7 @@
 
 use std::process::Command;
 use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::{self, Context, stream};
@@ -80,8 +81,38 @@ impl Nats {
         answer
     }
 
-    /// Starts three servers as one JetStream cluster.
+    /// Starts three servers as one JetStream cluster, and waits until it can place a stream on all three.
+    /// A cluster sometimes fails to form on a busy machine, and is then started again on other ports.
     pub fn cluster(folder: &Folder) -> Self {
+        for _ in 0..3 {
+            let cluster = Self::start_cluster_servers(folder);
+            if cluster.can_place_three_replicas() {
+                return cluster;
+            }
+            drop(cluster);
+            for name in ["n0", "n1", "n2"] {
+                eprintln!("the log of {name}:\n{}", folder.read(&format!("{name}.log")));
+                std::fs::remove_dir_all(folder.path(name)).unwrap();
+            }
+        }
+        panic!("the NATS servers did not form a cluster");
+    }
+
+    fn can_place_three_replicas(&self) -> bool {
+        let config = jetstream::stream::Config { name: "PROBE".into(), num_replicas: 3, ..Default::default() };
+        let deadline = Instant::now() + Duration::from_secs(45);
+        self.runtime.block_on(async {
+            while Instant::now() < deadline {
+                if self.jetstream.create_stream(config.clone()).await.is_ok() {
+                    return self.jetstream.delete_stream(&config.name).await.is_ok();
+                }
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+            false
+        })
+    }
+
+    fn start_cluster_servers(folder: &Folder) -> Self {
         let ports = [(); 3]
             .map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap())
             .map(|port| port.local_addr().unwrap());
